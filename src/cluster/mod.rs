@@ -1,0 +1,1 @@
+//! Membership, the map, leases and the planner.

@@ -1,0 +1,43 @@
+//! A key's hash: the MD5 of its bytes, read as a big-endian number.
+
+use md5::{Digest, Md5};
+
+/// The low 64 bits of a key's hash, which is all that placement reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct KeyHash(pub u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        Self(digest(key) as u64)
+    }
+
+    /// The hash's remainder by `modulus`: one AND when that is a power of two.
+    #[inline]
+    pub fn slot(self, modulus: u32) -> u32 {
+        if modulus.is_power_of_two() {
+            self.0 as u32 & (modulus - 1)
+        } else {
+            (self.0 % u64::from(modulus)) as u32
+        }
+    }
+}
+
+/// The whole hash.
+#[inline]
+pub fn digest(key: &[u8]) -> u128 {
+    u128::from_be_bytes(Md5::digest(key).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn masks_take_the_last_hex_digits_of_the_digest() {
+        assert_eq!(digest(b"CustomerDetails:45543"), 0x91638bc1c82264945dbb5fe8f3985cff);
+        let hash = KeyHash::of(b"InvoiceMarkup:45543");
+        assert_eq!([16, 256, 4096].map(|modulus| hash.slot(modulus)), [0xF, 0xCF, 0x7CF]);
+        assert_eq!(u64::from(hash.slot(1440)), 0x44cddce516b847cf_u64 % 1440);
+    }
+}

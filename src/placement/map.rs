@@ -1,0 +1,35 @@
+//! The map as proxies and operators see it: which nodes hold each bucket.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Bucket;
+
+/// Drawn at random when a cluster is founded. Map versions compare only within one cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ClusterId(pub u64);
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Map {
+    pub cluster: ClusterId,
+    pub version: u64,
+    /// Every member's address, whether or not it holds buckets.
+    pub nodes: Vec<String>,
+    pub buckets: Vec<Owners>,
+}
+
+/// A bucket's holders, as indexes into [`Map::nodes`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Owners {
+    pub bucket: Bucket,
+    /// `None` while no live node can hold buckets.
+    pub primary: Option<u32>,
+    pub backups: Vec<u32>,
+}

@@ -1,0 +1,11 @@
+//! Where a key lives: hashes, buckets, the map and the table. No sockets and no clock.
+
+mod bucket;
+mod hash;
+mod map;
+mod table;
+
+pub use bucket::{Bucket, BucketError, MAX_SLOTS};
+pub use hash::{KeyHash, digest};
+pub use map::{ClusterId, Map, Owners};
+pub use table::{CoverError, Table};
