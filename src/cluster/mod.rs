@@ -1,1 +1,3 @@
 //! Membership, the map, leases and the planner.
+
+pub mod planner;
