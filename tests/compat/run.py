@@ -1,0 +1,91 @@
+#!/usr/bin/env python3
+"""Compares hashmask, as a proxy and as a lone node, with a real memcached. See docs/compatibility.md."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import clients
+import differences
+import recording
+import sequences
+import servers
+from servers import CheckError, Server
+
+Check = Callable[[Server, Server, range], str]
+"""Takes the reference, the subject and the seeds. Returns what it covered, or raises CheckError."""
+
+CHECKS: dict[str, Check] = {
+    "sequences": sequences.check,
+    "differences": differences.check,
+    "memccapable": clients.memccapable,
+    "pymemcache": clients.pymemcache,
+}
+
+
+def seed_range(text: str) -> range:
+    first, _, end = text.rpartition(":")
+    if not (seeds := range(int(first or 0), int(end))):
+        raise argparse.ArgumentTypeError(f"{text} names no seeds")
+    return seeds
+
+
+def program(name: str) -> str:
+    if not (path := shutil.which(name)):
+        raise CheckError(f"no program at {name}")
+    return path
+
+
+def parse_arguments() -> argparse.Namespace:
+    debug_build = Path(__file__).resolve().parents[2] / "target/debug/hashmask"
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--only", action="append", choices=CHECKS, metavar="NAME", help=f"run this check: {', '.join(CHECKS)}")
+    add("--seeds", type=seed_range, default="200", metavar="[FIRST:]END", help="random sequences (default: 200)")
+    add("--memcached", default="memcached", metavar="PATH", help="the reference: release 1.6.18 or 1.6.45")
+    add("--hashmask", default=str(debug_build), metavar="PATH", help="the subject (default: the debug build)")
+    add("--subject-memcached", metavar="PATH", help="test the suite itself, with this memcached as the subject")
+    add("--record", type=Path, metavar="FILE", help="write the reference's replies as test cases, and stop")
+    return parser.parse_args()
+
+
+def run_checks(names: list[str], reference: Server, subjects: list[Server], seeds: range) -> bool:
+    passed = True
+    for name in names:
+        for subject in subjects:
+            started = time.monotonic()
+            try:
+                covered = CHECKS[name](reference, subject, seeds)
+                print(f"ok   {name}, {subject.name}: {covered} ({time.monotonic() - started:.1f} s)", flush=True)
+            except (CheckError, OSError, subprocess.TimeoutExpired) as error:
+                print(f"FAIL {name}, {subject.name}: {error}", flush=True)
+                passed = False
+    return passed
+
+
+def main() -> bool:
+    arguments = parse_arguments()
+    with ExitStack() as stack:
+        reference = stack.enter_context(servers.memcached(program(arguments.memcached), "reference"))
+        print(f"reference: memcached {reference.version()}", flush=True)
+        if arguments.record:
+            print(f"recorded {recording.record(reference, arguments.record)} cases")
+            return True
+        if arguments.subject_memcached:
+            starting = [servers.memcached(program(arguments.subject_memcached), "memcached")]
+        else:
+            starting = [servers.hashmask(program(arguments.hashmask), role) for role in ("proxy", "node")]
+        subjects = [stack.enter_context(server) for server in starting]
+        return run_checks(arguments.only or list(CHECKS), reference, subjects, arguments.seeds)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(0 if main() else 1)
+    except CheckError as failure:
+        sys.exit(f"error: {failure}")

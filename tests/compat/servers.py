@@ -1,0 +1,88 @@
+"""Starts the servers under comparison on loopback, and stops them again."""
+
+import re
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+START_SECONDS = 30
+ANY_PORT = "127.0.0.1:0"
+
+
+class CheckError(Exception):
+    """A check failed; the message says how."""
+
+
+@dataclass(frozen=True)
+class Server:
+    name: str
+    port: int
+    is_memcached: bool
+
+    def connect(self) -> socket.socket:
+        connection = socket.create_connection(("127.0.0.1", self.port), timeout=10)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+
+    def ask(self, line: bytes) -> bytes:
+        """The one-line reply to `line`, on a connection of its own."""
+        with self.connect() as connection, connection.makefile("rb") as replies:
+            connection.sendall(line + b"\r\n")
+            return replies.readline().rstrip()
+
+    def version(self) -> str:
+        return self.ask(b"version").decode().removeprefix("VERSION ")
+
+    def empty(self) -> None:
+        if (reply := self.ask(b"flush_all")) != b"OK":
+            raise CheckError(f"{self.name} answered flush_all with {reply!r}")
+
+
+@contextmanager
+def _listening(command: list[str], directory: Path, announcement: str) -> Iterator[int]:
+    """Runs `command` and yields the port that it announces in `directory`/port or on stdout."""
+    out, log, port_file = directory / "stdout", directory / "stderr", directory / "port"
+    with out.open("wb") as stdout, log.open("wb") as stderr:
+        # A bare environment keeps the caller's HASHMASK_* settings out of the comparison.
+        environment = {"MEMCACHED_PORT_FILENAME": str(port_file), "RUST_BACKTRACE": "1"}
+        process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=environment)
+    try:
+        deadline = time.monotonic() + START_SECONDS
+        while not (found := re.search(announcement, (port_file if port_file.exists() else out).read_text())):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise CheckError(f"{' '.join(command)} did not start:\n{log.read_text()}")
+            time.sleep(0.01)
+        yield int(found[1])
+        if process.poll() is not None:
+            tail = log.read_text(errors="replace")[-4000:]
+            raise CheckError(f"{' '.join(command)} exited with {process.returncode}:\n{tail}")
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextmanager
+def memcached(binary: str, name: str) -> Iterator[Server]:
+    # Background threads hold items for a moment, which changes how incr and decr pad a number.
+    quiet = "no_lru_maintainer,no_lru_crawler"
+    command = [binary, "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "1", "-m", "256", "-o", quiet]
+    with tempfile.TemporaryDirectory() as directory:
+        # Started by root, memcached writes its port file as the user it drops to.
+        Path(directory).chmod(0o733)
+        with _listening([*command, "-u", "nobody"], Path(directory), r"TCP INET: (\d+)\n") as port:
+            yield Server(name, port, is_memcached=True)
+
+
+@contextmanager
+def hashmask(binary: str, role: str) -> Iterator[Server]:
+    """A "proxy" over three nodes, or a lone "node"."""
+    with tempfile.TemporaryDirectory() as directory:
+        arguments = {"proxy": ["local", "--node-port", "0"], "node": ["node", "--state-dir", f"{directory}/state"]}
+        command = [binary, *arguments[role], "--listen", ANY_PORT, "--admin", ANY_PORT]
+        with _listening(command, Path(directory), rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
+            yield Server(role, port, is_memcached=False)
