@@ -44,16 +44,16 @@ class Server:
 
 
 @contextmanager
-def _listening(command: list[str], directory: Path, announcement: str) -> Iterator[int]:
-    """Runs `command` and yields the port that it announces in `directory`/port or on stdout."""
-    out, log, port_file = directory / "stdout", directory / "stderr", directory / "port"
-    with out.open("wb") as stdout, log.open("wb") as stderr:
+def _listening(command: list[str], directory: Path, announces_in: str, announcement: str) -> Iterator[int]:
+    """Runs `command` and yields the port that it announces, in the file "port" or "stdout"."""
+    log, announced = directory / "stderr", directory / announces_in
+    with (directory / "stdout").open("wb") as stdout, log.open("wb") as stderr:
         # A bare environment keeps the caller's HASHMASK_* settings out of the comparison.
-        environment = {"MEMCACHED_PORT_FILENAME": str(port_file), "RUST_BACKTRACE": "1"}
+        environment = {"MEMCACHED_PORT_FILENAME": str(directory / "port"), "RUST_BACKTRACE": "1"}
         process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=environment)
     try:
         deadline = time.monotonic() + START_SECONDS
-        while not (found := re.search(announcement, (port_file if port_file.exists() else out).read_text())):
+        while not (found := re.search(announcement, announced.read_text() if announced.exists() else "")):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise CheckError(f"{' '.join(command)} did not start:\n{log.read_text()}")
             time.sleep(0.01)
@@ -71,11 +71,12 @@ def memcached(binary: str, name: str) -> Iterator[Server]:
     # Background threads hold items for a moment, which changes how incr and decr pad a number.
     quiet = "no_lru_maintainer,no_lru_crawler"
     command = [binary, "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "1", "-m", "256", "-o", quiet]
-    with tempfile.TemporaryDirectory() as directory:
-        # Started by root, memcached writes its port file as the user it drops to.
-        Path(directory).chmod(0o733)
-        with _listening([*command, "-u", "nobody"], Path(directory), r"TCP INET: (\d+)\n") as port:
-            yield Server(name, port, is_memcached=True)
+    # Only root needs -u, and it stays root so as to write the port file.
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        _listening([*command, "-u", "root"], Path(directory), "port", r"TCP INET: (\d+)\n") as port,
+    ):
+        yield Server(name, port, is_memcached=True)
 
 
 @contextmanager
@@ -84,5 +85,5 @@ def hashmask(binary: str, role: str) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as directory:
         arguments = {"proxy": ["local", "--node-port", "0"], "node": ["node", "--state-dir", f"{directory}/state"]}
         command = [binary, *arguments[role], "--listen", ANY_PORT, "--admin", ANY_PORT]
-        with _listening(command, Path(directory), rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
+        with _listening(command, Path(directory), "stdout", rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
             yield Server(role, port, is_memcached=False)
