@@ -1,0 +1,67 @@
+//! Pinning, and what Linux's /proc says about cores and processes.
+
+use std::fs;
+use std::time::Duration;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::Result;
+
+/// One core for the process that is measured, and one for the load generator and the backends.
+#[derive(Clone, Copy)]
+pub struct Cores {
+    pub measured: usize,
+    pub load: usize,
+}
+
+impl Cores {
+    /// Takes the first and the last core allowed, and moves this thread to the load's.
+    pub fn claim() -> Result<Self> {
+        let allowed = sched_getaffinity(None)?;
+        let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+        let (Some(load), Some(measured)) = (cores.next(), cores.next_back()) else {
+            return Err("the comparison needs two cores".into());
+        };
+        pin(load)?;
+        Ok(Self { measured, load })
+    }
+}
+
+/// Pins this thread, and the processes that it starts from now on.
+pub fn pin(core: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(core);
+    Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Time on a core, user and kernel, summed over the process's threads.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    let mut nanoseconds = 0;
+    for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
+        // A thread may end between the listing and the read.
+        let Ok(text) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
+        nanoseconds += text.split(' ').next().unwrap_or_default().parse::<u64>()?;
+    }
+    Ok(Duration::from_nanos(nanoseconds))
+}
+
+pub fn idle_time(core: usize) -> Result<Duration> {
+    let ticks =
+        field("/proc/stat", &format!("cpu{core} "), 3)? + field("/proc/stat", &format!("cpu{core} "), 4)?;
+    Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
+}
+
+pub fn resident_bytes(pid: u32) -> Result<u64> {
+    Ok(field(&format!("/proc/{pid}/status"), "VmRSS:", 0)? << 10)
+}
+
+pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
+    Ok(field(&format!("/proc/{pid}/status"), "VmHWM:", 0)? << 10)
+}
+
+/// The number at `index` after `label`, on the line that starts with it.
+fn field(path: &str, label: &str, index: usize) -> Result<u64> {
+    let text = fs::read_to_string(path)?;
+    let word = text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().nth(index));
+    Ok(word.ok_or_else(|| format!("no {label} in {path}"))?.parse()?)
+}

@@ -1,0 +1,90 @@
+//! Runs hashmask beside twemproxy and memcached on two pinned cores of a Linux machine, and prints Markdown
+//! tables. `cargo bench --bench compare -- --help` lists the modes.
+
+mod client;
+mod hit_ratio;
+mod latency;
+mod load;
+mod machine;
+mod memory;
+mod process;
+mod relay;
+mod report;
+mod setup;
+mod socket;
+mod throughput;
+mod workload;
+
+use std::net::SocketAddr;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand};
+
+use crate::machine::Cores;
+use crate::setup::{Launcher, Programs};
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Compares hashmask with twemproxy and memcached. With no mode, measures throughput.
+#[derive(Parser)]
+#[command(name = "compare", args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    mode: Option<Mode>,
+    #[command(flatten)]
+    throughput: throughput::Options,
+    #[command(flatten)]
+    programs: Programs,
+    /// Passed by `cargo bench`
+    #[arg(long, global = true, hide = true)]
+    bench: bool,
+}
+
+#[derive(Subcommand)]
+enum Mode {
+    /// Keep one setup under load and print its process ids, for profiling
+    Hold(throughput::HoldOptions),
+    /// p50 and p99 at a fixed rate, in an open loop
+    Latency(latency::Options),
+    /// Resident memory for a million items, and under churn
+    Memory(memory::Options),
+    /// Hit ratio at equal resident memory
+    HitRatio(hit_ratio::Options),
+    #[command(hide = true)]
+    Relay { server: SocketAddr },
+}
+
+fn seconds(text: &str) -> std::result::Result<Duration, String> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration
+        .filter(|duration| !duration.is_zero())
+        .ok_or_else(|| "expected a positive number of seconds".into())
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let launcher = || -> Result<_> {
+        let programs = &arguments.programs;
+        Ok(Launcher { programs, cores: Cores::claim()?, megabytes: 512, unix: false, value_bytes: 0 })
+    };
+    match &arguments.mode {
+        Some(Mode::Relay { server }) => relay::serve(*server),
+        // `cargo test --all-targets` runs this too, unoptimised and without the flag.
+        None if !arguments.bench && cfg!(debug_assertions) => Ok(()),
+        None => throughput::compare(launcher()?, &arguments.throughput),
+        Some(Mode::Hold(options)) => throughput::hold(launcher()?, options),
+        Some(Mode::Latency(options)) => latency::compare(launcher()?, options),
+        Some(Mode::Memory(options)) => memory::compare(launcher()?, options),
+        Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
+    }
+}
+
+fn main() -> ExitCode {
+    match run(&Arguments::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

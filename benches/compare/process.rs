@@ -1,0 +1,81 @@
+//! A child process that is pinned to a core, logs to a directory of its own, and ends when dropped.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use crate::Result;
+use crate::machine::{self, Cores};
+
+const START_TIME: Duration = Duration::from_secs(60);
+
+pub struct Process {
+    pub name: &'static str,
+    child: Child,
+    directory: TempDir,
+}
+
+impl Process {
+    /// Runs the command that `build` makes, given the process's directory.
+    pub fn start(
+        name: &'static str,
+        cores: Cores,
+        measured: bool,
+        build: impl FnOnce(&TempDir) -> Result<Command>,
+    ) -> Result<Self> {
+        let directory = TempDir::new()?;
+        let mut command = build(&directory)?;
+        let output = File::create(directory.path().join("output"))?;
+        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+        machine::pin(if measured { cores.measured } else { cores.load })?;
+        let child = command.spawn();
+        machine::pin(cores.load)?;
+        let child =
+            child.map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
+        Ok(Self { name, child, directory })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// Asks `probe`, with the process's output so far, until it has an answer.
+    pub fn wait_for<T>(&mut self, what: &str, mut probe: impl FnMut(&str) -> Option<T>) -> Result<T> {
+        let deadline = Instant::now() + START_TIME;
+        loop {
+            let ended = self.child.try_wait()?.is_some();
+            let output = fs::read_to_string(self.file("output"))?;
+            if !ended && let Some(answer) = probe(&output) {
+                return Ok(answer);
+            }
+            if ended || Instant::now() > deadline {
+                return Err(format!("gave up waiting for {} to {what}:\n{output}", self.name).into());
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// What follows "listening on " in the line where the process announces `role`.
+    pub fn announced(&mut self, role: &str) -> Result<String> {
+        let label = format!("{role} listening on ");
+        self.wait_for("listen", |output| {
+            let mut lines = output.split_inclusive('\n');
+            lines.find_map(|line| Some(line.strip_prefix(&label)?.strip_suffix('\n')?.to_owned()))
+        })
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Either call fails only if the process is gone already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
