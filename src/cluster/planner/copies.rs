@@ -127,46 +127,63 @@ fn offer(layout: &Layout<'_>, origin: &[Vec<usize>], offers: &mut Offers, bucket
     offers[kind].push(bucket);
 }
 
+/// One node's side of the moves.
+#[derive(Clone, Default)]
+struct Giver {
+    offers: Offers,
+    gave: bool,
+    /// The nodes that accepted none of its offers in this sweep. Asking again would scan them all again.
+    refused: Vec<usize>,
+}
+
 /// Moves copies from the fullest node to the emptiest until no move brings two nodes closer.
 pub fn even_out(layout: &mut Layout<'_>, origin: &[Vec<usize>]) {
     let goal = layout.goal;
-    let mut offers = vec![Offers::default(); goal.weights.len()];
+    let mut givers = vec![Giver::default(); goal.weights.len()];
     for &bucket in &goal.shuffled {
         for &node in layout.holders[bucket].iter().filter(|&&node| goal.movable(bucket, node)) {
-            offer(layout, origin, &mut offers[node], bucket, node);
+            offer(layout, origin, &mut givers[node].offers, bucket, node);
         }
     }
     let mut moved = true;
     while std::mem::take(&mut moved) {
+        givers.iter_mut().for_each(|giver| giver.refused.clear());
         let mut ranking = Ranking::new(goal, |node| layout.stored[node]);
         while let Some(from) = ranking.highest() {
-            let Some((bucket, to)) = take_move(layout, &ranking, &mut offers[from], from) else {
+            let Some((bucket, to)) = take_move(layout, &ranking, &mut givers, from) else {
                 ranking.remove(from);
                 continue;
             };
             layout.hand_over(bucket, from, to);
-            offer(layout, origin, &mut offers[to], bucket, to);
+            offer(layout, origin, &mut givers[to].offers, bucket, to);
             ranking.update(from, layout.stored[from]);
             ranking.update(to, layout.stored[to]);
+            givers[from].gave = true;
             moved = true;
         }
     }
 }
 
-/// Takes from `offers` a copy that an emptier node accepts, and names that node.
+/// Takes from a node's offers a copy that an emptier node accepts, and names that node.
 fn take_move(
     layout: &Layout<'_>,
     ranking: &Ranking,
-    offers: &mut Offers,
+    givers: &mut [Giver],
     from: usize,
 ) -> Option<(usize, usize)> {
     let goal = layout.goal;
-    let mut refused = Vec::new();
     for to in ranking.nodes() {
-        if layout.stored[from] - layout.stored[to] <= goal.sizes.finest || refused.len() == REFUSALS {
+        let gap = layout.stored[from] - layout.stored[to];
+        if gap <= goal.sizes.finest || givers[from].refused.len() == REFUSALS {
             break;
         }
-        if refused.iter().filter(|&&zone| zone == goal.zones[to]).count() == ZONE_REFUSALS {
+        // Refilling a node that gave a wide bucket with narrow ones is two copies for very little.
+        if givers[to].gave && gap <= goal.sizes.coarsest {
+            continue;
+        }
+        let Giver { offers, refused, .. } = &mut givers[from];
+        let from_its_zone = refused.iter().filter(|&&node| goal.zones[node] == goal.zones[to]).count();
+        if from_its_zone == ZONE_REFUSALS || refused.contains(&to) {
             continue;
         }
         for (skip, reach) in [(0, GLANCE), (GLANCE, usize::MAX)] {
@@ -176,7 +193,7 @@ fn take_move(
                 }
             }
         }
-        refused.push(goal.zones[to]);
+        refused.push(to);
     }
     None
 }

@@ -67,6 +67,13 @@ impl<'a> Layout<'a> {
             || now.iter().any(|node| !before.contains(node))
     }
 
+    /// The size of all the copies that `origin` lacks.
+    pub fn copied(&self, origin: &[Vec<usize>]) -> i64 {
+        let new =
+            |bucket: usize| self.holders[bucket].iter().filter(|node| !origin[bucket].contains(node)).count();
+        self.goal.sizes.stored.of.iter().enumerate().map(|(bucket, size)| size * new(bucket) as i64).sum()
+    }
+
     pub fn edit(&mut self, bucket: usize, change: impl FnOnce(&mut Vec<usize>)) {
         self.count(bucket, -1);
         change(&mut self.holders[bucket]);

@@ -10,17 +10,22 @@ mod layout;
 mod roles;
 mod sizes;
 mod splits;
+#[cfg(test)]
+mod tests;
 mod trades;
 
 use serde::{Deserialize, Serialize};
 
 use crate::placement::Bucket;
 use goal::Goal;
-use layout::Layout;
+use layout::{Gap, Layout};
 pub use splits::oversized;
 
 /// Bounds the time of one call. Whatever is left is planned by the next.
 const MAX_ROUNDS: usize = 16;
+/// Packing may copy this many times the excess that it removes. Where bytes and traffic cannot both
+/// be even, reshuffling always gains a little from the noise in new measurements.
+const COPIED_PER_GAIN: i64 = 4;
 /// The busiest node may carry this many times what the idlest does, by weight.
 const LOPSIDED_RATIO: f64 = 1.2;
 /// Packing anew must close the gap between those two by this fraction of a fair share.
@@ -114,8 +119,9 @@ pub fn lopsided(nodes: &[Node], holdings: &[Holding]) -> bool {
     if splits::too_coarse(nodes, holdings).contains(&true) {
         return false;
     }
-    let after = balance(layout, false).gaps();
-    before.iter().zip(after).any(|(before, after)| before.lopsided && before.width - after.width > WORTHWHILE)
+    // Both gaps together, or bytes and traffic that cannot both be even would take turns.
+    let width = |gaps: [Gap; 2]| gaps[0].width + gaps[1].width;
+    width(before) - width(balance(layout, false).gaps()) > WORTHWHILE
 }
 
 /// Runs rounds for as long as they bring nodes nearer to tolerance.
@@ -134,7 +140,8 @@ fn balance(mut layout: Layout<'_>, repaired: bool) -> Layout<'_> {
         }
         let mut next = layout.clone();
         round(&mut next, &layout.holders);
-        if excess - next.total_excess() <= goal.sizes.noise {
+        let price = if goal.sizes.by_load() { next.copied(&layout.holders) / COPIED_PER_GAIN } else { 0 };
+        if excess - next.total_excess() <= goal.sizes.noise + price {
             break;
         }
         layout = next;
