@@ -1,0 +1,22 @@
+//! memcached's text and meta protocols, and the frames of the link between a proxy and a node.
+//! No sockets and no clock.
+
+pub mod link;
+mod meta;
+mod number;
+mod parser;
+pub mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
+mod text;
+mod words;
+
+pub use meta::{Meta, encode_key};
+pub use number::counter;
+pub use parser::{MAX_LINE, Parser, item_size};
+pub use request::{Command, Effect, Event, Fetch, Operation, Store, StoreMode, Verb};
+
+pub const MAX_KEY: usize = 250;
+/// The most that `--max-item-size` can be, which bounds every frame between processes.
+pub const LARGEST_ITEM: usize = 128 << 20;

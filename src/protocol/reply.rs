@@ -1,0 +1,30 @@
+//! The fixed lines that memcached answers with.
+
+pub const END: &[u8] = b"END\r\n";
+pub const OK: &[u8] = b"OK\r\n";
+pub const ERROR: &[u8] = b"ERROR\r\n";
+pub const NO_OP: &[u8] = b"MN\r\n";
+/// libmemcached rejects a 0.x, and a suffix breaks other clients.
+pub const VERSION: &[u8] = b"VERSION 1.6.45\r\n";
+pub const VERSION_NUMBER: &str = "1.6.45";
+
+pub const BAD_FORMAT: &[u8] = b"CLIENT_ERROR bad command line format\r\n";
+pub const BAD_DELETE: &[u8] = b"CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n";
+pub const BAD_CHUNK: &[u8] = b"CLIENT_ERROR bad data chunk\r\n";
+pub const BAD_DELTA: &[u8] = b"CLIENT_ERROR invalid numeric delta argument\r\n";
+pub const BAD_EXPIRY: &[u8] = b"CLIENT_ERROR invalid exptime argument\r\n";
+pub const NOT_A_NUMBER: &[u8] = b"CLIENT_ERROR cannot increment or decrement non-numeric value\r\n";
+pub const LINE_TOO_LONG: &[u8] = b"CLIENT_ERROR line too long\r\n";
+pub const NOT_ALLOWED: &[u8] = b"CLIENT_ERROR this command is not supported by hashmask\r\n";
+pub const TOO_LARGE: &[u8] = b"SERVER_ERROR object too large for cache\r\n";
+pub const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
+
+/// The request did not run.
+pub const UNAVAILABLE: &[u8] = b"SERVER_ERROR unavailable\r\n";
+/// The request may or may not have run.
+pub const OUTCOME_UNKNOWN: &[u8] = b"SERVER_ERROR no answer, outcome unknown\r\n";
+
+/// Appends one line of a `stats` reply.
+pub fn stat(out: &mut Vec<u8>, name: &str, value: impl std::fmt::Display) {
+    out.extend_from_slice(format!("STAT {name} {value}\r\n").as_bytes());
+}
