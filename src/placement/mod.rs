@@ -5,7 +5,7 @@ mod hash;
 mod map;
 mod table;
 
-pub use bucket::{Bucket, BucketError, MAX_SLOTS};
+pub use bucket::{Bucket, MAX_SLOTS};
 pub use hash::{KeyHash, digest};
 pub use map::{ClusterId, Map, Owners};
-pub use table::{CoverError, Table};
+pub use table::Table;

@@ -1,0 +1,17 @@
+//! Items, the table that holds one bucket's items, and eviction. No sockets and no clock: times are
+//! whole seconds that the caller supplies.
+
+mod contents;
+mod eviction;
+mod index;
+mod item;
+mod memory;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use contents::{Contents, Remainder};
+pub use index::{IndexHash, Mixer};
+pub use item::{Attributes, Item, Marks, NEVER};
+pub use memory::Memory;
+pub use table::{ItemTable, Sweep};

@@ -1,0 +1,215 @@
+//! One bucket's items: an index, an eviction order, and their charge against the node's memory.
+
+use std::sync::Arc;
+
+use super::eviction::{Ghosts, Queue, Standing};
+use super::index::Index;
+use super::{Attributes, IndexHash, Item, Marks, Memory, NEVER};
+
+/// The small queue's share of a table's bytes is one in this many.
+const SMALL_SHARE: usize = 10;
+/// In a table with fewer items, the small queue is too short to give a new item time to be read.
+const SPARSE: usize = 8;
+
+pub struct ItemTable {
+    index: Index,
+    small: Queue,
+    main: Queue,
+    ghosts: Ghosts,
+    items: usize,
+    item_bytes: usize,
+    small_bytes: usize,
+    /// No item expires before this, unless a sweep for expired items is under way.
+    earliest_expiry: u32,
+    charged: usize,
+    memory: Arc<Memory>,
+}
+
+/// A walk over a table in slices, between which the table may change. It meets every item whose key
+/// was there throughout, and may meet one twice.
+pub struct Sweep(std::vec::IntoIter<IndexHash>);
+
+impl Sweep {
+    pub fn is_done(&self) -> bool {
+        self.0.len() == 0
+    }
+}
+
+impl ItemTable {
+    pub fn new(memory: Arc<Memory>) -> Self {
+        Self {
+            index: Index::new(),
+            small: Queue::default(),
+            main: Queue::default(),
+            ghosts: Ghosts::default(),
+            items: 0,
+            item_bytes: 0,
+            small_bytes: 0,
+            earliest_expiry: u32::MAX,
+            charged: 0,
+            memory,
+        }
+    }
+
+    pub fn items(&self) -> usize {
+        self.items
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.charged
+    }
+
+    /// Leaves an empty table in its place.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::new(self.memory.clone()))
+    }
+
+    /// An expired item is returned too: removing it is the caller's to do and to tell its backups.
+    #[inline]
+    pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<&Item> {
+        self.index.find(hash, |item| item.key() == key)
+    }
+
+    /// Counts a read of one of this table's items.
+    #[inline]
+    pub fn note_read(item: &Item, now: u32) {
+        item.set_marks(item.attributes().marks.with(Marks::FETCHED, true));
+        item.set_accessed(now);
+        Standing::of(item).hit().give(item);
+    }
+
+    /// Changes one of this table's items in place.
+    pub fn update(&mut self, item: &Item, attributes: Attributes) {
+        item.set_attributes(attributes);
+        self.note_expiry(attributes.expires);
+    }
+
+    /// An item that replaces another takes its place in the queues, and counts as a use of it.
+    pub fn insert(&mut self, item: Item) {
+        let (hash, cost, attributes) = (item.hash(), item.cost(), item.attributes());
+        self.note_expiry(attributes.expires);
+        let standing = match self.index.find_mut(hash, |old| old.key() == item.key()) {
+            Some(slot) => {
+                let standing = Standing::of(slot).hit();
+                standing.give(&item);
+                let old = std::mem::replace(slot, item);
+                self.uncount(&old);
+                standing
+            }
+            None => {
+                // An item that comes from another table already fetched has earned its second chance.
+                let hits = u8::from(self.items < SPARSE || attributes.marks.has(Marks::FETCHED));
+                let standing = Standing { hits, in_main: self.ghosts.recall(hash) };
+                standing.give(&item);
+                self.queue(standing).push(hash);
+                self.index.insert(item);
+                standing
+            }
+        };
+        self.items += 1;
+        self.item_bytes += cost;
+        self.small_bytes += if standing.in_main { 0 } else { cost };
+        self.recharge();
+    }
+
+    pub fn remove(&mut self, hash: IndexHash, key: &[u8]) -> Option<Item> {
+        let item = self.index.remove(hash, |item| item.key() == key)?;
+        self.queue(Standing::of(&item)).forget(hash);
+        self.uncount(&item);
+        self.recharge();
+        Some(item)
+    }
+
+    /// Looks at the next item in line, and either evicts it or gives it another round.
+    pub fn evict_step(&mut self, now: u32) -> Option<Item> {
+        let in_main = self.small_bytes * SMALL_SHARE < self.item_bytes;
+        let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
+        let queued = |item: &Item| item.hash() == hash && Standing::of(item).in_main == in_main;
+        let item = self.index.find(hash, queued)?;
+        let (hits, expired) = (Standing::of(item).hits, item.is_expired(now));
+        let evicted = if hits > 0 && !expired {
+            Standing { hits: if in_main { hits - 1 } else { 0 }, in_main: true }.give(item);
+            self.small_bytes -= if in_main { 0 } else { item.cost() };
+            self.main.push(hash);
+            None
+        } else {
+            if !in_main && !expired {
+                self.ghosts.remember(hash, self.items);
+            }
+            self.index.remove(hash, queued).inspect(|item| self.uncount(item))
+        };
+        self.recharge();
+        evicted
+    }
+
+    /// Removes any one item, for emptying a table in slices.
+    pub fn pop(&mut self) -> Option<Item> {
+        let (hash, in_main) =
+            self.main.pop().map(|hash| (hash, true)).or_else(|| Some((self.small.pop()?, false)))?;
+        let item =
+            self.index.remove(hash, |item| item.hash() == hash && Standing::of(item).in_main == in_main)?;
+        self.uncount(&item);
+        self.recharge();
+        Some(item)
+    }
+
+    pub fn sweep(&self) -> Sweep {
+        Sweep(self.main.entries().chain(self.small.entries()).collect::<Vec<_>>().into_iter())
+    }
+
+    /// Adds the sweep's next items to `found`, up to a count or a number of bytes.
+    pub fn next_slice(&self, sweep: &mut Sweep, items: usize, bytes: usize, found: &mut Vec<Item>) {
+        let mut taken = 0;
+        for hash in sweep.0.by_ref().take(items) {
+            found.extend(self.index.with_hash(hash).inspect(|item| taken += item.cost()).cloned());
+            if taken >= bytes {
+                break;
+            }
+        }
+    }
+
+    /// Starts a sweep if any item may have expired. The caller removes each item that it finds expired,
+    /// and passes the others' expiry to `note_expiry`.
+    pub fn expiry_sweep(&mut self, now: u32) -> Option<Sweep> {
+        (self.earliest_expiry <= now).then(|| {
+            self.earliest_expiry = u32::MAX;
+            self.sweep()
+        })
+    }
+
+    pub fn note_expiry(&mut self, expires: u32) {
+        if expires != NEVER {
+            self.earliest_expiry = self.earliest_expiry.min(expires);
+        }
+    }
+
+    fn queue(&mut self, standing: Standing) -> &mut Queue {
+        if standing.in_main { &mut self.main } else { &mut self.small }
+    }
+
+    fn uncount(&mut self, item: &Item) {
+        self.items -= 1;
+        self.item_bytes -= item.cost();
+        self.small_bytes -= if Standing::of(item).in_main { 0 } else { item.cost() };
+    }
+
+    fn recharge(&mut self) {
+        if self.items == 0 {
+            (self.index, self.small, self.main, self.ghosts) =
+                (Index::new(), Queue::default(), Queue::default(), Ghosts::default());
+        }
+        let bytes = self.item_bytes
+            + self.index.bytes()
+            + self.small.bytes()
+            + self.main.bytes()
+            + self.ghosts.bytes();
+        self.memory.recharge(self.charged, bytes);
+        self.charged = bytes;
+    }
+}
+
+impl Drop for ItemTable {
+    fn drop(&mut self) {
+        self.memory.recharge(self.charged, 0);
+    }
+}

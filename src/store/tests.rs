@@ -1,0 +1,149 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::placement::KeyHash;
+
+fn hash(key: &[u8]) -> IndexHash {
+    Mixer([1, 2]).mix(KeyHash::of(key))
+}
+
+fn item(key: &[u8], length: usize) -> Item {
+    Item::new(hash(key), key, 0, [&vec![7; length], b""], Attributes::default())
+}
+
+fn new_table() -> (ItemTable, Arc<Memory>) {
+    let memory = Arc::new(Memory::new(usize::MAX / 2));
+    (ItemTable::new(memory.clone()), memory)
+}
+
+fn swept(table: &ItemTable, mut sweep: Sweep) -> BTreeMap<Vec<u8>, Vec<u8>> {
+    let mut found = Vec::new();
+    while !sweep.is_done() {
+        table.next_slice(&mut sweep, 5, 1000, &mut found);
+    }
+    found.iter().map(|item| (item.key().to_vec(), item.value().to_vec())).collect()
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Insert(u8, u32, Vec<u8>),
+    Remove(u8),
+    Read(u8),
+    Evict,
+    Pop,
+    Split,
+}
+
+fn action() -> impl Strategy<Value = Action> {
+    prop_oneof![
+        8 => (0..60u8, prop_oneof![Just(0), any::<u32>()], prop::collection::vec(any::<u8>(), 0..90))
+            .prop_map(|(key, flags, value)| Action::Insert(key, flags, value)),
+        3 => (0..60u8).prop_map(Action::Remove),
+        5 => (0..60u8).prop_map(Action::Read),
+        3 => Just(Action::Evict),
+        1 => Just(Action::Pop),
+        1 => Just(Action::Split),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn contents_agree_with_a_plain_map(actions in prop::collection::vec(action(), 0..400)) {
+        // Keys share hashes here, as they rarely do in use.
+        let hash = |key: u8| hash(&[key % 20]);
+        let (table, memory) = new_table();
+        let (mut contents, mut model) = (Contents::new(table), BTreeMap::<u8, (u32, Vec<u8>)>::new());
+        let seen = |item: &Item| (item.flags(), item.value().to_vec());
+        for action in actions {
+            let gone = match action {
+                Action::Insert(key, flags, value) => {
+                    let (head, tail) = value.split_at(value.len() / 2);
+                    let item = Item::new(hash(key), &[key], flags, [head, tail], Attributes::default());
+                    contents.for_key(hash(key), &[key]).insert(item);
+                    model.insert(key, (flags, value));
+                    None
+                }
+                Action::Remove(key) => {
+                    let removed = contents.for_key(hash(key), &[key]).remove(hash(key), &[key]);
+                    prop_assert_eq!(removed.as_ref().map(seen), model.remove(&key));
+                    None
+                }
+                Action::Read(key) => {
+                    let found = contents.for_key(hash(key), &[key]).get(hash(key), &[key]);
+                    prop_assert_eq!(found.map(seen), model.get(&key).cloned());
+                    found.inspect(|item| ItemTable::note_read(item, 1));
+                    None
+                }
+                Action::Evict => contents.table().evict_step(1),
+                Action::Pop => contents.table().pop(),
+                Action::Split => {
+                    contents = contents.bequeath().1(ItemTable::new(memory.clone()), 1.0);
+                    None
+                }
+            };
+            if let Some(item) = gone {
+                prop_assert_eq!(Some(seen(&item)), model.remove(&item.key()[0]));
+            }
+        }
+        model.keys().for_each(|&key| { contents.for_key(hash(key), &[key]); });
+        prop_assert!(contents.settle());
+        let table = contents.table();
+        prop_assert_eq!(table.items(), model.len());
+        prop_assert_eq!(memory.used(), table.bytes());
+        let expected: BTreeMap<_, _> = model.iter().map(|(key, (_, value))| (vec![*key], value.clone())).collect();
+        prop_assert_eq!(swept(table, table.sweep()), expected);
+        // Every item must be reachable by eviction, and an empty table must cost nothing.
+        prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1)).count(), model.len());
+        prop_assert_eq!(memory.used(), 0);
+    }
+}
+
+#[test]
+fn a_small_item_fits_the_160_byte_class() {
+    assert_eq!(item(&[b'k'; 29], 100).cost(), 160);
+    assert_eq!(item(&[b'k'; 29], 101).cost(), 192);
+}
+
+#[test]
+fn a_sweep_meets_every_item_though_the_table_grows_under_it() {
+    let (mut table, _) = new_table();
+    let keys = |range: std::ops::Range<u32>| range.map(u32::to_le_bytes);
+    keys(0..1000).for_each(|key| table.insert(item(&key, 1)));
+    let sweep = table.sweep();
+    keys(1000..30_000).for_each(|key| table.insert(item(&key, 1)));
+    let found = swept(&table, sweep);
+    assert!(keys(0..1000).all(|key| found.contains_key(&key[..])));
+    assert!(keys(0..30_000).all(|key| table.get(hash(&key), &key).is_some()));
+}
+
+#[test]
+fn items_that_are_read_outlast_a_scan_of_items_that_are_not() {
+    let (mut table, _) = new_table();
+    for number in 0..20_000u32 {
+        table.insert(item(&number.to_le_bytes(), 10));
+        let hot = (number % 100).to_le_bytes();
+        ItemTable::note_read(table.get(hash(&hot), &hot).expect("a hot item was evicted"), 1);
+        while table.items() > 500 {
+            table.evict_step(1);
+        }
+    }
+    let newest = 19_990u32.to_le_bytes();
+    assert!(table.get(hash(&newest), &newest).is_some());
+}
+
+#[test]
+fn only_a_table_with_something_expired_is_swept() {
+    let (mut table, _) = new_table();
+    let item = item(b"k", 1);
+    table.insert(item.clone());
+    assert!(table.expiry_sweep(1000).is_none());
+    table.update(&item, Attributes { expires: 50, ..item.attributes() });
+    assert!(table.expiry_sweep(49).is_none());
+    assert!(table.expiry_sweep(50).is_some() && item.is_expired(50) && !item.is_expired(49));
+}
