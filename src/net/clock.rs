@@ -1,0 +1,66 @@
+//! The one clock: Unix time at start-up, carried forward by a clock that never steps and that runs
+//! while the process or the machine is suspended, as leases need.
+
+use std::ops::{Add, Sub};
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+use rustix::time::{ClockId, clock_gettime};
+
+#[cfg(target_os = "linux")]
+const STEADY: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const STEADY: ClockId = ClockId::Monotonic;
+
+/// Microseconds on this process's clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(pub u64);
+
+fn steady() -> u64 {
+    let time = clock_gettime(STEADY);
+    time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+}
+
+#[inline]
+pub fn now() -> Moment {
+    static OFFSET: LazyLock<u64> = LazyLock::new(|| {
+        (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64).saturating_sub(steady())
+    });
+    #[cfg(test)]
+    if turmoil::in_simulation() {
+        return Moment(turmoil::since_epoch().unwrap_or_default().as_micros() as u64);
+    }
+    Moment(*OFFSET + steady())
+}
+
+impl Moment {
+    pub const NEVER: Self = Self(u64::MAX);
+
+    #[inline]
+    pub fn seconds(self) -> u32 {
+        (self.0 / 1_000_000) as u32
+    }
+
+    pub fn elapsed(self) -> Duration {
+        now() - self
+    }
+}
+
+impl Add<Duration> for Moment {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_micros() as u64))
+    }
+}
+
+/// Zero if `earlier` is not.
+impl Sub for Moment {
+    type Output = Duration;
+
+    #[inline]
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_micros(self.0.saturating_sub(earlier.0))
+    }
+}

@@ -1,0 +1,69 @@
+//! Counters that one worker thread writes and any thread reads.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Admission;
+use super::clock::{self, Moment};
+use crate::protocol::Verb;
+use crate::protocol::link::Status;
+use crate::protocol::reply::{VERSION_NUMBER, stat};
+
+/// With a single writer, adding needs no locked instruction, and so costs what a plain integer does.
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// What a proxy's worker and a node's both count.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct Traffic {
+    /// By verb, then in the order of [`Traffic::OUTCOMES`].
+    pub requests: [[Counter; 4]; Verb::ALL.len()],
+    pub bytes_read: Counter,
+    pub bytes_written: Counter,
+    /// Connections closed because all of them together held too much.
+    pub shed: Counter,
+}
+
+impl Traffic {
+    pub const OUTCOMES: [&str; 4] = ["hit", "miss", "declined", "error"];
+
+    #[inline]
+    pub fn count(&self, verb: Verb, status: Status) {
+        self.requests[verb as usize][(status as usize).min(3)].add(1);
+    }
+}
+
+/// Appends the lines of `stats` that describe this process and its connections.
+pub fn process_stats(out: &mut Vec<u8>, started: Moment, admission: &Admission, workers: &[&Traffic]) {
+    stat(out, "pid", std::process::id());
+    stat(out, "uptime", started.elapsed().as_secs());
+    stat(out, "time", clock::now().seconds());
+    stat(out, "version", VERSION_NUMBER);
+    stat(out, "hashmask_version", env!("CARGO_PKG_VERSION"));
+    stat(out, "pointer_size", usize::BITS);
+    stat(out, "threads", workers.len());
+    stat(out, "max_connections", admission.limit);
+    stat(out, "curr_connections", admission.open.load(Relaxed));
+    stat(out, "total_connections", admission.accepted.load(Relaxed));
+    stat(out, "rejected_connections", admission.rejected.load(Relaxed));
+    stat(out, "bytes_read", workers.iter().map(|traffic| traffic.bytes_read.get()).sum::<u64>());
+    stat(out, "bytes_written", workers.iter().map(|traffic| traffic.bytes_written.get()).sum::<u64>());
+}

@@ -1,0 +1,34 @@
+//! Messages off the data path: a four-byte little-endian length, then JSON.
+
+use std::io::{self, ErrorKind};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::Stream;
+
+/// Above the state of a cluster with 65,536 buckets, all of them moving.
+pub const MAX_MESSAGE: usize = 64 << 20;
+
+pub async fn send(stream: &mut Stream, message: &impl Serialize) -> io::Result<()> {
+    let mut frame = vec![0; 4];
+    serde_json::to_writer(&mut frame, message)?;
+    let length = frame.len() as u32 - 4;
+    frame[..4].copy_from_slice(&length.to_le_bytes());
+    stream.write_all(&frame).await?;
+    stream.flush().await
+}
+
+/// Reads no byte past the message. One that is well framed but not understood is `InvalidData`.
+pub async fn receive<T: DeserializeOwned>(stream: &mut Stream, limit: usize) -> io::Result<T> {
+    let length = stream.read_u32_le().await? as usize;
+    if length > limit {
+        return Err(io::Error::other(format!("a message of {length} bytes is over the limit of {limit}")));
+    }
+    let mut body = Vec::with_capacity(length.min(64 << 10));
+    if stream.take(length as u64).read_to_end(&mut body).await? < length {
+        return Err(ErrorKind::UnexpectedEof.into());
+    }
+    serde_json::from_slice(&body).map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+}

@@ -1,0 +1,73 @@
+//! Lets one task serve many sockets: each has a waker that puts its token on a list, and the task takes
+//! the whole list at once, which is what makes a batch.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Wake, Waker};
+
+use parking_lot::Mutex;
+
+/// Only its own thread locks this, apart from the rare wake from outside.
+struct Ready<T> {
+    tokens: Vec<T>,
+    task: Option<Waker>,
+}
+
+#[derive(Clone)]
+pub struct Poller<T>(Arc<Mutex<Ready<T>>>);
+
+struct Bell<T> {
+    token: T,
+    ready: Arc<Mutex<Ready<T>>>,
+}
+
+impl<T: Copy> Wake for Bell<T> {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let task = {
+            let mut ready = self.ready.lock();
+            ready.tokens.push(self.token);
+            ready.task.take()
+        };
+        if let Some(task) = task {
+            task.wake();
+        }
+    }
+}
+
+impl<T> Default for Poller<T> {
+    fn default() -> Self {
+        Self(Arc::new(Mutex::new(Ready { tokens: Vec::new(), task: None })))
+    }
+}
+
+impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
+    /// A token may be reported after its owner has gone, so handling one must be harmless at any time.
+    pub fn waker(&self, token: T) -> Waker {
+        Arc::new(Bell { token, ready: self.0.clone() }).into()
+    }
+
+    /// Waits for tokens, and returns each once, in order. The runtime always gets a turn first, so that
+    /// a busy worker still hears of new input and starves no other task.
+    pub async fn wait(&self, tokens: &mut Vec<T>) {
+        tokens.clear();
+        if !self.0.lock().tokens.is_empty() {
+            tokio::task::yield_now().await;
+        }
+        poll_fn(|context| {
+            let mut ready = self.0.lock();
+            if ready.tokens.is_empty() {
+                ready.task = Some(context.waker().clone());
+                return Poll::Pending;
+            }
+            std::mem::swap(&mut ready.tokens, tokens);
+            Poll::Ready(())
+        })
+        .await;
+        tokens.sort_unstable();
+        tokens.dedup();
+    }
+}

@@ -1,0 +1,122 @@
+//! One scrape's metrics. Workers only bump their own counters; each scrape copies those into a fresh
+//! Prometheus recorder, so nothing accumulates while no one is scraping.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
+
+use metrics::{Key, Label, Level, Metadata, Recorder};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::{Admission, Counter, Traffic};
+use crate::protocol::Verb;
+
+const ORIGIN: Metadata<'static> = Metadata::new("hashmask", Level::INFO, None);
+
+pub type Labels<'a> = &'a [(&'static str, &'a str)];
+
+pub struct Scrape {
+    recorder: PrometheusRecorder,
+    /// The exporter takes histograms only sample by sample, so those that are already counted are written here.
+    histograms: BTreeMap<String, String>,
+}
+
+/// Something that has metrics.
+pub trait Measured: Send + Sync {
+    fn measure(&self, scrape: &mut Scrape);
+}
+
+fn key(name: &str, labels: Labels<'_>) -> Key {
+    Key::from_parts(
+        format!("hashmask_{name}"),
+        labels.iter().map(|(name, value)| Label::new(*name, (*value).to_owned())).collect::<Vec<_>>(),
+    )
+}
+
+impl Default for Scrape {
+    fn default() -> Self {
+        Self { recorder: PrometheusBuilder::new().build_recorder(), histograms: BTreeMap::new() }
+    }
+}
+
+impl Scrape {
+    /// Names are given without their `hashmask_` prefix.
+    pub fn counter(&self, name: &str, help: &'static str, labels: Labels<'_>, value: u64) {
+        let key = key(name, labels);
+        self.recorder.describe_counter(key.name().to_owned().into(), None, help.into());
+        self.recorder.register_counter(&key, &ORIGIN).increment(value);
+    }
+
+    pub fn gauge(&self, name: &str, help: &'static str, labels: Labels<'_>, value: f64) {
+        let key = key(name, labels);
+        self.recorder.describe_gauge(key.name().to_owned().into(), None, help.into());
+        self.recorder.register_gauge(&key, &ORIGIN).set(value);
+    }
+
+    /// A histogram of durations. `counts` has one more entry than `bounds`, which like `sum` are in microseconds.
+    pub fn durations(&mut self, name: &str, help: &str, bounds: &[u64], counts: &[u64], sum: u64) {
+        let name = format!("hashmask_{name}");
+        let (mut text, mut total) = (format!("# HELP {name} {help}\n# TYPE {name} histogram\n"), 0);
+        for (bound, count) in bounds
+            .iter()
+            .map(|micros| (*micros as f64 / 1e6).to_string())
+            .chain(["+Inf".to_owned()])
+            .zip(counts)
+        {
+            total += count;
+            let _ = writeln!(text, "{name}_bucket{{le=\"{bound}\"}} {total}");
+        }
+        let _ = writeln!(text, "{name}_sum {}\n{name}_count {total}", sum as f64 / 1e6);
+        self.histograms.insert(name, text);
+    }
+
+    /// What proxies and nodes have in common, under `role`'s prefix.
+    pub fn traffic(&self, role: &str, labels: Labels<'_>, admission: &Admission, workers: &[&Traffic]) {
+        let sum =
+            |pick: &dyn Fn(&Traffic) -> &Counter| workers.iter().map(|traffic| pick(traffic).get()).sum();
+        let counter = |name: &str, help, labels: Labels<'_>, value| {
+            self.counter(&format!("{role}_{name}_total"), help, labels, value)
+        };
+        for verb in Verb::ALL {
+            for (index, outcome) in Traffic::OUTCOMES.into_iter().enumerate() {
+                let labels = [labels, &[("command", verb.name()), ("outcome", outcome)]].concat();
+                counter(
+                    "requests",
+                    "Requests, counting each key of a get.",
+                    &labels,
+                    sum(&|traffic| &traffic.requests[verb as usize][index]),
+                );
+            }
+        }
+        counter("read_bytes", "Bytes read from clients.", labels, sum(&|traffic| &traffic.bytes_read));
+        counter("written_bytes", "Bytes written to clients.", labels, sum(&|traffic| &traffic.bytes_written));
+        counter(
+            "accepted_connections",
+            "Client connections accepted.",
+            labels,
+            admission.accepted.load(Relaxed),
+        );
+        counter(
+            "rejected_connections",
+            "Client connections refused at the limit.",
+            labels,
+            admission.rejected.load(Relaxed),
+        );
+        counter(
+            "shed_connections",
+            "Clients closed to keep buffers within their limit.",
+            labels,
+            sum(&|traffic| &traffic.shed),
+        );
+        self.gauge(
+            &format!("{role}_connections"),
+            "Open client connections.",
+            labels,
+            admission.open.load(Relaxed) as f64,
+        );
+    }
+
+    pub fn render(self) -> String {
+        self.histograms.into_values().fold(self.recorder.handle().render(), |all, text| all + &text)
+    }
+}

@@ -1,0 +1,132 @@
+//! A connected socket of any kind.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpStream, UnixStream};
+
+use super::Address;
+
+/// How long a connection is silent before the kernel checks that its peer still exists.
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+pub enum Stream {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+    #[cfg(test)]
+    Simulated(turmoil::net::TcpStream),
+}
+
+/// A stream that belongs to no runtime, on its way to a worker thread.
+pub enum Detached {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+    #[cfg(test)]
+    Simulated(turmoil::net::TcpStream),
+}
+
+macro_rules! each {
+    ($stream:expr, $inner:ident => $call:expr) => {
+        match $stream {
+            Stream::Tcp($inner) => $call,
+            Stream::Unix($inner) => $call,
+            #[cfg(test)]
+            Stream::Simulated($inner) => $call,
+        }
+    };
+}
+
+impl Stream {
+    pub async fn connect(address: &str) -> io::Result<Self> {
+        match address.parse().map_err(io::Error::other)? {
+            #[cfg(test)]
+            Address::Tcp { host, port } if turmoil::in_simulation() => {
+                Ok(Self::Simulated(turmoil::net::TcpStream::connect((host, port)).await?))
+            }
+            Address::Tcp { host, port } => Self::tcp(TcpStream::connect((host, port)).await?),
+            Address::Unix(path) => Ok(Self::Unix(UnixStream::connect(path).await?)),
+        }
+    }
+
+    pub(super) fn tcp(stream: TcpStream) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
+        Ok(Self::Tcp(stream))
+    }
+
+    /// Waits for the first byte and leaves it unread. `None` if the peer closed, or on a Unix socket.
+    pub async fn peek(&mut self) -> io::Result<Option<u8>> {
+        let mut byte = [0];
+        let count = match self {
+            Self::Tcp(stream) => stream.peek(&mut byte).await?,
+            Self::Unix(_) => 0,
+            #[cfg(test)]
+            Self::Simulated(stream) => stream.peek(&mut byte).await?,
+        };
+        Ok((count == 1).then_some(byte[0]))
+    }
+
+    pub fn detach(self) -> io::Result<Detached> {
+        Ok(match self {
+            Self::Tcp(stream) => Detached::Tcp(stream.into_std()?),
+            Self::Unix(stream) => Detached::Unix(stream.into_std()?),
+            #[cfg(test)]
+            Self::Simulated(stream) => Detached::Simulated(stream),
+        })
+    }
+}
+
+impl Detached {
+    /// Registers the stream with the current thread's runtime.
+    pub fn attach(self) -> io::Result<Stream> {
+        Ok(match self {
+            Self::Tcp(stream) => Stream::Tcp(TcpStream::from_std(stream)?),
+            Self::Unix(stream) => Stream::Unix(UnixStream::from_std(stream)?),
+            #[cfg(test)]
+            Self::Simulated(stream) => Stream::Simulated(stream),
+        })
+    }
+}
+
+impl AsyncRead for Stream {
+    #[inline]
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        each!(self.get_mut(), inner => Pin::new(inner).poll_read(context, buffer))
+    }
+}
+
+impl AsyncWrite for Stream {
+    #[inline]
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        each!(self.get_mut(), inner => Pin::new(inner).poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        each!(self.get_mut(), inner => Pin::new(inner).poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    #[inline]
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        each!(self.get_mut(), inner => Pin::new(inner).poll_flush(context))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        each!(self.get_mut(), inner => Pin::new(inner).poll_shutdown(context))
+    }
+}
