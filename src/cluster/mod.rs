@@ -1,3 +1,24 @@
-//! Membership, the map, leases and the planner.
+//! Membership, the map, leases and the planner. All of it runs on the control thread, and reaches
+//! items only through [`Host`].
 
+mod agent;
+mod answer;
+pub mod call;
+mod change;
+mod consensus;
+mod founding;
+mod leader;
+mod lease;
+mod operator;
+mod peers;
 pub mod planner;
+mod state;
+pub mod status;
+
+pub use agent::{Agent, Ending, Host, Settings};
+pub use change::Progress;
+pub use consensus::Disk;
+pub use lease::Lease;
+pub use operator::{Location, Operator, Outcome};
+pub use peers::{CallError, Peers};
+pub use state::{NodeId, Placement, Profile, Replica, State};

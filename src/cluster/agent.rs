@@ -1,0 +1,344 @@
+//! A node's agent in the cluster: it takes a seat in Raft, passes each new state to the node, keeps the
+//! node's lease, reports its progress, and leads when elected.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+use super::call::{Call, Failure, Report};
+use super::change::{Change, Progress, Verdict};
+use super::consensus::{Consensus, Disk, Identity};
+use super::leader::Leader;
+use super::lease::Lease;
+use super::peers::{CallError, Peers};
+use super::state::{Intent, NodeId, Profile, State};
+use crate::net::handshake::Hello;
+use crate::net::{self, clock};
+use crate::placement::{Bucket, ClusterId};
+
+pub(super) const RETRY: Duration = Duration::from_millis(50);
+const PROPOSAL_LIMIT: Duration = Duration::from_secs(1);
+/// How long a stopping node spends handing its buckets over. Kubernetes allows 30 s by default.
+const HANDOVER_LIMIT: Duration = Duration::from_secs(25);
+const ABDICATION_LIMIT: Duration = Duration::from_secs(3);
+/// How long a node that has given up its buckets goes on saying "not mine", for proxies that are behind.
+const FAREWELL: Duration = Duration::from_millis(400);
+
+/// The node, as its agent sees it.
+pub trait Host: Send + Sync {
+    /// Brings the node's buckets in line with `state`. `tenure` is `None` while this process is not up in it.
+    fn apply(&self, state: &Arc<State>, tenure: Option<u64>);
+    fn report(&self, with_buckets: bool) -> Report;
+    /// The buckets that were flushed, or `None` if that may not last.
+    fn flush(&self, buckets: &[Bucket], delay: i32) -> BoxFuture<'static, Option<Vec<Bucket>>>;
+    fn stats(&self) -> Vec<(&'static str, u64)>;
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub profile: Profile,
+    pub join: Vec<String>,
+    /// These two count only if this node founds a cluster.
+    pub backups: usize,
+    pub buckets: u32,
+    pub take: Vec<Bucket>,
+}
+
+/// Why an agent stopped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Drained,
+    Failed(String),
+}
+
+/// A node's place in one cluster. `cluster recover` gives it another.
+pub(super) struct Seat {
+    pub cluster: ClusterId,
+    pub consensus: Arc<Consensus>,
+    pub leader: Mutex<Option<Arc<Leader>>>,
+    /// Where a leader last answered, or was last said to be.
+    hint: Mutex<Option<String>>,
+}
+
+pub struct Agent {
+    pub(super) id: NodeId,
+    pub(super) boot: u64,
+    pub(super) settings: Settings,
+    pub(super) disk: Disk,
+    pub(super) host: Arc<dyn Host>,
+    pub(super) lease: Arc<Lease>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) seat: Mutex<Option<Arc<Seat>>>,
+    /// The state that the node acts on.
+    pub(super) applied: watch::Sender<Option<Arc<State>>>,
+    pub(super) recover: Notify,
+}
+
+impl Agent {
+    /// The id that a node on this disk has, or a new one. It fits a JSON number exactly.
+    pub fn id_on(disk: &Disk) -> NodeId {
+        disk.identity().map_or_else(|| net::random() >> 11, |identity| identity.node)
+    }
+
+    pub fn new(
+        id: NodeId,
+        settings: Settings,
+        disk: Disk,
+        host: Arc<dyn Host>,
+        lease: Arc<Lease>,
+    ) -> Arc<Self> {
+        let boot = disk.identity().map_or(1, |identity| identity.boot + 1);
+        let (peers, seat, applied, recover) = Default::default();
+        Arc::new(Self { id, boot, settings, disk, host, lease, peers, seat, applied, recover })
+    }
+
+    pub fn addr(&self) -> &str {
+        &self.settings.profile.addr
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.disk.identity().map(|identity| identity.cluster)
+    }
+
+    pub fn state(&self) -> Option<Arc<State>> {
+        self.applied.borrow().clone()
+    }
+
+    pub(super) fn seat(&self) -> Option<Arc<Seat>> {
+        self.seat.lock().clone()
+    }
+
+    pub(super) fn identity(&self, cluster: ClusterId) -> Identity {
+        Identity { node: self.id, cluster, boot: self.boot }
+    }
+
+    /// This process's tenure. One from before a restart does not count: its items are gone.
+    pub(super) fn tenure_in(&self, state: &State) -> Option<u64> {
+        state.members.get(&self.id).filter(|member| member.boot == self.boot)?.tenure()
+    }
+
+    /// Waits until the node acts on a state that satisfies `wanted`.
+    pub(super) async fn until(&self, mut wanted: impl FnMut(&State) -> bool) {
+        let _ = self.applied.subscribe().wait_for(|state| state.as_deref().is_some_and(&mut wanted)).await;
+    }
+
+    pub async fn run(self: Arc<Self>, mut progress: mpsc::UnboundedReceiver<(u64, Progress)>) -> Ending {
+        let ending = self.serve_cluster(&mut progress).await.unwrap_or_else(Ending::Failed);
+        self.lease.revoke();
+        if ending == Ending::Drained {
+            sleep(FAREWELL).await;
+        }
+        ending
+    }
+
+    async fn serve_cluster(
+        &self,
+        progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>,
+    ) -> Result<Ending, String> {
+        let mut cluster = self.find_cluster().await?;
+        loop {
+            let consensus = Arc::new(
+                Consensus::start(self.disk.clone(), self.identity(cluster), self.peers.clone()).await?,
+            );
+            let seat =
+                Arc::new(Seat { cluster, consensus, leader: Mutex::default(), hint: Mutex::default() });
+            *self.seat.lock() = Some(seat.clone());
+            let outcome = tokio::select! {
+                biased;
+                never = self.follow(&seat) => match never {},
+                never = seat.consensus.hold_elections() => match never {},
+                never = self.lead(&seat) => match never {},
+                never = self.report(&seat, progress) => match never {},
+                reason = seat.consensus.failure() => return Err(reason),
+                reason = self.refuse_other_cluster(&seat) => return Err(reason),
+                removed = self.keep_lease(&seat) => Some(removed),
+                () = self.recover.notified() => None,
+            };
+            *self.seat.lock() = None;
+            seat.consensus.stop().await;
+            let state = seat.consensus.state();
+            let Some(removed) = outcome else {
+                cluster = ClusterId(net::random());
+                let founding = state.recovered(cluster, self.id);
+                Consensus::found(&self.disk, self.identity(cluster), self.addr(), founding)
+                    .await
+                    .map_err(|error| error.to_string())?;
+                tracing::warn!(%cluster, "founded the cluster anew from this node");
+                continue;
+            };
+            // The next start on this directory is that of a new node.
+            self.disk.erase().await.map_err(|error| error.to_string())?;
+            return removed.map(|()| Ending::Drained);
+        }
+    }
+
+    async fn follow(&self, seat: &Seat) -> Infallible {
+        let mut states = seat.consensus.states();
+        loop {
+            let state = states.borrow_and_update().clone();
+            if !state.buckets.is_empty() {
+                let tenure = self.tenure_in(&state);
+                if tenure != self.state().and_then(|old| self.tenure_in(&old)) {
+                    self.lease.revoke();
+                }
+                self.host.apply(&state, tenure);
+                self.applied.send_replace(Some(state));
+            }
+            if states.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+        }
+    }
+
+    async fn lead(&self, seat: &Seat) -> Infallible {
+        let mut term = None;
+        loop {
+            let leading = async {
+                if term.is_some() {
+                    let leader =
+                        Leader::take_office(self.id, seat.consensus.clone(), self.peers.clone()).await;
+                    *seat.leader.lock() = Some(leader.clone());
+                    leader.run().await;
+                }
+                std::future::pending::<Infallible>().await
+            };
+            term = tokio::select! {
+                biased;
+                next = seat.consensus.term_other_than(term) => next,
+                never = leading => match never {},
+            };
+            *seat.leader.lock() = None;
+        }
+    }
+
+    /// Commits many buckets' progress at a time: all that came up while the last commit was under way.
+    async fn report(
+        &self,
+        seat: &Seat,
+        progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>,
+    ) -> Infallible {
+        let mut pending = Vec::new();
+        loop {
+            if pending.is_empty() && progress.recv_many(&mut pending, usize::MAX).await == 0 {
+                return std::future::pending().await;
+            }
+            pending.extend(std::iter::from_fn(|| progress.try_recv().ok()));
+            let current = self.state().and_then(|state| self.tenure_in(&state));
+            pending.retain(|(tenure, _)| Some(*tenure) == current);
+            let Some(&(tenure, _)) = pending.first() else { continue };
+            let events = pending.iter().map(|(_, event)| *event).collect();
+            if self.propose(seat, Change::Progress { node: self.id, tenure, events }).await.is_some() {
+                pending.clear();
+            } else {
+                // A stream that is still stuck will say so again.
+                pending.retain(|(_, event)| !matches!(event, Progress::Unreachable(_)));
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    async fn propose(&self, seat: &Seat, change: Change) -> Option<Verdict> {
+        self.ask_leader(seat, Call::Propose(change), PROPOSAL_LIMIT).await.ok()
+    }
+
+    /// Tries the likeliest leader once. After a failure the next try goes elsewhere.
+    pub(super) async fn ask_leader<T: DeserializeOwned>(
+        &self,
+        seat: &Seat,
+        call: Call,
+        limit: Duration,
+    ) -> Result<T, CallError> {
+        let roster = seat.consensus.roster();
+        let believed = roster.leader.and_then(|leader| roster.addrs.get(&leader)).cloned();
+        if roster.leader == Some(self.id) && seat.consensus.has_heard_lately() {
+            let answer = timeout(limit, self.answer_as_leader(seat, call)).await;
+            let answer = answer
+                .map_err(|_| CallError::Unknown("no answer in time".to_owned()))?
+                .map_err(CallError::Refused)?;
+            return serde_json::from_value(answer).map_err(|error| CallError::Unknown(error.to_string()));
+        }
+        let hint = seat.hint.lock().clone();
+        let addr = believed.filter(|_| seat.consensus.has_heard_lately()).or(hint).unwrap_or_else(|| {
+            let known: Vec<&String> = roster.addrs.values().chain(&self.settings.join).collect();
+            known
+                .get(net::random() as usize % known.len().max(1))
+                .map(|addr| (*addr).clone())
+                .unwrap_or_default()
+        });
+        let answer = tokio::select! {
+            biased;
+            answer = self.peers.call(&addr, Hello::to(Some(seat.cluster), None), &call, limit) => answer,
+            () = seat.consensus.leader_other_than(roster.leader, &addr) => Err(CallError::Unknown("the leader changed".to_owned())),
+        };
+        *seat.hint.lock() = match &answer {
+            Ok(_) | Err(CallError::Refused(Failure::Refused(_))) => Some(addr),
+            Err(CallError::Refused(Failure::NotLeader(leader))) => {
+                leader.clone().filter(|leader| *leader != addr)
+            }
+            Err(_) => None,
+        };
+        answer
+    }
+
+    /// Hands this node's primaries, and its lead, to others before the process exits. It gives up as soon
+    /// as there is no quorum to do that with.
+    pub async fn step_aside(&self) {
+        let (Some(seat), Some(state)) = (self.seat(), self.state()) else { return };
+        let has_heir = |state: &State| {
+            state
+                .members
+                .iter()
+                .any(|(id, member)| *id != self.id && member.up && member.intent == Intent::Stay)
+        };
+        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else { return };
+        let hand_over = async {
+            while self.propose(&seat, Change::Stop { node: self.id, tenure }).await.is_none() {
+                sleep(RETRY).await;
+            }
+            self.until(|state| {
+                let is_stopping = state
+                    .members
+                    .get(&self.id)
+                    .is_none_or(|member| member.intent != Intent::Stay || !member.up);
+                is_stopping
+                    && !state
+                        .buckets
+                        .values()
+                        .any(|placement| placement.primary == Some(self.id) && placement.goal.is_some())
+            })
+            .await;
+            let abdicate = async {
+                while seat.consensus.depends_on(self.id) && has_heir(&seat.consensus.state()) {
+                    sleep(RETRY).await;
+                }
+            };
+            let _ = timeout(ABDICATION_LIMIT, abdicate).await;
+        };
+        let lapse = async {
+            while self.lease.covers(clock::now()) {
+                sleep(RETRY).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = timeout(HANDOVER_LIMIT, hand_over) => {}
+            () = lapse => return,
+        }
+        self.lease.surrender();
+        let depart = async {
+            while has_heir(&seat.consensus.state())
+                && self.propose(&seat, Change::Down { node: self.id, tenure }).await.is_none()
+            {
+                sleep(RETRY).await;
+            }
+        };
+        let _ = timeout(PROPOSAL_LIMIT, depart).await;
+        sleep(FAREWELL).await;
+    }
+}

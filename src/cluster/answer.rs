@@ -1,0 +1,188 @@
+//! Answers the calls that arrive on a control connection.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::time::{sleep, timeout};
+
+use super::agent::{Agent, RETRY, Seat};
+use super::call::{Call, Chart, Failure, Introduction, Order, Report};
+use super::peers::CallError;
+use super::state::State;
+use super::status::{MapView, Outlook, Status, survey};
+use crate::net::handshake::{Hello, Refusal};
+use crate::net::{Stream, clock, message};
+use crate::placement::ClusterId;
+
+/// Longer than callers keep a connection for reuse.
+const LONGEST_IDLE: Duration = Duration::from_secs(60);
+const CHART_WAIT: Duration = Duration::from_secs(1);
+/// Long enough to outlast an election.
+const LEADER_SEARCH: Duration = Duration::from_millis(2500);
+const ORDER_LIMIT: Duration = Duration::from_secs(8);
+const STATUS_LIMIT: Duration = Duration::from_millis(1500);
+
+type Answer = Result<Value, Failure>;
+
+impl Agent {
+    /// Whether this node is the one that a caller wants.
+    pub fn admits(&self, hello: &Hello) -> Result<(), Refusal> {
+        let verdict = hello.check(self.cluster(), self.id);
+        if let (Err(Refusal::OtherCluster(_)), Some(other), Some(_)) = (&verdict, hello.cluster, hello.node) {
+            self.peers.note_stranger(format!(
+                "a second cluster, {other}, takes {} for one of its members",
+                self.addr()
+            ));
+        }
+        verdict
+    }
+
+    pub async fn converse(self: Arc<Self>, mut stream: Stream, hello: Hello) {
+        loop {
+            let answer =
+                match timeout(LONGEST_IDLE, message::receive(&mut stream, message::MAX_MESSAGE)).await {
+                    Ok(Ok(call)) if self.admits(&hello).is_ok() => self.answer(call, &hello).await,
+                    // A newer release may know more calls.
+                    Ok(Err(error)) if error.kind() == ErrorKind::InvalidData => {
+                        Err(format!("{} cannot read the call: {error}", self.addr()).into())
+                    }
+                    _ => return,
+                };
+            if !matches!(timeout(LONGEST_IDLE, message::send(&mut stream, &answer)).await, Ok(Ok(()))) {
+                return;
+            }
+        }
+    }
+
+    async fn answer(&self, call: Call, hello: &Hello) -> Answer {
+        let seat = || self.seat().ok_or_else(|| format!("{} is not in a cluster yet", self.addr()));
+        let own_seat = || {
+            seat().and_then(|seat| {
+                if hello.cluster == Some(seat.cluster) {
+                    Ok(seat)
+                } else {
+                    Err("this call is for members".to_owned())
+                }
+            })
+        };
+        match call {
+            Call::Introduce => Ok(json!(Introduction {
+                node: self.id,
+                addr: self.addr().to_owned(),
+                cluster: self.cluster(),
+                clock: clock::now().0
+            })),
+            Call::Raft(message) => Ok(own_seat()?.consensus.receive(message).await?),
+            Call::Report { with_buckets } => Ok(json!(self.own_report(with_buckets))),
+            Call::Chart { have, wait } => Ok(json!(self.chart(have, wait).await?)),
+            Call::Stats => Ok(json!(self.host.stats())),
+            Call::Flush { not_after, .. } if clock::now().0 > not_after => Ok(json!([])),
+            Call::Flush { buckets, delay, .. } => Ok(json!(
+                self.host
+                    .flush(&buckets, delay)
+                    .await
+                    .ok_or_else(|| "a backup did not confirm the flush".to_owned())?
+            )),
+            Call::Order { order: Order::Recover, .. } => self.refound(&*seat()?).await,
+            Call::Order { order, forwarded: false } => self.forward(&*seat()?, order).await,
+            Call::Order { .. } | Call::Lease(_) | Call::Propose(_) => {
+                self.answer_as_leader(&*own_seat()?, call).await
+            }
+        }
+    }
+
+    pub(super) async fn answer_as_leader(&self, seat: &Seat, call: Call) -> Answer {
+        let elsewhere = || {
+            let roster = seat.consensus.roster();
+            Failure::NotLeader(roster.leader.and_then(|leader| roster.addrs.get(&leader).cloned()))
+        };
+        let leader = seat.leader.lock().clone().ok_or_else(elsewhere)?;
+        let answer = match call {
+            Call::Lease(request) => leader.grant(request).await.map(|grant| Ok(json!(grant))),
+            Call::Propose(change) => leader.accept(change).await.map(|verdict| Ok(json!(verdict))),
+            Call::Order { order, .. } => leader.obey(order).await,
+            _ => Ok(Err("this call is not for the leader".to_owned())),
+        };
+        Ok(answer.map_err(|_| elsewhere())??)
+    }
+
+    fn own_report(&self, with_buckets: bool) -> Report {
+        let leased = self.lease.covers(clock::now());
+        Report { boot: self.boot, leased, warning: self.peers.stranger(), ..self.host.report(with_buckets) }
+    }
+
+    async fn chart(&self, have: Option<(ClusterId, u64)>, wait: bool) -> Result<Chart, String> {
+        let is_news = |state: &State| {
+            have.is_none_or(|(cluster, version)| cluster != state.cluster || version < state.version)
+        };
+        if wait {
+            let _ = timeout(CHART_WAIT, self.until(is_news)).await;
+        }
+        let state = self.state().ok_or_else(|| format!("{} has no map yet", self.addr()))?;
+        Ok(Chart {
+            cluster: state.cluster,
+            leased: self.lease.covers(clock::now()),
+            map: is_news(&state).then(|| state.map()),
+        })
+    }
+
+    /// Passes an order to the leader. Without one, this node still says what it knows.
+    async fn forward(&self, seat: &Seat, order: Order) -> Answer {
+        let only_reads = matches!(order, Order::Status | Order::Map);
+        let give_up = clock::now() + LEADER_SEARCH;
+        while clock::now() < give_up {
+            let call = Call::Order { order: order.clone(), forwarded: true };
+            match self.ask_leader(seat, call, if only_reads { STATUS_LIMIT } else { ORDER_LIMIT }).await {
+                Ok(answer) => return Ok(answer),
+                Err(CallError::Refused(refused @ Failure::Refused(_))) => return Err(refused),
+                Err(CallError::Unknown(reason)) if !only_reads => {
+                    return Err(format!(
+                        "the leader did not answer ({reason}), so the order may or may not have been taken"
+                    )
+                    .into());
+                }
+                Err(_) => sleep(RETRY).await,
+            }
+        }
+        let Some(state) = self.state().filter(|_| only_reads) else {
+            return Err(
+                "the cluster has no quorum, so nothing can change; `hashmask cluster status` says what to do"
+                    .to_owned()
+                    .into(),
+            );
+        };
+        let reports = survey(&self.peers, &state, order == Order::Map).await;
+        let outlook = Outlook {
+            roster: seat.consensus.roster(),
+            has_quorum: false,
+            is_quiet: false,
+            planned: Vec::new(),
+        };
+        Ok(if order == Order::Map {
+            json!(MapView::new(&state, &reports))
+        } else {
+            json!(Status::new(&state, &outlook, &reports))
+        })
+    }
+
+    async fn refound(&self, seat: &Seat) -> Answer {
+        let status: Status = serde_json::from_value(self.forward(seat, Order::Status).await?)
+            .map_err(|error| error.to_string())?;
+        if status.quorum || self.lease.covers(clock::now()) {
+            return Err("the cluster has a quorum, so there is nothing to recover from; `forget` removes a node that is gone".to_owned().into());
+        }
+        if self
+            .state()
+            .is_none_or(|state| state.members.get(&self.id).is_none_or(|member| member.weight == 0.0))
+        {
+            return Err(format!("{} holds no buckets; recover from a node that does", self.addr()).into());
+        }
+        self.recover.notify_one();
+        timeout(ORDER_LIMIT, self.until(|state| state.cluster != seat.cluster))
+            .await
+            .map_err(|_| "the node did not recover in time".to_owned())?;
+        Ok(json!([]))
+    }
+}

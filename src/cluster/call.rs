@@ -1,0 +1,162 @@
+//! What can be asked on a control connection, and the answers. Each call's answer is named beside it.
+
+use serde::{Deserialize, Serialize};
+
+use super::change::Change;
+use super::consensus::Message;
+use super::planner::Load;
+use super::state::{NodeId, Profile};
+use crate::placement::{Bucket, ClusterId, Map};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Call {
+    /// [`Introduction`]
+    Introduce,
+    Raft(Message),
+    /// To the leader: [`Grant`].
+    Lease(LeaseRequest),
+    /// To the leader, from a member about itself: a `Verdict`.
+    Propose(Change),
+    /// [`Report`]
+    Report {
+        with_buckets: bool,
+    },
+    /// [`Chart`]. With `wait`, the answer is held for up to a second or until there is news.
+    Chart {
+        have: Option<(ClusterId, u64)>,
+        wait: bool,
+    },
+    /// The buckets that were flushed: those within `buckets` that the callee serves. It does nothing once
+    /// its clock is past `not_after`, so that a flush that was given up on cannot land among later writes.
+    Flush {
+        buckets: Vec<Bucket>,
+        delay: i32,
+        not_after: u64,
+    },
+    /// memcached's statistics, as pairs of name and number.
+    Stats,
+    /// An operator's request, which any node passes to the leader.
+    Order {
+        order: Order,
+        forwarded: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+pub enum Failure {
+    /// Carries the leader's address, if known.
+    #[error("the cluster has no leader just now")]
+    NotLeader(Option<String>),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl From<String> for Failure {
+    fn from(reason: String) -> Self {
+        Self::Refused(reason)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Introduction {
+    pub node: NodeId,
+    pub addr: String,
+    pub cluster: Option<ClusterId>,
+    /// Its clock, in microseconds.
+    pub clock: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LeaseRequest {
+    pub node: NodeId,
+    pub boot: u64,
+    pub profile: Profile,
+    /// The newest map version that it acts on.
+    pub applied: u64,
+    /// It has never been a member, so the leader's not knowing it does not mean that it was removed.
+    pub is_new: bool,
+    pub take: Vec<Bucket>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Grant {
+    /// Good from when it was asked for, once this map version is applied.
+    Lease {
+        tenure: u64,
+        version: u64,
+    },
+    /// Ask again once this map version is applied.
+    CatchUp(u64),
+    /// Ask again later.
+    NotYet(String),
+    /// It cannot join as it asks to.
+    Never(String),
+    Removed,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    pub boot: u64,
+    pub version: u64,
+    pub leased: bool,
+    /// With backups.
+    pub items: u64,
+    pub primary_items: u64,
+    pub bytes: u64,
+    pub memory: u64,
+    /// Copies, handovers and splits that it is still working on.
+    pub chores: usize,
+    pub warning: Option<String>,
+    pub buckets: Vec<BucketReport>,
+}
+
+/// From a bucket's primary.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct BucketReport {
+    pub bucket: Bucket,
+    pub items: u64,
+    pub load: Load,
+    /// Bytes sent so far to a new backup.
+    pub copied: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Chart {
+    pub cluster: ClusterId,
+    /// Whether the callee has a lease, and so a quorum behind it.
+    pub leased: bool,
+    /// Left out unless it is news to the caller.
+    pub map: Option<Map>,
+}
+
+/// Nodes are named by address. The answer is a list of `PlannedStep` unless another is named.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    /// `Status`
+    Status,
+    /// `MapView`
+    Map,
+    Move {
+        bucket: Bucket,
+        node: String,
+    },
+    Split(Bucket),
+    SplitNode(String),
+    /// One bucket, or all.
+    Unpin(Option<Bucket>),
+    Weight {
+        node: String,
+        weight: f64,
+    },
+    Rebalance {
+        dry_run: bool,
+    },
+    Drain(String),
+    Forget(String),
+    Recover,
+}

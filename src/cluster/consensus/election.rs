@@ -1,0 +1,104 @@
+//! When to stand for leader. openraft's own timer is off: it has no pre-vote, so a node that was cut off
+//! would unseat a healthy leader on its return, and every lease would be at risk for nothing.
+
+use std::collections::BTreeSet;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use openraft::{LogId, ServerState};
+use tokio::time::sleep;
+
+use super::{Consensus, Message};
+use crate::cluster::NodeId;
+use crate::net;
+
+/// With the wait of one lease that follows an election, this must stay well under three seconds.
+const SILENCE: Duration = Duration::from_millis(600);
+/// A little less, so that the first voter to notice finds the others of one mind.
+const SILENCE_TO_AGREE: Duration = Duration::from_millis(450);
+const CALL_LIMIT: Duration = Duration::from_millis(250);
+
+impl Consensus {
+    pub async fn hold_elections(&self) -> Infallible {
+        loop {
+            let silence = self.heard.lock().elapsed();
+            if silence >= SILENCE && self.canvass().await && self.heard.lock().elapsed() >= SILENCE {
+                self.campaign().await;
+                sleep(CALL_LIMIT).await;
+            }
+            sleep(SILENCE.saturating_sub(silence) + Duration::from_millis(20 + net::random() % 100)).await;
+        }
+    }
+
+    /// Whether this node is a voter and a quorum would elect it.
+    async fn canvass(&self) -> bool {
+        let metrics = self.raft.metrics().borrow().clone();
+        let membership = metrics.membership_config.membership();
+        let voters: BTreeSet<NodeId> = membership.voter_ids().collect();
+        if metrics.state == ServerState::Leader || !voters.contains(&self.id) {
+            return false;
+        }
+        let last = self.disk.stored().last_log_id();
+        let mut answers = FuturesUnordered::new();
+        for (id, node) in membership.nodes().filter(|(id, _)| **id != self.id && voters.contains(id)) {
+            answers.push(async move {
+                (*id, self.transport.send(*id, &node.addr, Message::Canvass(last), CALL_LIMIT).await)
+            });
+        }
+        let mut willing = BTreeSet::from([self.id]);
+        while !membership
+            .get_joint_config()
+            .iter()
+            .all(|voters| 2 * voters.intersection(&willing).count() > voters.len())
+        {
+            match answers.next().await {
+                Some((id, Ok(true))) => drop(willing.insert(id)),
+                Some(_) => {}
+                None => return false,
+            }
+        }
+        true
+    }
+
+    pub(super) fn would_vote_for(&self, last: Option<LogId<NodeId>>) -> bool {
+        self.heard.lock().elapsed() >= SILENCE_TO_AGREE && last >= self.disk.stored().last_log_id()
+    }
+
+    pub(super) async fn campaign(&self) {
+        let _ = self.raft.trigger().elect().await;
+    }
+
+    /// Asks a voter to take over from this leader.
+    pub async fn abdicate_to(&self, heir: NodeId, addr: &str) {
+        let _ = self.transport.send::<()>(heir, addr, Message::Campaign, CALL_LIMIT).await;
+    }
+
+    /// Whether a leader with a quorum has been heard from too recently for an election to start.
+    pub fn has_heard_lately(&self) -> bool {
+        self.heard.lock().elapsed() < SILENCE
+    }
+
+    /// Waits until there is a leader that is not `old` and is not at `addr`.
+    pub async fn leader_other_than(&self, old: Option<NodeId>, addr: &str) {
+        let mut metrics = self.raft.metrics();
+        let changed = metrics.wait_for(|metrics| {
+            let leader = metrics.current_leader.filter(|leader| Some(*leader) != old);
+            leader
+                .and_then(|leader| metrics.membership_config.membership().get_node(&leader))
+                .is_some_and(|node| node.addr != addr)
+        });
+        if changed.await.map(drop).is_err() {
+            std::future::pending::<()>().await;
+        }
+    }
+
+    /// Whether losing `node` would cost an election or the quorum.
+    pub fn depends_on(&self, node: NodeId) -> bool {
+        let roster = self.roster();
+        roster.leader.is_none_or(|leader| leader == node)
+            || roster.is_joint
+            || (roster.voters.contains(&node) && roster.voters.len() < 3)
+    }
+}

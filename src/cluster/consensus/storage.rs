@@ -1,0 +1,201 @@
+//! openraft's log and state machine, over the state directory.
+
+use std::fmt::Debug;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use openraft::storage::{LogFlushed, RaftLogStorage, RaftStateMachine};
+use openraft::{
+    AnyError, BasicNode, EntryPayload, LogId, LogState, RaftLogReader, RaftSnapshotBuilder, Snapshot,
+    SnapshotMeta, StorageError, StorageIOError, StoredMembership, Vote,
+};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::disk::{Disk, DiskError, Record};
+use super::{Entry, Types};
+use crate::cluster::change::Verdict;
+use crate::cluster::{NodeId, State};
+
+type Stored<T> = Result<T, StorageError<NodeId>>;
+type Meta = SnapshotMeta<NodeId, BasicNode>;
+
+/// A snapshot: the state, and the place in the log that it stands for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Image {
+    pub meta: Meta,
+    pub state: Arc<State>,
+}
+
+impl From<Image> for Snapshot<Types> {
+    fn from(image: Image) -> Self {
+        Self { meta: image.meta, snapshot: Box::new(image.state) }
+    }
+}
+
+fn failed(error: DiskError) -> StorageError<NodeId> {
+    StorageIOError::write(AnyError::error(error)).into()
+}
+
+impl RaftLogReader<Types> for Disk {
+    async fn try_get_log_entries<Range: RangeBounds<u64> + Clone + Debug + Send>(
+        &mut self,
+        range: Range,
+    ) -> Stored<Vec<Entry>> {
+        Ok(self.stored().entries.range(range).map(|(_, entry)| entry.clone()).collect())
+    }
+}
+
+impl RaftLogStorage<Types> for Disk {
+    type LogReader = Self;
+
+    async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
+        let stored = self.stored();
+        Ok(LogState { last_purged_log_id: stored.purged, last_log_id: stored.last_log_id() })
+    }
+
+    async fn get_log_reader(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn save_vote(&mut self, vote: &Vote<NodeId>) -> Stored<()> {
+        Disk::append(self, vec![Record::Vote(*vote)]).await.map_err(failed)
+    }
+
+    async fn read_vote(&mut self) -> Stored<Option<Vote<NodeId>>> {
+        Ok(self.stored().vote)
+    }
+
+    /// Goes to disk with the next entries, which saves an fsync. It only lets a node that restarts without
+    /// a quorum show a recent map, and be recovered from.
+    async fn save_committed(&mut self, committed: Option<LogId<NodeId>>) -> Stored<()> {
+        self.stored().committed = committed;
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> Stored<Option<LogId<NodeId>>> {
+        let stored = self.stored();
+        Ok(stored.committed.filter(|committed| stored.entries.contains_key(&committed.index)))
+    }
+
+    async fn append<Entries>(&mut self, entries: Entries, callback: LogFlushed<Types>) -> Stored<()>
+    where
+        Entries: IntoIterator<Item = Entry> + Send,
+    {
+        let committed = self.stored().committed.map(Record::Committed);
+        let records = committed.into_iter().chain(entries.into_iter().map(Record::Entry)).collect();
+        Disk::append(self, records).await.map_err(failed)?;
+        callback.log_io_completed(Ok(()));
+        Ok(())
+    }
+
+    async fn truncate(&mut self, from: LogId<NodeId>) -> Stored<()> {
+        Disk::append(self, vec![Record::Truncate(from.index)]).await.map_err(failed)
+    }
+
+    async fn purge(&mut self, last: LogId<NodeId>) -> Stored<()> {
+        // openraft purges while a snapshot from the leader is still being installed. A journal with
+        // the purge and without that snapshot could not be opened, so such a purge waits for it.
+        let mut installed = self.snapshots.subscribe();
+        while self.stored().snapshot.as_ref().is_none_or(|image| image.meta.last_log_id < Some(last)) {
+            let _ = installed.changed().await;
+        }
+        self.compact(Record::Purge(last)).await.map_err(failed)
+    }
+}
+
+#[derive(Clone)]
+pub struct Machine {
+    disk: Disk,
+    applied: Option<LogId<NodeId>>,
+    membership: StoredMembership<NodeId, BasicNode>,
+    state: Arc<State>,
+    published: watch::Sender<Arc<State>>,
+}
+
+impl Machine {
+    /// Starts from the snapshot, if there is one, and otherwise from what `published` holds.
+    pub fn new(disk: Disk, published: watch::Sender<Arc<State>>) -> Self {
+        let (state, snapshot) = (published.borrow().clone(), disk.stored().snapshot.clone());
+        let mut machine =
+            Self { disk, applied: None, membership: StoredMembership::default(), state, published };
+        if let Some(image) = snapshot {
+            machine.restore(image);
+        }
+        machine
+    }
+
+    fn restore(&mut self, image: Image) {
+        (self.applied, self.membership, self.state) =
+            (image.meta.last_log_id, image.meta.last_membership, image.state);
+        self.published.send_replace(self.state.clone());
+    }
+
+    async fn save(&self, image: Image) -> Stored<()> {
+        self.disk.append(vec![Record::Snapshot(image)]).await.map_err(failed)?;
+        self.disk.snapshots.send_replace(());
+        Ok(())
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Machine {
+    async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
+        let snapshot_id = self.applied.map(|applied| applied.to_string()).unwrap_or_default();
+        let meta = Meta { last_log_id: self.applied, last_membership: self.membership.clone(), snapshot_id };
+        let image = Image { meta, state: self.state.clone() };
+        self.save(image.clone()).await?;
+        Ok(image.into())
+    }
+}
+
+impl RaftStateMachine<Types> for Machine {
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(
+        &mut self,
+    ) -> Stored<(Option<LogId<NodeId>>, StoredMembership<NodeId, BasicNode>)> {
+        Ok((self.applied, self.membership.clone()))
+    }
+
+    async fn apply<Entries>(&mut self, entries: Entries) -> Stored<Vec<Verdict>>
+    where
+        Entries: IntoIterator<Item = Entry> + Send,
+    {
+        let version = self.state.version;
+        let mut verdicts = Vec::new();
+        for entry in entries {
+            self.applied = Some(entry.log_id);
+            verdicts.push(match entry.payload {
+                EntryPayload::Blank => Ok(()),
+                EntryPayload::Normal(proposal) => Arc::make_mut(&mut self.state).apply(proposal),
+                EntryPayload::Membership(membership) => {
+                    self.membership = StoredMembership::new(self.applied, membership);
+                    Ok(())
+                }
+            });
+        }
+        if self.state.version != version {
+            self.published.send_replace(self.state.clone());
+        }
+        Ok(verdicts)
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Arc<State>>> {
+        Ok(Box::new(self.state.clone()))
+    }
+
+    async fn install_snapshot(&mut self, meta: &Meta, snapshot: Box<Arc<State>>) -> Stored<()> {
+        let image = Image { meta: meta.clone(), state: *snapshot };
+        self.save(image.clone()).await?;
+        self.restore(image);
+        Ok(())
+    }
+
+    async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
+        Ok(self.disk.stored().snapshot.clone().map(Snapshot::from))
+    }
+}

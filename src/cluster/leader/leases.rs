@@ -1,0 +1,230 @@
+//! Grants leases, and declares a node down once its lease has certainly run out.
+//!
+//! A lease is granted only after a quorum has confirmed this leader since the request came, so it was asked
+//! for before any later leader was elected. Each leader therefore waits one lease before it condemns anyone.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
+
+use super::Leader;
+use crate::cluster::call::{Grant, LeaseRequest};
+use crate::cluster::change::{Change, Verdict};
+use crate::cluster::consensus::NotLeading;
+use crate::cluster::lease::{LEASE, RENEWAL};
+use crate::cluster::state::{NodeId, State};
+use crate::net::clock::{self, Moment};
+
+/// For clocks that run at different rates.
+const MARGIN: Duration = Duration::from_millis(50);
+/// A leader that goes this long without a quorum may itself be the one that was cut off or paused, so the
+/// others' silence until then does not count against them.
+const LONGEST_GAP: Duration = Duration::from_millis(700);
+const BETWEEN_ROUNDS: Duration = Duration::from_millis(5);
+const CHECK: Duration = Duration::from_millis(25);
+/// A node that asks for leases but does not get the log cannot serve, and is treated as silent.
+const LONGEST_LAG: Duration = Duration::from_secs(1);
+
+/// Rounds of confirming the quorum. Requests that arrive together share one.
+pub(super) struct Quorum {
+    wanted: Notify,
+    started: Mutex<u64>,
+    confirmed: watch::Sender<u64>,
+    /// The first and the last confirmation of the present unbroken run.
+    run: Mutex<(Moment, Moment)>,
+}
+
+impl Quorum {
+    pub fn new() -> Self {
+        let now = clock::now();
+        Self {
+            wanted: Notify::new(),
+            started: Mutex::new(0),
+            confirmed: watch::Sender::new(0),
+            run: Mutex::new((now, now)),
+        }
+    }
+
+    pub async fn confirm(&self) -> Result<(), NotLeading> {
+        let started = *self.started.lock();
+        self.wanted.notify_one();
+        let mut confirmed = self.confirmed.subscribe();
+        timeout(LONGEST_GAP, confirmed.wait_for(|round| *round > started))
+            .await
+            .map(drop)
+            .map_err(|_| NotLeading)
+    }
+}
+
+/// What this leader has seen of one member since that member last came up or went down.
+pub(super) struct Vigil {
+    since: u64,
+    began: Moment,
+    /// When it was last granted a lease or, while it is down, last asked for one.
+    heard: Option<Moment>,
+    /// Its fall has been proposed and may yet be committed, so it gets no more leases.
+    condemned: bool,
+    /// A version that it lacked, and since when.
+    lag: Option<(u64, Moment)>,
+}
+
+#[derive(Default)]
+pub(super) struct Vigils(BTreeMap<NodeId, Vigil>);
+
+impl Vigils {
+    fn over(&mut self, node: NodeId, since: u64) -> &mut Vigil {
+        let fresh = || Vigil { since, began: clock::now(), heard: None, condemned: false, lag: None };
+        let vigil = self.0.entry(node).or_insert_with(fresh);
+        if vigil.since != since {
+            *vigil = fresh();
+        }
+        vigil
+    }
+
+    /// Whether a member is on its way up or down.
+    pub fn expect_change(&self, state: &State) -> bool {
+        state.members.iter().any(|(id, member)| {
+            let vigil = self.0.get(id).filter(|vigil| vigil.since == member.since);
+            vigil.is_some_and(|vigil| {
+                vigil.condemned || (!member.up && vigil.heard.is_some_and(|heard| heard.elapsed() < LEASE))
+            })
+        })
+    }
+}
+
+impl Leader {
+    pub(super) async fn confirm_quorum(&self) -> Infallible {
+        loop {
+            let round = {
+                let mut started = self.quorum.started.lock();
+                *started += 1;
+                *started
+            };
+            let is_confirmed = self.consensus.confirm().await.is_ok();
+            if is_confirmed {
+                let (now, mut run) = (clock::now(), self.quorum.run.lock());
+                *run = (if now - run.1 > LONGEST_GAP { now } else { run.0 }, now);
+                self.quorum.confirmed.send_replace(round);
+            }
+            sleep(if is_confirmed { BETWEEN_ROUNDS } else { CHECK }).await;
+            if is_confirmed {
+                let _ = timeout(RENEWAL, self.quorum.wanted.notified()).await;
+            }
+        }
+    }
+
+    pub async fn grant(&self, request: LeaseRequest) -> Result<Grant, NotLeading> {
+        self.quorum.confirm().await?;
+        let (state, node) = (self.consensus.state(), request.node);
+        let change = match state.members.get(&node) {
+            None if !request.is_new => return Ok(Grant::Removed),
+            Some(member) if member.boot > request.boot => {
+                return Ok(Grant::Never(
+                    "a later process has used this node's state directory, or a copy of it".to_owned(),
+                ));
+            }
+            Some(member) if member.boot == request.boot => {
+                let mut vigils = self.vigils.lock();
+                let vigil = vigils.over(node, member.since);
+                if member.up {
+                    return Ok(renew(vigil, request.applied, state.version));
+                }
+                vigil.heard = Some(clock::now());
+                if request.applied < member.since {
+                    return Ok(Grant::CatchUp(member.since));
+                }
+                Change::Up { node, since: member.since, take: request.take }
+            }
+            _ => match request.take.iter().try_for_each(|bucket| state.known(*bucket).map(drop)) {
+                Ok(()) => Change::Enrol { node, boot: request.boot, profile: request.profile },
+                Err(reason) => return Ok(Grant::Never(format!("--take: {reason}"))),
+            },
+        };
+        if let Err(reason) = state.check(&change) {
+            return Ok(Grant::NotYet(reason));
+        }
+        let verdict = self.consensus.commit(change).await?;
+        let state = self.consensus.state();
+        if let Some(member) = state.members.get(&node).filter(|_| verdict.is_ok()) {
+            tracing::info!(
+                node = member.profile.addr,
+                "a node is {}",
+                if member.up { "up" } else { "starting" }
+            );
+            self.vigils.lock().over(node, member.since).heard = Some(clock::now());
+        }
+        Ok(verdict.map_or_else(Grant::NotYet, |()| Grant::CatchUp(state.version)))
+    }
+
+    /// Commits what a member says of itself.
+    pub async fn accept(&self, change: Change) -> Result<Verdict, NotLeading> {
+        match change {
+            // One that is about to lose its buckets must not first drop their backups.
+            Change::Progress { node, tenure, .. }
+                if self
+                    .vigils
+                    .lock()
+                    .0
+                    .get(&node)
+                    .is_some_and(|vigil| vigil.since == tenure && vigil.condemned) =>
+            {
+                Err(NotLeading)
+            }
+            Change::Progress { .. } | Change::Stop { .. } | Change::Down { .. } => {
+                self.consensus.commit(change).await
+            }
+            _ => Ok(Err("a member cannot propose that".to_owned())),
+        }
+    }
+
+    pub(super) async fn detect_failures(&self) -> Infallible {
+        loop {
+            sleep(CHECK).await;
+            for change in self.judge() {
+                if let Change::Down { node, .. } = change {
+                    tracing::warn!(
+                        node = self.consensus.state().addr(node),
+                        "a node's lease ran out; promoting its backups"
+                    );
+                }
+                let _ = self.consensus.commit(change).await;
+            }
+        }
+    }
+
+    fn judge(&self) -> Vec<Change> {
+        let (state, now, (steady_since, confirmed)) =
+            (self.consensus.state(), clock::now(), *self.quorum.run.lock());
+        let (mut vigils, mut changes) = (self.vigils.lock(), Vec::new());
+        vigils.0.retain(|node, _| state.members.contains_key(node));
+        for (&node, member) in state.members.iter().filter(|(_, member)| member.up) {
+            let (vigil, tenure) = (vigils.over(node, member.since), member.since);
+            let silent_since = vigil.heard.unwrap_or(vigil.began).max(steady_since);
+            vigil.condemned |= now - confirmed < LONGEST_GAP && now - silent_since > LEASE + MARGIN;
+            if vigil.condemned {
+                changes.push(Change::Down { node, tenure });
+            } else if member.on_probation && (now - vigil.began).as_secs() >= member.probation() {
+                changes.push(Change::EndProbation { node, tenure });
+            }
+        }
+        changes
+    }
+}
+
+fn renew(vigil: &mut Vigil, applied: u64, version: u64) -> Grant {
+    let now = clock::now();
+    vigil.lag =
+        vigil.lag.filter(|(lacked, _)| applied < *lacked).or((applied < version).then_some((version, now)));
+    if vigil.condemned {
+        Grant::NotYet("its lease ran out, and its buckets are going to their backups".to_owned())
+    } else if vigil.lag.is_some_and(|(_, since)| now - since > LONGEST_LAG) {
+        Grant::CatchUp(version)
+    } else {
+        vigil.heard = Some(now);
+        Grant::Lease { tenure: vigil.since, version }
+    }
+}

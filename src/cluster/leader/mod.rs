@@ -1,0 +1,58 @@
+//! What the Raft leader does for one term: it grants leases, declares nodes down, keeps the voters right,
+//! runs the planner and takes operators' orders.
+
+mod balance;
+mod leases;
+mod orders;
+mod voters;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::agent::RETRY;
+use super::change::Change;
+use super::consensus::Consensus;
+use super::peers::Peers;
+use super::state::NodeId;
+
+pub struct Leader {
+    id: NodeId,
+    consensus: Arc<Consensus>,
+    peers: Arc<Peers>,
+    quorum: leases::Quorum,
+    vigils: Mutex<leases::Vigils>,
+    plan: Mutex<balance::Plan>,
+}
+
+impl Leader {
+    /// Waits for a commit of its own. Until then the state here may lack what an earlier term decided,
+    /// such as that a node is down.
+    pub async fn take_office(id: NodeId, consensus: Arc<Consensus>, peers: Arc<Peers>) -> Arc<Self> {
+        while consensus.commit(Change::Mark).await.is_err() {
+            sleep(RETRY).await;
+        }
+        tracing::info!(node = consensus.roster().addrs.get(&id), "leading the cluster");
+        Arc::new(Self {
+            id,
+            consensus,
+            peers,
+            quorum: leases::Quorum::new(),
+            vigils: Mutex::default(),
+            plan: Mutex::default(),
+        })
+    }
+
+    pub async fn run(&self) -> Infallible {
+        tokio::select! {
+            biased;
+            never = self.confirm_quorum() => never,
+            never = self.detect_failures() => never,
+            never = self.tend_voters() => never,
+            never = self.balance() => never,
+            never = self.watch_load() => never,
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Takes an operator's orders. Each returns once it is committed; the operator's side waits for its effect.
+
+use serde_json::{Value, json};
+
+use super::balance::{Plan, loads};
+use super::{Leader, voters};
+use crate::cluster::call::Order;
+use crate::cluster::change::Change;
+use crate::cluster::consensus::NotLeading;
+use crate::cluster::state::{NodeId, State};
+use crate::cluster::status::{MapView, Outlook, PlannedStep, Status, survey};
+use crate::placement::Bucket;
+
+fn named(state: &State, addr: &str) -> Result<NodeId, String> {
+    state.member_at(addr).map(|(id, _)| id).ok_or_else(|| {
+        let members: Vec<&str> =
+            state.members.values().map(|member| member.profile.addr.as_str()).take(12).collect();
+        format!("no node has the address {addr:?}; the members include {}", members.join(", "))
+    })
+}
+
+fn steps(state: &State, plan: &Plan) -> Vec<PlannedStep> {
+    let addr = |node: &NodeId| state.addr(*node).to_owned();
+    let places = plan.goals.iter().map(|(bucket, goal)| PlannedStep::Place {
+        bucket: *bucket,
+        primary: addr(&goal.primary),
+        backups: goal.backups.iter().map(addr).collect(),
+        copies: goal.nodes().filter(|node| !state.buckets[bucket].is_held_by(*node)).count(),
+    });
+    places.chain(plan.splits.iter().map(|bucket| PlannedStep::Split { bucket: *bucket })).collect()
+}
+
+impl Leader {
+    pub async fn obey(&self, order: Order) -> Result<Result<Value, String>, NotLeading> {
+        self.quorum.confirm().await?;
+        let (change, answer) = match self.consider(order).await {
+            Ok((Some(change), answer)) => (change, answer),
+            other => return Ok(other.map(|(_, answer)| answer)),
+        };
+        let verdict = self.consensus.commit(change).await;
+        let verdict = verdict.unwrap_or_else(|_| {
+            Err("the leader lost its quorum, so the order may or may not have been taken".to_owned())
+        });
+        Ok(verdict.map(|()| answer))
+    }
+
+    async fn consider(&self, order: Order) -> Result<(Option<Change>, Value), String> {
+        let state = self.consensus.state();
+        let split = |buckets: Vec<Bucket>| {
+            let steps: Vec<PlannedStep> =
+                buckets.iter().map(|&bucket| PlannedStep::Split { bucket }).collect();
+            Ok((Some(Change::Split(buckets)), json!(steps)))
+        };
+        let change = match order {
+            Order::Status => return Ok((None, json!(self.status().await))),
+            Order::Map => {
+                return Ok((None, json!(MapView::new(&state, &survey(&self.peers, &state, true).await))));
+            }
+            Order::Split(bucket) => return split(vec![bucket]),
+            Order::SplitNode(addr) => {
+                let node = Some(named(&state, &addr)?);
+                let buckets: Vec<Bucket> = state
+                    .buckets
+                    .iter()
+                    .filter(|(_, placement)| placement.primary == node)
+                    .map(|(bucket, _)| *bucket)
+                    .collect();
+                return if buckets.is_empty() {
+                    Err(format!("{addr} is the primary of no bucket"))
+                } else {
+                    split(buckets)
+                };
+            }
+            Order::Rebalance { dry_run } => {
+                let loads = loads(&state, &survey(&self.peers, &state, true).await);
+                let loads = loads
+                    .ok_or("not every bucket could be measured; try again when the cluster has settled")?;
+                let answer = json!(steps(&state, &Plan::make(state.clone(), Some(loads.clone())).await));
+                return Ok(((!dry_run).then(|| Change::Weigh(loads.into_iter().collect())), answer));
+            }
+            Order::Move { bucket, node } => Change::Move { bucket, node: named(&state, &node)? },
+            Order::Unpin(bucket) => Change::Unpin(bucket),
+            Order::Weight { node, weight } => Change::Weight { node: named(&state, &node)?, weight },
+            Order::Drain(node) => Change::Drain(named(&state, &node)?),
+            Order::Forget(node) => Change::Remove(named(&state, &node)?),
+            Order::Recover => return Err("the cluster has a quorum".to_owned()),
+        };
+        Ok((Some(change), json!([])))
+    }
+
+    async fn status(&self) -> Status {
+        let surveyed = self.consensus.state();
+        let reports = survey(
+            &self.peers,
+            &surveyed,
+            !self.plan.lock().is_settled(&surveyed)
+                || surveyed.buckets.values().any(|placement| placement.goal.is_some()),
+        )
+        .await;
+        let (state, roster, plan) = (self.consensus.state(), self.consensus.roster(), self.plan.lock());
+        let is_quiet = plan.is_settled(&state)
+            && !self.vigils.lock().expect_change(&state)
+            && voters::next_step(&state, &roster, self.id).is_none();
+        Status::new(
+            &state,
+            &Outlook { roster, has_quorum: true, is_quiet, planned: plan.goals.iter().cloned().collect() },
+            &reports,
+        )
+    }
+}

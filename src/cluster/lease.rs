@@ -1,0 +1,114 @@
+//! A node's lease: the time until which no other node can be given its buckets, and the loop that renews it.
+
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::agent::{Agent, RETRY, Seat};
+use super::call::{Call, Grant, LeaseRequest};
+use super::state::Intent;
+use crate::net::clock::{self, Moment};
+
+pub const LEASE: Duration = Duration::from_millis(1500);
+pub const RENEWAL: Duration = Duration::from_millis(200);
+const ASK_LIMIT: Duration = Duration::from_millis(500);
+/// How long a node goes without a lease before it says why, and again after that.
+const COMPLAINT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Lease {
+    until: AtomicU64,
+    surrendered: AtomicBool,
+}
+
+impl Lease {
+    /// `now` must be read after the request's bytes were. The request may then be served however long
+    /// the thread is held up, because it was already waiting while the lease held.
+    #[inline]
+    pub fn covers(&self, now: Moment) -> bool {
+        now.0 < self.until.load(Acquire)
+    }
+
+    pub(super) fn revoke(&self) {
+        self.until.store(0, Release);
+    }
+
+    /// Revokes it for good, so that the node can be taken out of the map without waiting.
+    pub(super) fn surrender(&self) {
+        self.surrendered.store(true, Release);
+        self.revoke();
+    }
+
+    fn extend(&self, until: Moment) {
+        if !self.surrendered.load(Acquire) {
+            self.until.fetch_max(until.0, Release);
+        }
+    }
+}
+
+impl Agent {
+    /// Asking for a lease is also how a node joins, and how it comes back. Ends when the node is out of
+    /// the cluster: well if it was drained, and otherwise with the reason.
+    pub(super) async fn keep_lease(&self, seat: &Seat) -> Result<(), String> {
+        let mut take = if self.disk.has_log() { Vec::new() } else { self.settings.take.clone() };
+        let (mut was_draining, mut last_lease, mut quiet_until) =
+            (false, Moment::default(), clock::now() + COMPLAINT);
+        while !self.lease.surrendered.load(Acquire) {
+            let (asked, state) = (clock::now(), self.state());
+            let had_lease = asked - last_lease < LEASE;
+            let member = state.as_ref().and_then(|state| state.members.get(&self.id));
+            was_draining |= member.is_some_and(|member| member.intent == Intent::Drain);
+            let request = LeaseRequest {
+                node: self.id,
+                boot: self.boot,
+                profile: self.settings.profile.clone(),
+                applied: state.as_ref().map_or(0, |state| state.version),
+                is_new: !self.disk.has_log(),
+                take: take.clone(),
+            };
+            let trouble = match self.ask_leader(seat, Call::Lease(request), ASK_LIMIT).await {
+                Ok(Grant::Lease { tenure, version }) => {
+                    take.clear();
+                    if self.catch_up(version).await
+                        && self.state().is_some_and(|state| self.tenure_in(&state) == Some(tenure))
+                    {
+                        if !self.lease.covers(clock::now()) {
+                            tracing::info!(node = self.addr(), cluster = %seat.cluster, "serving under a lease");
+                        }
+                        self.lease.extend(asked + LEASE);
+                        (last_lease, quiet_until) = (asked, asked + COMPLAINT);
+                        sleep(asked + RENEWAL - clock::now()).await;
+                    }
+                    continue;
+                }
+                Ok(Grant::CatchUp(version)) if self.catch_up(version).await => continue,
+                Ok(Grant::CatchUp(_)) => format!(
+                    "the leader's log is not arriving; can other nodes reach {} (--advertise)?",
+                    self.addr()
+                ),
+                Ok(Grant::NotYet(reason)) => reason,
+                Ok(Grant::Never(reason)) => return Err(reason),
+                // Only a drained node is removed while it is up.
+                Ok(Grant::Removed) if was_draining || had_lease => return Ok(()),
+                Ok(Grant::Removed) => {
+                    return Err("this node was removed from its cluster while it was down; start it again with --join to come back as a new member".to_owned());
+                }
+                Err(error) => format!(
+                    "no leader with a quorum answers ({error}); `hashmask cluster status` says what to do"
+                ),
+            };
+            if asked >= quiet_until {
+                tracing::warn!(node = self.addr(), "not serving: {trouble}");
+                quiet_until = asked + COMPLAINT;
+            }
+            sleep(RETRY).await;
+        }
+        std::future::pending().await
+    }
+
+    async fn catch_up(&self, version: u64) -> bool {
+        timeout(RENEWAL, self.until(|state| state.version >= version)).await.is_ok()
+    }
+}

@@ -1,0 +1,143 @@
+//! Makes calls over control connections, one at a time on each, and keeps a few open for the next.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::io::AsyncReadExt;
+use tokio::time::{Instant, timeout_at};
+
+use super::call::{Call, Failure};
+use crate::net::clock::{self, Moment};
+use crate::net::handshake::{self, DialError, Hello, Purpose, Refusal};
+use crate::net::{Stream, message};
+
+const IDLE_PER_ADDRESS: usize = 4;
+const LONGEST_IDLE: Duration = Duration::from_secs(20);
+/// How long a sighting of another cluster is reported for.
+const STRANGER_MEMORY: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    /// Nothing listens there.
+    #[error("{0}")]
+    Absent(String),
+    #[error("{0}")]
+    NotSent(String),
+    /// The hello was refused.
+    #[error(transparent)]
+    Turned(Refusal),
+    #[error(transparent)]
+    Refused(Failure),
+    /// The call may have been acted on.
+    #[error("{0}")]
+    Unknown(String),
+}
+
+struct Idle {
+    hello: Hello,
+    stream: Stream,
+    since: Moment,
+}
+
+/// Its connections belong to the runtime that first used them.
+#[derive(Default)]
+pub struct Peers {
+    idle: Mutex<BTreeMap<String, Vec<Idle>>>,
+    stranger: Mutex<Option<(Moment, String)>>,
+}
+
+impl Peers {
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        addr: &str,
+        hello: Hello,
+        call: &Call,
+        limit: Duration,
+    ) -> Result<T, CallError> {
+        let deadline = Instant::now() + limit;
+        let mut stream = match self.reuse(addr, hello) {
+            Some(stream) => stream,
+            None => self.dial(addr, hello, deadline).await?,
+        };
+        let exchange = async {
+            message::send(&mut stream, call).await?;
+            message::receive::<Result<T, Failure>>(&mut stream, message::MAX_MESSAGE).await
+        };
+        let answer = match timeout_at(deadline, exchange).await {
+            Ok(answer) => answer.map_err(|error| CallError::Unknown(error.to_string()))?,
+            Err(_) => {
+                // Whatever silenced this connection has probably silenced the others.
+                self.idle.lock().remove(addr);
+                return Err(CallError::Unknown("no answer in time".to_owned()));
+            }
+        };
+        self.keep(addr, hello, stream);
+        answer.map_err(CallError::Refused)
+    }
+
+    async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Stream, CallError> {
+        let now = clock::now();
+        self.idle.lock().retain(|_, idle| idle.iter().any(|idle| now - idle.since < LONGEST_IDLE));
+        match timeout_at(deadline, handshake::dial(addr, Purpose::Control, hello)).await {
+            Ok(Ok(stream)) => Ok(stream),
+            Ok(Err(DialError::Refused(refusal))) => {
+                if let (Refusal::OtherCluster(other), Some(_)) = (&refusal, hello.node) {
+                    self.note_stranger(format!(
+                        "{addr}, a member's address, now belongs to a second cluster, {other}"
+                    ));
+                }
+                Err(CallError::Turned(refusal))
+            }
+            Ok(Err(DialError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused => {
+                Err(CallError::Absent(error.to_string()))
+            }
+            Ok(Err(DialError::Io(error))) => Err(CallError::NotSent(error.to_string())),
+            Err(_) => Err(CallError::NotSent("no answer in time".to_owned())),
+        }
+    }
+
+    fn reuse(&self, addr: &str, hello: Hello) -> Option<Stream> {
+        let mut all = self.idle.lock();
+        let idle = all.get_mut(addr)?;
+        loop {
+            let Idle { mut stream, since, .. } =
+                idle.remove(idle.iter().rposition(|idle| idle.hello == hello)?);
+            // Anything readable on an idle connection is its end.
+            if since.elapsed() < LONGEST_IDLE && stream.read_u8().now_or_never().is_none() {
+                return Some(stream);
+            }
+        }
+    }
+
+    fn keep(&self, addr: &str, hello: Hello, stream: Stream) {
+        let mut all = self.idle.lock();
+        let idle = all.entry(addr.to_owned()).or_default();
+        if idle.len() == IDLE_PER_ADDRESS {
+            idle.remove(0);
+        }
+        idle.push(Idle { hello, stream, since: clock::now() });
+    }
+
+    pub fn note_stranger(&self, sighting: String) {
+        let advice =
+            "If a founder lost its state directory, stop it, delete its new one, and start it with --join";
+        let warning = format!("Two clusters share addresses: {sighting}. {advice}.");
+        if self.stranger().is_none() {
+            tracing::warn!("{warning}");
+        }
+        *self.stranger.lock() = Some((clock::now(), warning));
+    }
+
+    /// A warning, if another cluster was lately met where this one was expected.
+    pub fn stranger(&self) -> Option<String> {
+        self.stranger
+            .lock()
+            .as_ref()
+            .filter(|(seen, _)| seen.elapsed() < STRANGER_MEMORY)
+            .map(|(_, warning)| warning.clone())
+    }
+}

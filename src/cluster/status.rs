@@ -1,0 +1,287 @@
+//! What an operator is shown: the cluster's status and its map, as `--json` prints them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+
+use super::call::{BucketReport, Call, Report};
+use super::consensus::Roster;
+use super::peers::Peers;
+use super::state::{Goal, Intent, NodeId, State, Totals};
+use crate::net::handshake::Hello;
+use crate::placement::Bucket;
+
+const REPORT_LIMIT: Duration = Duration::from_millis(500);
+
+pub(super) type Reports = BTreeMap<NodeId, Report>;
+
+/// Asks every member that is up for its report. Those that do not answer in time are left out.
+pub(super) async fn survey(peers: &Peers, state: &State, with_buckets: bool) -> Reports {
+    let mut asks = Vec::new();
+    for (id, member) in state.members.iter().filter(|(_, member)| member.up) {
+        asks.push(async move {
+            let hello = Hello::to(Some(state.cluster), Some(*id));
+            Some((
+                *id,
+                peers
+                    .call(&member.profile.addr, hello, &Call::Report { with_buckets }, REPORT_LIMIT)
+                    .await
+                    .ok()?,
+            ))
+        });
+    }
+    join_all(asks).await.into_iter().flatten().collect()
+}
+
+fn by_bucket(reports: &Reports) -> BTreeMap<Bucket, &BucketReport> {
+    reports.values().flat_map(|report| &report.buckets).map(|report| (report.bucket, report)).collect()
+}
+
+/// What the answering node knows beyond the state.
+pub(super) struct Outlook {
+    pub roster: Roster,
+    pub has_quorum: bool,
+    /// The leader has nothing left to plan or to change.
+    pub is_quiet: bool,
+    pub planned: Vec<(Bucket, Goal)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub settled: bool,
+    pub quorum: bool,
+    pub cluster: String,
+    pub version: u64,
+    pub buckets: usize,
+    /// How many backups each bucket should have.
+    pub backups: usize,
+    /// Buckets with fewer than that.
+    pub unprotected: usize,
+    pub moving: Moving,
+    pub totals: Totals,
+    pub nodes: Vec<NodeStatus>,
+    pub warnings: Vec<String>,
+}
+
+/// What is under way or planned.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Moving {
+    pub buckets: usize,
+    /// Still to be copied.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeState {
+    Up,
+    Down,
+    Draining,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub addr: String,
+    pub state: NodeState,
+    pub primaries: usize,
+    pub backups: usize,
+    /// Counting those that it holds as a backup.
+    pub items: u64,
+    pub primary_items: u64,
+    pub bytes: u64,
+    pub memory: u64,
+    pub weight: f64,
+    pub zone: Option<String>,
+    pub voter: bool,
+    pub leader: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MapView {
+    pub version: u64,
+    pub buckets: Vec<BucketView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BucketView {
+    pub bucket: Bucket,
+    pub primary: Option<String>,
+    pub backups: Vec<String>,
+    /// The primary and backups that it is on its way to.
+    pub moving_to: Vec<String>,
+    pub pinned: bool,
+    pub items: u64,
+    pub bytes: u64,
+    /// Requests a second.
+    pub traffic: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "step", rename_all = "snake_case")]
+pub enum PlannedStep {
+    Place { bucket: Bucket, primary: String, backups: Vec<String>, copies: usize },
+    Split { bucket: Bucket },
+}
+
+impl Status {
+    pub(super) fn new(state: &State, outlook: &Outlook, reports: &Reports) -> Self {
+        let moving = moving(state, outlook, reports);
+        let is_calm = |(id, member): (&NodeId, &super::state::Member)| {
+            let is_current = |report: &Report| {
+                report.leased
+                    && report.boot == member.boot
+                    && report.version == state.version
+                    && report.chores == 0
+            };
+            member.intent != Intent::Drain
+                && (!member.up
+                    || (member.intent == Intent::Stay
+                        && !member.on_probation
+                        && reports.get(id).is_some_and(is_current)))
+        };
+        let possible = state.possible_backups();
+        let is_placed = state
+            .buckets
+            .values()
+            .all(|placement| placement.primary.is_some() && placement.backups.len() >= possible);
+        let nodes = nodes(state, outlook, reports);
+        Self {
+            settled: outlook.is_quiet
+                && moving.buckets == 0
+                && is_placed
+                && state.members.iter().all(is_calm),
+            quorum: outlook.has_quorum,
+            cluster: state.cluster.to_string(),
+            version: state.version,
+            buckets: state.buckets.len(),
+            backups: state.backups,
+            unprotected: state.unprotected(),
+            moving,
+            totals: state.totals,
+            warnings: warnings(state, outlook, reports, &nodes),
+            nodes,
+        }
+    }
+}
+
+fn moving(state: &State, outlook: &Outlook, reports: &Reports) -> Moving {
+    let (measured, mut moving) = (by_bucket(reports), Moving::default());
+    let started =
+        state.buckets.iter().filter_map(|(bucket, placement)| Some((bucket, placement.goal.as_ref()?)));
+    for (bucket, goal) in started.chain(outlook.planned.iter().map(|(bucket, goal)| (bucket, goal))) {
+        let Some(placement) = state.buckets.get(bucket) else { continue };
+        let copies = goal.nodes().filter(|node| !placement.is_held_by(*node)).count() as u64;
+        moving.buckets += 1;
+        moving.bytes += measured
+            .get(bucket)
+            .map_or(0, |report| (copies * report.load.bytes).saturating_sub(report.copied));
+    }
+    moving
+}
+
+fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus> {
+    let mut counts: BTreeMap<NodeId, [usize; 2]> = BTreeMap::new();
+    for (position, node) in state.buckets.values().flat_map(|placement| placement.holders().enumerate()) {
+        counts.entry(node).or_default()[position.min(1)] += 1;
+    }
+    let mut nodes = Vec::new();
+    for (id, member) in &state.members {
+        let ([primaries, backups], report) = (counts.get(id).copied().unwrap_or_default(), reports.get(id));
+        let figure = |pick: fn(&Report) -> u64| report.map_or(0, pick);
+        nodes.push(NodeStatus {
+            addr: member.profile.addr.clone(),
+            state: match member.intent {
+                _ if !member.up || (!outlook.has_quorum && report.is_none()) => NodeState::Down,
+                Intent::Stay => NodeState::Up,
+                Intent::Stop | Intent::Drain => NodeState::Draining,
+            },
+            primaries,
+            backups,
+            items: figure(|report| report.items),
+            primary_items: figure(|report| report.primary_items),
+            bytes: figure(|report| report.bytes),
+            memory: figure(|report| report.memory),
+            weight: member.weight,
+            zone: member.profile.zone.clone(),
+            voter: outlook.roster.voters.contains(id),
+            leader: outlook.has_quorum && outlook.roster.leader == Some(*id),
+        });
+    }
+    nodes.sort_by(|left, right| (left.addr.len(), &left.addr).cmp(&(right.addr.len(), &right.addr)));
+    nodes
+}
+
+fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeStatus]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let down = || nodes.iter().filter(|node| node.state == NodeState::Down);
+    if !outlook.has_quorum {
+        let voters: Vec<&str> = outlook
+            .roster
+            .voters
+            .iter()
+            .filter_map(|id| outlook.roster.addrs.get(id))
+            .map(String::as_str)
+            .collect();
+        warnings.push(format!(
+            "There is no quorum, so nodes refuse requests. Bring back a majority of the voters ({}). If they are gone for \
+             good, run `hashmask cluster recover` against one surviving node.",
+            voters.join(", ")
+        ));
+    } else {
+        warnings.extend(down().map(|node| {
+            format!(
+                "{0} is down. Start it again, or run `hashmask cluster forget {0}` if it is gone for good.",
+                node.addr
+            )
+        }));
+    }
+    if state.buckets.values().any(|placement| placement.primary.is_none()) {
+        warnings
+            .push("No live node can hold buckets. Start one with --join and a weight above 0.".to_owned());
+    } else if state.unprotected() > 0 {
+        let remedy = match state.backups - state.possible_backups() {
+            0 => "New backups are being made; wait until the cluster has settled.".to_owned(),
+            missing => {
+                format!("Start {missing} more {} with --join.", if missing == 1 { "node" } else { "nodes" })
+            }
+        };
+        let (count, all, wanted) = (state.unprotected(), state.buckets.len(), state.backups);
+        warnings.push(format!("{count} of {all} buckets lack a backup (each should have {wanted}), so losing a node can lose items. {remedy}"));
+    }
+    if state.members.len() == 2 {
+        warnings.push(
+            "Two nodes cannot survive the loss of either, since only one of them votes. Add a witness: \
+             `hashmask node --weight 0 --join ADDR`."
+                .to_owned(),
+        );
+    }
+    for member in state.members.values().filter(|member| member.up && member.on_probation) {
+        let (addr, falls, seconds) = (&member.profile.addr, member.falls, member.probation());
+        warnings.push(format!("{addr} has failed {falls} times in a row, and gets no buckets until it has stayed up for {seconds} s."));
+    }
+    warnings.extend(reports.values().find_map(|report| report.warning.clone()));
+    warnings
+}
+
+impl MapView {
+    pub(super) fn new(state: &State, reports: &Reports) -> Self {
+        let (measured, addr) = (by_bucket(reports), |node: NodeId| state.addr(node).to_owned());
+        let buckets = state.buckets.iter().map(|(bucket, placement)| {
+            let (items, load) =
+                measured.get(bucket).map(|report| (report.items, report.load)).unwrap_or_default();
+            BucketView {
+                bucket: *bucket,
+                primary: placement.primary.map(addr),
+                backups: placement.backups.iter().map(|backup| addr(backup.node)).collect(),
+                moving_to: placement.goal.iter().flat_map(Goal::nodes).map(addr).collect(),
+                pinned: placement.pinned.is_some(),
+                items,
+                bytes: load.bytes,
+                traffic: load.traffic,
+            }
+        });
+        Self { version: state.version, buckets: buckets.collect() }
+    }
+}
