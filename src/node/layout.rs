@@ -1,0 +1,47 @@
+//! A node's view of one version of the map: the bucket of every hash, and the buckets that it holds.
+
+use std::sync::Arc;
+
+use super::bucket::Held;
+use crate::cluster::State;
+use crate::placement::{Bucket, KeyHash, Table};
+
+#[derive(Default)]
+pub struct Layout {
+    pub state: Option<Arc<State>>,
+    /// `None` while this process is not up in that state, and so holds nothing.
+    pub tenure: Option<u64>,
+    pub table: Option<Table<(Bucket, Option<Arc<Held>>)>>,
+    /// In bucket order.
+    pub held: Vec<Arc<Held>>,
+}
+
+impl Layout {
+    pub fn version(&self) -> u64 {
+        self.state.as_ref().map_or(0, |state| state.version)
+    }
+
+    #[inline]
+    pub fn holding(&self, hash: KeyHash) -> Option<&Arc<Held>> {
+        self.table.as_ref()?.get(hash).1.as_ref()
+    }
+
+    pub fn exactly(&self, bucket: Bucket) -> Option<&Arc<Held>> {
+        self.held.binary_search_by_key(&bucket, |held| held.id).ok().map(|index| &self.held[index])
+    }
+
+    /// The bucket, or those that it has been split into.
+    pub fn within(&self, bucket: Bucket) -> Vec<Arc<Held>> {
+        match self.exactly(bucket) {
+            Some(held) => vec![held.clone()],
+            None => self.held.iter().filter(|held| bucket.covers(held.id)).cloned().collect(),
+        }
+    }
+
+    /// `BUCKET VERSION ADDRESS` for a key whose primary is another node.
+    pub fn redirect(&self, hash: KeyHash, own: u64) -> Option<String> {
+        let (state, (bucket, _)) = (self.state.as_ref()?, self.table.as_ref()?.get(hash));
+        let primary = state.buckets.get(bucket)?.primary.filter(|primary| *primary != own)?;
+        Some(format!("{bucket} {} {}", state.version, state.addr(primary)))
+    }
+}

@@ -1,0 +1,254 @@
+//! A node's end of a link from a proxy. Replies that must wait for a backup are set aside, so that they
+//! hold up nothing else.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Poll;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::serving::{Batch, Outcome, Refused};
+use super::stream::{LONGEST_WAIT, Waits};
+use super::worker::{Context, Next};
+use crate::net::clock::{self, Moment};
+use crate::net::{Connection, Output};
+use crate::placement::KeyHash;
+use crate::protocol::link::{Kind, Malformed, ReplyHeader, RequestHeader, Status};
+use crate::protocol::{Event, MAX_KEY, Parser};
+
+/// No more requests run while this much is unwritten, or this much is set aside.
+const MAX_OUTPUT: usize = 2 << 20;
+const MAX_DEFERRED: usize = 64 << 20;
+/// A proxy reports refusals as soon as it reads them, so this many unseen means that it is broken.
+const MAX_UNSEEN: usize = 1 << 20;
+
+/// The newest connection of one link. It is locked while requests run, so that once a proxy has
+/// reconnected, nothing from its old connection can run after something from the new.
+pub type Succession = Arc<Mutex<u64>>;
+
+/// Keeps a request from overtaking a refused one of the same client and key. The proxy may have sent it
+/// before it heard of the refusal; once it has heard, it says so, and keeps the order itself.
+#[derive(Default)]
+struct Fence {
+    unseen: VecDeque<(u32, u64)>,
+    counts: HashMap<(u32, u64), u32>,
+    seen: u32,
+}
+
+impl Fence {
+    #[inline]
+    fn stops(&self, request: &RequestHeader) -> bool {
+        !self.unseen.is_empty() && self.counts.contains_key(&(request.client, request.hash))
+    }
+
+    fn raise(&mut self, request: &RequestHeader) {
+        self.unseen.push_back((request.client, request.hash));
+        *self.counts.entry((request.client, request.hash)).or_default() += 1;
+    }
+
+    fn lower(&mut self, seen: u32) -> Result<(), Malformed> {
+        for _ in 0..seen.wrapping_sub(std::mem::replace(&mut self.seen, seen)) {
+            let key = self.unseen.pop_front().ok_or(Malformed)?;
+            let count = self.counts.entry(key).or_insert(1);
+            *count -= 1;
+            if *count == 0 {
+                self.counts.remove(&key);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Replies from one turn that wait for the same backups.
+#[derive(Default)]
+struct Deferred {
+    waits: Waits,
+    replies: Output,
+    ids: Vec<u32>,
+    since: Moment,
+}
+
+pub struct Link {
+    succession: Succession,
+    attempt: u64,
+    /// The size of the incomplete frame at the front of the input, or `None` if a whole one may be there.
+    wanted: Option<usize>,
+    fence: Fence,
+    deferred: Vec<Deferred>,
+    spare: Vec<Deferred>,
+}
+
+impl Link {
+    pub fn new(succession: Succession, attempt: u64) -> Self {
+        Self {
+            succession,
+            attempt,
+            wanted: Some(0),
+            fence: Fence::default(),
+            deferred: Vec::new(),
+            spare: Vec::new(),
+        }
+    }
+
+    pub fn serve(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
+        context.buffers.equip(&mut connection.output);
+        let has_room = |link: &Self, connection: &Connection| {
+            connection.output.len() < MAX_OUTPUT
+                && link.deferred.iter().map(|deferred| deferred.replies.len()).sum::<usize>() < MAX_DEFERRED
+        };
+        let mut has_read = false;
+        if has_room(self, connection) {
+            if let Some(wanted) = self.wanted {
+                context.traffic.bytes_read.add(connection.read(context.buffers, wanted) as u64);
+                has_read = true;
+            }
+            if self.run_frames(connection, context).is_err() {
+                return Next::Drop;
+            }
+            connection.input.rest(&mut context.buffers.chunks);
+        }
+        self.release(connection);
+        context.traffic.bytes_written.add(connection.write(context.buffers) as u64);
+        if connection.deaf || (connection.ended && self.wanted.is_some()) {
+            return Next::Drop;
+        }
+        if !(has_read && self.wanted.is_some()) && has_room(self, connection) {
+            connection.waker.wake_by_ref();
+        }
+        if self.deferred.is_empty() { Next::Wait } else { Next::Tick }
+    }
+
+    fn run_frames(
+        &mut self,
+        connection: &mut Connection,
+        context: &mut Context<'_>,
+    ) -> Result<(), Malformed> {
+        let Connection { input, output, .. } = connection;
+        if input.bytes().is_empty() {
+            self.wanted = Some(0);
+            return Ok(());
+        }
+        let succession = self.succession.clone();
+        let newest = succession.lock();
+        if *newest != self.attempt || self.fence.unseen.len() > MAX_UNSEEN {
+            return Err(Malformed);
+        }
+        let layout = context.node.layout.load();
+        let mut batch = Batch::new(context.node, &layout, context.traffic, context.waits);
+        let (mut rest, first_open, mut produced) = (input.bytes(), self.deferred.len(), 0);
+        self.wanted = loop {
+            let Some((header, body)) = rest.split_first_chunk() else { break Some(0) };
+            let request = RequestHeader::decode(header)?;
+            let Some((payload, after)) = body.split_at_checked(request.length as usize) else {
+                break Some(RequestHeader::SIZE + request.length as usize);
+            };
+            if produced >= MAX_OUTPUT {
+                break None;
+            }
+            rest = after;
+            if request.kind == Kind::Seen {
+                self.fence.lower(request.id)?;
+                continue;
+            }
+            let (mark, before) = (output.mark(), output.len());
+            output.push(&[0; ReplyHeader::SIZE]);
+            let status = if self.fence.stops(&request) {
+                Status::Behind
+            } else {
+                answer(run(&mut batch, &request, payload, output)?, output)
+            };
+            let size = output.len() - before;
+            output.patch(
+                mark,
+                &ReplyHeader { length: (size - ReplyHeader::SIZE) as u32, id: request.id, status }.encode(),
+            );
+            produced += size;
+            if status.is_refusal() {
+                self.fence.raise(&request);
+            } else if !batch.waits.is_empty() {
+                let deferred = self.defer(first_open, &mut batch);
+                deferred.ids.push(request.id);
+                output.move_tail(mark, &mut deferred.replies);
+            }
+        };
+        input.advance(input.bytes().len() - rest.len());
+        Ok(())
+    }
+
+    fn defer(&mut self, first_open: usize, batch: &mut Batch<'_>) -> &mut Deferred {
+        let index = (first_open..self.deferred.len())
+            .find(|index| self.deferred[*index].waits.is_like(batch.waits))
+            .unwrap_or_else(|| {
+                self.deferred.push(Deferred { since: batch.now, ..self.spare.pop().unwrap_or_default() });
+                self.deferred.len() - 1
+            });
+        self.deferred[index].waits.absorb(batch.waits);
+        &mut self.deferred[index]
+    }
+
+    fn release(&mut self, connection: &mut Connection) {
+        let now = if self.deferred.is_empty() { return } else { clock::now() };
+        let settled = self.deferred.extract_if(.., |deferred| {
+            match deferred.waits.poll(&connection.waker) {
+                Poll::Ready(true) => connection.output.append(&mut deferred.replies),
+                Poll::Pending if now - deferred.since < LONGEST_WAIT => return false,
+                _ => deferred.ids.iter().for_each(|&id| {
+                    connection.output.push(&ReplyHeader { length: 0, id, status: Status::Unknown }.encode())
+                }),
+            }
+            true
+        });
+        for mut deferred in settled {
+            if self.spare.len() < 16 && deferred.replies.capacity() <= 64 << 10 {
+                deferred.waits.clear();
+                deferred.replies.clear();
+                deferred.ids.clear();
+                self.spare.push(deferred);
+            }
+        }
+    }
+}
+
+#[inline]
+fn run(
+    batch: &mut Batch<'_>,
+    request: &RequestHeader,
+    payload: &[u8],
+    out: &mut Output,
+) -> Result<Outcome, Malformed> {
+    let (hash, allowance) = (KeyHash(request.hash), request.allowance as usize);
+    match request.kind {
+        Kind::Command => match Parser::new(batch.node.max_item).next(payload, &mut [0; MAX_KEY]).1 {
+            Some(Event::Command(command)) => Ok(batch.run(hash, &command, allowance, out)),
+            // The proxy's item limit is higher than this node's.
+            Some(Event::Oversized { key, reply }) => {
+                Ok(batch.discard(hash, key).inspect(|_| out.push(reply)))
+            }
+            Some(Event::Reply(reply)) => {
+                out.push(reply);
+                Ok(Ok(Status::Declined))
+            }
+            _ => Err(Malformed),
+        },
+        Kind::Discard => Ok(batch.discard(hash, payload)),
+        kind => kind.read_fetch(payload).map(|(fetch, key)| batch.fetch(hash, key, fetch, allowance, out)),
+    }
+}
+
+/// Appends a refusal's payload.
+#[inline]
+fn answer(outcome: Outcome, out: &mut Output) -> Status {
+    match outcome {
+        Ok(status) => status,
+        Err(Refused::Unavailable) => Status::Unavailable,
+        Err(Refused::NotMine(redirect)) => {
+            out.push(redirect.as_bytes());
+            Status::NotMine
+        }
+        Err(Refused::TooBig(length)) => {
+            out.push(&(length as u32).to_le_bytes());
+            Status::TooBig
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! A node: it serves the buckets that it is primary of, streams their changes to backups, and fills,
+//! hands over and splits them as the map says.
+
+mod bucket;
+mod chores;
+mod commands;
+mod counters;
+mod janitor;
+mod layout;
+mod link;
+mod meta_commands;
+mod metrics;
+mod plain;
+mod receiver;
+mod record;
+mod reshape;
+mod sender;
+mod server;
+mod serving;
+mod shared;
+mod stream;
+mod worker;
+
+pub use server::{Node, Settings};

@@ -1,0 +1,212 @@
+//! Brings a node's buckets in line with a new state. It compares what is with what should be, and does
+//! not count on having seen the versions in between.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::bucket::{BucketState, Follower, Held, Role, Stage};
+use super::layout::Layout;
+use super::sender::Sender;
+use super::shared::Shared;
+use super::stream::Outbox;
+use crate::cluster::{NodeId, Placement, Replica, State};
+use crate::net::handshake::{Hello, Session};
+use crate::placement::{Bucket, Table};
+use crate::store::{Contents, Remainder};
+
+struct Reshape<'a> {
+    node: &'a Arc<Shared>,
+    state: &'a State,
+    tenure: u64,
+    /// The streams that go on.
+    outboxes: BTreeMap<NodeId, Arc<Outbox>>,
+}
+
+impl Shared {
+    pub fn reshape(self: &Arc<Self>, state: &Arc<State>, tenure: Option<u64>) {
+        let _exclusive = self.reshaping.write();
+        let (old, mut outboxes) = (self.layout.load_full(), self.outboxes.lock());
+        let is_same_tenure = old.tenure == tenure;
+        let wanted = |placement: &Placement| {
+            tenure.is_some()
+                && (placement.primary == Some(self.id)
+                    || placement.replicas().any(|replica| replica.node == self.id))
+        };
+        let (mut held, mut remainders) = (BTreeMap::new(), Vec::new());
+        for bucket in &old.held {
+            match state.buckets.get(&bucket.id) {
+                Some(placement) if is_same_tenure && wanted(placement) => {
+                    drop(held.insert(bucket.id, bucket.clone()))
+                }
+                None if is_same_tenure => {
+                    let children = descendants(state, bucket.id)
+                        .into_iter()
+                        .filter(|child| wanted(&state.buckets[child]));
+                    remainders.push(self.split(bucket, children, &mut held));
+                }
+                _ => self.drop_bucket(bucket),
+            }
+        }
+        let mut reshape = Reshape {
+            node: self,
+            state,
+            tenure: tenure.unwrap_or(0),
+            outboxes: surviving(&outboxes, &held, state, self.id),
+        };
+        for (&bucket, placement) in state.buckets.iter().filter(|(_, placement)| wanted(placement)) {
+            let is_child = old.exactly(bucket).is_none();
+            let held = held
+                .entry(bucket)
+                .or_insert_with(|| Held::new(BucketState::new(bucket, Contents::new(self.new_table()))));
+            reshape.conform(held, placement, is_child);
+        }
+        for (peer, outbox) in std::mem::replace(&mut *outboxes, reshape.outboxes) {
+            match outboxes.get(&peer) {
+                Some(kept) if Arc::ptr_eq(kept, &outbox) => {}
+                _ if is_same_tenure => outbox.release(),
+                _ => outbox.fail(),
+            }
+        }
+        let table =
+            Table::new(state.buckets.keys().map(|bucket| (*bucket, (*bucket, held.get(bucket).cloned()))))
+                .ok();
+        self.layout.store(Arc::new(Layout {
+            state: Some(state.clone()),
+            tenure,
+            table,
+            held: held.into_values().collect(),
+        }));
+        self.version.send_replace(state.version);
+        remainders.into_iter().for_each(|remainder| self.start_sharing_out(remainder));
+    }
+
+    fn drop_bucket(&self, held: &Held) {
+        let mut bucket = held.lock();
+        bucket.clear(self);
+        (bucket.role, bucket.followers) = (Role::Gone, Vec::new());
+    }
+
+    fn split(
+        &self,
+        parent: &Held,
+        children: impl Iterator<Item = Bucket>,
+        held: &mut BTreeMap<Bucket, Arc<Held>>,
+    ) -> Remainder {
+        let mut parent = parent.lock();
+        let (remainder, inherit) = parent.contents.bequeath();
+        for child in children {
+            let in_sync = parent
+                .followers
+                .iter()
+                .filter(|follower| matches!(follower.stage, Stage::InSync | Stage::Doubted));
+            let state = BucketState {
+                role: parent.role,
+                followers: in_sync.map(Follower::for_child).collect(),
+                next_cas: parent.next_cas,
+                flush_at: parent.flush_at,
+                born: parent.born,
+                promoted: parent.promoted,
+                ..BucketState::new(child, inherit(self.new_table(), child.share() / parent.id.share()))
+            };
+            held.insert(child, Held::new(state));
+        }
+        (parent.role, parent.followers) = (Role::Gone, Vec::new());
+        remainder
+    }
+}
+
+fn descendants(state: &State, bucket: Bucket) -> Vec<Bucket> {
+    if state.buckets.contains_key(&bucket) {
+        return vec![bucket];
+    }
+    bucket.children().into_iter().flatten().flat_map(|child| descendants(state, child)).collect()
+}
+
+/// A stream goes on only if one of its replicas does. Otherwise it ends, even if the same node is to
+/// be filled again, which is what frees the replies that wait for a stuck one.
+fn surviving(
+    outboxes: &BTreeMap<NodeId, Arc<Outbox>>,
+    held: &BTreeMap<Bucket, Arc<Held>>,
+    state: &State,
+    own: NodeId,
+) -> BTreeMap<NodeId, Arc<Outbox>> {
+    let mut peers = BTreeSet::new();
+    for (bucket, held) in held {
+        let placement = &state.buckets[bucket];
+        let stays = |replica: &Replica| {
+            placement.primary == Some(own) && placement.replicas().any(|listed| listed == *replica)
+        };
+        peers.extend(
+            held.lock()
+                .followers
+                .iter()
+                .map(|follower| follower.replica)
+                .filter(stays)
+                .map(|replica| replica.node),
+        );
+    }
+    outboxes
+        .iter()
+        .filter(|(peer, _)| peers.contains(*peer))
+        .map(|(peer, outbox)| (*peer, outbox.clone()))
+        .collect()
+}
+
+impl Reshape<'_> {
+    fn conform(&mut self, held: &Arc<Held>, placement: &Placement, is_child: bool) {
+        let mut bucket = held.lock();
+        if std::mem::replace(&mut bucket.born, placement.born) != placement.born {
+            bucket.clear(self.node);
+        }
+        let was_promoted = std::mem::replace(&mut bucket.promoted, placement.promoted) != placement.promoted;
+        let is_new_handover =
+            std::mem::replace(&mut bucket.handover, placement.handover) != placement.handover;
+        if let Some(primary) = placement.primary.filter(|primary| *primary != self.node.id) {
+            (bucket.role, bucket.streams_reads, bucket.expiry_sweep) = (Role::Backup(primary), false, None);
+            return bucket.followers.clear();
+        }
+        if !bucket.role.is_primary() {
+            // A backup leaves expiry to its primary, so some of its items may be overdue.
+            bucket.contents.table().note_expiry(1);
+        }
+        if bucket.role != Role::Yielding || is_new_handover || is_child {
+            bucket.role = Role::Primary;
+        }
+        bucket.streams_reads &= placement.handover.is_some();
+        bucket.next_cas = bucket.next_cas.max(self.state.token_floor);
+        bucket.followers.retain(|follower| placement.replicas().any(|replica| replica == follower.replica));
+        for replica in placement.replicas() {
+            let is_new = bucket.follower(replica).is_none();
+            if is_new || is_child {
+                let outbox = self.outbox_to(replica.node);
+                outbox.require(self.state.version);
+                let stage = match placement.incoming {
+                    Some(incoming) if incoming == replica => Stage::Queued,
+                    _ if was_promoted => Stage::Doubted,
+                    _ => Stage::InSync,
+                };
+                bucket.followers.extend(is_new.then(|| Follower::new(replica, outbox, stage)));
+            }
+        }
+        self.node.start_chores(held, &mut bucket, self.tenure);
+    }
+
+    fn outbox_to(&mut self, peer: NodeId) -> Arc<Outbox> {
+        let open = || {
+            let outbox = Arc::new(Outbox::new(peer));
+            let hello = Hello::to(Some(self.state.cluster), Some(peer));
+            let session =
+                Session { owner: self.node.id, tenure: self.tenure, opened: self.state.version, attempt: 0 };
+            let sender = Sender::new(
+                self.node.clone(),
+                outbox.clone(),
+                self.state.addr(peer).to_owned(),
+                hello,
+                session,
+            );
+            self.node.workers.spawn(sender.run()).detach();
+            outbox
+        };
+        self.outboxes.entry(peer).or_insert_with(open).clone()
+    }
+}

@@ -1,0 +1,186 @@
+//! Writes an outbox to its backup in batches, without waiting for one to be confirmed before the next.
+//! It keeps records until they are confirmed, so a broken connection resumes where it left off.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+
+use super::record::{Record, push_clock};
+use super::shared::Shared;
+use super::stream::Outbox;
+use crate::cluster::Progress;
+use crate::net::handshake::{self, Hello, Purpose, Session};
+use crate::net::{Output, Stream, clock};
+
+/// Time is counted in ticks, so that a pause of this process is not blamed on the backup.
+const TICK: Duration = Duration::from_millis(100);
+const TICKS_TO_RECONNECT: u32 = 10;
+/// Longer than the leader takes to declare a dead node down, which is the better way to be rid of it.
+const TICKS_TO_GIVE_UP: u32 = 25;
+const CONNECT_LIMIT: Duration = Duration::from_millis(500);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
+/// How much is encoded ahead of the socket.
+const BATCH: usize = 512 << 10;
+
+pub struct Sender {
+    node: Arc<Shared>,
+    outbox: Arc<Outbox>,
+    addr: String,
+    hello: Hello,
+    session: Session,
+    /// The first is record number `confirmed + 1`.
+    unconfirmed: VecDeque<Record>,
+    confirmed: u64,
+    arrivals: Vec<Record>,
+    /// Ticks for which there was something to confirm and nothing moved.
+    stuck: u32,
+}
+
+struct Wire {
+    stream: Stream,
+    output: Output,
+    /// The number of the last record encoded, once the backup has said where to resume.
+    sent: Option<u64>,
+    acks: [u8; 256],
+    ack_bytes: usize,
+}
+
+impl Sender {
+    pub fn new(node: Arc<Shared>, outbox: Arc<Outbox>, addr: String, hello: Hello, session: Session) -> Self {
+        Self {
+            node,
+            outbox,
+            addr,
+            hello,
+            session,
+            unconfirmed: VecDeque::new(),
+            confirmed: 0,
+            arrivals: Vec::new(),
+            stuck: 0,
+        }
+    }
+
+    /// Runs until the outbox is closed.
+    pub async fn run(mut self) {
+        let mut ticks = interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            self.session.attempt += 1;
+            let (addr, hello) = (self.addr.clone(), Hello { session: Some(self.session), ..self.hello });
+            let mut dialing = pin!(async move {
+                sleep(if hello.session.is_some_and(|session| session.attempt > 1) {
+                    RECONNECT_PAUSE
+                } else {
+                    Duration::ZERO
+                })
+                .await;
+                timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Stream, hello)).await.ok()?.ok()
+            });
+            let mut wire: Option<Wire> = None;
+            let is_open = poll_fn(|context| {
+                if !self.outbox.take(&mut self.arrivals, context.waker()) {
+                    return Poll::Ready(false);
+                }
+                self.unconfirmed.extend(self.arrivals.drain(..));
+                while ticks.poll_tick(context).is_ready() {
+                    if self.is_stalled() && wire.is_some() {
+                        return Poll::Ready(true);
+                    }
+                }
+                let wire = match &mut wire {
+                    Some(wire) => wire,
+                    None => match std::task::ready!(dialing.as_mut().poll(context)) {
+                        Some(stream) => wire.insert(Wire {
+                            stream,
+                            output: Output::default(),
+                            sent: None,
+                            acks: [0; 256],
+                            ack_bytes: 0,
+                        }),
+                        None => return Poll::Ready(true),
+                    },
+                };
+                match self.read_acks(wire, context).and_then(|()| self.write(wire, context)) {
+                    Ok(()) => Poll::Pending,
+                    Err(error) => {
+                        tracing::debug!(backup = self.addr, %error, "a stream broke");
+                        Poll::Ready(true)
+                    }
+                }
+            });
+            if !is_open.await {
+                return;
+            }
+        }
+    }
+
+    /// Counts a tick, and says whether to try a new connection. A node without a lease may be the one
+    /// that is cut off, so it never asks for its backup's removal.
+    fn is_stalled(&mut self) -> bool {
+        self.stuck = if self.unconfirmed.is_empty() { 0 } else { self.stuck + 1 };
+        let is_stalled = self.stuck > 0 && self.stuck.is_multiple_of(TICKS_TO_RECONNECT);
+        if !self.node.lease.covers(clock::now()) {
+            self.stuck %= TICKS_TO_RECONNECT;
+        } else if self.stuck >= TICKS_TO_GIVE_UP && self.stuck.is_multiple_of(5) {
+            tracing::warn!(backup = self.addr, "a backup confirms nothing; asking for its removal");
+            let _ = self.node.progress.send((self.session.tenure, Progress::Unreachable(self.outbox.peer)));
+        }
+        is_stalled
+    }
+
+    fn read_acks(&mut self, wire: &mut Wire, context: &mut Context<'_>) -> io::Result<()> {
+        loop {
+            let mut buffer = ReadBuf::new(&mut wire.acks[wire.ack_bytes..]);
+            match Pin::new(&mut wire.stream).poll_read(context, &mut buffer)? {
+                Poll::Pending => return Ok(()),
+                Poll::Ready(()) if buffer.filled().is_empty() => {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+                Poll::Ready(()) => wire.ack_bytes += buffer.filled().len(),
+            }
+            let (acks, rest) = wire.acks[..wire.ack_bytes].as_chunks();
+            let (last, rest) = (acks.last().copied().map(u64::from_le_bytes), rest.len());
+            wire.acks.copy_within(wire.ack_bytes - rest..wire.ack_bytes, 0);
+            wire.ack_bytes = rest;
+            let Some(last) = last else { continue };
+            let count =
+                last.checked_sub(self.confirmed).filter(|count| *count <= self.unconfirmed.len() as u64);
+            let count =
+                count.ok_or_else(|| io::Error::other("the backup confirmed a record out of range"))?;
+            // A repeated number on a working connection says that a long record is being worked on.
+            if count > 0 || wire.sent.is_some() {
+                self.stuck = 0;
+            }
+            self.confirmed = last;
+            wire.sent = wire.sent.max(Some(last));
+            self.outbox
+                .confirm(last, self.unconfirmed.drain(..count as usize).map(|record| record.weight()).sum());
+        }
+    }
+
+    fn write(&mut self, wire: &mut Wire, context: &mut Context<'_>) -> io::Result<()> {
+        let Some(sent) = &mut wire.sent else { return Ok(()) };
+        while wire.output.poll_write(&mut wire.stream, context)?.is_ready() {
+            let unsent = self.unconfirmed.range((*sent - self.confirmed) as usize..);
+            if unsent.len() == 0 {
+                break;
+            }
+            push_clock(&mut wire.output, clock::now());
+            for record in unsent {
+                record.encode(&mut wire.output);
+                *sent += 1;
+                if wire.output.len() >= BATCH {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! Starts a node, and sorts the connections to its one port by their first byte.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+use tokio::task::coop::unconstrained;
+
+use super::counters::Counters;
+use super::link::{Link, Succession};
+use super::plain::Plain;
+use super::receiver::{Inboxes, Receiver};
+use super::shared::{Hosting, Shared};
+use super::worker::{self, Peer};
+use crate::cluster::{self, Agent, Disk, Ending, Lease};
+use crate::net::handshake::{Hello, Purpose, Refusal, Session, greet};
+use crate::net::{self, Admission, Detached, Listener, Stream, Task, Traffic, Workers, clock};
+use crate::store::{Memory, Mixer};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub cluster: cluster::Settings,
+    pub memory: usize,
+    pub max_item: usize,
+    pub max_connections: usize,
+    /// Bytes a second for filling new backups, or 0 for no limit.
+    pub move_rate: u64,
+}
+
+/// A running node. Dropping it stops the node, as a crash would.
+pub struct Node {
+    pub(super) shared: Arc<Shared>,
+    agent: Arc<Agent>,
+    ending: watch::Receiver<Option<Ending>>,
+    _tasks: Vec<Task>,
+}
+
+struct Door {
+    node: Arc<Shared>,
+    agent: Arc<Agent>,
+    workers: Vec<mpsc::UnboundedSender<(Detached, Peer)>>,
+    turn: AtomicUsize,
+    links: Mutex<BTreeMap<u64, Weak<Mutex<u64>>>>,
+    inboxes: Inboxes,
+}
+
+impl Node {
+    /// The calling thread carries consensus and takes connections; `workers` carry items.
+    pub fn start(listener: Listener, settings: Settings, disk: Disk, workers: Workers) -> Self {
+        let (id, lease, (progress, reports)) =
+            (Agent::id_on(&disk), Arc::<Lease>::default(), mpsc::unbounded_channel());
+        let counters = Counters {
+            started: clock::now(),
+            traffic: (0..workers.count()).map(|_| Traffic::default()).collect(),
+            admission: Admission::new(settings.max_connections),
+            ..Counters::default()
+        };
+        let shared = Arc::new(Shared {
+            id,
+            max_item: settings.max_item,
+            move_rate: settings.move_rate,
+            mixer: Mixer([net::random(), net::random()]),
+            memory: Arc::new(Memory::new(settings.memory)),
+            lease: lease.clone(),
+            workers: workers.clone(),
+            counters,
+            progress,
+            layout: Default::default(),
+            reshaping: Default::default(),
+            version: Default::default(),
+            outboxes: Default::default(),
+            garbage: Default::default(),
+            has_garbage: Default::default(),
+            hand: Default::default(),
+            backups_crowd: Default::default(),
+            mean_items: Default::default(),
+            chores: Default::default(),
+            pace: Default::default(),
+        });
+        let agent = Agent::new(id, settings.cluster, disk, Arc::new(Hosting(shared.clone())), lease);
+        let (mut tasks, mut doors) = (vec![workers.spawn(shared.clone().tidy())], Vec::new());
+        for index in 0..workers.count() {
+            let (door, arrivals) = mpsc::unbounded_channel();
+            doors.push(door);
+            tasks.push(workers.spawn_on(index, unconstrained(worker::run(shared.clone(), index, arrivals))));
+        }
+        let (turn, links, inboxes) = Default::default();
+        let door = Arc::new(Door {
+            node: shared.clone(),
+            agent: agent.clone(),
+            workers: doors,
+            turn,
+            links,
+            inboxes,
+        });
+        tasks.push(net::spawn(door.take_connections(listener)));
+        let ((ended, ending), running) = (watch::channel(None), agent.clone().run(reports));
+        tasks.push(net::spawn(async move { drop(ended.send_replace(Some(running.await))) }));
+        Self { shared, agent, ending, _tasks: tasks }
+    }
+
+    pub fn addr(&self) -> &str {
+        self.agent.addr()
+    }
+
+    /// Waits until the node is drained or cannot go on.
+    pub async fn ended(&self) -> Ending {
+        let ending =
+            self.ending.clone().wait_for(Option::is_some).await.ok().and_then(|ending| ending.clone());
+        ending.unwrap_or_else(|| Ending::Failed("the node's agent stopped".to_owned()))
+    }
+
+    /// Hands the node's buckets to their backups, after which it can be dropped without a client noticing.
+    pub async fn step_aside(&self) {
+        self.agent.step_aside().await;
+    }
+}
+
+impl Door {
+    async fn take_connections(self: Arc<Self>, listener: Listener) {
+        loop {
+            net::spawn(self.clone().sort(listener.accept().await)).detach();
+        }
+    }
+
+    async fn sort(self: Arc<Self>, mut stream: Stream) {
+        let Ok(Some(byte)) = stream.peek().await else { return };
+        // Boxed, so that a connection that has sent nothing yet costs little.
+        Box::pin(self.welcome(stream, Purpose::of(byte))).await;
+    }
+
+    async fn welcome(&self, mut stream: Stream, purpose: Option<Purpose>) -> Option<()> {
+        let session = |hello: &Hello| {
+            self.agent.admits(hello).and(hello.session.ok_or_else(|| Refusal::Other("no session".to_owned())))
+        };
+        match purpose {
+            None => {
+                let permit = self.node.counters.admission.admit(&mut stream).await?;
+                self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)))
+            }
+            Some(Purpose::Link) => {
+                let (stream, link) = greet(stream, |hello| self.succeed(session(hello)?)).await?;
+                self.hand_to_worker(stream, Peer::Link(Box::new(link)))
+            }
+            Some(Purpose::Stream) => {
+                let admit = |session| {
+                    Ok(Receiver {
+                        node: self.node.clone(),
+                        inbox: self.inboxes.admit(&self.node, session)?,
+                        session,
+                    })
+                };
+                let (stream, receiver) = greet(stream, |hello| admit(session(hello)?)).await?;
+                let stream = stream.detach().ok()?;
+                let receive = async move {
+                    if let Ok(stream) = stream.attach() {
+                        receiver.run(stream).await;
+                    }
+                };
+                self.node.workers.spawn(receive).detach();
+                Some(())
+            }
+            Some(Purpose::Control) => {
+                let (stream, hello) =
+                    greet(stream, |hello| self.agent.admits(hello).map(|()| *hello)).await?;
+                self.agent.clone().converse(stream, hello).await;
+                Some(())
+            }
+        }
+    }
+
+    /// Makes this connection the newest of its link.
+    fn succeed(&self, session: Session) -> Result<Link, Refusal> {
+        let mut links = self.links.lock();
+        links.retain(|_, succession| succession.strong_count() > 0);
+        let succession: Succession = links.get(&session.owner).and_then(Weak::upgrade).unwrap_or_default();
+        links.insert(session.owner, Arc::downgrade(&succession));
+        {
+            let mut newest = succession.lock();
+            *newest = Some(session.attempt)
+                .filter(|attempt| attempt > &*newest)
+                .ok_or_else(|| Refusal::Other("a newer connection has taken its place".to_owned()))?;
+        }
+        Ok(Link::new(succession, session.attempt))
+    }
+
+    fn hand_to_worker(&self, stream: Stream, peer: Peer) -> Option<()> {
+        self.workers[self.turn.fetch_add(1, Relaxed) % self.workers.len()]
+            .send((stream.detach().ok()?, peer))
+            .ok()
+    }
+}

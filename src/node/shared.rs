@@ -1,0 +1,166 @@
+//! What all of a node's threads share, and what its agent may ask of it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use arc_swap::ArcSwap;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{mpsc, watch};
+
+use super::bucket::Role;
+use super::counters::Counters;
+use super::layout::Layout;
+use super::serving::deadline;
+use super::stream::{Outbox, Waits};
+use crate::cluster::call::{BucketReport, Report};
+use crate::cluster::planner::Load;
+use crate::cluster::{Host, Lease, NodeId, Progress, State};
+use crate::net::Workers;
+use crate::net::clock::{self, Moment};
+use crate::placement::Bucket;
+use crate::store::{ItemTable, Memory, Mixer};
+
+pub struct Shared {
+    pub id: NodeId,
+    pub max_item: usize,
+    /// Bytes a second for filling new backups, or 0 for no limit.
+    pub move_rate: u64,
+    pub mixer: Mixer,
+    pub memory: Arc<Memory>,
+    pub lease: Arc<Lease>,
+    pub workers: Workers,
+    pub counters: Counters,
+    pub layout: ArcSwap<Layout>,
+    /// Held for writing while buckets and the layout are out of step. A request that meets a bucket then
+    /// is refused and sent again; work that cannot be refused holds this for reading.
+    pub reshaping: RwLock<()>,
+    /// The layout's map version.
+    pub version: watch::Sender<u64>,
+    pub outboxes: Mutex<BTreeMap<NodeId, Arc<Outbox>>>,
+    /// Each with the tenure that it belongs to.
+    pub progress: mpsc::UnboundedSender<(u64, Progress)>,
+    /// Tables that were flushed or dropped, to be freed in slices.
+    pub garbage: Mutex<Vec<ItemTable>>,
+    pub has_garbage: AtomicBool,
+    /// The next bucket to evict from, and whether backups have more than their share of the memory.
+    pub hand: AtomicUsize,
+    pub backups_crowd: AtomicBool,
+    pub mean_items: AtomicUsize,
+    pub chores: AtomicUsize,
+    /// When the rate limit next lets a slice be copied.
+    pub pace: Mutex<Moment>,
+}
+
+/// Sums over a node's buckets, as `[primaries, backups]`.
+#[derive(Default)]
+pub struct Census {
+    pub buckets: [u64; 2],
+    pub items: [u64; 2],
+    pub bytes: [u64; 2],
+    pub share: [f64; 2],
+}
+
+impl Shared {
+    pub fn new_table(&self) -> ItemTable {
+        ItemTable::new(self.memory.clone())
+    }
+
+    pub fn discard(&self, table: ItemTable) {
+        if table.items() > 0 {
+            let mut garbage = self.garbage.lock();
+            garbage.push(table);
+            self.has_garbage.store(true, Relaxed);
+        }
+    }
+
+    pub fn census(&self) -> Census {
+        let mut census = Census::default();
+        for held in self.layout.load().held.iter() {
+            let bucket = held.lock();
+            let side = usize::from(!bucket.role.is_primary());
+            let (items, bytes) = bucket.contents.size();
+            census.buckets[side] += 1;
+            census.items[side] += items as u64;
+            census.bytes[side] += bytes as u64;
+            census.share[side] += held.id.share();
+        }
+        census
+    }
+
+    /// Flushes the buckets that `wanted` picks and that are being served, now or after `delay`. The flush
+    /// holds once `waits` is confirmed.
+    pub fn flush(&self, wanted: impl Fn(Bucket) -> bool, delay: i32, waits: &mut Waits) -> Vec<Bucket> {
+        let (layout, now) = (self.layout.load(), clock::now());
+        let due = match deadline(delay, now.seconds()) {
+            _ if delay <= 0 => now,
+            seconds if seconds == now.seconds() + delay as u32 => Moment(now.0 + delay as u64 * 1_000_000),
+            seconds => Moment(u64::from(seconds) * 1_000_000),
+        };
+        let mut flushed = Vec::new();
+        for held in layout.held.iter().filter(|held| self.lease.covers(now) && wanted(held.id)) {
+            let mut bucket = held.lock();
+            if bucket.role == Role::Primary {
+                bucket.flush_if_due(self, now);
+                bucket.schedule_flush(due);
+                bucket.flush_if_due(self, now);
+                bucket.await_all(waits);
+                flushed.push(held.id);
+            }
+        }
+        self.counters.flushes.fetch_add(u64::from(!flushed.is_empty()), Relaxed);
+        flushed
+    }
+}
+
+/// The node, for its agent.
+pub struct Hosting(pub Arc<Shared>);
+
+impl Host for Hosting {
+    fn apply(&self, state: &Arc<State>, tenure: Option<u64>) {
+        self.0.reshape(state, tenure);
+    }
+
+    fn report(&self, with_buckets: bool) -> Report {
+        let (node, layout, census) = (&self.0, self.0.layout.load(), self.0.census());
+        let primaries = layout.held.iter().filter(|_| with_buckets).filter_map(|held| {
+            let bucket = held.lock();
+            let (items, bytes) = bucket.contents.size();
+            let load = Load { bytes: bytes as u64, traffic: bucket.traffic as u64 };
+            bucket.role.is_primary().then_some(BucketReport {
+                bucket: held.id,
+                items: items as u64,
+                load,
+                copied: bucket.copied,
+            })
+        });
+        Report {
+            version: layout.version(),
+            items: census.items.iter().sum(),
+            primary_items: census.items[0],
+            bytes: node.memory.used() as u64,
+            memory: node.memory.limit() as u64,
+            chores: node.chores.load(Relaxed) + usize::from(node.has_garbage.load(Relaxed)),
+            buckets: primaries.collect(),
+            ..Report::default()
+        }
+    }
+
+    fn flush(&self, buckets: &[Bucket], delay: i32) -> BoxFuture<'static, Option<Vec<Bucket>>> {
+        let (named, mut waits) =
+            (buckets.iter().collect::<std::collections::BTreeSet<_>>(), Waits::default());
+        let flushed = self.0.flush(
+            |bucket| bucket.lineage().any(|ancestor| named.contains(&ancestor)),
+            delay,
+            &mut waits,
+        );
+        async move { waits.confirmed().await.then_some(flushed) }.boxed()
+    }
+
+    fn stats(&self) -> Vec<(&'static str, u64)> {
+        self.0.stats()
+    }
+}
