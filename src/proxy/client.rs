@@ -1,0 +1,196 @@
+//! A client connection: its list of requests, and returning their replies in the order asked.
+
+use std::task::{Context, Poll};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::request::{END, Request, Shape, Stage};
+use super::server::OnReadError;
+use super::window::Window;
+use super::worker::Core;
+use crate::net::{Connection, Permit};
+use crate::protocol::link::Status;
+use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
+
+pub struct Client {
+    pub index: u32,
+    pub connection: Connection,
+    pub parser: Parser,
+    pub window: Window,
+    pub first: u32,
+    pub last: u32,
+    /// A request for the whole pool. It starts when all before it are answered, and nothing starts until it ends.
+    pub errand: Option<BoxFuture<'static, Vec<u8>>>,
+    /// The router's generation when its requests in flight were last known to be on the right links.
+    pub generation: u64,
+    /// Some request is held or misrouted, so new ones cannot simply be sent.
+    pub is_troubled: bool,
+    pub needs_room: bool,
+    /// The input holds no whole request.
+    pub is_starved: bool,
+    /// It has been read from since it was last woken, so it will be woken by more input.
+    pub has_read: bool,
+    pub is_closing: bool,
+    pub is_dirty: bool,
+    pub awaits_tick: bool,
+    /// It has already waited in vain for a first map, so the rest of what it has sent need not.
+    pub is_out_of_patience: bool,
+    /// A key of the `get` being answered could not be read.
+    get_has_failed: bool,
+    _permit: Permit,
+}
+
+/// How a request came to have no answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    NotRun,
+    OutcomeUnknown,
+}
+
+impl Client {
+    pub fn new(index: u32, connection: Connection, permit: Permit, max_item: usize) -> Self {
+        Self {
+            index,
+            connection,
+            parser: Parser::new(max_item),
+            window: Window::default(),
+            first: END,
+            last: END,
+            errand: None,
+            generation: 0,
+            is_troubled: false,
+            needs_room: false,
+            is_starved: true,
+            has_read: false,
+            is_closing: false,
+            is_dirty: false,
+            awaits_tick: false,
+            is_out_of_patience: false,
+            get_has_failed: false,
+            _permit: permit,
+        }
+    }
+
+    #[inline]
+    pub fn mark_dirty(&mut self, dirty: &mut Vec<u32>) {
+        if !std::mem::replace(&mut self.is_dirty, true) {
+            dirty.push(self.index);
+        }
+    }
+
+    /// Answers a request that a node has not. A read becomes a miss, unless errors were asked for.
+    pub fn fail(&mut self, core: &mut Core, id: u32, failure: Failure) {
+        let request = &mut core.requests[id];
+        let is_miss =
+            request.effect != Effect::Write && core.shared.settings.on_read_error == OnReadError::Miss;
+        let mut answer = Vec::new();
+        match request.shape {
+            Shape::Command { .. } if is_miss => {
+                match Parser::new(0).next(request.payload(), &mut [0; MAX_KEY]).1 {
+                    Some(Event::Command(command)) if let Operation::MetaGet(meta) = command.operation => {
+                        meta.miss(command.key, &mut answer)
+                    }
+                    _ => answer.extend_from_slice(b"EN\r\n"),
+                }
+            }
+            Shape::Command { silent: false } if failure == Failure::NotRun => {
+                answer.extend_from_slice(reply::UNAVAILABLE)
+            }
+            Shape::Command { silent: false } => answer.extend_from_slice(reply::OUTCOME_UNKNOWN),
+            _ => {}
+        }
+        request.clear_payload();
+        request.small.extend_from_slice(&answer);
+        (request.stage, request.has_failed) = (Stage::Done, !is_miss);
+        self.window.reserve(&mut request.reserved, answer.len());
+        core.counters.traffic.count(request.verb, Status::Unknown);
+        core.counters.failed_reads.add(u64::from(is_miss));
+        self.mark_dirty(&mut core.dirty);
+    }
+
+    /// Moves the replies that are next in line to the output.
+    #[inline]
+    pub fn deliver(&mut self, core: &mut Core) {
+        while self.first != END && core.requests[self.first].stage == Stage::Done {
+            core.buffers.equip(&mut self.connection.output);
+            core.requests[self.first].push_payload(&mut self.connection.output);
+            self.finish_first(core);
+        }
+    }
+
+    /// Ends the first request, whose node's reply is in the output.
+    #[inline]
+    pub fn finish_first(&mut self, core: &mut Core) {
+        let id = self.first;
+        let Request { next, shape, has_failed, started, reserved, .. } = &mut core.requests[id];
+        self.get_has_failed |= *has_failed && matches!(shape, Shape::Key { .. });
+        match *shape {
+            Shape::Key { last: true } if std::mem::take(&mut self.get_has_failed) => {
+                self.connection.output.push(reply::UNAVAILABLE)
+            }
+            Shape::Key { last: true } => self.connection.output.push(reply::END),
+            Shape::Fixed(reply) => self.connection.output.push(reply),
+            _ => {}
+        }
+        if !matches!(shape, Shape::Key { last: false } | Shape::Local) {
+            core.counters.latency.record(core.now.0.saturating_sub(started.0));
+        }
+        self.window.reserve(reserved, 0);
+        self.window.requests -= 1;
+        self.first = *next;
+        core.requests.retire(id);
+    }
+
+    /// The second half of a client's turn, after all input has been routed. Returns false when it is done with.
+    pub fn finish_turn(&mut self, core: &mut Core) -> bool {
+        loop {
+            self.deliver(core);
+            self.poll_errand();
+            core.counters.traffic.bytes_written.add(self.connection.write(&mut core.buffers) as u64);
+            if !self.is_troubled {
+                break;
+            }
+            self.recover(core);
+            if self.first == END || core.requests[self.first].stage != Stage::Done {
+                break;
+            }
+        }
+        self.is_dirty = false;
+        let has_no_more = self.is_closing || (self.connection.ended && self.is_starved);
+        if has_no_more && self.first == END && self.errand.is_none() && self.connection.output.is_empty() {
+            self.await_tick(core);
+            return !self.connection.close(&mut core.buffers, core.now);
+        }
+        if !has_no_more && !(self.is_starved && self.has_read) && self.can_take_more(core) {
+            self.connection.waker.wake_by_ref();
+        }
+        true
+    }
+
+    fn poll_errand(&mut self) {
+        if self.first == END
+            && let Some(errand) = &mut self.errand
+            && let Poll::Ready(reply) = errand.poll_unpin(&mut Context::from_waker(&self.connection.waker))
+        {
+            self.connection.output.push(&reply);
+            self.errand = None;
+        }
+    }
+
+    pub fn await_tick(&mut self, core: &mut Core) {
+        if !std::mem::replace(&mut self.awaits_tick, true) {
+            core.ticking.push(self.index);
+        }
+    }
+
+    /// Lets go of its requests. Those in flight still run.
+    pub fn abandon(self, core: &mut Core) {
+        let mut id = self.first;
+        while id != END {
+            let next = core.requests[id].next;
+            core.requests.retire(id);
+            id = next;
+        }
+    }
+}

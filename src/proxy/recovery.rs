@@ -1,0 +1,100 @@
+//! The slow path, for a client with requests that were refused, could not be sent, or are in flight to a
+//! node that the map no longer names. It sends what can go without changing any key's order.
+//!
+//! A key's requests may be in flight to one node only, and a held one is not sent again while a later one
+//! is in flight: the node's fence is about to refuse that one, and they then go again in order.
+
+use super::client::{Client, Failure};
+use super::request::{END, Stage};
+use super::worker::Core;
+use crate::net::clock::Moment;
+
+/// Why a key's held requests stay held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Block {
+    /// They do not, so far.
+    None,
+    /// For a node, or for an earlier request. Their deadlines run.
+    Waiting,
+    /// For the client to read. That is no fault of the cluster's, so their deadlines stop.
+    Room,
+}
+
+impl Client {
+    pub fn recover(&mut self, core: &mut Core) {
+        let has_news =
+            std::mem::replace(&mut self.generation, core.router.generation) != core.router.generation;
+        (self.is_troubled, self.needs_room) = (false, false);
+        core.blocks.clear();
+        for request in core.requests.chain(self.first) {
+            match request.stage {
+                Stage::Held => drop(core.blocks.entry(request.hash).or_insert(Block::None)),
+                Stage::Sent
+                    if core.blocks.contains_key(&request.hash)
+                        || core.router.link(request.hash) != request.link =>
+                {
+                    core.blocks.insert(request.hash, Block::Waiting);
+                    self.is_troubled = true;
+                }
+                _ => {}
+            }
+        }
+        let (mut id, mut is_waiting) = (self.first, false);
+        while id != END {
+            let (hash, stage, next) =
+                (core.requests[id].hash, core.requests[id].stage, core.requests[id].next);
+            if stage == Stage::Held {
+                let block =
+                    self.retry(core, id, core.blocks.get(&hash).copied().unwrap_or(Block::None), has_news);
+                if block != Block::None {
+                    core.blocks.insert(hash, block);
+                    self.is_troubled = true;
+                    is_waiting |= block == Block::Waiting;
+                }
+            }
+            id = next;
+        }
+        if is_waiting {
+            self.await_tick(core);
+        }
+    }
+
+    /// Sends a held request, fails it, or says why it stays.
+    fn retry(&mut self, core: &mut Core, id: u32, block: Block, has_news: bool) -> Block {
+        let (request, timeout) = (&mut core.requests[id], core.shared.settings.timeout);
+        let lacks_room = request.needs_room
+            && !self.window.has_room_for(
+                request.allowance as usize,
+                self.connection.output.len(),
+                id == self.first,
+            );
+        if block == Block::Room || (block == Block::None && lacks_room) {
+            (request.deadline, self.needs_room) = (Moment::NEVER, true);
+            return Block::Room;
+        }
+        request.deadline = request.deadline.min(core.now + timeout);
+        let link = core.router.link(request.hash);
+        let is_hopeless = match link.and_then(|link| core.links.all.get(link)) {
+            Some(link) => link.failing_since.is_some_and(|since| core.now - since > timeout),
+            None => self.is_out_of_patience,
+        };
+        if request.deadline <= core.now || (is_hopeless && block == Block::None) {
+            self.is_out_of_patience |= link.is_none();
+            core.counters.timeouts.add(u64::from(!is_hopeless));
+            self.fail(core, id, Failure::NotRun);
+            return block;
+        }
+        if block == Block::Waiting || (request.retry_at > core.now && !has_news) {
+            return Block::Waiting;
+        }
+        if std::mem::take(&mut request.needs_room) {
+            let bytes = request.payload().len() + request.allowance as usize;
+            self.window.reserve(&mut request.reserved, bytes);
+        }
+        if link.is_some_and(|link| core.links.send(link, id, request, &mut core.buffers)) {
+            return Block::None;
+        }
+        core.doubts_map |= link.is_none();
+        Block::Waiting
+    }
+}

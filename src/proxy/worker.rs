@@ -1,0 +1,195 @@
+//! One worker thread: a loop over its own clients and its own links, sharing nothing with the others.
+//! Each turn reads all that is ready, routes it all, then writes once to each link and each client.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use hashbrown::HashMap;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep};
+
+use super::client::Client;
+use super::counters::Counters;
+use super::link::Links;
+use super::recovery::Block;
+use super::request::Requests;
+use super::router::Router;
+use super::server::Shared;
+use crate::cluster::Peers;
+use crate::net::clock::{self, Moment};
+use crate::net::{Buffers, Connection, Detached, Permit, Poller, Slab};
+use crate::placement::KeyHash;
+
+/// In the order they are handled: replies first, since they open windows; the timer last, since a reply
+/// that has arrived is not overdue.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Token {
+    Link(u32),
+    Arrivals,
+    Client(u32),
+    Tick,
+}
+
+/// All of a worker but its clients, so that one client and the rest can be borrowed together.
+pub struct Core {
+    pub shared: Arc<Shared>,
+    pub counters: Arc<Counters>,
+    /// For errands.
+    pub peers: Arc<Peers>,
+    /// The start of this turn.
+    pub now: Moment,
+    pub requests: Requests,
+    pub router: Router,
+    pub links: Links,
+    pub buffers: Buffers,
+    /// This turn's new requests, and those of them whose payload is a key that is still to be hashed.
+    pub fresh: Vec<u32>,
+    pub unhashed: Vec<u32>,
+    /// Clients with something to do in this turn, and at the next tick.
+    pub dirty: Vec<u32>,
+    pub ticking: Vec<u32>,
+    pub blocks: HashMap<KeyHash, Block>,
+    pub doubts_map: bool,
+}
+
+pub struct Worker {
+    pub core: Core,
+    pub clients: Slab<Client>,
+    pub swept: Moment,
+    /// Since the last sweep.
+    pub has_served: bool,
+    /// The timer runs until a sweep finds nothing to watch.
+    pub has_been_busy: bool,
+}
+
+pub async fn run(
+    shared: Arc<Shared>,
+    index: usize,
+    mut arrivals: mpsc::UnboundedReceiver<(Detached, Permit)>,
+) {
+    let poller = Poller::default();
+    let core = Core {
+        counters: shared.counters[index].clone(),
+        shared,
+        peers: Arc::default(),
+        now: clock::now(),
+        requests: Requests::default(),
+        router: Router::default(),
+        links: Links::new(poller.clone()),
+        buffers: Buffers::default(),
+        fresh: Vec::new(),
+        unhashed: Vec::new(),
+        dirty: Vec::new(),
+        ticking: Vec::new(),
+        blocks: HashMap::default(),
+        doubts_map: false,
+    };
+    let mut worker = Worker {
+        core,
+        clients: Slab::default(),
+        swept: Moment::default(),
+        has_served: false,
+        has_been_busy: false,
+    };
+    let (door, alarm) = (poller.waker(Token::Arrivals), poller.waker(Token::Tick));
+    let (mut tokens, mut timer, mut due) =
+        (vec![Token::Arrivals], pin!(sleep(Default::default())), Moment::NEVER);
+    loop {
+        worker.core.now = clock::now();
+        worker.core.router.refresh(&worker.core.shared.atlas, &mut worker.core.links);
+        for &token in &tokens {
+            match token {
+                Token::Link(index) => worker.serve_link(index),
+                Token::Arrivals => {
+                    while let Poll::Ready(Some((stream, permit))) =
+                        arrivals.poll_recv(&mut Context::from_waker(&door))
+                    {
+                        worker.welcome(stream, permit, &poller);
+                    }
+                }
+                Token::Client(index) => worker.serve_client(index),
+                Token::Tick => due = Moment::NEVER,
+            }
+        }
+        worker.route_fresh();
+        if tokens.first() != Some(&Token::Tick) {
+            (worker.has_served, worker.has_been_busy) = (true, true);
+        }
+        if tokens.last() == Some(&Token::Tick) {
+            worker.tick();
+        }
+        worker.write_all();
+        if worker.next_tick() < due {
+            due = worker.next_tick();
+            timer.as_mut().reset(Instant::now() + (due - worker.core.now));
+            if timer.as_mut().poll(&mut Context::from_waker(&alarm)).is_ready() {
+                alarm.wake_by_ref();
+            }
+        }
+        poller.wait(&mut tokens).await;
+    }
+}
+
+impl Worker {
+    fn welcome(&mut self, stream: Detached, permit: Permit, poller: &Poller<Token>) {
+        let (Ok(stream), max_item) = (stream.attach(), self.core.shared.settings.max_item) else { return };
+        let index = self.clients.insert_with(|index| {
+            Client::new(index, Connection::new(stream, poller.waker(Token::Client(index))), permit, max_item)
+        });
+        self.serve_client(index);
+    }
+
+    #[inline]
+    fn serve_client(&mut self, index: u32) {
+        if let Some(client) = self.clients.get_mut(index) {
+            client.take_requests(&mut self.core);
+            client.mark_dirty(&mut self.core.dirty);
+        }
+    }
+
+    /// The fast path: a client with nothing held, under routes that have not changed, needs no ordering.
+    fn route_fresh(&mut self) {
+        let core = &mut self.core;
+        for id in core.unhashed.drain(..) {
+            let request = &mut core.requests[id];
+            request.hash = KeyHash::of(&request.small);
+        }
+        for id in core.fresh.drain(..) {
+            let request = &mut core.requests[id];
+            let Some(client) = self.clients.get_mut(request.client) else { continue };
+            client.is_troubled = client.is_troubled
+                || client.generation != core.router.generation
+                || !core
+                    .router
+                    .link(request.hash)
+                    .is_some_and(|link| core.links.send(link, id, request, &mut core.buffers));
+        }
+    }
+
+    /// Links go first, so that nodes work while clients are written to.
+    fn write_all(&mut self) {
+        loop {
+            while let Some(index) = self.core.links.dirty.pop() {
+                if self.core.links.all.get_mut(index).is_some_and(|link| !link.write(&mut self.core.buffers))
+                {
+                    self.serve_link(index);
+                }
+            }
+            if self.core.dirty.is_empty() {
+                break;
+            }
+            let mut dirty = std::mem::take(&mut self.core.dirty);
+            for index in dirty.drain(..) {
+                if self.clients.get_mut(index).is_some_and(|client| !client.finish_turn(&mut self.core)) {
+                    self.clients.remove(index);
+                }
+            }
+            dirty.append(&mut self.core.dirty);
+            self.core.dirty = dirty;
+        }
+        if std::mem::take(&mut self.core.doubts_map) {
+            self.core.shared.atlas.doubt(None);
+        }
+    }
+}
