@@ -1,18 +1,44 @@
 //! hashmask: a memcached-compatible proxy and the cache cluster behind it.
 //!
-//! The product is the `hashmask` binary; the library's only stable item is `run`.
+//! The product is the `hashmask` binary; the library's only stable item is [`run`].
+
+// Imports point down this list only.
+mod cli;
+
+mod admin;
+
+mod proxy;
+
+mod node;
 
 mod cluster;
+
+mod config;
+
+mod net;
+
+mod store;
+
 mod placement;
+
+mod protocol;
+
+#[cfg(test)]
+mod simulation;
+
+pub use cli::run;
 
 /// What this repository's tests and benchmarks reach into. Not a stable interface.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub mod cluster {
-        pub use crate::cluster::*;
+    macro_rules! open {
+        ($($name:ident),*) => {$(
+            pub mod $name {
+                pub use crate::$name::*;
+            }
+        )*};
     }
-    pub mod placement {
-        pub use crate::placement::*;
-    }
+
+    open!(cluster, net, node, placement, protocol, proxy, store);
 }

@@ -1,0 +1,135 @@
+//! `hashmask cluster`
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use clap::Subcommand;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::{Outcome, flags, say, tables};
+use crate::cluster::Operator;
+use crate::cluster::call::Order;
+use crate::cluster::status::Status;
+use crate::placement::Bucket;
+use crate::protocol::MAX_KEY;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    verb: Verb,
+    /// Any node of the cluster, or several to try in turn
+    #[arg(long, global = true, env = "HASHMASK_CLUSTER", value_name = "ADDR", default_value = "127.0.0.1:11311", value_delimiter = ',', value_parser = flags::node_addr)]
+    cluster: Vec<String>,
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Show the nodes, and anything that needs attention
+    Status,
+    /// Show every bucket and the nodes that hold it
+    Map,
+    /// Show a key's hash, bucket and nodes
+    Locate { key: OsString },
+    /// Make NODE a bucket's primary, and pin the bucket there
+    Move {
+        /// Like 00FF/0009 or 9%1440
+        bucket: Bucket,
+        #[arg(value_parser = flags::node_addr)]
+        node: String,
+    },
+    /// Let the planner move a bucket again
+    Unpin {
+        #[arg(required_unless_present = "all")]
+        bucket: Option<Bucket>,
+        /// Every bucket
+        #[arg(long, conflicts_with = "bucket")]
+        all: bool,
+    },
+    /// Split a bucket into 16
+    Split {
+        #[arg(required_unless_present = "node")]
+        bucket: Option<Bucket>,
+        /// Every bucket that NODE is the primary of
+        #[arg(long, conflicts_with = "bucket", value_parser = flags::node_addr)]
+        node: Option<String>,
+    },
+    /// Change a node's share of the buckets
+    Weight {
+        #[arg(value_parser = flags::node_addr)]
+        node: String,
+        #[arg(value_name = "W", value_parser = flags::weight, allow_negative_numbers = true)]
+        weight: f64,
+    },
+    /// Even out the nodes by the bytes and traffic measured now
+    Rebalance {
+        /// Show the steps, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Hand over a node's buckets and its vote, remove it, and let it exit
+    Drain {
+        #[arg(value_parser = flags::node_addr)]
+        node: String,
+    },
+    /// Remove a node that is down for good
+    Forget {
+        #[arg(value_parser = flags::node_addr)]
+        node: String,
+    },
+    /// After a quorum is lost for good, found the cluster anew from the --cluster node, with the items it holds
+    Recover,
+}
+
+/// With `--json`, a failure is one JSON object too.
+pub async fn run(args: Args) -> Outcome {
+    let outcome = carry_out(args.verb, Operator::new(args.cluster), args.json).await;
+    if let (Err(error), true) = (&outcome, args.json) {
+        say(serde_json::json!({ "error": error.to_string() }));
+    }
+    outcome
+}
+
+async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
+    let order = match verb {
+        Verb::Status => return show(&operator.status().await?, json, tables::status),
+        Verb::Map => return show(&operator.map().await?, json, tables::map),
+        Verb::Locate { key } if !(1..=MAX_KEY).contains(&key.len()) => {
+            return Err(format!("a key is 1 to {MAX_KEY} bytes long, not {}", key.len()).into());
+        }
+        Verb::Locate { key } => return show(&operator.locate(key.as_bytes()).await?, json, tables::location),
+        Verb::Move { bucket, node } => Order::Move { bucket, node: operator.member(&node).await? },
+        Verb::Unpin { bucket, .. } => Order::Unpin(bucket),
+        Verb::Split { bucket: Some(bucket), .. } => Order::Split(bucket),
+        Verb::Split { node, .. } => Order::SplitNode(operator.member(&node.unwrap_or_default()).await?),
+        Verb::Weight { node, weight } => Order::Weight { node: operator.member(&node).await?, weight },
+        Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
+        Verb::Drain { node } => Order::Drain(operator.member(&node).await?),
+        Verb::Forget { node } => Order::Forget(operator.member(&node).await?),
+        Verb::Recover => Order::Recover,
+    };
+    // It draws on standard error, and only if that is a terminal.
+    let bar = ProgressBar::new(0)
+        .with_style(ProgressStyle::with_template("{bar:30} {bytes} of {total_bytes}, {eta} left  {msg}")?);
+    let outcome = operator.carry_out(order.clone(), |status| advance(&bar, status)).await;
+    bar.finish_and_clear();
+    show(&outcome?, json, |outcome| tables::outcome(&order, outcome))
+}
+
+fn advance(bar: &ProgressBar, status: &Status) {
+    let total = bar.length().unwrap_or(0).max(bar.position() + status.moving.bytes);
+    if total > 0 && bar.elapsed() > Duration::from_millis(100) {
+        bar.set_length(total);
+        bar.set_position(total - status.moving.bytes);
+        bar.set_message(format!("{} buckets to go", status.moving.buckets));
+    }
+}
+
+fn show<T: Serialize>(value: &T, json: bool, describe: impl FnOnce(&T) -> String) -> Outcome {
+    say(if json { serde_json::to_string(value)? } else { describe(value) });
+    Ok(())
+}

@@ -1,0 +1,153 @@
+//! Flags that several subcommands share, and the readers of their values.
+
+use std::num::NonZero;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use tracing::level_filters::LevelFilter;
+
+use crate::config::units;
+use crate::net::Address;
+use crate::placement::MAX_SLOTS;
+use crate::protocol::LARGEST_ITEM;
+use crate::{cluster, node, proxy};
+
+/// For every process that serves.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Process")]
+pub struct Serving {
+    /// Worker threads [default: one for each core that the process may use]
+    #[arg(long, env = "HASHMASK_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Where to serve HTTP, with /metrics [default: loopback, the listen port plus 1000]
+    #[arg(long, env = "HASHMASK_ADMIN", value_name = "ADDR", value_parser = tcp)]
+    pub admin: Option<Address>,
+    /// The largest item, counting its key and 59 bytes as memcached does
+    #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = item_size)]
+    pub max_item_size: usize,
+    /// The most client connections at a time
+    #[arg(long, env = "HASHMASK_MAX_CONNECTIONS", value_name = "N", default_value = "65536")]
+    pub max_connections: NonZero<usize>,
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, env = "HASHMASK_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+}
+
+/// For nodes.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Storage")]
+pub struct Storing {
+    /// A node's memory for items, their tables and its backups, like 512M or 2GiB
+    #[arg(long, env = "HASHMASK_MEMORY", value_name = "SIZE", default_value = "256M", value_parser = units::size)]
+    memory: u64,
+    /// Backups of each bucket. Counts when a cluster is founded
+    #[arg(long, env = "HASHMASK_BACKUPS", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u8).range(0..=2))]
+    backups: u8,
+    /// Buckets to start with, like 16, 256, 4096 or 1440. Counts when a cluster is founded
+    #[arg(long, env = "HASHMASK_BUCKETS", value_name = "N", default_value = "256", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
+    buckets: u32,
+    /// Bytes a second that a node copies to others when buckets move; 0 for no limit
+    #[arg(long, env = "HASHMASK_MOVE_RATE", value_name = "SIZE", default_value = "256M", value_parser = units::size)]
+    move_rate: u64,
+}
+
+/// For proxies.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Requests")]
+pub struct Proxying {
+    /// How long a request may take, like 250ms
+    #[arg(long, env = "HASHMASK_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = timeout)]
+    timeout: Duration,
+    /// What a client gets for a read that cannot be served in time
+    #[arg(long, env = "HASHMASK_ON_READ_ERROR", value_name = "WHAT", default_value = "miss")]
+    on_read_error: OnReadError,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum OnReadError {
+    Miss,
+    Error,
+}
+
+pub fn tcp(text: &str) -> Result<Address, String> {
+    text.parse::<Address>()
+        .ok()
+        .filter(|address| address.port().is_some())
+        .ok_or_else(|| "write HOST:PORT, like 127.0.0.1:11311 or [::1]:11311".to_owned())
+}
+
+/// A node's address as the cluster writes it.
+pub fn node_addr(text: &str) -> Result<String, String> {
+    tcp(text).map(|address| address.to_string())
+}
+
+pub fn weight(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|weight| (0.0..=1e6).contains(weight))
+        .ok_or_else(|| "a weight is a number from 0 to 1000000".to_owned())
+}
+
+fn item_size(text: &str) -> Result<usize, String> {
+    let size = usize::try_from(units::size(text)?).ok();
+    size.filter(|size| (1 << 10..=LARGEST_ITEM).contains(size))
+        .ok_or_else(|| format!("it must be from 1K to {}M", LARGEST_ITEM >> 20))
+}
+
+fn timeout(text: &str) -> Result<Duration, String> {
+    let range = Duration::from_millis(1)..=Duration::from_secs(3600);
+    Some(units::duration(text)?)
+        .filter(|timeout| range.contains(timeout))
+        .ok_or_else(|| "it must be from 1ms to 1h".to_owned())
+}
+
+impl Serving {
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), usize::from)
+    }
+}
+
+impl Storing {
+    pub fn settings(
+        &self,
+        serving: &Serving,
+        profile: cluster::Profile,
+        join: Vec<String>,
+    ) -> Result<node::Settings, String> {
+        let memory = usize::try_from(self.memory).unwrap_or(usize::MAX).min(usize::MAX / 2);
+        if memory < 2 * serving.max_item_size {
+            return Err(format!(
+                "--memory is {memory} bytes, which is less than twice --max-item-size; give it a unit, like 512M"
+            ));
+        }
+        Ok(node::Settings {
+            cluster: cluster::Settings {
+                profile,
+                join,
+                backups: self.backups.into(),
+                buckets: self.buckets,
+                take: Vec::new(),
+            },
+            memory,
+            max_item: serving.max_item_size,
+            max_connections: serving.max_connections.get(),
+            move_rate: self.move_rate,
+        })
+    }
+}
+
+impl Proxying {
+    pub fn settings(&self, serving: &Serving, cluster: Vec<String>) -> proxy::Settings {
+        let on_read_error = match self.on_read_error {
+            OnReadError::Miss => proxy::OnReadError::Miss,
+            OnReadError::Error => proxy::OnReadError::Error,
+        };
+        proxy::Settings {
+            cluster,
+            timeout: self.timeout,
+            on_read_error,
+            max_item: serving.max_item_size,
+            max_connections: serving.max_connections.get(),
+        }
+    }
+}

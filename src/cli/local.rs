@@ -1,0 +1,74 @@
+//! `hashmask local`: a proxy and real nodes in one process, joined over loopback.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::flags::{Proxying, Serving, Storing};
+use super::process::{Admin, Process, bind};
+use super::{Outcome, say};
+use crate::cluster::status::{NodeState, Status};
+use crate::cluster::{Disk, Ending, Operator, Profile};
+use crate::net::Address;
+use crate::node::Node;
+use crate::proxy::Proxy;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many nodes to run
+    #[arg(long, env = "HASHMASK_NODES", value_name = "N", default_value = "3", value_parser = clap::value_parser!(u16).range(1..=64))]
+    nodes: u16,
+    /// Where clients connect: HOST:PORT, or the path of a Unix socket
+    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11211")]
+    listen: Address,
+    /// The first of the nodes' consecutive ports; 0 for any free ports
+    #[arg(long, env = "HASHMASK_NODE_PORT", value_name = "PORT", default_value = "11311")]
+    node_port: u16,
+    #[command(flatten)]
+    storing: Storing,
+    #[command(flatten)]
+    proxying: Proxying,
+    #[command(flatten)]
+    serving: Serving,
+}
+
+pub async fn run(args: Args) -> Outcome {
+    let mut process = Process::start(&args.serving)?;
+    let (listener, address) = bind(&args.listen, "--listen").await?;
+    let admin = Admin::bind(&args.serving, &args.listen).await?;
+    let (mut nodes, mut addrs) = (Vec::new(), Vec::new());
+    for index in 0..args.nodes {
+        let port = args
+            .node_port
+            .checked_add(if args.node_port == 0 { 0 } else { index })
+            .ok_or("--node-port leaves no room for every node below port 65536")?;
+        let (listener, address) =
+            bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, port)).into(), "--node-port").await?;
+        let profile = Profile { addr: address.to_string(), zone: None, weight: 1.0 };
+        let settings = args.storing.settings(&args.serving, profile, addrs.clone())?;
+        nodes.push(Node::start(listener, settings, Disk::in_memory(), process.workers.clone()));
+        addrs.push(address.to_string());
+    }
+    let is_ready = |status: &Status| {
+        status.settled
+            && status.nodes.iter().filter(|node| node.state == NodeState::Up).count() >= addrs.len()
+    };
+    let mut operator = Operator::new(addrs.clone());
+    tokio::select! {
+        ready = operator.wait(is_ready, |_| {}) => drop(ready?),
+        () = process.signalled() => return Ok(()),
+    }
+    let proxy =
+        Proxy::start(listener, args.proxying.settings(&args.serving, addrs.clone()), &process.workers);
+    say(format_args!("proxy listening on {address}"));
+    addrs.iter().for_each(|addr| say(format_args!("node listening on {addr}")));
+    let _admin = admin.serve(nodes.iter().map(Node::metrics).chain([proxy.metrics()]).collect());
+    let mut endings: FuturesUnordered<_> = nodes.into_iter().map(async |node| node.ended().await).collect();
+    loop {
+        tokio::select! {
+            () = process.signalled() => return Ok(()),
+            Some(ending) = endings.next() => if let Ending::Failed(reason) = ending { return Err(reason.into()) },
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The command line: flags, subcommands and terminal output.
+
+mod cluster;
+mod flags;
+mod local;
+mod logging;
+mod node;
+mod process;
+mod proxy;
+mod tables;
+
+use std::error::Error;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// A memcached-compatible proxy and the cache cluster behind it.
+///
+/// Try `hashmask local`, and point a memcached client at 127.0.0.1:11211.
+#[derive(Parser)]
+#[command(name = "hashmask", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a proxy and its nodes in one process, with nothing to set up and nothing left on disk
+    Local(local::Args),
+    /// Run a node, which stores items. Without --join it founds a cluster
+    Node(node::Args),
+    /// Run a proxy, which memcached clients connect to
+    Proxy(proxy::Args),
+    /// Look at or change a running cluster
+    Cluster(cluster::Args),
+}
+
+/// Runs the `hashmask` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Local(args) => process::block_on(local::run(args)),
+        Command::Node(args) => process::block_on(node::run(args)),
+        Command::Proxy(args) => process::block_on(proxy::run(args)),
+        Command::Cluster(args) => process::block_on(cluster::run(args)),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Prints a line. A reader that has gone away, such as `head`, is no reason to stop.
+fn say(line: impl std::fmt::Display) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stdout(), "{line}");
+}

@@ -1,0 +1,133 @@
+//! What `hashmask cluster` prints for people.
+
+use comfy_table::{CellAlignment, Table, presets};
+use indicatif::HumanBytes;
+
+use crate::cluster::call::Order;
+use crate::cluster::status::{MapView, NodeState, PlannedStep, Status};
+use crate::cluster::{Location, Outcome};
+
+/// Headings that end in `>` are over numbers, and aligned right.
+fn table<const COLUMNS: usize>(
+    headings: [&str; COLUMNS],
+    rows: impl Iterator<Item = [String; COLUMNS]>,
+) -> String {
+    let mut table = Table::new();
+    table.load_preset(presets::NOTHING).set_header(headings.map(|heading| heading.trim_end_matches('>')));
+    table.add_rows(rows.map(|row| row.map(|cell| cell.replace(char::is_control, "?"))));
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        if heading.ends_with('>') {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+fn list(addrs: &[String]) -> String {
+    if addrs.is_empty() { "-".to_owned() } else { addrs.join(", ") }
+}
+
+pub fn status(status: &Status) -> String {
+    let condition = match status.moving.buckets {
+        _ if !status.quorum => "no quorum".to_owned(),
+        _ if status.settled => "settled".to_owned(),
+        0 => "not settled".to_owned(),
+        buckets => format!("moving {buckets} buckets, {} to copy", HumanBytes(status.moving.bytes)),
+    };
+    let rows = status.nodes.iter().map(|node| {
+        let state = match node.state {
+            NodeState::Up => "up",
+            NodeState::Down => "down",
+            NodeState::Draining => "draining",
+        };
+        let role = if node.leader {
+            "leader"
+        } else if node.voter {
+            "voter"
+        } else {
+            "learner"
+        };
+        [
+            node.addr.clone(),
+            state.to_owned(),
+            role.to_owned(),
+            node.zone.clone().unwrap_or_else(|| "-".to_owned()),
+            node.weight.to_string(),
+            node.primaries.to_string(),
+            node.backups.to_string(),
+            node.items.to_string(),
+            HumanBytes(node.bytes).to_string(),
+            HumanBytes(node.memory).to_string(),
+        ]
+    });
+    let nodes = table(
+        ["NODE", "STATE", "RAFT", "ZONE", "WEIGHT>", "PRIMARIES>", "BACKUPS>", "ITEMS>", "USED>", "MEMORY>"],
+        rows,
+    );
+    let warnings: String = status.warnings.iter().map(|warning| format!("\n\nwarning: {warning}")).collect();
+    format!(
+        "cluster {}: {condition}; {} buckets, map version {}\n\n{nodes}{warnings}",
+        status.cluster, status.buckets, status.version
+    )
+}
+
+pub fn map(map: &MapView) -> String {
+    let rows = map.buckets.iter().map(|view| {
+        let moving = (!view.moving_to.is_empty()).then(|| format!("moving to {}", list(&view.moving_to)));
+        let notes: Vec<String> = view.pinned.then(|| "pinned".to_owned()).into_iter().chain(moving).collect();
+        [
+            view.bucket.to_string(),
+            list(view.primary.as_slice()),
+            list(&view.backups),
+            view.items.to_string(),
+            HumanBytes(view.bytes).to_string(),
+            view.traffic.to_string(),
+            notes.join(", "),
+        ]
+    });
+    format!(
+        "map version {}\n\n{}",
+        map.version,
+        table(["BUCKET", "PRIMARY", "BACKUPS", "ITEMS>", "SIZE>", "REQUESTS/S>", ""], rows)
+    )
+}
+
+pub fn location(location: &Location) -> String {
+    let Location { hash, bucket, primary, backups } = location;
+    format!(
+        "hash     {hash}\nbucket   {bucket}\nprimary  {}\nbackups  {}",
+        list(primary.as_slice()),
+        list(backups)
+    )
+}
+
+fn steps(steps: &[PlannedStep]) -> String {
+    let rows = steps.iter().map(|step| match step {
+        PlannedStep::Place { bucket, primary, backups, copies } => {
+            [bucket.to_string(), primary.clone(), list(backups), copies.to_string()]
+        }
+        PlannedStep::Split { bucket } => {
+            [bucket.to_string(), "split".to_owned(), String::new(), String::new()]
+        }
+    });
+    table(["BUCKET", "NEW PRIMARY", "NEW BACKUPS", "COPIES>"], rows)
+}
+
+pub fn outcome(order: &Order, outcome: &Outcome) -> String {
+    let done = match order {
+        Order::Rebalance { .. } if outcome.steps.is_empty() => "Nothing to move: the nodes are even.".to_owned(),
+        Order::Rebalance { dry_run: true } => return format!("{}\n\nNothing was changed.", steps(&outcome.steps)),
+        Order::Rebalance { .. } => format!("Rebalanced in {} steps.", outcome.steps.len()),
+        Order::Move { bucket, node } => format!("{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`."),
+        Order::Split(bucket) => format!("Split {bucket} into 16 buckets."),
+        Order::SplitNode(node) => format!("Split {} buckets of {node} into 16 each.", outcome.steps.len()),
+        Order::Unpin(_) => "Unpinned.".to_owned(),
+        Order::Weight { node, weight } => format!("{node} has weight {weight}."),
+        Order::Drain(node) => format!("{node} is drained and removed."),
+        Order::Forget(node) => format!("{node} is forgotten."),
+        Order::Recover => "The cluster is founded anew. Delete the other nodes' state directories, and start them with --join.".to_owned(),
+        Order::Status | Order::Map => String::new(),
+    };
+    format!("{done}\n\n{}", status(&outcome.status))
+}

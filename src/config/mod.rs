@@ -1,0 +1,3 @@
+//! Settings as people write them.
+
+pub mod units;

@@ -1,0 +1,116 @@
+//! What the simulation reaches into the product for: pausing a process, and switching on a fault to
+//! show that the checker would catch it. This module exists only in `cargo test`'s library build.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use openraft::{AsyncRuntime, TokioRuntime};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    AcknowledgeEarly,
+    ServeWithoutLease,
+    RetryUnknownWrite,
+}
+
+thread_local! {
+    pub(super) static FAULT: Cell<Option<Fault>> = const { Cell::new(None) };
+    /// The process whose task is being polled. Tasks inherit it.
+    static PROCESS: Cell<Option<usize>> = const { Cell::new(None) };
+    /// Paused processes, with their tasks that have since been woken.
+    static PAUSED: RefCell<BTreeMap<usize, Vec<Waker>>> = RefCell::default();
+}
+
+pub fn has_fault(fault: Fault) -> bool {
+    FAULT.get() == Some(fault)
+}
+
+/// As SIGSTOP does: the process's clock runs on, and its sockets stay open.
+pub(super) fn pause(process: usize) {
+    PAUSED.with_borrow_mut(|paused| drop(paused.entry(process).or_default()));
+}
+
+pub(super) fn resume(process: usize) {
+    PAUSED.with_borrow_mut(|paused| paused.remove(&process)).into_iter().flatten().for_each(Waker::wake);
+}
+
+pub(super) fn reset() {
+    PAUSED.take();
+}
+
+pub fn pausable<T>(task: impl Future<Output = T>) -> impl Future<Output = T> {
+    as_process(PROCESS.get(), task)
+}
+
+pub(super) async fn as_process<T>(process: Option<usize>, task: impl Future<Output = T>) -> T {
+    let mut task = pin!(Box::pin(task));
+    poll_fn(|context| {
+        let is_paused = PAUSED
+            .with_borrow_mut(|paused| Some(paused.get_mut(&process?)?.push(context.waker().clone())))
+            .is_some();
+        if is_paused {
+            return Poll::Pending;
+        }
+        let outer = PROCESS.replace(process);
+        let polled = task.as_mut().poll(context);
+        PROCESS.set(outer);
+        polled
+    })
+    .await
+}
+
+/// tokio, with openraft's tasks pausable too.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct PausableRuntime;
+
+impl AsyncRuntime for PausableRuntime {
+    type JoinError = tokio::task::JoinError;
+    type JoinHandle<T: Send + 'static> = tokio::task::JoinHandle<T>;
+    type Sleep = tokio::time::Sleep;
+    type Instant = tokio::time::Instant;
+    type TimeoutError = tokio::time::error::Elapsed;
+    type Timeout<R, T: Future<Output = R> + Send> = tokio::time::Timeout<T>;
+    type ThreadLocalRng = <TokioRuntime as AsyncRuntime>::ThreadLocalRng;
+    type OneshotSender<T: Send> = <TokioRuntime as AsyncRuntime>::OneshotSender<T>;
+    type OneshotReceiverError = tokio::sync::oneshot::error::RecvError;
+    type OneshotReceiver<T: Send> = tokio::sync::oneshot::Receiver<T>;
+
+    fn spawn<T: Future<Output: Send + 'static> + Send + 'static>(future: T) -> Self::JoinHandle<T::Output> {
+        tokio::spawn(pausable(future))
+    }
+
+    fn sleep(duration: Duration) -> Self::Sleep {
+        TokioRuntime::sleep(duration)
+    }
+
+    fn sleep_until(deadline: Self::Instant) -> Self::Sleep {
+        TokioRuntime::sleep_until(deadline)
+    }
+
+    fn timeout<R, F: Future<Output = R> + Send>(duration: Duration, future: F) -> Self::Timeout<R, F> {
+        TokioRuntime::timeout(duration, future)
+    }
+
+    fn timeout_at<R, F: Future<Output = R> + Send>(
+        deadline: Self::Instant,
+        future: F,
+    ) -> Self::Timeout<R, F> {
+        TokioRuntime::timeout_at(deadline, future)
+    }
+
+    fn is_panic(error: &Self::JoinError) -> bool {
+        error.is_panic()
+    }
+
+    fn thread_rng() -> Self::ThreadLocalRng {
+        TokioRuntime::thread_rng()
+    }
+
+    fn oneshot<T: Send>() -> (Self::OneshotSender<T>, Self::OneshotReceiver<T>) {
+        TokioRuntime::oneshot()
+    }
+}
