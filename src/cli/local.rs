@@ -5,8 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
+use super::admin::Admin;
 use super::flags::{Proxying, Serving, Storing};
-use super::process::{Admin, Process, bind};
+use super::process::{Process, bind};
 use super::{Outcome, say};
 use crate::cluster::status::{NodeState, Status};
 use crate::cluster::{Disk, Ending, Operator, Profile};

@@ -1,5 +1,6 @@
 //! The command line: flags, subcommands and terminal output.
 
+mod admin;
 mod cluster;
 mod flags;
 mod local;

@@ -3,8 +3,9 @@
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
 
+use super::admin::Admin;
 use super::flags::{self, Serving, Storing};
-use super::process::{Admin, Process, bind};
+use super::process::{Process, bind};
 use super::{Outcome, say};
 use crate::cluster::{Disk, Ending, Profile};
 use crate::net::Address;

@@ -1,18 +1,12 @@
-//! What every serving process does around its job: threads, signals, ports and the admin server.
+//! What every serving process does around its job: threads, signals and ports.
 
 use std::io::{self, ErrorKind};
-use std::net::Ipv4Addr;
-use std::sync::Arc;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::flags::Serving;
-use super::{Outcome, logging, say};
-use crate::admin;
-use crate::net::scrape::Measured;
-use crate::net::{self, Address, Listener, Task, Threads, Workers};
-
-const ADMIN_OFFSET: u16 = 1000;
+use super::{Outcome, logging};
+use crate::net::{self, Address, Listener, Threads, Workers};
 
 /// Runs on this thread, which becomes the control thread.
 pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
@@ -65,26 +59,4 @@ pub async fn bind(address: &Address, flag: &str) -> Result<(Listener, Address), 
             _ => format!("cannot listen on {address} ({flag}): {error}"),
         }
     })
-}
-
-/// The admin port, bound before anything starts so that a clash is found early.
-pub struct Admin(Option<(Listener, Address)>);
-
-impl Admin {
-    /// A process that listens on a Unix socket has no admin port unless it is given one.
-    pub async fn bind(serving: &Serving, listen: &Address) -> Result<Self, String> {
-        let host =
-            listen.ip().filter(|ip| ip.is_loopback()).unwrap_or(Ipv4Addr::LOCALHOST.into()).to_string();
-        let beside = |port: u16| if port == 0 { 0 } else { port.checked_add(ADMIN_OFFSET).unwrap_or(0) };
-        match serving.admin.clone().or(listen.port().map(|port| Address::Tcp { host, port: beside(port) })) {
-            Some(address) => Ok(Self(Some(bind(&address, "--admin").await?))),
-            None => Ok(Self(None)),
-        }
-    }
-
-    pub fn serve(self, sources: Vec<Arc<dyn Measured>>) -> Option<Task> {
-        let (listener, address) = self.0?;
-        say(format_args!("admin listening on http://{address}"));
-        Some(net::spawn(admin::serve(listener, sources)))
-    }
 }

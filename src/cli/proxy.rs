@@ -1,7 +1,8 @@
 //! `hashmask proxy`
 
+use super::admin::Admin;
 use super::flags::{self, Proxying, Serving};
-use super::process::{Admin, Process, bind};
+use super::process::{Process, bind};
 use super::{Outcome, say};
 use crate::net::Address;
 use crate::proxy::Proxy;
