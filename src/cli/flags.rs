@@ -31,6 +31,8 @@ pub struct Serving {
     /// The least severe messages to log: error, warn, info or debug
     #[arg(long, env = "HASHMASK_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+    #[command(flatten)]
+    pub guarding: super::security::Guarding,
 }
 
 /// For nodes.

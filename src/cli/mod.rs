@@ -8,6 +8,7 @@ mod logging;
 mod node;
 mod process;
 mod proxy;
+mod security;
 mod tables;
 
 use std::error::Error;

@@ -6,7 +6,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::flags::Serving;
 use super::{Outcome, logging};
-use crate::net::{self, Address, Listener, Threads, Workers};
+use crate::net::{self, Address, Listener, Secret, Threads, Workers};
 
 /// Runs on this thread, which becomes the control thread.
 pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
@@ -18,6 +18,7 @@ pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
 
 pub struct Process {
     pub workers: Workers,
+    pub secret: Option<Secret>,
     interrupt: Signal,
     terminate: Signal,
     _threads: Threads,
@@ -30,6 +31,7 @@ impl Process {
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {
             workers,
+            secret: serving.guarding.secret().map_err(io::Error::other)?,
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
             _threads: threads,
