@@ -17,6 +17,8 @@ mod config;
 
 mod net;
 
+mod hot;
+
 mod store;
 
 mod placement;

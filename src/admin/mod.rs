@@ -1,40 +1,121 @@
-//! The HTTP port: metrics for Prometheus.
+//! The HTTP port: metrics, health, the JSON API and the status page.
+
+mod api;
+mod guard;
+mod health;
+mod page;
+mod server;
+mod usage;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use axum::Router;
 use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::http::StatusCode;
+use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::middleware::from_fn_with_state;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use axum::{Json, Router};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::Semaphore;
 
+pub use guard::{Access, Guard};
+use server::Server;
+
+use crate::cluster::Operator;
 use crate::net::scrape::{Measured, Scrape};
-use crate::net::{Listener, Stream};
+use crate::net::{self, Listener, Task};
 
-type Sources = Arc<[Arc<dyn Measured>]>;
+/// How many API calls may be under way. Each can cost the cluster a survey of all its nodes.
+const MAX_CALLS: usize = 32;
 
-impl axum::serve::Listener for Listener {
-    type Io = Stream;
-    type Addr = ();
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Proxy,
+    Node,
+    Local,
+}
 
-    async fn accept(&mut self) -> (Stream, ()) {
-        (Listener::accept(self).await, ())
-    }
+/// The process that an admin port is for.
+pub struct Subject {
+    pub role: Role,
+    /// Its proxy or node, and then any other nodes that it runs.
+    pub main: Arc<dyn Measured>,
+    pub others: Vec<Arc<dyn Measured>>,
+    /// Set once it has begun to shut down.
+    pub stopping: Arc<AtomicBool>,
+}
 
-    fn local_addr(&self) -> std::io::Result<()> {
-        Ok(())
+struct Port {
+    subject: Subject,
+    guard: Guard,
+    calls: Semaphore,
+    /// The node's last tenure in which the cluster was seen to be settled.
+    settled_in: Mutex<Option<u64>>,
+}
+
+/// An open admin port. Dropping it closes the port and its connections.
+pub struct Running {
+    server: Server,
+    _health: Task,
+}
+
+pub fn serve(listener: Listener, guard: Guard, subject: Subject) -> Running {
+    let calls = Semaphore::new(MAX_CALLS);
+    let port = Arc::new(Port { subject, guard, calls, settled_in: Mutex::default() });
+    let router = Router::new()
+        .merge(page::routes())
+        .merge(api::routes())
+        .route_layer(from_fn_with_state(port.clone(), guard::administration))
+        .route("/metrics", get(metrics))
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(health::readyz))
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "use POST to change the cluster, and GET to read")
+        })
+        .layer(from_fn_with_state(port.clone(), guard::browsers))
+        .with_state(port.clone());
+    Running { server: Server::start(listener, router), _health: net::spawn(health::await_settling(port)) }
+}
+
+impl Running {
+    /// Gives calls a few seconds to be answered, such as the one that drained this node.
+    pub async fn finish(self) {
+        self.server.finish().await;
     }
 }
 
-pub async fn serve(listener: Listener, sources: Vec<Arc<dyn Measured>>) {
-    let router = Router::new().route("/metrics", get(metrics)).with_state(Sources::from(sources));
-    if let Err(error) = axum::serve(listener, router).await {
-        tracing::error!(%error, "the admin port failed");
+impl Port {
+    fn operator(&self) -> Option<Operator> {
+        let nodes = self.subject.main.cluster_nodes();
+        (!nodes.is_empty()).then(|| Operator::new(nodes))
     }
 }
 
-async fn metrics(State(sources): State<Sources>) -> impl IntoResponse {
+async fn metrics(State(port): State<Arc<Port>>) -> impl IntoResponse {
     let mut scrape = Scrape::default();
-    sources.iter().for_each(|source| source.measure(&mut scrape));
+    port.subject.others.iter().chain([&port.subject.main]).for_each(|source| source.measure(&mut scrape));
+    scrape.gauge("ready", "1 while /readyz answers 200.", &[], port.readiness().is_ok().into());
+    usage::measure(&mut scrape);
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], scrape.render())
+}
+
+/// A failure, answered as `{"error": REASON}`.
+struct Problem(StatusCode, String);
+
+impl Problem {
+    fn new(status: StatusCode, reason: impl Into<String>) -> Self {
+        Self(status, reason.into())
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.0, challenge, Json(serde_json::json!({ "error": self.1 }))).into_response()
+    }
 }

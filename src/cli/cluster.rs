@@ -12,6 +12,7 @@ use super::{Outcome, flags, say, tables};
 use crate::cluster::Operator;
 use crate::cluster::call::Order;
 use crate::cluster::status::Status;
+use crate::hot::MAX_REPORTED;
 use crate::placement::Bucket;
 use crate::protocol::MAX_KEY;
 
@@ -35,6 +36,12 @@ enum Verb {
     Map,
     /// Show a key's hash, bucket and nodes
     Locate { key: OsString },
+    /// Show the keys with the most requests in the last 10 to 20 seconds, estimated from samples
+    Hot {
+        /// How many keys to show
+        #[arg(long, value_name = "N", default_value = "20", value_parser = clap::value_parser!(u16).range(1..=MAX_REPORTED as i64))]
+        top: u16,
+    },
     /// Make NODE a bucket's primary, and pin the bucket there
     Move {
         /// Like 00FF/0009 or 9%1440
@@ -102,6 +109,11 @@ async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
             return Err(format!("a key is 1 to {MAX_KEY} bytes long, not {}", key.len()).into());
         }
         Verb::Locate { key } => return show(&operator.locate(key.as_bytes()).await?, json, tables::location),
+        Verb::Hot { top } => {
+            let mut hot = operator.hot().await?;
+            hot.keys.truncate(top.into());
+            return show(&hot, json, tables::hot);
+        }
         Verb::Move { bucket, node } => Order::Move { bucket, node: operator.member(&node).await? },
         Verb::Unpin { bucket, .. } => Order::Unpin(bucket),
         Verb::Split { bucket: Some(bucket), .. } => Order::Split(bucket),

@@ -19,7 +19,7 @@ pub struct Serving {
     /// Worker threads [default: one for each core that the process may use]
     #[arg(long, env = "HASHMASK_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// Where to serve HTTP, with /metrics [default: loopback, the listen port plus 1000]
+    /// Where to serve the status page, the API, metrics and health [default: loopback, the listen port plus 1000]
     #[arg(long, env = "HASHMASK_ADMIN", value_name = "ADDR", value_parser = tcp)]
     pub admin: Option<Address>,
     /// The largest item, counting its key and 59 bytes as memcached does
@@ -31,6 +31,9 @@ pub struct Serving {
     /// The least severe messages to log: error, warn, info or debug
     #[arg(long, env = "HASHMASK_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+    /// How to write logs
+    #[arg(long, env = "HASHMASK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: super::logging::Format,
     #[command(flatten)]
     pub guarding: super::security::Guarding,
 }

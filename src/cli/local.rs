@@ -9,6 +9,7 @@ use super::admin::Admin;
 use super::flags::{Proxying, Serving, Storing};
 use super::process::{Process, bind};
 use super::{Outcome, say};
+use crate::admin::Role;
 use crate::cluster::status::{NodeState, Status};
 use crate::cluster::{Disk, Ending, Operator, Profile};
 use crate::net::Address;
@@ -37,7 +38,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Outcome {
     let mut process = Process::start(&args.serving)?;
     let (listener, address) = bind(&args.listen, "--listen").await?;
-    let admin = Admin::bind(&args.serving, &args.listen).await?;
+    let admin = Admin::bind(Role::Local, &process, &args.serving, &args.listen).await?;
     let (mut nodes, mut addrs) = (Vec::new(), Vec::new());
     for index in 0..args.nodes {
         let port = args
@@ -64,7 +65,7 @@ pub async fn run(args: Args) -> Outcome {
         Proxy::start(listener, args.proxying.settings(&args.serving, addrs.clone()), &process.workers);
     say(format_args!("proxy listening on {address}"));
     addrs.iter().for_each(|addr| say(format_args!("node listening on {addr}")));
-    let _admin = admin.serve(nodes.iter().map(Node::metrics).chain([proxy.metrics()]).collect());
+    let _admin = admin.serve(proxy.metrics(), nodes.iter().map(Node::metrics).collect());
     let mut endings: FuturesUnordered<_> = nodes.into_iter().map(async |node| node.ended().await).collect();
     loop {
         tokio::select! {

@@ -5,6 +5,7 @@ mod cluster;
 mod flags;
 mod local;
 mod logging;
+mod manual;
 mod node;
 mod process;
 mod proxy;
@@ -38,6 +39,10 @@ enum Command {
     Proxy(proxy::Args),
     /// Look at or change a running cluster
     Cluster(cluster::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page, for `man -l -`
+    Man,
 }
 
 /// Runs the `hashmask` command with this process's arguments.
@@ -47,14 +52,11 @@ pub fn run() -> ExitCode {
         Command::Node(args) => process::block_on(node::run(args)),
         Command::Proxy(args) => process::block_on(proxy::run(args)),
         Command::Cluster(args) => process::block_on(cluster::run(args)),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man => manual::man(),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        }
-    }
+    logging::finish(outcome.as_ref().err().map(ToString::to_string));
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Prints a line. A reader that has gone away, such as `head`, is no reason to stop.

@@ -7,6 +7,7 @@ use super::admin::Admin;
 use super::flags::{self, Serving, Storing};
 use super::process::{Process, bind};
 use super::{Outcome, say};
+use crate::admin::Role;
 use crate::cluster::{Disk, Ending, Profile};
 use crate::net::Address;
 use crate::node::Node;
@@ -88,14 +89,14 @@ pub async fn run(args: Args) -> Outcome {
         Profile { addr: args.advertised(port)?.to_string(), zone: args.zone.clone(), weight: args.weight };
     let mut settings = args.storing.settings(&args.serving, profile, args.join.clone())?;
     settings.cluster.take = args.take;
-    let admin = Admin::bind(&args.serving, &args.listen).await?;
+    let admin = Admin::bind(Role::Node, &process, &args.serving, &args.listen).await?;
     let disk = Disk::open(
         &args.state_dir.unwrap_or_else(|| format!("hashmask-node-{port}").into()),
         !args.join.is_empty(),
     )?;
     let node = Node::start(listener, settings, disk, process.workers.clone());
     say(format_args!("node listening on {address}"));
-    let _admin = admin.serve(vec![node.metrics()]);
+    let admin = admin.serve(node.metrics(), Vec::new());
     let ending = tokio::select! {
         ending = node.ended() => ending,
         () = process.signalled() => {
@@ -110,6 +111,10 @@ pub async fn run(args: Args) -> Outcome {
     match ending {
         Ending::Drained => tracing::info!("drained and removed from the cluster; exiting"),
         Ending::Failed(reason) => return Err(reason.into()),
+    }
+    if let Some(admin) = admin {
+        drop(node);
+        admin.finish().await;
     }
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! What every serving process does around its job: threads, signals and ports.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -19,6 +21,8 @@ pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
 pub struct Process {
     pub workers: Workers,
     pub secret: Option<Secret>,
+    /// Set by the first signal, which makes the process unready.
+    pub stopping: Arc<AtomicBool>,
     interrupt: Signal,
     terminate: Signal,
     _threads: Threads,
@@ -26,12 +30,13 @@ pub struct Process {
 
 impl Process {
     pub fn start(serving: &Serving) -> io::Result<Self> {
-        logging::start(serving.log_level);
+        logging::start(serving.log_level, serving.log_format);
         net::raise_file_limit();
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {
             workers,
             secret: serving.guarding.secret().map_err(io::Error::other)?,
+            stopping: Arc::default(),
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
             _threads: threads,
@@ -44,6 +49,7 @@ impl Process {
             _ = self.interrupt.recv() => {}
             _ = self.terminate.recv() => {}
         }
+        self.stopping.store(true, Ordering::Relaxed);
     }
 }
 

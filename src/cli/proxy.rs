@@ -4,6 +4,7 @@ use super::admin::Admin;
 use super::flags::{self, Proxying, Serving};
 use super::process::{Process, bind};
 use super::{Outcome, say};
+use crate::admin::Role;
 use crate::net::Address;
 use crate::proxy::Proxy;
 
@@ -24,10 +25,10 @@ pub struct Args {
 pub async fn run(args: Args) -> Outcome {
     let mut process = Process::start(&args.serving)?;
     let (listener, address) = bind(&args.listen, "--listen").await?;
-    let admin = Admin::bind(&args.serving, &args.listen).await?;
+    let admin = Admin::bind(Role::Proxy, &process, &args.serving, &args.listen).await?;
     let proxy = Proxy::start(listener, args.proxying.settings(&args.serving, args.cluster), &process.workers);
     say(format_args!("proxy listening on {address}"));
-    let _admin = admin.serve(vec![proxy.metrics()]);
+    let _admin = admin.serve(proxy.metrics(), Vec::new());
     process.signalled().await;
     Ok(())
 }

@@ -6,6 +6,7 @@ use indicatif::HumanBytes;
 use crate::cluster::call::Order;
 use crate::cluster::status::{MapView, NodeState, PlannedStep, Status};
 use crate::cluster::{Location, Outcome};
+use crate::hot::HotKeys;
 
 /// Headings that end in `>` are over numbers, and aligned right.
 fn table<const COLUMNS: usize>(
@@ -100,6 +101,21 @@ pub fn location(location: &Location) -> String {
         list(primary.as_slice()),
         list(backups)
     )
+}
+
+pub fn hot(hot: &HotKeys) -> String {
+    let rows = hot.keys.iter().map(|hot| {
+        let decimals = usize::from(hot.rate < 100.0);
+        [format!("{:.decimals$}", hot.rate), list(hot.node.as_slice()), hot.key.clone()]
+    });
+    let keys = if hot.keys.is_empty() {
+        "No key was asked for lately.".to_owned()
+    } else {
+        table(["REQUESTS/S>", "NODE", "KEY"], rows)
+    };
+    hot.unanswered.iter().fold(keys, |text, node| {
+        format!("{text}\n\nwarning: {node} did not answer, so its keys are missing.")
+    })
 }
 
 fn steps(steps: &[PlannedStep]) -> String {

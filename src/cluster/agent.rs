@@ -18,6 +18,7 @@ use super::leader::Leader;
 use super::lease::Lease;
 use super::peers::{CallError, Peers};
 use super::state::{Intent, NodeId, Profile, State};
+use crate::hot::HotKey;
 use crate::net::handshake::Hello;
 use crate::net::{self, clock};
 use crate::placement::{Bucket, ClusterId};
@@ -38,6 +39,7 @@ pub trait Host: Send + Sync {
     /// The buckets that were flushed, or `None` if that may not last.
     fn flush(&self, buckets: &[Bucket], delay: i32) -> BoxFuture<'static, Option<Vec<Bucket>>>;
     fn stats(&self) -> Vec<(&'static str, u64)>;
+    fn hot_keys(&self) -> Vec<HotKey>;
 }
 
 #[derive(Clone, Debug)]

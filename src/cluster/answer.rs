@@ -77,6 +77,7 @@ impl Agent {
             Call::Raft(message) => Ok(own_seat()?.consensus.receive(message).await?),
             Call::Report { with_buckets } => Ok(json!(self.own_report(with_buckets))),
             Call::Chart { have, wait } => Ok(json!(self.chart(have, wait).await?)),
+            Call::Hot => Ok(json!(self.host.hot_keys())),
             Call::Stats => Ok(json!(self.host.stats())),
             Call::Flush { not_after, .. } if clock::now().0 > not_after => Ok(json!([])),
             Call::Flush { buckets, delay, .. } => Ok(json!(

@@ -36,6 +36,8 @@ pub enum Call {
     },
     /// memcached's statistics, as pairs of name and number.
     Stats,
+    /// The callee's hottest keys, as a list of `HotKey`.
+    Hot,
     /// An operator's request, which any node passes to the leader.
     Order {
         order: Order,

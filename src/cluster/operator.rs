@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::net::lookup_host;
@@ -10,11 +11,13 @@ use tokio::time::sleep;
 use super::call::{Call, Failure, Order};
 use super::peers::{CallError, Peers};
 use super::status::{MapView, NodeState, PlannedStep, Status};
+use crate::hot::{HotKey, HotKeys, hottest};
 use crate::net::clock;
 use crate::net::handshake::Hello;
 use crate::placement::{Bucket, KeyHash, digest};
 
 const CALL_LIMIT: Duration = Duration::from_secs(15);
+const HOT_LIMIT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(50);
 /// How long to wait while nothing at all advances.
 const LONGEST_STALL: Duration = Duration::from_secs(60);
@@ -100,6 +103,23 @@ impl Operator {
             primary: view.primary,
             backups: view.backups,
         })
+    }
+
+    /// The hottest keys of all the nodes that are not down.
+    pub async fn hot(&mut self) -> Result<HotKeys, String> {
+        let (mut nodes, mut keys, mut unanswered) = (self.status().await?.nodes, Vec::new(), Vec::new());
+        nodes.retain(|node| node.state != NodeState::Down);
+        let ask = |addr| self.peers.call::<Vec<HotKey>>(addr, Hello::to(None, None), &Call::Hot, HOT_LIMIT);
+        let asks: Vec<_> = nodes.iter().map(|node| ask(&node.addr)).collect();
+        for (answer, node) in join_all(asks).await.into_iter().zip(&nodes) {
+            match answer {
+                Ok(own) => {
+                    keys.extend(own.into_iter().map(|hot| HotKey { node: Some(node.addr.clone()), ..hot }))
+                }
+                Err(_) => unanswered.push(node.addr.clone()),
+            }
+        }
+        Ok(HotKeys { keys: hottest(keys), unanswered })
     }
 
     /// The member that `addr` names, even if the cluster knows it by another name for the same host.

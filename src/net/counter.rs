@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Admission;
 use super::clock::{self, Moment};
+use crate::hot::{HotKey, Sampler, hottest};
 use crate::protocol::Verb;
 use crate::protocol::link::Status;
 use crate::protocol::reply::{VERSION_NUMBER, stat};
@@ -40,6 +41,7 @@ pub struct Traffic {
     pub bytes_written: Counter,
     /// Connections closed because all of them together held too much.
     pub shed: Counter,
+    pub keys: Sampler,
 }
 
 impl Traffic {
@@ -49,6 +51,12 @@ impl Traffic {
     pub fn count(&self, verb: Verb, status: Status) {
         self.requests[verb as usize][(status as usize).min(3)].add(1);
     }
+}
+
+/// The keys that these workers are asked for most.
+pub fn hot_keys<'a>(workers: impl IntoIterator<Item = &'a Traffic>) -> Vec<HotKey> {
+    let now = clock::now().0;
+    hottest(workers.into_iter().flat_map(|traffic| traffic.keys.sightings(now)))
 }
 
 /// Appends the lines of `stats` that describe this process and its connections.

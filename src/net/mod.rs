@@ -19,7 +19,7 @@ mod tasks;
 
 pub use address::Address;
 pub use connection::{Buffers, Connection, MAX_BUFFERED, heaviest};
-pub use counter::{Counter, Traffic, process_stats};
+pub use counter::{Counter, Traffic, hot_keys, process_stats};
 pub use input::{Chunks, Filled, Input};
 pub use listener::{Admission, Listener, Permit, raise_file_limit};
 pub use output::Output;

@@ -9,6 +9,7 @@ use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::{Admission, Counter, Traffic};
+use crate::hot::HotKey;
 use crate::protocol::Verb;
 
 const ORIGIN: Metadata<'static> = Metadata::new("hashmask", Level::INFO, None);
@@ -17,13 +18,37 @@ pub type Labels<'a> = &'a [(&'static str, &'a str)];
 
 pub struct Scrape {
     recorder: PrometheusRecorder,
-    /// The exporter takes histograms only sample by sample, so those that are already counted are written here.
-    histograms: BTreeMap<String, String>,
+    /// The exporter takes histograms only sample by sample, and counters only in whole numbers. What does
+    /// not fit that is written here.
+    written: BTreeMap<String, String>,
 }
 
-/// Something that has metrics.
+/// Whether a proxy or a node can serve.
+pub enum Standing {
+    Unready(&'static str),
+    Ready,
+    /// A node with a lease, whose buckets may still be on their way to it.
+    Member {
+        tenure: u64,
+    },
+}
+
+/// A proxy or a node, as its admin port sees it.
 pub trait Measured: Send + Sync {
     fn measure(&self, scrape: &mut Scrape);
+
+    fn standing(&self) -> Standing {
+        Standing::Ready
+    }
+
+    /// Nodes to reach its cluster through, or none if it has no cluster.
+    fn cluster_nodes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey> {
+        Vec::new()
+    }
 }
 
 fn key(name: &str, labels: Labels<'_>) -> Key {
@@ -35,7 +60,7 @@ fn key(name: &str, labels: Labels<'_>) -> Key {
 
 impl Default for Scrape {
     fn default() -> Self {
-        Self { recorder: PrometheusBuilder::new().build_recorder(), histograms: BTreeMap::new() }
+        Self { recorder: PrometheusBuilder::new().build_recorder(), written: BTreeMap::new() }
     }
 }
 
@@ -53,6 +78,13 @@ impl Scrape {
         self.recorder.register_gauge(&key, &ORIGIN).set(value);
     }
 
+    /// A counter of time.
+    pub fn seconds(&mut self, name: &str, help: &str, value: f64) {
+        let name = format!("hashmask_{name}");
+        let text = format!("# HELP {name} {help}\n# TYPE {name} counter\n{name} {value}\n");
+        self.written.insert(name, text);
+    }
+
     /// A histogram of durations. `counts` has one more entry than `bounds`, which like `sum` are in microseconds.
     pub fn durations(&mut self, name: &str, help: &str, bounds: &[u64], counts: &[u64], sum: u64) {
         let name = format!("hashmask_{name}");
@@ -67,7 +99,7 @@ impl Scrape {
             let _ = writeln!(text, "{name}_bucket{{le=\"{bound}\"}} {total}");
         }
         let _ = writeln!(text, "{name}_sum {}\n{name}_count {total}", sum as f64 / 1e6);
-        self.histograms.insert(name, text);
+        self.written.insert(name, text);
     }
 
     /// What proxies and nodes have in common, under `role`'s prefix.
@@ -117,6 +149,6 @@ impl Scrape {
     }
 
     pub fn render(self) -> String {
-        self.histograms.into_values().fold(self.recorder.handle().render(), |all, text| all + &text)
+        self.written.into_values().fold(self.recorder.handle().render(), |all, text| all + &text)
     }
 }

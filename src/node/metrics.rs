@@ -1,12 +1,15 @@
-//! A node's metrics. Each carries the node's address, since `local` runs several behind one admin port.
+//! What a node shows on its admin port. Each metric carries the node's address, since `local` runs several behind one admin port.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::server::Node;
 use super::shared::Shared;
-use crate::net::clock;
-use crate::net::scrape::{Measured, Scrape};
+use crate::cluster::State;
+use crate::hot::HotKey;
+use crate::net::clock::{self, Moment};
+use crate::net::scrape::{Labels, Measured, Scrape, Standing};
 
 struct Metrics {
     node: Arc<Shared>,
@@ -19,7 +22,54 @@ impl Node {
     }
 }
 
+fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
+    let count = |count: &dyn Fn(&State) -> usize| state.map_or(0, count) as f64;
+    scrape.gauge("cluster_buckets", "Buckets in the map.", labels, count(&|state| state.buckets.len()));
+    scrape.gauge(
+        "cluster_moving_buckets",
+        "Buckets that are being copied or handed over.",
+        labels,
+        count(&|state| state.buckets.values().filter(|placement| placement.goal.is_some()).count()),
+    );
+    scrape.gauge(
+        "cluster_unprotected_buckets",
+        "Buckets with fewer backups than they should have.",
+        labels,
+        count(&State::unprotected),
+    );
+    for (name, up) in [("up", true), ("down", false)] {
+        let members = count(&|state| state.members.values().filter(|member| member.up == up).count());
+        scrape.gauge(
+            "cluster_nodes",
+            "Members of the cluster.",
+            &[labels, &[("state", name)]].concat(),
+            members,
+        );
+    }
+}
+
+fn replication_lag(node: &Shared) -> Duration {
+    let outboxes = node.outboxes.lock();
+    let starts = outboxes.values().map(|outbox| outbox.waiting_since.load(Relaxed));
+    starts.filter(|since| *since > 0).min().map_or(Duration::ZERO, |since| Moment(since).elapsed())
+}
+
 impl Measured for Metrics {
+    fn standing(&self) -> Standing {
+        match self.node.layout.load().tenure {
+            Some(tenure) if self.node.lease.covers(clock::now()) => Standing::Member { tenure },
+            _ => Standing::Unready("this node has no lease: it has yet to join, or cannot reach a quorum"),
+        }
+    }
+
+    fn cluster_nodes(&self) -> Vec<String> {
+        vec![self.addr.clone()]
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey> {
+        crate::net::hot_keys(&self.node.counters.traffic)
+    }
+
     fn measure(&self, scrape: &mut Scrape) {
         let (node, counters, labels) = (&self.node, &self.node.counters, [("node", self.addr.as_str())]);
         scrape.traffic("node", &labels, &counters.admission, &counters.traffic.iter().collect::<Vec<_>>());
@@ -66,6 +116,13 @@ impl Measured for Metrics {
                 evictions.load(Relaxed),
             );
         }
+        measure_cluster(scrape, &labels, layout.state.as_deref());
+        scrape.gauge(
+            "node_replication_lag_seconds",
+            "How long the slowest backup has had changes without confirming them.",
+            &labels,
+            replication_lag(node).as_secs_f64(),
+        );
         let backlog: usize = node.outboxes.lock().values().map(|outbox| outbox.backlog()).sum();
         for (name, help, value) in [
             ("node_memory_bytes", "Memory in items and their tables.", node.memory.used()),
@@ -77,11 +134,6 @@ impl Measured for Metrics {
                 node.lease.covers(clock::now()).into(),
             ),
             ("node_map_version", "The version of the map that the node acts on.", layout.version() as usize),
-            (
-                "cluster_unprotected_buckets",
-                "Buckets with fewer backups than they should have.",
-                layout.state.as_ref().map_or(0, |state| state.unprotected()),
-            ),
         ] {
             scrape.gauge(name, help, &labels, value as f64);
         }

@@ -6,6 +6,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -38,6 +39,8 @@ pub struct Sender {
     /// The first is record number `confirmed + 1`.
     unconfirmed: VecDeque<Record>,
     confirmed: u64,
+    /// The last record that `Outbox::waiting_since` is for.
+    timed: u64,
     arrivals: Vec<Record>,
     /// Ticks for which there was something to confirm and nothing moved.
     stuck: u32,
@@ -62,6 +65,7 @@ impl Sender {
             session,
             unconfirmed: VecDeque::new(),
             confirmed: 0,
+            timed: 0,
             arrivals: Vec::new(),
             stuck: 0,
         }
@@ -89,6 +93,7 @@ impl Sender {
                     return Poll::Ready(false);
                 }
                 self.unconfirmed.extend(self.arrivals.drain(..));
+                self.time_lag();
                 while ticks.poll_tick(context).is_ready() {
                     if self.is_stalled() && wire.is_some() {
                         return Poll::Ready(true);
@@ -118,6 +123,15 @@ impl Sender {
             if !is_open.await {
                 return;
             }
+        }
+    }
+
+    fn time_lag(&mut self) {
+        if self.confirmed >= self.timed {
+            self.timed = self.confirmed + self.unconfirmed.len() as u64;
+            self.outbox
+                .waiting_since
+                .store(if self.unconfirmed.is_empty() { 0 } else { clock::now().0 }, Relaxed);
         }
     }
 
@@ -162,6 +176,7 @@ impl Sender {
             wire.sent = wire.sent.max(Some(last));
             self.outbox
                 .confirm(last, self.unconfirmed.drain(..count as usize).map(|record| record.weight()).sum());
+            self.time_lag();
         }
     }
 

@@ -95,6 +95,7 @@ impl<'a> Batch<'a> {
             work(&mut Entry { node: self.node, key, now: self.now.seconds(), bucket: &mut bucket, hash })?;
         bucket.await_key(hash, self.waits);
         self.traffic.count(verb, status);
+        self.traffic.keys.see(key, self.now.0);
         Ok(status)
     }
 

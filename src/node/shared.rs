@@ -19,6 +19,7 @@ use super::stream::{Outbox, Waits};
 use crate::cluster::call::{BucketReport, Report};
 use crate::cluster::planner::Load;
 use crate::cluster::{Host, Lease, NodeId, Progress, State};
+use crate::hot::HotKey;
 use crate::net::Workers;
 use crate::net::clock::{self, Moment};
 use crate::placement::Bucket;
@@ -162,5 +163,9 @@ impl Host for Hosting {
 
     fn stats(&self) -> Vec<(&'static str, u64)> {
         self.0.stats()
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey> {
+        crate::net::hot_keys(&self.0.counters.traffic)
     }
 }

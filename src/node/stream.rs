@@ -32,6 +32,8 @@ struct Queue {
 pub struct Outbox {
     pub peer: NodeId,
     pub copies: Semaphore,
+    /// When the sender took up the records that it now awaits confirmation of, or 0 if there are none.
+    pub waiting_since: AtomicU64,
     queue: Mutex<Queue>,
     confirmed: AtomicU64,
     has_failed: AtomicBool,
@@ -41,8 +43,17 @@ pub struct Outbox {
 
 impl Outbox {
     pub fn new(peer: NodeId) -> Self {
-        let (queue, confirmed, has_failed, backlog, waiters) = Default::default();
-        Self { peer, copies: Semaphore::new(COPIES_AT_ONCE), queue, confirmed, has_failed, backlog, waiters }
+        let (waiting_since, queue, confirmed, has_failed, backlog, waiters) = Default::default();
+        Self {
+            peer,
+            copies: Semaphore::new(COPIES_AT_ONCE),
+            waiting_since,
+            queue,
+            confirmed,
+            has_failed,
+            backlog,
+            waiters,
+        }
     }
 
     /// Returns the record's number. They count from 1.

@@ -1,0 +1,199 @@
+//! The JSON API: each verb of `hashmask cluster` under /api/, with the answer that `--json` prints.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, to_bytes};
+use axum::extract::{RawQuery, State};
+use axum::http::StatusCode;
+use axum::routing::{MethodRouter, get, post};
+use axum::{Json, Router};
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tokio::time::timeout;
+
+use super::{Port, Problem, Role};
+use crate::cluster::call::Order;
+use crate::cluster::status::{MapView, Status};
+use crate::cluster::{Location, Operator, Outcome};
+use crate::hot::HotKeys;
+use crate::placement::Bucket;
+use crate::protocol::MAX_KEY;
+
+const MAX_BODY: usize = 4 << 10;
+const BODY_LIMIT: Duration = Duration::from_secs(5);
+const MAX_WEIGHT: f64 = 1e6;
+
+type Answer<T> = Result<Json<T>, Problem>;
+
+/// A POST's body, with the verb from its path.
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+enum Verb {
+    Move {
+        bucket: Bucket,
+        node: String,
+    },
+    Unpin {
+        bucket: Option<Bucket>,
+        #[serde(default)]
+        all: bool,
+    },
+    Split {
+        bucket: Option<Bucket>,
+        node: Option<String>,
+    },
+    Weight {
+        node: String,
+        weight: f64,
+    },
+    Rebalance {
+        #[serde(default)]
+        dry_run: bool,
+    },
+    Drain {
+        node: String,
+    },
+    Forget {
+        node: String,
+    },
+    Recover {},
+}
+
+pub(super) fn routes() -> Router<Arc<Port>> {
+    let reads = Router::new()
+        .route("/api/process", get(process))
+        .route("/api/status", get(status))
+        .route("/api/map", get(map))
+        .route("/api/locate", get(locate))
+        .route("/api/hot", get(hot));
+    ["move", "unpin", "split", "weight", "rebalance", "drain", "forget", "recover"]
+        .into_iter()
+        .fold(reads, |router, verb| router.route(&format!("/api/{verb}"), order_route(verb)))
+}
+
+fn bad(reason: impl ToString) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, reason.to_string())
+}
+
+fn unavailable(reason: String) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
+}
+
+fn operator(port: &Port) -> Result<Operator, Problem> {
+    port.operator().ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "this proxy has no cluster behind it"))
+}
+
+/// The value of the only parameter that a path takes. A `+` is a plus, since keys have those and no spaces.
+fn parameter(query: Option<String>, name: &str) -> Result<Option<Vec<u8>>, Problem> {
+    let Some(query) = query.filter(|query| !query.is_empty()) else { return Ok(None) };
+    match query.split_once('=') {
+        Some((given, value)) if given == name && !value.contains('&') => {
+            Ok(Some(percent_decode_str(value).collect()))
+        }
+        _ => Err(bad(format!("the only parameter is {name}=, with its value percent-encoded"))),
+    }
+}
+
+async fn process(State(port): State<Arc<Port>>) -> Json<Value> {
+    Json(json!({
+        "role": port.subject.role,
+        "version": env!("CARGO_PKG_VERSION"),
+        "unready": port.readiness().err(),
+        "cluster": port.subject.main.cluster_nodes(),
+    }))
+}
+
+async fn status(State(port): State<Arc<Port>>) -> Answer<Status> {
+    operator(&port)?.status().await.map(Json).map_err(unavailable)
+}
+
+async fn map(State(port): State<Arc<Port>>) -> Answer<MapView> {
+    operator(&port)?.map().await.map(Json).map_err(unavailable)
+}
+
+async fn locate(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer<Location> {
+    let key = parameter(query, "key")?.ok_or_else(|| bad("name the key, as in /api/locate?key=KEY"))?;
+    if !(1..=MAX_KEY).contains(&key.len()) {
+        return Err(bad(format!("a key is 1 to {MAX_KEY} bytes long, not {}", key.len())));
+    }
+    operator(&port)?.locate(&key).await.map(Json).map_err(unavailable)
+}
+
+async fn hot(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer<HotKeys> {
+    let of_cluster = match parameter(query, "of")?.as_deref() {
+        None => port.operator().is_some(),
+        Some(b"cluster") => true,
+        Some(b"process") => false,
+        Some(_) => return Err(bad("write of=cluster or of=process")),
+    };
+    if of_cluster {
+        operator(&port)?.hot().await.map(Json).map_err(unavailable)
+    } else {
+        Ok(Json(HotKeys { keys: port.subject.main.hot_keys(), unanswered: Vec::new() }))
+    }
+}
+
+fn order_route(verb: &'static str) -> MethodRouter<Arc<Port>> {
+    post(move |State(port): State<Arc<Port>>, RawQuery(query): RawQuery, body: Body| async move {
+        // Ignoring `?dry_run=true` would carry out what was only meant to be shown.
+        if query.is_some_and(|query| !query.is_empty()) {
+            return Err(bad("arguments go in a JSON body, not in the query"));
+        }
+        let arguments = arguments(body).await?;
+        carry_out(&port, serde_json::from_value(json!({ verb: arguments })).map_err(bad)?).await
+    })
+}
+
+/// Whatever the content type says, so that `curl -d` is enough.
+async fn arguments(body: Body) -> Result<Map<String, Value>, Problem> {
+    let bytes = timeout(BODY_LIMIT, to_bytes(body, MAX_BODY))
+        .await
+        .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time"))?
+        .map_err(|_| {
+            Problem::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("the body is cut off, or over {MAX_BODY} bytes"),
+            )
+        })?;
+    if bytes.is_empty() {
+        return Ok(Map::new());
+    }
+    serde_json::from_slice(&bytes).map_err(|error| bad(format!("the body is not a JSON object: {error}")))
+}
+
+async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
+    let mut order = match verb {
+        Verb::Move { bucket, node } => Order::Move { bucket, node },
+        Verb::Unpin { bucket, all } if bucket.is_some() != all => Order::Unpin(bucket),
+        Verb::Unpin { .. } => return Err(bad(r#"give either "bucket" or "all": true"#)),
+        Verb::Split { bucket: Some(bucket), node: None } => Order::Split(bucket),
+        Verb::Split { bucket: None, node: Some(node) } => Order::SplitNode(node),
+        Verb::Split { .. } => return Err(bad(r#"give either "bucket" or "node""#)),
+        Verb::Weight { node, weight } if (0.0..=MAX_WEIGHT).contains(&weight) => {
+            Order::Weight { node, weight }
+        }
+        Verb::Weight { .. } => return Err(bad(format!("a weight is a number from 0 to {MAX_WEIGHT}"))),
+        Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
+        Verb::Drain { node } => Order::Drain(node),
+        Verb::Forget { node } => Order::Forget(node),
+        Verb::Recover {} if port.subject.role == Role::Node => Order::Recover,
+        Verb::Recover {} => return Err(bad("send this to the admin port of the node to recover from")),
+    };
+    let mut operator = operator(port)?;
+    match &mut order {
+        Order::Move { node, .. }
+        | Order::SplitNode(node)
+        | Order::Weight { node, .. }
+        | Order::Drain(node)
+        | Order::Forget(node) => *node = operator.member(node).await.map_err(unavailable)?,
+        Order::Recover => {}
+        _ => drop(operator.status().await.map_err(unavailable)?),
+    }
+    operator
+        .carry_out(order, |_| {})
+        .await
+        .map(Json)
+        .map_err(|reason| Problem::new(StatusCode::CONFLICT, reason))
+}

@@ -1,0 +1,24 @@
+//! The status page's files, built into the binary. They hold no data: the page gets that from the API.
+
+use axum::Router;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::get;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+const FILES: [(&str, &str, &str); 8] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/main.js", SCRIPT, include_str!("page/main.js")),
+    ("/grid.js", SCRIPT, include_str!("page/grid.js")),
+    ("/rates.js", SCRIPT, include_str!("page/rates.js")),
+    ("/panels.js", SCRIPT, include_str!("page/panels.js")),
+    ("/view.js", SCRIPT, include_str!("page/view.js")),
+];
+
+pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    FILES.into_iter().fold(Router::new(), |router, (path, kind, text)| {
+        router.route(path, get(([(CONTENT_TYPE, kind)], text)))
+    })
+}
