@@ -3,6 +3,7 @@
 mod bucket;
 mod hash;
 mod map;
+pub mod ring;
 mod table;
 
 pub use bucket::{Bucket, MAX_SLOTS};
