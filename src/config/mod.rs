@@ -1,3 +1,244 @@
-//! Settings as people write them.
+//! A proxy's settings: one validated `Config`, from flags, a TOML file or twemproxy's YAML.
 
+mod draft;
+mod native;
+#[cfg(test)]
+mod tests;
+pub mod text;
+mod tree;
+mod twemproxy;
 pub mod units;
+mod values;
+mod yaml;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::net::Address;
+use crate::placement::ring::{Distribution, Ring};
+
+const MAX_FILE_MIB: u64 = 4;
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+pub const DEFAULT_MAX_ITEM_SIZE: usize = 1 << 20;
+pub const DEFAULT_MAX_CONNECTIONS: usize = 10_000;
+
+/// Two configs are equal when they mean the same, whatever their files' layout, order or format.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// Not empty, and sorted by address.
+    pub listeners: Vec<Listener>,
+    /// Not empty, and sorted by name.
+    pub pools: Vec<Pool>,
+    pub max_item_size: usize,
+    /// Of all listeners together.
+    pub max_connections: usize,
+    pub disable_flush_all: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listener {
+    pub address: Address,
+    /// For a key that no route takes, as an index into the pools.
+    pub pool: usize,
+    /// Longest prefix first.
+    pub routes: Vec<Route>,
+    pub max_connections: Option<usize>,
+    /// The permissions of a Unix socket.
+    pub socket_mode: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub prefix: String,
+    pub pool: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pool {
+    pub name: String,
+    pub backend: Backend,
+    pub timeout: Duration,
+    pub on_read_error: OnReadError,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// Nodes through which to reach a hashmask cluster.
+    Cluster(Vec<Address>),
+    Servers(Servers),
+}
+
+/// Stock memcached servers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Servers {
+    /// Indexed by what the ring answers.
+    pub addresses: Vec<Address>,
+    pub ring: Ring,
+    /// Give a down server's keys to the others.
+    pub rehash: bool,
+    /// Scrub the servers after their list changes.
+    pub scrub: bool,
+    /// The failures in a row that mark a server down.
+    pub failure_limit: u32,
+    /// How long a down server is left alone before it is probed.
+    pub retry_after: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnReadError {
+    #[default]
+    Miss,
+    Error,
+}
+
+/// Something said about a file: an error's cause, or a note on a setting that has no effect.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Remark {
+    pub line: Option<usize>,
+    pub text: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}", remark.in_file(path))]
+pub struct ConfigError {
+    pub path: PathBuf,
+    pub remark: Remark,
+}
+
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    /// To be shown to the operator, in the file's order.
+    pub notes: Vec<Remark>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Loaded, ConfigError> {
+        text::read(path, MAX_FILE_MIB)
+            .map_err(|text| Remark { line: None, text })
+            .and_then(|bytes| parse(&bytes, path))
+            .map_err(|remark| ConfigError { path: path.to_owned(), remark })
+    }
+
+    /// One listener and one pool, for flags. The other flags set the public fields.
+    pub fn single(listen: Address, backend: Backend) -> Self {
+        let listener = Listener {
+            address: listen,
+            pool: 0,
+            routes: Vec::new(),
+            max_connections: None,
+            socket_mode: None,
+        };
+        let pool = Pool {
+            name: "default".to_owned(),
+            backend,
+            timeout: DEFAULT_TIMEOUT,
+            on_read_error: OnReadError::Miss,
+        };
+        Self::new(vec![listener], vec![pool])
+    }
+
+    fn new(listeners: Vec<Listener>, pools: Vec<Pool>) -> Self {
+        Self {
+            listeners,
+            pools,
+            max_item_size: DEFAULT_MAX_ITEM_SIZE,
+            max_connections: DEFAULT_MAX_CONNECTIONS,
+            disable_flush_all: false,
+        }
+    }
+}
+
+impl Listener {
+    /// The index of the pool that serves a key.
+    pub fn pool_for(&self, key: &[u8]) -> usize {
+        self.routes
+            .iter()
+            .find(|route| key.starts_with(route.prefix.as_bytes()))
+            .map_or(self.pool, |route| route.pool)
+    }
+}
+
+impl Backend {
+    /// For `--cluster`.
+    pub fn cluster(nodes: &[impl AsRef<str>]) -> Result<Self, String> {
+        if nodes.is_empty() {
+            return Err("a cluster needs the address of at least one node".to_owned());
+        }
+        nodes.iter().map(|node| values::remote(node.as_ref())).collect::<Result<_, _>>().map(Self::Cluster)
+    }
+
+    /// For `--servers`: each is `ADDRESS[:WEIGHT] [NAME]`, placed as twemproxy would by default.
+    pub fn servers(servers: &[impl AsRef<str>]) -> Result<Self, String> {
+        let (addresses, servers) =
+            servers.iter().map(|server| values::server(server.as_ref())).collect::<Result<_, _>>()?;
+        let ring = Ring::new(Distribution::Ketama.into(), servers).map_err(|error| error.cause)?;
+        Ok(Self::Servers(Servers::new(addresses, ring)))
+    }
+}
+
+impl Servers {
+    fn new(addresses: Vec<Address>, ring: Ring) -> Self {
+        Self {
+            addresses,
+            ring,
+            rehash: false,
+            scrub: false,
+            failure_limit: 2,
+            retry_after: Duration::from_secs(1),
+        }
+    }
+}
+
+impl FromStr for OnReadError {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        tree::one_of(text, [("miss", Self::Miss), ("error", Self::Error)])
+    }
+}
+
+impl Remark {
+    /// `FILE:LINE: text`, which editors can jump to.
+    pub fn in_file(&self, path: &Path) -> impl fmt::Display {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        format!("{}{line}: {}", path.display(), self.text)
+    }
+}
+
+fn parse(bytes: &[u8], path: &Path) -> Result<Loaded, Remark> {
+    let text = str::from_utf8(bytes).map_err(|error| Remark {
+        line: Some(text::Lines::of(bytes).at(error.valid_up_to())),
+        text: "this line is not UTF-8: save the file as UTF-8".to_owned(),
+    })?;
+    let yaml = is_yaml(text, path);
+    let loaded =
+        if yaml { yaml::parse(text).and_then(|root| twemproxy::read(&root)) } else { native::read(text) };
+    loaded.map_err(|mut error| {
+        let line = error.line.and_then(|line| text.lines().nth(line.saturating_sub(1))).unwrap_or_default();
+        // An editor shows neither of these, and the parsers' messages do not name them.
+        let is_unseen = |&c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}\u{feff}".contains(c);
+        if let Some(unseen) = line.chars().find(is_unseen) {
+            error.text =
+                format!("this line has the invisible character U+{:04X}; {}", u32::from(unseen), error.text);
+        } else if yaml && line.trim_start_matches(' ').starts_with('\t') {
+            error.text = format!("YAML is indented with spaces, and this line has a tab; {}", error.text);
+        }
+        error
+    })
+}
+
+/// By its extension, or else by its first line of substance: `name:` opens YAML, and `[` or `name =` TOML.
+fn is_yaml(text: &str, path: &Path) -> bool {
+    match path.extension().and_then(|extension| extension.to_str()).map(str::to_ascii_lowercase).as_deref() {
+        Some("yml" | "yaml") => true,
+        Some("toml") => false,
+        _ => text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).is_some_and(
+            |line| {
+                line.starts_with(['-', '%', '{']) || line.chars().find(|&c| ":=[".contains(c)) == Some(':')
+            },
+        ),
+    }
+}
