@@ -22,7 +22,7 @@ use crate::placement::ring::{Distribution, Ring};
 const MAX_FILE_MIB: u64 = 4;
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 pub const DEFAULT_MAX_ITEM_SIZE: usize = 1 << 20;
-pub const DEFAULT_MAX_CONNECTIONS: usize = 10_000;
+pub const DEFAULT_MAX_CONNECTIONS: usize = 65_536;
 
 /// Two configs are equal when they mean the same, whatever their files' layout, order or format.
 #[derive(Clone, Debug, PartialEq, Eq)]
