@@ -3,14 +3,13 @@
 use std::num::NonZero;
 use std::time::Duration;
 
-use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
 
-use crate::config::units;
+use crate::config::{Backend, Config, OnReadError, units};
 use crate::net::Address;
 use crate::placement::MAX_SLOTS;
 use crate::protocol::LARGEST_ITEM;
-use crate::{cluster, node, proxy};
+use crate::{cluster, node};
 
 /// For every process that serves.
 #[derive(clap::Args)]
@@ -60,18 +59,15 @@ pub struct Storing {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Requests")]
 pub struct Proxying {
-    /// How long a request may take, like 250ms
-    #[arg(long, env = "HASHMASK_TIMEOUT", value_name = "DURATION", default_value = "1s", value_parser = timeout)]
-    timeout: Duration,
-    /// What a client gets for a read that cannot be served in time
-    #[arg(long, env = "HASHMASK_ON_READ_ERROR", value_name = "WHAT", default_value = "miss")]
-    on_read_error: OnReadError,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum OnReadError {
-    Miss,
-    Error,
+    /// How long a request may take, like 250ms [default: 1s]
+    #[arg(long, env = "HASHMASK_TIMEOUT", value_name = "DURATION", value_parser = timeout)]
+    timeout: Option<Duration>,
+    /// What a client gets for a read that cannot be served in time: miss or error [default: miss]
+    #[arg(long, env = "HASHMASK_ON_READ_ERROR", value_name = "WHAT")]
+    on_read_error: Option<OnReadError>,
+    /// Refuse flush_all
+    #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = clap::builder::BoolishValueParser::new())]
+    disable_flush_all: bool,
 }
 
 pub fn tcp(text: &str) -> Result<Address, String> {
@@ -142,17 +138,20 @@ impl Storing {
 }
 
 impl Proxying {
-    pub fn settings(&self, serving: &Serving, cluster: Vec<String>) -> proxy::Settings {
-        let on_read_error = match self.on_read_error {
-            OnReadError::Miss => proxy::OnReadError::Miss,
-            OnReadError::Error => proxy::OnReadError::Error,
-        };
-        proxy::Settings {
-            cluster,
-            timeout: self.timeout,
-            on_read_error,
-            max_item: serving.max_item_size,
-            max_connections: serving.max_connections.get(),
+    pub fn config(&self, serving: &Serving, listen: Address, backend: Backend) -> Config {
+        let mut config = Config::single(listen, backend);
+        (config.max_item_size, config.max_connections) =
+            (serving.max_item_size, serving.max_connections.get());
+        self.overrule(&mut config);
+        config
+    }
+
+    /// A flag that is given counts for every pool.
+    pub fn overrule(&self, config: &mut Config) {
+        config.disable_flush_all |= self.disable_flush_all;
+        for pool in &mut config.pools {
+            pool.timeout = self.timeout.unwrap_or(pool.timeout);
+            pool.on_read_error = self.on_read_error.unwrap_or(pool.on_read_error);
         }
     }
 }

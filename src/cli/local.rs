@@ -12,6 +12,7 @@ use super::{Outcome, say};
 use crate::admin::Role;
 use crate::cluster::status::{NodeState, Status};
 use crate::cluster::{Disk, Ending, Operator, Profile};
+use crate::config::Backend;
 use crate::net::Address;
 use crate::node::Node;
 use crate::proxy::Proxy;
@@ -61,8 +62,8 @@ pub async fn run(args: Args) -> Outcome {
         ready = operator.wait(is_ready, |_| {}) => drop(ready?),
         () = process.signalled() => return Ok(()),
     }
-    let proxy =
-        Proxy::start(listener, args.proxying.settings(&args.serving, addrs.clone()), &process.workers);
+    let config = args.proxying.config(&args.serving, address.clone(), Backend::cluster(&addrs)?);
+    let proxy = Proxy::serve(config, vec![listener], &process.workers);
     say(format_args!("proxy listening on {address}"));
     addrs.iter().for_each(|addr| say(format_args!("node listening on {addr}")));
     let _admin = admin.serve(proxy.metrics(), nodes.iter().map(Node::metrics).collect());

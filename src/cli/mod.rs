@@ -1,14 +1,17 @@
 //! The command line: flags, subcommands and terminal output.
 
 mod admin;
+mod check;
 mod cluster;
 mod flags;
 mod local;
 mod logging;
 mod manual;
 mod node;
+mod plan;
 mod process;
 mod proxy;
+mod scrub;
 mod security;
 mod tables;
 
@@ -39,6 +42,12 @@ enum Command {
     Proxy(proxy::Args),
     /// Look at or change a running cluster
     Cluster(cluster::Args),
+    /// Read a proxy's config file, and say what it means or what is wrong with it
+    Check(check::Args),
+    /// Show how many keys move, and how evenly they spread, when the number of servers changes
+    Plan(plan::Args),
+    /// Delete from stock memcached servers the keys that their pool now places elsewhere
+    Scrub(scrub::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Print the manual page, for `man -l -`
@@ -52,6 +61,9 @@ pub fn run() -> ExitCode {
         Command::Node(args) => process::block_on(node::run(args)),
         Command::Proxy(args) => process::block_on(proxy::run(args)),
         Command::Cluster(args) => process::block_on(cluster::run(args)),
+        Command::Check(args) => check::run(args),
+        Command::Plan(args) => plan::run(args),
+        Command::Scrub(args) => process::block_on(scrub::run(args)),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man => manual::man(),
     };

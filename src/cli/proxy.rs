@@ -1,21 +1,42 @@
-//! `hashmask proxy`
+//! `hashmask proxy`, and reloading its config file.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
 
 use super::admin::Admin;
 use super::flags::{self, Proxying, Serving};
 use super::process::{Process, bind};
 use super::{Outcome, say};
 use crate::admin::Role;
+use crate::config::{Backend, Config, Loaded};
 use crate::net::Address;
-use crate::proxy::Proxy;
+use crate::proxy::{self, Proxy};
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:11211";
+/// A change counts once two looks in a row agree, so that a file is not read while it is being written.
+const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("pool").required(true).args(["cluster", "servers", "config"]))]
 pub struct Args {
-    /// Where clients connect: HOST:PORT, or the path of a Unix socket
-    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11211")]
-    listen: Address,
+    /// Where clients connect: HOST:PORT, or the path of a Unix socket [default: 127.0.0.1:11211]
+    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR")]
+    listen: Option<Address>,
     /// Nodes of the cluster. One that answers is enough: the proxy learns the rest
-    #[arg(long, env = "HASHMASK_CLUSTER", value_name = "ADDR,...", required = true, value_delimiter = ',', value_parser = flags::node_addr)]
+    #[arg(long, env = "HASHMASK_CLUSTER", value_name = "ADDR,...", value_delimiter = ',', value_parser = flags::node_addr)]
     cluster: Vec<String>,
+    /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by default
+    #[arg(long, env = "HASHMASK_SERVERS", value_name = "ADDR,...", value_delimiter = ',')]
+    servers: Vec<String>,
+    /// A TOML file or a twemproxy YAML file, read again on SIGHUP and when it changes
+    #[arg(long, env = "HASHMASK_CONFIG", value_name = "FILE")]
+    #[arg(conflicts_with_all = ["max_item_size", "max_connections"])]
+    config: Option<PathBuf>,
     #[command(flatten)]
     proxying: Proxying,
     #[command(flatten)]
@@ -24,11 +45,112 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Outcome {
     let mut process = Process::start(&args.serving)?;
-    let (listener, address) = bind(&args.listen, "--listen").await?;
-    let admin = Admin::bind(Role::Proxy, &process, &args.serving, &args.listen).await?;
-    let proxy = Proxy::start(listener, args.proxying.settings(&args.serving, args.cluster), &process.workers);
-    say(format_args!("proxy listening on {address}"));
+    let mut source = Source::new(args.config.as_deref())?;
+    let config = match &args.config {
+        Some(path) => args.load(path).await?,
+        None => {
+            let is_stock = args.cluster.is_empty();
+            let backend =
+                if is_stock { Backend::servers(&args.servers) } else { Backend::cluster(&args.cluster) };
+            let listen = args.listen.clone().map_or_else(|| DEFAULT_LISTEN.parse(), Ok)?;
+            args.proxying.config(&args.serving, listen, backend?)
+        }
+    };
+    let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
+    let flag = if args.config.is_some() && args.listen.is_none() { "the file's listen" } else { "--listen" };
+    for settings in &config.listeners {
+        let (listener, address) = bind(&settings.address, flag).await?;
+        proxy::set_mode(settings).map_err(|error| format!("cannot set the mode of {address}: {error}"))?;
+        listeners.push(listener);
+        addresses.push(address);
+    }
+    let first_tcp = config.listeners.iter().find(|listener| listener.address.port().is_some());
+    let admin =
+        Admin::bind(Role::Proxy, &process, &args.serving, &first_tcp.unwrap_or(&config.listeners[0]).address)
+            .await?;
+    let mut proxy = Proxy::serve(config, listeners, &process.workers);
+    announce(addresses);
     let _admin = admin.serve(proxy.metrics(), Vec::new());
-    process.signalled().await;
-    Ok(())
+    loop {
+        tokio::select! {
+            () = process.signalled() => return Ok(()),
+            () = source.changed() => args.reload(&mut proxy).await,
+        }
+    }
+}
+
+fn announce(addresses: Vec<Address>) {
+    addresses.iter().for_each(|address| say(format_args!("proxy listening on {address}")));
+}
+
+impl Args {
+    /// The file, with the flags laid over it.
+    async fn load(&self, path: &Path) -> Result<Config, String> {
+        let file = path.to_owned();
+        let loaded = spawn_blocking(move || Config::load(&file)).await.map_err(|error| error.to_string())?;
+        let Loaded { mut config, notes } = loaded.map_err(|error| error.to_string())?;
+        notes.iter().for_each(|note| tracing::warn!("{}", note.in_file(path)));
+        match (&self.listen, &mut config.listeners[..]) {
+            (None, _) => {}
+            (Some(listen), [only]) => only.address = listen.clone(),
+            (Some(_), _) => {
+                return Err(format!("--listen cannot stand for all listeners of {}", path.display()));
+            }
+        }
+        self.proxying.overrule(&mut config);
+        Ok(config)
+    }
+
+    async fn reload(&self, proxy: &mut Proxy) {
+        let Some(path) = &self.config else { return tracing::info!("there is no config file to reload") };
+        match async { proxy.reload(self.load(path).await?).await }.await {
+            Ok(opened) => {
+                announce(opened);
+                tracing::info!(file = %path.display(), "reloaded the config");
+            }
+            Err(reason) => {
+                proxy.count_refused_reload();
+                tracing::error!("keeping the old config: {reason}");
+            }
+        }
+    }
+}
+
+/// Says when to reload. The path is followed afresh at each look, so a swapped symbolic link is a change.
+struct Source {
+    hangup: Signal,
+    path: Option<PathBuf>,
+    in_use: Contents,
+}
+
+type Contents = Result<Vec<u8>, String>;
+
+impl Source {
+    fn new(path: Option<&Path>) -> Result<Self, std::io::Error> {
+        // A pipe can be read only once.
+        let is_watchable = |path: &&Path| match path.metadata() {
+            Ok(metadata) => metadata.is_file(),
+            Err(error) => error.kind() == ErrorKind::NotFound,
+        };
+        let path = path.filter(is_watchable).map(Path::to_owned);
+        let in_use = path.as_deref().map_or(Ok(Vec::new()), Config::read);
+        Ok(Self { hangup: signal(SignalKind::hangup())?, path, in_use })
+    }
+
+    async fn changed(&mut self) {
+        let mut last = self.in_use.clone();
+        loop {
+            let is_asked = tokio::select! {
+                _ = self.hangup.recv() => true,
+                () = sleep(BETWEEN_LOOKS), if self.path.is_some() => false,
+            };
+            let Some(path) = self.path.clone() else { return };
+            let Ok(seen) = spawn_blocking(move || Config::read(&path)).await else { continue };
+            if is_asked || (seen == last && seen != self.in_use) {
+                self.in_use = seen;
+                return;
+            }
+            last = seen;
+        }
+    }
 }

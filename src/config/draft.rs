@@ -1,7 +1,7 @@
 //! What both file formats gather, and the checks that need all of it at once.
 
 use super::tree::Node;
-use super::{Backend, Config, Listener, Loaded, Pool, Remark, Servers};
+use super::{Config, Listener, Loaded, Pool, Remark, Servers};
 use crate::net::Address;
 use crate::placement::ring::{Placement, Ring, Server};
 
@@ -51,7 +51,10 @@ impl Draft<'_> {
     pub fn finish(mut self) -> Result<Loaded, Remark> {
         self.check_listeners()?;
         for (index, (node, pool)) in self.pools.iter().enumerate() {
-            self.check_servers(node, pool)?;
+            if pool.backend.stock().is_some_and(|servers| servers.scrub) {
+                pool.check_scrub(self.pools.iter().map(|(_, pool)| pool))
+                    .map_err(|cause| node.remark(cause))?;
+            }
             let serves = |listener: &Listener| {
                 listener.pool == index || listener.routes.iter().any(|route| route.pool == index)
             };
@@ -79,23 +82,6 @@ impl Draft<'_> {
                 return Err(
                     node.remark(format!("{address} is taken by the listener of line {}", earlier.line))
                 );
-            }
-        }
-        Ok(())
-    }
-
-    fn check_servers(&self, node: &Node, pool: &Pool) -> Result<(), Remark> {
-        let Backend::Servers(Servers { addresses, scrub: true, .. }) = &pool.backend else { return Ok(()) };
-        let own: std::collections::HashSet<_> = addresses.iter().collect();
-        for (_, other) in self.pools.iter().filter(|(_, other)| other.name != pool.name) {
-            if let Backend::Servers(servers) = &other.backend
-                && let Some(shared) = servers.addresses.iter().find(|address| own.contains(address))
-            {
-                let cause = format!(
-                    "scrub would delete the keys of the pool {:?}, which also uses {shared}",
-                    other.name
-                );
-                return Err(node.remark(cause));
             }
         }
         Ok(())

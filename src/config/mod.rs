@@ -11,6 +11,7 @@ pub mod units;
 mod values;
 mod yaml;
 
+use std::collections::HashSet;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -116,10 +117,15 @@ pub struct Loaded {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Loaded, ConfigError> {
-        text::read(path, MAX_FILE_MIB)
+        Self::read(path)
             .map_err(|text| Remark { line: None, text })
             .and_then(|bytes| parse(&bytes, path))
             .map_err(|remark| ConfigError { path: path.to_owned(), remark })
+    }
+
+    /// The file's text, not yet parsed.
+    pub fn read(path: &Path) -> Result<Vec<u8>, String> {
+        text::read(path, MAX_FILE_MIB)
     }
 
     /// One listener and one pool, for flags. The other flags set the public fields.
@@ -161,7 +167,28 @@ impl Listener {
     }
 }
 
+impl Pool {
+    /// A scrub would take the keys of another pool on the same server for strays.
+    pub fn check_scrub<'a>(&self, pools: impl IntoIterator<Item = &'a Self>) -> Result<(), String> {
+        let own: HashSet<_> = self.backend.stock().iter().flat_map(|servers| &servers.addresses).collect();
+        for other in pools.into_iter().filter(|other| other.name != self.name) {
+            let mut theirs = other.backend.stock().into_iter().flat_map(|servers| &servers.addresses);
+            if let Some(shared) = theirs.find(|address| own.contains(address)) {
+                let name = &other.name;
+                return Err(format!(
+                    "scrub would delete the keys of the pool {name:?}, which also uses {shared}"
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
 impl Backend {
+    pub fn stock(&self) -> Option<&Servers> {
+        if let Self::Servers(servers) = self { Some(servers) } else { None }
+    }
+
     /// For `--cluster`.
     pub fn cluster(nodes: &[impl AsRef<str>]) -> Result<Self, String> {
         if nodes.is_empty() {

@@ -68,7 +68,7 @@ pub fn process_stats(out: &mut Vec<u8>, started: Moment, admission: &Admission, 
     stat(out, "hashmask_version", env!("CARGO_PKG_VERSION"));
     stat(out, "pointer_size", usize::BITS);
     stat(out, "threads", workers.len());
-    stat(out, "max_connections", admission.limit);
+    stat(out, "max_connections", admission.limit());
     stat(out, "curr_connections", admission.open.load(Relaxed));
     stat(out, "total_connections", admission.accepted.load(Relaxed));
     stat(out, "rejected_connections", admission.rejected.load(Relaxed));

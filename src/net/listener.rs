@@ -111,7 +111,7 @@ pub fn raise_file_limit() {
 /// Counts client connections against a limit.
 #[derive(Debug, Default)]
 pub struct Admission {
-    pub limit: usize,
+    limit: AtomicUsize,
     pub open: AtomicUsize,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
@@ -122,12 +122,21 @@ pub struct Permit(Arc<Admission>);
 
 impl Admission {
     pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit, ..Self::default() })
+        Arc::new(Self { limit: limit.into(), ..Self::default() })
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    /// Connections that are already open stay.
+    pub fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Relaxed);
     }
 
     /// Past the limit, tells the client so and returns `None`.
     pub async fn admit(self: &Arc<Self>, stream: &mut Stream) -> Option<Permit> {
-        let is_full = self.open.fetch_add(1, Relaxed) >= self.limit;
+        let is_full = self.open.fetch_add(1, Relaxed) >= self.limit();
         let permit = Permit(self.clone());
         if is_full {
             drop(permit);

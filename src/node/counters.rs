@@ -4,10 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::Mutex;
+
 use super::shared::Shared;
 use crate::net::clock::Moment;
 use crate::net::{Admission, Traffic};
 use crate::protocol::Verb;
+use crate::protocol::stats::Baseline;
 
 #[derive(Default)]
 pub struct Counters {
@@ -22,10 +25,12 @@ pub struct Counters {
     pub flushes: AtomicU64,
     pub redirects: AtomicU64,
     pub copied_bytes: AtomicU64,
+    /// For `stats` on its own port.
+    pub baseline: Mutex<Baseline>,
 }
 
 impl Shared {
-    /// Only figures that add up over nodes. Items and bytes are those of its primaries, so that a sum
+    /// Figures that add up over nodes, and `cmd_flush`, which they all share. Items and bytes are those of its primaries, so that a sum
     /// counts each item once.
     pub fn stats(&self) -> Vec<(&'static str, u64)> {
         let (counters, census) = (&self.counters, self.census());

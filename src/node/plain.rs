@@ -2,7 +2,7 @@
 //! replies is written once the backups have confirmed all that it depends on.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use super::serving::{Batch, Refused};
@@ -12,8 +12,9 @@ use super::worker::{Context, Next};
 use crate::net::clock::{self, Moment};
 use crate::net::{Connection, Output, Permit, process_stats};
 use crate::placement::KeyHash;
+use crate::protocol::binary::{MAGIC, Translated, Translator};
 use crate::protocol::link::Status;
-use crate::protocol::{Event, MAX_KEY, Parser, reply};
+use crate::protocol::{Event, MAX_KEY, Parser, reply, stats};
 
 const MAX_OUTPUT: usize = 256 << 10;
 /// How long a request waits for a bucket that is changing hands, or for the node's lease.
@@ -22,6 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub struct Plain {
     _permit: Permit,
     parser: Parser,
+    /// Set if its first byte was that of the binary protocol.
+    binary: Option<Translator>,
     /// The input holds no whole request.
     is_starved: bool,
     is_closing: bool,
@@ -33,12 +36,21 @@ pub struct Plain {
     parked_since: Option<Moment>,
 }
 
+/// A binary request as text, and its reply as text.
+#[derive(Default)]
+struct Translation {
+    request: Vec<u8>,
+    pieces: Output,
+    reply: Vec<u8>,
+}
+
 impl Plain {
     pub fn new(permit: Permit, max_item: usize) -> Self {
         let (parser, waits) = (Parser::new(max_item), Waits::default());
         Self {
             _permit: permit,
             parser,
+            binary: None,
             is_starved: true,
             is_closing: false,
             skips_keys: false,
@@ -55,7 +67,12 @@ impl Plain {
         };
         if can_run(self, connection) {
             if self.is_starved {
-                context.traffic.bytes_read.add(connection.read(context.buffers, self.parser.wanted()) as u64);
+                let wanted = self.binary.as_ref().map_or(self.parser.wanted(), Translator::wanted);
+                let is_new = connection.bytes_read == 0;
+                context.traffic.bytes_read.add(connection.read(context.buffers, wanted) as u64);
+                if is_new && connection.input.bytes().first() == Some(&MAGIC) {
+                    self.binary = Some(Translator::default());
+                }
                 has_read = true;
             }
             context.buffers.equip(&mut connection.output);
@@ -85,18 +102,18 @@ impl Plain {
 
     fn run_requests(&mut self, connection: &mut Connection, context: &mut Context<'_>) {
         let Connection { input, output, .. } = connection;
-        let (layout, mut waits, mut buffer) =
-            (context.node.layout.load(), std::mem::take(&mut self.waits), [0; MAX_KEY]);
+        let (layout, mut waits) = (context.node.layout.load(), std::mem::take(&mut self.waits));
+        let (mut buffer, mut translation) = ([0; MAX_KEY], Translation::default());
         let mut batch = Batch::new(context.node, &layout, context.traffic, &mut waits);
         self.is_starved = false;
         while output.len() < MAX_OUTPUT && !self.is_closing {
-            let before = self.parser.clone();
-            let (used, event) = self.parser.next(input.bytes(), &mut buffer);
-            self.is_starved = event.is_none();
-            if event.is_some_and(|event| !self.run(&mut batch, &event, output)) {
-                self.parser = before;
-                break;
-            }
+            let used = match self.binary.clone() {
+                None => self.run_text(&mut batch, input.bytes(), &mut buffer, output),
+                Some(translator) => {
+                    self.run_binary(translator, &mut batch, input.bytes(), &mut translation, output)
+                }
+            };
+            let Some(used) = used else { break };
             input.advance(used);
             if self.is_starved {
                 self.parked_since = None;
@@ -104,6 +121,51 @@ impl Plain {
             }
         }
         self.waits = waits;
+    }
+
+    /// Runs the next request, and returns how much input that used, unless it is to be tried again shortly.
+    #[inline]
+    fn run_text(
+        &mut self,
+        batch: &mut Batch<'_>,
+        input: &[u8],
+        buffer: &mut [u8; MAX_KEY],
+        out: &mut Output,
+    ) -> Option<usize> {
+        let before = self.parser.clone();
+        let (used, event) = self.parser.next(input, buffer);
+        self.is_starved = event.is_none();
+        if event.is_some_and(|event| !self.run(batch, &event, out)) {
+            self.parser = before;
+            return None;
+        }
+        Some(used)
+    }
+
+    /// As `run_text`.
+    fn run_binary(
+        &mut self,
+        mut translator: Translator,
+        batch: &mut Batch<'_>,
+        input: &[u8],
+        translation: &mut Translation,
+        out: &mut Output,
+    ) -> Option<usize> {
+        let (Translation { request, pieces, reply }, mut buffer) = (translation, [0; MAX_KEY]);
+        let (used, translated) = translator.next(input, batch.node.max_item, request, &mut buffer);
+        self.is_starved = translated.is_none();
+        if let Some(Translated { event, ticket, echo }) = translated {
+            if !self.run(batch, &event, pieces) {
+                return None;
+            }
+            reply.clear();
+            // A write to memory cannot wait or fail.
+            let _ = pieces.poll_write(reply, &mut std::task::Context::from_waker(Waker::noop()));
+            let value = ticket.answer(echo, reply, out.tail());
+            out.push(&reply[value]);
+        }
+        self.binary = Some(translator);
+        Some(used)
     }
 
     /// Returns false if the request is to be tried again shortly.
@@ -166,24 +228,33 @@ fn flush(batch: &mut Batch<'_>, delay: i32) -> Result<(), Refused> {
 }
 
 fn stats(node: &Shared, group: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
-    match group {
-        b"" => {
-            process_stats(
-                &mut out,
-                node.counters.started,
-                &node.counters.admission,
-                &node.counters.traffic.iter().collect::<Vec<_>>(),
-            );
-            node.stats().into_iter().for_each(|(name, value)| reply::stat(&mut out, name, value));
-            reply::stat(&mut out, "backup_evictions", node.counters.backup_evictions.load(Relaxed));
+    let (counters, mut out) = (&node.counters, Vec::new());
+    let plain = || {
+        let mut out = Vec::new();
+        process_stats(
+            &mut out,
+            counters.started,
+            &counters.admission,
+            &counters.traffic.iter().collect::<Vec<_>>(),
+        );
+        node.stats().into_iter().for_each(|(name, value)| reply::stat(&mut out, name, value));
+        reply::stat(&mut out, "backup_evictions", counters.backup_evictions.load(Relaxed));
+        out
+    };
+    match str::from_utf8(group) {
+        Ok(group @ ("" | "items" | "slabs")) => {
+            let plain = plain();
+            out = stats::of_node(group, &counters.baseline.lock().apply(&plain));
         }
-        b"settings" => {
+        Ok("settings") => {
             reply::stat(&mut out, "maxbytes", node.memory.limit());
-            reply::stat(&mut out, "maxconns", node.counters.admission.limit);
+            reply::stat(&mut out, "maxconns", counters.admission.limit());
             reply::stat(&mut out, "item_size_max", node.max_item);
         }
-        b"items" | b"slabs" => {}
+        Ok("reset") => {
+            *counters.baseline.lock() = stats::Baseline::at(&plain());
+            return stats::RESET.to_vec();
+        }
         _ => return reply::ERROR.to_vec(),
     }
     out.extend_from_slice(reply::END);

@@ -1,12 +1,15 @@
-//! memcached's text and meta protocols, and the frames of the link between a proxy and a node.
+//! memcached's text, meta and binary protocols, and the frames of the link between a proxy and a node.
 //! No sockets and no clock.
 
+pub mod binary;
 pub mod link;
 mod meta;
 mod number;
 mod parser;
 pub mod reply;
 mod request;
+pub mod stats;
+pub mod stock;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -80,6 +80,10 @@ impl Parser {
         Self { state: START, max_item }
     }
 
+    pub fn set_max_item(&mut self, max_item: usize) {
+        self.max_item = max_item;
+    }
+
     /// How many bytes the request in hand takes, when that is known, so that they can be read into one buffer.
     pub fn wanted(&self) -> usize {
         if let State::Value { wanted } = self.state { wanted } else { 0 }

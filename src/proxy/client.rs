@@ -1,15 +1,18 @@
 //! A client connection: its list of requests, and returning their replies in the order asked.
 
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::binary::Binary;
+use super::door::Pass;
 use super::request::{END, Request, Shape, Stage};
-use super::server::OnReadError;
+use super::router::Entrance;
 use super::window::Window;
 use super::worker::Core;
-use crate::net::{Connection, Permit};
+use crate::net::Connection;
 use crate::protocol::link::Status;
 use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
 
@@ -17,6 +20,12 @@ pub struct Client {
     pub index: u32,
     pub connection: Connection,
     pub parser: Parser,
+    /// Set if its first byte was that of the binary protocol.
+    pub binary: Option<Box<Binary>>,
+    pub pass: Pass,
+    /// Its listener's routes, and the router's epoch that they are from.
+    pub entrance: Arc<Entrance>,
+    pub epoch: u64,
     pub window: Window,
     pub first: u32,
     pub last: u32,
@@ -38,7 +47,6 @@ pub struct Client {
     pub is_out_of_patience: bool,
     /// A key of the `get` being answered could not be read.
     get_has_failed: bool,
-    _permit: Permit,
 }
 
 /// How a request came to have no answer.
@@ -49,11 +57,15 @@ pub enum Failure {
 }
 
 impl Client {
-    pub fn new(index: u32, connection: Connection, permit: Permit, max_item: usize) -> Self {
+    pub fn new(index: u32, connection: Connection, pass: Pass) -> Self {
         Self {
             index,
             connection,
-            parser: Parser::new(max_item),
+            parser: Parser::new(0),
+            binary: None,
+            pass,
+            entrance: Arc::default(),
+            epoch: 0,
             window: Window::default(),
             first: END,
             last: END,
@@ -68,7 +80,6 @@ impl Client {
             awaits_tick: false,
             is_out_of_patience: false,
             get_has_failed: false,
-            _permit: permit,
         }
     }
 
@@ -82,10 +93,10 @@ impl Client {
     /// Answers a request that a node has not. A read becomes a miss, unless errors were asked for.
     pub fn fail(&mut self, core: &mut Core, id: u32, failure: Failure) {
         let request = &mut core.requests[id];
-        let is_miss =
-            request.effect != Effect::Write && core.shared.settings.on_read_error == OnReadError::Miss;
+        let is_miss = request.effect != Effect::Write && core.router.hides_read_errors(request.lane);
         let mut answer = Vec::new();
         match request.shape {
+            Shape::Quiet if is_miss => {}
             Shape::Command { .. } if is_miss => {
                 match Parser::new(0).next(request.payload(), &mut [0; MAX_KEY]).1 {
                     Some(Event::Command(command)) if let Operation::MetaGet(meta) = command.operation => {
@@ -94,10 +105,12 @@ impl Client {
                     _ => answer.extend_from_slice(b"EN\r\n"),
                 }
             }
-            Shape::Command { silent: false } if failure == Failure::NotRun => {
+            Shape::Command { silent: false } | Shape::Quiet if failure == Failure::NotRun => {
                 answer.extend_from_slice(reply::UNAVAILABLE)
             }
-            Shape::Command { silent: false } => answer.extend_from_slice(reply::OUTCOME_UNKNOWN),
+            Shape::Command { silent: false } | Shape::Quiet => {
+                answer.extend_from_slice(reply::OUTCOME_UNKNOWN)
+            }
             _ => {}
         }
         request.clear_payload();
@@ -114,7 +127,11 @@ impl Client {
     pub fn deliver(&mut self, core: &mut Core) {
         while self.first != END && core.requests[self.first].stage == Stage::Done {
             core.buffers.equip(&mut self.connection.output);
-            core.requests[self.first].push_payload(&mut self.connection.output);
+            let (request, output) = (&mut core.requests[self.first], &mut self.connection.output);
+            match &mut self.binary {
+                None => request.push_payload(output),
+                Some(binary) => binary.deliver(request, output),
+            }
             self.finish_first(core);
         }
     }
@@ -162,7 +179,8 @@ impl Client {
             self.await_tick(core);
             return !self.connection.close(&mut core.buffers, core.now);
         }
-        if !has_no_more && !(self.is_starved && self.has_read) && self.can_take_more(core) {
+        let awaits_input = self.is_starved && self.has_read;
+        if !has_no_more && !awaits_input && self.can_take_more(core) {
             self.connection.waker.wake_by_ref();
         }
         true
@@ -173,8 +191,16 @@ impl Client {
             && let Some(errand) = &mut self.errand
             && let Poll::Ready(reply) = errand.poll_unpin(&mut Context::from_waker(&self.connection.waker))
         {
-            self.connection.output.push(&reply);
+            self.say(&reply);
             self.errand = None;
+        }
+    }
+
+    /// Answers a request that has none before it.
+    pub fn say(&mut self, reply: &[u8]) {
+        match &mut self.binary {
+            None => self.connection.output.push(reply),
+            Some(binary) => binary.answer(reply, None, &mut self.connection.output),
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::client::Failure;
 use super::request::Stage;
-use super::worker::Worker;
+use super::worker::{Core, Worker};
 use crate::net::clock::Moment;
 use crate::net::{MAX_BUFFERED, heaviest};
 
@@ -12,6 +12,8 @@ use crate::net::{MAX_BUFFERED, heaviest};
 const RETRY_TICK: Duration = Duration::from_millis(2);
 /// While anything is in flight. A deadline is met this much late at most.
 const SWEEP_TICK: Duration = Duration::from_millis(25);
+/// How long a link that no pool needs may be silent about requests that no client waits for.
+const RETIRED_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Worker {
     /// When the timer is next needed.
@@ -43,23 +45,25 @@ impl Worker {
             self.swept = core.now;
             self.expire_requests();
             self.shed_clients();
+            self.retire_links();
             self.review_links();
         }
     }
 
     /// A link that has been silent for a request's whole life is taken for dead.
     fn expire_requests(&mut self) {
-        let (now, timeout) = (self.core.now, self.core.shared.settings.timeout);
+        let now = self.core.now;
         let mut silent = Vec::new();
         for id in
             self.core.requests.matching(|request| request.stage == Stage::Sent && request.deadline <= now)
         {
             let request = &self.core.requests[id];
+            let timeout = self.core.router.timeout(request.lane);
             silent.extend(request.link.filter(|link| {
                 self.core.links.all.get(*link).is_some_and(|link| now - link.heard >= timeout)
             }));
             self.core.counters.timeouts.add(1);
-            self.core.doubts_map = true;
+            self.core.doubts_map |= self.core.router.is_cluster(request.lane);
             if let Some(client) = self.clients.get_mut(request.client) {
                 client.fail(&mut self.core, id, Failure::OutcomeUnknown);
             }
@@ -82,8 +86,7 @@ impl Worker {
         {
             return;
         }
-        let queued =
-            |first: u32| core.requests.chain(first).map(|request| request.payload().len()).sum::<usize>();
+        let queued = |first: u32| core.requests.chain(first).map(|request| request.size()).sum::<usize>();
         for index in heaviest(
             self.clients
                 .iter()
@@ -94,6 +97,21 @@ impl Worker {
             core.counters.traffic.shed.add(1);
             self.clients.remove(index).into_iter().for_each(|client| client.abandon(core));
         }
+    }
+
+    fn retire_links(&mut self) {
+        let Core { router, requests, links, now, .. } = &mut self.core;
+        router.close_lanes(
+            |lane| requests.any(|request| request.lane == lane && request.stage != Stage::Over),
+            links,
+        );
+        let is_awaited =
+            |index| requests.any(|request| request.link == Some(index) && request.stage == Stage::Sent);
+        let stuck: Vec<u32> = (links.all.iter())
+            .filter(|(_, link)| link.is_retired && link.in_flight > 0 && *now - link.heard > RETIRED_PATIENCE)
+            .filter_map(|(index, _)| (!is_awaited(index)).then_some(index))
+            .collect();
+        stuck.into_iter().for_each(|link| self.lose_link(link, "no answer in time"));
     }
 
     fn review_links(&mut self) {

@@ -4,12 +4,13 @@
 use super::client::Client;
 use super::errands::Errand;
 use super::request::{END, Request, Shape, Stage};
+use super::router::Target;
 use super::worker::Core;
-use crate::net::Output;
 use crate::net::clock::Moment;
+use crate::net::{Input, Output};
 use crate::placement::KeyHash;
 use crate::protocol::link::Kind;
-use crate::protocol::{Effect, Event, MAX_KEY, Verb};
+use crate::protocol::{Command, Effect, Event, Fetch, MAX_KEY, Verb, binary, reply, stock};
 
 /// With this many requests under way in one worker, each client gets one at a time.
 const MAX_IN_FLIGHT: usize = 128 << 10;
@@ -21,20 +22,53 @@ impl Client {
             && !self.is_closing
             && !self.needs_room
             && self.errand.is_none()
-            && (self.first == END || core.requests.live() < MAX_IN_FLIGHT)
+            && (self.first == END
+                || (core.requests.live() < MAX_IN_FLIGHT && self.epoch == core.router.epoch))
     }
 
     pub fn take_requests(&mut self, core: &mut Core) {
-        self.has_read = self.is_starved && self.can_take_more(core);
-        if self.has_read {
-            let count = self.connection.read(&mut core.buffers, self.parser.wanted());
-            core.counters.traffic.bytes_read.add(count as u64);
-            self.is_out_of_patience &= count == 0;
-        }
         if self.first == END {
             self.generation = core.router.generation;
+            if self.epoch != core.router.epoch {
+                self.take_up_config(core);
+            }
         }
-        let (mut input, mut buffer) = (std::mem::take(&mut self.connection.input), [0; MAX_KEY]);
+        self.has_read = self.is_starved && self.can_take_more(core);
+        if self.has_read {
+            let wanted =
+                self.binary.as_ref().map_or(self.parser.wanted(), |binary| binary.translator.wanted());
+            let is_new = self.connection.bytes_read == 0;
+            let count = self.connection.read(&mut core.buffers, wanted);
+            core.counters.traffic.bytes_read.add(count as u64);
+            self.is_out_of_patience &= count == 0;
+            if is_new && self.connection.input.bytes().first() == Some(&binary::MAGIC) {
+                self.binary = Some(Box::default());
+            }
+        }
+        let mut input = std::mem::take(&mut self.connection.input);
+        if self.binary.is_some() {
+            self.take_binary(core, &mut input)
+        } else {
+            self.take_text(core, &mut input)
+        }
+        input.rest(&mut core.buffers.chunks);
+        self.connection.input = input;
+    }
+
+    /// A client whose listener has gone has nowhere to send its keys.
+    #[cold]
+    fn take_up_config(&mut self, core: &Core) {
+        self.epoch = core.router.epoch;
+        self.parser.set_max_item(core.max_item);
+        match core.router.entrance(self.pass.listener) {
+            Some(entrance) => self.entrance = entrance.clone(),
+            None => self.is_closing = true,
+        }
+    }
+
+    #[inline]
+    fn take_text(&mut self, core: &mut Core, input: &mut Input) {
+        let mut buffer = [0; MAX_KEY];
         while self.can_take_more(core) {
             let (used, event) = self.parser.next(input.bytes(), &mut buffer);
             self.is_starved = event.is_none();
@@ -49,48 +83,41 @@ impl Client {
                 break;
             }
         }
-        input.rest(&mut core.buffers.chunks);
-        self.connection.input = input;
     }
 
     /// Returns a request whose payload is still to be cut from the end of the used input, and that payload's length.
     #[inline]
-    fn accept(&mut self, core: &mut Core, event: Event<'_>) -> Option<(u32, usize)> {
+    pub fn accept(&mut self, core: &mut Core, event: Event<'_>) -> Option<(u32, usize)> {
         match event {
-            Event::Fetch { fetch, .. } if self.connection.deaf && fetch.touch.is_none() => {}
-            Event::Fetch { key, fetch, last } => {
-                let id =
-                    self.enqueue(core, Shape::Key { last }, fetch.verb(), fetch.effect(), key.len(), true);
-                let request = &mut core.requests[id];
-                request.kind = Kind::write_fetch(fetch, key, &mut request.small);
-                if fetch.touch.is_none() { core.unhashed.push(id) } else { request.hash = KeyHash::of(key) }
-            }
-            Event::Command(command) => {
-                let (operation, length) = (&command.operation, command.raw.len());
-                let shape = Shape::Command { silent: command.silent };
+            Event::Fetch { fetch, .. }
+                if self.connection.deaf && fetch.touch.is_none() && self.binary.is_none() => {}
+            Event::Fetch { key, fetch, last } => self.accept_key(core, key, fetch, last),
+            Event::Command(command) => return self.accept_command(core, &command),
+            Event::Oversized { key, reply } => {
+                let target = self.entrance.target(key);
                 let id = self.enqueue(
                     core,
-                    shape,
-                    operation.verb(),
-                    operation.effect(),
-                    length,
-                    operation.returns_value(),
+                    target,
+                    Shape::Fixed(reply),
+                    (Verb::Set, Effect::Write),
+                    key.len(),
+                    false,
                 );
                 let request = &mut core.requests[id];
-                (request.kind, request.hash) = (Kind::Command, KeyHash::of(command.key));
-                if length >= Output::LARGE {
-                    return Some((id, length));
+                request.hash = core.router.hash(target.lane, key);
+                if target.is_stock {
+                    request.kind = Kind::Command;
+                    stock::write_delete(key, &mut request.small);
+                    self.check_line(core, b"");
+                } else {
+                    request.kind = Kind::Discard;
+                    request.small.extend_from_slice(key);
                 }
-                request.small.extend_from_slice(command.raw);
             }
-            Event::Oversized { key, reply } => {
-                let id = self.enqueue(core, Shape::Fixed(reply), Verb::Set, Effect::Write, key.len(), false);
-                let request = &mut core.requests[id];
-                (request.kind, request.hash) = (Kind::Discard, KeyHash::of(key));
-                request.small.extend_from_slice(key);
+            Event::Flush { delay, silent } => {
+                self.errand = Some(Errand::new(core, self.pass.listener).flush(delay, silent))
             }
-            Event::Flush { delay, silent } => self.errand = Some(Errand::new(core).flush(delay, silent)),
-            Event::Stats(group) => self.errand = Some(Errand::new(core).stats(group)),
+            Event::Stats(group) => self.errand = Some(Errand::new(core, self.pass.listener).stats(group)),
             Event::Reply(reply) => self.answer(core, reply),
             Event::Close(reply) => {
                 self.answer(core, reply);
@@ -100,13 +127,74 @@ impl Client {
         None
     }
 
+    #[inline]
+    fn accept_key(&mut self, core: &mut Core, key: &[u8], fetch: Fetch, last: bool) {
+        let target = self.entrance.target(key);
+        let id =
+            self.enqueue(core, target, Shape::Key { last }, (fetch.verb(), fetch.effect()), key.len(), true);
+        let request = &mut core.requests[id];
+        request.kind = Kind::write_fetch(fetch, key, &mut request.small);
+        if !target.is_stock && fetch.touch.is_none() {
+            return core.unhashed.push(id);
+        }
+        request.hash = core.router.hash(target.lane, key);
+        if target.is_stock && !stock::can_carry(key) {
+            self.withdraw(core, b"");
+        }
+    }
+
+    #[inline]
+    fn accept_command(&mut self, core: &mut Core, command: &Command<'_>) -> Option<(u32, usize)> {
+        let Command { key, raw, silent, ref operation } = *command;
+        let target = self.entrance.target(key);
+        let shape = if target.is_stock && stock::is_quiet(operation) {
+            Shape::Quiet
+        } else {
+            Shape::Command { silent }
+        };
+        let nature = (operation.verb(), operation.effect());
+        let id = self.enqueue(core, target, shape, nature, raw.len(), operation.returns_value());
+        let request = &mut core.requests[id];
+        (request.kind, request.hash) = (Kind::Command, core.router.hash(target.lane, key));
+        let length = if target.is_stock { stock::write_line(command, &mut request.small) } else { raw.len() };
+        if target.is_stock && !self.check_line(core, if silent { b"" } else { reply::BAD_FORMAT }) {
+            return None;
+        }
+        if length >= Output::LARGE {
+            return Some((id, length));
+        }
+        core.requests[id].small.extend_from_slice(&raw[raw.len() - length..]);
+        None
+    }
+
+    /// Withdraws the newest request, and returns false, if its line would put a stock server out of step.
+    #[inline]
+    fn check_line(&mut self, core: &mut Core, refusal: &[u8]) -> bool {
+        let is_safe = stock::can_carry(&core.requests[self.last].small);
+        if !is_safe {
+            self.withdraw(core, refusal);
+        }
+        is_safe
+    }
+
+    /// Answers the newest request instead of routing it.
+    #[cold]
+    fn withdraw(&mut self, core: &mut Core, reply: &[u8]) {
+        core.fresh.pop();
+        core.counters.rejected.add(1);
+        let request = &mut core.requests[self.last];
+        request.clear_payload();
+        request.small.extend_from_slice(reply);
+        request.stage = Stage::Done;
+    }
+
     fn answer(&mut self, core: &mut Core, reply: &[u8]) {
         core.counters
             .rejected
             .add(u64::from(reply.starts_with(b"CLIENT_ERROR") || reply.starts_with(b"ERROR")));
         if self.first == END {
             core.buffers.equip(&mut self.connection.output);
-            self.connection.output.push(reply);
+            self.say(reply);
         } else if !reply.is_empty() {
             let request = self.append(core, Shape::Local, reply.len());
             request.small.extend_from_slice(reply);
@@ -119,21 +207,22 @@ impl Client {
     fn enqueue(
         &mut self,
         core: &mut Core,
+        target: Target,
         shape: Shape,
-        verb: Verb,
-        effect: Effect,
+        (verb, effect): (Verb, Effect),
         length: usize,
         returns_value: bool,
     ) -> u32 {
-        let allowance = if returns_value {
-            self.window.allowance(self.connection.output.len(), core.shared.settings.max_item)
-        } else {
-            0
+        let allowance = match returns_value {
+            true if target.is_stock => self.window.stock_allowance(),
+            true => self.window.allowance(self.connection.output.len(), core.max_item),
+            false => 0,
         };
-        let deadline = core.now + core.shared.settings.timeout;
+        let deadline = core.now + target.timeout;
         let request = self.append(core, shape, length + allowance as usize);
         (request.verb, request.effect, request.allowance, request.deadline) =
             (verb, effect, allowance, deadline);
+        request.lane = target.lane;
         core.fresh.push(self.last);
         self.last
     }

@@ -1,12 +1,16 @@
-//! A worker's links to nodes: one connection to each, shared by all of its clients, opened when first
+//! A worker's links to nodes and stock servers: one connection to each, shared by all of its clients, opened when first
 //! needed and opened again with back-off.
 
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::console;
+use super::fold::Fold;
+use super::health::{Health, Server};
 use super::request::{Request, Stage};
 use super::worker::Token;
 use crate::net::clock::Moment;
@@ -21,15 +25,22 @@ const MOST_BACKOFF: Duration = Duration::from_millis(250);
 /// Requests are held back while this much waits for a node that is not reading.
 const MAX_UNWRITTEN: usize = 16 << 20;
 
+// The large variant is the one in use, and a box would cost each request a pointer to follow.
+#[expect(clippy::large_enum_variant)]
 enum State {
     Unused,
-    Connecting(BoxFuture<'static, Result<Stream, String>>),
+    /// It yields the stream, and whether the other end speaks the meta protocol.
+    Connecting(BoxFuture<'static, Result<(Stream, bool), String>>),
     Up(Connection),
-    Down { retry_at: Moment },
+    Down {
+        retry_at: Moment,
+    },
 }
 
 pub struct Link {
     pub addr: String,
+    /// Set if the other end is a stock server.
+    pub fold: Option<Box<Fold>>,
     hello: Hello,
     session: Session,
     state: State,
@@ -43,7 +54,7 @@ pub struct Link {
     pub wanted: usize,
     pub refusals: u32,
     pub in_flight: u32,
-    /// The map no longer names its node. It goes once it is owed nothing.
+    /// No pool names its node or server now. It goes once it is owed nothing.
     pub is_retired: bool,
     is_dirty: bool,
 }
@@ -61,28 +72,9 @@ impl Links {
     }
 
     pub fn to(&mut self, addr: &str, cluster: Option<ClusterId>) -> u32 {
-        let known = self
-            .all
-            .iter()
-            .find(|(_, link)| link.addr == addr && link.hello.cluster == cluster)
-            .map(|(index, _)| index);
-        let index = known.unwrap_or_else(|| {
-            self.all.insert_with(|index| Link {
-                addr: addr.to_owned(),
-                hello: Hello::to(cluster, None),
-                session: Session { owner: net::random(), ..Session::default() },
-                state: State::Unused,
-                waker: self.poller.waker(Token::Link(index)),
-                backoff: LEAST_BACKOFF,
-                failing_since: None,
-                heard: Moment::default(),
-                wanted: 0,
-                refusals: 0,
-                in_flight: 0,
-                is_retired: false,
-                is_dirty: false,
-            })
-        });
+        let is_known =
+            |link: &Link| link.fold.is_none() && link.addr == addr && link.hello.cluster == cluster;
+        let index = self.find(is_known).unwrap_or_else(|| self.add(addr.to_owned(), cluster, None));
         if let Some(link) = self.all.get_mut(index) {
             link.is_retired = false;
             // News of a node is worth a fresh try, and worth waiting for.
@@ -93,6 +85,44 @@ impl Links {
         index
     }
 
+    pub fn for_server(&mut self, server: &Arc<Server>, health: Health) -> u32 {
+        let is_known =
+            |fold: &Fold| Arc::ptr_eq(&fold.server, server) && fold.health.incarnation == health.incarnation;
+        let index = self.find(|link| link.fold.as_deref().is_some_and(is_known)).unwrap_or_else(|| {
+            self.add(server.address.to_string(), None, Some(Box::new(Fold::new(server.clone(), health))))
+        });
+        if let Some(Link { fold: Some(fold), state, failing_since, .. }) = self.all.get_mut(index)
+            && std::mem::replace(&mut fold.health, health) != health
+            && !matches!(state, State::Up(_))
+        {
+            (*state, *failing_since) = (State::Unused, None);
+        }
+        index
+    }
+
+    fn find(&self, wanted: impl Fn(&Link) -> bool) -> Option<u32> {
+        self.all.iter().find(|(_, link)| wanted(link)).map(|(index, _)| index)
+    }
+
+    fn add(&mut self, addr: String, cluster: Option<ClusterId>, fold: Option<Box<Fold>>) -> u32 {
+        self.all.insert_with(|index| Link {
+            addr,
+            fold,
+            hello: Hello::to(cluster, None),
+            session: Session { owner: net::random(), ..Session::default() },
+            state: State::Unused,
+            waker: self.poller.waker(Token::Link(index)),
+            backoff: LEAST_BACKOFF,
+            failing_since: None,
+            heard: Moment::default(),
+            wanted: 0,
+            refusals: 0,
+            in_flight: 0,
+            is_retired: false,
+            is_dirty: false,
+        })
+    }
+
     pub fn keep_only(&mut self, kept: impl Iterator<Item = u32>) {
         self.all.values_mut().for_each(|link| link.is_retired = true);
         kept.for_each(|index| self.all.get_mut(index).into_iter().for_each(|link| link.is_retired = false));
@@ -101,7 +131,7 @@ impl Links {
     /// Queues a request's frame, or returns false if the link cannot take it now.
     #[inline]
     pub fn send(&mut self, index: u32, id: u32, request: &mut Request, buffers: &mut Buffers) -> bool {
-        let Some(link) = self.all.get_mut(index) else { return false };
+        let Some(link) = self.all.get_mut(index).filter(|link| !link.is_shunned()) else { return false };
         let connection = match &mut link.state {
             State::Up(connection) if connection.output.len() < MAX_UNWRITTEN => connection,
             State::Unused => {
@@ -110,22 +140,19 @@ impl Links {
             }
             _ => return false,
         };
-        let Request { hash, client, allowance, kind, .. } = *request;
         buffers.equip(&mut connection.output);
-        connection.output.push(
-            &RequestHeader {
-                length: request.payload().len() as u32,
-                id,
-                hash: hash.0,
-                client,
-                allowance,
-                kind,
-            }
-            .encode(),
-        );
-        request.push_payload(&mut connection.output);
+        let end = if let Some(fold) = &mut link.fold {
+            fold.push(id, request, &mut connection.output)
+        } else {
+            let Request { hash, client, allowance, kind, .. } = *request;
+            let header =
+                RequestHeader { length: request.size() as u32, id, hash: hash.0, client, allowance, kind };
+            connection.output.push(&header.encode());
+            request.push_payload(&mut connection.output);
+            connection.output.len()
+        };
         (request.stage, request.link) = (Stage::Sent, Some(index));
-        request.frame_end = connection.bytes_written + connection.output.len() as u64;
+        request.frame_end = connection.bytes_written + end as u64;
         link.in_flight += 1;
         if !std::mem::replace(&mut link.is_dirty, true) {
             self.dirty.push(index);
@@ -144,13 +171,23 @@ impl Link {
         matches!(self.state, State::Up(_))
     }
 
+    /// Its server is marked down, and is left to the probe.
+    #[inline]
+    pub fn is_shunned(&self) -> bool {
+        self.fold.as_ref().is_some_and(|fold| fold.health.is_down)
+    }
+
     fn connect(&mut self) {
         self.session.attempt += 1;
         let (addr, hello) = (self.addr.clone(), Hello { session: Some(self.session), ..self.hello });
+        let is_stock = self.fold.is_some();
         let dialing = async move {
+            if is_stock {
+                return console::greet(&addr).await;
+            }
             let dialed =
                 tokio::time::timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Link, hello)).await;
-            dialed.map_err(|_| "no answer in time".to_owned())?.map_err(|error| error.to_string())
+            Ok((dialed.map_err(|_| "no answer in time")?.map_err(|error| error.to_string())?, true))
         };
         self.state = State::Connecting(dialing.boxed());
         self.waker.wake_by_ref();
@@ -165,9 +202,11 @@ impl Link {
     /// Carries on connecting. Ready with the reason if that failed.
     pub fn poll_connect(&mut self, now: Moment) -> Poll<Result<(), String>> {
         let State::Connecting(dialing) = &mut self.state else { return Poll::Pending };
-        let stream = std::task::ready!(dialing.poll_unpin(&mut Context::from_waker(&self.waker)))?;
+        let (stream, speaks_meta) =
+            std::task::ready!(dialing.poll_unpin(&mut Context::from_waker(&self.waker)))?;
+        self.fold.iter_mut().for_each(|fold| fold.speaks_meta = speaks_meta);
         if self.failing_since.take().is_some() {
-            tracing::info!(node = self.addr, "connected again");
+            tracing::info!(to = self.addr, "connected again");
         }
         (self.state, self.heard, self.wanted, self.refusals) =
             (State::Up(Connection::new(stream, self.waker.clone())), now, 0, 0);
@@ -183,17 +222,29 @@ impl Link {
     /// Returns false if the connection is broken.
     pub fn write(&mut self, buffers: &mut Buffers) -> bool {
         self.is_dirty = false;
-        self.connection().is_none_or(|connection| {
-            connection.write(buffers);
-            !connection.deaf
-        })
+        let State::Up(connection) = &mut self.state else { return true };
+        if let Some(fold) = &mut self.fold {
+            fold.seal(&mut connection.output);
+        }
+        connection.write(buffers);
+        !connection.deaf
     }
 
     /// Closes the connection, and returns how many bytes had been written to it.
     pub fn go_down(&mut self, reason: &str, now: Moment) -> u64 {
         let written = self.connection().map_or(0, |connection| connection.bytes_written);
+        let was_idle = self.is_up() && self.in_flight == 0;
+        if let Some(fold) = &mut self.fold {
+            fold.reset();
+            // memcached can be set to close idle connections, which is no failure.
+            if was_idle || fold.health.is_down {
+                (self.state, self.in_flight) = (State::Unused, 0);
+                return written;
+            }
+            fold.server.note_failure();
+        }
         if self.failing_since.is_none() && !self.is_retired && self.backoff < MOST_BACKOFF {
-            tracing::warn!(node = self.addr, reason, "lost the link to a node");
+            tracing::warn!(to = self.addr, reason, "lost a link");
         }
         self.failing_since.get_or_insert(now);
         (self.state, self.in_flight) = (State::Down { retry_at: now + self.backoff }, 0);

@@ -1,9 +1,11 @@
 //! A proxy's metrics.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::counters::{Counters, Latency};
+use super::pool::{Members, Pool};
 use super::server::{Proxy, Shared};
 use crate::net::Counter;
 use crate::net::scrape::{Measured, Scrape};
@@ -51,11 +53,6 @@ impl Measured for Shared {
                 "Backend connections that broke or could not be made.",
                 sum(&|counters| &counters.link_failures),
             ),
-            (
-                "proxy_map_reloads_total",
-                "Times that the table was swapped.",
-                self.atlas.reloads.load(Relaxed),
-            ),
         ] {
             scrape.counter(name, help, &[], value);
         }
@@ -69,12 +66,11 @@ impl Measured for Shared {
                 value as f64,
             );
         }
-        scrape.gauge(
-            "proxy_map_version",
-            "The version of the map in use.",
-            &[],
-            self.atlas.routes.load().version as f64,
-        );
+        for (outcome, count) in [("applied", &self.reloads), ("refused", &self.refused_reloads)] {
+            let help = "Times that the config file was read again.";
+            scrape.counter("proxy_config_reloads_total", help, &[("outcome", outcome)], count.load(Relaxed));
+        }
+        self.board.setup().pools.iter().for_each(|pool| measure_pool(pool, scrape));
         let counts: Vec<u64> = (0..=Latency::BOUNDS.len())
             .map(|index| sum(&|counters| &counters.latency.counts[index]))
             .collect();
@@ -86,5 +82,45 @@ impl Measured for Shared {
             &counts,
             sum(&|counters| &counters.latency.micros),
         );
+    }
+}
+
+/// Every label comes from the config, which bounds them.
+fn measure_pool(pool: &Pool, scrape: &Scrape) {
+    let labels = [("pool", pool.settings.name.as_str())];
+    let stock = match &pool.members {
+        Members::Servers(stock) => stock,
+        Members::Cluster(atlas) => {
+            let (reloads, version) = (atlas.state.reloads.load(Relaxed), atlas.state.routes.load().version);
+            scrape.counter("proxy_map_reloads_total", "Times that the table was swapped.", &labels, reloads);
+            return scrape.gauge(
+                "proxy_map_version",
+                "The version of the map in use.",
+                &labels,
+                version as f64,
+            );
+        }
+    };
+    let help = "Keys deleted by the automatic scrub.";
+    scrape.counter("proxy_scrubbed_keys_total", help, &labels, stock.scrubbed.state.load(Relaxed));
+    let mut seen = HashSet::new();
+    for server in
+        stock.servers.iter().map(|server| &server.state).filter(|server| seen.insert(&server.address))
+    {
+        let address = server.address.to_string();
+        let labels = [labels[0], ("server", &address)];
+        let is_up = f64::from(!server.health().is_down);
+        scrape.gauge("proxy_server_up", "0 while a stock server is marked down.", &labels, is_up);
+        for (name, help, count) in [
+            ("proxy_server_requests_total", "Requests that a stock server answered.", &server.replies),
+            (
+                "proxy_server_failures_total",
+                "Connections to it that broke or could not be made.",
+                &server.failures,
+            ),
+            ("proxy_server_marked_down_total", "Times that it was marked down.", &server.times_down),
+        ] {
+            scrape.counter(name, help, &labels, count.load(Relaxed));
+        }
     }
 }

@@ -1,21 +1,37 @@
-//! The proxy: it takes memcached clients' requests, routes each key to its node, follows redirects, and
+//! The proxy: it takes memcached clients' requests, routes each key to its node or stock server, follows redirects, and
 //! returns the replies in order. docs/architecture.md follows a request through these files.
 
+mod binary;
 mod client;
+mod console;
 mod counters;
 mod deadlines;
+mod dealing;
+mod door;
 mod errands;
+mod flush;
+mod fold;
+mod health;
 mod intake;
 mod link;
 mod metrics;
+mod node_router;
+mod pool;
 mod recovery;
 mod replies;
 mod request;
 mod router;
 mod routes;
+mod scrub;
 mod server;
+mod stats;
+mod topology;
 mod watcher;
 mod window;
 mod worker;
 
-pub use server::{OnReadError, Proxy, Settings};
+pub use door::set_mode;
+pub use scrub::{DEFAULT_RATE as DEFAULT_SCRUB_RATE, Scrub, Tally};
+pub use server::Proxy;
+#[cfg(feature = "internals")]
+pub use {crate::config::OnReadError, server::Settings};

@@ -31,7 +31,7 @@ impl Client {
                 Stage::Held => drop(core.blocks.entry(request.hash).or_insert(Block::None)),
                 Stage::Sent
                     if core.blocks.contains_key(&request.hash)
-                        || core.router.link(request.hash) != request.link =>
+                        || core.router.link(request.lane, request.hash) != request.link =>
                 {
                     core.blocks.insert(request.hash, Block::Waiting);
                     self.is_troubled = true;
@@ -61,7 +61,8 @@ impl Client {
 
     /// Sends a held request, fails it, or says why it stays.
     fn retry(&mut self, core: &mut Core, id: u32, block: Block, has_news: bool) -> Block {
-        let (request, timeout) = (&mut core.requests[id], core.shared.settings.timeout);
+        let request = &mut core.requests[id];
+        let timeout = core.router.timeout(request.lane);
         let lacks_room = request.needs_room
             && !self.window.has_room_for(
                 request.allowance as usize,
@@ -73,9 +74,11 @@ impl Client {
             return Block::Room;
         }
         request.deadline = request.deadline.min(core.now + timeout);
-        let link = core.router.link(request.hash);
+        let link = core.router.link(request.lane, request.hash);
         let is_hopeless = match link.and_then(|link| core.links.all.get(link)) {
-            Some(link) => link.failing_since.is_some_and(|since| core.now - since > timeout),
+            Some(link) => {
+                link.is_shunned() || link.failing_since.is_some_and(|since| core.now - since > timeout)
+            }
             None => self.is_out_of_patience,
         };
         if request.deadline <= core.now || (is_hopeless && block == Block::None) {
@@ -88,7 +91,7 @@ impl Client {
             return Block::Waiting;
         }
         if std::mem::take(&mut request.needs_room) {
-            let bytes = request.payload().len() + request.allowance as usize;
+            let bytes = request.size() + request.allowance as usize;
             self.window.reserve(&mut request.reserved, bytes);
         }
         if link.is_some_and(|link| core.links.send(link, id, request, &mut core.buffers)) {

@@ -24,14 +24,15 @@ impl Worker {
             Poll::Ready(Err(reason)) => return self.lose_link(index, &reason),
             Poll::Pending => {}
         }
-        let (wanted, refusals) = (link.wanted, link.refusals);
+        let (wanted, refusals, is_stock) = (link.wanted, link.refusals, link.fold.is_some());
         let Some(connection) = link.connection() else { return };
         let has_heard = connection.read(&mut core.buffers, wanted) > 0;
         let mut input = std::mem::take(&mut connection.input);
         if has_heard {
             link.note_heard(core.now);
         }
-        let outcome = self.take_replies(index, &mut input);
+        let outcome =
+            if is_stock { self.deal(index, &mut input) } else { self.take_replies(index, &mut input) };
         let core = &mut self.core;
         input.rest(&mut core.buffers.chunks);
         let Some(link) = core.links.all.get_mut(index) else { return };
@@ -45,7 +46,7 @@ impl Worker {
                 let reason = connection
                     .error
                     .as_ref()
-                    .map_or_else(|| "the node closed it".to_owned(), ToString::to_string);
+                    .map_or_else(|| "the other end closed it".to_owned(), ToString::to_string);
                 self.lose_link(index, &reason);
             }
             Ok(wanted) => {
@@ -54,7 +55,7 @@ impl Worker {
                 }
                 link.wanted = wanted;
             }
-            Err(Malformed) => self.lose_link(index, "the node sent a malformed frame"),
+            Err(Malformed) => self.lose_link(index, "the other end sent a malformed reply"),
         }
     }
 
@@ -88,7 +89,7 @@ impl Worker {
 
     /// A reply that is next in line goes straight to its client's output.
     #[inline]
-    fn complete(&mut self, reply: ReplyHeader, input: &mut Input) {
+    pub fn complete(&mut self, reply: ReplyHeader, input: &mut Input) {
         let (core, length) = (&mut self.core, reply.length as usize);
         let request = &mut core.requests[reply.id];
         let Some(client) = self.clients.get_mut(request.client) else { return input.advance(length) };
@@ -99,7 +100,7 @@ impl Worker {
         request.clear_payload();
         if length >= Output::LARGE {
             request.large = Some(input.share(length));
-        } else if is_next {
+        } else if is_next && client.binary.is_none() {
             core.buffers.equip(output);
             output.push(&input.bytes()[..length]);
             input.advance(length);
@@ -124,13 +125,13 @@ impl Worker {
                 let length = payload.try_into().map_or(0, u32::from_le_bytes);
                 (request.allowance, request.needs_room) = (length.saturating_add(length / 8), true);
                 client.window.note_value(length as usize);
-                let bytes = request.payload().len();
+                let bytes = request.size();
                 return client.window.reserve(&mut request.reserved, bytes);
             }
             Status::NotMine => {
                 core.counters.redirects.add(1);
-                core.router.redirect(request.hash, payload, &core.shared.atlas, &mut core.links);
-                if core.router.link(request.hash) != Some(link) {
+                core.router.redirect(request.lane, request.hash, payload, &mut core.links);
+                if core.router.link(request.lane, request.hash) != Some(link) {
                     return;
                 }
             }
@@ -145,11 +146,10 @@ impl Worker {
     /// its client has a later request for its key that may have run.
     pub fn lose_link(&mut self, index: u32, reason: &str) {
         let core = &mut self.core;
-        let Some(written) = core.links.all.get_mut(index).map(|link| link.go_down(reason, core.now)) else {
-            return;
-        };
+        let Some(link) = core.links.all.get_mut(index) else { return };
+        let written = link.go_down(reason, core.now);
         core.counters.link_failures.add(1);
-        core.doubts_map = true;
+        core.doubts_map |= link.fold.is_none();
         for id in core.requests.matching(|request| request.link == Some(index)) {
             let request = &core.requests[id];
             let may_have_run = |later: &Request| match later.stage {

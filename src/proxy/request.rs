@@ -38,6 +38,8 @@ pub enum Shape {
     Command {
         silent: bool,
     },
+    /// A meta command whose `q` a stock server is not told of.
+    Quiet,
     /// This is the reply, whatever the node says.
     Fixed(&'static [u8]),
     /// The proxy answers by itself.
@@ -50,6 +52,7 @@ pub struct Request {
     pub next: u32,
     pub client: u32,
     pub stage: Stage,
+    pub lane: u32,
     pub hash: KeyHash,
     pub kind: Kind,
     pub effect: Effect,
@@ -67,7 +70,7 @@ pub struct Request {
     pub started: Moment,
     pub deadline: Moment,
     pub retry_at: Moment,
-    /// The payload is `large` if that is set.
+    /// The payload is one of these, but for a large write to a stock server: its line, then its value.
     pub small: Vec<u8>,
     pub large: Option<Bytes>,
 }
@@ -79,6 +82,11 @@ impl Request {
     }
 
     #[inline]
+    pub fn size(&self) -> usize {
+        self.small.len() + self.large.as_ref().map_or(0, Bytes::len)
+    }
+
+    #[inline]
     pub fn clear_payload(&mut self) {
         self.small.clear();
         self.large = None;
@@ -86,9 +94,9 @@ impl Request {
 
     #[inline]
     pub fn push_payload(&self, out: &mut Output) {
-        match &self.large {
-            Some(bytes) => out.push_shared(bytes.clone()),
-            None => out.push(&self.small),
+        out.push(&self.small);
+        if let Some(bytes) = &self.large {
+            out.push_shared(bytes.clone());
         }
     }
 }
@@ -139,6 +147,10 @@ impl Requests {
     /// `first` and those after it in its client's list.
     pub fn chain(&self, first: u32) -> impl Iterator<Item = &Request> {
         std::iter::successors(self.all.get(first as usize), |request| self.all.get(request.next as usize))
+    }
+
+    pub fn any(&self, wanted: impl Fn(&Request) -> bool) -> bool {
+        self.all.iter().any(wanted)
     }
 
     pub fn matching(&self, wanted: impl Fn(&Request) -> bool) -> Vec<u32> {

@@ -1,4 +1,4 @@
-//! The hashmask table with all that must agree with it, published to the workers in one swap.
+//! The hashmask table with all that must agree with it, for one cluster.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::topology::Herald;
 use crate::placement::{Bucket, ClusterId, KeyHash, Map, Table};
 
 /// Empty until the first map arrives.
@@ -49,6 +50,7 @@ pub struct Atlas {
     pub reloads: AtomicU64,
     doubt: Mutex<Option<Doubt>>,
     doubted: Notify,
+    herald: Herald,
 }
 
 /// A reason to think that the routes are out of date.
@@ -59,6 +61,10 @@ pub struct Doubt {
 }
 
 impl Atlas {
+    pub fn new(herald: Herald) -> Self {
+        Self { herald, ..Self::default() }
+    }
+
     /// An older map never replaces a newer one. A map of another cluster does: whether to follow that
     /// cluster is the caller's decision. Only one task may publish.
     pub fn publish(&self, map: Map) {
@@ -75,6 +81,7 @@ impl Atlas {
                     );
                 }
                 self.routes.store(Arc::new(routes));
+                self.herald.announce();
                 self.reloads.fetch_add(1, Relaxed);
             }
             Err(error) => tracing::error!(error, "a node sent a map that cannot be used"),

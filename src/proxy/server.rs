@@ -1,24 +1,25 @@
-//! Starts a proxy, and deals its connections out to the workers.
+//! Starts a proxy, deals its connections out to the workers, and gives it a new config.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::coop::unconstrained;
 
 use super::counters::Counters;
-use super::routes::Atlas;
-use super::watcher::Watcher;
+use super::door::{Arrival, Door, bind, set_mode};
+use super::pool::Pool;
+use super::stats::Baselines;
+use super::topology::{Board, Herald, Setup};
 use super::worker;
+use crate::config::{Backend, Config, OnReadError};
 use crate::net::clock::{self, Moment};
-use crate::net::{self, Admission, Detached, Listener, Permit, Task, Workers};
+use crate::net::{Address, Admission, Listener, Task, Workers};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnReadError {
-    Miss,
-    Error,
-}
-
+/// For a proxy with one listener and one cluster.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Nodes to learn the map from. With none, the map is only what `publish` is given.
@@ -30,60 +31,114 @@ pub struct Settings {
 }
 
 pub struct Shared {
-    pub settings: Settings,
-    pub atlas: Arc<Atlas>,
+    pub board: Arc<Board>,
     pub admission: Arc<Admission>,
     /// One for each worker.
     pub counters: Vec<Arc<Counters>>,
     pub started: Moment,
+    pub baselines: Baselines,
+    pub reloads: AtomicU64,
+    pub refused_reloads: AtomicU64,
 }
 
 /// A running proxy. Dropping it stops the proxy and closes its connections.
 pub struct Proxy {
     pub(super) shared: Arc<Shared>,
+    /// One for each of the config's listeners.
+    doors: Vec<Door>,
+    next_door: u64,
+    workers: Arc<[mpsc::UnboundedSender<Arrival>]>,
     _tasks: Vec<Task>,
 }
 
 impl Proxy {
-    /// The calling thread takes connections and follows the map; `workers` carry requests.
+    #[cfg_attr(not(feature = "internals"), expect(dead_code))]
     pub fn start(listener: Listener, settings: Settings, workers: &Workers) -> Self {
+        let seeds = settings.cluster.iter().filter_map(|node| node.parse().ok()).collect();
+        let address = listener.address().unwrap_or_else(|_| Address::Unix(Default::default()));
+        let mut config = Config::single(address, Backend::Cluster(seeds));
+        (config.max_item_size, config.max_connections) = (settings.max_item, settings.max_connections);
+        (config.pools[0].timeout, config.pools[0].on_read_error) = (settings.timeout, settings.on_read_error);
+        Self::serve(config, vec![listener], workers)
+    }
+
+    /// `listeners` are the config's, bound. The calling thread takes connections and watches the pools;
+    /// `workers` carry requests.
+    pub fn serve(config: Config, listeners: Vec<Listener>, workers: &Workers) -> Self {
+        let next_door = listeners.len() as u64;
         let shared = Arc::new(Shared {
-            atlas: Arc::default(),
-            admission: Admission::new(settings.max_connections),
+            admission: Admission::new(config.max_connections),
+            board: Board::new(|herald| setup(config, (0..next_door).collect(), &[], herald)),
             counters: (0..workers.count()).map(|_| Arc::default()).collect(),
             started: clock::now(),
-            settings,
+            baselines: Baselines::default(),
+            reloads: AtomicU64::new(0),
+            refused_reloads: AtomicU64::new(0),
         });
-        let (mut tasks, mut doors) = (Vec::new(), Vec::new());
+        let (mut tasks, mut senders) = (Vec::new(), Vec::new());
         for index in 0..workers.count() {
-            let (door, arrivals) = mpsc::unbounded_channel();
-            doors.push(door);
+            let (sender, arrivals) = mpsc::unbounded_channel();
+            senders.push(sender);
             tasks.push(workers.spawn_on(index, unconstrained(worker::run(shared.clone(), index, arrivals))));
         }
-        tasks.push(net::spawn(take_connections(listener, shared.admission.clone(), doors)));
-        if !shared.settings.cluster.is_empty() {
-            tasks.push(net::spawn(Watcher::new(shared.atlas.clone(), shared.settings.cluster.clone()).run()));
+        let workers: Arc<[_]> = senders.into();
+        let doors = ((0..).zip(listeners).zip(&shared.board.setup().config.listeners))
+            .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
+            .collect();
+        Self { shared, doors, next_door, workers, _tasks: tasks }
+    }
+
+    /// Returns where it has begun to listen. After an error the old config is still the one in use.
+    pub async fn reload(&mut self, config: Config) -> Result<Vec<Address>, String> {
+        let old = self.shared.board.setup();
+        let mut unclaimed: Vec<_> = old.config.listeners.iter().zip(&old.listener_ids).collect();
+        let (mut ids, mut bound) = (Vec::new(), HashMap::new());
+        for settings in &config.listeners {
+            let failed = |error| format!("cannot listen on {}: {error}", settings.address);
+            if let Some(at) = unclaimed.iter().position(|(known, _)| known.address == settings.address) {
+                ids.push(*unclaimed.remove(at).1);
+            } else {
+                bound.insert(self.next_door, bind(settings).await.map_err(failed)?);
+                ids.push(self.next_door);
+                self.next_door += 1;
+            }
         }
-        Self { shared, _tasks: tasks }
+        self.shared.admission.set_limit(config.max_connections);
+        self.shared.board.install(setup(config, ids, &old.pools, &self.shared.board.herald()));
+        let (new, mut opened) = (self.shared.board.setup(), Vec::new());
+        self.doors.retain(|door| new.listener_ids.contains(&door.id));
+        for (settings, &id) in new.config.listeners.iter().zip(&new.listener_ids) {
+            if let Some(listener) = bound.remove(&id) {
+                opened.extend(listener.address());
+                self.doors.push(Door::open(id, listener, settings, &self.shared, &self.workers));
+            } else if let Some(door) = self.doors.iter().find(|door| door.id == id) {
+                door.set_limit(settings);
+                if let Err(error) = set_mode(settings) {
+                    tracing::error!(socket = %settings.address, %error, "cannot set a socket's permissions");
+                }
+            }
+        }
+        // An idle worker has connections to let go of too.
+        self.workers.iter().for_each(|worker| drop(worker.send(Arrival::News)));
+        self.shared.reloads.fetch_add(1, Relaxed);
+        Ok(opened)
+    }
+
+    pub fn count_refused_reload(&self) {
+        self.shared.refused_reloads.fetch_add(1, Relaxed);
     }
 
     #[cfg(feature = "internals")]
     pub fn publish(&self, map: crate::placement::Map) {
-        self.shared.atlas.publish(map);
+        if let Some(atlas) = self.shared.board.setup().pools.iter().find_map(|pool| pool.atlas()) {
+            atlas.publish(map);
+        }
     }
 }
 
-async fn take_connections(
-    listener: Listener,
-    admission: Arc<Admission>,
-    doors: Vec<mpsc::UnboundedSender<(Detached, Permit)>>,
-) {
-    for door in doors.iter().cycle() {
-        let mut stream = listener.accept().await;
-        if let Some(permit) = admission.admit(&mut stream).await
-            && let Ok(stream) = stream.detach()
-        {
-            let _ = door.send((stream, permit));
-        }
-    }
+fn setup(config: Config, listener_ids: Vec<u64>, old: &[Arc<Pool>], herald: &Herald) -> Setup {
+    let pools = (config.pools.iter())
+        .map(|pool| Pool::start(pool, old.iter().find(|old| old.settings.name == pool.name), herald))
+        .collect();
+    Setup { config, pools, listener_ids }
 }

@@ -1,9 +1,13 @@
 //! How much one client may have under way. A reply's size is unknown until it comes, so each read
 //! reserves an allowance, and a node refuses to send more than that. A client that asks for large values
 //! and never reads can therefore hold no more than its budget.
+//!
+//! A stock server sends whatever it has, so reads from one are also limited in number: such a client can
+//! hold [`MAX_STOCK_READS`] items at most, and fewer once the first large one has been seen.
 
 const BUDGET: usize = 4 << 20;
 const MAX_REQUESTS: u32 = 1024;
+const MAX_STOCK_READS: usize = 64;
 const LEAST_ALLOWANCE: usize = 512;
 /// While much of the budget is free, a read gets this part of it, so that a rare large value seldom
 /// costs a second round trip.
@@ -37,6 +41,11 @@ impl Window {
         let expected = (self.largest as usize * 5 / 4).max(LEAST_ALLOWANCE);
         let allowance = if used < BUDGET / 4 { BUDGET / 4 } else { BUDGET.saturating_sub(used) / GENEROSITY };
         allowance.max(expected).min(max_item) as u32
+    }
+
+    #[inline]
+    pub fn stock_allowance(&self) -> u32 {
+        self.largest.max((BUDGET / MAX_STOCK_READS) as u32)
     }
 
     #[inline]

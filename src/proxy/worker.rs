@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::client::Client;
 use super::counters::Counters;
+use super::door::{Arrival, Pass};
 use super::link::Links;
 use super::recovery::Block;
 use super::request::Requests;
@@ -18,7 +19,7 @@ use super::router::Router;
 use super::server::Shared;
 use crate::cluster::Peers;
 use crate::net::clock::{self, Moment};
-use crate::net::{Buffers, Connection, Detached, Permit, Poller, Slab};
+use crate::net::{Buffers, Connection, Detached, Poller, Slab};
 use crate::placement::KeyHash;
 
 /// In the order they are handled: replies first, since they open windows; the timer last, since a reply
@@ -41,6 +42,7 @@ pub struct Core {
     pub now: Moment,
     pub requests: Requests,
     pub router: Router,
+    pub max_item: usize,
     pub links: Links,
     pub buffers: Buffers,
     /// This turn's new requests, and those of them whose payload is a key that is still to be hashed.
@@ -51,6 +53,8 @@ pub struct Core {
     pub ticking: Vec<u32>,
     pub blocks: HashMap<KeyHash, Block>,
     pub doubts_map: bool,
+    /// Room for the meta command that a binary request becomes.
+    pub translation: Vec<u8>,
 }
 
 pub struct Worker {
@@ -63,20 +67,19 @@ pub struct Worker {
     pub has_been_busy: bool,
 }
 
-pub async fn run(
-    shared: Arc<Shared>,
-    index: usize,
-    mut arrivals: mpsc::UnboundedReceiver<(Detached, Permit)>,
-) {
+pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
     let poller = Poller::default();
+    let mut links = Links::new(poller.clone());
+    let router = Router::new(&shared.board, &mut links);
     let core = Core {
         counters: shared.counters[index].clone(),
         shared,
         peers: Arc::default(),
         now: clock::now(),
         requests: Requests::default(),
-        router: Router::default(),
-        links: Links::new(poller.clone()),
+        max_item: router.setup().config.max_item_size,
+        router,
+        links,
         buffers: Buffers::default(),
         fresh: Vec::new(),
         unhashed: Vec::new(),
@@ -84,6 +87,7 @@ pub async fn run(
         ticking: Vec::new(),
         blocks: HashMap::default(),
         doubts_map: false,
+        translation: Vec::new(),
     };
     let mut worker = Worker {
         core,
@@ -97,15 +101,18 @@ pub async fn run(
         (vec![Token::Arrivals], pin!(sleep(Default::default())), Moment::NEVER);
     loop {
         worker.core.now = clock::now();
-        worker.core.router.refresh(&worker.core.shared.atlas, &mut worker.core.links);
+        worker.refresh();
         for &token in &tokens {
             match token {
                 Token::Link(index) => worker.serve_link(index),
                 Token::Arrivals => {
-                    while let Poll::Ready(Some((stream, permit))) =
-                        arrivals.poll_recv(&mut Context::from_waker(&door))
+                    while let Poll::Ready(Some(arrival)) = arrivals.poll_recv(&mut Context::from_waker(&door))
                     {
-                        worker.welcome(stream, permit, &poller);
+                        // Either kind may be newer than the topology that this turn began with.
+                        worker.refresh();
+                        if let Arrival::Client(stream, pass) = arrival {
+                            worker.welcome(stream, pass, &poller);
+                        }
                     }
                 }
                 Token::Client(index) => worker.serve_client(index),
@@ -132,10 +139,26 @@ pub async fn run(
 }
 
 impl Worker {
-    fn welcome(&mut self, stream: Detached, permit: Permit, poller: &Poller<Token>) {
-        let (Ok(stream), max_item) = (stream.attach(), self.core.shared.settings.max_item) else { return };
+    #[inline]
+    fn refresh(&mut self) {
+        let core = &mut self.core;
+        if core.router.refresh(&core.shared.board, &mut core.links) {
+            core.max_item = core.router.setup().config.max_item_size;
+            let strangers = self
+                .clients
+                .values_mut()
+                .filter(|client| core.router.entrance(client.pass.listener).is_none());
+            for client in strangers {
+                client.is_closing = true;
+                client.mark_dirty(&mut core.dirty);
+            }
+        }
+    }
+
+    fn welcome(&mut self, stream: Detached, pass: Pass, poller: &Poller<Token>) {
+        let Ok(stream) = stream.attach() else { return };
         let index = self.clients.insert_with(|index| {
-            Client::new(index, Connection::new(stream, poller.waker(Token::Client(index))), permit, max_item)
+            Client::new(index, Connection::new(stream, poller.waker(Token::Client(index))), pass)
         });
         self.serve_client(index);
     }
@@ -162,7 +185,7 @@ impl Worker {
                 || client.generation != core.router.generation
                 || !core
                     .router
-                    .link(request.hash)
+                    .link(request.lane, request.hash)
                     .is_some_and(|link| core.links.send(link, id, request, &mut core.buffers));
         }
     }
@@ -189,7 +212,7 @@ impl Worker {
             self.core.dirty = dirty;
         }
         if std::mem::take(&mut self.core.doubts_map) {
-            self.core.shared.atlas.doubt(None);
+            self.core.router.doubt_maps();
         }
     }
 }

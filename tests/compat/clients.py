@@ -12,10 +12,14 @@ MEMCCAPABLE_TESTS = 27
 
 
 def memccapable(_reference: Server, subject: Server, _seeds: range) -> str:
-    command = ["memccapable", "-a", "-h", "127.0.0.1", "-p", str(subject.port), "-t", "10"]
+    return ", ".join(_memccapable(subject, flag, name) for flag, name in (("-a", "text"), ("-b", "binary")))
+
+
+def _memccapable(subject: Server, flag: str, protocol: str) -> str:
+    command = ["memccapable", flag, "-h", "127.0.0.1", "-p", str(subject.port), "-t", "10"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     passed = run.stdout.count("[pass]")
-    summary = f"{passed} of {MEMCCAPABLE_TESTS}"
+    summary = f"{passed} of {MEMCCAPABLE_TESTS} in {protocol}"
     if run.returncode != 0 or passed != MEMCCAPABLE_TESTS:
         raise CheckError(f"{summary}\n{run.stdout}{run.stderr}")
     return summary

@@ -74,7 +74,7 @@ def as_hashmask(step: Step, reply: bytes, subject: Server) -> bytes:
     """What `subject` is to answer where the reference gave `reply`."""
     if reply.startswith(b"VERSION "):
         return b"VERSION %b\r\n" % (subject.version() if subject.is_memcached else VERSION).encode()
-    if subject.is_memcached:
+    if subject.is_memcached or subject.fronts_memcached:
         return reply
     line, separator, rest = reply.partition(b"\r\n")
     if step.verb == "me":

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares hashmask, as a proxy and as a lone node, with a real memcached. See docs/compatibility.md."""
+"""Compares hashmask, as a proxy to either kind of pool and as a lone node, with memcached. See docs/compatibility.md."""
 
 import argparse
 import shutil
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import cases
 import clients
 import differences
 import recording
@@ -22,6 +23,7 @@ Check = Callable[[Server, Server, range], str]
 
 CHECKS: dict[str, Check] = {
     "sequences": sequences.check,
+    "cases": cases.check,
     "differences": differences.check,
     "memccapable": clients.memccapable,
     "pymemcache": clients.pymemcache,
@@ -58,6 +60,9 @@ def run_checks(names: list[str], reference: Server, subjects: list[Server], seed
     passed = True
     for name in names:
         for subject in subjects:
+            if name == "differences" and subject.fronts_memcached:
+                # Most of them are in how a node treats its items.
+                continue
             started = time.monotonic()
             try:
                 covered = CHECKS[name](reference, subject, seeds)
@@ -80,6 +85,7 @@ def main() -> bool:
             starting = [servers.memcached(program(arguments.subject_memcached), "memcached")]
         else:
             starting = [servers.hashmask(program(arguments.hashmask), role) for role in ("proxy", "node")]
+            starting.append(servers.stock_proxy(program(arguments.hashmask), program(arguments.memcached)))
         subjects = [stack.enter_context(server) for server in starting]
         return run_checks(arguments.only or list(CHECKS), reference, subjects, arguments.seeds)
 

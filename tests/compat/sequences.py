@@ -59,10 +59,10 @@ def play(reference: Server, subject: Server, steps: list[Step]) -> Disagreement 
 
 
 def _pipelines(steps: list[Step], subject: Server) -> Iterator[range]:
-    start = 0
+    start, is_memcached = 0, subject.is_memcached or subject.fronts_memcached
     for end in range(1, len(steps)):
         # memcached pads a number differently while a reply to an earlier command holds the item.
-        if steps[end - 1].ends_pipeline or (subject.is_memcached and steps[end].verb in ("incr", "decr", "ma")):
+        if steps[end - 1].ends_pipeline or (is_memcached and steps[end].verb in ("incr", "decr", "ma")):
             yield range(start, end)
             start = end
     yield range(start, len(steps))

@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,8 @@ class Server:
     name: str
     port: int
     is_memcached: bool
+    fronts_memcached: bool = False
+    """A hashmask proxy whose items are kept by memcached."""
 
     def connect(self) -> socket.socket:
         connection = socket.create_connection(("127.0.0.1", self.port), timeout=10)
@@ -87,3 +89,14 @@ def hashmask(binary: str, role: str) -> Iterator[Server]:
         command = [binary, *arguments[role], "--listen", ANY_PORT, "--admin", ANY_PORT]
         with _listening(command, Path(directory), "stdout", rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
             yield Server(role, port, is_memcached=False)
+
+
+@contextmanager
+def stock_proxy(binary: str, memcached_binary: str) -> Iterator[Server]:
+    """A proxy over three stock memcached servers."""
+    with ExitStack() as stack:
+        pool = ",".join(f"127.0.0.1:{stack.enter_context(memcached(memcached_binary, 'stock')).port}" for _ in range(3))
+        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        command = [binary, "proxy", "--servers", pool, "--timeout", "10s", "--listen", ANY_PORT, "--admin", ANY_PORT]
+        with _listening(command, directory, "stdout", r"proxy listening on 127\.0\.0\.1:(\d+)\n") as port:
+            yield Server("stock proxy", port, is_memcached=False, fronts_memcached=True)

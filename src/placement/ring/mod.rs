@@ -96,8 +96,17 @@ impl Ring {
 
     /// The index of the key's server in the list that the ring was built from.
     pub fn server(&self, key: &[u8]) -> usize {
-        let hash =
-            self.placement.hash.of(self.placement.hash_tag.and_then(|tag| tagged(key, tag)).unwrap_or(key));
+        self.server_of(self.hash(key))
+    }
+
+    /// The same for every ring of a pool, whichever servers are down.
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u32 {
+        self.placement.hash.of(self.placement.hash_tag.and_then(|tag| tagged(key, tag)).unwrap_or(key))
+    }
+
+    #[inline]
+    pub fn server_of(&self, hash: u32) -> usize {
         self.owner(self.modulus.map_or(hash, |modulus| hash % modulus))
     }
 
@@ -195,7 +204,7 @@ fn validate(placement: &Placement, servers: &[Server]) -> Result<(), RingError> 
         };
         return refuse(Some(index), cause);
     }
-    if distribution == Distribution::Ring && (virtual_nodes == 0 || count > MAX_POINTS.into()) {
+    if distribution == Distribution::Ring && (virtual_nodes == 0 || count > u64::from(MAX_POINTS)) {
         return refuse(
             None,
             format!("a ring has 1 to {MAX_POINTS} points, and virtual nodes times weights make {count}"),

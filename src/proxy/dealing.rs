@@ -1,0 +1,111 @@
+//! Deals a stock server's replies back out to the requests that they answer. Nothing reaches a client
+//! until all of it has arrived, and anything out of place ends the connection.
+
+use super::client::{Client, Failure};
+use super::fold::{Fold, Owed};
+use super::request::Shape;
+use super::worker::Worker;
+use crate::net::Input;
+use crate::protocol::link::{Malformed, ReplyHeader, Status};
+use crate::protocol::stock::{self, Answer, Parsed};
+use crate::protocol::{Verb, reply};
+
+impl Worker {
+    /// Returns the size of the incomplete reply that is left, if that is known.
+    pub fn deal(&mut self, index: u32, input: &mut Input) -> Result<usize, Malformed> {
+        // Lent out so that clients can be reached meanwhile. Nothing in between sends on a link.
+        let Some(mut fold) = self.core.links.all.get_mut(index).and_then(|link| link.fold.take()) else {
+            return Err(Malformed);
+        };
+        let mut answered = 0;
+        let outcome = self.deal_all(index, &mut fold, input, &mut answered);
+        fold.drop_answered_keys();
+        fold.server.note_replies(answered);
+        if let Some(link) = self.core.links.all.get_mut(index) {
+            (link.fold, link.in_flight) = (Some(fold), link.in_flight - answered);
+        }
+        outcome
+    }
+
+    fn deal_all(
+        &mut self,
+        index: u32,
+        fold: &mut Fold,
+        input: &mut Input,
+        answered: &mut u32,
+    ) -> Result<usize, Malformed> {
+        loop {
+            let (answer, length) = match stock::parse(input.bytes())? {
+                Parsed::Whole(answer, length) => (answer, length),
+                Parsed::Partial { wanted } => return Ok(wanted),
+            };
+            // A server skips the keys that it does not have.
+            loop {
+                let owed = fold.owed.pop_front().ok_or(Malformed)?;
+                *answered += u32::from(!matches!(owed, Owed::End));
+                let is_refusal = || input.bytes()[..length] == *reply::ERROR;
+                match (owed, answer) {
+                    (Owed::Key { id, length: asked }, Answer::Value { key }) => {
+                        if fold.take_key(asked) == &input.bytes()[key.0..key.1] {
+                            break self.hand_over(index, id, Status::Done, length, input)?;
+                        }
+                        self.hand_over(index, id, Status::Missed, 0, input)?;
+                    }
+                    (Owed::Key { id, length: asked }, Answer::End) => {
+                        fold.take_key(asked);
+                        self.hand_over(index, id, Status::Missed, 0, input)?;
+                    }
+                    (Owed::End, Answer::End) => break input.advance(length),
+                    (Owed::Reply { id }, Answer::Other(status)) => {
+                        break self.hand_over(index, id, status, length, input)?;
+                    }
+                    // A server too old for `gat`. After any other error, memcached may have dropped replies.
+                    (Owed::Key { id, length: asked }, _) if is_refusal() => {
+                        fold.take_key(asked);
+                        if let Some(client) = self.waiting_client(index, id)? {
+                            let Self { core, clients, .. } = self;
+                            let fail = |client: &mut Client| client.fail(core, id, Failure::NotRun);
+                            clients.get_mut(client).map(fail);
+                        }
+                    }
+                    (Owed::End, _) if is_refusal() => break input.advance(length),
+                    _ => return Err(Malformed),
+                }
+            }
+        }
+    }
+
+    fn waiting_client(&mut self, index: u32, id: u32) -> Result<Option<u32>, Malformed> {
+        Ok(self.core.requests.unlink(id, index).map_err(|()| Malformed)?.map(|request| request.client))
+    }
+
+    /// Uses up `length` bytes of the input. The server was asked for every reply, so as to stay in step,
+    /// and those that the client did not ask for end here.
+    #[inline]
+    fn hand_over(
+        &mut self,
+        index: u32,
+        id: u32,
+        status: Status,
+        length: usize,
+        input: &mut Input,
+    ) -> Result<(), Malformed> {
+        if self.waiting_client(index, id)?.is_none() {
+            input.advance(length);
+            return Ok(());
+        }
+        let request = &self.core.requests[id];
+        let is_hidden = match request.shape {
+            Shape::Command { silent } => silent,
+            Shape::Quiet if request.verb == Verb::Get => status == Status::Missed,
+            Shape::Quiet => status == Status::Done,
+            Shape::Fixed(_) => true,
+            Shape::Key { .. } | Shape::Local => false,
+        };
+        if is_hidden {
+            input.advance(length);
+        }
+        self.complete(ReplyHeader { id, status, length: if is_hidden { 0 } else { length as u32 } }, input);
+        Ok(())
+    }
+}

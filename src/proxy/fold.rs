@@ -1,0 +1,139 @@
+//! What a link sends to a stock server, and the record of what the server owes for it.
+//!
+//! memcached answers each `get` with a write of its own, so a turn's gets, from all clients, wait here
+//! and leave as one multi-get. Other commands go ahead of them, unless that would put a client's command
+//! before its own earlier get of the same key.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::health::{Health, Server};
+use super::request::Request;
+use crate::net::Output;
+use crate::protocol::link::Kind;
+use crate::protocol::{Fetch, stock};
+
+/// Keeps a line within memcached's read buffer of 16 KiB.
+const MAX_FOLDED: usize = 12 << 10;
+/// Answered keys are cleared away once they take this much.
+const MAX_SPENT: usize = 64 << 10;
+const MARK_WORDS: usize = 64;
+
+#[derive(Clone, Copy)]
+pub enum Owed {
+    /// A `VALUE` block, or nothing.
+    Key {
+        id: u32,
+        length: u8,
+    },
+    End,
+    Reply {
+        id: u32,
+    },
+}
+
+pub struct Fold {
+    pub server: Arc<Server>,
+    pub health: Health,
+    pub speaks_meta: bool,
+    /// In the order sent.
+    pub owed: VecDeque<Owed>,
+    /// Each key after a space. Those before `answered` are done with, and those from `sent` on are waiting.
+    keys: Vec<u8>,
+    answered: usize,
+    sent: usize,
+    waiting: Vec<Owed>,
+    fetch: Fetch,
+    /// A bit for each waiting client and key. Two may share one, which only ends a fold early.
+    marks: [u64; MARK_WORDS],
+}
+
+#[inline]
+fn mark(request: &Request) -> (usize, u64) {
+    let mixed = (request.hash.0 ^ u64::from(request.client) << 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    ((mixed >> 58) as usize, 1 << (mixed >> 52 & 63))
+}
+
+impl Fold {
+    pub fn new(server: Arc<Server>, health: Health) -> Self {
+        Self {
+            server,
+            health,
+            speaks_meta: false,
+            owed: VecDeque::new(),
+            keys: Vec::new(),
+            answered: 0,
+            sent: 0,
+            waiting: Vec::new(),
+            fetch: Fetch::default(),
+            marks: [0; MARK_WORDS],
+        }
+    }
+
+    /// Returns a length that `out` must be written up to for the request to have run.
+    #[inline]
+    pub fn push(&mut self, id: u32, request: &Request, out: &mut Output) -> usize {
+        let (word, bit) = mark(request);
+        if request.kind != Kind::Command
+            && let Ok((fetch, key)) = request.kind.read_fetch(&request.small)
+        {
+            if fetch != self.fetch || self.keys.len() - self.sent > MAX_FOLDED {
+                self.seal(out);
+                self.fetch = fetch;
+            }
+            self.keys.push(b' ');
+            self.keys.extend_from_slice(key);
+            self.waiting.push(Owed::Key { id, length: key.len() as u8 });
+            self.marks[word] |= bit;
+            // memcached takes a long line only from `get` and `gets`.
+            if fetch.touch.is_none() {
+                return out.len() + 1;
+            }
+            self.seal(out);
+            return out.len();
+        }
+        if self.marks[word] & bit != 0 {
+            self.seal(out);
+        }
+        if self.speaks_meta || !stock::is_meta(&request.small) {
+            request.push_payload(out);
+        } else {
+            // An old server would take the value of an `ms` for commands.
+            out.push(stock::UNKNOWN_COMMAND);
+        }
+        self.owed.push_back(Owed::Reply { id });
+        out.len()
+    }
+
+    /// Sends the waiting gets.
+    #[inline]
+    pub fn seal(&mut self, out: &mut Output) {
+        if self.waiting.is_empty() {
+            return;
+        }
+        stock::write_fetch(self.fetch, &self.keys[self.sent..], out.tail());
+        self.owed.extend(self.waiting.drain(..));
+        self.owed.push_back(Owed::End);
+        (self.sent, self.marks) = (self.keys.len(), [0; MARK_WORDS]);
+    }
+
+    /// The key of the `Owed::Key` that was just taken from the front.
+    #[inline]
+    pub fn take_key(&mut self, length: u8) -> &[u8] {
+        let start = self.answered + 1;
+        self.answered = start + usize::from(length);
+        &self.keys[start..self.answered]
+    }
+
+    pub fn drop_answered_keys(&mut self) {
+        if self.answered == self.keys.len() || self.answered > MAX_SPENT.max(self.keys.len() / 2) {
+            self.keys.drain(..self.answered);
+            (self.sent, self.answered) = (self.sent - self.answered, 0);
+        }
+    }
+
+    /// For a new connection.
+    pub fn reset(&mut self) {
+        *self = Self::new(self.server.clone(), self.health);
+    }
+}
