@@ -101,6 +101,7 @@ async fn metrics(State(port): State<Arc<Port>>) -> impl IntoResponse {
     port.subject.others.iter().chain([&port.subject.main]).for_each(|source| source.measure(&mut scrape));
     scrape.gauge("ready", "1 while /readyz answers 200.", &[], port.readiness().is_ok().into());
     usage::measure(&mut scrape);
+    net::security::measure(&scrape);
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], scrape.render())
 }
 

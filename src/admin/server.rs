@@ -16,6 +16,8 @@ use crate::net::{self, Listener, Stream, Task};
 
 /// One more closes the connection that has been idle longest, so that idle ones cannot shut out a probe.
 const MAX_CONNECTIONS: usize = 128;
+/// The same, when file descriptors are short.
+const MAX_ON_RESERVE: usize = 8;
 const MAX_HEAD: usize = 32 << 10;
 /// From connecting, or from a response being ready, until the next request's head is complete. This one
 /// deadline ends silent connections, trickled requests and responses that are not read.
@@ -48,7 +50,7 @@ async fn take_connections(listener: Listener, router: Router, closing: watch::Se
     loop {
         let stream = listener.accept().await;
         open.retain(|(idle, _)| Arc::strong_count(idle) > 1);
-        if open.len() >= MAX_CONNECTIONS {
+        if open.len() >= if stream.is_on_reserve() { MAX_ON_RESERVE } else { MAX_CONNECTIONS } {
             let idle =
                 open.iter().enumerate().filter_map(|(index, (idle, _))| Some(((*idle.lock())?, index)));
             let Some((_, stalest)) = idle.min() else { continue };

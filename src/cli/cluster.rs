@@ -13,6 +13,7 @@ use crate::cluster::Operator;
 use crate::cluster::call::Order;
 use crate::cluster::status::Status;
 use crate::hot::MAX_REPORTED;
+use crate::net::security::Security;
 use crate::placement::Bucket;
 use crate::protocol::MAX_KEY;
 
@@ -26,6 +27,8 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long, global = true)]
     json: bool,
+    #[command(flatten)]
+    credentials: super::security::Credentials,
 }
 
 #[derive(Subcommand)]
@@ -94,7 +97,10 @@ enum Verb {
 
 /// With `--json`, a failure is one JSON object too.
 pub async fn run(args: Args) -> Outcome {
-    let outcome = carry_out(args.verb, Operator::new(args.cluster), args.json).await;
+    let outcome = match args.credentials.security().map(Security::install) {
+        Ok(()) => carry_out(args.verb, Operator::new(args.cluster), args.json).await,
+        Err(reason) => Err(reason.into()),
+    };
     if let (Err(error), true) = (&outcome, args.json) {
         say(serde_json::json!({ "error": error.to_string() }));
     }

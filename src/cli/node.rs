@@ -84,6 +84,7 @@ pub async fn run(args: Args) -> Outcome {
     }
     let mut process = Process::start(&args.serving)?;
     let (listener, address) = bind(&args.listen, "--listen").await?;
+    args.serving.guarding.check_node(&address)?;
     let port = address.port().unwrap_or_default();
     let profile =
         Profile { addr: args.advertised(port)?.to_string(), zone: args.zone.clone(), weight: args.weight };

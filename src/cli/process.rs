@@ -8,6 +8,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::flags::Serving;
 use super::{Outcome, logging};
+use crate::net::security::Security;
 use crate::net::{self, Address, Listener, Secret, Threads, Workers};
 
 /// Runs on this thread, which becomes the control thread.
@@ -32,10 +33,11 @@ impl Process {
     pub fn start(serving: &Serving) -> io::Result<Self> {
         logging::start(serving.log_level, serving.log_format);
         net::raise_file_limit();
+        serving.guarding.security().map_err(io::Error::other)?.install();
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {
             workers,
-            secret: serving.guarding.secret().map_err(io::Error::other)?,
+            secret: Security::get().secret.clone(),
             stopping: Arc::default(),
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,

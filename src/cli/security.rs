@@ -1,26 +1,171 @@
 //! Flags that keep people out.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::net::Secret;
+use clap::builder::BoolishValueParser;
 
+use crate::config::units;
+use crate::net::security::Security;
+use crate::net::tls::{Acceptor, Connector, Identity};
+use crate::net::{Address, Logins, Secret};
+
+/// For everything that connects to nodes.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct Credentials {
+    /// A file with the secret that nodes, proxies and administrators share
+    #[arg(long, global = true, env = "HASHMASK_SECRET_FILE", value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Use TLS inside the cluster, trusting the authorities in this PEM file
+    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_CA", value_name = "FILE")]
+    cluster_tls_ca: Option<PathBuf>,
+    /// The certificate chain to show inside the cluster. A node needs one
+    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_CERT", value_name = "FILE")]
+    cluster_tls_cert: Option<PathBuf>,
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_KEY", value_name = "FILE")]
+    cluster_tls_key: Option<PathBuf>,
+    /// The name that every node's certificate is for [default: the host in its address]
+    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_NAME", value_name = "NAME")]
+    cluster_tls_name: Option<String>,
+}
+
+/// For every process that serves.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Security")]
 pub struct Guarding {
-    /// A file with the secret that nodes, proxies and administrators share
-    #[arg(long, env = "HASHMASK_SECRET_FILE", value_name = "FILE")]
-    secret_file: Option<PathBuf>,
+    #[command(flatten)]
+    credentials: Credentials,
+    /// Make a node refuse callers without a certificate from --cluster-tls-ca
+    #[arg(long, env = "HASHMASK_CLUSTER_TLS_MUTUAL", value_parser = BoolishValueParser::new())]
+    cluster_tls_mutual: bool,
     /// Allow a node or an admin port beyond loopback without a secret
-    #[arg(long, env = "HASHMASK_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    #[arg(long, env = "HASHMASK_INSECURE", value_parser = BoolishValueParser::new())]
     pub insecure: bool,
+    /// Make memcached clients log in, as one of this file's USER:PASSWORD lines
+    #[arg(long, env = "HASHMASK_AUTH_FILE", value_name = "FILE")]
+    auth_file: Option<PathBuf>,
+    /// How long a caller has for TLS, the secret and its login
+    #[arg(long, env = "HASHMASK_LOGIN_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = deadline)]
+    login_timeout: Duration,
+    /// How long a client has to send the rest of a request; 0s for ever
+    #[arg(long, env = "HASHMASK_READ_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = optional_deadline)]
+    read_timeout: Duration,
+    /// Close a client that does nothing for this long; 0s for never
+    #[arg(long, env = "HASHMASK_IDLE_TIMEOUT", value_name = "DURATION", default_value = "0s", value_parser = optional_deadline)]
+    idle_timeout: Duration,
+}
+
+fn deadline(text: &str) -> Result<Duration, String> {
+    let range = Duration::from_millis(100)..=Duration::from_secs(30 * 86_400);
+    Some(units::duration(text)?)
+        .filter(|time| range.contains(time))
+        .ok_or_else(|| "it must be from 100ms to 30d".to_owned())
+}
+
+fn optional_deadline(text: &str) -> Result<Duration, String> {
+    if units::duration(text)?.is_zero() { Ok(Duration::ZERO) } else { deadline(text) }
+}
+
+fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<Identity> {
+    cert.as_ref().map(|cert| Identity { cert: cert.clone(), key: key.as_ref().unwrap_or(cert).clone() })
+}
+
+impl Credentials {
+    pub fn security(&self) -> Result<Security, String> {
+        let secret = self.secret_file.as_ref().map(|path| {
+            Secret::read(path)
+                .map_err(|reason| format!("cannot use --secret-file {}: {reason}", path.display()))
+        });
+        let connector = match (&self.cluster_tls_ca, self.identity()) {
+            (_, None) if self.cluster_tls_key.is_some() => {
+                return Err("--cluster-tls-key needs --cluster-tls-cert".to_owned());
+            }
+            (None, identity) if identity.is_some() || self.cluster_tls_name.is_some() => {
+                return Err("TLS inside the cluster needs --cluster-tls-ca".to_owned());
+            }
+            (ca, identity) => {
+                ca.clone().map(|ca| Connector::new(ca, identity, self.cluster_tls_name.as_deref()))
+            }
+        };
+        Ok(Security { secret: secret.transpose()?, connector: connector.transpose()?, ..Security::OPEN })
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        identity(&self.cluster_tls_cert, &self.cluster_tls_key)
+    }
 }
 
 impl Guarding {
-    pub fn secret(&self) -> Result<Option<Secret>, String> {
-        let read = |path: &PathBuf| {
-            Secret::read(path)
-                .map_err(|reason| format!("cannot use --secret-file {}: {reason}", path.display()))
+    pub fn security(&self) -> Result<Security, String> {
+        let ca = &self.credentials.cluster_tls_ca;
+        if self.cluster_tls_mutual && ca.is_none() {
+            return Err("--cluster-tls-mutual needs --cluster-tls-ca".to_owned());
+        }
+        let client_ca = ca.clone().filter(|_| self.cluster_tls_mutual);
+        Ok(Security {
+            acceptor: self
+                .credentials
+                .identity()
+                .map(|identity| Acceptor::new(identity, client_ca))
+                .transpose()?,
+            logins: self.auth_file.clone().map(Logins::new).transpose()?,
+            login_timeout: self.login_timeout,
+            read_timeout: Some(self.read_timeout).filter(|timeout| !timeout.is_zero()),
+            idle_timeout: Some(self.idle_timeout).filter(|timeout| !timeout.is_zero()),
+            ..self.credentials.security()?
+        })
+    }
+
+    /// Whether a node may serve at `bound`, the address that its listener reports.
+    pub fn check_node(&self, bound: &Address) -> Result<(), String> {
+        let credentials = &self.credentials;
+        if credentials.cluster_tls_ca.is_some() && credentials.cluster_tls_cert.is_none() {
+            Err("a node with --cluster-tls-ca needs a certificate of its own; give --cluster-tls-cert"
+                .to_owned())
+        } else if credentials.secret_file.is_some() || self.insecure {
+            Ok(())
+        } else if !bound.ip().is_some_and(|ip| ip.to_canonical().is_loopback()) {
+            Err(format!(
+                "{bound} is beyond loopback, where anyone could read the cache and take over the cluster; \
+                 give every node and proxy a --secret-file, or --insecure to allow that"
+            ))
+        } else {
+            if self.auth_file.is_some() {
+                tracing::warn!(
+                    "without --secret-file, any program on this machine can get around --auth-file at {bound}"
+                );
+            }
+            Ok(())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        guarding: Guarding,
+    }
+
+    #[test]
+    fn a_node_beyond_loopback_needs_a_secret_or_leave_to_go_without() {
+        let allows = |flags: &str, bound: &str| {
+            let flags = Flags::parse_from(["node"].into_iter().chain(flags.split_whitespace()));
+            flags.guarding.check_node(&bound.parse().unwrap()).is_ok()
         };
-        self.secret_file.as_ref().map(read).transpose()
+        for bound in ["127.0.0.1:1", "127.8.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+            assert!(allows("", bound), "{bound}");
+        }
+        for bound in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
+            assert!(!allows("", bound), "{bound}");
+            assert!(allows("--insecure", bound) && allows("--secret-file secret", bound), "{bound}");
+        }
     }
 }

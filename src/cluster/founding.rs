@@ -69,7 +69,9 @@ impl Agent {
                         return Ok(Some(cluster));
                     }
                     Ok(introduction) => blank.push((introduction.addr, introduction.node)),
-                    Err(CallError::Turned(refusal @ (Refusal::Version(_) | Refusal::Other(_)))) => {
+                    Err(CallError::Turned(
+                        refusal @ (Refusal::Version(_) | Refusal::Denied(_) | Refusal::Other(_)),
+                    )) => {
                         return Err(format!("cannot join {addr}: {refusal}"));
                     }
                     Err(error) => silent.push(format!("{addr} ({error})")),

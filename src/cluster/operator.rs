@@ -65,6 +65,9 @@ impl Operator {
                         "{addr} did not answer ({reason}), so the order may or may not have been taken"
                     ));
                 }
+                Err(CallError::Turned(refusal)) => {
+                    failures.push(format!("cannot use {addr} (--cluster): {refusal}"))
+                }
                 Err(error) => {
                     failures.push(format!("no hashmask node answers at {addr} (--cluster): {error}"))
                 }

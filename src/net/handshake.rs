@@ -1,20 +1,18 @@
 //! How every connection between hashmask processes opens: one byte that no memcached client starts
-//! with, a hello, and a welcome or a refusal.
+//! with, a hello, each end's proof of the secret if there is one, and a welcome or a refusal.
 
 use std::io;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Stream, message};
+use super::security::{Guard, Security};
+use super::{Stream, message, tls};
 use crate::placement::ClusterId;
 
 /// The version of all the internal protocols.
 pub const VERSION: u32 = 1;
 const MAX_HELLO: usize = 4 << 10;
-/// How long a caller has to say hello.
-const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A connection's first byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,16 +64,45 @@ pub enum Refusal {
     OtherNode,
     #[error("it is not in a cluster yet")]
     NoCluster,
+    #[error(transparent)]
+    Denied(#[from] Denial),
     #[error("{0}")]
     Other(String),
+}
+
+/// The two ends' secrets or certificates do not agree, which trying again will not mend.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+pub enum Denial {
+    #[error("it needs the cluster's secret; give --secret-file")]
+    SecretNeeded,
+    #[error("its secret is not the one in --secret-file")]
+    WrongSecret,
+    #[error("it has no secret, but --secret-file was given here")]
+    NoSecret,
+    #[error("it did not prove that it knows the secret")]
+    Unproven,
+    #[error("it needs TLS; give --cluster-tls-ca")]
+    TlsNeeded,
+    #[error("{0}")]
+    Tls(String),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum DialError {
     #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
     #[error(transparent)]
     Refused(#[from] Refusal),
+}
+
+impl From<io::Error> for DialError {
+    fn from(error: io::Error) -> Self {
+        match tls::Failure::within(&error) {
+            Some(failure) => Self::Refused(Denial::Tls(failure.to_string()).into()),
+            None => Self::Io(error),
+        }
+    }
 }
 
 impl Hello {
@@ -95,32 +122,116 @@ impl Hello {
     }
 }
 
+/// What a caller sends first.
+#[derive(Serialize, Deserialize)]
+struct Opening {
+    #[serde(flatten)]
+    hello: Hello,
+    /// From a caller that has a secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    nonce: Option<Nonce>,
+}
+
+type Nonce = [u8; 32];
+
+fn nonce() -> io::Result<Nonce> {
+    let mut nonce = Nonce::default();
+    getrandom::fill(&mut nonce).map(|()| nonce).map_err(|error| io::Error::other(error.to_string()))
+}
+
+/// What the caller and the node each sign. The nonces make a proof good for one connection, the role for one
+/// direction, and the binding for one TLS session, so that it cannot be relayed into another.
+fn claims(stream: &Stream, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>; 2] {
+    let binding = if let Stream::Secured(stream) = stream { stream.binding() } else { None };
+    [b"hashmask caller".as_slice(), b"hashmask node"].map(|role| {
+        [role, &[purpose], &caller, &node, binding.as_ref().map_or(&[], |binding| binding)].concat()
+    })
+}
+
 /// Opens a connection. The caller bounds the time.
 pub async fn dial(address: &str, purpose: Purpose, hello: Hello) -> Result<Stream, DialError> {
-    let mut stream = Stream::connect(address).await?;
+    let dialed = dial_with(Security::get(), address, purpose, hello).await;
+    if let Err(DialError::Refused(Refusal::Denied(reason))) = &dialed {
+        tracing::warn!(node = address, %reason, "cannot connect to a node");
+    }
+    dialed
+}
+
+async fn dial_with(
+    security: &Security,
+    address: &str,
+    purpose: Purpose,
+    hello: Hello,
+) -> Result<Stream, DialError> {
+    let mut stream = match &security.connector {
+        Some(connector) => connector.connect(address).await?,
+        None => Stream::connect(address).await?,
+    };
+    let ours = security.secret.as_ref().map(|_| nonce()).transpose()?;
     stream.write_all(&[purpose as u8]).await?;
-    message::send(&mut stream, &hello).await?;
+    message::send(&mut stream, &Opening { hello, nonce: ours }).await?;
+    if let Some((secret, ours)) = security.secret.as_ref().zip(ours) {
+        let theirs = unproven(message::receive(&mut stream, MAX_HELLO).await?)?;
+        let [caller, node] = claims(&stream, purpose as u8, ours, theirs);
+        message::send(&mut stream, &secret.prove(&caller)).await?;
+        let proof: Vec<u8> = unproven(message::receive(&mut stream, MAX_HELLO).await?)?;
+        if !secret.accepts(&node, &proof) {
+            return Err(Refusal::from(Denial::Unproven).into());
+        }
+    }
     message::receive::<Result<(), Refusal>>(&mut stream, MAX_HELLO).await??;
     Ok(stream)
 }
 
-/// Answers a connection whose first byte, still unread, named a purpose. `decide` sees the hello.
+/// An answer from a node that has not proved itself, and so is not believed about clusters and members.
+fn unproven<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
+    match answer {
+        Ok(Some(answer)) => Ok(answer),
+        Err(Refusal::Denied(denial)) if !matches!(denial, Denial::Tls(_)) => Err(denial.into()),
+        _ => Err(Denial::Unproven.into()),
+    }
+}
+
+/// Answers a connection whose first byte, still unread, named a purpose. `decide` sees the hello, once the
+/// caller has proved itself. The time is bounded by the lobby.
 pub async fn greet<T>(
     mut stream: Stream,
     decide: impl FnOnce(&Hello) -> Result<T, Refusal>,
 ) -> Option<(Stream, T)> {
     let exchange = async {
-        stream.read_u8().await?;
-        let decision = decide(&message::receive(&mut stream, MAX_HELLO).await?);
+        let decision = authenticate(Security::get(), &mut stream).await?.and_then(|hello| decide(&hello));
         message::send(&mut stream, &decision.as_ref().map(|_| ())).await?;
         Ok::<_, DialError>(decision?)
     };
-    match tokio::time::timeout(PATIENCE, exchange).await {
-        Ok(Ok(accepted)) => Some((stream, accepted)),
-        Ok(Err(error)) => {
-            tracing::debug!(%error, "refused an internal connection");
-            None
+    let accepted =
+        exchange.await.inspect_err(|error| tracing::debug!(%error, "refused an internal connection"));
+    Some((stream, accepted.ok()?))
+}
+
+async fn authenticate(security: &Security, stream: &mut Stream) -> io::Result<Result<Hello, Refusal>> {
+    let purpose = stream.read_u8().await?;
+    let opening: Opening = message::receive(stream, MAX_HELLO).await?;
+    let (guard, denial, reason) = match (&security.secret, opening.nonce) {
+        _ if security.acceptor.is_some() && !matches!(stream, Stream::Secured(_)) => {
+            (Guard::Tls, Denial::TlsNeeded, "it does not speak TLS")
         }
-        Err(_) => None,
-    }
+        (None, None) => return Ok(Ok(opening.hello)),
+        (Some(_), None) => (Guard::Secret, Denial::SecretNeeded, "it has no secret"),
+        (None, Some(_)) => {
+            (Guard::Secret, Denial::NoSecret, "it has a secret, and this node has no --secret-file")
+        }
+        (Some(secret), Some(theirs)) => {
+            let ours = nonce()?;
+            let [caller, node] = claims(stream, purpose, theirs, ours);
+            message::send(stream, &Ok::<_, Refusal>(ours)).await?;
+            // The caller goes first, so that merely connecting yields nothing to test guesses against.
+            if secret.accepts(&caller, &message::receive::<Vec<u8>>(stream, MAX_HELLO).await?) {
+                message::send(stream, &Ok::<_, Refusal>(secret.prove(&node))).await?;
+                return Ok(Ok(opening.hello));
+            }
+            (Guard::Secret, Denial::WrongSecret, "its secret is wrong")
+        }
+    };
+    guard.refused(&stream.peer(), reason);
+    Ok(Err(denial.into()))
 }

@@ -1,21 +1,22 @@
-//! Listening sockets, and the limit on how many connections they admit.
+//! Listening sockets.
 
+use std::fs::Permissions;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileTypeExt;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpSocket, UnixListener, lookup_host};
+use futures_util::FutureExt;
+use rustix::io::Errno;
+use socket2::{SockAddr, Socket, Type};
+use tokio::net::{TcpListener, UnixListener, lookup_host};
 
-use super::{Address, Stream};
-use crate::protocol::reply;
+use super::files;
+use super::security::Guard;
+use super::{Address, Stream, takeover};
 
-const BACKLOG: u32 = 4096;
+const BACKLOG: i32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 pub enum Listener {
@@ -28,6 +29,12 @@ pub enum Listener {
 
 impl Listener {
     pub async fn bind(address: &Address) -> io::Result<Self> {
+        Self::bind_with_mode(address, None).await
+    }
+
+    /// A Unix socket has its `mode` before anyone can connect to it.
+    pub async fn bind_with_mode(address: &Address, mode: Option<u32>) -> io::Result<Self> {
+        files::keep_a_spare();
         match address {
             #[cfg(test)]
             Address::Tcp { port, .. } if turmoil::in_simulation() => Ok(Self::Simulated(
@@ -38,16 +45,14 @@ impl Listener {
                 let address =
                     lookup_host((host.as_str(), *port)).await?.min_by_key(|address| address.is_ipv6());
                 let address = address.ok_or_else(|| io::Error::other("the name has no address"))?;
-                let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-                socket.set_reuseaddr(true)?;
-                socket.bind(address)?;
-                Ok(Self::Tcp(socket.listen(BACKLOG)?))
+                let listener = TcpListener::from_std(listen(&address.into(), None)?.into())?;
+                takeover::enter(listener.as_fd())?;
+                Ok(Self::Tcp(listener))
             }
             Address::Unix(path) => {
-                if is_abandoned_socket(path) {
-                    std::fs::remove_file(path)?;
-                }
-                Ok(Self::Unix(UnixListener::bind(path)?, path.clone()))
+                let listener = UnixListener::from_std(listen(&SockAddr::unix(path)?, mode)?.into())?;
+                takeover::enter(listener.as_fd())?;
+                Ok(Self::Unix(listener, path.clone()))
             }
         }
     }
@@ -62,23 +67,31 @@ impl Listener {
         }
     }
 
-    /// Rides out failures, such as having no file descriptor to spare.
+    /// Rides out failures. With no file descriptor to spare, it closes new connections until there is one.
     pub async fn accept(&self) -> Stream {
+        takeover::own_turn().await;
         loop {
-            let accepted = match self {
-                Self::Tcp(listener) => listener.accept().await.map(|(stream, _)| Stream::tcp(stream).ok()),
-                Self::Unix(listener, _) => {
-                    listener.accept().await.map(|(stream, _)| Some(Stream::Unix(stream)))
+            match self.accept_one().await {
+                Ok(Some(stream)) => {
+                    // Lets the connections before this one be sorted, and closed, before more are taken.
+                    if stream.is_on_reserve() {
+                        tokio::task::yield_now().await;
+                    }
+                    return stream;
                 }
-                #[cfg(test)]
-                Self::Simulated(listener) => {
-                    listener.accept().await.map(|(stream, _)| Some(Stream::Simulated(stream)))
-                }
-            };
-            match accepted {
-                Ok(Some(stream)) => return stream,
                 Ok(None) => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
+                    match files::with_the_spare(|| {
+                        self.accept_one().now_or_never().map(|shed| shed.map(drop))
+                    }) {
+                        Some(Ok(())) => {
+                            Guard::Files.refused("unknown", "this process has no file descriptor left")
+                        }
+                        Some(Err(_)) => tokio::time::sleep(ACCEPT_PAUSE).await,
+                        None => {}
+                    }
+                }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -86,71 +99,56 @@ impl Listener {
             }
         }
     }
+
+    /// `None` for a connection that was gone before it could be set up.
+    async fn accept_one(&self) -> io::Result<Option<Stream>> {
+        Ok(match self {
+            Self::Tcp(listener) => Stream::tcp(listener.accept().await?.0).ok(),
+            Self::Unix(listener, _) => Some(Stream::Unix(listener.accept().await?.0)),
+            #[cfg(test)]
+            Self::Simulated(listener) => Some(Stream::Simulated(listener.accept().await?.0)),
+        })
+    }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
-            let _ = std::fs::remove_file(path);
+        match self {
+            Self::Tcp(listener) => _ = takeover::strike(listener.as_raw_fd()),
+            Self::Unix(listener, path) if takeover::strike(listener.as_raw_fd()) => {
+                _ = std::fs::remove_file(path)
+            }
+            _ => {}
         }
     }
+}
+
+/// The predecessor's socket at `address`, or else a new one.
+fn listen(address: &SockAddr, mode: Option<u32>) -> io::Result<OwnedFd> {
+    let path = address.as_pathname();
+    let socket = match takeover::claim(address) {
+        Some(socket) => socket,
+        None => {
+            let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+            match path {
+                Some(path) if is_abandoned_socket(path) => std::fs::remove_file(path)?,
+                Some(_) => {}
+                None => socket.set_reuse_address(true)?,
+            }
+            socket.bind(address)?;
+            socket
+        }
+    };
+    if let Some((path, mode)) = path.zip(mode) {
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+    }
+    socket.set_nonblocking(true)?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
 }
 
 fn is_abandoned_socket(path: &Path) -> bool {
     path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
         && std::os::unix::net::UnixStream::connect(path)
             .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-}
-
-/// Lets the process open as many files as its hard limit allows.
-pub fn raise_file_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-}
-
-/// Counts client connections against a limit.
-#[derive(Debug, Default)]
-pub struct Admission {
-    limit: AtomicUsize,
-    pub open: AtomicUsize,
-    pub accepted: AtomicU64,
-    pub rejected: AtomicU64,
-}
-
-/// One open connection's place in the count.
-pub struct Permit(Arc<Admission>);
-
-impl Admission {
-    pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), ..Self::default() })
-    }
-
-    pub fn limit(&self) -> usize {
-        self.limit.load(Relaxed)
-    }
-
-    /// Connections that are already open stay.
-    pub fn set_limit(&self, limit: usize) {
-        self.limit.store(limit, Relaxed);
-    }
-
-    /// Past the limit, tells the client so and returns `None`.
-    pub async fn admit(self: &Arc<Self>, stream: &mut Stream) -> Option<Permit> {
-        let is_full = self.open.fetch_add(1, Relaxed) >= self.limit();
-        let permit = Permit(self.clone());
-        if is_full {
-            drop(permit);
-            self.rejected.fetch_add(1, Relaxed);
-            let _ = tokio::time::timeout(ACCEPT_PAUSE, stream.write_all(reply::TOO_MANY_CONNECTIONS)).await;
-            return None;
-        }
-        self.accepted.fetch_add(1, Relaxed);
-        Some(permit)
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.open.fetch_sub(1, Relaxed);
-    }
 }

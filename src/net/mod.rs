@@ -2,32 +2,47 @@
 //! The simulation replaces these here, and nowhere else.
 
 mod address;
+mod admission;
 pub mod clock;
 mod connection;
 mod counter;
+mod files;
+mod gate;
 pub mod handshake;
 mod input;
 mod listener;
+mod login;
 pub mod message;
 mod output;
 mod poller;
 pub mod scrape;
 mod secret;
+pub mod security;
 mod slab;
 mod stream;
+mod takeover;
 mod tasks;
+pub mod tls;
+mod vigil;
+mod watched;
 
 pub use address::Address;
+pub use admission::{Admission, Permit};
 pub use connection::{Buffers, Connection, MAX_BUFFERED, heaviest};
 pub use counter::{Counter, Traffic, hot_keys, process_stats};
+pub use files::raise_file_limit;
+pub use gate::{Gate, Lobby, secure};
 pub use input::{Chunks, Filled, Input};
-pub use listener::{Admission, Listener, Permit, raise_file_limit};
+pub use listener::Listener;
+pub use login::Logins;
 pub use output::Output;
 pub use poller::Poller;
 pub use secret::Secret;
 pub use slab::Slab;
 pub use stream::{Detached, Stream};
+pub use takeover::Takeover;
 pub use tasks::{Task, Threads, Workers, spawn};
+pub use vigil::{Doing, Vigil};
 
 /// A number that no other process can guess, or the next in the simulation's seeded sequence.
 pub fn random() -> u64 {

@@ -47,6 +47,14 @@ impl Secret {
     pub fn matches(&self, token: &[u8]) -> bool {
         hmac::verify(&self.key, token, self.token.as_ref()).is_ok()
     }
+
+    pub(super) fn prove(&self, claim: &[u8]) -> Vec<u8> {
+        hmac::sign(&self.key, claim).as_ref().to_vec()
+    }
+
+    pub(super) fn accepts(&self, claim: &[u8], proof: &[u8]) -> bool {
+        hmac::verify(&self.key, claim, proof).is_ok()
+    }
 }
 
 impl std::fmt::Debug for Secret {

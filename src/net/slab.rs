@@ -35,6 +35,12 @@ impl<T> Slab<T> {
         self.entries.get_mut(index as usize)?.take().inspect(|_| self.free.push(index))
     }
 
+    pub fn retain(&mut self, mut keep: impl FnMut(&mut T) -> bool) {
+        for (index, entry) in (0..).zip(&mut self.entries) {
+            self.free.extend(entry.take_if(|value| !keep(value)).map(|_| index));
+        }
+    }
+
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.entries.iter_mut().flatten()
     }

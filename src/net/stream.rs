@@ -1,22 +1,30 @@
 //! A connected socket of any kind.
 
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use rustix::net::{RecvFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::Address;
+use super::files;
+use super::tls::Secured;
 
 /// How long a connection is silent before the kernel checks that its peer still exists.
 const KEEPALIVE: Duration = Duration::from_secs(60);
+/// How long a caller that was refused has to read why.
+const PARTING: Duration = Duration::from_millis(250);
 
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Secured(Box<Secured<Stream>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
@@ -25,6 +33,7 @@ pub enum Stream {
 pub enum Detached {
     Tcp(std::net::TcpStream),
     Unix(std::os::unix::net::UnixStream),
+    Secured(Box<Secured<Detached>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
@@ -34,6 +43,7 @@ macro_rules! each {
         match $stream {
             Stream::Tcp($inner) => $call,
             Stream::Unix($inner) => $call,
+            Stream::Secured($inner) => $call,
             #[cfg(test)]
             Stream::Simulated($inner) => $call,
         }
@@ -58,22 +68,66 @@ impl Stream {
         Ok(Self::Tcp(stream))
     }
 
-    /// Waits for the first byte and leaves it unread. `None` if the peer closed, or on a Unix socket.
+    /// Waits for the first byte and leaves it unread. `None` if the peer closed.
     pub async fn peek(&mut self) -> io::Result<Option<u8>> {
         let mut byte = [0];
         let count = match self {
             Self::Tcp(stream) => stream.peek(&mut byte).await?,
-            Self::Unix(_) => 0,
+            Self::Unix(stream) => {
+                stream
+                    .async_io(Interest::READABLE, || Ok(recv(&*stream, &mut byte, RecvFlags::PEEK)?.0))
+                    .await?
+            }
+            Self::Secured(stream) => {
+                return poll_fn(|context| {
+                    stream.poll_plaintext(context).map_ok(|text| text.first().copied())
+                })
+                .await;
+            }
             #[cfg(test)]
             Self::Simulated(stream) => stream.peek(&mut byte).await?,
         };
         Ok((count == 1).then_some(byte[0]))
     }
 
+    /// Who is at the other end, for a log.
+    pub fn peer(&self) -> String {
+        match self {
+            Self::Tcp(stream) => {
+                stream.peer_addr().map_or_else(|_| "gone".to_owned(), |peer| peer.to_string())
+            }
+            Self::Secured(stream) => stream.socket.peer(),
+            _ => "local".to_owned(),
+        }
+    }
+
+    /// Whether it has one of the file descriptors that are kept from clients.
+    pub fn is_on_reserve(&self) -> bool {
+        match self {
+            Self::Tcp(stream) => files::is_on_reserve(stream.as_raw_fd()),
+            Self::Unix(stream) => files::is_on_reserve(stream.as_raw_fd()),
+            Self::Secured(stream) => stream.socket.is_on_reserve(),
+            #[cfg(test)]
+            Self::Simulated(_) => false,
+        }
+    }
+
+    /// Says why the connection is closed, and waits briefly for the peer to close too: closing over unread
+    /// input resets the connection, and the reason could be lost.
+    pub async fn refuse(&mut self, reason: &[u8]) {
+        let part = async {
+            self.write_all(reason).await?;
+            self.shutdown().await?;
+            tokio::io::copy(&mut self.take(2 << 20), &mut tokio::io::sink()).await
+        };
+        let _ = tokio::time::timeout(PARTING, part).await;
+    }
+
     pub fn detach(self) -> io::Result<Detached> {
         Ok(match self {
             Self::Tcp(stream) => Detached::Tcp(stream.into_std()?),
             Self::Unix(stream) => Detached::Unix(stream.into_std()?),
+            Self::Secured(stream) => Detached::Secured(stream.move_socket(Self::detach)?),
             #[cfg(test)]
             Self::Simulated(stream) => Detached::Simulated(stream),
         })
@@ -86,6 +140,7 @@ impl Detached {
         Ok(match self {
             Self::Tcp(stream) => Stream::Tcp(TcpStream::from_std(stream)?),
             Self::Unix(stream) => Stream::Unix(UnixStream::from_std(stream)?),
+            Self::Secured(stream) => Stream::Secured(stream.move_socket(Self::attach)?),
             #[cfg(test)]
             Self::Simulated(stream) => Stream::Simulated(stream),
         })

@@ -9,6 +9,8 @@ use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
+use super::Stream;
+
 /// A running task, which is stopped when this is dropped.
 #[must_use]
 pub struct Task(Option<AbortHandle>);
@@ -83,6 +85,21 @@ impl Workers {
     /// Starts a task on each worker in turn.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> Task {
         self.spawn_on(self.turn.fetch_add(1, Relaxed) % self.count(), task)
+    }
+
+    /// Lends a stream to a worker for work that would hold up the calling thread, such as a TLS handshake.
+    pub async fn lend<F>(
+        &self,
+        stream: Stream,
+        work: impl FnOnce(Stream) -> F + Send + 'static,
+    ) -> Option<Stream>
+    where
+        F: Future<Output = Option<Stream>> + Send,
+    {
+        let (stream, (give_back, given_back)) = (stream.detach().ok()?, oneshot::channel());
+        let work = async move { work(stream.attach().ok()?).await?.detach().ok() };
+        let _task = self.spawn(async move { drop(give_back.send(work.await)) });
+        given_back.await.ok()??.attach().ok()
     }
 }
 

@@ -10,7 +10,7 @@ use super::shared::Shared;
 use super::stream::{LONGEST_WAIT, Waits};
 use super::worker::{Context, Next};
 use crate::net::clock::{self, Moment};
-use crate::net::{Connection, Output, Permit, process_stats};
+use crate::net::{Connection, Doing, Output, Permit, Vigil, process_stats};
 use crate::placement::KeyHash;
 use crate::protocol::binary::{MAGIC, Translated, Translator};
 use crate::protocol::link::Status;
@@ -34,6 +34,7 @@ pub struct Plain {
     /// Since when it has waited for backups, or for its next request to be servable.
     waiting_since: Option<Moment>,
     parked_since: Option<Moment>,
+    vigil: Vigil,
 }
 
 /// A binary request as text, and its reply as text.
@@ -57,7 +58,14 @@ impl Plain {
             waits,
             waiting_since: None,
             parked_since: None,
+            vigil: Vigil::default(),
         }
+    }
+
+    pub fn is_overdue(&mut self, connection: &Connection, now: Moment) -> bool {
+        let is_owed = self.waiting_since.or(self.parked_since).is_some();
+        let has_part = self.is_starved && !(connection.input.bytes().is_empty() && self.parser.is_at_line());
+        self.vigil.is_overdue(connection, Doing::of(is_owed, has_part, connection), now)
     }
 
     pub fn serve(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {

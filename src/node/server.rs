@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
 use tokio::task::coop::unconstrained;
+use tokio::time::timeout;
 
 use super::counters::Counters;
 use super::link::{Link, Succession};
@@ -17,8 +19,13 @@ use super::shared::{Hosting, Shared};
 use super::worker::{self, Peer};
 use crate::cluster::{self, Agent, Disk, Ending, Lease};
 use crate::net::handshake::{Hello, Purpose, Refusal, Session, greet};
-use crate::net::{self, Admission, Detached, Listener, Stream, Task, Traffic, Workers, clock};
+use crate::net::security::{Guard, Security};
+use crate::net::{self, Admission, Detached, Listener, Stream, Task, Traffic, Workers, clock, tls};
+use crate::protocol::reply;
 use crate::store::{Memory, Mixer};
+
+/// How long a node that has no room for another client waits for a caller to show that it is a peer.
+const FULL_PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -127,23 +134,67 @@ impl Door {
     }
 
     async fn sort(self: Arc<Self>, mut stream: Stream) {
-        let Ok(Some(byte)) = stream.peek().await else { return };
+        let (admission, security) = (&self.node.counters.admission, Security::get());
+        // A client that need not log in may rightly say nothing for long, so it is counted as a client meanwhile.
+        if security.is_open()
+            && let Some(_permit) = admission.reserve(&stream)
+            && !speaks_within(&mut stream, security.idle_timeout).await
+        {
+            return;
+        }
         // Boxed, so that a connection that has sent nothing yet costs little.
-        Box::pin(self.welcome(stream, Purpose::of(byte))).await;
+        Box::pin(async {
+            if let Some((stream, hello)) =
+                admission.lobby.receive(stream, |stream| self.welcome(stream)).await
+            {
+                self.agent.clone().converse(stream, hello).await;
+            }
+        })
+        .await;
     }
 
-    async fn welcome(&self, mut stream: Stream, purpose: Option<Purpose>) -> Option<()> {
+    /// Finds out who has connected. A control connection is returned, and any other goes to a worker.
+    async fn welcome(&self, mut stream: Stream) -> Option<(Stream, Hello)> {
+        let (admission, security) = (&self.node.counters.admission, Security::get());
+        if security.is_open() && !speaks_within(&mut stream, Some(FULL_PATIENCE)).await {
+            admission.reject(&mut stream).await;
+            return None;
+        }
+        let mut first = stream.peek().await.ok()??;
+        match &security.acceptor {
+            // A peer without TLS is told so in its own protocol.
+            Some(tls) if Purpose::of(first).is_none() => {
+                stream = self.node.workers.lend(stream, |stream| net::secure(tls, stream)).await?;
+                first = stream.peek().await.ok()??;
+            }
+            None if first == tls::FIRST_BYTE => {
+                Guard::Tls.refused(&stream.peer(), "it speaks TLS, and this node has no --cluster-tls-cert");
+                stream.refuse(reply::ERROR).await;
+                return None;
+            }
+            _ => {}
+        }
         let session = |hello: &Hello| {
             self.agent.admits(hello).and(hello.session.ok_or_else(|| Refusal::Other("no session".to_owned())))
         };
-        match purpose {
+        match Purpose::of(first) {
             None => {
-                let permit = self.node.counters.admission.admit(&mut stream).await?;
-                self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)))
+                if let Some(logins) = &security.logins {
+                    stream = self.node.workers.lend(stream, |stream| logins.demand(stream)).await?;
+                } else if security.secret.is_some() {
+                    Guard::Secret.refused(
+                        &stream.peer(),
+                        "it is a memcached client, and this node has no --auth-file",
+                    );
+                    stream.refuse(b"CLIENT_ERROR unauthenticated\r\n").await;
+                    return None;
+                }
+                let permit = admission.admit(&mut stream).await?;
+                self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)));
             }
             Some(Purpose::Link) => {
                 let (stream, link) = greet(stream, |hello| self.succeed(session(hello)?)).await?;
-                self.hand_to_worker(stream, Peer::Link(Box::new(link)))
+                self.hand_to_worker(stream, Peer::Link(Box::new(link)));
             }
             Some(Purpose::Stream) => {
                 let admit = |session| {
@@ -161,15 +212,12 @@ impl Door {
                     }
                 };
                 self.node.workers.spawn(receive).detach();
-                Some(())
             }
             Some(Purpose::Control) => {
-                let (stream, hello) =
-                    greet(stream, |hello| self.agent.admits(hello).map(|()| *hello)).await?;
-                self.agent.clone().converse(stream, hello).await;
-                Some(())
+                return greet(stream, |hello| self.agent.admits(hello).map(|()| *hello)).await;
             }
         }
+        None
     }
 
     /// Makes this connection the newest of its link.
@@ -191,5 +239,16 @@ impl Door {
         self.workers[self.turn.fetch_add(1, Relaxed) % self.workers.len()]
             .send((stream.detach().ok()?, peer))
             .ok()
+    }
+}
+
+/// Whether the caller sends a byte, or leaves, in time.
+async fn speaks_within(stream: &mut Stream, limit: Option<Duration>) -> bool {
+    match limit {
+        Some(limit) => Box::pin(timeout(limit, stream.peek())).await.is_ok(),
+        None => {
+            let _ = stream.peek().await;
+            true
+        }
     }
 }

@@ -12,13 +12,17 @@ use super::link::Link;
 use super::plain::Plain;
 use super::shared::Shared;
 use super::stream::Waits;
-use crate::net::{Buffers, Connection, Detached, MAX_BUFFERED, Poller, Slab, Traffic, clock, heaviest};
+use crate::net::{
+    Buffers, Connection, Detached, MAX_BUFFERED, Poller, Slab, Traffic, Vigil, clock, heaviest,
+};
 
 const TICK: Duration = Duration::from_millis(5);
 const WEIGHING: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Token {
+    /// Handled last, so that what has arrived is not overdue.
+    Vigil,
     Arrivals,
     Peer(u32),
     Tick,
@@ -65,6 +69,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
         (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(TICK)));
     let (mut tokens, mut ticking, mut is_armed, mut weighed) =
         (vec![Token::Arrivals], Vec::new(), false, clock::now());
+    let _vigil = Vigil::remind(poller.waker(Token::Vigil));
     loop {
         while let Some(token) = tokens.pop() {
             match token {
@@ -81,6 +86,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
                         tokens.push(Token::Peer(seats.insert_with(seat)));
                     }
                 }
+                Token::Vigil => close_overdue(&mut seats),
                 Token::Tick => {
                     is_armed = false;
                     for index in ticking.drain(..) {
@@ -114,6 +120,14 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
         }
         poller.wait(&mut tokens).await;
     }
+}
+
+fn close_overdue(seats: &mut Slab<Seat>) {
+    let now = clock::now();
+    seats.retain(|seat| match &mut seat.peer {
+        Peer::Plain(plain) => !plain.is_overdue(&seat.connection, now),
+        Peer::Link(_) => true,
+    });
 }
 
 fn shed(seats: &mut Slab<Seat>, context: &Context<'_>) {

@@ -89,6 +89,11 @@ impl Parser {
         if let State::Value { wanted } = self.state { wanted } else { 0 }
     }
 
+    /// Whether all of a request that has begun is still in the input, as against skipped or used.
+    pub fn is_at_line(&self) -> bool {
+        matches!(self.state, State::Line { .. })
+    }
+
     /// Returns how many bytes of `input` are used up, and the next event unless more bytes are needed.
     /// The following call must be given the bytes that were not used up, and any that came since.
     #[inline]
