@@ -30,6 +30,12 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         if let Some(mode) = listener.socket_mode {
             write!(out, ", mode {mode:03o}")?;
         }
+        if listener.gate.tls.is_some() {
+            write!(out, ", over TLS")?;
+        }
+        if listener.gate.logins.is_some() {
+            write!(out, ", with a login")?;
+        }
         if let Some(limit) = listener.max_connections {
             write!(out, ", at most {limit} connections")?;
         }
@@ -63,6 +69,9 @@ fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {
     write!(out, "  {} with {}", placement.distribution.name(), placement.hash.name())?;
     if let Some(tag) = placement.hash_tag {
         write!(out, ", hash tag {}", tag.escape_ascii())?;
+    }
+    if servers.tls.is_some() {
+        write!(out, ", over TLS")?;
     }
     let on = |flag| if flag { "on" } else { "off" };
     writeln!(out, ", rehash {}, scrub {}", on(servers.rehash), on(servers.scrub))?;

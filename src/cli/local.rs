@@ -7,7 +7,9 @@ use futures_util::stream::FuturesUnordered;
 
 use super::admin::Admin;
 use super::flags::{Proxying, Serving, Storing};
-use super::process::{Process, bind};
+use super::process::{Process, bind, bind_with_mode};
+use super::security::Listening;
+use super::shutdown::Stopping;
 use super::{Outcome, say};
 use crate::admin::Role;
 use crate::cluster::status::{NodeState, Status};
@@ -33,12 +35,16 @@ pub struct Args {
     #[command(flatten)]
     proxying: Proxying,
     #[command(flatten)]
+    stopping: Stopping,
+    #[command(flatten)]
+    listening: Listening,
+    #[command(flatten)]
     serving: Serving,
 }
 
 pub async fn run(args: Args) -> Outcome {
     let mut process = Process::start(&args.serving)?;
-    let (listener, address) = bind(&args.listen, "--listen").await?;
+    let (listener, address) = bind_with_mode(&args.listen, args.listening.socket_mode, "--listen").await?;
     let admin = Admin::bind(Role::Local, &process, &args.serving, &args.listen).await?;
     let (mut nodes, mut addrs) = (Vec::new(), Vec::new());
     for index in 0..args.nodes {
@@ -63,16 +69,19 @@ pub async fn run(args: Args) -> Outcome {
         ready = operator.wait(is_ready, |_| {}) => drop(ready?),
         () = process.signalled() => return Ok(()),
     }
-    let config = args.proxying.config(&args.serving, address.clone(), Backend::cluster(&addrs)?);
-    let proxy = Proxy::serve(config, vec![listener], &process.workers);
+    let mut config = args.proxying.config(&args.serving, address.clone(), Backend::cluster(&addrs)?);
+    args.listening.overrule(&mut config)?;
+    let mut proxy = Proxy::serve(config, vec![listener], &process.workers);
     say(format_args!("proxy listening on {address}"));
     addrs.iter().for_each(|addr| say(format_args!("node listening on {addr}")));
     let _admin = admin.serve(proxy.metrics(), nodes.iter().map(Node::metrics).collect());
     let mut endings: FuturesUnordered<_> = nodes.into_iter().map(async |node| node.ended().await).collect();
     loop {
         tokio::select! {
-            () = process.signalled() => return Ok(()),
+            () = process.signalled() => break,
             Some(ending) = endings.next() => if let Ending::Failed(reason) = ending { return Err(reason.into()) },
         }
     }
+    args.stopping.stop(&mut process, &mut proxy).await;
+    Ok(())
 }

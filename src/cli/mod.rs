@@ -13,6 +13,7 @@ mod process;
 mod proxy;
 mod scrub;
 mod security;
+mod shutdown;
 mod tables;
 
 use std::error::Error;

@@ -57,7 +57,17 @@ impl Process {
 
 /// Returns the listener and where it listens. An error names the address and the flag that sets it.
 pub async fn bind(address: &Address, flag: &str) -> Result<(Listener, Address), String> {
-    let bound = Listener::bind(address).await.and_then(|listener| Ok((listener.address()?, listener)));
+    bind_with_mode(address, None, flag).await
+}
+
+pub async fn bind_with_mode(
+    address: &Address,
+    mode: Option<u32>,
+    flag: &str,
+) -> Result<(Listener, Address), String> {
+    let bound = Listener::bind_with_mode(address, mode)
+        .await
+        .and_then(|listener| Ok((listener.address()?, listener)));
     bound.map(|(address, listener)| (listener, address)).map_err(|error| {
         match (error.kind(), address.port()) {
             (ErrorKind::AddrInUse, Some(port)) => {

@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -10,12 +11,14 @@ use tokio::time::sleep;
 
 use super::admin::Admin;
 use super::flags::{self, Proxying, Serving};
-use super::process::{Process, bind};
+use super::process::{Process, bind_with_mode};
+use super::security::{Listening, ServerTls};
+use super::shutdown::{Stopping, Succession};
 use super::{Outcome, say};
 use crate::admin::Role;
 use crate::config::{Backend, Config, Loaded};
 use crate::net::Address;
-use crate::proxy::{self, Proxy};
+use crate::proxy::Proxy;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:11211";
 /// A change counts once two looks in a row agree, so that a file is not read while it is being written.
@@ -37,8 +40,17 @@ pub struct Args {
     #[arg(long, env = "HASHMASK_CONFIG", value_name = "FILE")]
     #[arg(conflicts_with_all = ["max_item_size", "max_connections"])]
     config: Option<PathBuf>,
+    /// A Unix socket through which a new proxy, given the same, takes over this one's ports
+    #[arg(long, env = "HASHMASK_TAKEOVER", value_name = "PATH")]
+    takeover: Option<PathBuf>,
     #[command(flatten)]
     proxying: Proxying,
+    #[command(flatten)]
+    stopping: Stopping,
+    #[command(flatten)]
+    listening: Listening,
+    #[command(flatten)]
+    server_tls: ServerTls,
     #[command(flatten)]
     serving: Serving,
 }
@@ -53,14 +65,14 @@ pub async fn run(args: Args) -> Outcome {
             let backend =
                 if is_stock { Backend::servers(&args.servers) } else { Backend::cluster(&args.cluster) };
             let listen = args.listen.clone().map_or_else(|| DEFAULT_LISTEN.parse(), Ok)?;
-            args.proxying.config(&args.serving, listen, backend?)
+            args.guard(args.proxying.config(&args.serving, listen, backend?))?
         }
     };
+    let mut succession = Succession::begin(args.takeover.as_ref()).await?;
     let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
     let flag = if args.config.is_some() && args.listen.is_none() { "the file's listen" } else { "--listen" };
     for settings in &config.listeners {
-        let (listener, address) = bind(&settings.address, flag).await?;
-        proxy::set_mode(settings).map_err(|error| format!("cannot set the mode of {address}: {error}"))?;
+        let (listener, address) = bind_with_mode(&settings.address, settings.socket_mode, flag).await?;
         listeners.push(listener);
         addresses.push(address);
     }
@@ -69,14 +81,34 @@ pub async fn run(args: Args) -> Outcome {
         Admin::bind(Role::Proxy, &process, &args.serving, &first_tcp.unwrap_or(&config.listeners[0]).address)
             .await?;
     let mut proxy = Proxy::serve(config, listeners, &process.workers);
+    tokio::select! {
+        outcome = succession.take_over(&proxy) => outcome?,
+        () = process.signalled() => return Ok(()),
+    }
     announce(addresses);
-    let _admin = admin.serve(proxy.metrics(), Vec::new());
-    loop {
-        tokio::select! {
-            () = process.signalled() => return Ok(()),
-            () = source.changed() => args.reload(&mut proxy).await,
+    let admin = admin.serve(proxy.metrics(), Vec::new());
+    let reload = async {
+        loop {
+            source.changed().await;
+            args.reload(&mut proxy).await;
+        }
+    };
+    tokio::select! {
+        _ = reload => {}
+        () = process.signalled() => {}
+        () = succession.succeeded() => tracing::info!("a new proxy has taken over; finishing what is in flight"),
+    }
+    if process.stopping.load(Relaxed) {
+        // From here on, a successor would be given ports that are about to close.
+        drop(succession);
+        args.stopping.stop(&mut process, &mut proxy).await;
+    } else {
+        args.stopping.finish(&mut proxy).await;
+        if let Some(admin) = admin {
+            admin.finish().await;
         }
     }
+    Ok(())
 }
 
 fn announce(addresses: Vec<Address>) {
@@ -98,6 +130,12 @@ impl Args {
             }
         }
         self.proxying.overrule(&mut config);
+        self.guard(config)
+    }
+
+    fn guard(&self, mut config: Config) -> Result<Config, String> {
+        self.listening.overrule(&mut config)?;
+        self.server_tls.overrule(&mut config)?;
         Ok(config)
     }
 

@@ -11,7 +11,7 @@ use crate::proxy::{DEFAULT_SCRUB_RATE, Scrub, Tally};
 
 const DEFAULT_RATE: NonZero<u32> = NonZero::new(DEFAULT_SCRUB_RATE).unwrap();
 
-/// Unlike the proxy's, these flags read no variables: what is deleted is said on the command line.
+/// Unlike the proxy's, the flags that choose servers read no variables: what is deleted is said on the command line.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).args(["servers", "config"]))]
 pub struct Args {
@@ -30,13 +30,16 @@ pub struct Args {
     /// The most deletes in a second
     #[arg(long, value_name = "N", default_value_t = DEFAULT_RATE)]
     rate: NonZero<u32>,
+    #[command(flatten)]
+    tls: super::security::ServerTls,
 }
 
 pub async fn run(args: Args) -> Outcome {
-    let servers = match (&args.config, Backend::servers(&args.servers)) {
+    let mut servers = match (&args.config, Backend::servers(&args.servers)) {
         (Some(path), _) => choose(&Config::load(path)?.config, args.pool.as_deref())?,
         (None, backend) => backend?.stock().cloned().ok_or("--servers names no servers")?,
     };
+    servers.tls = args.tls.connector()?.or(servers.tls);
     let scrub = Scrub::new(&servers, (!args.dry_run).then_some(args.rate.get())).await;
     let mut failures = 0;
     for index in scrub.targets() {

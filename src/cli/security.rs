@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 
-use crate::config::units;
+use crate::config::{Backend, Config, units, values};
 use crate::net::security::Security;
 use crate::net::tls::{Acceptor, Connector, Identity};
 use crate::net::{Address, Logins, Secret};
@@ -57,6 +57,42 @@ pub struct Guarding {
     idle_timeout: Duration,
 }
 
+/// For a proxy's listeners.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct Listening {
+    /// Make clients use TLS, with the certificate chain in this PEM file
+    #[arg(long, env = "HASHMASK_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, env = "HASHMASK_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Refuse clients without a certificate from one of the authorities in this file
+    #[arg(long, env = "HASHMASK_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    tls_client_ca: Option<PathBuf>,
+    /// A Unix socket's permissions, in octal, like 660 [default: by the umask]
+    #[arg(long, env = "HASHMASK_SOCKET_MODE", value_name = "MODE", value_parser = values::socket_mode)]
+    pub socket_mode: Option<u32>,
+}
+
+/// For connections to stock servers.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct ServerTls {
+    /// Use TLS to stock servers, trusting the authorities in this PEM file
+    #[arg(long, env = "HASHMASK_SERVER_TLS_CA", value_name = "FILE")]
+    server_tls_ca: Option<PathBuf>,
+    /// The certificate chain to show to them
+    #[arg(long, env = "HASHMASK_SERVER_TLS_CERT", value_name = "FILE", requires = "server_tls_ca")]
+    server_tls_cert: Option<PathBuf>,
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, env = "HASHMASK_SERVER_TLS_KEY", value_name = "FILE", requires = "server_tls_cert")]
+    server_tls_key: Option<PathBuf>,
+    /// The name that every server's certificate is for [default: the host in its address]
+    #[arg(long, env = "HASHMASK_SERVER_TLS_NAME", value_name = "NAME", requires = "server_tls_ca")]
+    server_tls_name: Option<String>,
+}
+
 fn deadline(text: &str) -> Result<Duration, String> {
     let range = Duration::from_millis(100)..=Duration::from_secs(30 * 86_400);
     Some(units::duration(text)?)
@@ -69,7 +105,7 @@ fn optional_deadline(text: &str) -> Result<Duration, String> {
 }
 
 fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<Identity> {
-    cert.as_ref().map(|cert| Identity { cert: cert.clone(), key: key.as_ref().unwrap_or(cert).clone() })
+    cert.clone().map(|cert| Identity::new(cert, key.clone()))
 }
 
 impl Credentials {
@@ -139,6 +175,49 @@ impl Guarding {
             }
             Ok(())
         }
+    }
+}
+
+impl Listening {
+    /// A flag that is given counts for every listener, as does `--auth-file`.
+    pub fn overrule(&self, config: &mut Config) -> Result<(), String> {
+        let identity = identity(&self.tls_cert, &self.tls_key);
+        let tls = identity.map(|identity| Acceptor::new(identity, self.tls_client_ca.clone())).transpose()?;
+        if self.socket_mode.is_some()
+            && config.listeners.iter().all(|listener| listener.address.port().is_some())
+        {
+            return Err("--socket-mode is for a Unix socket, and no listener is one".to_owned());
+        }
+        for listener in &mut config.listeners {
+            listener.gate.tls = tls.clone().or(listener.gate.tls.take());
+            listener.gate.logins = Security::get().logins.clone().or(listener.gate.logins.take());
+            listener.socket_mode = self.socket_mode.or(listener.socket_mode);
+        }
+        Ok(())
+    }
+}
+
+impl ServerTls {
+    pub fn connector(&self) -> Result<Option<Connector>, String> {
+        let (identity, name) =
+            (identity(&self.server_tls_cert, &self.server_tls_key), self.server_tls_name.as_deref());
+        self.server_tls_ca.clone().map(|ca| Connector::new(ca, identity, name)).transpose()
+    }
+
+    /// The flags count for every pool of stock servers.
+    pub fn overrule(&self, config: &mut Config) -> Result<(), String> {
+        let Some(connector) = self.connector()? else { return Ok(()) };
+        if config.pools.iter().all(|pool| pool.backend.stock().is_none()) {
+            return Err(
+                "--server-tls-ca is for stock servers; for a cluster, give --cluster-tls-ca".to_owned()
+            );
+        }
+        for pool in &mut config.pools {
+            if let Backend::Servers(servers) = &mut pool.backend {
+                servers.tls = Some(connector.clone());
+            }
+        }
+        Ok(())
     }
 }
 

@@ -1,6 +1,7 @@
 //! A proxy's settings: one validated `Config`, from flags, a TOML file or twemproxy's YAML.
 
 mod draft;
+mod guards;
 mod native;
 #[cfg(test)]
 mod tests;
@@ -8,7 +9,7 @@ pub mod text;
 mod tree;
 mod twemproxy;
 pub mod units;
-mod values;
+pub mod values;
 mod yaml;
 
 use std::collections::HashSet;
@@ -17,7 +18,8 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::net::Address;
+use crate::net::tls::Connector;
+use crate::net::{Address, Gate};
 use crate::placement::ring::{Distribution, Ring};
 
 const MAX_FILE_MIB: u64 = 4;
@@ -48,6 +50,7 @@ pub struct Listener {
     pub max_connections: Option<usize>,
     /// The permissions of a Unix socket.
     pub socket_mode: Option<u32>,
+    pub gate: Gate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,6 +88,7 @@ pub struct Servers {
     pub failure_limit: u32,
     /// How long a down server is left alone before it is probed.
     pub retry_after: Duration,
+    pub tls: Option<Connector>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -136,6 +140,7 @@ impl Config {
             routes: Vec::new(),
             max_connections: None,
             socket_mode: None,
+            gate: Gate::default(),
         };
         let pool = Pool {
             name: "default".to_owned(),
@@ -215,6 +220,7 @@ impl Servers {
             scrub: false,
             failure_limit: 2,
             retry_after: Duration::from_secs(1),
+            tls: None,
         }
     }
 }

@@ -8,7 +8,9 @@ use toml::de::{DeTable, DeValue};
 use super::draft::{self, Draft};
 use super::text::Lines;
 use super::tree::{Kind, Node, Section, Value, boolean, number, one_of};
-use super::{Backend, DEFAULT_TIMEOUT, Listener, Loaded, Pool, Remark, Route, Servers, units, values};
+use super::{
+    Backend, DEFAULT_TIMEOUT, Listener, Loaded, Pool, Remark, Route, Servers, guards, units, values,
+};
 use crate::net::Address;
 use crate::placement::ring::{Distribution, MAX_POINTS, Placement, Server};
 use crate::protocol::{LARGEST_ITEM, MAX_KEY};
@@ -17,8 +19,20 @@ const FILE: Kind = Kind {
     what: "the top of the file",
     keys: &["listeners", "pools", "max-item-size", "max-connections", "disable-flush-all"],
 };
-const LISTENER: Kind =
-    Kind { what: "a listener", keys: &["listen", "pool", "routes", "max-connections", "socket-mode"] };
+const LISTENER: Kind = Kind {
+    what: "a listener",
+    keys: &[
+        "listen",
+        "pool",
+        "routes",
+        "max-connections",
+        "socket-mode",
+        "tls-cert",
+        "tls-key",
+        "tls-client-ca",
+        "auth-file",
+    ],
+};
 const POOL: Kind = Kind {
     what: "a pool",
     keys: &[
@@ -34,6 +48,10 @@ const POOL: Kind = Kind {
         "scrub",
         "failure-limit",
         "retry-after",
+        "tls-ca",
+        "tls-cert",
+        "tls-key",
+        "tls-name",
     ],
 };
 const CLUSTER: Kind = Kind { what: "a cluster's pool", keys: &["cluster", "timeout", "on-read-error"] };
@@ -105,6 +123,7 @@ fn listener(node: &Node, draft: &Draft<'_>) -> Result<Listener, Remark> {
         routes,
         max_connections: section.get("max-connections", connections)?,
         socket_mode,
+        gate: guards::gate(&section)?,
     })
 }
 
@@ -128,6 +147,7 @@ fn pool(name: &str, node: &Node, draft: &mut Draft<'_>) -> Result<Pool, Remark> 
                     .get("failure-limit", number(1..=u32::MAX))?
                     .unwrap_or(defaults.failure_limit),
                 retry_after: section.get("retry-after", values::wait)?.unwrap_or(defaults.retry_after),
+                tls: guards::connector(&section)?,
                 ..defaults
             })
         }

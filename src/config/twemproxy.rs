@@ -49,7 +49,14 @@ pub fn read(root: &Node) -> Result<Loaded, Remark> {
             .filter(|&limit| limit > 0);
         draft.listeners.push((
             listen,
-            Listener { address, pool: index, routes: Vec::new(), max_connections: limit, socket_mode },
+            Listener {
+                address,
+                pool: index,
+                routes: Vec::new(),
+                max_connections: limit,
+                socket_mode,
+                gate: Default::default(),
+            },
         ));
 
         let timeout = section.get("timeout", milliseconds)?.filter(|timeout| !timeout.is_zero());

@@ -16,7 +16,7 @@ use super::tls::{Acceptor, Failure};
 const LOBBY_PLACES: usize = 4096;
 
 /// What a listener asks of its clients.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Gate {
     pub tls: Option<Acceptor>,
     pub logins: Option<Logins>,
@@ -85,6 +85,10 @@ impl Lobby {
         };
         guard.count();
         None
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().taken.is_empty()
     }
 
     fn enter(&self, is_on_reserve: bool) -> (Place<'_>, oneshot::Receiver<()>) {

@@ -69,9 +69,8 @@ impl Listener {
 
     /// Rides out failures. With no file descriptor to spare, it closes new connections until there is one.
     pub async fn accept(&self) -> Stream {
-        takeover::own_turn().await;
         loop {
-            match self.accept_one().await {
+            match takeover::in_turn(|| self.accept_one()).await {
                 Ok(Some(stream)) => {
                     // Lets the connections before this one be sorted, and closed, before more are taken.
                     if stream.is_on_reserve() {

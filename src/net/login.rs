@@ -31,7 +31,7 @@ const SASL_STEP: u8 = 0x22;
 const AUTH_ERROR: u16 = 0x20;
 
 /// Who may log in: a file of `user:password` lines.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Logins(Watched<Accounts>);
 
 /// Only keyed digests are kept and compared, so the time of a check says nothing of users or passwords.

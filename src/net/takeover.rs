@@ -38,7 +38,7 @@ struct Ledger {
 }
 
 static LEDGER: Mutex<Ledger> = Mutex::new(Ledger { inherited: Vec::new(), bound: None, is_shared: false });
-/// Connections are the predecessor's to accept.
+/// Connections are another process's to accept.
 static IS_HELD: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
 
 pub(super) fn claim(address: &SockAddr) -> Option<Socket> {
@@ -65,9 +65,19 @@ pub(super) fn strike(socket: RawFd) -> bool {
     !ledger.is_shared
 }
 
-pub(super) async fn own_turn() {
-    if *IS_HELD.borrow() {
-        let _ = IS_HELD.subscribe().wait_for(|is_held| !is_held).await;
+/// Runs `accept` only while connections are this process's to accept.
+pub(super) async fn in_turn<F: Future>(accept: impl Fn() -> F) -> F::Output {
+    if LEDGER.lock().bound.is_none() {
+        return accept().await;
+    }
+    let until = async |wanted: bool| drop(IS_HELD.subscribe().wait_for(|is_held| *is_held == wanted).await);
+    loop {
+        until(false).await;
+        tokio::select! {
+            biased;
+            () = until(true) => {}
+            accepted = accept() => return accepted,
+        }
     }
 }
 
@@ -110,13 +120,16 @@ impl Takeover {
         IS_HELD.send_replace(false);
     }
 
-    /// Waits until a successor is serving on this process's sockets.
+    /// Waits until a successor is serving on this process's sockets. No listener here accepts after that.
     pub async fn succeeded(&self) {
         loop {
             let Stream::Unix(successor) = self.listener.accept().await else { continue };
             LEDGER.lock().is_shared = true;
             match bequeath(successor).await {
-                Ok(READY) => return,
+                Ok(READY) => {
+                    IS_HELD.send_replace(true);
+                    return;
+                }
                 _ => tracing::warn!("a new process began to take over, and gave up; carrying on"),
             }
             LEDGER.lock().is_shared = false;

@@ -76,6 +76,8 @@ impl<T> PartialEq for Watched<T> {
     }
 }
 
+impl<T> Eq for Watched<T> {}
+
 impl<T> std::fmt::Debug for Watched<T> {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.paths.fmt(formatter)

@@ -12,7 +12,7 @@ use super::request::{END, Request, Shape, Stage};
 use super::router::Entrance;
 use super::window::Window;
 use super::worker::Core;
-use crate::net::Connection;
+use crate::net::{Connection, Vigil};
 use crate::protocol::link::Status;
 use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
 
@@ -45,6 +45,7 @@ pub struct Client {
     pub awaits_tick: bool,
     /// It has already waited in vain for a first map, so the rest of what it has sent need not.
     pub is_out_of_patience: bool,
+    pub vigil: Vigil,
     /// A key of the `get` being answered could not be read.
     get_has_failed: bool,
 }
@@ -79,6 +80,7 @@ impl Client {
             is_dirty: false,
             awaits_tick: false,
             is_out_of_patience: false,
+            vigil: Vigil::default(),
             get_has_failed: false,
         }
     }

@@ -8,6 +8,8 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
+use super::health::Server;
+use crate::net::tls::Connector;
 use crate::net::{Address, Stream};
 use crate::protocol::{MAX_LINE, reply, stock};
 
@@ -30,8 +32,12 @@ pub fn unexpected(line: &[u8]) -> String {
 }
 
 impl Console {
-    pub async fn open(address: &str, limit: Duration) -> Result<Self, String> {
-        Ok(Self { stream: BufReader::new(within(limit, Stream::connect(address)).await?), limit })
+    pub async fn open(address: &Address, tls: Option<&Connector>, limit: Duration) -> Result<Self, String> {
+        let stream = match tls {
+            Some(tls) => within(limit, tls.connect(&address.to_string())).await,
+            None => within(limit, Stream::connect(&address.to_string())).await,
+        };
+        Ok(Self { stream: BufReader::new(stream?), limit })
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), String> {
@@ -69,8 +75,8 @@ impl Console {
 }
 
 /// Connects, and has the server prove that it answers. Also says whether it speaks the meta protocol.
-pub async fn greet(address: &str) -> Result<(Stream, bool), String> {
-    let mut console = Console::open(address, GREETING_LIMIT).await?;
+pub async fn greet(server: &Server) -> Result<(Stream, bool), String> {
+    let mut console = server.console(GREETING_LIMIT).await?;
     let line = console.ask(b"version\r\n").await?;
     match line.strip_prefix(b"VERSION ") {
         Some(version) if console.stream.buffer().is_empty() => {

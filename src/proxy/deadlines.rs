@@ -45,6 +45,9 @@ impl Worker {
             self.swept = core.now;
             self.expire_requests();
             self.shed_clients();
+            if let Some(&since) = self.core.shared.finishing_since.get() {
+                self.see_off(since);
+            }
             self.retire_links();
             self.review_links();
         }

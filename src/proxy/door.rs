@@ -10,11 +10,11 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::server::Shared;
 use crate::config;
-use crate::net::{self, Address, Admission, Detached, Listener, Permit, Task};
+use crate::net::{self, Address, Admission, Detached, Gate, Listener, Permit, Stream, Task, Workers};
 
 pub enum Arrival {
     Client(Detached, Pass),
-    /// The config has changed.
+    /// The config has changed, or the proxy is finishing.
     News,
 }
 
@@ -30,9 +30,23 @@ pub struct Door {
     _task: Task,
 }
 
+/// The workers, as doors reach them.
+#[derive(Clone)]
+pub struct Crew {
+    pub senders: Arc<[UnboundedSender<Arrival>]>,
+    pub runtimes: Workers,
+}
+
+/// What lies behind one door.
+struct Hall {
+    id: u64,
+    admission: Arc<Admission>,
+    shared: Arc<Shared>,
+    workers: Crew,
+}
+
 pub async fn bind(settings: &config::Listener) -> io::Result<Listener> {
-    let listener = Listener::bind(&settings.address).await?;
-    set_mode(settings).map(|()| listener)
+    Listener::bind_with_mode(&settings.address, settings.socket_mode).await
 }
 
 pub fn set_mode(settings: &config::Listener) -> io::Result<()> {
@@ -47,12 +61,13 @@ impl Door {
         id: u64,
         listener: Listener,
         settings: &config::Listener,
-        shared: &Shared,
-        workers: &Arc<[UnboundedSender<Arrival>]>,
+        shared: &Arc<Shared>,
+        workers: &Crew,
     ) -> Self {
         let admission = Admission::new(settings.max_connections.unwrap_or(usize::MAX));
-        let limits = [admission.clone(), shared.admission.clone()];
-        Self { id, admission, _task: net::spawn(take_connections(id, listener, limits, workers.clone())) }
+        let hall =
+            Hall { id, admission: admission.clone(), shared: shared.clone(), workers: workers.clone() };
+        Self { id, admission, _task: net::spawn(take_connections(listener, hall.into())) }
     }
 
     pub fn set_limit(&self, settings: &config::Listener) {
@@ -60,22 +75,38 @@ impl Door {
     }
 }
 
-async fn take_connections(
-    id: u64,
-    listener: Listener,
-    [own, overall]: [Arc<Admission>; 2],
-    workers: Arc<[UnboundedSender<Arrival>]>,
-) {
-    for worker in workers.iter().cycle() {
-        let mut stream = listener.accept().await;
-        let Some(first) = own.admit(&mut stream).await else {
+async fn take_connections(listener: Listener, hall: Arc<Hall>) {
+    for worker in (0..hall.workers.senders.len()).cycle() {
+        let stream = listener.accept().await;
+        match hall.shared.board.setup().listener(hall.id).map(|settings| settings.gate.clone()) {
+            Some(gate) if gate.is_open() => hall.admit(stream, worker).await,
+            Some(gate) => net::spawn(hall.clone().question(stream, gate, worker)).detach(),
+            None => {}
+        }
+    }
+}
+
+impl Hall {
+    /// A stranger takes no client's place until it has passed the gate.
+    async fn question(self: Arc<Self>, stream: Stream, gate: Gate, worker: usize) {
+        let pass =
+            |stream| self.workers.runtimes.lend(stream, |stream| async move { gate.pass(stream).await });
+        if let Some(stream) = self.shared.admission.lobby.receive(stream, pass).await {
+            self.admit(stream, worker).await;
+        }
+    }
+
+    async fn admit(&self, mut stream: Stream, worker: usize) {
+        let overall = &self.shared.admission;
+        let Some(first) = self.admission.admit(&mut stream).await else {
             overall.rejected.fetch_add(1, Relaxed);
-            continue;
+            return;
         };
         if let Some(second) = overall.admit(&mut stream).await
             && let Ok(stream) = stream.detach()
         {
-            let _ = worker.send(Arrival::Client(stream, Pass { listener: id, _permits: [first, second] }));
+            let pass = Pass { listener: self.id, _permits: [first, second] };
+            let _ = self.workers.senders[worker].send(Arrival::Client(stream, pass));
         }
     }
 }

@@ -6,13 +6,12 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::console::Console;
 use super::errands::Errand;
+use super::health::Server;
 use super::pool::{Members, Pool};
 use super::routes::{Atlas, Routes};
 use crate::cluster::CallError;
 use crate::cluster::call::{Call, Introduction};
-use crate::net::Address;
 use crate::net::clock::{self, Moment};
 use crate::net::handshake::Hello;
 use crate::placement::{Bucket, KeyHash};
@@ -65,8 +64,7 @@ impl Errand {
         match &pool.members {
             Members::Cluster(atlas) => self.flush_cluster(&atlas.state, delay, clock::now() + limit).await,
             Members::Servers(stock) => {
-                let flush =
-                    stock.servers.iter().map(|server| flush_server(&server.state.address, delay, limit));
+                let flush = stock.servers.iter().map(|server| flush_server(&server.state, delay, limit));
                 together(&join_all(flush).await)
             }
         }
@@ -139,8 +137,8 @@ impl Errand {
 }
 
 /// A server that is marked down is tried too, since it may come back with its items.
-async fn flush_server(address: &Address, delay: i32, limit: Duration) -> &'static [u8] {
-    let Ok(mut console) = Console::open(&address.to_string(), limit).await else { return reply::UNAVAILABLE };
+async fn flush_server(server: &Server, delay: i32, limit: Duration) -> &'static [u8] {
+    let Ok(mut console) = server.console(limit).await else { return reply::UNAVAILABLE };
     let request = if delay > 0 { format!("flush_all {delay}\r\n") } else { "flush_all\r\n".to_owned() };
     let line = console.ask(request.as_bytes()).await.unwrap_or_default();
     [reply::OK, reply::FLUSH_DISABLED]

@@ -13,10 +13,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::console::{self, resolve};
+use super::console::{self, Console, resolve};
 use super::topology::Herald;
 use crate::config;
 use crate::net::Address;
+use crate::net::tls::Connector;
 
 const BETWEEN_LOOKUPS: Duration = Duration::from_secs(5);
 
@@ -29,6 +30,7 @@ pub struct Health {
 
 pub struct Server {
     pub address: Address,
+    tls: Option<Connector>,
     failure_limit: u32,
     retry_after: Duration,
     herald: Herald,
@@ -44,6 +46,7 @@ impl Server {
     pub fn new(address: Address, settings: &config::Servers, herald: Herald) -> Self {
         Self {
             address,
+            tls: settings.tls.clone(),
             failure_limit: settings.failure_limit,
             retry_after: settings.retry_after,
             herald,
@@ -54,6 +57,10 @@ impl Server {
             failures: AtomicU64::new(0),
             times_down: AtomicU64::new(0),
         }
+    }
+
+    pub async fn console(&self, limit: Duration) -> Result<Console, String> {
+        Console::open(&self.address, self.tls.as_ref(), limit).await
     }
 
     pub fn health(&self) -> Health {
@@ -98,7 +105,7 @@ impl Server {
             self.change(|health| health.is_down = true);
             loop {
                 sleep(self.retry_after).await;
-                match console::greet(&server).await {
+                match console::greet(self).await {
                     Ok(_) => break,
                     Err(reason) => tracing::debug!(server, reason, "a probe failed"),
                 }

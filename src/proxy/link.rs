@@ -180,10 +180,10 @@ impl Link {
     fn connect(&mut self) {
         self.session.attempt += 1;
         let (addr, hello) = (self.addr.clone(), Hello { session: Some(self.session), ..self.hello });
-        let is_stock = self.fold.is_some();
+        let server = self.fold.as_ref().map(|fold| fold.server.clone());
         let dialing = async move {
-            if is_stock {
-                return console::greet(&addr).await;
+            if let Some(server) = server {
+                return console::greet(&server).await;
             }
             let dialed =
                 tokio::time::timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Link, hello)).await;

@@ -16,6 +16,7 @@ mod intake;
 mod link;
 mod metrics;
 mod node_router;
+mod parting;
 mod pool;
 mod recovery;
 mod replies;
@@ -30,7 +31,6 @@ mod watcher;
 mod window;
 mod worker;
 
-pub use door::set_mode;
 pub use scrub::{DEFAULT_RATE as DEFAULT_SCRUB_RATE, Scrub, Tally};
 pub use server::Proxy;
 #[cfg(feature = "internals")]

@@ -106,7 +106,8 @@ fn follow(seeds: &[Address], herald: &Herald) -> Tended<Atlas> {
 
 impl Stock {
     fn start(name: &str, settings: &config::Servers, old: Option<&Self>, herald: &Herald) -> Self {
-        let policy = |settings: &config::Servers| (settings.failure_limit, settings.retry_after);
+        let policy =
+            |settings: &config::Servers| (settings.failure_limit, settings.retry_after, settings.tls.clone());
         let mut known: HashMap<&Address, Tended<Server>> = old
             .filter(|old| policy(&old.settings) == policy(settings))
             .map(|old| old.settings.addresses.iter().zip(old.servers.iter().cloned()).collect())

@@ -62,7 +62,8 @@ impl<'a> Scrub<'a> {
     }
 
     pub async fn run(&self, index: usize, mut progress: impl FnMut(Tally)) -> Result<Tally, String> {
-        let mut console = Console::open(&self.servers.addresses[index].to_string(), STEP_LIMIT).await?;
+        let mut console =
+            Console::open(&self.servers.addresses[index], self.servers.tls.as_ref(), STEP_LIMIT).await?;
         let (mut tally, mut is_first) = (Tally::default(), true);
         loop {
             let (mut pending, mut line) = (Vec::new(), start_listing(&mut console).await?);

@@ -1,16 +1,17 @@
 //! Starts a proxy, deals its connections out to the workers, and gives it a new config.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::coop::unconstrained;
 
 use super::counters::Counters;
-use super::door::{Arrival, Door, bind, set_mode};
+use super::door::{Arrival, Crew, Door, bind, set_mode};
+use super::parting::GRACE;
 use super::pool::Pool;
 use super::stats::Baselines;
 use super::topology::{Board, Herald, Setup};
@@ -18,6 +19,8 @@ use super::worker;
 use crate::config::{Backend, Config, OnReadError};
 use crate::net::clock::{self, Moment};
 use crate::net::{Address, Admission, Listener, Task, Workers};
+
+const FINISH_POLL: Duration = Duration::from_millis(20);
 
 /// For a proxy with one listener and one cluster.
 #[derive(Clone, Debug)]
@@ -39,6 +42,7 @@ pub struct Shared {
     pub baselines: Baselines,
     pub reloads: AtomicU64,
     pub refused_reloads: AtomicU64,
+    pub finishing_since: OnceLock<Moment>,
 }
 
 /// A running proxy. Dropping it stops the proxy and closes its connections.
@@ -47,7 +51,7 @@ pub struct Proxy {
     /// One for each of the config's listeners.
     doors: Vec<Door>,
     next_door: u64,
-    workers: Arc<[mpsc::UnboundedSender<Arrival>]>,
+    workers: Crew,
     _tasks: Vec<Task>,
 }
 
@@ -74,6 +78,7 @@ impl Proxy {
             baselines: Baselines::default(),
             reloads: AtomicU64::new(0),
             refused_reloads: AtomicU64::new(0),
+            finishing_since: OnceLock::new(),
         });
         let (mut tasks, mut senders) = (Vec::new(), Vec::new());
         for index in 0..workers.count() {
@@ -81,7 +86,7 @@ impl Proxy {
             senders.push(sender);
             tasks.push(workers.spawn_on(index, unconstrained(worker::run(shared.clone(), index, arrivals))));
         }
-        let workers: Arc<[_]> = senders.into();
+        let workers = Crew { senders: senders.into(), runtimes: workers.clone() };
         let doors = ((0..).zip(listeners).zip(&shared.board.setup().config.listeners))
             .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
             .collect();
@@ -119,9 +124,30 @@ impl Proxy {
             }
         }
         // An idle worker has connections to let go of too.
-        self.workers.iter().for_each(|worker| drop(worker.send(Arrival::News)));
+        self.wake_workers();
         self.shared.reloads.fetch_add(1, Relaxed);
         Ok(opened)
+    }
+
+    /// Stops listening, and waits until every client has been answered and closed. The caller bounds the time.
+    pub async fn finish(&mut self) {
+        self.doors.clear();
+        let since = *self.shared.finishing_since.get_or_init(clock::now);
+        loop {
+            self.wake_workers();
+            tokio::time::sleep(FINISH_POLL).await;
+            if self.clients() == 0 && (self.shared.admission.lobby.is_empty() || since.elapsed() > GRACE) {
+                return;
+            }
+        }
+    }
+
+    pub fn clients(&self) -> usize {
+        self.shared.admission.open.load(Relaxed)
+    }
+
+    fn wake_workers(&self) {
+        self.workers.senders.iter().for_each(|worker| drop(worker.send(Arrival::News)));
     }
 
     pub fn count_refused_reload(&self) {

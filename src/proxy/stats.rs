@@ -6,7 +6,6 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 
-use super::console::Console;
 use super::errands::Errand;
 use super::pool::View;
 use crate::cluster::call::Call;
@@ -107,10 +106,10 @@ impl Errand {
                 }
                 View::Servers(roster) => {
                     let up = roster.servers.iter().filter(|(_, health)| !health.is_down);
-                    let addresses = up.map(|(server, _)| server.address.to_string());
-                    for address in addresses.filter(|address| seen.insert(address.clone())) {
+                    let addresses = up.map(|(server, _)| (server.address.to_string(), server.clone()));
+                    for (address, server) in addresses.filter(|(address, _)| seen.insert(address.clone())) {
                         let ask = async move {
-                            let lines = Console::open(&address, limit).await.ok()?.stats(group).await.ok()?;
+                            let lines = server.console(limit).await.ok()?.stats(group).await.ok()?;
                             Some(Report { address, is_node: false, lines })
                         };
                         asking.push(ask.boxed());

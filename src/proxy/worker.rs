@@ -19,7 +19,7 @@ use super::router::Router;
 use super::server::Shared;
 use crate::cluster::Peers;
 use crate::net::clock::{self, Moment};
-use crate::net::{Buffers, Connection, Detached, Poller, Slab};
+use crate::net::{Buffers, Connection, Detached, Poller, Slab, Vigil};
 use crate::placement::KeyHash;
 
 /// In the order they are handled: replies first, since they open windows; the timer last, since a reply
@@ -29,6 +29,7 @@ pub enum Token {
     Link(u32),
     Arrivals,
     Client(u32),
+    Vigil,
     Tick,
 }
 
@@ -99,6 +100,7 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
     let (door, alarm) = (poller.waker(Token::Arrivals), poller.waker(Token::Tick));
     let (mut tokens, mut timer, mut due) =
         (vec![Token::Arrivals], pin!(sleep(Default::default())), Moment::NEVER);
+    let _vigil = Vigil::remind(poller.waker(Token::Vigil));
     loop {
         worker.core.now = clock::now();
         worker.refresh();
@@ -116,11 +118,12 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
                     }
                 }
                 Token::Client(index) => worker.serve_client(index),
+                Token::Vigil => worker.close_overdue(),
                 Token::Tick => due = Moment::NEVER,
             }
         }
         worker.route_fresh();
-        if tokens.first() != Some(&Token::Tick) {
+        if !matches!(tokens.first(), Some(Token::Vigil | Token::Tick)) {
             (worker.has_served, worker.has_been_busy) = (true, true);
         }
         if tokens.last() == Some(&Token::Tick) {

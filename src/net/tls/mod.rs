@@ -32,16 +32,17 @@ pub struct Identity {
 }
 
 /// The server's end.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Acceptor(Watched<ServerConfig>);
 
 /// The client's end.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Connector {
     config: Watched<ClientConfig>,
     name: Option<ServerName<'static>>,
 }
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -69,6 +70,11 @@ fn authorities(path: &Path) -> Result<Arc<RootCertStore>, String> {
 }
 
 impl Identity {
+    /// Without a file of its own, the key is in the certificate's.
+    pub fn new(cert: PathBuf, key: Option<PathBuf>) -> Self {
+        Self { key: key.unwrap_or_else(|| cert.clone()), cert }
+    }
+
     fn present<T>(
         &self,
         finish: impl FnOnce(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) -> Result<T, rustls::Error>,

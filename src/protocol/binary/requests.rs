@@ -37,6 +37,10 @@ fn big_endian(bytes: &[u8]) -> u64 {
 }
 
 impl Translator {
+    pub fn is_skipping(&self) -> bool {
+        self.skipping > 0
+    }
+
     /// How many bytes the request in hand takes, when that is known.
     pub fn wanted(&self) -> usize {
         self.wanted
