@@ -82,7 +82,8 @@ fn unavailable(reason: String) -> Problem {
 }
 
 fn operator(port: &Port) -> Result<Operator, Problem> {
-    port.operator().ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "this proxy has no cluster behind it"))
+    let reason = "this proxy has no cluster behind it, or several; use a node's admin port";
+    port.operator().ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, reason))
 }
 
 /// The value of the only parameter that a path takes. A `+` is a plus, since keys have those and no spaces.

@@ -37,18 +37,12 @@ pub enum Standing {
 pub trait Measured: Send + Sync {
     fn measure(&self, scrape: &mut Scrape);
 
-    fn standing(&self) -> Standing {
-        Standing::Ready
-    }
+    fn standing(&self) -> Standing;
 
     /// Nodes to reach its cluster through, or none if it has no cluster.
-    fn cluster_nodes(&self) -> Vec<String> {
-        Vec::new()
-    }
+    fn cluster_nodes(&self) -> Vec<String>;
 
-    fn hot_keys(&self) -> Vec<HotKey> {
-        Vec::new()
-    }
+    fn hot_keys(&self) -> Vec<HotKey>;
 }
 
 fn key(name: &str, labels: Labels<'_>) -> Key {

@@ -129,6 +129,7 @@ impl Client {
 
     #[inline]
     fn accept_key(&mut self, core: &mut Core, key: &[u8], fetch: Fetch, last: bool) {
+        core.counters.traffic.keys.see(key, core.now.0);
         let target = self.entrance.target(key);
         let id =
             self.enqueue(core, target, Shape::Key { last }, (fetch.verb(), fetch.effect()), key.len(), true);
@@ -146,6 +147,7 @@ impl Client {
     #[inline]
     fn accept_command(&mut self, core: &mut Core, command: &Command<'_>) -> Option<(u32, usize)> {
         let Command { key, raw, silent, ref operation } = *command;
+        core.counters.traffic.keys.see(key, core.now.0);
         let target = self.entrance.target(key);
         let shape = if target.is_stock && stock::is_quiet(operation) {
             Shape::Quiet

@@ -1,4 +1,4 @@
-//! A proxy's metrics.
+//! What a proxy shows on its admin port.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::counters::{Counters, Latency};
 use super::pool::{Members, Pool};
 use super::server::{Proxy, Shared};
+use crate::config::Backend;
+use crate::hot::HotKey;
 use crate::net::Counter;
-use crate::net::scrape::{Measured, Scrape};
+use crate::net::scrape::{Measured, Scrape, Standing};
 
 impl Proxy {
     pub fn metrics(&self) -> Arc<dyn Measured> {
@@ -17,6 +19,36 @@ impl Proxy {
 }
 
 impl Measured for Shared {
+    fn standing(&self) -> Standing {
+        let setup = self.board.setup();
+        let mut atlases = setup.pools.iter().filter_map(|pool| pool.atlas());
+        if atlases.all(|atlas| atlas.routes.load().cluster.is_some()) {
+            Standing::Ready
+        } else {
+            Standing::Unready("no node has sent the map yet")
+        }
+    }
+
+    /// None if it has several clusters, since an order must not land on the wrong one.
+    fn cluster_nodes(&self) -> Vec<String> {
+        let setup = self.board.setup();
+        let mut clusters = setup.pools.iter().filter_map(|pool| match &pool.settings.backend {
+            Backend::Cluster(seeds) => Some((seeds, pool.atlas()?.routes.load())),
+            Backend::Servers(_) => None,
+        });
+        match (clusters.next(), clusters.next()) {
+            (Some((seeds, routes)), None) if routes.nodes.is_empty() => {
+                seeds.iter().map(ToString::to_string).collect()
+            }
+            (Some((_, routes)), None) => routes.nodes.clone(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn hot_keys(&self) -> Vec<HotKey> {
+        crate::net::hot_keys(self.counters.iter().map(|counters| &counters.traffic))
+    }
+
     fn measure(&self, scrape: &mut Scrape) {
         let sum = |pick: &dyn Fn(&Counters) -> &Counter| {
             self.counters.iter().map(|counters| pick(counters).get()).sum::<u64>()

@@ -12,6 +12,9 @@ const BUCKETS_PER_POLL = 4096;
 
 class Unauthorized extends Error {}
 
+/** The key that was last located, and the map version shown. */
+let [located, version] = [null, null];
+
 const utf8 = (text) => String.fromCharCode(...new TextEncoder().encode(text));
 
 async function get(path) {
@@ -38,6 +41,8 @@ function showCluster(status, map) {
   panels.nodes(status, map.buckets);
   panels.changes(grid.show(map.buckets));
   byId("bucket-count").textContent = `${map.buckets.length}, map version ${map.version}`;
+  if (located && version !== map.version) locate(located);
+  version = map.version;
 }
 
 /** Returns how long to wait before the next. */
@@ -45,6 +50,7 @@ async function refresh() {
   const process = await call("process");
   const samples = rates.parse(await (await get("metrics")).text());
   const servers = samples.filter((sample) => sample.name === "proxy_server_up");
+  const down = servers.filter((sample) => sample.value === 0).length;
   const hasCluster = process.cluster.length > 0;
   const own = process.unready ? [`This ${process.role} is not ready: ${process.unready}.`] : [];
   byId("main").hidden = false;
@@ -55,6 +61,7 @@ async function refresh() {
   panels.servers(servers);
   const [hot, status, map] = await Promise.all((hasCluster ? ["hot", "status", "map"] : ["hot"]).map(call));
   if (hasCluster) showCluster(status, map);
+  else if (down) panels.condition(`${down} of ${servers.length} servers down`, "bad");
   else panels.condition(process.unready ? "not ready" : "ready", process.unready ? "warn" : "good");
   panels.hot(hot.keys);
   panels.warnings([...own, ...(status?.warnings ?? [])]);
@@ -86,6 +93,7 @@ async function poll() {
 
 /** A key is typed as hot keys are shown: `\xNN` is a byte and `\\` a backslash. */
 async function locate(key) {
+  located = key;
   const query = encodeURIComponent(key).replace(/%5C(?:%5C|x([0-9a-f]{2}))/g, (_, hex) => `%${hex ?? "5C"}`);
   try {
     const { hash, bucket, primary, backups } = await call(`locate?key=${query}`);
@@ -111,7 +119,7 @@ byId("locate").addEventListener("submit", (event) => {
 });
 
 byId("hot").addEventListener("click", ({ target }) => {
-  if (target.matches(".key")) locate((byId("key").value = target.textContent));
+  if (target.matches(".key") && version) locate((byId("key").value = target.textContent));
 });
 
 poll();

@@ -18,7 +18,8 @@ export function condition(text, tone) {
 }
 
 export function warnings(texts) {
-  update(byId("warnings"), texts.map((text) => html("li", {}, text)));
+  const parts = (text) => text.split("`").map((part, index) => (index % 2 ? html("code", { class: "mono" }, part) : part));
+  update(byId("warnings"), texts.map((text) => html("li", {}, ...parts(text))));
 }
 
 export function nodes(status, buckets) {
@@ -61,7 +62,7 @@ export function hot(keys) {
 
 export function location(entries) {
   const rows = Object.entries(entries).flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]);
-  byId("location").replaceChildren(...rows);
+  update(byId("location"), rows);
 }
 
 export function changes({ moved, split }) {

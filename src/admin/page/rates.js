@@ -15,6 +15,8 @@ export function parse(text) {
   }));
 }
 
+const duration = (seconds) => (seconds < 1 ? `${count(seconds * 1000)} ms` : `${count(seconds)} s`);
+
 function sum(samples, name, labels = {}) {
   const fits = (sample) => Object.entries(labels).every(([label, value]) => sample.labels[label] === value);
   return samples.filter((sample) => sample.name === name && fits(sample)).reduce((all, { value }) => all + value, 0);
@@ -53,19 +55,19 @@ export function show(samples, role) {
     before ? Math.max(0, sum(samples, name, labels) - sum(before.samples, name, labels)) / (now - before.now) : NaN;
   const requests = (labels) => rate(`${role}_requests_total`, labels);
   const [hits, misses] = ["hit", "miss"].map((outcome) => requests({ command: "get", outcome }));
-  const latency = (seconds) => (Number.isFinite(seconds) ? `≤ ${count(seconds * 1000)} ms` : "off the scale");
+  const latency = (seconds) => (Number.isFinite(seconds) ? `≤ ${duration(seconds)}` : "off the scale");
   const own = {
     proxy: [
       ["Latency, 99th percentile", slowest(samples, rate), latency],
-      ["Errors a second", requests({ outcome: "error" }), count],
+      ["Errors/s", requests({ outcome: "error" }), count],
     ],
     node: [
-      ["Replication lag", sum(samples, "node_replication_lag_seconds"), (lag) => `${count(lag * 1000)} ms`],
-      ["Evictions a second", rate("node_evictions_total"), count],
+      ["Replication lag", sum(samples, "node_replication_lag_seconds"), duration],
+      ["Evictions/s", rate("node_evictions_total"), count],
     ],
   };
   const tiles = [
-    [`Requests a second, this ${role}`, requests(), count],
+    [`Requests/s at this ${role}`, requests(), count],
     ["Hit ratio", hits / (hits + misses), (ratio) => `${(100 * ratio).toFixed(1)}%`],
     ...own[role],
     ["Network", rate(`${role}_read_bytes_total`) + rate(`${role}_written_bytes_total`), (bytes) => `${size(bytes)}/s`],

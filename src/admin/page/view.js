@@ -27,7 +27,9 @@ export function update(parent, children) {
   while (parent.children.length > children.length) parent.lastChild.remove();
 }
 
-export const count = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;
+const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+export const count = (number) => COMPACT.format(Math.round(number * 100) / 100);
 
 export function size(bytes) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
