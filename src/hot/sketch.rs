@@ -28,6 +28,7 @@ impl Sketch {
         let mut new = Entry { rank: weight, requests: 1, length: key.len(), key: [0; MAX_KEY] };
         new.key[..key.len()].copy_from_slice(key);
         if self.0.len() < CAPACITY {
+            self.0.reserve_exact(CAPACITY - self.0.len());
             self.0.push(new);
         } else if let Some(lowest) = self.0.iter_mut().min_by_key(|entry| entry.rank) {
             *lowest = Entry { rank: lowest.rank + weight, ..new };

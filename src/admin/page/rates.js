@@ -54,7 +54,7 @@ export function show(samples, role) {
   const rate = (name, labels) =>
     before ? Math.max(0, sum(samples, name, labels) - sum(before.samples, name, labels)) / (now - before.now) : NaN;
   const requests = (labels) => rate(`${role}_requests_total`, labels);
-  const [hits, misses] = ["hit", "miss"].map((outcome) => requests({ command: "get", outcome }));
+  const hitRatio = requests({ command: "get", outcome: "hit" }) / requests({ command: "get" });
   const latency = (seconds) => (Number.isFinite(seconds) ? `≤ ${duration(seconds)}` : "off the scale");
   const own = {
     proxy: [
@@ -68,7 +68,7 @@ export function show(samples, role) {
   };
   const tiles = [
     [`Requests/s at this ${role}`, requests(), count],
-    ["Hit ratio", hits / (hits + misses), (ratio) => `${(100 * ratio).toFixed(1)}%`],
+    ["Hit ratio", hitRatio, (ratio) => `${(100 * ratio).toFixed(1)}%`],
     ...own[role],
     ["Network", rate(`${role}_read_bytes_total`) + rate(`${role}_written_bytes_total`), (bytes) => `${size(bytes)}/s`],
     ["Client connections", sum(samples, `${role}_connections`), count],
