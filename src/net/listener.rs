@@ -28,6 +28,7 @@ pub enum Listener {
 }
 
 impl Listener {
+    #[cfg_attr(not(feature = "internals"), expect(dead_code))]
     pub async fn bind(address: &Address) -> io::Result<Self> {
         Self::bind_with_mode(address, None).await
     }

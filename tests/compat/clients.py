@@ -1,5 +1,6 @@
 """Unmodified clients: libmemcached's conformance tool and pymemcache."""
 
+import ssl
 import subprocess
 
 from pymemcache import serde
@@ -27,42 +28,47 @@ def _memccapable(subject: Server, flag: str, protocol: str) -> str:
 
 def pymemcache(_reference: Server, subject: Server, _seeds: range) -> str:
     subject.empty()
-    client = Client(("127.0.0.1", subject.port), serde=serde.pickle_serde, timeout=10, default_noreply=False)
+    session(subject.port)
+    return "one session"
+
+
+def session(port: int, context: ssl.SSLContext | None = None) -> None:
+    address = ("127.0.0.1", port)
+    client = Client(address, serde=serde.pickle_serde, timeout=10, default_noreply=False, tls_context=context)
     try:
         _session(client)
     except MemcacheError as error:
         raise CheckError(f"pymemcache raised {error!r}") from error
     finally:
         client.close()
-    return "one session"
 
 
-def _expect(what: str, received: object, expected: object) -> None:
+def expect(what: str, received: object, expected: object) -> None:
     if received != expected:
         raise CheckError(f"{what}: expected {expected!r:.200}, received {received!r:.200}")
 
 
 def _session(client: Client) -> None:
     for value in (b"", b"\r\nEND\r\n", "text é", 12, {"pickled": [1, 2]}, bytes(range(256)) * 4000):
-        _expect("set", client.set("key", value), True)
-        _expect("get", client.get("key"), value)
-    _expect("add over an item", client.add("key", b"x"), False)
-    _expect("replace of nothing", client.replace("absent", b"x"), False)
-    _expect("replace", client.replace("key", b"b"), True)
-    _expect("append and prepend", (client.append("key", b"c"), client.prepend("key", b"a")), (True, True))
+        expect("set", client.set("key", value), True)
+        expect("get", client.get("key"), value)
+    expect("add over an item", client.add("key", b"x"), False)
+    expect("replace of nothing", client.replace("absent", b"x"), False)
+    expect("replace", client.replace("key", b"b"), True)
+    expect("append and prepend", (client.append("key", b"c"), client.prepend("key", b"a")), (True, True))
 
     value, token = client.gets("key")
-    _expect("gets", value, b"abc")
-    _expect("cas", client.cas("key", b"41", token), True)
-    _expect("cas with a used token", client.cas("key", b"0", token), False)
-    _expect("cas of nothing", client.cas("absent", b"0", token), None)
-    _expect("incr and decr", (client.incr("key", 1), client.decr("key", 100)), (42, 0))
-    _expect("touch", (client.touch("key", -1), client.get("key")), (True, None))
+    expect("gets", value, b"abc")
+    expect("cas", client.cas("key", b"41", token), True)
+    expect("cas with a used token", client.cas("key", b"0", token), False)
+    expect("cas of nothing", client.cas("absent", b"0", token), None)
+    expect("incr and decr", (client.incr("key", 1), client.decr("key", 100)), (42, 0))
+    expect("touch", (client.touch("key", -1), client.get("key")), (True, None))
 
     many = {f"many:{number}": number for number in range(1000)}
-    _expect("set_many", client.set_many(many, noreply=True), [])
-    _expect("get_many", list(client.get_many(["absent", *many]).items()), list(many.items()))
-    _expect("delete", (client.delete("many:0"), client.delete("many:0")), (True, False))
+    expect("set_many", client.set_many(many, noreply=True), [])
+    expect("get_many", list(client.get_many(["absent", *many]).items()), list(many.items()))
+    expect("delete", (client.delete("many:0"), client.delete("many:0")), (True, False))
 
     client.set("key", b"text")
     for refused, error in (
@@ -75,6 +81,6 @@ def _session(client: Client) -> None:
             continue
         raise CheckError(f"expected {error.__name__}")
 
-    _expect("version", client.version(), b"1.6.45")
-    _expect("stats has a pid", b"pid" in client.stats(), True)
-    _expect("flush_all", (client.flush_all(), client.get_many(list(many))), (True, {}))
+    expect("version", client.version(), b"1.6.45")
+    expect("stats has a pid", b"pid" in client.stats(), True)
+    expect("flush_all", (client.flush_all(), client.get_many(list(many))), (True, {}))

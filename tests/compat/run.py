@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares hashmask, as a proxy to either kind of pool and as a lone node, with memcached. See docs/compatibility.md."""
+"""Compares hashmask, as a proxy to either kind of pool and as a node, with memcached. See docs/compatibility.md."""
 
 import argparse
 import shutil
@@ -8,11 +8,13 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import cases
 import clients
 import differences
+import guards
 import recording
 import sequences
 import servers
@@ -28,6 +30,11 @@ CHECKS: dict[str, Check] = {
     "memccapable": clients.memccapable,
     "pymemcache": clients.pymemcache,
 }
+
+GUARD_CHECKS: dict[str, Callable[[str, str], str]] = {"tls": guards.tls, "sasl": guards.sasl, "login": guards.login}
+"""These take the two programs, and start servers of their own."""
+
+NAMES = [*CHECKS, *GUARD_CHECKS]
 
 
 def seed_range(text: str) -> range:
@@ -47,13 +54,23 @@ def parse_arguments() -> argparse.Namespace:
     debug_build = Path(__file__).resolve().parents[2] / "target/debug/hashmask"
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--only", action="append", choices=CHECKS, metavar="NAME", help=f"run this check: {', '.join(CHECKS)}")
+    add("--only", action="append", choices=NAMES, metavar="NAME", help=f"run this check: {', '.join(NAMES)}")
     add("--seeds", type=seed_range, default="200", metavar="[FIRST:]END", help="random sequences (default: 200)")
     add("--memcached", default="memcached", metavar="PATH", help="the reference: release 1.6.18 or 1.6.45")
     add("--hashmask", default=str(debug_build), metavar="PATH", help="the subject (default: the debug build)")
     add("--subject-memcached", metavar="PATH", help="test the suite itself, with this memcached as the subject")
     add("--record", type=Path, metavar="FILE", help="write the reference's replies as test cases, and stop")
     return parser.parse_args()
+
+
+def report(title: str, check: Callable[[], str]) -> bool:
+    started = time.monotonic()
+    try:
+        print(f"ok   {title}: {check()} ({time.monotonic() - started:.1f} s)", flush=True)
+    except (CheckError, OSError, subprocess.TimeoutExpired) as error:
+        print(f"FAIL {title}: {error}", flush=True)
+        return False
+    return True
 
 
 def run_checks(names: list[str], reference: Server, subjects: list[Server], seeds: range) -> bool:
@@ -63,13 +80,7 @@ def run_checks(names: list[str], reference: Server, subjects: list[Server], seed
             if name == "differences" and subject.fronts_memcached:
                 # Most of them are in how a node treats its items.
                 continue
-            started = time.monotonic()
-            try:
-                covered = CHECKS[name](reference, subject, seeds)
-                print(f"ok   {name}, {subject.name}: {covered} ({time.monotonic() - started:.1f} s)", flush=True)
-            except (CheckError, OSError, subprocess.TimeoutExpired) as error:
-                print(f"FAIL {name}, {subject.name}: {error}", flush=True)
-                passed = False
+            passed &= report(f"{name}, {subject.name}", partial(CHECKS[name], reference, subject, seeds))
     return passed
 
 
@@ -87,7 +98,11 @@ def main() -> bool:
             starting = [servers.hashmask(program(arguments.hashmask), role) for role in ("proxy", "node")]
             starting.append(servers.stock_proxy(program(arguments.hashmask), program(arguments.memcached)))
         subjects = [stack.enter_context(server) for server in starting]
-        return run_checks(arguments.only or list(CHECKS), reference, subjects, arguments.seeds)
+        names = arguments.only or (list(CHECKS) if arguments.subject_memcached else NAMES)
+        passed = run_checks([name for name in names if name in CHECKS], reference, subjects, arguments.seeds)
+    for name in filter(GUARD_CHECKS.__contains__, names):
+        passed &= report(name, partial(GUARD_CHECKS[name], program(arguments.hashmask), program(arguments.memcached)))
+    return passed
 
 
 if __name__ == "__main__":

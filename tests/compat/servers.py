@@ -52,6 +52,8 @@ def _listening(command: list[str], directory: Path, announces_in: str, announcem
     with (directory / "stdout").open("wb") as stdout, log.open("wb") as stderr:
         # A bare environment keeps the caller's HASHMASK_* settings out of the comparison.
         environment = {"MEMCACHED_PORT_FILENAME": str(directory / "port"), "RUST_BACKTRACE": "1"}
+        # memcached -S does not start without a place to look for its SASL settings.
+        environment["SASL_CONF_PATH"] = str(directory)
         process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=environment)
     try:
         deadline = time.monotonic() + START_SECONDS
@@ -69,14 +71,14 @@ def _listening(command: list[str], directory: Path, announces_in: str, announcem
 
 
 @contextmanager
-def memcached(binary: str, name: str) -> Iterator[Server]:
+def memcached(binary: str, name: str, *options: str) -> Iterator[Server]:
     # Background threads hold items for a moment, which changes how incr and decr pad a number.
     quiet = "no_lru_maintainer,no_lru_crawler"
     command = [binary, "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "1", "-m", "256", "-o", quiet]
     # Only root needs -u, and it stays root so as to write the port file.
     with (
         tempfile.TemporaryDirectory() as directory,
-        _listening([*command, "-u", "root"], Path(directory), "port", r"TCP INET: (\d+)\n") as port,
+        _listening([*command, *options, "-u", "root"], Path(directory), "port", r"TCP INET: (\d+)\n") as port,
     ):
         yield Server(name, port, is_memcached=True)
 
@@ -96,7 +98,16 @@ def stock_proxy(binary: str, memcached_binary: str) -> Iterator[Server]:
     """A proxy over three stock memcached servers."""
     with ExitStack() as stack:
         pool = ",".join(f"127.0.0.1:{stack.enter_context(memcached(memcached_binary, 'stock')).port}" for _ in range(3))
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        command = [binary, "proxy", "--servers", pool, "--timeout", "10s", "--listen", ANY_PORT, "--admin", ANY_PORT]
-        with _listening(command, directory, "stdout", r"proxy listening on 127\.0\.0\.1:(\d+)\n") as port:
-            yield Server("stock proxy", port, is_memcached=False, fronts_memcached=True)
+        port = stack.enter_context(proxy(binary, ["proxy", "--servers", pool]))
+        yield Server("stock proxy", port, is_memcached=False, fronts_memcached=True)
+
+
+@contextmanager
+def proxy(binary: str, arguments: list[str]) -> Iterator[int]:
+    """Runs `hashmask proxy` or `hashmask local`, and yields its port."""
+    command = [binary, *arguments, "--timeout", "10s", "--listen", ANY_PORT, "--admin", ANY_PORT]
+    with (
+        tempfile.TemporaryDirectory() as directory,
+        _listening(command, Path(directory), "stdout", r"proxy listening on 127\.0\.0\.1:(\d+)\n") as port,
+    ):
+        yield port

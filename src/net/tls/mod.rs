@@ -8,6 +8,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustls::client::Resumption;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -129,10 +130,13 @@ impl Connector {
         let make = move || {
             let builder = versions(ClientConfig::builder_with_provider(provider()))
                 .with_root_certificates(authorities(&ca)?);
-            match &identity {
-                Some(identity) => identity.present(|chain, key| builder.with_client_auth_cert(chain, key)),
-                None => Ok(builder.with_no_client_auth()),
-            }
+            let mut config = match &identity {
+                Some(identity) => identity.present(|chain, key| builder.with_client_auth_cert(chain, key))?,
+                None => builder.with_no_client_auth(),
+            };
+            // A memcached that verifies its clients answers an attempt to resume with a fatal alert.
+            config.resumption = Resumption::disabled();
+            Ok(config)
         };
         Ok(Self { config: Watched::new(paths, make)?, name })
     }
