@@ -103,10 +103,7 @@ pub async fn run(args: Args) -> Outcome {
         drop(succession);
         args.stopping.stop(&mut process, &mut proxy).await;
     } else {
-        args.stopping.finish(&mut proxy).await;
-        if let Some(admin) = admin {
-            admin.finish().await;
-        }
+        args.stopping.give_way(&mut proxy, admin).await;
     }
     Ok(())
 }

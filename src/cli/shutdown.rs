@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::process::Process;
+use crate::admin::Running;
 use crate::config::units;
 use crate::net::Takeover;
 use crate::net::scrape::Standing;
@@ -13,6 +14,8 @@ use crate::proxy::Proxy;
 
 /// How long a new proxy has to become ready before it leaves the old one be.
 const READY_LIMIT: Duration = Duration::from_secs(10);
+/// How long a probe that has just connected to the old proxy has to send its request.
+const ADMIN_GRACE: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
@@ -43,7 +46,14 @@ impl Stopping {
     }
 
     /// After a takeover. A signal changes nothing, since a supervisor may well send one to the old process.
-    pub async fn finish(&self, proxy: &mut Proxy) {
+    pub async fn give_way(&self, proxy: &mut Proxy, admin: Option<Running>) {
+        tokio::join!(self.finish(proxy), sleep(self.shutdown_timeout.min(ADMIN_GRACE)));
+        if let Some(admin) = admin {
+            admin.finish().await;
+        }
+    }
+
+    async fn finish(&self, proxy: &mut Proxy) {
         if timeout(self.shutdown_timeout, proxy.finish()).await.is_err() && proxy.clients() > 0 {
             tracing::warn!(
                 clients = proxy.clients(),

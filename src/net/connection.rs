@@ -127,7 +127,8 @@ impl Connection {
 
     /// The memory that its buffers hold.
     pub fn buffered(&self) -> usize {
-        self.input.capacity() + self.output.len()
+        let ciphertext = if let Stream::Secured(stream) = &self.stream { stream.buffered() } else { 0 };
+        self.input.capacity() + self.output.len() + ciphertext
     }
 
     /// Closes a connection whose output is written, and says whether it can be dropped. Dropping it with

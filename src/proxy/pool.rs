@@ -21,6 +21,7 @@ pub struct Pool {
     pub members: Members,
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is one for each pool, behind an Arc")]
 pub enum Members {
     Cluster(Tended<Atlas>),
     Servers(Stock),

@@ -62,6 +62,10 @@ impl<S> Secured<S> {
         Ok(Box::new(Secured { socket: to(socket)?, session, unread, unsent, owes_a_byte }))
     }
 
+    pub(in crate::net) fn buffered(&self) -> usize {
+        self.unread.capacity() + self.unsent.capacity()
+    }
+
     /// A value that the two ends of this session share, and no other session has.
     pub(in crate::net) fn binding(&self) -> Option<[u8; 32]> {
         self.session.export_keying_material([0; 32], b"EXPORTER-hashmask-secret", None).ok()

@@ -72,3 +72,11 @@ async fn what_is_decrypted_moves_with_the_stream() {
     far.detach().unwrap().attach().unwrap().read_to_string(&mut rest).await.unwrap();
     assert_eq!(rest, "irst second");
 }
+
+#[tokio::test]
+async fn only_the_two_ends_of_one_session_share_a_binding() {
+    let binding = |stream: Stream| if let Stream::Secured(stream) = stream { stream.binding() } else { None };
+    let [one, other] =
+        [pair().await, pair().await].map(|(near, far)| [near, far].map(|end| binding(end).unwrap()));
+    assert!(one[0] == one[1] && other[0] == other[1] && one[0] != other[0]);
+}
