@@ -1,6 +1,5 @@
 //! `hashmask proxy`, and reloading its config file.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -16,7 +15,7 @@ use super::security::{Listening, ServerTls};
 use super::shutdown::{Stopping, Succession};
 use super::{Outcome, say};
 use crate::admin::Role;
-use crate::config::{Backend, Config, Loaded};
+use crate::config::{Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded};
 use crate::net::Address;
 use crate::proxy::Proxy;
 
@@ -38,7 +37,6 @@ pub struct Args {
     servers: Vec<String>,
     /// A TOML file or a twemproxy YAML file, read again on SIGHUP and when it changes
     #[arg(long, env = "HASHMASK_CONFIG", value_name = "FILE")]
-    #[arg(conflicts_with_all = ["max_item_size", "max_connections"])]
     config: Option<PathBuf>,
     /// A Unix socket through which a new proxy, given the same, takes over this one's ports
     #[arg(long, env = "HASHMASK_TAKEOVER", value_name = "PATH")]
@@ -90,7 +88,7 @@ pub async fn run(args: Args) -> Outcome {
     let reload = async {
         loop {
             source.changed().await;
-            args.reload(&mut proxy).await;
+            args.reload(source.path.as_deref(), &mut proxy).await;
         }
     };
     tokio::select! {
@@ -126,6 +124,13 @@ impl Args {
                 return Err(format!("--listen cannot stand for all listeners of {}", path.display()));
             }
         }
+        // twemproxy's file has neither of these.
+        if self.serving.max_item_size != DEFAULT_MAX_ITEM_SIZE {
+            config.max_item_size = self.serving.max_item_size;
+        }
+        if self.serving.max_connections.get() != DEFAULT_MAX_CONNECTIONS {
+            config.max_connections = self.serving.max_connections.get();
+        }
         self.proxying.overrule(&mut config);
         self.guard(config)
     }
@@ -136,8 +141,8 @@ impl Args {
         Ok(config)
     }
 
-    async fn reload(&self, proxy: &mut Proxy) {
-        let Some(path) = &self.config else { return tracing::info!("there is no config file to reload") };
+    async fn reload(&self, path: Option<&Path>, proxy: &mut Proxy) {
+        let Some(path) = path else { return tracing::info!("there is no config file to reload") };
         match async { proxy.reload(self.load(path).await?).await }.await {
             Ok(opened) => {
                 announce(opened);
@@ -163,11 +168,7 @@ type Contents = Result<Vec<u8>, String>;
 impl Source {
     fn new(path: Option<&Path>) -> Result<Self, std::io::Error> {
         // A pipe can be read only once.
-        let is_watchable = |path: &&Path| match path.metadata() {
-            Ok(metadata) => metadata.is_file(),
-            Err(error) => error.kind() == ErrorKind::NotFound,
-        };
-        let path = path.filter(is_watchable).map(Path::to_owned);
+        let path = path.filter(|path| path.is_file()).map(Path::to_owned);
         let in_use = path.as_deref().map_or(Ok(Vec::new()), Config::read);
         Ok(Self { hangup: signal(SignalKind::hangup())?, path, in_use })
     }

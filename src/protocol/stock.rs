@@ -28,7 +28,7 @@ pub fn is_meta(line: &[u8]) -> bool {
 
 /// Whether a key can be written on a line as it is.
 pub fn is_plain(key: &[u8]) -> bool {
-    !key.iter().any(|byte| matches!(byte, 0 | b' ' | b'\r' | b'\n'))
+    !key.iter().any(|byte| matches!(byte, 0 | b' ' | b'\n'))
 }
 
 /// Older releases stop reading a line at a NUL.

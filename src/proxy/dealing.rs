@@ -1,7 +1,7 @@
 //! Deals a stock server's replies back out to the requests that they answer. Nothing reaches a client
 //! until all of it has arrived, and anything out of place ends the connection.
 
-use super::client::{Client, Failure};
+use super::client::Failure;
 use super::fold::{Fold, Owed};
 use super::request::Shape;
 use super::worker::Worker;
@@ -40,35 +40,33 @@ impl Worker {
                 Parsed::Partial { wanted } => return Ok(wanted),
             };
             // A server skips the keys that it does not have.
+            let mut skipped = match answer {
+                Answer::Value { key } => fold.place_of(&input.bytes()[key.0..key.1]).ok_or(Malformed)?,
+                _ => 0,
+            };
+            // From a server too old for `gat`. After any other error, memcached may have dropped replies.
+            let is_refusal = input.bytes()[..length] == *reply::ERROR;
             loop {
-                let owed = fold.owed.pop_front().ok_or(Malformed)?;
+                let owed = fold.next().ok_or(Malformed)?;
                 *answered += u32::from(!matches!(owed, Owed::End));
-                let is_refusal = || input.bytes()[..length] == *reply::ERROR;
                 match (owed, answer) {
-                    (Owed::Key { id, length: asked }, Answer::Value { key }) => {
-                        if fold.take_key(asked) == &input.bytes()[key.0..key.1] {
-                            break self.hand_over(index, id, Status::Done, length, input)?;
+                    (Owed::Key { id, .. }, Answer::Value { .. }) if skipped == 0 => {
+                        break self.hand_over(index, id, Status::Done, length, input)?;
+                    }
+                    (Owed::Key { id, .. }, Answer::Value { .. } | Answer::End) => {
+                        skipped = skipped.saturating_sub(1);
+                        self.hand_over(index, id, Status::Missed, 0, input)?;
+                    }
+                    (Owed::Key { id, .. }, _) if is_refusal => {
+                        let waiting = self.waiting_client(index, id)?;
+                        if let Some(client) = waiting.and_then(|client| self.clients.get_mut(client)) {
+                            client.fail(&mut self.core, id, Failure::NotRun);
                         }
-                        self.hand_over(index, id, Status::Missed, 0, input)?;
                     }
-                    (Owed::Key { id, length: asked }, Answer::End) => {
-                        fold.take_key(asked);
-                        self.hand_over(index, id, Status::Missed, 0, input)?;
-                    }
-                    (Owed::End, Answer::End) => break input.advance(length),
+                    (Owed::End, _) if answer == Answer::End || is_refusal => break input.advance(length),
                     (Owed::Reply { id }, Answer::Other(status)) => {
                         break self.hand_over(index, id, status, length, input)?;
                     }
-                    // A server too old for `gat`. After any other error, memcached may have dropped replies.
-                    (Owed::Key { id, length: asked }, _) if is_refusal() => {
-                        fold.take_key(asked);
-                        if let Some(client) = self.waiting_client(index, id)? {
-                            let Self { core, clients, .. } = self;
-                            let fail = |client: &mut Client| client.fail(core, id, Failure::NotRun);
-                            clients.get_mut(client).map(fail);
-                        }
-                    }
-                    (Owed::End, _) if is_refusal() => break input.advance(length),
                     _ => return Err(Malformed),
                 }
             }

@@ -37,7 +37,7 @@ pub struct Fold {
     pub health: Health,
     pub speaks_meta: bool,
     /// In the order sent.
-    pub owed: VecDeque<Owed>,
+    owed: VecDeque<Owed>,
     /// Each key after a space. Those before `answered` are done with, and those from `sent` on are waiting.
     keys: Vec<u8>,
     answered: usize,
@@ -117,12 +117,26 @@ impl Fold {
         (self.sent, self.marks) = (self.keys.len(), [0; MARK_WORDS]);
     }
 
-    /// The key of the `Owed::Key` that was just taken from the front.
+    /// Takes what is owed next.
     #[inline]
-    pub fn take_key(&mut self, length: u8) -> &[u8] {
-        let start = self.answered + 1;
-        self.answered = start + usize::from(length);
-        &self.keys[start..self.answered]
+    pub fn next(&mut self) -> Option<Owed> {
+        let owed = self.owed.pop_front()?;
+        if let Owed::Key { length, .. } = owed {
+            self.answered += 1 + usize::from(length);
+        }
+        Some(owed)
+    }
+
+    /// How many keys of the get being answered come before `key`, if it has that key still to come.
+    #[inline]
+    pub fn place_of(&self, key: &[u8]) -> Option<usize> {
+        let mut end = self.answered;
+        let mut keys = self.owed.iter().map_while(|owed| {
+            let Owed::Key { length, .. } = *owed else { return None };
+            end += 1 + usize::from(length);
+            Some(&self.keys[end - usize::from(length)..end])
+        });
+        keys.position(|asked| asked == key)
     }
 
     pub fn drop_answered_keys(&mut self) {

@@ -98,11 +98,18 @@ impl<'a> Scrub<'a> {
 async fn start_listing(console: &mut Console) -> Result<Vec<u8>, String> {
     let (deadline, mut request) = (Instant::now() + BUSY_LIMIT, "hash");
     loop {
-        let line = console.ask(format!("lru_crawler metadump {request}\r\n").as_bytes()).await?;
-        if line.starts_with(b"BUSY") && Instant::now() < deadline {
+        let mut line = console.ask(format!("lru_crawler metadump {request}\r\n").as_bytes()).await?;
+        // Only newer releases say this first.
+        if line == reply::OK {
+            line = console.line().await?;
+        }
+        let is_busy = line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked");
+        if is_busy && Instant::now() < deadline {
             sleep(BUSY_PAUSE).await;
         } else if line.starts_with(b"BADCLASS") && request == "hash" {
             request = "all";
+        } else if line.starts_with(b"NOTSTARTED") {
+            return Ok(reply::END.to_vec());
         } else if line.starts_with(b"key=") || line == reply::END {
             return Ok(line);
         } else {
