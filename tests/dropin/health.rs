@@ -1,0 +1,104 @@
+//! Stock servers that fail, and come back.
+
+use crate::mock::{Conduct, Mock};
+use crate::support::client::Client;
+use crate::support::wait_until;
+use crate::{Configured, fill_evenly, pool_of};
+
+const UNAVAILABLE: &str = "SERVER_ERROR unavailable";
+const UNKNOWN: &str = "SERVER_ERROR no answer, outcome unknown";
+
+fn await_health(proxy: &Configured, address: &str, up: bool) {
+    let label = format!("\"{address}\"");
+    wait_until("a change of health", || proxy.process.metric(&["server_up", &label]) == f64::from(up));
+}
+
+/// Two servers with items, the first of which has just died.
+fn half_dead(settings: &str) -> (Configured, [Mock; 2], Client) {
+    let mocks = [(); 2].map(|()| Mock::start());
+    let proxy = Configured::over(
+        &[&mocks[0].address, &mocks[1].address],
+        &format!("retry-after = '50ms'\n{settings}"),
+    );
+    let mut client = proxy.client();
+    fill_evenly(&mut client, 100);
+    mocks[0].state().conduct = Conduct::Dead;
+    (proxy, mocks, client)
+}
+
+#[test]
+fn a_down_server_fails_only_its_own_keys_until_a_probe_passes() {
+    let (proxy, [dead, live], mut client) = half_dead("");
+    let (lost, kept) = (dead.keys(), live.keys());
+    assert_eq!(client.gets(&lost[..1]), Err(UNAVAILABLE.to_owned()));
+    await_health(&proxy, &dead.address, false);
+    dead.take_lines();
+    assert_eq!(client.set(&lost[0], "new"), UNAVAILABLE);
+    assert_eq!(client.count(&kept), kept.len());
+    assert_eq!((dead.take_lines(), live.keys()), (vec![], kept.clone()));
+
+    let lenient =
+        pool_of(&[&dead.address, &live.address], "retry-after = '50ms'").replace("= 'error'", "= 'miss'");
+    proxy.reload(&lenient);
+    assert_eq!(client.count(&[&lost[..], &kept].concat()), kept.len());
+    assert_eq!(client.ask(&format!("mg {} v O1", lost[0])), "EN O1");
+    assert_eq!(proxy.process.metric(&["server_marked_down_total"]), 1.0);
+
+    dead.state().conduct = Conduct::Proper;
+    await_health(&proxy, &dead.address, true);
+    assert_eq!(client.count(&lost), lost.len());
+}
+
+#[test]
+fn with_rehash_the_others_stand_in() {
+    let (proxy, [dead, live], mut client) = half_dead("rehash = true");
+    let key = dead.keys().remove(0);
+    assert_eq!(client.get(&key), None);
+    assert_eq!(client.set(&key, "new"), "STORED");
+    assert!(live.keys().contains(&key));
+    dead.state().conduct = Conduct::Proper;
+    await_health(&proxy, &dead.address, true);
+    assert_eq!(client.get(&key).unwrap().trim_end(), key);
+}
+
+#[test]
+fn a_broken_reply_reaches_no_client() {
+    for conduct in [Conduct::CutsValues, Conduct::Confused, Conduct::Silent] {
+        let mock = Mock::start();
+        let proxy = Configured::over(&[&mock.address], "timeout = '1s'\nretry-after = '50ms'");
+        let mut client = proxy.client();
+        mock.state().items.insert("key".into(), "v".repeat(50_000).into());
+        wait_until("a connection", || client.gets(&["absent".into()]).is_ok());
+        mock.state().conduct = conduct;
+        assert_eq!(client.ask("get key"), UNAVAILABLE, "{conduct:?}");
+        mock.state().conduct = Conduct::Proper;
+        wait_until("a whole value", || {
+            client.gets(&["key".into()]).is_ok_and(|found| found[0].data.len() == 50_000)
+        });
+    }
+}
+
+#[test]
+fn a_write_that_may_have_run_is_not_sent_again() {
+    let mock = Mock::start();
+    let proxy = Configured::over(&[&mock.address], "failure-limit = 100");
+    let mut client = proxy.client();
+    mock.state().conduct = Conduct::CutsWrites;
+    assert_eq!(client.set("key", "1"), UNKNOWN);
+    assert_eq!(client.get("key").unwrap(), "1");
+    assert_eq!(mock.take_lines(), ["set key 0 0 1", "gets key"]);
+}
+
+#[test]
+fn a_name_that_does_not_resolve_holds_up_nothing_else() {
+    // A label this long is refused before any name server is asked.
+    let (mock, nowhere) = (Mock::start(), format!("{}.invalid:11211", "x".repeat(64)));
+    let proxy = Configured::over(&[&mock.address, &nowhere], "");
+    let mut client = proxy.client();
+    let replies: Vec<_> = (0..40).map(|number| client.set(&format!("{number}:key"), "x")).collect();
+    let count = |wanted: &str| replies.iter().filter(|reply| *reply == wanted).count();
+    assert_eq!((count("STORED"), count(UNAVAILABLE)), (mock.keys().len(), 40 - mock.keys().len()));
+    assert!((1..40).contains(&count("STORED")));
+    await_health(&proxy, &nowhere, false);
+    assert_eq!(client.ask("flush_all"), UNKNOWN);
+}

@@ -1,0 +1,153 @@
+//! A small stock server that records what it is sent, and can be made to misbehave.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Conduct {
+    #[default]
+    Proper,
+    /// Closes each connection at its next request.
+    Dead,
+    /// Reads requests and answers none.
+    Silent,
+    /// Closes in the middle of each value.
+    CutsValues,
+    /// Closes after storing, without a reply.
+    CutsWrites,
+    /// Answers a get with a key that was not asked for.
+    Confused,
+    /// Says that it is 1.4, and lists its keys as that does.
+    Old,
+    Stopped,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub items: BTreeMap<String, Arc<str>>,
+    /// Every command line but `version`.
+    pub lines: Vec<String>,
+    pub conduct: Conduct,
+    pub open: usize,
+    /// All that it has accepted, for answering by hand.
+    pub connections: Vec<Arc<TcpStream>>,
+}
+
+pub struct Mock {
+    pub address: String,
+    state: Arc<Mutex<State>>,
+}
+
+impl Mock {
+    pub fn start() -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let mock = Self { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
+        let state = mock.state.clone();
+        std::thread::spawn(move || {
+            let is_running = |_: &TcpStream| state.lock().unwrap().conduct != Conduct::Stopped;
+            for stream in listener.incoming().flatten().take_while(is_running) {
+                let (stream, state) = (Arc::new(stream), state.clone());
+                state.lock().unwrap().connections.push(stream.clone());
+                std::thread::spawn(move || {
+                    state.lock().unwrap().open += 1;
+                    let _ = serve(&stream, &state);
+                    let _ = stream.shutdown(Shutdown::Both);
+                    state.lock().unwrap().open -= 1;
+                });
+            }
+        });
+        mock
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    pub fn take_lines(&self) -> Vec<String> {
+        std::mem::take(&mut self.state().lines)
+    }
+
+    pub fn keys(&self) -> Vec<String> {
+        self.state().items.keys().cloned().collect()
+    }
+}
+
+impl Drop for Mock {
+    fn drop(&mut self) {
+        if let Ok(mut state) = self.state.lock() {
+            state.conduct = Conduct::Stopped;
+        }
+        let _ = TcpStream::connect(&self.address);
+    }
+}
+
+fn serve(mut stream: &TcpStream, state: &Mutex<State>) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    let mut reader = BufReader::new(stream);
+    loop {
+        let mut line = String::new();
+        if reader.read_line(&mut line)? == 0 {
+            return Ok(());
+        }
+        let words: Vec<&str> = line.split_whitespace().collect();
+        let mut value = vec![
+            0;
+            if let ["set", _, _, _, length] = words[..] {
+                length.parse::<usize>().unwrap() + 2
+            } else {
+                0
+            }
+        ];
+        reader.read_exact(&mut value)?;
+        let mut state = state.lock().unwrap();
+        state.lines.extend((words != ["version"]).then(|| words.join(" ")));
+        let mut blocks = Vec::new();
+        let conduct = state.conduct;
+        let reply = match (conduct, &words[..]) {
+            (Conduct::Dead | Conduct::Stopped, _) => return Ok(()),
+            (Conduct::Silent, _) => continue,
+            (Conduct::Old, ["version"]) => "VERSION 1.4.25\r\n".to_owned(),
+            (_, ["version"]) => "VERSION 1.6.18\r\n".to_owned(),
+            (_, ["set", key, ..]) => {
+                state
+                    .items
+                    .insert(key.to_string(), str::from_utf8(&value[..value.len() - 2]).unwrap().into());
+                if conduct == Conduct::CutsWrites {
+                    return Ok(());
+                }
+                "STORED\r\n".to_owned()
+            }
+            (Conduct::Confused, ["get", ..]) => "VALUE stranger 0 1\r\nx\r\nEND\r\n".to_owned(),
+            (_, ["get" | "gets", keys @ ..]) => {
+                blocks.extend(keys.iter().filter_map(|key| Some((*key, state.items.get(*key)?.clone()))));
+                "END\r\n".to_owned()
+            }
+            (_, ["delete", key]) => {
+                state.items.remove(*key).map_or("NOT_FOUND\r\n", |_| "DELETED\r\n").to_owned()
+            }
+            (_, ["flush_all"]) => {
+                state.items.clear();
+                "OK\r\n".to_owned()
+            }
+            (Conduct::Old, ["lru_crawler", "metadump", "hash"]) => "BADCLASS invalid class id\r\n".to_owned(),
+            (_, ["lru_crawler", "metadump", "hash" | "all"]) => {
+                let listed =
+                    state.items.keys().map(|key| format!("key={} exp=-1\n", key.replace(':', "%3A")));
+                let opening = (conduct != Conduct::Old).then(|| "OK\r\n".to_owned());
+                opening.into_iter().chain(listed).chain(["END\r\n".to_owned()]).collect()
+            }
+            _ => "ERROR\r\n".to_owned(),
+        };
+        drop(state);
+        for (key, value) in blocks {
+            let block = format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len());
+            if conduct == Conduct::CutsValues {
+                return stream.write_all(&block.as_bytes()[..block.len() - 3]);
+            }
+            stream.write_all(block.as_bytes())?;
+        }
+        stream.write_all(reply.as_bytes())?;
+    }
+}

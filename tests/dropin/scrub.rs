@@ -1,0 +1,71 @@
+//! Deleting the keys that a change of servers has left behind.
+
+use std::time::{Duration, Instant};
+
+use crate::mock::{Conduct, Mock};
+use crate::support::process::hashmask;
+use crate::support::wait_until;
+use crate::{Configured, fill_evenly, pool_of};
+
+fn scrub(arguments: &str) -> Result<String, String> {
+    let output = hashmask().arg("scrub").args(arguments.split(' ')).output().unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+}
+
+/// Fills one server and then adds another. Returns the keys that the first still has a right to.
+fn grown(settings: &str) -> (Configured, [Mock; 2], Vec<String>) {
+    let mocks = [(); 2].map(|()| Mock::start());
+    let proxy = Configured::over(&[&mocks[0].address], settings);
+    let mut client = proxy.client();
+    fill_evenly(&mut client, 300);
+    let keys = mocks[0].keys();
+    proxy.reload(&pool_of(&[&mocks[0].address, &mocks[1].address], settings));
+    let kept: Vec<_> = client.gets(&keys).unwrap().into_iter().map(|value| value.key).collect();
+    assert!((1..300).contains(&kept.len()));
+    (proxy, mocks, kept)
+}
+
+#[test]
+fn the_command_deletes_exactly_the_strays_and_no_faster_than_asked() {
+    let (proxy, [first, second], kept) = grown("");
+    first.state().conduct = Conduct::Old;
+    let (config, strays) = (proxy.path.display(), 300 - kept.len());
+    let said = scrub(&format!("--config {config} --dry-run")).unwrap();
+    assert!(
+        said.contains(&format!("{}: 300 keys, {strays} belong elsewhere, none deleted", first.address)),
+        "{said}"
+    );
+    assert_eq!(first.keys().len(), 300);
+
+    let started = Instant::now();
+    let said =
+        scrub(&format!("--servers {},{} --rate {}", first.address, second.address, 2 * strays)).unwrap();
+    assert!(started.elapsed() >= Duration::from_millis(490));
+    assert!(said.contains(&format!("{strays} deleted")), "{said}");
+    assert_eq!(first.keys(), kept);
+
+    second.state().conduct = Conduct::Dead;
+    let said = scrub(&format!("--config {config}")).unwrap_err();
+    assert!(said.contains(&second.address) && said.contains("1 of 2 servers were not scrubbed"), "{said}");
+}
+
+#[test]
+fn a_pool_can_scrub_itself() {
+    let (proxy, [first, _second], kept) = grown("scrub = true");
+    wait_until("the scrub", || proxy.process.metric(&["scrubbed_keys_total"]) == (300 - kept.len()) as f64);
+    assert_eq!(first.keys(), kept);
+}
+
+#[test]
+fn keys_that_only_look_like_strays_are_kept() {
+    let mock = Mock::start();
+    let other = format!("[pools.other]\nservers = ['{}']", mock.address);
+    let proxy = Configured::over(&[&mock.address], &other);
+    fill_evenly(&mut proxy.client(), 50);
+    let config = proxy.path.display();
+    assert!(scrub(&format!("--config {config}")).unwrap_err().contains("--pool"));
+    assert!(scrub(&format!("--config {config} --pool main")).unwrap_err().contains("which also uses"));
+    scrub(&format!("--servers {},{}", mock.address, mock.address.replace("127.0.0.1", "localhost"))).unwrap();
+    assert_eq!(mock.keys().len(), 50);
+}

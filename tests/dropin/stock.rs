@@ -1,0 +1,161 @@
+//! Requests to pools of stock servers.
+
+use std::io::{Read, Write};
+
+use hashmask::internals::placement::ring::{Distribution, Ring, Server};
+
+use crate::mock::{Conduct, Mock};
+use crate::support::client::Client;
+use crate::support::load::Load;
+use crate::support::process::Process;
+use crate::support::wait_until;
+use crate::{Configured, LoneNode, fill_evenly};
+
+#[track_caller]
+fn exchange(client: &mut Client, request: &str, reply: &str) {
+    client.send(format!("{request}mn\r\n"));
+    let lines: Vec<_> =
+        std::iter::repeat_with(|| client.line()).take_while(|line| line != "MN").take(99).collect();
+    assert_eq!(lines.join("|"), reply, "{request:?}");
+}
+
+#[test]
+fn each_key_goes_where_the_ring_says() {
+    let mocks = [(); 3].map(|()| Mock::start());
+    let list = mocks.each_ref().map(|mock| mock.address.as_str()).join(",");
+    let proxy = Process::start(&format!("proxy --listen 127.0.0.1:0 --timeout 30s --servers {list}"));
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let keys = fill_evenly(&mut client, 600);
+    let server =
+        |mock: &Mock| Server::new("127.0.0.1", mock.address.rsplit(':').next().unwrap().parse().ok());
+    let ring = Ring::new(Distribution::Ketama.into(), mocks.iter().map(server).collect()).unwrap();
+    for (index, mock) in mocks.iter().enumerate() {
+        assert!(
+            !mock.keys().is_empty() && mock.keys().iter().all(|key| ring.server(key.as_bytes()) == index)
+        );
+    }
+    let found: Vec<_> = client.gets(&keys).unwrap().into_iter().map(|value| value.key).collect();
+    assert_eq!(found, keys);
+    assert_eq!(proxy.metric(&["server_requests_total"]), 1200.0);
+    assert_eq!(client.ask("flush_all"), "OK");
+    assert!(mocks.iter().all(|mock| mock.keys().is_empty()));
+}
+
+#[test]
+fn a_pipeline_or_a_multi_get_leaves_as_one_get() {
+    let mock = Mock::start();
+    let proxy = Configured::over(&[&mock.address], "");
+    let mut client = proxy.client();
+    let keys = client.fill("key", 50, 256);
+    mock.take_lines();
+    assert_eq!(client.count(&keys), 50);
+    assert_eq!(mock.take_lines(), [format!("gets {}", keys.join(" "))]);
+
+    let gets: String = keys[..31].iter().map(|key| format!("get {key}\r\n")).collect();
+    client.send(gets.replace("get key:9\r\n", "get absent\r\nset other 0 0 0 noreply\r\n\r\n"));
+    for key in &keys[..31] {
+        let found = client.values().unwrap().pop().map(|value| value.key);
+        assert_eq!(found.as_ref(), Some(key).filter(|key| *key != "key:9"));
+    }
+    let folded = format!("get {}", keys[..31].join(" ").replace("key:9", "absent"));
+    assert_eq!(mock.take_lines(), ["set other 0 0 0", &folded]);
+}
+
+#[test]
+fn a_write_never_overtakes_a_get_of_its_key_or_its_tag() {
+    let mock = Mock::start();
+    let proxy = Configured::over(&[&mock.address], "hash-tag = '{}'");
+    let mut client = proxy.client();
+    assert_eq!(client.set("a", "1"), "STORED");
+    exchange(
+        &mut client,
+        "get a a\r\nset a 0 0 1\r\n2\r\nget a\r\ndelete a\r\nget a\r\n",
+        "VALUE a 0 1|1|VALUE a 0 1|1|END|STORED|VALUE a 0 1|2|END|DELETED|END",
+    );
+    mock.take_lines();
+    exchange(&mut client, "get data{7}\r\ndelete lock{7}\r\n", "END|NOT_FOUND");
+    assert_eq!(mock.take_lines(), ["get data{7}", "delete lock{7}"]);
+}
+
+#[test]
+fn many_clients_share_connections_and_each_sees_its_own_replies() {
+    let nodes = [(); 2].map(|()| LoneNode::start());
+    let proxy = Configured::over(&[&nodes[0].address, &nodes[1].address], "");
+    let load = Load::start(&[(); 3].map(|()| proxy.process.address("proxy")));
+    (0..5).for_each(|_| load.advance());
+    assert_eq!(load.finish(), 0);
+}
+
+#[test]
+fn replies_that_were_not_asked_for_are_dropped() {
+    let node = LoneNode::start();
+    let proxy = Configured::over(&[&node.address], "");
+    let (mut client, large) = (proxy.client(), "v".repeat(100_000));
+    for (request, reply) in [
+        (
+            "set a 0 0 1 noreply\r\nx\r\nincr a 1 noreply\r\nadd a 0 0 0 noreply\r\n\r\nget a\r\n",
+            "VALUE a 0 1|x|END",
+        ),
+        ("delete noreply\r\nmg none v q\r\nmg a v q O1\r\n", "VA 1 O1|x"),
+        (
+            "ms n 1 q\r\n1\r\nms n 1 q ME\r\n2\r\nma n q v\r\nma none q\r\nmg n v\r\nmd n q\r\n",
+            "NS|NF|VA 1|2",
+        ),
+        (&format!("set big 0 0 100000 noreply\r\n{large}\r\nmg big v q\r\n"), &format!("VA 100000|{large}")),
+        (
+            &format!("set big 0 0 2000000\r\n{}\r\nget big\r\n", large.repeat(20)),
+            "SERVER_ERROR object too large for cache|END",
+        ),
+    ] {
+        exchange(&mut client, request, reply);
+    }
+}
+
+#[test]
+fn what_a_server_would_misread_is_not_sent() {
+    let mock = Mock::start();
+    mock.state().conduct = Conduct::Old;
+    let proxy = Configured::over(&[&mock.address], "");
+    let mut client = proxy.client();
+    exchange(
+        &mut client,
+        "set a\0b 0 0 9\r\nflush_all\r\nget a\0b c\r\n",
+        "CLIENT_ERROR bad command line format|END",
+    );
+    exchange(
+        &mut client,
+        "ms a 9\r\nflush_all\r\ngat 1 a\r\ndelete a\r\n",
+        "ERROR|SERVER_ERROR unavailable|NOT_FOUND",
+    );
+    assert_eq!(mock.take_lines(), ["get c", "unsupported", "gat 1 a", "delete a"]);
+}
+
+#[test]
+fn a_client_that_never_reads_is_bounded_and_delays_no_other() {
+    for request in ["get big\r\n".repeat(20_000), format!("get{}\r\n", " big".repeat(20_000))] {
+        let mock = Mock::start();
+        let proxy = Process::start(&format!(
+            "proxy --listen 127.0.0.1:0 --threads 1 --timeout 60s --servers {}",
+            mock.address
+        ));
+        let [mut greedy, mut other] = [(); 2].map(|()| Client::connect(&proxy.address("proxy")));
+        assert_eq!(greedy.set("big", &"v".repeat(1_000_000)), "STORED");
+        let small = greedy.fill("small", 2000, 10);
+        assert_eq!(greedy.count(&small), 2000);
+        mock.take_lines();
+        let before = proxy.resident_bytes();
+        let mut stream = greedy.0.get_ref().try_clone().unwrap();
+        let sender = std::thread::spawn(move || stream.write_all(request.as_bytes()));
+        let asked = || mock.state().lines.iter().map(|line| line.matches("big").count()).sum::<usize>();
+        wait_until("the first large reads", || asked() > 0);
+        // These queue behind the large replies, so by their end those are all in the proxy.
+        (0..20).for_each(|_| assert_eq!(other.count(&small[..10]), 10));
+        assert!(asked() <= 80, "{} large values were fetched", asked());
+        let grown = proxy.resident_bytes().saturating_sub(before);
+        assert!(grown < 90 << 20, "it grew by {grown} bytes");
+        let read = std::io::copy(&mut Read::take(&mut greedy.0, 150_000_000), &mut std::io::sink()).unwrap();
+        assert_eq!(read, 150_000_000);
+        drop(proxy);
+        let _ = sender.join().unwrap();
+    }
+}
