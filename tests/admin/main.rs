@@ -1,0 +1,10 @@
+//! The admin port, hot keys and logs, on real processes. tests/operations has what needs other programs.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod api;
+mod guards;
+mod health;
+mod http;
+mod seeing;
