@@ -58,6 +58,11 @@ impl Client {
         Ok(self.expect(&[STORED, b"SERVER_ERROR out of memory storing object\r\n"])? == 0)
     }
 
+    pub fn flush_all(&mut self) -> Result<()> {
+        self.queue("flush_all", "0");
+        self.expect(&[b"OK\r\n"]).map(drop)
+    }
+
     pub fn deleted(&mut self) -> Result<bool> {
         Ok(self.expect(&[b"DELETED\r\n", b"NOT_FOUND\r\n"])? == 0)
     }

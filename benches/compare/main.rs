@@ -2,11 +2,15 @@
 //! tables. `cargo bench --bench compare -- --help` lists the modes.
 
 mod client;
+mod cluster;
+mod failover;
+mod growth;
 mod hit_ratio;
 mod latency;
 mod load;
 mod machine;
 mod memory;
+mod moves;
 mod process;
 mod relay;
 mod report;
@@ -51,6 +55,16 @@ enum Mode {
     Memory(memory::Options),
     /// Hit ratio at equal resident memory
     HitRatio(hit_ratio::Options),
+    /// CPU per key at ten times the items, connections, nodes and buckets
+    Growth(growth::Options),
+    /// The slowest request during growth, a split and a flush of ten million items
+    Stalls(growth::StallOptions),
+    /// The rate of moves, and the pause of a handover
+    Moves(moves::Options),
+    /// How long keys cannot be written after a node is lost
+    Failover(failover::Options),
+    /// Map changes and resident memory under ten minutes of saturating load
+    Soak(failover::SoakOptions),
     #[command(hide = true)]
     Relay { server: SocketAddr },
 }
@@ -76,6 +90,11 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::Latency(options)) => latency::compare(launcher()?, options),
         Some(Mode::Memory(options)) => memory::compare(launcher()?, options),
         Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
+        Some(Mode::Growth(options)) => growth::measure(launcher()?, options),
+        Some(Mode::Stalls(options)) => growth::stalls(launcher()?, options),
+        Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
+        Some(Mode::Failover(options)) => failover::measure(launcher()?, options),
+        Some(Mode::Soak(options)) => failover::soak(launcher()?, options),
     }
 }
 

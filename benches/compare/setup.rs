@@ -7,6 +7,7 @@ use std::process::Command;
 use clap::ValueEnum;
 
 use crate::Result;
+use crate::cluster::Cluster;
 use crate::machine::Cores;
 use crate::process::Process;
 use crate::socket::Address;
@@ -36,7 +37,7 @@ pub enum Setup {
 pub struct Programs {
     /// The hashmask binary
     #[arg(long, global = true, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_hashmask"))]
-    hashmask: PathBuf,
+    pub hashmask: PathBuf,
     /// The memcached binary
     #[arg(long, global = true, value_name = "PATH", default_value = "memcached")]
     memcached: PathBuf,
@@ -70,8 +71,8 @@ pub struct Running {
 impl Launcher<'_> {
     pub fn start(&self, setup: Setup) -> Result<Running> {
         let (backends, addresses): (Vec<_>, Vec<_>) = match setup {
-            Setup::Nodes => self.cluster(0)?,
-            Setup::Backup => self.cluster(1)?,
+            Setup::Nodes => Cluster::start(*self, BACKENDS, "--backups 0")?.nodes,
+            Setup::Backup => Cluster::start(*self, BACKENDS, "--backups 1")?.nodes,
             Setup::Stock | Setup::Twemproxy => {
                 (0..BACKENDS).map(|_| self.memcached(false)).collect::<Result<_>>()?
             }
@@ -98,7 +99,7 @@ impl Launcher<'_> {
         command
     }
 
-    fn node(&self, measured: bool, arguments: &[&str]) -> Result<(Process, SocketAddr)> {
+    pub fn node(&self, measured: bool, arguments: &[&str]) -> Result<(Process, SocketAddr)> {
         let mut process = Process::start("hashmask node", self.cores, measured, |directory| {
             let mut command = self.hashmask("node");
             command.args(["--listen", ANY_PORT, "--memory", &format!("{}M", self.megabytes)]).args(arguments);
@@ -109,23 +110,7 @@ impl Launcher<'_> {
         Ok((process, address))
     }
 
-    fn cluster(&self, backups: u8) -> Result<Vec<(Process, SocketAddr)>> {
-        let backups = backups.to_string();
-        let mut nodes = vec![self.node(false, &["--backups", &backups])?];
-        let first = nodes[0].1.to_string();
-        while nodes.len() < BACKENDS {
-            nodes.push(self.node(false, &["--backups", &backups, "--join", &first])?);
-        }
-        nodes[0].0.wait_for("settle its cluster", |_| {
-            let mut command = Command::new(&self.programs.hashmask);
-            let output = command.args(["cluster", "status", "--json", "--cluster", &first]).output().ok()?;
-            let status: serde_json::Value = serde_json::from_slice(&output.stdout).ok()?;
-            (status["settled"] == true && status["nodes"].as_array()?.len() == BACKENDS).then_some(())
-        })?;
-        Ok(nodes)
-    }
-
-    fn proxy(&self, flag: &str, backends: &[SocketAddr]) -> Result<(Process, Address)> {
+    pub fn proxy(&self, flag: &str, backends: &[SocketAddr]) -> Result<(Process, Address)> {
         let backends: Vec<String> = backends.iter().map(SocketAddr::to_string).collect();
         let mut process = Process::start("hashmask proxy", self.cores, true, |directory| {
             let mut command = self.hashmask("proxy");

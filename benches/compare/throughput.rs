@@ -79,9 +79,9 @@ pub struct HoldOptions {
 /// One run. Shares are of one core.
 pub struct Sample {
     pub keys_per_second: f64,
-    keys_per_cpu_second: f64,
+    pub keys_per_cpu_second: f64,
     generator_share: f64,
-    backends_share: f64,
+    pub backends_share: f64,
     measured_core_idle: f64,
     load_core_idle: f64,
 }

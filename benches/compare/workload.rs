@@ -7,7 +7,7 @@ use clap::ValueEnum;
 
 pub const END: &[u8] = b"END\r\n";
 pub const STORED: &[u8] = b"STORED\r\n";
-const KEY_BYTES: usize = 29;
+pub const KEY_BYTES: usize = 29;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Workload {

@@ -33,6 +33,12 @@ impl Process {
     pub fn start(serving: &Serving) -> io::Result<Self> {
         logging::start(serving.log_level, serving.log_format);
         net::raise_file_limit();
+        // A worker that panicked would leave its clients hanging, whereas a process that died is failed over.
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::abort();
+        }));
         serving.guarding.security().map_err(io::Error::other)?.install();
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {

@@ -60,6 +60,9 @@ impl Agent {
             let had_lease = asked - last_lease < LEASE;
             let member = state.as_ref().and_then(|state| state.members.get(&self.id));
             was_draining |= member.is_some_and(|member| member.intent == Intent::Drain);
+            if was_draining && member.is_none() {
+                return Ok(());
+            }
             let request = LeaseRequest {
                 node: self.id,
                 boot: self.boot,

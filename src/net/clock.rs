@@ -28,7 +28,9 @@ pub fn now() -> Moment {
     });
     #[cfg(test)]
     if turmoil::in_simulation() {
-        return Moment(turmoil::since_epoch().unwrap_or_default().as_micros() as u64);
+        return Moment(
+            turmoil::since_epoch().unwrap_or_default().as_micros() as u64 + crate::simulation::clock_offset(),
+        );
     }
     Moment(*OFFSET + steady())
 }

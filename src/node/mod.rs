@@ -5,6 +5,8 @@ mod bucket;
 mod chores;
 mod commands;
 mod counters;
+#[cfg(test)]
+mod inspect;
 mod janitor;
 mod layout;
 mod link;

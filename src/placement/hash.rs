@@ -12,6 +12,16 @@ impl KeyHash {
         Self(digest(key) as u64)
     }
 
+    /// Appends each key's hash. Short keys are hashed many at a time where the processor allows.
+    #[inline]
+    pub fn of_each<'a>(keys: impl ExactSizeIterator<Item = &'a [u8]>, hashes: &mut Vec<Self>) {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = super::md5_lanes::Avx2::detect().filter(|_| keys.len() > 2) {
+            return avx2.hash_each(keys, hashes);
+        }
+        hashes.extend(keys.map(Self::of));
+    }
+
     /// The hash's remainder by `modulus`: one AND when that is a power of two.
     #[inline]
     pub fn slot(self, modulus: u32) -> u32 {
@@ -32,6 +42,22 @@ pub fn digest(key: &[u8]) -> u128 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_batch_hashes_as_its_keys_do_one_by_one() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for count in 0..200 {
+            let longest = [55, 60, 250][count % 3];
+            let keys: Vec<Vec<u8>> =
+                (0..count).map(|_| (0..random.usize(..=longest)).map(|_| random.u8(..)).collect()).collect();
+            let mut hashes = vec![KeyHash(7)];
+            KeyHash::of_each(keys.iter().map(Vec::as_slice), &mut hashes);
+            assert_eq!(
+                hashes,
+                [KeyHash(7)].into_iter().chain(keys.iter().map(|key| KeyHash::of(key))).collect::<Vec<_>>()
+            );
+        }
+    }
 
     #[test]
     fn masks_take_the_last_hex_digits_of_the_digest() {

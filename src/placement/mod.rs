@@ -3,6 +3,8 @@
 mod bucket;
 mod hash;
 mod map;
+#[cfg(target_arch = "x86_64")]
+mod md5_lanes;
 pub mod ring;
 mod table;
 

@@ -49,6 +49,7 @@ pub struct Core {
     /// This turn's new requests, and those of them whose payload is a key that is still to be hashed.
     pub fresh: Vec<u32>,
     pub unhashed: Vec<u32>,
+    pub hashes: Vec<KeyHash>,
     /// Clients with something to do in this turn, and at the next tick.
     pub dirty: Vec<u32>,
     pub ticking: Vec<u32>,
@@ -84,6 +85,7 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         buffers: Buffers::default(),
         fresh: Vec::new(),
         unhashed: Vec::new(),
+        hashes: Vec::new(),
         dirty: Vec::new(),
         ticking: Vec::new(),
         blocks: HashMap::default(),
@@ -177,9 +179,9 @@ impl Worker {
     /// The fast path: a client with nothing held, under routes that have not changed, needs no ordering.
     fn route_fresh(&mut self) {
         let core = &mut self.core;
-        for id in core.unhashed.drain(..) {
-            let request = &mut core.requests[id];
-            request.hash = KeyHash::of(&request.small);
+        KeyHash::of_each(core.unhashed.iter().map(|id| &core.requests[*id].small[..]), &mut core.hashes);
+        for (id, hash) in core.unhashed.drain(..).zip(core.hashes.drain(..)) {
+            core.requests[id].hash = hash;
         }
         for id in core.fresh.drain(..) {
             let request = &mut core.requests[id];

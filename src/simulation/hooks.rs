@@ -29,9 +29,14 @@ pub fn has_fault(fault: Fault) -> bool {
     FAULT.get() == Some(fault)
 }
 
+/// Microseconds by which the running process's clock is ahead, so that no two agree.
+pub fn clock_offset() -> u64 {
+    PROCESS.get().map_or(0, |process| process as u64 * 7_300_000)
+}
+
 /// As SIGSTOP does: the process's clock runs on, and its sockets stay open.
 pub(super) fn pause(process: usize) {
-    PAUSED.with_borrow_mut(|paused| drop(paused.entry(process).or_default()));
+    PAUSED.with_borrow_mut(|paused| _ = paused.entry(process).or_default());
 }
 
 pub(super) fn resume(process: usize) {

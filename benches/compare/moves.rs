@@ -1,0 +1,93 @@
+//! How fast buckets move under load, how long a handover pauses one, and whether the time to move one
+//! depends on what the others hold.
+
+use std::time::Instant;
+
+use crate::Result;
+use crate::client::Client;
+use crate::cluster::{Cluster, fill, millis, under_load};
+use crate::report::{self, median};
+use crate::setup::Launcher;
+use crate::workload::{KEY_BYTES, key};
+
+const VALUE_BYTES: usize = 1024;
+const UNTHROTTLED: &str = "--backups 0 --move-rate 0";
+const PAUSES: &str = "node_handover_pause_seconds";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Items of 1 KiB to move
+    #[arg(long, default_value = "1048576")]
+    items: usize,
+}
+
+pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
+    let launcher = Launcher { megabytes: 2 * options.items as u64 / 1024 + 64, ..launcher };
+    let mut cluster = Cluster::start(launcher, 1, UNTHROTTLED)?;
+    cluster.add(true, "--weight 0")?;
+    cluster.settle()?;
+    let ((_proxy, address), nodes) = (cluster.proxy()?, cluster.addresses());
+    fill(&address, options.items, VALUE_BYTES)?;
+    let (seconds, times) = under_load(&address, (options.items, VALUE_BYTES), false, || {
+        let started = Instant::now();
+        cluster.verb(&format!("weight {} 1", nodes[1]))?;
+        cluster.verb(&format!("weight {} 0", nodes[0]))?;
+        Ok(started.elapsed().as_secs_f64())
+    })?;
+    let (all, mut p99) = (cluster.metric(&[PAUSES, "_count"])?, "over 1".to_owned());
+    for bound in ["1", "0.25", "0.1", "0.05", "0.04", "0.03", "0.02", "0.01", "0.005"] {
+        if cluster.metric(&[PAUSES, &format!("le=\"{bound}\"")])? >= 0.99 * all {
+            p99 = format!("under {bound}");
+        }
+    }
+    report::header(&[
+        "moved",
+        "MB/s",
+        "handovers",
+        "mean pause",
+        "p99 pause",
+        "client requests/s",
+        "client p99",
+        "client slowest",
+    ]);
+    report::row(&[
+        report::mebibytes((options.items * VALUE_BYTES) as u64),
+        format!("{:.0}", (options.items * VALUE_BYTES) as f64 / seconds / 1e6),
+        all.to_string(),
+        millis((cluster.metric(&[PAUSES, "_sum"])? / all * 1e6) as u64),
+        format!("{p99} s"),
+        format!("{:.0}", 16.0 * times.len() as f64 / seconds),
+        millis(times.value_at_quantile(0.99)),
+        millis(times.max()),
+    ]);
+    drop(cluster);
+    println!();
+    one_bucket(launcher, options.items)
+}
+
+/// Moves the same bucket back and forth, first with the other buckets empty and then with them full.
+fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
+    let cluster = Cluster::start(launcher, 2, UNTHROTTLED)?;
+    let ((_proxy, address), nodes) = (cluster.proxy()?, cluster.addresses());
+    let mut client = Client::connect(&address)?;
+    for key in (0..items)
+        .map(|number| key(number, KEY_BYTES))
+        .filter(|key| hashmask::internals::placement::KeyHash::of(key.as_bytes()).slot(256) == 9)
+    {
+        client.queue_set(&key, VALUE_BYTES);
+        client.stored()?;
+    }
+    let time_moves = || -> Result<String> {
+        let time = |node| -> Result<f64> {
+            let started = Instant::now();
+            cluster.verb(&format!("move 00FF/0009 {node}"))?;
+            Ok(started.elapsed().as_micros() as f64)
+        };
+        Ok(millis(median(nodes.iter().cycle().take(11).map(time).collect::<Result<Vec<_>>>()?) as u64))
+    };
+    let alone = time_moves()?;
+    fill(&address, items, VALUE_BYTES)?;
+    report::header(&["`cluster move` of one bucket, others empty", "others full"]);
+    report::row(&[alone, time_moves()?]);
+    Ok(())
+}

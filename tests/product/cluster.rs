@@ -1,0 +1,210 @@
+//! Planned change: joins, moves, splits and drains.
+
+use serde_json::Value;
+
+use crate::support::client::Client;
+use crate::support::cluster::{Cluster, Member, column};
+use crate::support::load::Load;
+use crate::support::process::reserve_address;
+use crate::support::wait_until;
+
+fn spread(counts: &[u64]) -> u64 {
+    counts.iter().max().unwrap() - counts.iter().min().unwrap()
+}
+
+fn buckets(cluster: &Cluster) -> Vec<Value> {
+    cluster.verb("map")["buckets"].as_array().unwrap().clone()
+}
+
+#[test]
+fn growing_splitting_and_draining_the_founder_is_invisible() {
+    let mut cluster = Cluster::start(1, "");
+    let proxies = [cluster.proxy(), cluster.proxy()];
+    let addresses = proxies.each_ref().map(|proxy| proxy.address("proxy"));
+    let mut client = Client::connect(&addresses[1]);
+    let keys = client.fill("kept", 3000, 200);
+    assert_eq!(client.ask("ms marked 1 F7 T5000\r\nx"), "HD");
+    assert_eq!([client.ask("md marked I"), client.ask("mg marked h")], ["HD", "HD h0 X W"]);
+    let (before, load) = (client.gets(&keys).unwrap(), Load::start(&addresses));
+    for count in 2..=4 {
+        cluster.add("");
+        let status = cluster.settle(count);
+        assert!(
+            spread(&column(&status, "primaries")) <= 1 && spread(&column(&status, "backups")) <= 1,
+            "{status}"
+        );
+        assert_eq!(column(&status, "voter").iter().sum::<u64>(), if count == 2 { 1 } else { 3 });
+    }
+    assert_eq!(cluster.verb("split 00FF/0009")["buckets"], 271);
+    cluster.verb(&format!("drain {}", cluster.members[0].addr));
+    assert!(cluster.members[0].process().wait().success());
+    cluster.members[0].kill();
+    assert_eq!(column(&cluster.settle(3), "voter"), [1, 1, 1]);
+    // The proxies were given only the founder's address.
+    cluster.add("");
+    let status = cluster.settle(4);
+    assert_eq!(load.finish(), 0);
+    assert!(client.gets(&keys).unwrap() == before, "a value or a token changed");
+    assert_eq!(client.ask(&format!("cas kept:0 0 0 1 {}\r\nx", before[0].cas)), "STORED");
+    assert_eq!(client.ask("mg marked f h"), "HD f7 h1 Z X");
+    let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..4].parse().unwrap();
+    assert!((4800..=5000).contains(&lifetime), "{lifetime}");
+    assert_eq!(
+        column(&status, "items").iter().sum::<u64>(),
+        2 * column(&status, "primary_items").iter().sum::<u64>()
+    );
+}
+
+#[test]
+fn sixteen_buckets_split_by_themselves_for_twenty_nodes_that_join_at_once() {
+    let mut cluster = Cluster::start(1, "--buckets 16");
+    let proxy = cluster.proxy();
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let keys = client.fill("k", 2000, 0);
+    let options = format!("--threads 1 --join {}", cluster.running());
+    let joining: Vec<_> = (1..20)
+        .map(|_| (reserve_address(), options.clone()))
+        .map(|(addr, options)| std::thread::spawn(move || Member::new(addr, &options)))
+        .collect();
+    cluster.members.extend(joining.into_iter().map(|thread| thread.join().unwrap()));
+    let status = cluster.settle(20);
+    assert_eq!((&status["buckets"], column(&status, "voter").iter().sum::<u64>()), (&256.into(), 5));
+    assert!(
+        spread(&column(&status, "primaries")) <= 1 && spread(&column(&status, "backups")) <= 1,
+        "{status}"
+    );
+    assert_eq!(client.count(&keys), keys.len());
+}
+
+#[test]
+fn other_bucket_and_backup_counts_work() {
+    for (count, backups, bucket) in [(16, 0, "000F/0004"), (1440, 2, "9%1440"), (4096, 1, "0FFF/0009")] {
+        let mut cluster = Cluster::start(1, &format!("--buckets {count} --backups {backups}"));
+        let proxy = cluster.proxy();
+        let mut client = Client::connect(&proxy.address("proxy"));
+        let keys = client.fill("k", 3000, 0);
+        (0..2).for_each(|_| _ = cluster.add(""));
+        cluster.settle(3);
+        let status = cluster.verb(&format!("split {bucket}"));
+        assert_eq!(
+            (&status["buckets"], column(&status, "items").iter().sum::<u64>()),
+            (&(count + 15).into(), 3000 * (1 + backups))
+        );
+        assert_eq!(client.count(&keys), keys.len());
+    }
+}
+
+#[test]
+fn a_moved_bucket_stays_until_unpinned_and_its_old_primary_backs_it() {
+    let mut cluster = Cluster::start(3, "--buckets 16");
+    let before = buckets(&cluster)[5].clone();
+    let target = cluster
+        .members
+        .iter()
+        .map(|member| member.addr.clone())
+        .find(|addr| before["primary"] != *addr && before["backups"][0] != *addr)
+        .unwrap();
+    cluster.verb(&format!("move 000F/0005 {}", target.replace("127.0.0.1", "localhost")));
+    let after = buckets(&cluster)[5].clone();
+    assert_eq!((&after["primary"], &after["backups"][0]), (&target.as_str().into(), &before["primary"]));
+    let taker = cluster.add("--take 000F/0001,000F/0002");
+    cluster.settle(4);
+    cluster.verb("rebalance");
+    let map = buckets(&cluster);
+    assert_eq!([1, 2, 5].map(|index| map[index]["primary"].as_str().unwrap()), [&taker, &taker, &target]);
+    cluster.verb("unpin --all");
+    assert!(buckets(&cluster).iter().all(|bucket| bucket["pinned"] == false));
+    let status = cluster.verb(&format!("split --node {taker}"));
+    assert_eq!(status["buckets"], 16 + 15 * status["steps"].as_array().unwrap().len());
+}
+
+#[test]
+fn weights_and_zones_shape_the_map() {
+    let mut cluster = Cluster::default();
+    for options in
+        ["--zone a --weight 3", "--zone a", "--zone b --weight 2", "--zone b --weight 2", "--weight 0"]
+    {
+        cluster.add(options);
+    }
+    let status = cluster.settle(5);
+    for (node, share) in
+        status["nodes"].as_array().unwrap().iter().map(|node| (node, 32.0 * node["weight"].as_f64().unwrap()))
+    {
+        assert!((node["primaries"].as_f64().unwrap() - share).abs() <= (0.03 * share).max(1.0), "{status}");
+    }
+    assert!(buckets(&cluster).iter().all(
+        |bucket| cluster.index_of(&bucket["primary"]) / 2 != cluster.index_of(&bucket["backups"][0]) / 2
+    ));
+}
+
+#[test]
+fn rebalance_packs_by_bytes_and_a_dry_run_changes_nothing() {
+    let cluster = Cluster::start(3, "--backups 0");
+    let proxy = cluster.proxy();
+    let (mut client, map) = (Client::connect(&proxy.address("proxy")), buckets(&cluster));
+    let is_on_first = |key: &String| {
+        map[hashmask::internals::placement::KeyHash::of(key.as_bytes()).slot(256) as usize]["primary"]
+            == cluster.members[0].addr
+    };
+    for key in (0..4000).map(|number| format!("k{number}")).filter(is_on_first) {
+        assert_eq!(client.set(&key, &"v".repeat(50_000)), "STORED");
+    }
+    let version = cluster.verb("map")["version"].clone();
+    let dry = cluster.verb("rebalance --dry-run");
+    assert!(!dry["steps"].as_array().unwrap().is_empty() && dry["version"] == version);
+    let bytes = column(&cluster.verb("rebalance"), "bytes");
+    assert!(spread(&bytes) < bytes[0] / 5, "{bytes:?}");
+}
+
+#[test]
+fn impossible_orders_say_why_and_change_nothing() {
+    let cluster = Cluster::start(1, "--buckets 4096");
+    cluster.verb("split 0FFF/0001");
+    let (addr, version) = (cluster.running(), cluster.verb("map")["version"].clone());
+    for (order, reason) in [
+        (format!("drain {addr}"), "last node"),
+        (format!("weight {addr} 0"), "last node"),
+        (format!("forget {addr}"), "is up"),
+        (format!("move 00FF/0009 {addr}"), "no bucket 00FF/0009"),
+        (format!("move 0FFF/0001 {addr}"), "such as FFFF/0001"),
+        ("move 0FFF/0002 127.0.0.1:1".to_owned(), "no node has the address"),
+        ("split FFFF/0001".to_owned(), "widest mask"),
+        ("split nine".to_owned(), "not a bucket"),
+        ("recover".to_owned(), "has a quorum"),
+    ] {
+        let said = cluster.try_verb(&order).unwrap_err();
+        assert!(said.contains(reason), "{order}: {said}");
+    }
+    assert_eq!(cluster.verb("map")["version"], version);
+}
+
+#[test]
+fn a_flush_an_expiry_and_evictions_in_the_middle_of_a_slow_move_come_out_right() {
+    let mut cluster = Cluster::start(1, "--buckets 16 --backups 0 --move-rate 2M --memory 16M");
+    let proxy = cluster.proxy();
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let flushed = client.fill("flushed", 10_000, 1000);
+    cluster.add("--memory 4M");
+    wait_until("the copy to be under way", || {
+        column(&cluster.verb("status"), "items").iter().filter(|items| **items > 0).count() == 2
+    });
+    assert_eq!(client.ask("flush_all"), "OK");
+    client.send(
+        (0..500).map(|number| format!("set brief:{number} 0 1 1 noreply\r\nx\r\n")).collect::<String>(),
+    );
+    let later = client.fill("later", 20_000, 1000);
+    let status = cluster.settle(2);
+    assert!(
+        column(&status, "bytes")
+            .iter()
+            .zip(column(&status, "memory"))
+            .all(|(bytes, memory)| *bytes <= memory + 4096),
+        "{status}"
+    );
+    assert_eq!(client.count(&flushed), 0);
+    let kept = client.count(&later) as u64;
+    assert!(kept > 5000, "{kept}");
+    wait_until("only the later items", || {
+        column(&cluster.verb("status"), "items").iter().sum::<u64>() == kept
+    });
+}

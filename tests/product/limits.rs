@@ -1,0 +1,163 @@
+//! Memory and connections stay within their limits, whatever clients do.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use crate::support::client::{Client, set_request};
+use crate::support::cluster::{Cluster, column, verb};
+use crate::support::process::Process;
+use crate::support::wait_until;
+use crate::wire::on_both;
+
+#[test]
+fn a_client_that_never_reads_holds_little_and_stops_no_one() {
+    on_both("--threads 1", |process, address| {
+        let mut other = Client::connect(address);
+        assert_eq!(other.set("big", &"v".repeat(1_000_000)), "STORED");
+        let small = other.fill("small", 2000, 0);
+        for requests in [
+            "get big\r\n".repeat(20_000),
+            format!("get{}\r\n", " big".repeat(20_000)),
+            "mg big v\r\n".repeat(20_000),
+        ] {
+            let mut greedy = Client::connect(address);
+            // Small values first, so that a window sized by experience is wide open.
+            assert_eq!(greedy.count(&small), small.len());
+            let before = process.resident_bytes();
+            greedy.0.get_ref().set_nonblocking(true).unwrap();
+            assert!(greedy.0.get_mut().write(requests.as_bytes()).unwrap() > 20_000);
+            for _ in 0..20 {
+                assert_eq!(other.count(&small), small.len());
+            }
+            let growth = process.resident_bytes().saturating_sub(before);
+            assert!(growth < 128 << 20, "grew by {growth}");
+            greedy.0.get_ref().set_nonblocking(false).unwrap();
+            assert_eq!(
+                std::io::copy(&mut greedy.0.by_ref().take(50_000_000), &mut std::io::sink()).unwrap(),
+                50_000_000
+            );
+        }
+    });
+}
+
+#[test]
+fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
+    let local = Process::local("--timeout 5s --on-read-error error");
+    let mut client = Client::connect(&local.address("proxy"));
+    let size = |round: usize| [3, 900_000, 20, 40_000, 700][round % 5];
+    let value = |round: usize| round.to_string() + &"v".repeat(size(round));
+    let tiny = client.fill("tiny", 300, 0);
+    (0..5).for_each(|round| assert_eq!(client.set(&format!("k{round}"), &value(round)), "STORED"));
+    // Each read is followed by a write of its key, which must not overtake it if it proves too large.
+    let requests: String = (0..5)
+        .map(|round| {
+            format!(
+                "get {0} k{round} k{round} {0}\r\n{1}",
+                tiny.join(" "),
+                set_request(&format!("k{round}"), "new")
+            )
+        })
+        .collect();
+    client.send(requests + &"get k1 k3\r\n".repeat(50));
+    for round in 0..5 {
+        let values = client.values().unwrap();
+        assert_eq!(values.len(), 602);
+        assert!(values[300..302].iter().all(|found| found.data == value(round)), "round {round}");
+        assert_eq!(client.line(), "STORED");
+    }
+    (0..50)
+        .for_each(|_| assert!(client.values().unwrap().iter().map(|found| &found.data).eq(["new", "new"])));
+}
+
+#[test]
+fn idle_connections_cost_under_4_kib_each() {
+    hashmask::internals::net::raise_file_limit();
+    let allowed = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    let count = 10_000.min(allowed / 2);
+    on_both("", |process, address| {
+        let mut client = Client::connect(address);
+        client.fill("warm", 1000, 100);
+        let before = process.resident_bytes();
+        let idle: Vec<TcpStream> = (0..count)
+            .map(|number| {
+                let mut client = Client::connect(address);
+                assert!(client.get(&format!("warm:{}", number % 1000)).is_some());
+                client.0.into_inner()
+            })
+            .collect();
+        assert!(client.stat("curr_connections") > idle.len() as u64);
+        let each = process.resident_bytes().saturating_sub(before) / count;
+        println!("{count} idle connections cost {each} bytes each");
+        assert!(each < 4096, "{each} bytes each");
+    });
+}
+
+#[test]
+fn a_connection_past_the_limit_is_told_so() {
+    on_both("--max-connections 2", |_, address| {
+        let mut held = vec![Client::connect(address), Client::connect(address)];
+        held.iter_mut().for_each(|client| assert_eq!(client.ask("mn"), "MN"));
+        assert_eq!(Client::connect(address).ask("mn"), "ERROR Too many open connections");
+        held.pop();
+        wait_until("a free place", || Client::connect(address).ask("mn") == "MN");
+    });
+}
+
+#[test]
+fn an_endless_line_is_refused_without_being_kept() {
+    on_both("", |_, address| {
+        for start in ["set ".to_owned() + &"k".repeat(20_000), "get".to_owned() + &" k".repeat(2_200_000)] {
+            let mut client = Client::connect(address);
+            client.send(start);
+            assert_eq!([client.line(), client.line()], ["CLIENT_ERROR line too long", ""]);
+        }
+    });
+}
+
+#[test]
+fn the_item_limit_can_be_raised() {
+    on_both("--max-item-size 8M", |_, address| {
+        let (mut client, value) = (Client::connect(address), "v".repeat((8 << 20) - 60));
+        assert_eq!(client.set("k", &value), "STORED");
+        assert!(
+            client
+                .gets(&["k".to_owned(), "k".to_owned()])
+                .unwrap()
+                .iter()
+                .map(|found| &found.data)
+                .eq([&value, &value])
+        );
+        assert_eq!(client.set("k", &(value + "v")), "SERVER_ERROR object too large for cache");
+        assert_eq!(client.get("k"), None);
+    });
+}
+
+#[test]
+fn a_full_cache_keeps_what_is_read_and_what_is_new() {
+    let local = Process::local("--memory 8M");
+    let mut client = Client::connect(&local.address("proxy"));
+    let (hot, mut newest) = (client.fill("hot", 200, 1000), Vec::new());
+    for round in 0..40 {
+        assert_eq!(client.count(&hot), hot.len(), "round {round}");
+        newest = client.fill(&format!("cold{round}"), 1000, 1000);
+    }
+    assert!(client.count(&newest[900..]) == 100 && client.stat("evictions") > 20_000);
+    let status = verb(&local.address("node"), "status").unwrap();
+    assert!(
+        column(&status, "bytes").iter().all(|bytes| (6 << 20..=(8 << 20) + 4096).contains(bytes)),
+        "{status}"
+    );
+}
+
+#[test]
+fn expired_items_are_reclaimed_without_being_read() {
+    let cluster = Cluster::start(2, "");
+    let proxy = cluster.proxy();
+    let mut client = Client::connect(&proxy.address("proxy"));
+    client.send(
+        (0..2000).map(|number| format!("set brief:{number} 0 2 1 noreply\r\nx\r\n")).collect::<String>(),
+    );
+    assert_eq!(client.set("lasting", "x"), "STORED");
+    wait_until("only one item and its backup", || column(&cluster.verb("status"), "items") == [1, 1]);
+    assert_eq!(client.stat("reclaimed"), 2000);
+}

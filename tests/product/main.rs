@@ -1,0 +1,12 @@
+//! The product as its users meet it: real processes, over real sockets.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod cluster;
+mod failure;
+mod founding;
+mod limits;
+mod redirects;
+mod startup;
+mod wire;
