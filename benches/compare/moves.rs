@@ -35,7 +35,7 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
         Ok(started.elapsed().as_secs_f64())
     })?;
     let (all, mut p99) = (cluster.metric(&[PAUSES, "_count"])?, "over 1".to_owned());
-    for bound in ["1", "0.25", "0.1", "0.05", "0.04", "0.03", "0.02", "0.01", "0.005"] {
+    for bound in ["1", "0.25", "0.1", "0.05", "0.025", "0.01", "0.005"] {
         if cluster.metric(&[PAUSES, &format!("le=\"{bound}\"")])? >= 0.99 * all {
             p99 = format!("under {bound}");
         }

@@ -27,6 +27,8 @@ pub(super) const RETRY: Duration = Duration::from_millis(50);
 const PROPOSAL_LIMIT: Duration = Duration::from_secs(1);
 /// How long a stopping node spends handing its buckets over. Kubernetes allows 30 s by default.
 const HANDOVER_LIMIT: Duration = Duration::from_secs(25);
+/// A stopping node that has had no lease for this long takes the quorum for lost.
+const LONGEST_LAPSE: Duration = Duration::from_secs(2);
 const ABDICATION_LIMIT: Duration = Duration::from_secs(3);
 /// How long a node that has given up its buckets goes on saying "not mine", for proxies that are behind.
 const FAREWELL: Duration = Duration::from_millis(400);
@@ -288,8 +290,8 @@ impl Agent {
         answer
     }
 
-    /// Hands this node's primaries, and its lead, to others before the process exits. It gives up as soon
-    /// as there is no quorum to do that with.
+    /// Hands this node's primaries, and its lead, to others before the process exits. It gives up if
+    /// there is no quorum to do that with.
     pub async fn step_aside(&self) {
         let (Some(seat), Some(state)) = (self.seat(), self.state()) else { return };
         let has_heir = |state: &State| {
@@ -323,7 +325,9 @@ impl Agent {
             let _ = timeout(ABDICATION_LIMIT, abdicate).await;
         };
         let lapse = async {
-            while self.lease.covers(clock::now()) {
+            let mut leased_at = clock::now();
+            while leased_at.elapsed() < LONGEST_LAPSE {
+                leased_at = if self.lease.covers(clock::now()) { clock::now() } else { leased_at };
                 sleep(RETRY).await;
             }
         };

@@ -31,6 +31,28 @@ impl Counter {
     }
 }
 
+/// A histogram of durations.
+#[derive(Default)]
+pub struct Latency {
+    /// One for each bound, and one for the rest.
+    pub counts: [Counter; Latency::BOUNDS.len() + 1],
+    pub micros: Counter,
+}
+
+impl Latency {
+    /// In microseconds.
+    pub const BOUNDS: [u64; 15] = [
+        50, 100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+        2_500_000,
+    ];
+
+    #[inline]
+    pub fn record(&self, micros: u64) {
+        self.counts[Self::BOUNDS.iter().take_while(|bound| **bound < micros).count()].add(1);
+        self.micros.add(micros);
+    }
+}
+
 /// What a proxy's worker and a node's both count.
 #[derive(Debug, Default)]
 #[repr(align(128))]

@@ -29,7 +29,7 @@ mod watched;
 pub use address::Address;
 pub use admission::{Admission, Permit};
 pub use connection::{Buffers, Connection, MAX_BUFFERED, heaviest};
-pub use counter::{Counter, Traffic, hot_keys, process_stats};
+pub use counter::{Counter, Latency, Traffic, hot_keys, process_stats};
 pub use files::raise_file_limit;
 pub use gate::{Gate, Lobby, secure};
 pub use input::{Chunks, Filled, Input};

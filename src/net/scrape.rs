@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::{Admission, Counter, Traffic};
+use super::{Admission, Counter, Latency, Traffic};
 use crate::hot::HotKey;
 use crate::protocol::Verb;
 
@@ -21,6 +21,7 @@ pub struct Scrape {
     /// The exporter takes histograms only sample by sample, and counters only in whole numbers. What does
     /// not fit that is written here.
     written: BTreeMap<String, String>,
+    histograms: BTreeMap<&'static str, (&'static str, Latency)>,
 }
 
 /// Whether a proxy or a node can serve.
@@ -54,7 +55,11 @@ fn key(name: &str, labels: Labels<'_>) -> Key {
 
 impl Default for Scrape {
     fn default() -> Self {
-        Self { recorder: PrometheusBuilder::new().build_recorder(), written: BTreeMap::new() }
+        Self {
+            recorder: PrometheusBuilder::new().build_recorder(),
+            written: BTreeMap::new(),
+            histograms: BTreeMap::new(),
+        }
     }
 }
 
@@ -79,21 +84,11 @@ impl Scrape {
         self.written.insert(name, text);
     }
 
-    /// A histogram of durations. `counts` has one more entry than `bounds`, which like `sum` are in microseconds.
-    pub fn durations(&mut self, name: &str, help: &str, bounds: &[u64], counts: &[u64], sum: u64) {
-        let name = format!("hashmask_{name}");
-        let (mut text, mut total) = (format!("# HELP {name} {help}\n# TYPE {name} histogram\n"), 0);
-        for (bound, count) in bounds
-            .iter()
-            .map(|micros| (*micros as f64 / 1e6).to_string())
-            .chain(["+Inf".to_owned()])
-            .zip(counts)
-        {
-            total += count;
-            let _ = writeln!(text, "{name}_bucket{{le=\"{bound}\"}} {total}");
-        }
-        let _ = writeln!(text, "{name}_sum {}\n{name}_count {total}", sum as f64 / 1e6);
-        self.written.insert(name, text);
+    /// Adds to a histogram, which has no labels.
+    pub fn durations(&mut self, name: &'static str, help: &'static str, latency: &Latency) {
+        let (_, sum) = self.histograms.entry(name).or_insert_with(|| (help, Latency::default()));
+        sum.counts.iter().zip(&latency.counts).for_each(|(sum, count)| sum.add(count.get()));
+        sum.micros.add(latency.micros.get());
     }
 
     /// What proxies and nodes have in common, under `role`'s prefix.
@@ -143,6 +138,22 @@ impl Scrape {
     }
 
     pub fn render(self) -> String {
-        self.written.into_values().fold(self.recorder.handle().render(), |all, text| all + &text)
+        let mut page =
+            self.written.into_values().fold(self.recorder.handle().render(), |all, text| all + &text);
+        for (name, (help, latency)) in self.histograms {
+            let _ = writeln!(page, "# HELP hashmask_{name} {help}\n# TYPE hashmask_{name} histogram");
+            let bounds = Latency::BOUNDS.iter().map(|micros| (*micros as f64 / 1e6).to_string());
+            let mut total = 0;
+            for (bound, count) in bounds.chain(["+Inf".to_owned()]).zip(&latency.counts) {
+                total += count.get();
+                let _ = writeln!(page, "hashmask_{name}_bucket{{le=\"{bound}\"}} {total}");
+            }
+            let _ = writeln!(
+                page,
+                "hashmask_{name}_sum {}\nhashmask_{name}_count {total}",
+                latency.micros.get() as f64 / 1e6
+            );
+        }
+        page
     }
 }

@@ -66,6 +66,7 @@ pub struct BucketState {
     pub born: u64,
     pub promoted: u64,
     pub handover: Option<u64>,
+    pub yielded_at: Moment,
     /// Reads change an item's marks too. They are streamed only once a handover is near.
     pub streams_reads: bool,
     pub has_chore: bool,
@@ -131,6 +132,7 @@ impl BucketState {
             born: 0,
             promoted: 0,
             handover: None,
+            yielded_at: Moment::default(),
             streams_reads: false,
             has_chore: false,
             expiry_sweep: None,

@@ -227,7 +227,9 @@ impl Chores {
         }
         loop {
             let waits = self.during(handover, |bucket| {
-                bucket.role = Role::Yielding;
+                if std::mem::replace(&mut bucket.role, Role::Yielding) == Role::Primary {
+                    bucket.yielded_at = clock::now();
+                }
                 everything(bucket)
             })?;
             if waits.confirmed().await {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::shared::Shared;
 use crate::net::clock::Moment;
-use crate::net::{Admission, Traffic};
+use crate::net::{Admission, Latency, Traffic};
 use crate::protocol::Verb;
 use crate::protocol::stats::Baseline;
 
@@ -25,6 +25,8 @@ pub struct Counters {
     pub flushes: AtomicU64,
     pub redirects: AtomicU64,
     pub copied_bytes: AtomicU64,
+    /// Written only by the thread that applies the map.
+    pub handover_pauses: Latency,
     /// For `stats` on its own port.
     pub baseline: Mutex<Baseline>,
 }

@@ -123,6 +123,8 @@ impl Measured for Metrics {
             &labels,
             replication_lag(node).as_secs_f64(),
         );
+        let help = "From a primary's last request for a bucket that it hands over to its first redirect.";
+        scrape.durations("node_handover_pause_seconds", help, &counters.handover_pauses);
         let backlog: usize = node.outboxes.lock().values().map(|outbox| outbox.backlog()).sum();
         for (name, help, value) in [
             ("node_memory_bytes", "Memory in items and their tables.", node.memory.used()),

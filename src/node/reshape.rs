@@ -34,6 +34,7 @@ impl Shared {
         };
         let (mut held, mut remainders) = (BTreeMap::new(), Vec::new());
         for bucket in &old.held {
+            self.note_end_of_pause(bucket, state);
             match state.buckets.get(&bucket.id) {
                 Some(placement) if is_same_tenure && wanted(placement) => {
                     drop(held.insert(bucket.id, bucket.clone()))
@@ -78,6 +79,15 @@ impl Shared {
         }));
         self.version.send_replace(state.version);
         remainders.into_iter().for_each(|remainder| self.start_sharing_out(remainder));
+    }
+
+    fn note_end_of_pause(&self, held: &Held, state: &State) {
+        let bucket = held.lock();
+        if bucket.role == Role::Yielding
+            && state.buckets.get(&held.id).is_none_or(|placement| placement.handover != bucket.handover)
+        {
+            self.counters.handover_pauses.record(bucket.yielded_at.elapsed().as_micros() as u64);
+        }
     }
 
     fn drop_bucket(&self, held: &Held) {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::counters::{Counters, Latency};
+use super::counters::Counters;
 use super::pool::{Members, Pool};
 use super::server::{Proxy, Shared};
 use crate::config::Backend;
@@ -103,17 +103,10 @@ impl Measured for Shared {
             scrape.counter("proxy_config_reloads_total", help, &[("outcome", outcome)], count.load(Relaxed));
         }
         self.board.setup().pools.iter().for_each(|pool| measure_pool(pool, scrape));
-        let counts: Vec<u64> = (0..=Latency::BOUNDS.len())
-            .map(|index| sum(&|counters| &counters.latency.counts[index]))
-            .collect();
         let help = "From reading a request to queueing its reply.";
-        scrape.durations(
-            "proxy_request_duration_seconds",
-            help,
-            &Latency::BOUNDS,
-            &counts,
-            sum(&|counters| &counters.latency.micros),
-        );
+        for counters in &self.counters {
+            scrape.durations("proxy_request_duration_seconds", help, &counters.latency);
+        }
     }
 }
 

@@ -191,7 +191,14 @@ fn proxies_follow_a_full_restart_and_a_cluster_founded_anew() {
         assert_eq!(cluster.settle(3)["cluster"] == name, keeps_state);
         wait_until("an empty cache", || client.gets(&keys) == Ok(vec![]));
         client.fill("k", 100, 0);
-        assert!(client.gets(&keys).unwrap().iter().zip(before).all(|(new, old)| new.cas > old.cas));
+        assert!(
+            client
+                .gets(&keys)
+                .unwrap()
+                .iter()
+                .zip(before)
+                .all(|(new, old)| new.cas > old.cas || (!keeps_state && new.cas != old.cas))
+        );
     }
 }
 

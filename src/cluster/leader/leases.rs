@@ -21,20 +21,23 @@ use crate::net::clock::{self, Moment};
 
 /// For clocks that run at different rates.
 const MARGIN: Duration = Duration::from_millis(50);
-/// A leader that goes this long without a quorum may itself be the one that was cut off or paused, so the
-/// others' silence until then does not count against them.
+/// A leader with this long between two rounds was itself paused, which also ends a run.
 const LONGEST_GAP: Duration = Duration::from_millis(700);
 const BETWEEN_ROUNDS: Duration = Duration::from_millis(5);
 const CHECK: Duration = Duration::from_millis(25);
 /// A node that asks for leases but does not get the log cannot serve, and is treated as silent.
-const LONGEST_LAG: Duration = Duration::from_secs(1);
+const LONGEST_LAG: Duration = Duration::from_secs(2);
+/// How much longer a node may be silent when it has the last copy of a bucket that should have more. Two
+/// nodes that fall silent together have more likely stalled than died.
+const LAST_COPY_GRACE: Duration = Duration::from_secs(3);
 
 /// Rounds of confirming the quorum. Requests that arrive together share one.
 pub(super) struct Quorum {
     wanted: Notify,
     started: Mutex<u64>,
     confirmed: watch::Sender<u64>,
-    /// The first and the last confirmation of the present unbroken run.
+    /// When the present run of confirmed rounds began, and when the last round ended. No lease can be
+    /// granted in a round that fails, so silence counts only within such a run.
     run: Mutex<(Moment, Moment)>,
 }
 
@@ -105,9 +108,10 @@ impl Leader {
                 *started
             };
             let is_confirmed = self.consensus.confirm().await.is_ok();
+            let (now, (steady_since, last)) = (clock::now(), *self.quorum.run.lock());
+            let steady_since = if is_confirmed && now - last <= LONGEST_GAP { steady_since } else { now };
+            *self.quorum.run.lock() = (steady_since, now);
             if is_confirmed {
-                let (now, mut run) = (clock::now(), self.quorum.run.lock());
-                *run = (if now - run.1 > LONGEST_GAP { now } else { run.0 }, now);
                 self.quorum.confirmed.send_replace(round);
             }
             sleep(if is_confirmed { BETWEEN_ROUNDS } else { CHECK }).await;
@@ -184,7 +188,7 @@ impl Leader {
     pub(super) async fn detect_failures(&self) -> Infallible {
         loop {
             sleep(CHECK).await;
-            for change in self.judge() {
+            if let Some(change) = self.judge() {
                 if let Change::Down { node, .. } = change {
                     tracing::warn!(
                         node = self.consensus.state().addr(node),
@@ -196,22 +200,31 @@ impl Leader {
         }
     }
 
-    fn judge(&self) -> Vec<Change> {
-        let (state, now, (steady_since, confirmed)) =
+    /// One change at a time, since each alters what the next would cost.
+    fn judge(&self) -> Option<Change> {
+        let (state, now, (steady_since, last_round)) =
             (self.consensus.state(), clock::now(), *self.quorum.run.lock());
-        let (mut vigils, mut changes) = (self.vigils.lock(), Vec::new());
+        let mut vigils = self.vigils.lock();
         vigils.0.retain(|node, _| state.members.contains_key(node));
-        for (&node, member) in state.members.iter().filter(|(_, member)| member.up) {
+        state.members.iter().filter(|(_, member)| member.up).find_map(|(&node, member)| {
             let (vigil, tenure) = (vigils.over(node, member.since), member.since);
-            let silent_since = vigil.heard.unwrap_or(vigil.began).max(steady_since);
-            vigil.condemned |= now - confirmed < LONGEST_GAP && now - silent_since > LEASE + MARGIN;
+            let silence = now - vigil.heard.unwrap_or(vigil.began).max(steady_since);
+            let has_last_copy = || {
+                let mut primaries =
+                    state.buckets.values().filter(|placement| placement.primary == Some(node));
+                state.backups > 0 && primaries.any(|placement| placement.backups.is_empty())
+            };
+            vigil.condemned |= now - last_round < LONGEST_GAP
+                && silence > LEASE + MARGIN
+                && (silence > LEASE + LAST_COPY_GRACE || !has_last_copy());
+            let has_proved_itself =
+                member.on_probation && (now - vigil.began).as_secs() >= member.probation();
             if vigil.condemned {
-                changes.push(Change::Down { node, tenure });
-            } else if member.on_probation && (now - vigil.began).as_secs() >= member.probation() {
-                changes.push(Change::EndProbation { node, tenure });
+                Some(Change::Down { node, tenure })
+            } else {
+                has_proved_itself.then_some(Change::EndProbation { node, tenure })
             }
-        }
-        changes
+        })
     }
 }
 
