@@ -1,15 +1,18 @@
-"""Unmodified clients: libmemcached's conformance tool and pymemcache."""
+"""Unmodified clients: libmemcached's conformance tool, pymemcache, and the programs in sessions/."""
 
 import ssl
 import subprocess
+import sys
 
 from pymemcache import serde
 from pymemcache.client.base import Client
 from pymemcache.exceptions import MemcacheClientError, MemcacheError, MemcacheServerError
 
+import programs
 from servers import CheckError, Server
 
 MEMCCAPABLE_TESTS = 27
+PROTOCOLS = ("text", "binary")
 
 
 def memccapable(_reference: Server, subject: Server, _seeds: range) -> str:
@@ -24,6 +27,47 @@ def _memccapable(subject: Server, flag: str, protocol: str) -> str:
     if run.returncode != 0 or passed != MEMCCAPABLE_TESTS:
         raise CheckError(f"{summary}\n{run.stdout}{run.stderr}")
     return summary
+
+
+def _play(subject: Server, command: list[str], *variants: str) -> str:
+    """Runs a session, once for each variant. It takes the port, and ends by printing its client's release."""
+    for arguments in [[variant] for variant in variants] or [[]]:
+        subject.empty()
+        if not (release := programs.run([*command, str(subject.port), *arguments]).strip()):
+            raise CheckError(f"{' '.join([*command, *arguments])} stopped before its end")
+    return f"{release}, {' and '.join(variants)}" if variants else release
+
+
+def pylibmc(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, [sys.executable, "-m", "sessions.with_pylibmc"], *PROTOCOLS)
+
+
+def django(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, [sys.executable, "-m", "sessions.with_django"], "PyMemcacheCache", "PyLibMCCache")
+
+
+def php(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, ["php", "sessions/cache.php"], *PROTOCOLS)
+
+
+def php_sessions(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, ["php", "sessions/session_handler.php"], *PROTOCOLS)
+
+
+def dalli(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, ["ruby", "sessions/with_dalli.rb"])
+
+
+def spymemcached(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, programs.java("sessions/WithSpymemcached.java"), *PROTOCOLS)
+
+
+def gomemcache(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, programs.go("sessions/with_gomemcache.go"))
+
+
+def memjs(_reference: Server, subject: Server, _seeds: range) -> str:
+    return _play(subject, ["node", "sessions/with_memjs.js"])
 
 
 def pymemcache(_reference: Server, subject: Server, _seeds: range) -> str:

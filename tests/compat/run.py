@@ -2,7 +2,6 @@
 """Compares hashmask, as a proxy to either kind of pool and as a node, with memcached. See docs/compatibility.md."""
 
 import argparse
-import shutil
 import subprocess
 import sys
 import time
@@ -15,10 +14,11 @@ import cases
 import clients
 import differences
 import guards
+import placement
 import recording
 import sequences
 import servers
-from servers import CheckError, Server
+from servers import CheckError, Server, program
 
 Check = Callable[[Server, Server, range], str]
 """Takes the reference, the subject and the seeds. Returns what it covered, or raises CheckError."""
@@ -29,12 +29,25 @@ CHECKS: dict[str, Check] = {
     "differences": differences.check,
     "memccapable": clients.memccapable,
     "pymemcache": clients.pymemcache,
+    "pylibmc": clients.pylibmc,
+    "django": clients.django,
+    "php": clients.php,
+    "php-sessions": clients.php_sessions,
+    "dalli": clients.dalli,
+    "spymemcached": clients.spymemcached,
+    "gomemcache": clients.gomemcache,
+    "memjs": clients.memjs,
 }
 
-GUARD_CHECKS: dict[str, Callable[[str, str], str]] = {"tls": guards.tls, "sasl": guards.sasl, "login": guards.login}
+STANDALONE_CHECKS: dict[str, Callable[[str, str], str]] = {
+    "tls": guards.tls,
+    "sasl": guards.sasl,
+    "login": guards.login,
+    "placement": placement.check,
+}
 """These take the two programs, and start servers of their own."""
 
-NAMES = [*CHECKS, *GUARD_CHECKS]
+NAMES = [*CHECKS, *STANDALONE_CHECKS]
 
 
 def seed_range(text: str) -> range:
@@ -42,12 +55,6 @@ def seed_range(text: str) -> range:
     if not (seeds := range(int(first or 0), int(end))):
         raise argparse.ArgumentTypeError(f"{text} names no seeds")
     return seeds
-
-
-def program(name: str) -> str:
-    if not (path := shutil.which(name)):
-        raise CheckError(f"no program at {name}")
-    return path
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -60,6 +67,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--hashmask", default=str(debug_build), metavar="PATH", help="the subject (default: the debug build)")
     add("--subject-memcached", metavar="PATH", help="test the suite itself, with this memcached as the subject")
     add("--record", type=Path, metavar="FILE", help="write the reference's replies as test cases, and stop")
+    add("--record-placement", type=Path, metavar="FILE", help="write where real peers put keys, and stop")
     return parser.parse_args()
 
 
@@ -86,6 +94,9 @@ def run_checks(names: list[str], reference: Server, subjects: list[Server], seed
 
 def main() -> bool:
     arguments = parse_arguments()
+    if arguments.record_placement:
+        print(f"recorded {placement.record(program(arguments.memcached), arguments.record_placement)} cases")
+        return True
     with ExitStack() as stack:
         reference = stack.enter_context(servers.memcached(program(arguments.memcached), "reference"))
         print(f"reference: memcached {reference.version()}", flush=True)
@@ -100,8 +111,10 @@ def main() -> bool:
         subjects = [stack.enter_context(server) for server in starting]
         names = arguments.only or (list(CHECKS) if arguments.subject_memcached else NAMES)
         passed = run_checks([name for name in names if name in CHECKS], reference, subjects, arguments.seeds)
-    for name in filter(GUARD_CHECKS.__contains__, names):
-        passed &= report(name, partial(GUARD_CHECKS[name], program(arguments.hashmask), program(arguments.memcached)))
+    for name in filter(STANDALONE_CHECKS.__contains__, names):
+        passed &= report(
+            name, partial(STANDALONE_CHECKS[name], program(arguments.hashmask), program(arguments.memcached))
+        )
     return passed
 
 

@@ -1,21 +1,31 @@
 """Starts the servers under comparison on loopback, and stops them again."""
 
 import re
+import shutil
 import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 START_SECONDS = 30
 ANY_PORT = "127.0.0.1:0"
 
+Sign = TypeVar("Sign")
+
 
 class CheckError(Exception):
     """A check failed; the message says how."""
+
+
+def program(name: str) -> str:
+    if not (path := shutil.which(name)):
+        raise CheckError(f"no program at {name}")
+    return path
 
 
 @dataclass(frozen=True)
@@ -46,9 +56,9 @@ class Server:
 
 
 @contextmanager
-def _listening(command: list[str], directory: Path, announces_in: str, announcement: str) -> Iterator[int]:
-    """Runs `command` and yields the port that it announces, in the file "port" or "stdout"."""
-    log, announced = directory / "stderr", directory / announces_in
+def running(command: list[str], directory: Path, ready: Callable[[], Sign | None]) -> Iterator[Sign]:
+    """Runs `command`, with its output in `directory`, and yields the first sign of life that `ready` finds."""
+    log = directory / "stderr"
     with (directory / "stdout").open("wb") as stdout, log.open("wb") as stderr:
         # A bare environment keeps the caller's HASHMASK_* settings out of the comparison.
         environment = {"MEMCACHED_PORT_FILENAME": str(directory / "port"), "RUST_BACKTRACE": "1"}
@@ -57,17 +67,29 @@ def _listening(command: list[str], directory: Path, announces_in: str, announcem
         process = subprocess.Popen(command, stdout=stdout, stderr=stderr, env=environment)
     try:
         deadline = time.monotonic() + START_SECONDS
-        while not (found := re.search(announcement, announced.read_text() if announced.exists() else "")):
+        while not (sign := ready()):
             if process.poll() is not None or time.monotonic() > deadline:
                 raise CheckError(f"{' '.join(command)} did not start:\n{log.read_text()}")
             time.sleep(0.01)
-        yield int(found[1])
+        yield sign
         if process.poll() is not None:
             tail = log.read_text(errors="replace")[-4000:]
             raise CheckError(f"{' '.join(command)} exited with {process.returncode}:\n{tail}")
     finally:
         process.kill()
         process.wait()
+
+
+@contextmanager
+def listening(command: list[str], directory: Path, announces_in: str, announcement: str) -> Iterator[int]:
+    """Runs `command` and yields the port that it announces, in the file "port" or "stdout"."""
+    announced = directory / announces_in
+
+    def search() -> re.Match[str] | None:
+        return re.search(announcement, announced.read_text()) if announced.exists() else None
+
+    with running(command, directory, search) as found:
+        yield int(found[1])
 
 
 @contextmanager
@@ -78,7 +100,7 @@ def memcached(binary: str, name: str, *options: str) -> Iterator[Server]:
     # Only root needs -u, and it stays root so as to write the port file.
     with (
         tempfile.TemporaryDirectory() as directory,
-        _listening([*command, *options, "-u", "root"], Path(directory), "port", r"TCP INET: (\d+)\n") as port,
+        listening([*command, *options, "-u", "root"], Path(directory), "port", r"TCP INET: (\d+)\n") as port,
     ):
         yield Server(name, port, is_memcached=True)
 
@@ -89,7 +111,7 @@ def hashmask(binary: str, role: str) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as directory:
         arguments = {"proxy": ["local", "--node-port", "0"], "node": ["node", "--state-dir", f"{directory}/state"]}
         command = [binary, *arguments[role], "--listen", ANY_PORT, "--admin", ANY_PORT]
-        with _listening(command, Path(directory), "stdout", rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
+        with listening(command, Path(directory), "stdout", rf"{role} listening on 127\.0\.0\.1:(\d+)\n") as port:
             yield Server(role, port, is_memcached=False)
 
 
@@ -108,6 +130,6 @@ def proxy(binary: str, arguments: list[str]) -> Iterator[int]:
     command = [binary, *arguments, "--timeout", "10s", "--listen", ANY_PORT, "--admin", ANY_PORT]
     with (
         tempfile.TemporaryDirectory() as directory,
-        _listening(command, Path(directory), "stdout", r"proxy listening on 127\.0\.0\.1:(\d+)\n") as port,
+        listening(command, Path(directory), "stdout", r"proxy listening on 127\.0\.0\.1:(\d+)\n") as port,
     ):
         yield port

@@ -5,7 +5,7 @@ import net.spy.memcached.DefaultConnectionFactory;
 import net.spy.memcached.KetamaConnectionFactory;
 import net.spy.memcached.MemcachedClient;
 
-/** Stores each line of standard input as a key through spymemcached. Run by capture.py. */
+/** Stores each line of standard input as a key through spymemcached. */
 public class Write {
   public static void main(String[] args) throws Exception {
     List<String> keys = new String(System.in.readAllBytes(), StandardCharsets.UTF_8).lines().toList();
