@@ -119,7 +119,9 @@ byId("locate").addEventListener("submit", (event) => {
 });
 
 byId("hot").addEventListener("click", ({ target }) => {
-  if (target.matches(".key") && version) locate((byId("key").value = target.textContent));
+  if (!target.matches(".key") || !version) return;
+  byId("key").value = target.textContent;
+  locate(target.textContent);
 });
 
 poll();

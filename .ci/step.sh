@@ -1,0 +1,7 @@
+# shellcheck shell=bash
+
+# Runs a command under a heading that names it.
+step() {
+    printf '\n== %s\n' "$*"
+    "$@"
+}
