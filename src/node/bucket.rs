@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hashbrown::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::record::Record;
@@ -11,8 +12,11 @@ use super::shared::Shared;
 use super::stream::{Outbox, Waits};
 use crate::cluster::{NodeId, Replica};
 use crate::net::clock::Moment;
-use crate::placement::Bucket;
-use crate::store::{Contents, IndexHash, Item, Sweep};
+use crate::placement::{Bucket, KeyHash};
+use crate::store::{Attributes, Contents, IndexHash, Item, Sweep};
+
+/// Forgetting that a key was vouched for only costs sending it again.
+const MAX_VOUCHED: usize = 1024;
 
 pub struct Held {
     pub id: Bucket,
@@ -37,7 +41,8 @@ pub enum Stage {
     /// It is sent every change, but no reply waits for it.
     Filling,
     InSync,
-    /// In sync, but it followed an earlier primary, and may hold writes that this one never got.
+    /// In sync, but it followed an earlier primary, and may hold writes that this one never got, or items
+    /// that this one evicted as a backup.
     Doubted,
 }
 
@@ -69,6 +74,10 @@ pub struct BucketState {
     pub yielded_at: Moment,
     /// Reads change an item's marks too. They are streamed only once a handover is near.
     pub streams_reads: bool,
+    /// As a backup it has evicted items that the other copies may still have.
+    pub has_gaps: bool,
+    /// Keys on which doubted backups have been set right ahead of the rest of the bucket.
+    pub vouched: HashSet<KeyHash>,
     pub has_chore: bool,
     pub expiry_sweep: Option<Sweep>,
     pub eviction_credit: usize,
@@ -114,6 +123,15 @@ impl Follower {
         matches!(self.stage, Stage::InSync | Stage::Doubted)
     }
 
+    /// Sends the record that brings it to `stage`. The one that ends a doubt concerns every key.
+    pub fn enter(&mut self, stage: Stage, record: Record) -> u64 {
+        let sequence = self.send(record);
+        if (std::mem::replace(&mut self.stage, stage), stage) == (Stage::Doubted, Stage::InSync) {
+            self.barrier = sequence;
+        }
+        sequence
+    }
+
     pub fn send(&mut self, record: Record) -> u64 {
         self.last = self.outbox.push(record);
         self.last
@@ -134,6 +152,8 @@ impl BucketState {
             handover: None,
             yielded_at: Moment::default(),
             streams_reads: false,
+            has_gaps: false,
+            vouched: HashSet::default(),
             has_chore: false,
             expiry_sweep: None,
             eviction_credit: 0,
@@ -167,6 +187,28 @@ impl BucketState {
     /// Streams an item's marks and last access, which nothing waits for.
     pub fn publish_read(&mut self, item: &Item) {
         self.listeners().for_each(|follower| _ = follower.send(Record::Update(item.clone())));
+    }
+
+    #[inline]
+    pub fn has_doubts(&self) -> bool {
+        self.followers.iter().any(|follower| follower.stage == Stage::Doubted)
+    }
+
+    /// Streams a key's item, or that it has none. A doubted backup may differ on any key, and must agree
+    /// before a client is told anything about it, or its promotion could contradict that.
+    #[cold]
+    pub fn vouch_for(&mut self, full_hash: KeyHash, hash: IndexHash, key: &[u8]) {
+        if self.vouched.len() >= MAX_VOUCHED {
+            self.vouched.clear();
+        }
+        if self.vouched.insert(full_hash) {
+            match self.contents.table().get(hash, key).cloned() {
+                Some(item) => self.publish(Record::Put, &item),
+                None => {
+                    self.publish(Record::Remove, &Item::new(hash, key, 0, [&[]; 2], Attributes::default()))
+                }
+            }
+        }
     }
 
     fn publish_to_all_keys(&mut self, record: Record) {
@@ -217,7 +259,7 @@ impl BucketState {
 
     pub fn clear(&mut self, node: &Shared) {
         node.discard(self.contents.clear());
-        (self.flush_at, self.expiry_sweep) = (Moment::NEVER, None);
+        (self.flush_at, self.expiry_sweep, self.has_gaps) = (Moment::NEVER, None, false);
     }
 
     /// An expiry is streamed like any removal, or a backup with a slower clock could bring the item back.

@@ -1,11 +1,12 @@
-//! A primary's work on a bucket besides serving it: filling a new backup, vouching for old ones after a
-//! promotion, and handing over. Also sharing out a split bucket's items. All of it goes in slices, and
+//! A primary's work on a bucket besides serving it: filling a new backup, vouching for ones that followed
+//! another primary, and handing over. Also sharing out a split bucket's items. All of it goes in slices, and
 //! each slice first checks that the map still wants it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hashbrown::HashSet;
 use tokio::task::yield_now;
 use tokio::time::sleep;
 
@@ -136,8 +137,7 @@ impl Chores {
         let mut bucket = self.held.lock();
         let record = record(&bucket);
         let follower = bucket.follower(replica)?;
-        follower.stage = stage;
-        Some(follower.send(record))
+        Some(follower.enter(stage, record))
     }
 
     fn report(&self, progress: Progress) {
@@ -161,7 +161,9 @@ impl Chores {
         self.send(replica, |state| Record::FlushAt(bucket, state.flush_at), Stage::Doubted)?;
         self.send(replica, |_| Record::Doubt(bucket), Stage::Doubted)?;
         self.copy(replica, outbox).await?;
-        outbox.until(self.send(replica, |_| Record::Purge(bucket), Stage::InSync)?).await.then_some(())
+        let purge = self.send(replica, |_| Record::Purge(bucket), Stage::InSync)?;
+        self.held.lock().vouched = HashSet::default();
+        outbox.until(purge).await.then_some(())
     }
 
     /// Items are read and queued under the bucket's lock, as writes are, so the newest state of a key is last.

@@ -68,6 +68,7 @@ impl Shared {
             _ => &self.counters.backup_evictions,
         };
         counter.fetch_add(1, Relaxed);
+        bucket.has_gaps |= bucket.role != Role::Primary;
         bucket.publish(Record::Remove, &item);
     }
 

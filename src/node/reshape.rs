@@ -4,6 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use super::bucket::{BucketState, Follower, Held, Role, Stage};
 use super::layout::Layout;
 use super::sender::Sender;
@@ -116,6 +118,7 @@ impl Shared {
                 flush_at: parent.flush_at,
                 born: parent.born,
                 promoted: parent.promoted,
+                has_gaps: parent.has_gaps,
                 ..BucketState::new(child, inherit(self.new_table(), child.share() / parent.id.share()))
             };
             held.insert(child, Held::new(state));
@@ -173,13 +176,17 @@ impl Reshape<'_> {
             std::mem::replace(&mut bucket.handover, placement.handover) != placement.handover;
         if let Some(primary) = placement.primary.filter(|primary| *primary != self.node.id) {
             (bucket.role, bucket.streams_reads, bucket.expiry_sweep) = (Role::Backup(primary), false, None);
+            bucket.vouched = HashSet::default();
             return bucket.followers.clear();
         }
         if !bucket.role.is_primary() {
             // A backup leaves expiry to its primary, so some of its items may be overdue.
             bucket.contents.table().note_expiry(1);
         }
-        if bucket.role != Role::Yielding || is_new_handover || is_child {
+        let is_unsure = std::mem::take(&mut bucket.has_gaps) || was_promoted;
+        // Another node may have been the primary meanwhile, and a backup may still think so.
+        let resumes = bucket.role == Role::Yielding && is_new_handover;
+        if bucket.role != Role::Yielding || resumes || is_child {
             bucket.role = Role::Primary;
         }
         bucket.streams_reads &= placement.handover.is_some();
@@ -187,12 +194,12 @@ impl Reshape<'_> {
         bucket.followers.retain(|follower| placement.replicas().any(|replica| replica == follower.replica));
         for replica in placement.replicas() {
             let is_new = bucket.follower(replica).is_none();
-            if is_new || is_child {
+            if is_new || is_child || resumes {
                 let outbox = self.outbox_to(replica.node);
                 outbox.require(self.state.version);
                 let stage = match placement.incoming {
                     Some(incoming) if incoming == replica => Stage::Queued,
-                    _ if was_promoted => Stage::Doubted,
+                    _ if is_unsure => Stage::Doubted,
                     _ => Stage::InSync,
                 };
                 bucket.followers.extend(is_new.then(|| Follower::new(replica, outbox, stage)));

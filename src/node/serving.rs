@@ -82,15 +82,18 @@ impl<'a> Batch<'a> {
         let is_ready = |bucket: &BucketState| {
             bucket.role == Role::Primary
                 && self.is_leased
-                && (effect == Effect::Read || !bucket.is_backlogged())
+                && ((effect == Effect::Read && !bucket.has_doubts()) || !bucket.is_backlogged())
         };
         let Some(mut bucket) = bucket.filter(|bucket| is_ready(bucket)) else {
             return Err(self.refusal(hash));
         };
-        let hash = self.node.mixer.mix(hash);
+        let (full_hash, hash) = (hash, self.node.mixer.mix(hash));
         bucket.requests += 1;
         bucket.flush_if_due(self.node, self.now);
         bucket.contents.for_key(hash, key);
+        if bucket.has_doubts() {
+            bucket.vouch_for(full_hash, hash, key);
+        }
         let status =
             work(&mut Entry { node: self.node, key, now: self.now.seconds(), bucket: &mut bucket, hash })?;
         bucket.await_key(hash, self.waits);
