@@ -61,6 +61,15 @@ pub enum Ending {
     Failed(String),
 }
 
+/// Why a node gives up its seat.
+enum Parting {
+    /// With the reason, unless it was drained.
+    Removed(Result<(), String>),
+    Recover,
+    /// The cluster that it was joining is gone.
+    Orphaned,
+}
+
 /// A node's place in one cluster. `cluster recover` gives it another.
 pub(super) struct Seat {
     pub cluster: ClusterId,
@@ -161,24 +170,28 @@ impl Agent {
                 never = self.report(&seat, progress) => match never {},
                 reason = seat.consensus.failure() => return Err(reason),
                 reason = self.refuse_other_cluster(&seat) => return Err(reason),
-                removed = self.keep_lease(&seat) => Some(removed),
-                () = self.recover.notified() => None,
+                removed = self.keep_lease(&seat) => Parting::Removed(removed),
+                () = self.recover.notified() => Parting::Recover,
+                () = self.outlive_cluster(&seat) => Parting::Orphaned,
             };
             *self.seat.lock() = None;
             seat.consensus.stop().await;
-            let state = seat.consensus.state();
-            let Some(removed) = outcome else {
-                cluster = ClusterId(net::random());
-                let founding = state.recovered(cluster, self.id);
-                Consensus::found(&self.disk, self.identity(cluster), self.addr(), founding)
-                    .await
-                    .map_err(|error| error.to_string())?;
-                tracing::warn!(%cluster, "founded the cluster anew from this node");
-                continue;
-            };
-            // The next start on this directory is that of a new node.
-            self.disk.erase().await.map_err(|error| error.to_string())?;
-            return removed.map(|()| Ending::Drained);
+            match outcome {
+                Parting::Removed(removed) => {
+                    // The next start on this directory is that of a new node.
+                    self.disk.erase().await.map_err(|error| error.to_string())?;
+                    return removed.map(|()| Ending::Drained);
+                }
+                Parting::Recover => {
+                    cluster = ClusterId(net::random());
+                    let founding = seat.consensus.state().recovered(cluster, self.id);
+                    Consensus::found(&self.disk, self.identity(cluster), self.addr(), founding)
+                        .await
+                        .map_err(|error| error.to_string())?;
+                    tracing::warn!(%cluster, "founded the cluster anew from this node");
+                }
+                Parting::Orphaned => cluster = self.find_cluster().await?,
+            }
         }
     }
 
@@ -306,15 +319,14 @@ impl Agent {
                 sleep(RETRY).await;
             }
             self.until(|state| {
-                let is_stopping = state
-                    .members
-                    .get(&self.id)
-                    .is_none_or(|member| member.intent != Intent::Stay || !member.up);
-                is_stopping
-                    && !state
-                        .buckets
-                        .values()
-                        .any(|placement| placement.primary == Some(self.id) && placement.goal.is_some())
+                let mut own = state.buckets.values().filter(|placement| placement.primary == Some(self.id));
+                match state.members.get(&self.id).filter(|member| member.up).map(|member| member.intent) {
+                    Some(Intent::Stay) => false,
+                    // A bucket without a goal has nowhere to go.
+                    Some(Intent::Stop) => own.all(|placement| placement.goal.is_none()),
+                    // The planner gives a draining node's buckets their goals, a window at a time.
+                    Some(Intent::Drain) | None => own.next().is_none(),
+                }
             })
             .await;
             let abdicate = async {

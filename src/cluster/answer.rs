@@ -71,7 +71,8 @@ impl Agent {
             Call::Introduce => Ok(json!(Introduction {
                 node: self.id,
                 addr: self.addr().to_owned(),
-                cluster: self.cluster(),
+                // Nodes that only know its name must not keep a dead cluster alive between them.
+                cluster: self.cluster().filter(|_| self.disk.has_log()),
                 clock: clock::now().0
             })),
             Call::Raft(message) => Ok(own_seat()?.consensus.receive(message).await?),

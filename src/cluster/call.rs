@@ -79,6 +79,8 @@ pub struct LeaseRequest {
     pub applied: u64,
     /// It has never been a member, so the leader's not knowing it does not mean that it was removed.
     pub is_new: bool,
+    /// No leader has lately been able to connect to it, so proxies and primaries are unlikely to.
+    pub is_unreached: bool,
     pub take: Vec<Bucket>,
 }
 

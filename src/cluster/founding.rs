@@ -92,6 +92,24 @@ impl Agent {
         }
     }
 
+    /// Ends if the cluster has sent this node nothing, and the nodes on the `--join` list have left it.
+    pub(super) async fn outlive_cluster(&self, seat: &Seat) {
+        loop {
+            sleep(CALL_LIMIT).await;
+            if self.disk.has_log() {
+                return std::future::pending().await;
+            }
+            let answers = self.introductions().await;
+            let met = || answers.iter().flat_map(|(_, answer)| answer).filter(|met| met.node != self.id);
+            if !self.disk.has_log()
+                && met().next().is_some()
+                && met().all(|met| met.cluster != Some(seat.cluster))
+            {
+                return tracing::warn!(cluster = %seat.cluster, "the cluster that this node was joining is gone");
+            }
+        }
+    }
+
     /// Ends, with the reason, if `--join` names only another cluster and this node's own has no one else in
     /// it or cannot be found. A node whose own cluster lives stays with it, and warns.
     pub(super) async fn refuse_other_cluster(&self, seat: &Seat) -> String {

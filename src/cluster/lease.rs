@@ -14,6 +14,8 @@ use crate::net::clock::{self, Moment};
 pub const LEASE: Duration = Duration::from_millis(1500);
 pub const RENEWAL: Duration = Duration::from_millis(200);
 const ASK_LIMIT: Duration = Duration::from_millis(500);
+/// Longer than an election, and than a pause that a lease survives.
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 /// How long a node goes without a lease before it says why, and again after that.
 const COMPLAINT: Duration = Duration::from_secs(5);
 
@@ -69,6 +71,7 @@ impl Agent {
                 profile: self.settings.profile.clone(),
                 applied: state.as_ref().map_or(0, |state| state.version),
                 is_new: !self.disk.has_log(),
+                is_unreached: seat.consensus.silence() > LONGEST_SILENCE,
                 take: take.clone(),
             };
             let trouble = match self.ask_leader(seat, Call::Lease(request), ASK_LIMIT).await {

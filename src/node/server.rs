@@ -103,7 +103,10 @@ impl Node {
             links,
             inboxes,
         });
-        tasks.push(net::spawn(door.take_connections(listener)));
+        let answering = door.take_connections(listener);
+        #[cfg(test)]
+        let answering = crate::simulation::barrable(answering);
+        tasks.push(net::spawn(answering));
         let ((ended, ending), running) = (watch::channel(None), agent.clone().run(reports));
         tasks.push(net::spawn(async move { drop(ended.send_replace(Some(running.await))) }));
         Self { shared, agent, ending, _tasks: tasks }

@@ -78,8 +78,8 @@ impl Links {
         if let Some(link) = self.all.get_mut(index) {
             link.is_retired = false;
             // News of a node is worth a fresh try, and worth waiting for.
-            if matches!(link.state, State::Down { .. }) {
-                (link.state, link.failing_since) = (State::Unused, None);
+            if link.failing_since.take().is_some() {
+                link.state = State::Unused;
             }
         }
         index
@@ -255,5 +255,23 @@ impl Link {
     #[inline]
     pub fn note_heard(&mut self, now: Moment) {
         (self.heard, self.backoff) = (now, LEAST_BACKOFF);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn news_of_a_node_ends_its_failure_even_while_an_old_attempt_hangs() {
+        let mut links = Links::new(Poller::default());
+        let index = links.to("127.0.0.1:1", None);
+        let link = links.all.get_mut(index).unwrap();
+        link.go_down("gone", Moment(0));
+        link.reconnect_if_due(Moment::NEVER);
+        assert!(matches!(link.state, State::Connecting(_)) && link.failing_since.is_some());
+        assert_eq!(links.to("127.0.0.1:1", None), index);
+        let link = links.all.get(index).unwrap();
+        assert!(matches!(link.state, State::Unused) && link.failing_since.is_none());
     }
 }

@@ -17,6 +17,9 @@ pub enum Fault {
     RetryUnknownWrite,
 }
 
+/// Added to a process's number for the tasks that answer other nodes' connections to it.
+const DOOR: usize = 100;
+
 thread_local! {
     pub(super) static FAULT: Cell<Option<Fault>> = const { Cell::new(None) };
     /// The process whose task is being polled. Tasks inherit it.
@@ -31,7 +34,7 @@ pub fn has_fault(fault: Fault) -> bool {
 
 /// Microseconds by which the running process's clock is ahead, so that no two agree.
 pub fn clock_offset() -> u64 {
-    PROCESS.get().map_or(0, |process| process as u64 * 7_300_000)
+    PROCESS.get().map_or(0, |process| (process % DOOR) as u64 * 7_300_000)
 }
 
 /// As SIGSTOP does: the process's clock runs on, and its sockets stay open.
@@ -39,8 +42,15 @@ pub(super) fn pause(process: usize) {
     PAUSED.with_borrow_mut(|paused| _ = paused.entry(process).or_default());
 }
 
+/// As a firewall on its port does to other nodes. The connections that it makes still work.
+pub(super) fn bar(process: usize) {
+    pause(process + DOOR);
+}
+
 pub(super) fn resume(process: usize) {
-    PAUSED.with_borrow_mut(|paused| paused.remove(&process)).into_iter().flatten().for_each(Waker::wake);
+    for tasks in [process, process + DOOR] {
+        PAUSED.with_borrow_mut(|paused| paused.remove(&tasks)).into_iter().flatten().for_each(Waker::wake);
+    }
 }
 
 pub(super) fn reset() {
@@ -51,12 +61,18 @@ pub fn pausable<T>(task: impl Future<Output = T>) -> impl Future<Output = T> {
     as_process(PROCESS.get(), task)
 }
 
+pub fn barrable<T>(door: impl Future<Output = T>) -> impl Future<Output = T> {
+    as_process(PROCESS.get().map(|process| process + DOOR), door)
+}
+
 pub(super) async fn as_process<T>(process: Option<usize>, task: impl Future<Output = T>) -> T {
     let mut task = pin!(Box::pin(task));
     poll_fn(|context| {
-        let is_paused = PAUSED
-            .with_borrow_mut(|paused| Some(paused.get_mut(&process?)?.push(context.waker().clone())))
-            .is_some();
+        let is_paused = PAUSED.with_borrow_mut(|paused| {
+            let own = |paused: usize| process.is_some_and(|own| [own, own % DOOR].contains(&paused));
+            let woken = paused.iter_mut().find(|(paused, _)| own(**paused));
+            woken.map(|(_, woken)| woken.push(context.waker().clone())).is_some()
+        });
         if is_paused {
             return Poll::Pending;
         }

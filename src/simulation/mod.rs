@@ -11,4 +11,4 @@ mod scenario;
 mod tests;
 mod world;
 
-pub use hooks::{Fault, PausableRuntime, clock_offset, has_fault, pausable};
+pub use hooks::{Fault, PausableRuntime, barrable, clock_offset, has_fault, pausable};

@@ -34,6 +34,8 @@ enum Trouble {
     Isolate,
     Deafen,
     Mute,
+    /// No other node can connect to it, though it can connect to them.
+    Bar,
     /// From one other node, both ways or one.
     Estrange {
         both_ways: bool,
@@ -129,6 +131,7 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
         Isolate,
         Deafen,
         Mute,
+        Bar,
         Estrange { both_ways },
         Delay,
         Scatter,
@@ -207,6 +210,8 @@ fn begin(world: &mut World, change: Change, subject: &mut usize) -> Checked {
 /// Causes the trouble, lets it last, and heals it.
 fn afflict(world: &mut World, trouble: Trouble, victim: usize, can_lose_two: bool) -> Checked {
     let duration = if fastrand::u8(..3) == 0 { millis(0..1600) } else { millis(1400..4500) };
+    // Long enough to outlast the grace that a last copy is given.
+    let duration = if trouble == Trouble::Bar { 2 * duration } else { duration };
     let others: Vec<usize> = world.members.iter().copied().filter(|member| *member != victim).collect();
     let (near, far) = pick(&[(MACHINES, MACHINES + PROXIES - 1), (MACHINES + PROXIES - 1, MACHINES)]);
     let both = |left: usize, right: usize| [(left, right), (right, left)];
@@ -239,7 +244,15 @@ fn afflict(world: &mut World, trouble: Trouble, victim: usize, can_lose_two: boo
     held.iter().for_each(|other| world.sim.hold(host(victim), host(*other)));
     match trouble {
         Trouble::None => return Ok(()),
-        Trouble::Crash { .. } => victims.iter().for_each(|victim| world.crash(*victim)),
+        Trouble::Crash { .. } => {
+            world.crash(victim);
+            if let Some(second) = second {
+                // With the first, or while its buckets' other copies are being made equal.
+                world.run_for(pick(&[Duration::ZERO, millis(1500..3000)]))?;
+                world.crash(second);
+            }
+        }
+        Trouble::Bar => hooks::bar(victim),
         Trouble::Pause => victims.iter().for_each(|victim| hooks::pause(*victim)),
         Trouble::PauseProxy => hooks::pause(near),
         Trouble::Slow => world.sim.set_max_message_latency(millis(30..150)),

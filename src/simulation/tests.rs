@@ -1,13 +1,16 @@
 use std::panic::catch_unwind;
+use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
 
-use super::hooks::{FAULT, Fault};
+use super::hooks::{self, FAULT, Fault};
 use super::scenario::{self, Summary};
-use super::world::Checked;
+use super::world::{Checked, World, addr};
+use crate::cluster::call::Order;
+use crate::cluster::status::{NodeState, Status};
 
 fn run(seed: u64) -> Checked<Summary> {
     let level = std::env::var("SIMULATION_LOG").map_or(LevelFilter::OFF, |level| level.parse().unwrap());
@@ -66,6 +69,26 @@ fn seeds_keep_every_promise() {
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(run(1).unwrap(), run(1).unwrap());
+}
+
+#[test]
+fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads() {
+    // The founder leads.
+    for victim in [0, 1] {
+        fastrand::seed(1);
+        let mut world = World::new(1, 1, 16);
+        (0..3).for_each(|_| world.add_node());
+        let status = world.settle().unwrap();
+        assert!(status.nodes.iter().any(|node| node.leader && node.addr == addr(0)));
+        hooks::bar(victim);
+        world.members.retain(|member| *member != victim);
+        world.run_for(Duration::from_secs(8)).unwrap();
+        let status: Status = world.order(Order::Status).unwrap().unwrap();
+        assert!(
+            status.nodes.iter().all(|node| (node.state == NodeState::Down) == (node.addr == addr(victim)))
+        );
+        assert_eq!((status.totals.emptied, status.unprotected), (0, 0));
+    }
 }
 
 fn assert_caught(fault: Fault) {

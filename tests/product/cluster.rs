@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::support::client::Client;
-use crate::support::cluster::{Cluster, Member, column};
+use crate::support::cluster::{Cluster, Member, column, verb};
 use crate::support::load::Load;
 use crate::support::process::reserve_address;
 use crate::support::wait_until;
@@ -207,4 +207,47 @@ fn a_flush_an_expiry_and_evictions_in_the_middle_of_a_slow_move_come_out_right()
     wait_until("only the later items", || {
         column(&cluster.verb("status"), "items").iter().sum::<u64>() == kept
     });
+}
+
+#[test]
+fn what_a_small_node_evicted_as_a_backup_does_not_come_back_after_it_has_served() {
+    let mut cluster = Cluster::start(1, "--buckets 1 --memory 64M");
+    let (large, proxy) = (cluster.members[0].addr.clone(), cluster.proxy());
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let keys = client.fill("k", 4000, 1000);
+    let small = cluster.add("--memory 2M");
+    cluster.settle(2);
+    let move_all = |node: &str| {
+        for bucket in buckets(&cluster) {
+            cluster.verb(&format!("move {} {node}", bucket["bucket"].as_str().unwrap()));
+        }
+    };
+    move_all(&small);
+    let kept = client.gets(&keys).unwrap();
+    assert!((1..2000).contains(&kept.len()), "{}", kept.len());
+    move_all(&large);
+    let back = client.gets(&keys).unwrap();
+    assert_eq!(back.iter().filter(|value| !kept.contains(value)).count(), 0, "items came back");
+}
+
+#[test]
+fn a_node_that_is_stopped_while_it_drains_hands_over_all_of_its_buckets() {
+    let mut cluster = Cluster::start(2, "--buckets 1024 --backups 0");
+    let proxy = cluster.proxy();
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let (keys, founder, leaver) =
+        (client.fill("k", 5000, 0), cluster.members[0].addr.clone(), cluster.members[1].addr.clone());
+    let drain = std::thread::spawn(move || verb(&founder, &format!("drain {leaver}")));
+    wait_until("the drain to begin", || {
+        cluster.verb("status")["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|node| node["state"] == "up")
+            .count()
+            == 1
+    });
+    cluster.members[1].terminate();
+    assert_eq!(drain.join().unwrap().unwrap()["totals"]["emptied"], 0);
+    assert_eq!(client.count(&keys), keys.len());
 }

@@ -24,6 +24,23 @@ fn one_join_list_on_every_node_makes_one_cluster_in_any_order() {
 }
 
 #[test]
+fn nodes_that_lose_their_state_one_after_another_found_a_new_cluster() {
+    let addresses = [(); 2].map(|()| reserve_address());
+    let join = format!("--buckets 16 --join {}", addresses.join(","));
+    let mut cluster = Cluster { members: addresses.map(|addr| Member::new(addr, &join)).into() };
+    let (name, voter) = (cluster.settle(2)["cluster"].clone(), cluster.leader());
+    cluster.members[voter].lose_state();
+    cluster.members[voter].start();
+    wait_until("the node to take the other's cluster for its own", || {
+        let journal = std::fs::read_to_string(cluster.members[voter].state_dir.path().join("journal"));
+        journal.is_ok_and(|journal| journal.contains("identity"))
+    });
+    cluster.members[1 - voter].lose_state();
+    cluster.members[1 - voter].start();
+    assert_ne!(cluster.settle(2)["cluster"], name);
+}
+
+#[test]
 fn a_state_directory_serves_one_process_and_one_cluster() {
     let (mut first, second) = (Cluster::start(1, ""), Cluster::start(1, ""));
     let directory = first.members[0].state_dir.path().display().to_string();

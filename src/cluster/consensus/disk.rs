@@ -224,8 +224,14 @@ impl Disk {
         self.stored().last_log_id().is_some()
     }
 
+    /// A vote from another cluster is dropped.
     pub async fn set_identity(&self, identity: Identity) -> Result<(), DiskError> {
-        self.replace(move |stored| stored.identity = Some(identity)).await
+        self.replace(move |stored| {
+            if stored.identity.replace(identity).is_some_and(|old| old.cluster != identity.cluster) {
+                stored.vote = None;
+            }
+        })
+        .await
     }
 
     /// Forgets the cluster, and this node's name in it.

@@ -12,19 +12,20 @@ use tokio::time::sleep;
 
 use super::{Consensus, Message};
 use crate::cluster::NodeId;
-use crate::net;
+use crate::net::{self, clock};
 
 /// With the wait of one lease that follows an election, this must stay well under three seconds.
 const SILENCE: Duration = Duration::from_millis(600);
 /// A little less, so that the first voter to notice finds the others of one mind.
 const SILENCE_TO_AGREE: Duration = Duration::from_millis(450);
 const CALL_LIMIT: Duration = Duration::from_millis(250);
+const ABSTENTION: Duration = Duration::from_secs(3);
 
 impl Consensus {
     pub async fn hold_elections(&self) -> Infallible {
         loop {
-            let silence = self.heard.lock().elapsed();
-            if silence >= SILENCE && self.canvass().await && self.heard.lock().elapsed() >= SILENCE {
+            let (silence, may_stand) = (self.silence(), *self.stands_from.lock() <= clock::now());
+            if silence >= SILENCE && may_stand && self.canvass().await && self.silence() >= SILENCE {
                 self.campaign().await;
                 sleep(CALL_LIMIT).await;
             }
@@ -63,7 +64,7 @@ impl Consensus {
     }
 
     pub(super) fn would_vote_for(&self, last: Option<LogId<NodeId>>) -> bool {
-        self.heard.lock().elapsed() >= SILENCE_TO_AGREE && last >= self.disk.stored().last_log_id()
+        self.silence() >= SILENCE_TO_AGREE && last >= self.disk.stored().last_log_id()
     }
 
     pub(super) async fn campaign(&self) {
@@ -77,7 +78,17 @@ impl Consensus {
 
     /// Whether a leader with a quorum has been heard from too recently for an election to start.
     pub fn has_heard_lately(&self) -> bool {
-        self.heard.lock().elapsed() < SILENCE
+        self.silence() < SILENCE
+    }
+
+    /// How long ago a leader with a quorum was last known of.
+    pub fn silence(&self) -> Duration {
+        self.heard.lock().elapsed()
+    }
+
+    /// Keeps this node from standing for leader for long enough that another can be elected.
+    pub fn abstain(&self) {
+        *self.stands_from.lock() = clock::now() + ABSTENTION;
     }
 
     /// Waits until there is a leader that is not `old` and is not at `addr`.

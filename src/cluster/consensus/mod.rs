@@ -78,6 +78,7 @@ pub struct Consensus {
     states: watch::Receiver<Arc<State>>,
     /// When a leader with a quorum was last known of.
     heard: Mutex<Moment>,
+    stands_from: Mutex<Moment>,
 }
 
 impl Consensus {
@@ -129,7 +130,8 @@ impl Consensus {
         let transport = Transport { peers, cluster: identity.cluster };
         let raft = Raft::new(identity.node, Arc::new(config), transport.clone(), disk.clone(), machine).await;
         let raft = raft.map_err(|error| error.to_string())?;
-        Ok(Self { id: identity.node, raft, disk, transport, states, heard: Mutex::default() })
+        let (heard, stands_from) = Default::default();
+        Ok(Self { id: identity.node, raft, disk, transport, states, heard, stands_from })
     }
 
     pub async fn stop(&self) {
@@ -143,6 +145,10 @@ impl Consensus {
 
     pub fn states(&self) -> watch::Receiver<Arc<State>> {
         self.states.clone()
+    }
+
+    pub fn voters(&self) -> Vec<NodeId> {
+        self.raft.metrics().borrow().membership_config.membership().voter_ids().collect()
     }
 
     pub fn roster(&self) -> Roster {

@@ -12,6 +12,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::Leader;
+use super::voters::heir;
 use crate::cluster::call::{Grant, LeaseRequest};
 use crate::cluster::change::{Change, Verdict};
 use crate::cluster::consensus::NotLeading;
@@ -31,6 +32,10 @@ const LONGEST_LAG: Duration = Duration::from_secs(2);
 /// nodes that fall silent together have more likely stalled than died.
 const LAST_COPY_GRACE: Duration = Duration::from_secs(3);
 
+/// Silence is the others' fault only while most voters have asked for a lease within this time. It is well
+/// under a lease, so that a leader that cannot be connected to finds that out before it condemns anyone.
+const ASKED_LATELY: Duration = Duration::from_secs(1);
+
 /// Rounds of confirming the quorum. Requests that arrive together share one.
 pub(super) struct Quorum {
     wanted: Notify,
@@ -39,6 +44,8 @@ pub(super) struct Quorum {
     /// When the present run of confirmed rounds began, and when the last round ended. No lease can be
     /// granted in a round that fails, so silence counts only within such a run.
     run: Mutex<(Moment, Moment)>,
+    /// When each node last asked for a lease. Confirming uses only connections that the leader made.
+    askers: Mutex<BTreeMap<NodeId, Moment>>,
 }
 
 impl Quorum {
@@ -49,6 +56,7 @@ impl Quorum {
             started: Mutex::new(0),
             confirmed: watch::Sender::new(0),
             run: Mutex::new((now, now)),
+            askers: Mutex::default(),
         }
     }
 
@@ -122,6 +130,7 @@ impl Leader {
     }
 
     pub async fn grant(&self, request: LeaseRequest) -> Result<Grant, NotLeading> {
+        self.quorum.askers.lock().insert(request.node, clock::now());
         self.quorum.confirm().await?;
         let (state, node) = (self.consensus.state(), request.node);
         let change = match state.members.get(&node) {
@@ -134,6 +143,10 @@ impl Leader {
             Some(member) if member.boot == request.boot => {
                 let mut vigils = self.vigils.lock();
                 let vigil = vigils.over(node, member.since);
+                if request.is_unreached {
+                    let addr = &member.profile.addr;
+                    return Ok(Grant::NotYet(format!("the leader cannot connect to {addr} (--advertise)")));
+                }
                 if member.up {
                     return Ok(renew(vigil, request.applied, state.version));
                 }
@@ -188,7 +201,9 @@ impl Leader {
     pub(super) async fn detect_failures(&self) -> Infallible {
         loop {
             sleep(CHECK).await;
-            if let Some(change) = self.judge() {
+            if !self.is_reached() {
+                self.make_way().await;
+            } else if let Some(change) = self.judge() {
                 if let Change::Down { node, .. } = change {
                     tracing::warn!(
                         node = self.consensus.state().addr(node),
@@ -197,6 +212,27 @@ impl Leader {
                 }
                 let _ = self.consensus.commit(change).await;
             }
+        }
+    }
+
+    fn is_reached(&self) -> bool {
+        let (voters, mut askers) = (self.consensus.voters(), self.quorum.askers.lock());
+        askers.retain(|_, asked| asked.elapsed() < ASKED_LATELY);
+        2 * voters.iter().filter(|voter| **voter == self.id || askers.contains_key(voter)).count()
+            > voters.len()
+    }
+
+    /// For a leader that voters follow, but cannot ask for leases.
+    async fn make_way(&self) {
+        let (steady_since, last_round) = *self.quorum.run.lock();
+        if last_round - steady_since > ASKED_LATELY
+            && let (state, roster) = (self.consensus.state(), self.consensus.roster())
+            && let Some(heir) = heir(&state, &roster, self.id)
+        {
+            tracing::warn!("most voters cannot connect to this node; passing on the lead");
+            self.consensus.abstain();
+            self.consensus.abdicate_to(heir, state.addr(heir)).await;
+            sleep(RENEWAL).await;
         }
     }
 

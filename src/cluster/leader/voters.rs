@@ -59,6 +59,13 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
     if has_live_majority { chosen } else { roster.voters.clone() }
 }
 
+/// A voter that is fit to lead next.
+pub(super) fn heir(state: &State, roster: &Roster, leader: NodeId) -> Option<NodeId> {
+    let is_fit =
+        |node: &NodeId| *node != leader && is_healthy(state, *node) && roster.caught_up.contains(node);
+    roster.voters.iter().copied().find(is_fit)
+}
+
 pub(super) fn next_step(state: &State, roster: &Roster, leader: NodeId) -> Option<Step> {
     let addrs = state.members.iter().map(|(id, member)| (*id, member.profile.addr.clone()));
     let misplaced: BTreeMap<_, _> = addrs.filter(|(id, addr)| roster.addrs.get(id) != Some(addr)).collect();
@@ -67,16 +74,12 @@ pub(super) fn next_step(state: &State, roster: &Roster, leader: NodeId) -> Optio
         |node: &NodeId| !state.members.contains_key(node) && !roster.voters.contains(node) && *node != leader;
     let gone: BTreeSet<NodeId> = roster.addrs.keys().copied().filter(is_gone).collect();
     let is_leaving = state.members.get(&leader).is_some_and(|member| member.intent != Intent::Stay);
-    let heir = roster
-        .voters
-        .iter()
-        .find(|node| **node != leader && is_healthy(state, **node) && roster.caught_up.contains(node));
     if !misplaced.is_empty() {
         Some(Step::SetAddrs(misplaced))
-    } else if let Some(heir) =
-        heir.filter(|_| !roster.is_joint && (is_leaving || !roster.voters.contains(&leader)))
+    } else if let Some(heir) = heir(state, roster, leader)
+        .filter(|_| !roster.is_joint && (is_leaving || !roster.voters.contains(&leader)))
     {
-        Some(Step::Abdicate(*heir))
+        Some(Step::Abdicate(heir))
     } else if roster.is_joint || voters != roster.voters {
         Some(Step::SetVoters(voters))
     } else if !gone.is_empty() {
