@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 
 use super::shared::Shared;
 use crate::net::clock::Moment;
-use crate::net::{Admission, Latency, Traffic};
-use crate::protocol::Verb;
-use crate::protocol::stats::Baseline;
+use crate::net::{Admission, Latency, Traffic, process_stats};
+use crate::protocol::stats::{self, Baseline};
+use crate::protocol::{Verb, reply};
 
 #[derive(Default)]
 pub struct Counters {
@@ -32,8 +32,8 @@ pub struct Counters {
 }
 
 impl Shared {
-    /// Figures that add up over nodes, and `cmd_flush`, which they all share. Items and bytes are those of its primaries, so that a sum
-    /// counts each item once.
+    /// Figures that add up over nodes, and `cmd_flush`, which they all share. Items and bytes are those of
+    /// its primaries, so that a sum counts each item once.
     pub fn stats(&self) -> Vec<(&'static str, u64)> {
         let (counters, census) = (&self.counters, self.census());
         let count = |verb: Verb| -> [u64; 3] {
@@ -68,4 +68,39 @@ impl Shared {
             ("reclaimed", counters.expirations.load(Relaxed)),
         ]
     }
+}
+
+/// The answer to `stats` on the node's own port.
+pub fn stats_reply(node: &Shared, group: &[u8]) -> Vec<u8> {
+    let (counters, mut out) = (&node.counters, Vec::new());
+    let plain = || {
+        let mut out = Vec::new();
+        process_stats(
+            &mut out,
+            counters.started,
+            &counters.admission,
+            &counters.traffic.iter().collect::<Vec<_>>(),
+        );
+        node.stats().into_iter().for_each(|(name, value)| reply::stat(&mut out, name, value));
+        reply::stat(&mut out, "backup_evictions", counters.backup_evictions.load(Relaxed));
+        out
+    };
+    match str::from_utf8(group) {
+        Ok(group @ ("" | "items" | "slabs")) => {
+            let plain = plain();
+            out = stats::of_node(group, &counters.baseline.lock().apply(&plain));
+        }
+        Ok("settings") => {
+            reply::stat(&mut out, "maxbytes", node.memory.limit());
+            reply::stat(&mut out, "maxconns", counters.admission.limit());
+            reply::stat(&mut out, "item_size_max", node.max_item);
+        }
+        Ok("reset") => {
+            *counters.baseline.lock() = Baseline::at(&plain());
+            return stats::RESET.to_vec();
+        }
+        _ => return reply::ERROR.to_vec(),
+    }
+    out.extend_from_slice(reply::END);
+    out
 }

@@ -1,22 +1,23 @@
 //! A memcached client connected straight to a node. Its requests run one after another; a batch of
 //! replies is written once the backups have confirmed all that it depends on.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
+use super::counters::stats_reply;
 use super::serving::{Batch, Refused};
-use super::shared::Shared;
 use super::stream::{LONGEST_WAIT, Waits};
 use super::worker::{Context, Next};
 use crate::net::clock::{self, Moment};
-use crate::net::{Connection, Doing, Output, Permit, Vigil, process_stats};
+use crate::net::{Connection, Doing, Output, Permit, Vigil};
 use crate::placement::KeyHash;
 use crate::protocol::binary::{MAGIC, Translated, Translator};
 use crate::protocol::link::Status;
-use crate::protocol::{Event, MAX_KEY, Parser, reply, stats};
+use crate::protocol::{Event, KeyBuffer, MAX_KEY, Parser, reply};
 
 const MAX_OUTPUT: usize = 256 << 10;
+/// As many keys as are hashed at once.
+const LOOKAHEAD: usize = 16;
 /// How long a request waits for a bucket that is changing hands, or for the node's lease.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -35,6 +36,26 @@ pub struct Plain {
     waiting_since: Option<Moment>,
     parked_since: Option<Moment>,
     vigil: Vigil,
+}
+
+/// One worker's room for requests that are parsed and have yet to run.
+pub struct Lookahead {
+    keys: [KeyBuffer; LOOKAHEAD],
+    hashes: Vec<KeyHash>,
+}
+
+impl Default for Lookahead {
+    fn default() -> Self {
+        Self { keys: [[0; MAX_KEY]; LOOKAHEAD], hashes: Vec::new() }
+    }
+}
+
+/// With the bytes of input that were used.
+#[derive(Clone, Copy)]
+enum Ran {
+    Through(usize),
+    /// At a request that must wait.
+    Stopped(usize),
 }
 
 /// A binary request as text, and its reply as text.
@@ -71,7 +92,7 @@ impl Plain {
     pub fn serve(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
         let mut has_read = false;
         let can_run = |plain: &Self, connection: &Connection| {
-            !plain.is_closing && plain.waits.is_empty() && connection.output.len() < MAX_OUTPUT
+            plain.waits.is_empty() && plain.has_room(&connection.output)
         };
         if can_run(self, connection) {
             if self.is_starved {
@@ -111,18 +132,21 @@ impl Plain {
     fn run_requests(&mut self, connection: &mut Connection, context: &mut Context<'_>) {
         let Connection { input, output, .. } = connection;
         let (layout, mut waits) = (context.node.layout.load(), std::mem::take(&mut self.waits));
-        let (mut buffer, mut translation) = ([0; MAX_KEY], Translation::default());
+        let mut translation = Translation::default();
         let mut batch = Batch::new(context.node, &layout, context.traffic, &mut waits);
         self.is_starved = false;
-        while output.len() < MAX_OUTPUT && !self.is_closing {
-            let used = match self.binary.clone() {
-                None => self.run_text(&mut batch, input.bytes(), &mut buffer, output),
+        while self.has_room(output) {
+            let ran = match self.binary.clone() {
+                None => self.run_text(&mut batch, input.bytes(), context.lookahead, output),
                 Some(translator) => {
                     self.run_binary(translator, &mut batch, input.bytes(), &mut translation, output)
                 }
             };
-            let Some(used) = used else { break };
+            let (Ran::Through(used) | Ran::Stopped(used)) = ran;
             input.advance(used);
+            if matches!(ran, Ran::Stopped(_)) {
+                break;
+            }
             if self.is_starved {
                 self.parked_since = None;
                 break;
@@ -131,26 +155,44 @@ impl Plain {
         self.waits = waits;
     }
 
-    /// Runs the next request, and returns how much input that used, unless it is to be tried again shortly.
+    /// Runs the next few requests. They are all parsed first, so that their keys can be hashed together.
     #[inline]
     fn run_text(
         &mut self,
         batch: &mut Batch<'_>,
         input: &[u8],
-        buffer: &mut [u8; MAX_KEY],
+        ahead: &mut Lookahead,
         out: &mut Output,
-    ) -> Option<usize> {
-        let before = self.parser.clone();
-        let (used, event) = self.parser.next(input, buffer);
-        self.is_starved = event.is_none();
-        if event.is_some_and(|event| !self.run(batch, &event, out)) {
-            self.parser = before;
-            return None;
+    ) -> Ran {
+        // Each with the parser and the input used as they were before it.
+        let mut parsed = [const { None }; LOOKAHEAD];
+        let (mut count, mut used) = (0, 0);
+        for (slot, buffer) in parsed.iter_mut().zip(&mut ahead.keys) {
+            let before = (self.parser.clone(), used);
+            let (length, event) = self.parser.next(&input[used..], buffer);
+            used += length;
+            let Some(event) = event else { break };
+            *slot = Some((event, before));
+            count += 1;
         }
-        Some(used)
+        let keys = parsed[..count].iter().map(|slot| slot.as_ref().map_or(&[][..], |(event, _)| event.key()));
+        ahead.hashes.clear();
+        KeyHash::of_each(keys, &mut ahead.hashes);
+        for ((event, (parser, used)), hash) in parsed.iter().flatten().zip(&ahead.hashes) {
+            if !(self.has_room(out) && self.run(batch, event, *hash, out)) {
+                self.parser = parser.clone();
+                return Ran::Stopped(*used);
+            }
+        }
+        self.is_starved = count < LOOKAHEAD;
+        Ran::Through(used)
     }
 
-    /// As `run_text`.
+    fn has_room(&self, out: &Output) -> bool {
+        out.len() < MAX_OUTPUT && !self.is_closing
+    }
+
+    /// Runs the next request.
     fn run_binary(
         &mut self,
         mut translator: Translator,
@@ -158,13 +200,13 @@ impl Plain {
         input: &[u8],
         translation: &mut Translation,
         out: &mut Output,
-    ) -> Option<usize> {
+    ) -> Ran {
         let (Translation { request, pieces, reply }, mut buffer) = (translation, [0; MAX_KEY]);
         let (used, translated) = translator.next(input, batch.node.max_item, request, &mut buffer);
         self.is_starved = translated.is_none();
         if let Some(Translated { event, ticket, echo }) = translated {
-            if !self.run(batch, &event, pieces) {
-                return None;
+            if !self.run(batch, &event, KeyHash::of(event.key()), pieces) {
+                return Ran::Stopped(0);
             }
             reply.clear();
             // A write to memory cannot wait or fail.
@@ -173,11 +215,11 @@ impl Plain {
             out.push(&reply[value]);
         }
         self.binary = Some(translator);
-        Some(used)
+        Ran::Through(used)
     }
 
     /// Returns false if the request is to be tried again shortly.
-    fn run(&mut self, batch: &mut Batch<'_>, event: &Event<'_>, out: &mut Output) -> bool {
+    fn run(&mut self, batch: &mut Batch<'_>, event: &Event<'_>, hash: KeyHash, out: &mut Output) -> bool {
         let answer = |reply: &[u8], out: &mut Output| {
             out.push(reply);
             Status::Done
@@ -188,19 +230,18 @@ impl Plain {
                 return true;
             }
             Event::Fetch { key, fetch, last } => {
-                let outcome = batch.fetch(KeyHash::of(key), key, fetch, usize::MAX, out);
+                let outcome = batch.fetch(hash, key, fetch, usize::MAX, out);
                 (outcome.map(|_| answer(if last { reply::END } else { b"" }, out)), false)
             }
-            Event::Command(ref command) => {
-                (batch.run(KeyHash::of(command.key), command, usize::MAX, out), command.silent)
-            }
+            Event::Command(ref command) => (batch.run(hash, command, usize::MAX, out), command.silent),
             Event::Oversized { key, reply } => {
-                (batch.discard(KeyHash::of(key), key).map(|_| answer(reply, out)), reply.is_empty())
+                (batch.discard(hash, key).map(|_| answer(reply, out)), reply.is_empty())
             }
             Event::Flush { delay, silent } => {
-                (flush(batch, delay).map(|()| answer(if silent { b"" } else { reply::OK }, out)), silent)
+                let flushed = batch.node.flush_primaries(delay, batch.waits).ok_or(Refused::Unavailable);
+                (flushed.map(|()| answer(if silent { b"" } else { reply::OK }, out)), silent)
             }
-            Event::Stats(group) => (Ok(answer(&stats(batch.node, group), out)), false),
+            Event::Stats(group) => (Ok(answer(&stats_reply(batch.node, group), out)), false),
             Event::Reply(reply) => (Ok(answer(reply, out)), false),
             Event::Close(reply) => {
                 self.is_closing = true;
@@ -223,48 +264,4 @@ impl Plain {
         answer(if silent { b"" } else { &error }, out);
         true
     }
-}
-
-/// Flushes this node's primaries, as one memcached server of a pool would flush its own keys.
-fn flush(batch: &mut Batch<'_>, delay: i32) -> Result<(), Refused> {
-    let is_steady = batch.layout.held.iter().all(|held| held.lock().handover.is_none());
-    if !is_steady || !batch.node.lease.covers(batch.now) {
-        return Err(Refused::Unavailable);
-    }
-    batch.node.flush(|_| true, delay, batch.waits);
-    Ok(())
-}
-
-fn stats(node: &Shared, group: &[u8]) -> Vec<u8> {
-    let (counters, mut out) = (&node.counters, Vec::new());
-    let plain = || {
-        let mut out = Vec::new();
-        process_stats(
-            &mut out,
-            counters.started,
-            &counters.admission,
-            &counters.traffic.iter().collect::<Vec<_>>(),
-        );
-        node.stats().into_iter().for_each(|(name, value)| reply::stat(&mut out, name, value));
-        reply::stat(&mut out, "backup_evictions", counters.backup_evictions.load(Relaxed));
-        out
-    };
-    match str::from_utf8(group) {
-        Ok(group @ ("" | "items" | "slabs")) => {
-            let plain = plain();
-            out = stats::of_node(group, &counters.baseline.lock().apply(&plain));
-        }
-        Ok("settings") => {
-            reply::stat(&mut out, "maxbytes", node.memory.limit());
-            reply::stat(&mut out, "maxconns", counters.admission.limit());
-            reply::stat(&mut out, "item_size_max", node.max_item);
-        }
-        Ok("reset") => {
-            *counters.baseline.lock() = stats::Baseline::at(&plain());
-            return stats::RESET.to_vec();
-        }
-        _ => return reply::ERROR.to_vec(),
-    }
-    out.extend_from_slice(reply::END);
-    out
 }

@@ -115,6 +115,16 @@ impl Shared {
         self.counters.flushes.fetch_add(u64::from(!flushed.is_empty()), Relaxed);
         flushed
     }
+
+    /// Flushes all of this node's primaries, as one memcached server of a pool would flush its own keys.
+    /// `None` if some cannot be flushed now.
+    pub fn flush_primaries(&self, delay: i32, waits: &mut Waits) -> Option<()> {
+        let (_steady, layout) = (self.reshaping.read(), self.layout.load());
+        let is_calm = layout.held.iter().all(|held| held.lock().handover.is_none());
+        (is_calm && self.lease.covers(clock::now())).then_some(())?;
+        let primaries = layout.held.iter().filter(|held| held.lock().role.is_primary()).count();
+        (self.flush(|_| true, delay, waits).len() == primaries).then_some(())
+    }
 }
 
 /// The node, for its agent.

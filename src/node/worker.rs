@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
 use super::link::Link;
-use super::plain::Plain;
+use super::plain::{Lookahead, Plain};
 use super::shared::Shared;
 use super::stream::Waits;
 use crate::net::{
@@ -48,6 +48,7 @@ pub struct Context<'a> {
     pub traffic: &'a Traffic,
     pub buffers: &'a mut Buffers,
     pub waits: &'a mut Waits,
+    pub lookahead: &'a mut Lookahead,
 }
 
 struct Seat {
@@ -58,12 +59,13 @@ struct Seat {
 
 pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<(Detached, Peer)>) {
     let (poller, mut seats) = (Poller::default(), Slab::default());
-    let (mut buffers, mut waits) = (Buffers::default(), Waits::default());
+    let (mut buffers, mut waits, mut lookahead) = Default::default();
     let mut context = Context {
         node: &node,
         traffic: &node.counters.traffic[index],
         buffers: &mut buffers,
         waits: &mut waits,
+        lookahead: &mut lookahead,
     };
     let (door, alarm, mut timer) =
         (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(TICK)));

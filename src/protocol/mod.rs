@@ -17,7 +17,7 @@ mod words;
 
 pub use meta::{Meta, encode_key};
 pub use number::counter;
-pub use parser::{MAX_LINE, Parser, item_size};
+pub use parser::{KeyBuffer, MAX_LINE, Parser, item_size};
 pub use request::{Command, Effect, Event, Fetch, Operation, Store, StoreMode, Verb};
 
 pub const MAX_KEY: usize = 250;

@@ -28,6 +28,17 @@ pub enum Event<'a> {
     Close(&'static [u8]),
 }
 
+impl<'a> Event<'a> {
+    /// Empty if it has none.
+    #[inline]
+    pub fn key(&self) -> &'a [u8] {
+        match *self {
+            Self::Fetch { key, .. } | Self::Command(Command { key, .. }) | Self::Oversized { key, .. } => key,
+            _ => &[],
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fetch {
     pub with_cas: bool,

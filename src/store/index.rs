@@ -87,7 +87,7 @@ impl Index {
             self.bytes = self.parts.iter().map(HashTable::allocation_size).sum();
             whole.into_iter().for_each(|item| self.insert(item));
         }
-        self.resizing(item.hash(), |part| drop(part.insert_unique(rehash(&item), item, rehash)));
+        self.resizing(item.hash(), |part| _ = part.insert_unique(rehash(&item), item, rehash));
     }
 
     pub fn remove(&mut self, hash: IndexHash, wanted: impl FnMut(&Item) -> bool) -> Option<Item> {
