@@ -6,10 +6,7 @@ use std::sync::Arc;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use hashmask::internals::placement::{Bucket, KeyHash, Table};
 use hashmask::internals::protocol::{MAX_KEY, Parser};
-use hashmask::internals::store::{Attributes, Item, ItemTable, Memory, Mixer};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+use hashmask::internals::store::{Attributes, ItemTable, Memory, Mixer};
 
 const KEYS: usize = 20_000;
 const VALUE: [u8; 256] = [b'v'; 256];
@@ -74,7 +71,7 @@ fn store(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(KEYS as u64));
     let set_all = |table: &mut ItemTable, most: usize| {
         for (hash, key) in &keys {
-            table.insert(Item::new(*hash, key, 0, [&VALUE, &[]], Attributes::default()));
+            table.insert(table.new_item(*hash, key, 0, [&VALUE, &[]], Attributes::default()));
             while table.items() > most {
                 table.evict_step(1);
             }

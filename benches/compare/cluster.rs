@@ -1,7 +1,6 @@
 //! A cluster of nodes that a measurement can grow, order about and look into.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
@@ -90,11 +89,7 @@ impl<'a> Cluster<'a> {
     pub fn metric(&mut self, parts: &[&str]) -> Result<f64> {
         let mut sum = 0.0;
         for (process, _) in &mut self.nodes {
-            let (url, mut page) = (process.announced("admin")?, String::new());
-            let address = url.trim_start_matches("http://");
-            let mut stream = TcpStream::connect(address)?;
-            write!(stream, "GET /metrics HTTP/1.0\r\nHost: {address}\r\n\r\n")?;
-            stream.read_to_string(&mut page)?;
+            let page = process.scrape()?;
             let series = page
                 .lines()
                 .filter(|line| line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part)));

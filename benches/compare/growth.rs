@@ -1,13 +1,16 @@
 //! What ten times the items, connections, nodes or buckets cost, and the longest stall at ten million items.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::client::Client;
 use crate::cluster::{Cluster, fill, millis, under_load};
+use crate::machine::resident_bytes;
 use crate::setup::{Launcher, Running};
 use crate::throughput::sample;
 use crate::workload::{Items, Shape, Workload};
 use crate::{Result, load, report, seconds};
+
+const FREEING_TIME: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -61,14 +64,23 @@ pub fn stalls(launcher: Launcher, options: &StallOptions) -> Result<()> {
     cluster.settle()?;
     let (node, address) = (cluster.addresses()[0], crate::socket::Address::Tcp(cluster.addresses()[0]));
     let flush = || {
+        let (resident, started) = (|| resident_bytes(cluster.nodes[0].0.pid()), Instant::now());
+        let before = resident()?;
         Client::connect(&address)?.flush_all()?;
-        cluster.settle()
+        while resident()? > before / 3 {
+            if started.elapsed() > FREEING_TIME {
+                return Err("the flushed items' memory was not given back".into());
+            }
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        Ok(())
     };
     report::header(&["during", "batches", "p99", "slowest"]);
     for (name, times) in [
         ("growth from empty", fill(&address, items.0, items.1)?),
+        ("a split of one bucket", under_load(&address, items, false, || cluster.verb("split 00FF/0009"))?.1),
         (
-            "a split of all 256 buckets",
+            "a split of every bucket at once",
             under_load(&address, items, false, || cluster.verb(&format!("split --node {node}")))?.1,
         ),
         ("a flush", under_load(&address, items, true, flush)?.1),

@@ -11,6 +11,7 @@ mod load;
 mod machine;
 mod memory;
 mod moves;
+mod overhead;
 mod process;
 mod relay;
 mod report;
@@ -59,6 +60,8 @@ enum Mode {
     Growth(growth::Options),
     /// The slowest request during growth, a split and a flush of ten million items
     Stalls(growth::StallOptions),
+    /// What metrics and key sampling cost the proxy
+    Overhead,
     /// The rate of moves, and the pause of a handover
     Moves(moves::Options),
     /// How long keys cannot be written after a node is lost
@@ -92,6 +95,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
         Some(Mode::Growth(options)) => growth::measure(launcher()?, options),
         Some(Mode::Stalls(options)) => growth::stalls(launcher()?, options),
+        Some(Mode::Overhead) => overhead::measure(launcher()?),
         Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
         Some(Mode::Failover(options)) => failover::measure(launcher()?, options),
         Some(Mode::Soak(options)) => failover::soak(launcher()?, options),

@@ -15,6 +15,7 @@ const BATCH: usize = 200;
 /// Each size in turn takes an equal part of the churn.
 const CHURN_SIZES: [usize; 7] = [100, 1 << 10, 10 << 10, 100 << 10, 10 << 10, 1 << 10, 100];
 const CHURN_TURNOVERS: usize = 10;
+const READ_ONE_IN: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -44,10 +45,11 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
 
     let allowed = (options.limit << 20) * 115 / 100 + (32 << 20);
     report::header(&["under churn", "limit MiB", "peak resident MiB", "target", "sets refused"]);
-    for setup in setups {
-        let (peak, refused) = churn(Launcher { megabytes: options.limit, ..launcher }, setup)?;
+    for (setup, reads) in [false, true].into_iter().flat_map(|reads| setups.map(|setup| (setup, reads))) {
+        let (peak, refused) = churn(Launcher { megabytes: options.limit, ..launcher }, setup, reads)?;
+        let label = name(&setup) + if reads { ", some keys read" } else { "" };
         let target = format!("at most {} {}", mebibytes(allowed), verdict(peak <= allowed));
-        report::row(&[name(&setup), options.limit.to_string(), mebibytes(peak), target, refused.to_string()]);
+        report::row(&[label, options.limit.to_string(), mebibytes(peak), target, refused.to_string()]);
     }
     Ok(())
 }
@@ -69,15 +71,23 @@ fn holding(launcher: Launcher, setup: Setup, items: usize) -> Result<u64> {
     Ok(resident)
 }
 
-/// Peak resident bytes, and the number of sets refused.
-fn churn(launcher: Launcher, setup: Setup) -> Result<(u64, usize)> {
+/// Peak resident bytes, and the number of sets refused. With `reads`, scattered items are read once, and so
+/// outlive their neighbours.
+fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> {
     let running = launcher.start(setup)?;
     let mut client = Client::connect(&running.address)?;
     let phase_bytes = ((launcher.megabytes as usize) << 20) * CHURN_TURNOVERS / CHURN_SIZES.len();
     let (mut next, mut refused) = (0, 0);
     for value_bytes in CHURN_SIZES {
         let end = next + phase_bytes / (KEY_BYTES + value_bytes);
-        refused += store(&mut client, next..end, value_bytes)?;
+        for start in (next..end).step_by(BATCH) {
+            let numbers = start..end.min(start + BATCH);
+            refused += store(&mut client, numbers.clone(), value_bytes)?;
+            let read: Vec<String> =
+                numbers.step_by(READ_ONE_IN).filter(|_| reads).map(|n| key(n, KEY_BYTES)).collect();
+            read.iter().for_each(|key| client.queue("get", key));
+            read.iter().try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
+        }
         next = end;
     }
     Ok((peak_resident_bytes(running.measured.pid())?, refused))

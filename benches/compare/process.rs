@@ -1,6 +1,8 @@
 //! A child process that is pinned to a core, logs to a directory of its own, and ends when dropped.
 
 use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -69,6 +71,16 @@ impl Process {
             let mut lines = output.split_inclusive('\n');
             lines.find_map(|line| Some(line.strip_prefix(&label)?.strip_suffix('\n')?.to_owned()))
         })
+    }
+
+    /// The answer to `GET /metrics`.
+    pub fn scrape(&mut self) -> Result<String> {
+        let (url, mut page) = (self.announced("admin")?, String::new());
+        let address = url.trim_start_matches("http://");
+        let mut stream = TcpStream::connect(address)?;
+        stream.write_all(format!("GET /metrics HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
+        stream.read_to_string(&mut page)?;
+        Ok(page)
     }
 }
 

@@ -40,6 +40,8 @@ impl Chunks {
 #[derive(Default)]
 pub struct Input {
     bytes: BytesMut,
+    /// How many at the front are used. Counting them is cheaper than advancing the buffer each time.
+    used: usize,
     is_chunk: bool,
 }
 
@@ -56,16 +58,22 @@ pub enum Filled {
 impl Input {
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+        &self.bytes[self.used..]
     }
 
     #[inline]
     pub fn advance(&mut self, count: usize) {
-        self.bytes.advance(count);
+        self.used += count;
+    }
+
+    #[inline]
+    fn drop_used(&mut self) {
+        self.bytes.advance(std::mem::take(&mut self.used));
     }
 
     /// Takes the next `count` bytes without copying them.
     pub fn share(&mut self, count: usize) -> Bytes {
+        self.drop_used();
         self.bytes.split_to(count).freeze()
     }
 
@@ -81,6 +89,7 @@ impl Input {
         chunks: &mut Chunks,
         wanted: usize,
     ) -> Filled {
+        self.drop_used();
         let least = if wanted > self.bytes.len() { wanted } else { self.bytes.len() + LEAST_ROOM };
         if self.bytes.capacity() < least || (!self.is_chunk && least <= CHUNK) {
             let is_chunk = least <= CHUNK;
@@ -108,6 +117,7 @@ impl Input {
     /// Gives the buffer back, unless much of it is still needed.
     #[inline]
     pub fn rest(&mut self, chunks: &mut Chunks) {
+        self.drop_used();
         if self.bytes.is_empty() || (self.is_chunk && self.bytes.len() <= SMALL_LEFTOVER) {
             self.move_to(BytesMut::new(), false, chunks);
         }

@@ -202,12 +202,12 @@ impl BucketState {
             self.vouched.clear();
         }
         if self.vouched.insert(full_hash) {
-            match self.contents.table().get(hash, key).cloned() {
-                Some(item) => self.publish(Record::Put, &item),
-                None => {
-                    self.publish(Record::Remove, &Item::new(hash, key, 0, [&[]; 2], Attributes::default()))
-                }
-            }
+            let table = self.contents.table();
+            let (record, item): (fn(Item) -> Record, _) = match table.get(hash, key) {
+                Some(item) => (Record::Put, item.clone()),
+                None => (Record::Remove, table.new_item(hash, key, 0, [&[]; 2], Attributes::default())),
+            };
+            self.publish(record, &item);
         }
     }
 

@@ -60,6 +60,13 @@ impl Shared {
         }
     }
 
+    /// Waits until a slice of background work may run. However many chores there are, a worker looks for
+    /// requests between one slice and the next.
+    pub async fn take_turn(&self) {
+        let _turn = self.turns.acquire().await;
+        yield_now().await;
+    }
+
     fn start_counted(self: &Arc<Self>, chore: impl Future<Output = ()> + Send + 'static) {
         let node = self.clone();
         node.chores.fetch_add(1, Relaxed);
@@ -74,18 +81,19 @@ impl Shared {
     pub fn start_sharing_out(self: &Arc<Self>, remainder: Remainder) {
         let node = self.clone();
         self.start_counted(async move {
-            let (mut sweep, mut found) = (remainder.lock().sweep(), Vec::new());
+            // A split's tables are emptied one after another, so that few sweeps take memory at once.
+            let _sharing = node.sharing.acquire().await;
+            let (mut sweep, mut found, mut hashes) = (remainder.lock().sweep(), Vec::new(), Vec::new());
             while !sweep.is_done() {
+                node.take_turn().await;
                 remainder.lock().next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
-                {
-                    let (_steady, layout) = (node.reshaping.read(), node.layout.load());
-                    for item in found.drain(..) {
-                        if let Some(held) = layout.holding(KeyHash::of(item.key())) {
-                            held.lock().contents.for_key(item.hash(), item.key());
-                        }
+                KeyHash::of_each(found.iter().map(Item::key), &mut hashes);
+                let (_steady, layout) = (node.reshaping.read(), node.layout.load());
+                for (item, hash) in found.drain(..).zip(hashes.drain(..)) {
+                    if let Some(held) = layout.holding(hash) {
+                        held.lock().contents.for_key(item.hash(), item.key());
                     }
                 }
-                yield_now().await;
             }
             node.discard(remainder.lock().take());
         });
@@ -171,6 +179,7 @@ impl Chores {
         let (mut sweep, mut previous) = (self.sweep().await?, 0);
         let mut found = Vec::new();
         while !sweep.is_done() {
+            self.node.take_turn().await;
             let (bytes, last) = {
                 let mut bucket = self.held.lock();
                 bucket.contents.table().next_slice(&mut sweep, SLICE_ITEMS, SLICE_BYTES, &mut found);
@@ -182,7 +191,6 @@ impl Chores {
             self.node.counters.copied_bytes.fetch_add(bytes, Relaxed);
             self.node.keep_to_rate(bytes).await;
             outbox.until(std::mem::replace(&mut previous, last)).await.then_some(())?;
-            yield_now().await;
         }
         Some(())
     }
@@ -213,6 +221,7 @@ impl Chores {
         self.during(handover, |bucket| bucket.streams_reads = true)?;
         let (mut sweep, mut found) = (self.sweep().await?, Vec::new());
         loop {
+            self.node.take_turn().await;
             let waits = self.during(handover, |bucket| {
                 bucket.contents.table().next_slice(&mut sweep, 4 * SLICE_ITEMS, usize::MAX, &mut found);
                 found
@@ -225,7 +234,6 @@ impl Chores {
             if sweep.is_done() {
                 break;
             }
-            yield_now().await;
         }
         loop {
             let waits = self.during(handover, |bucket| {

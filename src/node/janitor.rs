@@ -1,11 +1,10 @@
-//! Keeps a node's memory in order: evicts to stay under the limit, and in the background frees dropped
-//! tables, reclaims expired items and carries out delayed flushes.
+//! Keeps a node's memory in order: evicts and compacts to stay under the limit, and in the background frees
+//! dropped tables, reclaims expired items and carries out delayed flushes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::bucket::{BucketState, Role};
@@ -14,11 +13,16 @@ use super::layout::Layout;
 use super::record::Record;
 use super::shared::Shared;
 use crate::net::clock::{self, Moment};
+use crate::placement::KeyHash;
+use crate::store::{Item, NEVER};
 
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_PER_ROUND: u32 = 10;
 /// Backups are evicted from only when they hold this much more than primaries do, for their share of keys.
 const CROWDING: f64 = 1.25;
+/// Bytes of sparse pages looked through for each byte written. Such a page is at least a sixteenth holes, and
+/// a write makes as many bytes of holes as it evicts.
+const COMPACTING_PACE: usize = 20;
 /// The weight of the last second in a bucket's traffic.
 const SMOOTHING: f32 = 0.2;
 
@@ -27,6 +31,25 @@ impl Shared {
     pub fn make_room(&self, layout: &Layout, bytes: usize) {
         if !self.memory.has_room_for(bytes) {
             self.evict(layout, bytes);
+        }
+        if self.memory.needs_compacting() {
+            self.compact(layout, bytes * COMPACTING_PACE);
+        }
+    }
+
+    /// Moves the items on about `bytes` of sparse pages. No bucket may be locked by the caller.
+    #[cold]
+    fn compact(&self, layout: &Layout, mut bytes: usize) {
+        let (mut found, mut hashes) = (Vec::new(), Vec::new());
+        while bytes > 0 && self.memory.needs_compacting() {
+            let covered = Item::next_to_move(&self.memory, &mut found);
+            bytes = if covered == 0 { 0 } else { bytes.saturating_sub(covered) };
+            KeyHash::of_each(found.iter().map(Item::key), &mut hashes);
+            for (item, hash) in found.drain(..).zip(hashes.drain(..)) {
+                if let Some(held) = layout.holding(hash) {
+                    held.lock().contents.table().relocate(&item);
+                }
+            }
         }
     }
 
@@ -92,12 +115,17 @@ impl Shared {
         let (mut last_round, mut work) = (clock::now(), 0);
         for tick in (0..TICKS_PER_ROUND).cycle() {
             sleep(TICK).await;
-            while self.free_garbage(4 * SLICE_ITEMS) {
-                yield_now().await;
+            while self.free_garbage(2 * SLICE_ITEMS) {
+                self.take_turn().await;
             }
+            self.memory.trim_if_full();
             self.weigh_sides(tick == 0);
             if tick > 0 {
                 continue;
+            }
+            self.memory.reopen_pages();
+            while self.memory.release_a_page() {
+                self.take_turn().await;
             }
             let (layout, now) = (self.layout.load_full(), clock::now());
             let elapsed = (now - std::mem::replace(&mut last_round, now)).as_secs_f32().max(0.1);
@@ -108,7 +136,7 @@ impl Shared {
                     work += 1 + looked_at.unwrap_or(0);
                     if work > SLICE_ITEMS {
                         work = 0;
-                        yield_now().await;
+                        self.take_turn().await;
                     }
                     if looked_at.is_none() {
                         break;
@@ -148,7 +176,7 @@ impl Shared {
                 // A large table in which something expires every second is not swept every second.
                 let rest = (bucket.contents.table().items() / 4096).min(30) as u32;
                 let expires = item.attributes().expires;
-                bucket.contents.table().note_expiry(if expires == crate::store::NEVER {
+                bucket.contents.table().note_expiry(if expires == NEVER {
                     expires
                 } else {
                     expires.max(now.seconds() + 1 + rest)

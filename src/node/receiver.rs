@@ -25,6 +25,7 @@ use crate::store::{IndexHash, Item, ItemTable, Marks};
 
 /// While it works on one long record, the backup repeats its last confirmation this often.
 const STILL_WORKING: Duration = Duration::from_millis(200);
+const LOOKAHEAD: usize = 16;
 
 thread_local! {
     static CHUNKS: RefCell<Chunks> = RefCell::default();
@@ -147,8 +148,14 @@ impl Receiver {
         skew: &mut Skew,
         applied: &mut u64,
     ) -> Option<(usize, Option<Long>)> {
+        // Those of the next records, last first.
+        let mut hashes = Vec::new();
         loop {
+            if hashes.is_empty() {
+                self.look_ahead(layout, input.bytes(), &mut hashes);
+            }
             let (size, record) = Received::decode(input.bytes()).ok()?;
+            let hash = hashes.pop().unwrap_or_default();
             let long = match record {
                 None => return Some((size, None)),
                 Some(Received::Version(version)) => Some(Long::Version(version)),
@@ -159,7 +166,7 @@ impl Receiver {
                     None
                 }
                 Some(record) => {
-                    self.apply(layout, record, *skew);
+                    self.apply(layout, record, hash, *skew);
                     *applied += 1;
                     None
                 }
@@ -171,11 +178,21 @@ impl Receiver {
         }
     }
 
+    /// Hashes the keys of the next whole records together, and starts loading their items.
+    fn look_ahead(&self, layout: &Layout, mut bytes: &[u8], hashes: &mut Vec<KeyHash>) {
+        let mut keys = [&[][..]; LOOKAHEAD];
+        let mut count = 0;
+        while let (Some(key), Ok((size, Some(record)))) = (keys.get_mut(count), Received::decode(bytes)) {
+            (*key, bytes, count) = (record.key(), &bytes[size..], count + 1);
+        }
+        KeyHash::of_each(keys[..count].iter().rev().copied(), hashes);
+        hashes.iter().for_each(|hash| self.node.prefetch(layout, *hash));
+    }
+
     /// A record for a bucket that this node no longer backs is skipped, and confirmed: its removal is committed.
-    fn apply(&self, layout: &Layout, record: Received<'_>, skew: Skew) {
+    fn apply(&self, layout: &Layout, record: Received<'_>, hash: KeyHash, skew: Skew) {
         let (node, role) = (&self.node, Role::Backup(self.session.owner));
         let on_key = |key: &[u8], change: &dyn Fn(&mut ItemTable, IndexHash)| {
-            let hash = KeyHash::of(key);
             if let Some(mut bucket) =
                 layout.holding(hash).map(|held| held.lock()).filter(|bucket| bucket.role == role)
             {
@@ -195,7 +212,7 @@ impl Receiver {
             Received::Put { key, attributes, flags, value } => {
                 node.make_room(layout, Item::cost_of(key.len() + value.len()));
                 on_key(key, &|table, hash| {
-                    table.insert(Item::new(hash, key, flags, [value, &[]], skew.attributes(attributes)))
+                    table.insert(table.new_item(hash, key, flags, [value, &[]], skew.attributes(attributes)))
                 });
             }
             Received::Update { key, attributes } => on_key(key, &|table, hash| {

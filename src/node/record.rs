@@ -134,6 +134,14 @@ impl<'a> Received<'a> {
         }
     }
 
+    /// Empty if it has none.
+    pub fn key(&self) -> &'a [u8] {
+        match *self {
+            Self::Put { key, .. } | Self::Update { key, .. } | Self::Remove { key } => key,
+            _ => &[],
+        }
+    }
+
     fn body(tag: u8, mut body: &'a [u8]) -> Option<Self> {
         let body = &mut body;
         let bucket = |body: &mut &[u8]| {
@@ -197,14 +205,21 @@ impl Skew {
 mod tests {
     use super::*;
     use crate::placement::KeyHash;
-    use crate::store::Mixer;
+    use crate::store::{Memory, Mixer};
 
     #[test]
     fn a_put_reads_back_and_no_prefix_or_damage_panics() {
         let attributes = Attributes { cas: 5, expires: 6, accessed: 7, marks: Marks::STALE };
         let mut out = Output::default();
-        Record::Put(Item::new(Mixer([0, 0]).mix(KeyHash(0)), b"key", 9, [b"val", b"ue"], attributes))
-            .encode(&mut out);
+        Record::Put(Item::new(
+            &Memory::new(0),
+            Mixer([0, 0]).mix(KeyHash(0)),
+            b"key",
+            9,
+            [b"val", b"ue"],
+            attributes,
+        ))
+        .encode(&mut out);
         let bytes = out.tail().clone();
         let put = Received::Put { key: b"key", attributes, flags: 9, value: b"value" };
         assert_eq!(Received::decode(&bytes), Ok((bytes.len(), Some(put))));

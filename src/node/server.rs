@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
@@ -85,6 +85,8 @@ impl Node {
             backups_crowd: Default::default(),
             mean_items: Default::default(),
             chores: Default::default(),
+            turns: Semaphore::new(workers.count()),
+            sharing: Semaphore::new(workers.count()),
             pace: Default::default(),
         });
         let agent = Agent::new(id, settings.cluster, disk, Arc::new(Hosting(shared.clone())), lease);

@@ -154,7 +154,7 @@ impl Entry<'_> {
     }
 
     pub fn put(&mut self, flags: u32, value: [&[u8]; 2], attributes: Attributes) -> Item {
-        let item = Item::new(self.hash, self.key, flags, value, attributes);
+        let item = Item::new(&self.node.memory, self.hash, self.key, flags, value, attributes);
         self.bucket.publish(Record::Put, &item);
         self.bucket.contents.table().insert(item.clone());
         item

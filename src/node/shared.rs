@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::bucket::Role;
 use super::counters::Counters;
@@ -22,7 +22,7 @@ use crate::cluster::{Host, Lease, NodeId, Progress, State};
 use crate::hot::HotKey;
 use crate::net::Workers;
 use crate::net::clock::{self, Moment};
-use crate::placement::Bucket;
+use crate::placement::{Bucket, KeyHash};
 use crate::store::{ItemTable, Memory, Mixer};
 
 pub struct Shared {
@@ -52,6 +52,9 @@ pub struct Shared {
     pub backups_crowd: AtomicBool,
     pub mean_items: AtomicUsize,
     pub chores: AtomicUsize,
+    /// Each has a permit for each worker: see `take_turn` and `start_sharing_out`.
+    pub turns: Semaphore,
+    pub sharing: Semaphore,
     /// When the rate limit next lets a slice be copied.
     pub pace: Mutex<Moment>,
 }
@@ -68,6 +71,14 @@ pub struct Census {
 impl Shared {
     pub fn new_table(&self) -> ItemTable {
         ItemTable::new(self.memory.clone())
+    }
+
+    /// Starts loading a key's item, so that the waits for memory of a batch of requests overlap.
+    #[inline]
+    pub fn prefetch(&self, layout: &Layout, hash: KeyHash) {
+        if let Some(held) = layout.holding(hash) {
+            held.lock().contents.table().prefetch(self.mixer.mix(hash));
+        }
     }
 
     pub fn discard(&self, table: ItemTable) {

@@ -8,7 +8,7 @@ use super::worker::{Core, Worker};
 use crate::net::clock::Moment;
 use crate::net::{MAX_BUFFERED, heaviest};
 
-/// While some client has a request to try again.
+/// While some client has a request to try again, or some link is gathering.
 const RETRY_TICK: Duration = Duration::from_millis(2);
 /// While anything is in flight. A deadline is met this much late at most.
 const SWEEP_TICK: Duration = Duration::from_millis(25);
@@ -19,7 +19,7 @@ impl Worker {
     /// When the timer is next needed.
     pub fn next_tick(&self) -> Moment {
         let core = &self.core;
-        if !core.ticking.is_empty() {
+        if !core.ticking.is_empty() || !core.links.gathering.is_empty() {
             core.now + RETRY_TICK
         } else if self.has_been_busy {
             core.now + SWEEP_TICK

@@ -2,7 +2,7 @@
 //!
 //! memcached answers each `get` with a write of its own, so a turn's gets, from all clients, wait here
 //! and leave as one multi-get. Other commands go ahead of them, unless that would put a client's command
-//! before its own earlier get of the same key.
+//! before its own earlier get of the same key. While a server is behind, gets go on gathering over turns.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,6 +18,11 @@ const MAX_FOLDED: usize = 12 << 10;
 /// Answered keys are cleared away once they take this much.
 const MAX_SPENT: usize = 64 << 10;
 const MARK_WORDS: usize = 64;
+/// A server is behind when it has answered none of this many writes. With one, it would sit idle while its
+/// reply is on the way.
+const BEHIND: u32 = 2;
+/// With this many replies owed, the next is due in a small part of a round trip.
+const GATHER_FROM: usize = 4;
 
 #[derive(Clone, Copy)]
 pub enum Owed {
@@ -46,6 +51,7 @@ pub struct Fold {
     fetch: Fetch,
     /// A bit for each waiting client and key. Two may share one, which only ends a fold early.
     marks: [u64; MARK_WORDS],
+    unanswered_writes: u32,
 }
 
 #[inline]
@@ -67,6 +73,7 @@ impl Fold {
             waiting: Vec::new(),
             fetch: Fetch::default(),
             marks: [0; MARK_WORDS],
+            unanswered_writes: 0,
         }
     }
 
@@ -105,9 +112,23 @@ impl Fold {
         out.len()
     }
 
+    /// Whether what there is to write may as well wait for the server's next reply, and go in one write with
+    /// what comes meanwhile.
+    #[inline]
+    pub fn can_gather(&self) -> bool {
+        self.unanswered_writes >= BEHIND && self.owed.len() >= GATHER_FROM
+    }
+
+    /// Completes `out`, which is about to be written.
+    #[inline]
+    pub fn end_batch(&mut self, out: &mut Output) {
+        self.seal(out);
+        self.unanswered_writes = self.unanswered_writes.saturating_add(1);
+    }
+
     /// Sends the waiting gets.
     #[inline]
-    pub fn seal(&mut self, out: &mut Output) {
+    fn seal(&mut self, out: &mut Output) {
         if self.waiting.is_empty() {
             return;
         }
@@ -121,6 +142,7 @@ impl Fold {
     #[inline]
     pub fn next(&mut self) -> Option<Owed> {
         let owed = self.owed.pop_front()?;
+        self.unanswered_writes = 0;
         if let Owed::Key { length, .. } = owed {
             self.answered += 1 + usize::from(length);
         }

@@ -15,7 +15,7 @@ use super::request::{Request, Stage};
 use super::worker::Token;
 use crate::net::clock::Moment;
 use crate::net::handshake::{self, Hello, Purpose, Session};
-use crate::net::{self, Buffers, Connection, Poller, Slab, Stream};
+use crate::net::{self, Buffers, Connection, Output, Poller, Slab, Stream};
 use crate::placement::ClusterId;
 use crate::protocol::link::{Kind, RequestHeader};
 
@@ -63,12 +63,14 @@ pub struct Links {
     pub all: Slab<Link>,
     /// Those with something to write.
     pub dirty: Vec<u32>,
+    /// Those to stock servers whose write waits for a reply, or for the next tick.
+    pub gathering: Vec<u32>,
     poller: Poller<Token>,
 }
 
 impl Links {
     pub fn new(poller: Poller<Token>) -> Self {
-        Self { all: Slab::default(), dirty: Vec::new(), poller }
+        Self { all: Slab::default(), dirty: Vec::new(), gathering: Vec::new(), poller }
     }
 
     pub fn to(&mut self, addr: &str, cluster: Option<ClusterId>) -> u32 {
@@ -126,6 +128,24 @@ impl Links {
     pub fn keep_only(&mut self, kept: impl Iterator<Item = u32>) {
         self.all.values_mut().for_each(|link| link.is_retired = true);
         kept.for_each(|index| self.all.get_mut(index).into_iter().for_each(|link| link.is_retired = false));
+    }
+
+    /// Stops at a link that is broken, and returns it.
+    #[inline]
+    pub fn write_dirty(&mut self, may_gather: bool, buffers: &mut Buffers) -> Option<u32> {
+        while let Some(index) = self.dirty.pop() {
+            let Some(link) = self.all.get_mut(index) else { continue };
+            let is_small =
+                link.connection().is_some_and(|connection| connection.output.len() < Output::LARGE);
+            if may_gather && is_small && link.fold.as_ref().is_some_and(|fold| fold.can_gather()) {
+                if !self.gathering.contains(&index) {
+                    self.gathering.push(index);
+                }
+            } else if !link.write(buffers) {
+                return Some(index);
+            }
+        }
+        None
     }
 
     /// Queues a request's frame, or returns false if the link cannot take it now.
@@ -220,11 +240,11 @@ impl Link {
     }
 
     /// Returns false if the connection is broken.
-    pub fn write(&mut self, buffers: &mut Buffers) -> bool {
+    fn write(&mut self, buffers: &mut Buffers) -> bool {
         self.is_dirty = false;
         let State::Up(connection) = &mut self.state else { return true };
         if let Some(fold) = &mut self.fold {
-            fold.seal(&mut connection.output);
+            fold.end_batch(&mut connection.output);
         }
         connection.write(buffers);
         !connection.deaf

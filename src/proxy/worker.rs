@@ -128,10 +128,11 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         if !matches!(tokens.first(), Some(Token::Vigil | Token::Tick)) {
             (worker.has_served, worker.has_been_busy) = (true, true);
         }
-        if tokens.last() == Some(&Token::Tick) {
+        let is_tick = tokens.last() == Some(&Token::Tick);
+        if is_tick {
             worker.tick();
         }
-        worker.write_all();
+        worker.write_all(is_tick);
         if worker.next_tick() < due {
             due = worker.next_tick();
             timer.as_mut().reset(Instant::now() + (due - worker.core.now));
@@ -196,13 +197,12 @@ impl Worker {
     }
 
     /// Links go first, so that nodes work while clients are written to.
-    fn write_all(&mut self) {
+    fn write_all(&mut self, is_tick: bool) {
+        let links = &mut self.core.links;
+        links.dirty.append(&mut links.gathering);
         loop {
-            while let Some(index) = self.core.links.dirty.pop() {
-                if self.core.links.all.get_mut(index).is_some_and(|link| !link.write(&mut self.core.buffers))
-                {
-                    self.serve_link(index);
-                }
+            while let Some(broken) = self.core.links.write_dirty(!is_tick, &mut self.core.buffers) {
+                self.serve_link(broken);
             }
             if self.core.dirty.is_empty() {
                 break;

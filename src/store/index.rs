@@ -5,11 +5,11 @@ use hashbrown::HashTable;
 use super::Item;
 use crate::placement::KeyHash;
 
-/// An index this large becomes `PARTS` hash tables, so that growing never rehashes much at once.
-const PARTITION_AT: usize = 14_000;
-const PARTS: usize = 64;
+/// At each of these sizes an index is divided into this many hash tables, so that growing never rehashes much
+/// at once. The largest has twice the share of the smallest, so they double in turn, and are never all half empty.
+const DIVISIONS: [(usize, usize); 2] = [(448, 4), (3000, 64)];
 
-/// A key's hash after mixing. Its top 7 bits tag a slot, the next 6 pick a part, and the rest a slot.
+/// A key's hash after mixing. Its top 7 bits tag a slot, the next 10 pick a part, and the rest a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct IndexHash(pub(super) u32);
 
@@ -40,6 +40,7 @@ impl Mixer {
 
 pub(super) struct Index {
     parts: Vec<HashTable<Item>>,
+    items: usize,
     /// What the parts have allocated.
     bytes: usize,
 }
@@ -50,7 +51,7 @@ fn rehash(item: &Item) -> u64 {
 
 impl Index {
     pub fn new() -> Self {
-        Self { parts: vec![HashTable::new()], bytes: 0 }
+        Self { parts: vec![HashTable::new()], items: 0, bytes: 0 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -59,7 +60,9 @@ impl Index {
 
     #[inline]
     fn part(&self, hash: IndexHash) -> usize {
-        (hash.0 >> 19) as usize & (self.parts.len() - 1)
+        // Close to log2(1 + x), for x from 0 to 1 in 1024ths.
+        let x = (hash.0 >> 15) as usize & 1023;
+        ((x * 1024 + x * (1024 - x) * 11 / 32) * self.parts.len()) >> 20
     }
 
     #[inline]
@@ -73,19 +76,22 @@ impl Index {
         self.parts[part].find_mut(hash.wide(), wanted)
     }
 
+    /// A guess that reads no item.
+    #[inline]
+    pub fn likeliest(&self, hash: IndexHash) -> Option<&Item> {
+        self.find(hash, |_| true)
+    }
+
     pub fn with_hash(&self, hash: IndexHash) -> impl Iterator<Item = &Item> {
         self.parts[self.part(hash)].iter_hash(hash.wide()).filter(move |item| item.hash() == hash)
     }
 
     /// The key must not be present.
     pub fn insert(&mut self, item: Item) {
-        if let [whole] = &mut self.parts[..]
-            && whole.len() >= PARTITION_AT
-        {
-            let whole = std::mem::take(whole);
-            self.parts = (0..PARTS).map(|_| HashTable::with_capacity(2 * PARTITION_AT / PARTS)).collect();
-            self.bytes = self.parts.iter().map(HashTable::allocation_size).sum();
-            whole.into_iter().for_each(|item| self.insert(item));
+        let is_due = |(items, parts): &(usize, usize)| self.items >= *items && self.parts.len() < *parts;
+        if let Some((_, parts)) = DIVISIONS.into_iter().find(is_due) {
+            let divided = Self { parts: (0..parts).map(|_| HashTable::new()).collect(), items: 0, bytes: 0 };
+            std::mem::replace(self, divided).parts.into_iter().flatten().for_each(|item| self.insert(item));
         }
         self.resizing(item.hash(), |part| _ = part.insert_unique(rehash(&item), item, rehash));
     }
@@ -103,9 +109,9 @@ impl Index {
     fn resizing<T>(&mut self, hash: IndexHash, change: impl FnOnce(&mut HashTable<Item>) -> T) -> T {
         let part = self.part(hash);
         let part = &mut self.parts[part];
-        self.bytes -= part.allocation_size();
+        (self.items, self.bytes) = (self.items - part.len(), self.bytes - part.allocation_size());
         let result = change(part);
-        self.bytes += part.allocation_size();
+        (self.items, self.bytes) = (self.items + part.len(), self.bytes + part.allocation_size());
         result
     }
 }

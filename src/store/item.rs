@@ -1,30 +1,32 @@
 //! An item: header, key and value in one reference-counted allocation behind a thin pointer.
 //!
-//! A 29-byte key and a 100-byte value fit the allocator's 160-byte class only with a header of at most
+//! A 29-byte key and a 100-byte value fit a block of 160 bytes only with a header of at most
 //! 31 bytes. `Arc<[u8]>` spends 16 on its counts, and doubles every table slot, so this module uses `unsafe`.
 //!
 //! Safety argument: the allocation is `Header` followed by the tail (flags if not zero, key, value). The
 //! tail and the header's plain fields are written once, before the first `Item` exists; every field that
-//! changes later is atomic. The count works as `Arc`'s does, and the last owner frees with the same layout.
+//! changes later is atomic. The count works as `Arc`'s does, and the last owner frees with the same size.
+//! A block's count is 0 until all else is written, and again once it is freed, so a block that the heap lists
+//! is an item if its count can be raised from above 0.
 #![allow(unsafe_code)]
 
-use std::alloc::{self, Layout};
 use std::mem::offset_of;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, fence};
 
-use super::IndexHash;
+use super::heap::{Heap, block_size};
+use super::{IndexHash, Memory};
 
 /// The expiry of an item that has none.
 pub const NEVER: u32 = 0;
 
 #[repr(C)]
 struct Header {
-    cas: AtomicU64,
     references: AtomicU32,
     /// The value's length, with `HAS_FLAGS` in the top bit.
     shape: u32,
+    cas: AtomicU64,
     hash: IndexHash,
     expires: AtomicU32,
     accessed: AtomicU32,
@@ -36,7 +38,10 @@ struct Header {
 }
 
 const TAIL: usize = offset_of!(Header, first_of_tail);
+const AFTER_COUNT: usize = offset_of!(Header, shape);
 const HAS_FLAGS: u32 = 1 << 31;
+#[cfg(target_arch = "x86_64")]
+const PREFETCHED_LINES: usize = 5;
 
 /// What the meta protocol remembers about an item.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,22 +82,24 @@ unsafe impl Send for Item {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Item {}
 
-fn layout(tail: usize) -> Layout {
-    Layout::from_size_align((TAIL + tail).max(size_of::<Header>()), align_of::<Header>())
-        .expect("items are under 2 GiB")
-}
-
 impl Item {
     /// The value is the two parts joined. Callers have checked the key's and the value's limits.
-    pub fn new(hash: IndexHash, key: &[u8], flags: u32, value: [&[u8]; 2], attributes: Attributes) -> Self {
+    pub fn new(
+        memory: &Memory,
+        hash: IndexHash,
+        key: &[u8],
+        flags: u32,
+        value: [&[u8]; 2],
+        attributes: Attributes,
+    ) -> Self {
         let length = value[0].len() + value[1].len();
         assert!(key.len() <= u8::MAX.into() && length < HAS_FLAGS as usize);
         let flag_bytes = flags.to_le_bytes();
         let parts = [if flags == 0 { &[][..] } else { &flag_bytes }, key, value[0], value[1]];
-        let layout = layout(parts.iter().map(|part| part.len()).sum());
+        let start = memory.heap.allocate(TAIL + parts.iter().map(|part| part.len()).sum::<usize>());
         let header = Header {
             cas: attributes.cas.into(),
-            references: 1.into(),
+            references: 0.into(),
             shape: length as u32 | if flags == 0 { 0 } else { HAS_FLAGS },
             hash,
             expires: attributes.expires.into(),
@@ -102,16 +109,46 @@ impl Item {
             standing: 0.into(),
             first_of_tail: 0,
         };
-        // SAFETY: the layout is not empty, and has room for the header and for every part from `TAIL` on.
-        unsafe {
-            let Some(start) = NonNull::new(alloc::alloc(layout)) else { alloc::handle_alloc_error(layout) };
-            start.cast().write(header);
+        // SAFETY: the block is ours, is aligned, and has room for the header and for every part from `TAIL` on.
+        let item = unsafe {
+            let fields = (&raw const header).cast::<u8>().add(AFTER_COUNT);
+            start.as_ptr().add(AFTER_COUNT).copy_from_nonoverlapping(fields, TAIL - AFTER_COUNT);
             let mut next = start.as_ptr().add(TAIL);
             for part in parts {
                 next.copy_from_nonoverlapping(part.as_ptr(), part.len());
                 next = next.add(part.len());
             }
             Self(start.cast())
+        };
+        item.header().references.store(1, Release);
+        item
+    }
+
+    /// Adds the next few items that should move, so that their page can be given back. Returns how many
+    /// bytes of the page that covered: 0 if there is none.
+    pub fn next_to_move(memory: &Memory, found: &mut Vec<Self>) -> usize {
+        memory.heap.evacuate(|block| {
+            // SAFETY: the block is mapped during this call, and starts with a count that is only ever atomic.
+            let references = unsafe { block.cast::<AtomicU32>().as_ref() };
+            if references.fetch_update(Acquire, Relaxed, |count| (count > 0).then(|| count + 1)).is_ok() {
+                found.push(Self(block.cast()));
+            }
+        })
+    }
+
+    /// Whether both are references to one allocation.
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+
+    /// Starts loading a small item into the processor's cache, without waiting for it.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in 0..PREFETCHED_LINES {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: every x86-64 processor has this instruction, and it accepts any address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().cast::<i8>().wrapping_add(64 * line)) }
         }
     }
 
@@ -200,18 +237,16 @@ impl Item {
         &self.header().standing
     }
 
-    /// The bytes that it takes from the allocator.
+    /// The bytes that it takes from the heap.
     #[inline]
     pub fn cost(&self) -> usize {
         Self::cost_of(self.tail().len())
     }
 
-    /// The cost of an item with this many bytes of key and value. The allocator has four size classes
-    /// to each doubling, at least 16 bytes apart.
+    /// The cost of an item with this many bytes of key and value.
     #[inline]
     pub fn cost_of(bytes: usize) -> usize {
-        let size = TAIL + bytes;
-        size.next_multiple_of((size.next_power_of_two() / 8).clamp(16, 128 << 10))
+        block_size(TAIL + bytes)
     }
 }
 
@@ -230,9 +265,8 @@ impl Drop for Item {
     fn drop(&mut self) {
         if self.header().references.fetch_sub(1, Release) == 1 {
             fence(Acquire);
-            let layout = layout(self.tail().len());
-            // SAFETY: this was the last reference, and the layout is computed as in `new`.
-            unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) }
+            // SAFETY: this was the last reference, and the size is computed as in `new`.
+            unsafe { Heap::free(self.0.cast(), TAIL + self.tail().len()) }
         }
     }
 }

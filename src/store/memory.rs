@@ -1,17 +1,42 @@
-//! One node's memory budget, which every table charges.
+//! One node's memory: the heap that its items are on, and the budget that every table charges.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-#[derive(Debug)]
+use super::heap::{Heap, PAGE};
+use super::mapping::trim_system_heap;
+
+/// Holes in the heap may take this part of the limit on top of it, and one page.
+const SLACK: usize = 16;
+const WORTH_TRIMMING: usize = 4 << 20;
+
 pub struct Memory {
+    pub(super) heap: &'static Heap,
     limit: usize,
     used: AtomicUsize,
+    /// The part of `used` that is on the system allocator's heap, and the most that it has been since a trim.
+    tables: AtomicUsize,
+    most_tables: AtomicUsize,
+}
+
+/// What one table counts for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Charge {
+    pub items: usize,
+    pub tables: usize,
+}
+
+impl Charge {
+    #[inline]
+    pub fn bytes(self) -> usize {
+        self.items + self.tables
+    }
 }
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
-        Self { limit, used: AtomicUsize::new(0) }
+        let (used, tables, most_tables) = Default::default();
+        Self { heap: Heap::new(), limit, used, tables, most_tables }
     }
 
     pub fn limit(&self) -> usize {
@@ -28,10 +53,47 @@ impl Memory {
         self.used() + bytes <= self.limit
     }
 
+    /// Whether items should be moved to close holes: see [`super::Item::next_to_move`].
     #[inline]
-    pub(super) fn recharge(&self, old: usize, new: usize) {
-        if old != new {
-            self.used.fetch_add(new.wrapping_sub(old), Relaxed);
+    pub fn needs_compacting(&self) -> bool {
+        self.used().min(self.limit) + self.heap.holes() > self.limit + self.limit / SLACK + PAGE
+            || self.heap.is_evacuating()
+    }
+
+    /// Gives an empty page back to the kernel, if there is one.
+    pub fn release_a_page(&self) -> bool {
+        self.heap.release_a_page()
+    }
+
+    /// Gives up on emptying the pages whose items could not all be moved.
+    pub fn reopen_pages(&self) {
+        self.heap.reopen();
+    }
+
+    /// The system's allocator keeps what shrinking tables free. That is left to it while there is room,
+    /// since taking it back holds up the allocator's other callers.
+    pub fn trim_if_full(&self) {
+        let tables = self.tables.load(Relaxed);
+        if !self.has_room_for(self.limit / 8) && self.most_tables.load(Relaxed) > tables + WORTH_TRIMMING {
+            self.most_tables.store(tables, Relaxed);
+            trim_system_heap();
         }
+    }
+
+    #[inline]
+    pub(super) fn recharge(&self, old: Charge, new: Charge) {
+        if old.bytes() != new.bytes() {
+            self.used.fetch_add(new.bytes().wrapping_sub(old.bytes()), Relaxed);
+        }
+        if old.tables != new.tables {
+            let change = new.tables.wrapping_sub(old.tables);
+            self.most_tables.fetch_max(self.tables.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
+        }
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        self.heap.abandon();
     }
 }

@@ -3,8 +3,10 @@
 
 mod contents;
 mod eviction;
+mod heap;
 mod index;
 mod item;
+mod mapping;
 mod memory;
 mod table;
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::eviction::{Ghosts, Queue, Standing};
 use super::index::Index;
+use super::memory::Charge;
 use super::{Attributes, IndexHash, Item, Marks, Memory, NEVER};
 
 /// The small queue's share of a table's bytes is one in this many.
@@ -21,7 +22,7 @@ pub struct ItemTable {
     small_bytes: usize,
     /// No item expires before this, unless a sweep for expired items is under way.
     earliest_expiry: u32,
-    charged: usize,
+    charged: Charge,
     memory: Arc<Memory>,
 }
 
@@ -46,7 +47,7 @@ impl ItemTable {
             item_bytes: 0,
             small_bytes: 0,
             earliest_expiry: u32::MAX,
-            charged: 0,
+            charged: Charge::default(),
             memory,
         }
     }
@@ -56,7 +57,7 @@ impl ItemTable {
     }
 
     pub fn bytes(&self) -> usize {
-        self.charged
+        self.charged.bytes()
     }
 
     /// Leaves an empty table in its place.
@@ -68,6 +69,40 @@ impl ItemTable {
     #[inline]
     pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<&Item> {
         self.index.find(hash, |item| item.key() == key)
+    }
+
+    /// Gets the processor ready for a request that is about to run.
+    #[inline]
+    pub fn prefetch(&self, hash: IndexHash) {
+        self.index.likeliest(hash).into_iter().for_each(Item::prefetch);
+    }
+
+    /// An item on this table's heap, which is not yet in the table.
+    #[inline]
+    pub fn new_item(
+        &self,
+        hash: IndexHash,
+        key: &[u8],
+        flags: u32,
+        value: [&[u8]; 2],
+        attributes: Attributes,
+    ) -> Item {
+        Item::new(&self.memory, hash, key, flags, value, attributes)
+    }
+
+    /// Replaces the item with a copy elsewhere on the heap, if this table has it.
+    pub fn relocate(&mut self, item: &Item) {
+        if let Some(slot) = self.index.find_mut(item.hash(), |held| held.is(item)) {
+            *slot = Item::new(
+                &self.memory,
+                item.hash(),
+                item.key(),
+                item.flags(),
+                [item.value(), &[]],
+                item.attributes(),
+            );
+            Standing::of(item).give(slot);
+        }
     }
 
     /// Counts a read of one of this table's items.
@@ -198,18 +233,14 @@ impl ItemTable {
             (self.index, self.small, self.main, self.ghosts) =
                 (Index::new(), Queue::default(), Queue::default(), Ghosts::default());
         }
-        let bytes = self.item_bytes
-            + self.index.bytes()
-            + self.small.bytes()
-            + self.main.bytes()
-            + self.ghosts.bytes();
-        self.memory.recharge(self.charged, bytes);
-        self.charged = bytes;
+        let tables = self.index.bytes() + self.small.bytes() + self.main.bytes() + self.ghosts.bytes();
+        let charge = Charge { items: self.item_bytes, tables };
+        self.memory.recharge(std::mem::replace(&mut self.charged, charge), charge);
     }
 }
 
 impl Drop for ItemTable {
     fn drop(&mut self) {
-        self.memory.recharge(self.charged, 0);
+        self.memory.recharge(self.charged, Charge::default());
     }
 }

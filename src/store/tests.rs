@@ -7,12 +7,16 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::placement::KeyHash;
 
+thread_local! {
+    static MEMORY: Memory = Memory::new(0);
+}
+
 fn hash(key: &[u8]) -> IndexHash {
     Mixer([1, 2]).mix(KeyHash::of(key))
 }
 
 fn item(key: &[u8], length: usize) -> Item {
-    Item::new(hash(key), key, 0, [&vec![7; length], b""], Attributes::default())
+    MEMORY.with(|memory| Item::new(memory, hash(key), key, 0, [&vec![7; length], b""], Attributes::default()))
 }
 
 fn new_table() -> (ItemTable, Arc<Memory>) {
@@ -28,6 +32,12 @@ fn swept(table: &ItemTable, mut sweep: Sweep) -> BTreeMap<Vec<u8>, Vec<u8>> {
     found.iter().map(|item| (item.key().to_vec(), item.value().to_vec())).collect()
 }
 
+fn compact_a_slice(memory: &Memory, table: &mut ItemTable) {
+    let mut found = Vec::new();
+    Item::next_to_move(memory, &mut found);
+    found.iter().for_each(|item| table.relocate(item));
+}
+
 #[derive(Clone, Debug)]
 enum Action {
     Insert(u8, u32, Vec<u8>),
@@ -35,6 +45,7 @@ enum Action {
     Read(u8),
     Evict,
     Pop,
+    Compact,
     Split,
 }
 
@@ -46,6 +57,7 @@ fn action() -> impl Strategy<Value = Action> {
         5 => (0..60u8).prop_map(Action::Read),
         3 => Just(Action::Evict),
         1 => Just(Action::Pop),
+        2 => Just(Action::Compact),
         1 => Just(Action::Split),
     ]
 }
@@ -64,7 +76,7 @@ proptest! {
             let gone = match action {
                 Action::Insert(key, flags, value) => {
                     let (head, tail) = value.split_at(value.len() / 2);
-                    let item = Item::new(hash(key), &[key], flags, [head, tail], Attributes::default());
+                    let item = Item::new(&memory, hash(key), &[key], flags, [head, tail], Attributes::default());
                     contents.for_key(hash(key), &[key]).insert(item);
                     model.insert(key, (flags, value));
                     None
@@ -82,6 +94,11 @@ proptest! {
                 }
                 Action::Evict => contents.table().evict_step(1),
                 Action::Pop => contents.table().pop(),
+                Action::Compact => {
+                    compact_a_slice(&memory, contents.table());
+                    memory.reopen_pages();
+                    None
+                }
                 Action::Split => {
                     contents = contents.bequeath().1(ItemTable::new(memory.clone()), 1.0);
                     None
@@ -101,13 +118,14 @@ proptest! {
         // Every item must be reachable by eviction, and an empty table must cost nothing.
         prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1)).count(), model.len());
         prop_assert_eq!(memory.used(), 0);
+        prop_assert_eq!(memory.heap.resident(), memory.heap.holes());
     }
 }
 
 #[test]
 fn a_small_item_fits_the_160_byte_class() {
     assert_eq!(item(&[b'k'; 29], 100).cost(), 160);
-    assert_eq!(item(&[b'k'; 29], 101).cost(), 192);
+    assert_eq!(item(&[b'k'; 29], 101).cost(), 176);
 }
 
 #[test]
@@ -146,4 +164,59 @@ fn only_a_table_with_something_expired_is_swept() {
     table.update(&item, Attributes { expires: 50, ..item.attributes() });
     assert!(table.expiry_sweep(49).is_none());
     assert!(table.expiry_sweep(50).is_some() && item.is_expired(50) && !item.is_expired(49));
+}
+
+#[test]
+fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
+    let memory = Arc::new(Memory::new(2 << 20));
+    let mut table = ItemTable::new(memory.clone());
+    let (keys, value) = (|| (0..20_000u32).map(u32::to_le_bytes), |key: [u8; 4]| key.repeat(250));
+    for (key, cas) in keys().zip(1..) {
+        let attributes = Attributes { cas, expires: 9, accessed: 8, marks: Marks::STALE };
+        table.insert(table.new_item(hash(&key), &key, 3, [&value(key), b""], attributes));
+    }
+    keys().filter(|key| key[0] % 16 != 0).for_each(|key| drop(table.remove(hash(&key), &key)));
+    let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().clone();
+    assert!(memory.heap.resident() > 20 << 20);
+    while memory.needs_compacting() {
+        compact_a_slice(&memory, &mut table);
+    }
+    assert_eq!(in_flight.value(), [0; 1000]);
+    drop(in_flight);
+    assert!(memory.heap.resident() < 5 << 20, "{}", memory.heap.resident());
+    for (key, cas) in keys().zip(1..).step_by(16) {
+        let item = table.get(hash(&key), &key).unwrap();
+        assert_eq!((item.value(), item.flags()), (&value(key)[..], 3));
+        assert_eq!(item.attributes(), Attributes { cas, expires: 9, accessed: 8, marks: Marks::STALE });
+    }
+    let heap = memory.heap;
+    drop((table, memory));
+    assert_eq!((heap.resident(), heap.holes()), (0, 0));
+}
+
+#[test]
+fn items_of_every_size_stay_whole_while_other_threads_free_and_list_them() {
+    let memory = &Memory::new(0);
+    std::thread::scope(|scope| {
+        for seed in 0..3 {
+            scope.spawn(move || {
+                let (mut random, mut held) = (fastrand::Rng::with_seed(seed), Vec::new());
+                for _ in 0..3000 {
+                    let length =
+                        if random.u8(..) == 0 { random.usize(..3 << 20) } else { random.usize(..64) };
+                    let key = [random.u8(..)];
+                    let value = vec![key[0]; length];
+                    held.push(Item::new(memory, hash(&key), &key, 0, [&value, b""], Attributes::default()));
+                    Item::next_to_move(memory, &mut held);
+                    while held.len() > 50 {
+                        let item = held.swap_remove(random.usize(..held.len()));
+                        assert!(item.value() == vec![item.key()[0]; item.value().len()]);
+                    }
+                }
+            });
+        }
+    });
+    assert_eq!(memory.heap.resident(), memory.heap.holes());
+    while memory.release_a_page() {}
+    assert_eq!((memory.heap.resident(), memory.heap.holes()), (0, 0));
 }

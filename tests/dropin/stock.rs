@@ -42,6 +42,20 @@ fn each_key_goes_where_the_ring_says() {
 }
 
 #[test]
+fn requests_that_gather_for_a_server_that_is_behind_leave_without_its_reply() {
+    let mock = Mock::start();
+    let proxy =
+        Process::start(&format!("proxy --listen 127.0.0.1:0 --timeout 10m --servers {}", mock.address));
+    let mut client = Client::connect(&proxy.address("proxy"));
+    assert_eq!(client.get("first"), None);
+    mock.state().conduct = Conduct::Silent;
+    for line in (0..10).map(|number| format!("get key:{number}")) {
+        client.send(format!("{line}\r\n"));
+        wait_until("the server to be asked", || mock.state().lines.last() == Some(&line));
+    }
+}
+
+#[test]
 fn a_pipeline_or_a_multi_get_leaves_as_one_get() {
     let mock = Mock::start();
     let proxy = Configured::over(&[&mock.address], "");

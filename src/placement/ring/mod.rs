@@ -69,6 +69,10 @@ pub struct RingError {
     pub cause: String,
 }
 
+/// A search for a key's point starts within one arc, which saves most of its steps.
+const ARCS: u32 = 1024;
+const ARC_BITS: u32 = u32::BITS - ARCS.ilog2();
+
 /// Immutable, and cheap to clone. Rings are equal when they come from equal settings and have the same points.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ring {
@@ -77,6 +81,8 @@ pub struct Ring {
     /// Ascending and never empty, with an owner for each.
     points: Arc<[u32]>,
     owners: Arc<[u16]>,
+    /// How many points lie before each of `ARCS` equal arcs of the circle, and how many there are in all.
+    arcs: Arc<[u32]>,
     modulus: Option<NonZeroU32>,
 }
 
@@ -124,8 +130,11 @@ impl Ring {
         (0..self.servers.len()).filter(move |index| !busy.contains(index))
     }
 
+    #[inline]
     fn owner(&self, position: u32) -> usize {
-        let at = self.points.partition_point(|&point| point < position);
+        let arc = (position >> ARC_BITS) as usize;
+        let (first, end) = (self.arcs[arc] as usize, self.arcs[arc + 1] as usize);
+        let at = first + self.points[first..end].partition_point(|&point| point < position);
         usize::from(*self.owners.get(at).unwrap_or(&self.owners[0]))
     }
 
@@ -145,6 +154,9 @@ impl Ring {
             placement,
             points: points.iter().map(|&(point, _)| point).collect(),
             owners: points.iter().map(|&(_, index)| index as u16).collect(),
+            arcs: (0..=ARCS)
+                .map(|arc| points.partition_point(|(point, _)| point >> ARC_BITS < arc) as u32)
+                .collect(),
             modulus: NonZeroU32::new(total_weight).filter(|_| distribution.is_modular()),
             servers,
         }
