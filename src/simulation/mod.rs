@@ -1,8 +1,6 @@
 //! Runs the real node and proxy code on a simulated network and clock, through changes and faults drawn
 //! from one seed, and checks every key's history for linearizability.
-//!
-//! `SIMULATION_SEEDS=100..2100 cargo test --release --lib simulation::tests::seeds` runs other seeds, and
-//! `SIMULATION_LOG=debug` shows what the processes log.
+//! docs/failures.md says how to run other seeds.
 
 mod clients;
 mod history;

@@ -8,9 +8,9 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use openraft::{LogId, ServerState};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-use super::{Consensus, Message};
+use super::{Consensus, LOYALTY_MS, Message};
 use crate::cluster::NodeId;
 use crate::net::{self, clock};
 
@@ -19,7 +19,7 @@ const SILENCE: Duration = Duration::from_millis(600);
 /// A little less, so that the first voter to notice finds the others of one mind.
 const SILENCE_TO_AGREE: Duration = Duration::from_millis(450);
 const CALL_LIMIT: Duration = Duration::from_millis(250);
-const ABSTENTION: Duration = Duration::from_secs(3);
+const ABSTENTION: Duration = Duration::from_secs(2);
 
 impl Consensus {
     pub async fn hold_elections(&self) -> Infallible {
@@ -67,13 +67,33 @@ impl Consensus {
         self.silence() >= SILENCE_TO_AGREE && last >= self.disk.stored().last_log_id()
     }
 
-    pub(super) async fn campaign(&self) {
+    async fn campaign(&self) {
         let _ = self.raft.trigger().elect().await;
     }
 
-    /// Asks a voter to take over from this leader.
+    /// Asks a voter to take over from this leader, which stands aside for long enough that another is elected.
+    /// An heir that lacked an entry would unseat it and not be elected, so nothing is proposed meanwhile.
     pub async fn abdicate_to(&self, heir: NodeId, addr: &str) {
-        let _ = self.transport.send::<()>(heir, addr, Message::Campaign, CALL_LIMIT).await;
+        let (_hush, mut metrics) = (self.proposing.write().await, self.raft.metrics());
+        let level = metrics.wait_for(|metrics| {
+            let matched = metrics.replication.as_ref().and_then(|matched| *matched.get(&heir)?);
+            matched.map(|id| id.index) == metrics.last_log_index
+        });
+        if timeout(CALL_LIMIT, level).await.is_ok_and(|level| level.is_ok()) {
+            *self.stands_from.lock() = clock::now() + ABSTENTION;
+            let _ = self.transport.send::<()>(heir, addr, Message::Campaign, SILENCE).await;
+        }
+    }
+
+    /// Of five voters, the old leader's vote is not enough, and the others give theirs only once they have
+    /// not heard from it for a moment.
+    pub(super) async fn succeed(&self) {
+        self.campaign().await;
+        let (loyalty, mut metrics) = (Duration::from_millis(LOYALTY_MS + 50), self.raft.metrics());
+        let _ = timeout(loyalty, metrics.wait_for(|metrics| metrics.state == ServerState::Leader)).await;
+        if metrics.borrow().state == ServerState::Candidate {
+            self.campaign().await;
+        }
     }
 
     /// Whether a leader with a quorum has been heard from too recently for an election to start.
@@ -84,11 +104,6 @@ impl Consensus {
     /// How long ago a leader with a quorum was last known of.
     pub fn silence(&self) -> Duration {
         self.heard.lock().elapsed()
-    }
-
-    /// Keeps this node from standing for leader for long enough that another can be elected.
-    pub fn abstain(&self) {
-        *self.stands_from.lock() = clock::now() + ABSTENTION;
     }
 
     /// Waits until there is a leader that is not `old` and is not at `addr`.

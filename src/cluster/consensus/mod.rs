@@ -18,7 +18,7 @@ use openraft::{
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use storage::{Image, Machine};
-use tokio::sync::watch;
+use tokio::sync::{RwLock, watch};
 use tokio::time::timeout;
 pub use transport::Message;
 use transport::Transport;
@@ -79,6 +79,8 @@ pub struct Consensus {
     /// When a leader with a quorum was last known of.
     heard: Mutex<Moment>,
     stands_from: Mutex<Moment>,
+    /// Held for reading by each proposal.
+    proposing: RwLock<()>,
 }
 
 impl Consensus {
@@ -130,8 +132,8 @@ impl Consensus {
         let transport = Transport { peers, cluster: identity.cluster };
         let raft = Raft::new(identity.node, Arc::new(config), transport.clone(), disk.clone(), machine).await;
         let raft = raft.map_err(|error| error.to_string())?;
-        let (heard, stands_from) = Default::default();
-        Ok(Self { id: identity.node, raft, disk, transport, states, heard, stands_from })
+        let (heard, stands_from, proposing) = Default::default();
+        Ok(Self { id: identity.node, raft, disk, transport, states, heard, stands_from, proposing })
     }
 
     pub async fn stop(&self) {
@@ -196,8 +198,11 @@ impl Consensus {
 
     /// Returns once the change is applied here.
     pub async fn commit(&self, change: Change) -> Result<Verdict, NotLeading> {
-        let written =
-            timeout(COMMIT_LIMIT, self.raft.client_write(Proposal { stamp: clock::now().0, change })).await;
+        let write = async {
+            let _proposing = self.proposing.read().await;
+            self.raft.client_write(Proposal { stamp: clock::now().0, change }).await
+        };
+        let written = timeout(COMMIT_LIMIT, write).await;
         written.ok().and_then(Result::ok).map(|response| response.data).ok_or(NotLeading)
     }
 
@@ -256,7 +261,7 @@ impl Consensus {
             }
             Message::Canvass(last) => (false, json!(self.would_vote_for(last))),
             Message::Campaign => {
-                self.campaign().await;
+                self.succeed().await;
                 (true, Value::Null)
             }
         };

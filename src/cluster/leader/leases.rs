@@ -230,7 +230,6 @@ impl Leader {
             && let Some(heir) = heir(&state, &roster, self.id)
         {
             tracing::warn!("most voters cannot connect to this node; passing on the lead");
-            self.consensus.abstain();
             self.consensus.abdicate_to(heir, state.addr(heir)).await;
             sleep(RENEWAL).await;
         }
