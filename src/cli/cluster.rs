@@ -22,7 +22,15 @@ pub struct Args {
     #[command(subcommand)]
     verb: Verb,
     /// Any node of the cluster, or several to try in turn
-    #[arg(long, global = true, env = "HASHMASK_CLUSTER", value_name = "ADDR", default_value = "127.0.0.1:11311", value_delimiter = ',', value_parser = flags::node_addr)]
+    #[arg(
+        long,
+        global = true,
+        env = "HASHMASK_CLUSTER",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:11311",
+        value_delimiter = ','
+    )]
+    #[arg(value_parser = flags::node_addr)]
     cluster: Vec<String>,
     /// Print one JSON object
     #[arg(long, global = true)]
@@ -42,7 +50,8 @@ enum Verb {
     /// Show the keys with the most requests in the last 10 to 20 seconds, estimated from samples
     Hot {
         /// How many keys to show
-        #[arg(long, value_name = "N", default_value = "20", value_parser = clap::value_parser!(u16).range(1..=MAX_REPORTED as i64))]
+        #[arg(long, value_name = "N", default_value = "20")]
+        #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_REPORTED as i64))]
         top: u16,
     },
     /// Make NODE a bucket's primary, and pin the bucket there

@@ -45,10 +45,12 @@ pub struct Storing {
     #[arg(long, env = "HASHMASK_MEMORY", value_name = "SIZE", default_value = "256M", value_parser = units::size)]
     memory: u64,
     /// Backups of each bucket. Counts when a cluster is founded
-    #[arg(long, env = "HASHMASK_BACKUPS", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u8).range(0..=2))]
+    #[arg(long, env = "HASHMASK_BACKUPS", value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u8).range(0..=2))]
     backups: u8,
     /// Buckets to start with, like 16, 256, 4096 or 1440. Counts when a cluster is founded
-    #[arg(long, env = "HASHMASK_BUCKETS", value_name = "N", default_value = "256", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
+    #[arg(long, env = "HASHMASK_BUCKETS", value_name = "N", default_value = "256")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
     buckets: u32,
     /// Bytes a second that a node copies to others when buckets move; 0 for no limit
     #[arg(long, env = "HASHMASK_MOVE_RATE", value_name = "SIZE", default_value = "256M", value_parser = units::size)]

@@ -22,7 +22,8 @@ use crate::proxy::Proxy;
 #[derive(clap::Args)]
 pub struct Args {
     /// How many nodes to run
-    #[arg(long, env = "HASHMASK_NODES", value_name = "N", default_value = "3", value_parser = clap::value_parser!(u16).range(1..=64))]
+    #[arg(long, env = "HASHMASK_NODES", value_name = "N", default_value = "3")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=64))]
     nodes: u16,
     /// Where clients connect: HOST:PORT, or the path of a Unix socket
     #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11211")]

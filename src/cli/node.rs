@@ -16,7 +16,8 @@ use crate::placement::Bucket;
 #[derive(clap::Args)]
 pub struct Args {
     /// The one port for clients, proxies, other nodes and `hashmask cluster`
-    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11311", value_parser = flags::tcp)]
+    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11311")]
+    #[arg(value_parser = flags::tcp)]
     listen: Address,
     /// Where others reach this node, if not at --listen
     #[arg(long, env = "HASHMASK_ADVERTISE", value_name = "ADDR", value_parser = flags::tcp)]
@@ -69,8 +70,12 @@ impl Args {
             (address, Some(_)) => Ok(address.clone()),
             (address, None) if let Some(any) = address.ip().filter(IpAddr::is_unspecified) => {
                 let ip = self.join.iter().find_map(|peer| own_ip_toward(peer, any));
-                ip.map(|ip| SocketAddr::new(ip, port).into())
-                    .ok_or_else(|| format!("--listen {address} does not say where others can reach this node; add --advertise HOST:{port}"))
+                ip.map(|ip| SocketAddr::new(ip, port).into()).ok_or_else(|| {
+                    format!(
+                        "--listen {address} does not say where others can reach this node; \
+                         add --advertise HOST:{port}"
+                    )
+                })
             }
             (Address::Tcp { host, .. }, None) => Ok(Address::Tcp { host: host.clone(), port }),
             (address, None) => Ok(address.clone()),

@@ -36,10 +36,12 @@ pub struct Args {
     #[arg(value_parser = value_parser!(u32).range(1..=100_000_000))]
     pub count: u32,
     /// Points for each server on the plain ring
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_VIRTUAL_NODES, value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_VIRTUAL_NODES)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
     pub virtual_nodes: u32,
     /// The buckets that the hashmask cluster was founded with
-    #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
     pub buckets: u32,
 }
 

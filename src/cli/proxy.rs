@@ -30,7 +30,8 @@ pub struct Args {
     #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR")]
     listen: Option<Address>,
     /// Nodes of the cluster. One that answers is enough: the proxy learns the rest
-    #[arg(long, env = "HASHMASK_CLUSTER", value_name = "ADDR,...", value_delimiter = ',', value_parser = flags::node_addr)]
+    #[arg(long, env = "HASHMASK_CLUSTER", value_name = "ADDR,...", value_delimiter = ',')]
+    #[arg(value_parser = flags::node_addr)]
     cluster: Vec<String>,
     /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by default
     #[arg(long, env = "HASHMASK_SERVERS", value_name = "ADDR,...", value_delimiter = ',')]

@@ -47,13 +47,16 @@ pub struct Guarding {
     #[arg(long, env = "HASHMASK_AUTH_FILE", value_name = "FILE")]
     auth_file: Option<PathBuf>,
     /// How long a caller has for TLS, the secret and its login
-    #[arg(long, env = "HASHMASK_LOGIN_TIMEOUT", value_name = "DURATION", default_value = "10s", value_parser = deadline)]
+    #[arg(long, env = "HASHMASK_LOGIN_TIMEOUT", value_name = "DURATION", default_value = "10s")]
+    #[arg(value_parser = deadline)]
     login_timeout: Duration,
     /// How long a client has to send the rest of a request; 0s for ever
-    #[arg(long, env = "HASHMASK_READ_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = optional_deadline)]
+    #[arg(long, env = "HASHMASK_READ_TIMEOUT", value_name = "DURATION", default_value = "60s")]
+    #[arg(value_parser = optional_deadline)]
     read_timeout: Duration,
     /// Close a client that does nothing for this long; 0s for never
-    #[arg(long, env = "HASHMASK_IDLE_TIMEOUT", value_name = "DURATION", default_value = "0s", value_parser = optional_deadline)]
+    #[arg(long, env = "HASHMASK_IDLE_TIMEOUT", value_name = "DURATION", default_value = "0s")]
+    #[arg(value_parser = optional_deadline)]
     idle_timeout: Duration,
 }
 

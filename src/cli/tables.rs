@@ -132,17 +132,25 @@ fn steps(steps: &[PlannedStep]) -> String {
 
 pub fn outcome(order: &Order, outcome: &Outcome) -> String {
     let done = match order {
-        Order::Rebalance { .. } if outcome.steps.is_empty() => "Nothing to move: the nodes are even.".to_owned(),
-        Order::Rebalance { dry_run: true } => return format!("{}\n\nNothing was changed.", steps(&outcome.steps)),
+        Order::Rebalance { .. } if outcome.steps.is_empty() => {
+            "Nothing to move: the nodes are even.".to_owned()
+        }
+        Order::Rebalance { dry_run: true } => {
+            return format!("{}\n\nNothing was changed.", steps(&outcome.steps));
+        }
         Order::Rebalance { .. } => format!("Rebalanced in {} steps.", outcome.steps.len()),
-        Order::Move { bucket, node } => format!("{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`."),
+        Order::Move { bucket, node } => {
+            format!("{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`.")
+        }
         Order::Split(bucket) => format!("Split {bucket} into 16 buckets."),
         Order::SplitNode(node) => format!("Split {} buckets of {node} into 16 each.", outcome.steps.len()),
         Order::Unpin(_) => "Unpinned.".to_owned(),
         Order::Weight { node, weight } => format!("{node} has weight {weight}."),
         Order::Drain(node) => format!("{node} is drained and removed."),
         Order::Forget(node) => format!("{node} is forgotten."),
-        Order::Recover => "The cluster is founded anew. Delete the other nodes' state directories, and start them with --join.".to_owned(),
+        Order::Recover => "The cluster is founded anew. \
+             Delete the other nodes' state directories, and start them with --join."
+            .to_owned(),
         Order::Status | Order::Map => String::new(),
     };
     format!("{done}\n\n{}", status(&outcome.status))

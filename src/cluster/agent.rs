@@ -17,21 +17,16 @@ use super::consensus::{Consensus, Disk, Identity};
 use super::leader::Leader;
 use super::lease::Lease;
 use super::peers::{CallError, Peers};
-use super::state::{Intent, NodeId, Profile, State};
+use super::state::{NodeId, Profile, State};
 use crate::hot::HotKey;
+use crate::net;
 use crate::net::handshake::Hello;
-use crate::net::{self, clock};
 use crate::placement::{Bucket, ClusterId};
 
 pub(super) const RETRY: Duration = Duration::from_millis(50);
-const PROPOSAL_LIMIT: Duration = Duration::from_secs(1);
-/// How long a stopping node spends handing its buckets over. Kubernetes allows 30 s by default.
-const HANDOVER_LIMIT: Duration = Duration::from_secs(25);
-/// A stopping node that has had no lease for this long takes the quorum for lost.
-const LONGEST_LAPSE: Duration = Duration::from_secs(2);
-const ABDICATION_LIMIT: Duration = Duration::from_secs(3);
+pub(super) const PROPOSAL_LIMIT: Duration = Duration::from_secs(1);
 /// How long a node that has given up its buckets goes on saying "not mine", for proxies that are behind.
-const FAREWELL: Duration = Duration::from_millis(400);
+pub(super) const FAREWELL: Duration = Duration::from_millis(400);
 
 /// The node, as its agent sees it.
 pub trait Host: Send + Sync {
@@ -260,7 +255,7 @@ impl Agent {
         }
     }
 
-    async fn propose(&self, seat: &Seat, change: Change) -> Option<Verdict> {
+    pub(super) async fn propose(&self, seat: &Seat, change: Change) -> Option<Verdict> {
         self.ask_leader(seat, Call::Propose(change), PROPOSAL_LIMIT).await.ok()
     }
 
@@ -291,7 +286,9 @@ impl Agent {
         let answer = tokio::select! {
             biased;
             answer = self.peers.call(&addr, Hello::to(Some(seat.cluster), None), &call, limit) => answer,
-            () = seat.consensus.leader_other_than(roster.leader, &addr) => Err(CallError::Unknown("the leader changed".to_owned())),
+            () = seat.consensus.leader_other_than(roster.leader, &addr) => {
+                Err(CallError::Unknown("the leader changed".to_owned()))
+            }
         };
         *seat.hint.lock() = match &answer {
             Ok(_) | Err(CallError::Refused(Failure::Refused(_))) => Some(addr),
@@ -301,62 +298,5 @@ impl Agent {
             Err(_) => None,
         };
         answer
-    }
-
-    /// Hands this node's primaries, and its lead, to others before the process exits. It gives up if
-    /// there is no quorum to do that with.
-    pub async fn step_aside(&self) {
-        let (Some(seat), Some(state)) = (self.seat(), self.state()) else { return };
-        let has_heir = |state: &State| {
-            state
-                .members
-                .iter()
-                .any(|(id, member)| *id != self.id && member.up && member.intent == Intent::Stay)
-        };
-        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else { return };
-        let hand_over = async {
-            while self.propose(&seat, Change::Stop { node: self.id, tenure }).await.is_none() {
-                sleep(RETRY).await;
-            }
-            self.until(|state| {
-                let mut own = state.buckets.values().filter(|placement| placement.primary == Some(self.id));
-                match state.members.get(&self.id).filter(|member| member.up).map(|member| member.intent) {
-                    Some(Intent::Stay) => false,
-                    // A bucket without a goal has nowhere to go.
-                    Some(Intent::Stop) => own.all(|placement| placement.goal.is_none()),
-                    // The planner gives a draining node's buckets their goals, a window at a time.
-                    Some(Intent::Drain) | None => own.next().is_none(),
-                }
-            })
-            .await;
-            let abdicate = async {
-                while seat.consensus.depends_on(self.id) && has_heir(&seat.consensus.state()) {
-                    sleep(RETRY).await;
-                }
-            };
-            let _ = timeout(ABDICATION_LIMIT, abdicate).await;
-        };
-        let lapse = async {
-            let mut leased_at = clock::now();
-            while leased_at.elapsed() < LONGEST_LAPSE {
-                leased_at = if self.lease.covers(clock::now()) { clock::now() } else { leased_at };
-                sleep(RETRY).await;
-            }
-        };
-        tokio::select! {
-            biased;
-            _ = timeout(HANDOVER_LIMIT, hand_over) => {}
-            () = lapse => return,
-        }
-        self.lease.surrender();
-        let depart = async {
-            while has_heir(&seat.consensus.state())
-                && self.propose(&seat, Change::Down { node: self.id, tenure }).await.is_none()
-            {
-                sleep(RETRY).await;
-            }
-        };
-        let _ = timeout(PROPOSAL_LIMIT, depart).await;
-        sleep(FAREWELL).await;
     }
 }

@@ -173,7 +173,10 @@ impl Agent {
         let status: Status = serde_json::from_value(self.forward(seat, Order::Status).await?)
             .map_err(|error| error.to_string())?;
         if status.quorum || self.lease.covers(clock::now()) {
-            return Err("the cluster has a quorum, so there is nothing to recover from; `forget` removes a node that is gone".to_owned().into());
+            return Err("the cluster has a quorum, so there is nothing to recover from; \
+                     `forget` removes a node that is gone"
+                .to_owned()
+                .into());
         }
         if self
             .state()

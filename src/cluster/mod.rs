@@ -14,6 +14,8 @@ mod peers;
 pub mod planner;
 mod state;
 pub mod status;
+mod stopping;
+mod transitions;
 
 pub use agent::{Agent, Ending, Host, Settings};
 pub use change::Progress;

@@ -248,7 +248,10 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
             }
         };
         let (count, all, wanted) = (state.unprotected(), state.buckets.len(), state.backups);
-        warnings.push(format!("{count} of {all} buckets lack a backup (each should have {wanted}), so losing a node can lose items. {remedy}"));
+        warnings.push(format!(
+            "{count} of {all} buckets lack a backup (each should have {wanted}), \
+             so losing a node can lose items. {remedy}"
+        ));
     }
     if state.members.len() == 2 {
         warnings.push(
@@ -259,7 +262,10 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
     }
     for member in state.members.values().filter(|member| member.up && member.on_probation) {
         let (addr, falls, seconds) = (&member.profile.addr, member.falls, member.probation());
-        warnings.push(format!("{addr} has failed {falls} times in a row, and gets no buckets until it has stayed up for {seconds} s."));
+        warnings.push(format!(
+            "{addr} has failed {falls} times in a row, \
+             and gets no buckets until it has stayed up for {seconds} s."
+        ));
     }
     warnings.extend(reports.values().find_map(|report| report.warning.clone()));
     warnings

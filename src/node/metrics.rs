@@ -1,4 +1,5 @@
-//! What a node shows on its admin port. Each metric carries the node's address, since `local` runs several behind one admin port.
+//! What a node shows on its admin port. Each metric carries the node's address, since `local` runs several
+//! behind one admin port.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -83,7 +83,8 @@ fn transpose(rows: [__m256i; 8]) -> [__m256i; 8] {
     columns
 }
 
-/// The last eight bytes of each digest, read as big-endian. Two sets of eight lanes are interleaved, so that one's step runs while the other's waits.
+/// The last eight bytes of each digest, read as big-endian. Two sets of eight lanes are interleaved, so that
+/// one's step runs while the other's waits.
 #[target_feature(enable = "avx2")]
 fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     let zero = _mm256_setzero_si256();
@@ -109,7 +110,8 @@ fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
                 for set in 0..2 {
                     let [a, $b, $c, $d] = state[set];
                     let sum = _mm256_add_epi32(_mm256_add_epi32(_mm256_add_epi32(a, sine), message[set][word]), $mix);
-                    let turned = _mm256_or_si256(_mm256_slli_epi32::<$shift>(sum), _mm256_srli_epi32::<{ 32 - $shift }>(sum));
+                    let wrapped = _mm256_srli_epi32::<{ 32 - $shift }>(sum);
+                    let turned = _mm256_or_si256(_mm256_slli_epi32::<$shift>(sum), wrapped);
                     state[set] = [$d, _mm256_add_epi32($b, turned), $b, $c];
                 }
                 step += 1;

@@ -265,8 +265,8 @@ fn afflict(world: &mut World, trouble: Trouble, victim: usize, can_lose_two: boo
     victims.iter().chain([&near]).for_each(|process| hooks::resume(*process));
     if let Trouble::Crash { keeps_state } = trouble {
         for victim in victims {
-            // One that was being drained and lost its state would come back as a new member.
-            if world.members.contains(&victim) || keeps_state {
+            // One that was being drained, and has lost or erased its state, would come back as a new member.
+            if world.members.contains(&victim) || (keeps_state && world.has_state(victim)) {
                 world.restart(victim, keeps_state);
             }
         }

@@ -177,6 +177,10 @@ impl World {
         self.machines[&number].borrow().node.is_some()
     }
 
+    pub fn has_state(&self, number: usize) -> bool {
+        self.machines[&number].borrow().disk.has_log()
+    }
+
     pub fn restart(&mut self, number: usize, keeps_state: bool) {
         self.crash(number);
         let join = self.members.iter().copied().filter(|member| *member != number).map(addr).collect();

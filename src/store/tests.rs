@@ -63,7 +63,9 @@ fn action() -> impl Strategy<Value = Action> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 100, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Default::default()
+    })]
 
     #[test]
     fn contents_agree_with_a_plain_map(actions in prop::collection::vec(action(), 0..400)) {

@@ -1,0 +1,75 @@
+//! What a node does between SIGTERM and its exit, so that no client notices.
+
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::agent::{Agent, FAREWELL, PROPOSAL_LIMIT, RETRY};
+use super::change::Change;
+use super::state::{Intent, State};
+use crate::net::clock;
+
+/// How long a stopping node spends handing its buckets over. Kubernetes allows 30 s by default.
+const HANDOVER_LIMIT: Duration = Duration::from_secs(25);
+/// A stopping node that has had no lease for this long takes the quorum for lost.
+const LONGEST_LAPSE: Duration = Duration::from_secs(2);
+const ABDICATION_LIMIT: Duration = Duration::from_secs(3);
+
+impl Agent {
+    /// Hands this node's primaries, and its lead, to others before the process exits. It gives up if
+    /// there is no quorum to do that with.
+    pub async fn step_aside(&self) {
+        let (Some(seat), Some(state)) = (self.seat(), self.state()) else { return };
+        let has_heir = |state: &State| {
+            state
+                .members
+                .iter()
+                .any(|(id, member)| *id != self.id && member.up && member.intent == Intent::Stay)
+        };
+        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else { return };
+        let hand_over = async {
+            while self.propose(&seat, Change::Stop { node: self.id, tenure }).await.is_none() {
+                sleep(RETRY).await;
+            }
+            self.until(|state| {
+                let mut own = state.buckets.values().filter(|placement| placement.primary == Some(self.id));
+                match state.members.get(&self.id).filter(|member| member.up).map(|member| member.intent) {
+                    Some(Intent::Stay) => false,
+                    // A bucket without a goal has nowhere to go.
+                    Some(Intent::Stop) => own.all(|placement| placement.goal.is_none()),
+                    // The planner gives a draining node's buckets their goals, a window at a time.
+                    Some(Intent::Drain) | None => own.next().is_none(),
+                }
+            })
+            .await;
+            let abdicate = async {
+                while seat.consensus.depends_on(self.id) && has_heir(&seat.consensus.state()) {
+                    sleep(RETRY).await;
+                }
+            };
+            let _ = timeout(ABDICATION_LIMIT, abdicate).await;
+        };
+        let lapse = async {
+            let mut leased_at = clock::now();
+            while leased_at.elapsed() < LONGEST_LAPSE {
+                leased_at = if self.lease.covers(clock::now()) { clock::now() } else { leased_at };
+                sleep(RETRY).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = timeout(HANDOVER_LIMIT, hand_over) => {}
+            () = lapse => return,
+        }
+        self.lease.surrender();
+        let depart = async {
+            while has_heir(&seat.consensus.state())
+                && self.propose(&seat, Change::Down { node: self.id, tenure }).await.is_none()
+            {
+                sleep(RETRY).await;
+            }
+        };
+        let _ = timeout(PROPOSAL_LIMIT, depart).await;
+        sleep(FAREWELL).await;
+    }
+}
