@@ -31,10 +31,10 @@ pub struct Options {
     #[arg(long)]
     rate: Option<NonZeroU32>,
     /// The length of one run
-    #[arg(long, default_value = "2", value_parser = seconds)]
+    #[arg(long, default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
     /// Runs for each figure
-    #[arg(long, default_value = "5")]
+    #[arg(long, default_value = "21")]
     rounds: NonZeroUsize,
 }
 

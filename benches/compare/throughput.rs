@@ -1,6 +1,7 @@
 //! Keys per second and per CPU second, as medians of ratios between alternating runs.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
@@ -10,7 +11,7 @@ use crate::machine::{self, Cores};
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::workload::{Exchange, Items, Workload};
-use crate::{Result, seconds};
+use crate::{Result, chart, seconds};
 
 const WARM_UP: Duration = Duration::from_millis(200);
 
@@ -61,11 +62,14 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "single,pipelined,multiget,large")]
     workloads: Vec<Workload>,
     /// The length of one run
-    #[arg(long, default_value = "2", value_parser = seconds)]
+    #[arg(long, default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
     /// Pairs of runs for each figure
-    #[arg(long, default_value = "5")]
+    #[arg(long, default_value = "15")]
     rounds: NonZeroUsize,
+    /// Also draw the ratios, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -146,12 +150,16 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
         "measured core idle %",
         "load core idle %",
     ]);
+    let mut bars = Vec::new();
     for &row in &options.rows {
         for &workload in &options.workloads {
             let pairs = alternate(launcher, row, workload, options)
                 .map_err(|error| format!("{} {}: {error}", name(&row), name(&workload)))?;
-            print_row(row, workload, &pairs);
+            bars.push((format!("{}, {}", name(&row), name(&workload)), print_row(row, workload, &pairs)));
         }
+    }
+    if let Some(file) = &options.chart {
+        std::fs::write(file, chart::draw(&bars))?;
     }
     Ok(())
 }
@@ -179,7 +187,8 @@ fn alternate(
     (0..options.rounds.get()).map(round).collect()
 }
 
-fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) {
+/// Returns the two median ratios.
+fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
     type Figure = fn(&Sample) -> f64;
     let both = |figure: Figure, scale: f64| {
         let [ours, theirs] = [0, 1].map(|side| scale * median(pairs.iter().map(|pair| figure(&pair[side]))));
@@ -205,6 +214,7 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) {
     ];
     cells.extend(shares.map(|share| both(share, 100.0)));
     report::row(&cells);
+    rates.map(|rate| median(pairs.iter().map(|[ours, theirs]| rate(ours) / rate(theirs))))
 }
 
 /// Keeps one setup under load, for a profiler to attach to.
