@@ -58,6 +58,7 @@ enum Verb {
     Move {
         /// Like 00FF/0009 or 9%1440
         bucket: Bucket,
+        /// The node's address, as `status` shows it
         #[arg(value_parser = flags::node_addr)]
         node: String,
     },
@@ -79,6 +80,7 @@ enum Verb {
     },
     /// Change a node's share of the buckets
     Weight {
+        /// The node's address, as `status` shows it
         #[arg(value_parser = flags::node_addr)]
         node: String,
         #[arg(value_name = "W", value_parser = flags::weight, allow_negative_numbers = true)]
@@ -92,11 +94,13 @@ enum Verb {
     },
     /// Hand over a node's buckets and its vote, remove it, and let it exit
     Drain {
+        /// The node's address, as `status` shows it
         #[arg(value_parser = flags::node_addr)]
         node: String,
     },
     /// Remove a node that is down for good
     Forget {
+        /// The node's address, as `status` shows it
         #[arg(value_parser = flags::node_addr)]
         node: String,
     },

@@ -120,7 +120,7 @@ impl Storing {
         let memory = usize::try_from(self.memory).unwrap_or(usize::MAX).min(usize::MAX / 2);
         if memory < 2 * serving.max_item_size {
             return Err(format!(
-                "--memory is {memory} bytes, which is less than twice --max-item-size; give it a unit, like 512M"
+                "--memory is {memory} bytes, which is less than twice --max-item-size; try 512M"
             ));
         }
         Ok(node::Settings {

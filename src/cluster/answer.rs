@@ -161,6 +161,7 @@ impl Agent {
             has_quorum: false,
             is_quiet: false,
             planned: Vec::new(),
+            starting: Vec::new(),
         };
         Ok(if order == Order::Map {
             json!(MapView::new(&state, &reports))

@@ -68,6 +68,9 @@ impl Operator {
                 Err(CallError::Turned(refusal)) => {
                     failures.push(format!("cannot use {addr} (--cluster): {refusal}"))
                 }
+                Err(error @ CallError::NotSent(_)) => failures.push(format!(
+                    "no hashmask node answers at {addr} (--cluster): {error}; a proxy's port is not a node's"
+                )),
                 Err(error) => {
                     failures.push(format!("no hashmask node answers at {addr} (--cluster): {error}"))
                 }

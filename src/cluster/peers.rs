@@ -15,6 +15,8 @@ use crate::net::clock::{self, Moment};
 use crate::net::handshake::{self, DialError, Hello, Purpose, Refusal};
 use crate::net::{Stream, message};
 
+/// However long a call may take, a node says hello sooner than this.
+const DIAL_LIMIT: Duration = Duration::from_secs(5);
 const IDLE_PER_ADDRESS: usize = 4;
 const LONGEST_IDLE: Duration = Duration::from_secs(20);
 /// How long a sighting of another cluster is reported for.
@@ -82,7 +84,12 @@ impl Peers {
     async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Stream, CallError> {
         let now = clock::now();
         self.idle.lock().retain(|_, idle| idle.iter().any(|idle| now - idle.since < LONGEST_IDLE));
-        match timeout_at(deadline, handshake::dial(addr, Purpose::Control, hello)).await {
+        match timeout_at(
+            deadline.min(Instant::now() + DIAL_LIMIT),
+            handshake::dial(addr, Purpose::Control, hello),
+        )
+        .await
+        {
             Ok(Ok(stream)) => Ok(stream),
             Ok(Err(DialError::Refused(refusal))) => {
                 if let (Refusal::OtherCluster(other), Some(_)) = (&refusal, hello.node) {

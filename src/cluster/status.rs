@@ -46,6 +46,8 @@ pub(super) struct Outlook {
     /// The leader has nothing left to plan or to change.
     pub is_quiet: bool,
     pub planned: Vec<(Bucket, Goal)>,
+    /// The addresses of members that are down, and are asking to come up.
+    pub starting: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -231,6 +233,9 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
         ));
     } else {
         warnings.extend(down().map(|node| {
+            if outlook.starting.contains(&node.addr) {
+                return format!("{} is starting.", node.addr);
+            }
             format!(
                 "{0} is down. Start it again, or run `hashmask cluster forget {0}` if it is gone for good.",
                 node.addr

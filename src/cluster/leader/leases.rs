@@ -17,7 +17,7 @@ use crate::cluster::call::{Grant, LeaseRequest};
 use crate::cluster::change::{Change, Verdict};
 use crate::cluster::consensus::NotLeading;
 use crate::cluster::lease::{LEASE, RENEWAL};
-use crate::cluster::state::{NodeId, State};
+use crate::cluster::state::{Member, NodeId, State};
 use crate::net::clock::{self, Moment};
 
 /// For clocks that run at different rates.
@@ -96,13 +96,20 @@ impl Vigils {
         vigil
     }
 
+    fn of(&self, node: NodeId, member: &Member) -> Option<&Vigil> {
+        self.0.get(&node).filter(|vigil| vigil.since == member.since)
+    }
+
+    /// Whether a member that is down is asking to come up.
+    pub fn is_starting(&self, node: NodeId, member: &Member) -> bool {
+        let heard = self.of(node, member).and_then(|vigil| vigil.heard);
+        !member.up && heard.is_some_and(|heard| heard.elapsed() < LEASE)
+    }
+
     /// Whether a member is on its way up or down.
     pub fn expect_change(&self, state: &State) -> bool {
         state.members.iter().any(|(id, member)| {
-            let vigil = self.0.get(id).filter(|vigil| vigil.since == member.since);
-            vigil.is_some_and(|vigil| {
-                vigil.condemned || (!member.up && vigil.heard.is_some_and(|heard| heard.elapsed() < LEASE))
-            })
+            self.is_starting(*id, member) || self.of(*id, member).is_some_and(|vigil| vigil.condemned)
         })
     }
 }

@@ -101,10 +101,11 @@ impl Leader {
         let is_quiet = plan.is_settled(&state)
             && !self.vigils.lock().expect_change(&state)
             && voters::next_step(&state, &roster, self.id).is_none();
-        Status::new(
-            &state,
-            &Outlook { roster, has_quorum: true, is_quiet, planned: plan.goals.iter().cloned().collect() },
-            &reports,
-        )
+        let members = state.members.iter().filter(|(id, member)| {
+            (**id == self.id && !member.up) || self.vigils.lock().is_starting(**id, member)
+        });
+        let starting = members.map(|(_, member)| member.profile.addr.clone()).collect();
+        let planned = plan.goals.iter().cloned().collect();
+        Status::new(&state, &Outlook { roster, has_quorum: true, is_quiet, planned, starting }, &reports)
     }
 }
