@@ -12,8 +12,14 @@ public class Write {
     var factory = args[0].equals("modulo") ? new DefaultConnectionFactory() : new KetamaConnectionFactory();
     var client = new MemcachedClient(factory, AddrUtil.getAddresses(args[1]));
     try {
+      // A key whose server is still connecting would be sent to the next one.
+      if (client.getVersions().size() != args[1].split(" ").length) {
+        throw new IllegalStateException("a server did not answer");
+      }
       for (String key : keys) {
-        client.set(key, 0, "x").get();
+        if (!client.set(key, 0, "x").get()) {
+          throw new IllegalStateException(key + " was not stored");
+        }
       }
     } finally {
       client.shutdown();
