@@ -15,6 +15,7 @@ use rustix::time::{
 };
 
 use crate::load::Load;
+use crate::machine::undisturbed;
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
@@ -60,14 +61,16 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let rate = match options.rate {
         Some(rate) => f64::from(rate.get()),
         None => {
-            let peak = |_| sample(&entrants[0].running, launcher.cores, &items, &script, options.seconds);
+            let run = || sample(&entrants[0].running, launcher.cores, &items, &script, options.seconds);
+            let peak = |_| undisturbed(run);
             let peaks = (0..options.rounds.get()).map(peak).collect::<Result<Vec<_>>>()?;
             median(peaks.iter().map(|peak| peak.keys_per_second)) / 2.0
         }
     };
     for _ in 0..options.rounds.get() {
         for entrant in &mut entrants {
-            entrant.rounds.push(open_loop(&entrant.running, &items, &script, rate, options.seconds)?);
+            let run = || open_loop(&entrant.running, &items, &script, rate, options.seconds);
+            entrant.rounds.push(undisturbed(run)?);
         }
     }
 

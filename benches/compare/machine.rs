@@ -1,11 +1,16 @@
 //! Pinning, and what Linux's /proc says about cores and processes.
 
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use rustix::param::clock_ticks_per_second;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Result;
+
+/// Of two cores' time.
+const MOST_STOLEN: f64 = 0.05;
+const LONGEST_DISTURBANCE: Duration = Duration::from_secs(600);
 
 /// One core for the process that is measured, and one for the load generator and the backends.
 #[derive(Clone, Copy)]
@@ -48,7 +53,22 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
 pub fn idle_time(core: usize) -> Result<Duration> {
     let ticks =
         field("/proc/stat", &format!("cpu{core} "), 3)? + field("/proc/stat", &format!("cpu{core} "), 4)?;
-    Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
+    Ok(Duration::from_secs_f64(ticks as f64 / clock_ticks_per_second() as f64))
+}
+
+/// Runs `measure` again while a hypervisor took the cores away for too much of it, as a busy host does for
+/// minutes at a time. What was measured plays no part in that choice.
+pub fn undisturbed<T>(mut measure: impl FnMut() -> Result<T>) -> Result<T> {
+    let stolen = || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);
+    let deadline = Instant::now() + LONGEST_DISTURBANCE;
+    while Instant::now() < deadline {
+        let (before, started) = (stolen()?, Instant::now());
+        let outcome = measure()?;
+        if stolen()? - before <= MOST_STOLEN * 2.0 * started.elapsed().as_secs_f64() {
+            return Ok(outcome);
+        }
+    }
+    Err(format!("the host has kept taking this machine's cores for {LONGEST_DISTURBANCE:?}").into())
 }
 
 pub fn resident_bytes(pid: u32) -> Result<u64> {

@@ -184,7 +184,7 @@ fn alternate(
             Ok([run(&ours)?, first])
         }
     };
-    (0..options.rounds.get()).map(round).collect()
+    (0..options.rounds.get()).map(|number| machine::undisturbed(|| round(number))).collect()
 }
 
 /// Returns the two median ratios.
