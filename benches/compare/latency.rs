@@ -35,7 +35,7 @@ pub struct Options {
     #[arg(long, default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
     /// Runs for each figure
-    #[arg(long, default_value = "21")]
+    #[arg(long, default_value = "15")]
     rounds: NonZeroUsize,
 }
 

@@ -1,13 +1,17 @@
 //! How fast buckets move under load, how long a handover pauses one, and whether the time to move one
 //! depends on what the others hold.
 
-use std::time::Instant;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use hashmask::internals::placement::KeyHash;
 
 use crate::Result;
 use crate::client::Client;
 use crate::cluster::{Cluster, fill, millis, under_load};
 use crate::report::{self, median};
 use crate::setup::Launcher;
+use crate::socket::Address;
 use crate::workload::{KEY_BYTES, key};
 
 const VALUE_BYTES: usize = 1024;
@@ -70,24 +74,41 @@ fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
     let cluster = Cluster::start(launcher, 2, UNTHROTTLED)?;
     let ((_proxy, address), nodes) = (cluster.proxy()?, cluster.addresses());
     let mut client = Client::connect(&address)?;
-    for key in (0..items)
-        .map(|number| key(number, KEY_BYTES))
-        .filter(|key| hashmask::internals::placement::KeyHash::of(key.as_bytes()).slot(256) == 9)
-    {
-        client.queue_set(&key, VALUE_BYTES);
+    let is_in_bucket = |key: &String| KeyHash::of(key.as_bytes()).slot(256) == 9;
+    let keys: Vec<String> = (0..items).map(|number| key(number, KEY_BYTES)).filter(is_in_bucket).collect();
+    let probe = keys.first().ok_or("too few items")?;
+    for key in &keys {
+        client.queue_set(key, VALUE_BYTES);
         client.stored()?;
     }
     let time_moves = || -> Result<String> {
-        let time = |node| -> Result<f64> {
-            let started = Instant::now();
-            cluster.verb(&format!("move 00FF/0009 {node}"))?;
-            Ok(started.elapsed().as_micros() as f64)
-        };
-        Ok(millis(median(nodes.iter().cycle().take(11).map(time).collect::<Result<Vec<_>>>()?) as u64))
+        let time = |node: &SocketAddr| time_move(&cluster, *node, probe);
+        // The first may find the bucket there already.
+        let times = nodes.iter().cycle().take(22).map(time).collect::<Result<Vec<_>>>()?;
+        Ok(millis(median(times.into_iter().skip(1)) as u64))
     };
     let alone = time_moves()?;
     fill(&address, items, VALUE_BYTES)?;
     report::header(&["`cluster move` of one bucket, others empty", "others full"]);
     report::row(&[alone, time_moves()?]);
     Ok(())
+}
+
+/// Microseconds until `node` serves the key. The verb itself returns only at its next look at the status.
+fn time_move(cluster: &Cluster, node: SocketAddr, key: &str) -> Result<f64> {
+    let (mut client, started) = (Client::connect(&Address::Tcp(node))?, Instant::now());
+    std::thread::scope(|scope| {
+        let order = format!("move 00FF/0009 {node}");
+        let verb = scope.spawn(move || cluster.verb(&order).map_err(|error| error.to_string()));
+        loop {
+            client.queue("get", key);
+            if client.hit(key, VALUE_BYTES).is_ok() || verb.is_finished() {
+                break;
+            }
+            std::thread::sleep(Duration::from_micros(500));
+        }
+        let micros = started.elapsed().as_micros() as f64;
+        verb.join().map_err(|_| "the verb panicked")??;
+        Ok(micros)
+    })
 }

@@ -65,7 +65,7 @@ pub struct Options {
     #[arg(long, default_value = "0.5", value_parser = seconds)]
     seconds: Duration,
     /// Pairs of runs for each figure
-    #[arg(long, default_value = "15")]
+    #[arg(long, default_value = "11")]
     rounds: NonZeroUsize,
     /// Also draw the ratios, as SVG
     #[arg(long, value_name = "FILE")]
