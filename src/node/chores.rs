@@ -16,7 +16,6 @@ use super::shared::Shared;
 use super::stream::{Outbox, Waits};
 use crate::cluster::{Progress, Replica};
 use crate::net::clock;
-use crate::placement::KeyHash;
 use crate::store::{Item, Marks, Remainder};
 
 pub const SLICE_ITEMS: usize = 256;
@@ -83,17 +82,12 @@ impl Shared {
         self.start_counted(async move {
             // A split's tables are emptied one after another, so that few sweeps take memory at once.
             let _sharing = node.sharing.acquire().await;
-            let (mut sweep, mut found, mut hashes) = (remainder.lock().sweep(), Vec::new(), Vec::new());
+            let (mut sweep, mut found) = (remainder.lock().sweep(), Vec::new());
             while !sweep.is_done() {
                 node.take_turn().await;
                 remainder.lock().next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
-                KeyHash::of_each(found.iter().map(Item::key), &mut hashes);
                 let (_steady, layout) = (node.reshaping.read(), node.layout.load());
-                for (item, hash) in found.drain(..).zip(hashes.drain(..)) {
-                    if let Some(held) = layout.holding(hash) {
-                        held.lock().contents.for_key(item.hash(), item.key());
-                    }
-                }
+                layout.with_each(&mut found, |contents, item| _ = contents.for_key(item.hash(), item.key()));
             }
             node.discard(remainder.lock().take());
         });

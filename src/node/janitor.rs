@@ -13,7 +13,6 @@ use super::layout::Layout;
 use super::record::Record;
 use super::shared::Shared;
 use crate::net::clock::{self, Moment};
-use crate::placement::KeyHash;
 use crate::store::{Item, NEVER};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -40,16 +39,11 @@ impl Shared {
     /// Moves the items on about `bytes` of sparse pages. No bucket may be locked by the caller.
     #[cold]
     fn compact(&self, layout: &Layout, mut bytes: usize) {
-        let (mut found, mut hashes) = (Vec::new(), Vec::new());
+        let mut found = Vec::new();
         while bytes > 0 && self.memory.needs_compacting() {
             let covered = Item::next_to_move(&self.memory, &mut found);
             bytes = if covered == 0 { 0 } else { bytes.saturating_sub(covered) };
-            KeyHash::of_each(found.iter().map(Item::key), &mut hashes);
-            for (item, hash) in found.drain(..).zip(hashes.drain(..)) {
-                if let Some(held) = layout.holding(hash) {
-                    held.lock().contents.table().relocate(&item);
-                }
-            }
+            layout.with_each(&mut found, |contents, item| contents.table().relocate(item));
         }
     }
 

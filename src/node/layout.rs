@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::bucket::Held;
 use crate::cluster::State;
 use crate::placement::{Bucket, KeyHash, Table};
+use crate::store::{Contents, Item};
 
 #[derive(Default)]
 pub struct Layout {
@@ -24,6 +25,17 @@ impl Layout {
     #[inline]
     pub fn holding(&self, hash: KeyHash) -> Option<&Arc<Held>> {
         self.table.as_ref()?.get(hash).1.as_ref()
+    }
+
+    /// Uses up `items`, running `work` on each whose bucket is held, with that bucket locked.
+    pub fn with_each(&self, items: &mut Vec<Item>, mut work: impl FnMut(&mut Contents, &Item)) {
+        let mut hashes = Vec::with_capacity(items.len());
+        KeyHash::of_each(items.iter().map(Item::key), &mut hashes);
+        for (item, hash) in items.drain(..).zip(hashes) {
+            if let Some(held) = self.holding(hash) {
+                work(&mut held.lock().contents, &item);
+            }
+        }
     }
 
     pub fn exactly(&self, bucket: Bucket) -> Option<&Arc<Held>> {

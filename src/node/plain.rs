@@ -16,8 +16,7 @@ use crate::protocol::link::Status;
 use crate::protocol::{Event, KeyBuffer, MAX_KEY, Parser, reply};
 
 const MAX_OUTPUT: usize = 256 << 10;
-/// As many keys as are hashed at once.
-const LOOKAHEAD: usize = 16;
+const LOOKAHEAD: usize = KeyHash::AT_ONCE;
 /// How long a request waits for a bucket that is changing hands, or for the node's lease.
 const PATIENCE: Duration = Duration::from_secs(1);
 

@@ -25,7 +25,6 @@ use crate::store::{IndexHash, Item, ItemTable, Marks};
 
 /// While it works on one long record, the backup repeats its last confirmation this often.
 const STILL_WORKING: Duration = Duration::from_millis(200);
-const LOOKAHEAD: usize = 16;
 
 thread_local! {
     static CHUNKS: RefCell<Chunks> = RefCell::default();
@@ -180,7 +179,7 @@ impl Receiver {
 
     /// Hashes the keys of the next whole records together, and starts loading their items.
     fn look_ahead(&self, layout: &Layout, mut bytes: &[u8], hashes: &mut Vec<KeyHash>) {
-        let mut keys = [&[][..]; LOOKAHEAD];
+        let mut keys = [&[][..]; KeyHash::AT_ONCE];
         let mut count = 0;
         while let (Some(key), Ok((size, Some(record)))) = (keys.get_mut(count), Received::decode(bytes)) {
             (*key, bytes, count) = (record.key(), &bytes[size..], count + 1);

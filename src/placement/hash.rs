@@ -7,6 +7,9 @@ use md5::{Digest, Md5};
 pub struct KeyHash(pub u64);
 
 impl KeyHash {
+    /// How many keys [`Self::of_each`] hashes at once, where it can.
+    pub const AT_ONCE: usize = 16;
+
     #[inline]
     pub fn of(key: &[u8]) -> Self {
         Self(digest(key) as u64)

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 
 use super::KeyHash;
 
-const LANES: usize = 16;
+const LANES: usize = KeyHash::AT_ONCE;
 /// The longest key that fits one block with its padding.
 const LONGEST: usize = 55;
 
