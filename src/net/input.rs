@@ -11,9 +11,26 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 const CHUNK: usize = 256 << 10;
 /// A read with less room than this is not worth its system call.
 const LEAST_ROOM: usize = 4 << 10;
-/// A leftover this small is copied out, so that its chunk can go back.
+/// A leftover this small is copied out, so that its buffer can go.
 const SMALL_LEFTOVER: usize = 8 << 10;
 const SPARE_CHUNKS: usize = 16;
+const PAGE: usize = 4 << 10;
+
+/// An empty buffer with at least this much room.
+fn with_room(bytes: usize) -> BytesMut {
+    let mut buffer = BytesMut::with_capacity(bytes + PAGE);
+    stagger(&mut buffer);
+    buffer
+}
+
+/// Moves an empty buffer's start to the middle of a page. The kernel's buffers mostly start at a page and the
+/// allocator's large ones 16 bytes after, and AMD's Zen 3 copies 25 times slower to a place that is 1 to 31 bytes
+/// further into its page than the source is.
+fn stagger(buffer: &mut BytesMut) {
+    let skipped = (PAGE / 2).wrapping_sub(buffer.as_ptr().addr()) % PAGE;
+    buffer.resize(skipped, 0);
+    buffer.advance(skipped);
+}
 
 /// Read buffers that no connection is using. Slices of one may still be on their way out.
 #[derive(Default)]
@@ -21,11 +38,14 @@ pub struct Chunks(Vec<BytesMut>);
 
 impl Chunks {
     fn take(&mut self, least: usize) -> BytesMut {
-        let free = self
-            .0
-            .iter_mut()
-            .rposition(|chunk| chunk.try_reclaim(CHUNK) || chunk.capacity() >= least.max(CHUNK / 2));
-        free.map_or_else(|| BytesMut::with_capacity(CHUNK), |index| self.0.remove(index))
+        let free = self.0.iter_mut().rposition(|chunk| {
+            let is_as_new = chunk.capacity() >= CHUNK && chunk.as_ptr().addr() % PAGE == PAGE / 2;
+            if !is_as_new && chunk.try_reclaim(CHUNK + PAGE) {
+                stagger(chunk);
+            }
+            chunk.capacity() >= least.max(CHUNK / 2)
+        });
+        free.map_or_else(|| with_room(CHUNK), |index| self.0.remove(index))
     }
 
     fn give(&mut self, mut chunk: BytesMut) {
@@ -42,6 +62,8 @@ pub struct Input {
     bytes: BytesMut,
     /// How many at the front are used. Counting them is cheaper than advancing the buffer each time.
     used: usize,
+    /// The buffer's capacity before any of it was used.
+    size: usize,
     is_chunk: bool,
 }
 
@@ -68,7 +90,11 @@ impl Input {
 
     #[inline]
     fn drop_used(&mut self) {
-        self.bytes.advance(std::mem::take(&mut self.used));
+        match std::mem::take(&mut self.used) {
+            // This keeps its start where it is.
+            all if all == self.bytes.len() => self.bytes.clear(),
+            some => self.bytes.advance(some),
+        }
     }
 
     /// Takes the next `count` bytes without copying them.
@@ -77,8 +103,9 @@ impl Input {
         self.bytes.split_to(count).freeze()
     }
 
+    /// The memory that it holds.
     pub fn capacity(&self) -> usize {
-        self.bytes.capacity()
+        self.size
     }
 
     /// Reads what is ready into a buffer that can hold a request of `wanted` bytes.
@@ -96,11 +123,7 @@ impl Input {
             // Doubling keeps a long line linear, and makes a peer send bytes before it is given room for many.
             let grown = if wanted > 0 { least.min((4 * self.bytes.len()).max(8 * CHUNK)) } else { 2 * least };
             if is_chunk || self.bytes.len() + LEAST_ROOM > self.bytes.capacity() || self.is_chunk {
-                self.move_to(
-                    if is_chunk { chunks.take(least) } else { BytesMut::with_capacity(grown) },
-                    is_chunk,
-                    chunks,
-                );
+                self.move_to(if is_chunk { chunks.take(least) } else { with_room(grown) }, is_chunk, chunks);
             }
         }
         while self.bytes.len() < self.bytes.capacity() {
@@ -118,16 +141,64 @@ impl Input {
     #[inline]
     pub fn rest(&mut self, chunks: &mut Chunks) {
         self.drop_used();
-        if self.bytes.is_empty() || (self.is_chunk && self.bytes.len() <= SMALL_LEFTOVER) {
+        let is_large = self.is_chunk || self.size > CHUNK;
+        if self.bytes.is_empty() || (is_large && self.bytes.len() <= SMALL_LEFTOVER) {
             self.move_to(BytesMut::new(), false, chunks);
         }
     }
 
     fn move_to(&mut self, mut buffer: BytesMut, is_chunk: bool, chunks: &mut Chunks) {
         buffer.extend_from_slice(&self.bytes);
+        self.size = buffer.capacity();
         let old = std::mem::replace(&mut self.bytes, buffer);
         if std::mem::replace(&mut self.is_chunk, is_chunk) {
             chunks.give(old);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn reads_start_in_the_middle_of_a_page_and_spare_what_was_shared() {
+        let (mut near, mut far) = tokio::io::duplex(4 * CHUNK);
+        let (mut input, mut chunks, mut kept) = (Input::default(), Chunks::default(), Vec::new());
+        for (round, length) in
+            [30, 70, CHUNK * 3 / 4, 9, 2 * CHUNK, CHUNK - 1, 5].into_iter().cycle().take(28).enumerate()
+        {
+            let sent = vec![round as u8; length];
+            far.write_all(&sent).await.unwrap();
+            input.fill(&mut near, &mut Context::from_waker(Waker::noop()), &mut chunks, length);
+            assert_eq!((input.bytes(), input.bytes().as_ptr().addr() % PAGE), (&sent[..], PAGE / 2));
+            if length > CHUNK / 2 {
+                kept.push((input.share(length), sent));
+                kept.drain(..kept.len().saturating_sub(2));
+            } else {
+                input.advance(length);
+            }
+            input.rest(&mut chunks);
+            assert_eq!(input.capacity(), 0);
+            assert!(kept.iter().all(|(shared, sent)| shared == sent));
+        }
+    }
+
+    #[test]
+    fn what_follows_a_large_request_either_frees_its_buffer_or_counts_for_all_of_it() {
+        for (following, frees) in [(1, true), (SMALL_LEFTOVER + 1, false)] {
+            let (mut input, mut chunks) = (Input::default(), Chunks::default());
+            let sent = vec![7; 2 * CHUNK + following];
+            let wanted = if frees { 2 * CHUNK } else { sent.len() };
+            input.fill(&mut &sent[..], &mut Context::from_waker(Waker::noop()), &mut chunks, wanted);
+            input.advance(2 * CHUNK);
+            input.rest(&mut chunks);
+            assert_eq!(input.bytes(), &sent[..following]);
+            assert!(if frees { input.capacity() < PAGE } else { input.capacity() >= sent.len() });
         }
     }
 }
