@@ -1,7 +1,7 @@
 //! The incremental parser: finds lines and values in a client's bytes, however they were split.
 
 use super::request::{Command, Event, Fetch, Operation, StoreMode};
-use super::words::Words;
+use super::words::{Words, find};
 use super::{MAX_KEY, meta, reply, text};
 
 pub const MAX_LINE: usize = 16 << 10;
@@ -121,7 +121,7 @@ impl Parser {
         scanned: usize,
         buffer: &'a mut KeyBuffer,
     ) -> (usize, Option<Event<'a>>) {
-        let feed = memchr::memchr(b'\n', &input[scanned..]).map(|at| scanned + at);
+        let feed = find(b'\n', &input[scanned..]).map(|at| scanned + at);
         let seen = feed.unwrap_or(input.len());
         if seen >= MAX_LINE && (seen >= MAX_GET_LINE || !text::takes_many_keys(input)) {
             self.state = State::Skip { remaining: usize::MAX };
@@ -139,7 +139,7 @@ impl Parser {
         let line = input[..feed].strip_suffix(b"\r").unwrap_or(&input[..feed]);
         if let Some(key) = line.strip_prefix(b"get ")
             && (1..=MAX_KEY).contains(&key.len())
-            && memchr::memchr(b' ', key).is_none()
+            && find(b' ', key).is_none()
         {
             return (end, Some(Event::Fetch { key, fetch: Fetch::default(), last: true }));
         }

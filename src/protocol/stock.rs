@@ -5,7 +5,7 @@
 
 use super::link::{Malformed, Status};
 use super::number::strict_u32;
-use super::words::Words;
+use super::words::{Words, find};
 use super::{Command, Fetch, LARGEST_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key};
 
 /// Every release answers this with `ERROR`.
@@ -34,7 +34,7 @@ pub fn is_plain(key: &[u8]) -> bool {
 /// Older releases stop reading a line at a NUL.
 #[inline]
 pub fn can_carry(line: &[u8]) -> bool {
-    memchr::memchr(0, line).is_none()
+    find(0, line).is_none()
 }
 
 /// Appends a space, `prefix` and a number.
@@ -181,12 +181,12 @@ pub enum Parsed {
 /// Reads the reply at the front of `input`.
 #[inline]
 pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
-    let Some(feed) = memchr::memchr(b'\n', input) else {
+    let Some(feed) = find(b'\n', input) else {
         return if input.len() < MAX_LINE { Ok(Parsed::Partial { wanted: 0 }) } else { Err(Malformed) };
     };
     let line = input[..feed].strip_suffix(b"\r").ok_or(Malformed)?;
     let (answer, length) = if let Some(rest) = line.strip_prefix(b"VALUE ") {
-        let key = memchr::memchr(b' ', rest).ok_or(Malformed)?;
+        let key = find(b' ', rest).ok_or(Malformed)?;
         (Answer::Value { key: (6, 6 + key) }, rest[key + 1..].split(|byte| *byte == b' ').nth(1))
     } else if let Some(rest) = line.strip_prefix(b"VA ") {
         (Answer::Other(Status::Done), Words(rest).next())

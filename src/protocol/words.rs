@@ -1,5 +1,16 @@
 //! Splits a line at runs of spaces, in place.
 
+/// `memchr`, for a byte that is seldom far off: its choice of instructions at run time would cost more than
+/// the search.
+#[inline]
+pub fn find(byte: u8, bytes: &[u8]) -> Option<usize> {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(searcher) = memchr::arch::x86_64::sse2::memchr::One::new(byte) {
+        return searcher.find(bytes);
+    }
+    memchr::memchr(byte, bytes)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Words<'a>(pub &'a [u8]);
 
@@ -10,7 +21,7 @@ impl<'a> Iterator for Words<'a> {
     fn next(&mut self) -> Option<&'a [u8]> {
         let start = self.0.iter().position(|&byte| byte != b' ')?;
         let rest = &self.0[start..];
-        let (word, rest) = rest.split_at(memchr::memchr(b' ', rest).unwrap_or(rest.len()));
+        let (word, rest) = rest.split_at(find(b' ', rest).unwrap_or(rest.len()));
         self.0 = rest;
         Some(word)
     }
