@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -15,6 +16,11 @@ use super::worker::Core;
 use crate::net::{Connection, Vigil};
 use crate::protocol::link::Status;
 use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
+
+/// This much of an unfinished reply is worth a write of its own.
+const MOST_HELD: usize = 32 << 10;
+/// So is any of one that is this late: a client may stop waiting before the proxy does.
+const LONGEST_HELD: Duration = Duration::from_millis(10);
 
 pub struct Client {
     pub index: u32,
@@ -48,6 +54,8 @@ pub struct Client {
     pub vigil: Vigil,
     /// A key of the `get` being answered could not be read.
     get_has_failed: bool,
+    /// Where in the bytes for this client the last whole reply ends.
+    whole_until: u64,
 }
 
 /// How a request came to have no answer.
@@ -82,6 +90,7 @@ impl Client {
             is_out_of_patience: false,
             vigil: Vigil::default(),
             get_has_failed: false,
+            whole_until: 0,
         }
     }
 
@@ -155,10 +164,34 @@ impl Client {
         if !matches!(shape, Shape::Key { last: false } | Shape::Local) {
             core.counters.latency.record(core.now.0.saturating_sub(started.0));
         }
+        if *shape != (Shape::Key { last: false }) {
+            self.note_whole_reply();
+        }
         self.window.reserve(reserved, 0);
         self.window.requests -= 1;
         self.first = *next;
         core.requests.retire(id);
+    }
+
+    #[inline]
+    fn note_whole_reply(&mut self) {
+        self.whole_until = self.connection.bytes_written + self.connection.output.len() as u64;
+    }
+
+    /// The start of a `get`'s reply is of no use to a client, and writing it would cost both a system call.
+    #[inline]
+    fn awaits_rest_of_get(&self, core: &Core) -> bool {
+        self.has_start_of_get() && core.now - core.requests[self.first].started < LONGEST_HELD
+    }
+
+    /// Whether its output is just a little of the reply to a `get` that is under way.
+    #[inline]
+    pub fn has_start_of_get(&self) -> bool {
+        let Connection { output, bytes_written, deaf, .. } = &self.connection;
+        self.first != END
+            && self.whole_until <= *bytes_written
+            && (1..MOST_HELD).contains(&output.len())
+            && !deaf
     }
 
     /// The second half of a client's turn, after all input has been routed. Returns false when it is done with.
@@ -166,7 +199,9 @@ impl Client {
         loop {
             self.deliver(core);
             self.poll_errand();
-            core.counters.traffic.bytes_written.add(self.connection.write(&mut core.buffers) as u64);
+            if !self.awaits_rest_of_get(core) {
+                core.counters.traffic.bytes_written.add(self.connection.write(&mut core.buffers) as u64);
+            }
             if !self.is_troubled {
                 break;
             }
@@ -204,6 +239,7 @@ impl Client {
             None => self.connection.output.push(reply),
             Some(binary) => binary.answer(reply, None, &mut self.connection.output),
         }
+        self.note_whole_reply();
     }
 
     pub fn await_tick(&mut self, core: &mut Core) {

@@ -43,6 +43,8 @@ impl Worker {
             .for_each(|link| link.reconnect_if_due(core.now));
         if core.now - self.swept >= SWEEP_TICK {
             self.swept = core.now;
+            let held = self.clients.values_mut().filter(|client| client.has_start_of_get());
+            held.for_each(|client| client.mark_dirty(&mut core.dirty));
             self.expire_requests();
             self.shed_clients();
             if let Some(&since) = self.core.shared.finishing_since.get() {

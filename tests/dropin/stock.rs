@@ -19,6 +19,17 @@ fn exchange(client: &mut Client, request: &str, reply: &str) {
     assert_eq!(lines.join("|"), reply, "{request:?}");
 }
 
+/// With a proxy that is connected to it, and very patient.
+fn over_a_silent_server() -> (Mock, Process, Client) {
+    let mock = Mock::start();
+    let proxy =
+        Process::start(&format!("proxy --listen 127.0.0.1:0 --timeout 10m --servers {}", mock.address));
+    let mut client = Client::connect(&proxy.address("proxy"));
+    assert_eq!(client.get("first"), None);
+    mock.state().conduct = Conduct::Silent;
+    (mock, proxy, client)
+}
+
 #[test]
 fn each_key_goes_where_the_ring_says() {
     let mocks = [(); 3].map(|()| Mock::start());
@@ -43,16 +54,34 @@ fn each_key_goes_where_the_ring_says() {
 
 #[test]
 fn requests_that_gather_for_a_server_that_is_behind_leave_without_its_reply() {
-    let mock = Mock::start();
-    let proxy =
-        Process::start(&format!("proxy --listen 127.0.0.1:0 --timeout 10m --servers {}", mock.address));
-    let mut client = Client::connect(&proxy.address("proxy"));
-    assert_eq!(client.get("first"), None);
-    mock.state().conduct = Conduct::Silent;
+    let (mock, _proxy, mut client) = over_a_silent_server();
     for line in (0..10).map(|number| format!("get key:{number}")) {
         client.send(format!("{line}\r\n"));
         wait_until("the server to be asked", || mock.state().lines.last() == Some(&line));
     }
+}
+
+#[test]
+fn hits_reach_the_client_though_the_rest_of_their_get_never_comes() {
+    let (mock, _proxy, mut client) = over_a_silent_server();
+    client.send("get a\r\nget b c d e\r\n");
+    wait_until("the server to be asked", || {
+        mock.state().lines.last().is_some_and(|line| line == "get a b c d e")
+    });
+    let answer = |key: &str, value: &str| {
+        let server = mock.state().connections.last().unwrap().clone();
+        (&*server).write_all(format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len()).as_bytes()).unwrap();
+    };
+    answer("a", "1");
+    assert_eq!(client.values().unwrap()[0].data, "1");
+
+    answer("b", "2");
+    assert_eq!([(); 2].map(|()| client.line()), ["VALUE b 0 1", "2"]);
+    let large = "3".repeat(40_000);
+    answer("c", &large);
+    assert_eq!([(); 2].map(|()| client.line()), ["VALUE c 0 40000", &large]);
+    answer("e", "5");
+    assert_eq!([(); 3].map(|()| client.line()), ["VALUE e 0 1", "5", "END"]);
 }
 
 #[test]
