@@ -34,12 +34,18 @@ impl Output {
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.small.len() - self.sent + self.large_bytes
+        self.copied() + self.large_bytes
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// How much of its length is not held by reference.
+    #[inline]
+    pub fn copied(&self) -> usize {
+        self.small.len() - self.sent
     }
 
     pub fn capacity(&self) -> usize {

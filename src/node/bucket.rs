@@ -204,7 +204,7 @@ impl BucketState {
         if self.vouched.insert(full_hash) {
             let table = self.contents.table();
             let (record, item): (fn(Item) -> Record, _) = match table.get(hash, key) {
-                Some(item) => (Record::Put, item.clone()),
+                Some(item) => (Record::Put, item.keep()),
                 None => (Record::Remove, table.new_item(hash, key, 0, [&[]; 2], Attributes::default())),
             };
             self.publish(record, &item);

@@ -27,9 +27,9 @@ impl Batch<'_> {
             match entry.peek() {
                 Ok(None) => return Ok(Status::Missed),
                 Ok(Some(item)) if fetch.touch.is_none() => {
-                    check_allowance(item, allowance)?;
-                    ItemTable::note_read(item, now);
-                    push_block(item, fetch.with_cas, out);
+                    check_allowance(&item, allowance)?;
+                    ItemTable::note_read(&item, now);
+                    push_block(&item, fetch.with_cas, out);
                     return Ok(Status::Done);
                 }
                 _ => {}

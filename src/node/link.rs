@@ -118,7 +118,7 @@ impl Link {
         if !(has_read && self.wanted.is_some()) && has_room(self, connection) {
             connection.waker.wake_by_ref();
         }
-        if self.deferred.is_empty() { Next::Wait } else { Next::Tick }
+        if self.deferred.is_empty() { Next::Wait } else { Next::WATCH }
     }
 
     fn run_frames(

@@ -27,6 +27,8 @@ pub struct Plain {
     binary: Option<Translator>,
     /// The input holds no whole request.
     is_starved: bool,
+    /// It was read from in this turn, so more input will wake it.
+    has_read: bool,
     is_closing: bool,
     /// The rest of a `get` that was ended by an error is being skipped.
     skips_keys: bool,
@@ -73,6 +75,7 @@ impl Plain {
             parser,
             binary: None,
             is_starved: true,
+            has_read: false,
             is_closing: false,
             skips_keys: false,
             waits,
@@ -88,41 +91,48 @@ impl Plain {
         self.vigil.is_overdue(connection, Doing::of(is_owed, has_part, connection), now)
     }
 
-    pub fn serve(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
-        let mut has_read = false;
-        let can_run = |plain: &Self, connection: &Connection| {
-            plain.waits.is_empty() && plain.has_room(&connection.output)
-        };
-        if can_run(self, connection) {
-            if self.is_starved {
-                let wanted = self.binary.as_ref().map_or(self.parser.wanted(), Translator::wanted);
-                let is_new = connection.bytes_read == 0;
-                context.traffic.bytes_read.add(connection.read(context.buffers, wanted) as u64);
-                if is_new && connection.input.bytes().first() == Some(&MAGIC) {
-                    self.binary = Some(Translator::default());
-                }
-                has_read = true;
-            }
-            context.buffers.equip(&mut connection.output);
-            self.run_requests(connection, context);
-            connection.input.rest(&mut context.buffers.chunks);
+    fn can_run(&self, connection: &Connection) -> bool {
+        self.waits.is_empty() && self.has_room(&connection.output)
+    }
+
+    /// The first half of a turn: reads, and runs what has come.
+    pub fn take_requests(&mut self, connection: &mut Connection, context: &mut Context<'_>) {
+        self.has_read = false;
+        if !self.can_run(connection) {
+            return;
         }
+        if self.is_starved {
+            let wanted = self.binary.as_ref().map_or(self.parser.wanted(), Translator::wanted);
+            let is_new = connection.bytes_read == 0;
+            context.traffic.bytes_read.add(connection.read(context.buffers, wanted) as u64);
+            if is_new && connection.input.bytes().first() == Some(&MAGIC) {
+                self.binary = Some(Translator::default());
+            }
+            self.has_read = true;
+        }
+        context.buffers.equip(&mut connection.output);
+        self.run_requests(connection, context);
+        connection.input.rest(&mut context.buffers.chunks);
+    }
+
+    /// The second half: writes the replies, unless they must wait.
+    pub fn finish_turn(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
         match self.waits.poll(&connection.waker) {
             Poll::Ready(true) => (self.waiting_since, ()) = (None, self.waits.clear()),
             Poll::Pending if self.waiting_since.get_or_insert_with(clock::now).elapsed() < LONGEST_WAIT => {
-                return Next::Tick;
+                return Next::WATCH;
             }
             // Some of these replies may be untrue, and they can no longer be told apart.
             _ => return Next::Drop,
         }
         context.traffic.bytes_written.add(connection.write(context.buffers) as u64);
         if connection.output.is_empty() && (self.is_closing || (connection.ended && self.is_starved)) {
-            return if connection.close(context.buffers, clock::now()) { Next::Drop } else { Next::Tick };
+            return if connection.close(context.buffers, clock::now()) { Next::Drop } else { Next::WATCH };
         }
         if self.parked_since.is_some() && !self.is_starved {
-            return Next::Tick;
+            return Next::RETRY;
         }
-        if !(self.is_starved && (has_read || connection.ended)) && can_run(self, connection) {
+        if !(self.is_starved && (self.has_read || connection.ended)) && self.can_run(connection) {
             connection.waker.wake_by_ref();
         }
         Next::Wait

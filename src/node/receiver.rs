@@ -21,7 +21,7 @@ use crate::cluster::NodeId;
 use crate::net::handshake::{Refusal, Session};
 use crate::net::{Chunks, Filled, Input, Stream, clock};
 use crate::placement::{Bucket, KeyHash};
-use crate::store::{IndexHash, Item, ItemTable, Marks};
+use crate::store::{IndexHash, Item, ItemTable, Lent, Marks};
 
 /// While it works on one long record, the backup repeats its last confirmation this often.
 const STILL_WORKING: Duration = Duration::from_millis(200);
@@ -215,7 +215,7 @@ impl Receiver {
                 });
             }
             Received::Update { key, attributes } => on_key(key, &|table, hash| {
-                if let Some(item) = table.get(hash, key).cloned() {
+                if let Some(item) = table.get(hash, key).map(Lent::keep) {
                     table.update(&item, skew.attributes(attributes));
                 }
             }),

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::task::Waker;
 
 use hashbrown::HashSet;
 
@@ -24,45 +25,50 @@ struct Reshape<'a> {
     outboxes: BTreeMap<NodeId, Arc<Outbox>>,
 }
 
+/// A bucket that the node is to hold.
+struct Place<'a> {
+    held: Arc<Held>,
+    placement: &'a Placement,
+    /// The old layout has no bucket of this name.
+    is_child: bool,
+}
+
+type Places<'a> = BTreeMap<Bucket, Place<'a>>;
+
 impl Shared {
+    /// A split bucket refuses requests until the new layout is in place, so all that can be is built first.
     pub fn reshape(self: &Arc<Self>, state: &Arc<State>, tenure: Option<u64>) {
-        let _exclusive = self.reshaping.write();
-        let (old, mut outboxes) = (self.layout.load_full(), self.outboxes.lock());
+        let old = self.layout.load_full();
         let is_same_tenure = old.tenure == tenure;
-        let wanted = |placement: &Placement| {
-            tenure.is_some()
-                && (placement.primary == Some(self.id)
-                    || placement.replicas().any(|replica| replica.node == self.id))
-        };
-        let (mut held, mut remainders) = (BTreeMap::new(), Vec::new());
+        let places = self.places(&old, state, tenure);
+        let held = |bucket: &Bucket| places.get(bucket).map(|place| place.held.clone());
+        let layout = Arc::new(Layout {
+            state: Some(state.clone()),
+            tenure,
+            table: Table::new(state.buckets.keys().map(|bucket| (*bucket, (*bucket, held(bucket))))).ok(),
+            held: places.values().map(|place| place.held.clone()).collect(),
+        });
+        let (mut dropped, mut parents) = (Vec::new(), Vec::new());
         for bucket in &old.held {
             self.note_end_of_pause(bucket, state);
-            match state.buckets.get(&bucket.id) {
-                Some(placement) if is_same_tenure && wanted(placement) => {
-                    drop(held.insert(bucket.id, bucket.clone()))
-                }
-                None if is_same_tenure => {
-                    let children = descendants(state, bucket.id)
-                        .into_iter()
-                        .filter(|child| wanted(&state.buckets[child]));
-                    remainders.push(self.split(bucket, children, &mut held));
-                }
-                _ => self.drop_bucket(bucket),
+            if is_same_tenure && !state.buckets.contains_key(&bucket.id) {
+                let children: Vec<_> = descendants(state, bucket.id).iter().filter_map(held).collect();
+                parents.push((bucket, children));
+            } else if !(is_same_tenure && places.contains_key(&bucket.id)) {
+                dropped.push(bucket);
             }
         }
+
+        let (_exclusive, mut outboxes) = (self.reshaping.write(), self.outboxes.lock());
+        dropped.into_iter().for_each(|bucket| self.drop_bucket(bucket));
+        let remainders: Vec<_> = parents.iter().map(|(parent, children)| split(parent, children)).collect();
         let mut reshape = Reshape {
             node: self,
             state,
             tenure: tenure.unwrap_or(0),
-            outboxes: surviving(&outboxes, &held, state, self.id),
+            outboxes: surviving(&outboxes, &places, self.id),
         };
-        for (&bucket, placement) in state.buckets.iter().filter(|(_, placement)| wanted(placement)) {
-            let is_child = old.exactly(bucket).is_none();
-            let held = held
-                .entry(bucket)
-                .or_insert_with(|| Held::new(BucketState::new(bucket, Contents::new(self.new_table()))));
-            reshape.conform(held, placement, is_child);
-        }
+        places.values().for_each(|place| reshape.conform(place));
         for (peer, outbox) in std::mem::replace(&mut *outboxes, reshape.outboxes) {
             match outboxes.get(&peer) {
                 Some(kept) if Arc::ptr_eq(kept, &outbox) => {}
@@ -70,17 +76,27 @@ impl Shared {
                 _ => outbox.fail(),
             }
         }
-        let table =
-            Table::new(state.buckets.keys().map(|bucket| (*bucket, (*bucket, held.get(bucket).cloned()))))
-                .ok();
-        self.layout.store(Arc::new(Layout {
-            state: Some(state.clone()),
-            tenure,
-            table,
-            held: held.into_values().collect(),
-        }));
+        self.layout.store(layout);
         self.version.send_replace(state.version);
+        drop((outboxes, _exclusive));
+        self.alarms.lock().iter().for_each(Waker::wake_by_ref);
         remainders.into_iter().for_each(|remainder| self.start_sharing_out(remainder));
+    }
+
+    /// A bucket that is not kept from the old layout starts empty, and serves nothing.
+    fn places<'a>(&self, old: &Layout, state: &'a State, tenure: Option<u64>) -> Places<'a> {
+        let wanted = state.buckets.iter().filter(|(_, placement)| {
+            tenure.is_some()
+                && (placement.primary == Some(self.id)
+                    || placement.replicas().any(|replica| replica.node == self.id))
+        });
+        let place = |(&bucket, placement)| {
+            let known = old.exactly(bucket);
+            let empty = || Held::new(BucketState::new(bucket, Contents::new(self.new_table())));
+            let held = known.filter(|_| old.tenure == tenure).cloned().unwrap_or_else(empty);
+            (bucket, Place { held, placement, is_child: known.is_none() })
+        };
+        wanted.map(place).collect()
     }
 
     fn note_end_of_pause(&self, held: &Held, state: &State) {
@@ -97,35 +113,24 @@ impl Shared {
         bucket.clear(self);
         (bucket.role, bucket.followers) = (Role::Gone, Vec::new());
     }
+}
 
-    fn split(
-        &self,
-        parent: &Held,
-        children: impl Iterator<Item = Bucket>,
-        held: &mut BTreeMap<Bucket, Arc<Held>>,
-    ) -> Remainder {
-        let mut parent = parent.lock();
-        let (remainder, inherit) = parent.contents.bequeath();
-        for child in children {
-            let in_sync = parent
-                .followers
-                .iter()
-                .filter(|follower| matches!(follower.stage, Stage::InSync | Stage::Doubted));
-            let state = BucketState {
-                role: parent.role,
-                followers: in_sync.map(Follower::for_child).collect(),
-                next_cas: parent.next_cas,
-                flush_at: parent.flush_at,
-                born: parent.born,
-                promoted: parent.promoted,
-                has_gaps: parent.has_gaps,
-                ..BucketState::new(child, inherit(self.new_table(), child.share() / parent.id.share()))
-            };
-            held.insert(child, Held::new(state));
-        }
-        (parent.role, parent.followers) = (Role::Gone, Vec::new());
-        remainder
+/// Passes a bucket's role, backups and items to its children.
+fn split(parent: &Held, children: &[Arc<Held>]) -> Remainder {
+    let mut parent = parent.lock();
+    let (remainder, inherit) = parent.contents.bequeath();
+    for child in children {
+        let (mut child, followers) = (child.lock(), parent.followers.iter());
+        let in_sync = followers.filter(|follower| matches!(follower.stage, Stage::InSync | Stage::Doubted));
+        let fraction = child.id.share() / parent.id.share();
+        inherit(&mut child.contents, fraction);
+        (child.role, child.followers) = (parent.role, in_sync.map(Follower::for_child).collect());
+        (child.next_cas, child.flush_at, child.has_gaps) =
+            (parent.next_cas, parent.flush_at, parent.has_gaps);
+        (child.born, child.promoted) = (parent.born, parent.promoted);
     }
+    (parent.role, parent.followers) = (Role::Gone, Vec::new());
+    remainder
 }
 
 fn descendants(state: &State, bucket: Bucket) -> Vec<Bucket> {
@@ -139,13 +144,11 @@ fn descendants(state: &State, bucket: Bucket) -> Vec<Bucket> {
 /// be filled again, which is what frees the replies that wait for a stuck one.
 fn surviving(
     outboxes: &BTreeMap<NodeId, Arc<Outbox>>,
-    held: &BTreeMap<Bucket, Arc<Held>>,
-    state: &State,
+    places: &Places<'_>,
     own: NodeId,
 ) -> BTreeMap<NodeId, Arc<Outbox>> {
     let mut peers = BTreeSet::new();
-    for (bucket, held) in held {
-        let placement = &state.buckets[bucket];
+    for Place { held, placement, .. } in places.values() {
         let stays = |replica: &Replica| {
             placement.primary == Some(own) && placement.replicas().any(|listed| listed == *replica)
         };
@@ -166,7 +169,7 @@ fn surviving(
 }
 
 impl Reshape<'_> {
-    fn conform(&mut self, held: &Arc<Held>, placement: &Placement, is_child: bool) {
+    fn conform(&mut self, &Place { ref held, placement, is_child }: &Place<'_>) {
         let mut bucket = held.lock();
         if std::mem::replace(&mut bucket.born, placement.born) != placement.born {
             bucket.clear(self.node);

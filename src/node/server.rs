@@ -78,6 +78,7 @@ impl Node {
             layout: Default::default(),
             reshaping: Default::default(),
             version: Default::default(),
+            alarms: Default::default(),
             outboxes: Default::default(),
             garbage: Default::default(),
             has_garbage: Default::default(),

@@ -13,7 +13,7 @@ use crate::net::clock::{self, Moment};
 use crate::placement::KeyHash;
 use crate::protocol::link::Status;
 use crate::protocol::{Effect, Verb};
-use crate::store::{Attributes, IndexHash, Item, ItemTable, Marks, NEVER};
+use crate::store::{Attributes, IndexHash, Item, ItemTable, Lent, Marks, NEVER};
 
 /// An expiry over 30 days is a Unix time.
 const LONGEST_RELATIVE: i32 = 30 * 24 * 60 * 60;
@@ -114,7 +114,7 @@ impl Entry<'_> {
     pub fn item(&mut self) -> Option<Item> {
         let item = self.bucket.contents.table().get(self.hash, self.key)?;
         if !item.is_expired(self.now) {
-            return Some(item.clone());
+            return Some(item.keep());
         }
         self.bucket.expire(self.node, self.hash, self.key);
         None
@@ -123,7 +123,7 @@ impl Entry<'_> {
     /// The item without a change to its reference count, where a read has nothing to stream. Otherwise
     /// `Err`, and the caller takes the general way.
     #[inline]
-    pub fn peek(&mut self) -> Result<Option<&Item>, ()> {
+    pub fn peek(&mut self) -> Result<Option<Lent<'_>>, ()> {
         let streams_reads = self.bucket.streams_reads;
         match self.bucket.contents.table().get(self.hash, self.key) {
             Some(item) if streams_reads || item.is_expired(self.now) => Err(()),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::Waker;
 
 use arc_swap::ArcSwap;
 use futures_util::FutureExt;
@@ -41,6 +42,8 @@ pub struct Shared {
     pub reshaping: RwLock<()>,
     /// The layout's map version.
     pub version: watch::Sender<u64>,
+    /// One for each worker. It gives a turn to the connections that wait, as for a new layout.
+    pub alarms: Mutex<Vec<Waker>>,
     pub outboxes: Mutex<BTreeMap<NodeId, Arc<Outbox>>>,
     /// Each with the tenure that it belongs to.
     pub progress: mpsc::UnboundedSender<(u64, Progress)>,

@@ -16,8 +16,12 @@ use crate::net::{
     Buffers, Connection, Detached, MAX_BUFFERED, Poller, Slab, Traffic, Vigil, clock, heaviest,
 };
 
-const TICK: Duration = Duration::from_millis(5);
 const WEIGHING: Duration = Duration::from_millis(100);
+/// Plain clients are read in groups, then written to. That keeps each half's code in the processor's cache,
+/// and a peer that is woken by the first reply finds the rest waiting.
+const GROUP: usize = 32;
+/// A group ends early when its replies would push each other out of that cache.
+const GROUP_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Token {
@@ -38,9 +42,16 @@ pub enum Peer {
 pub enum Next {
     /// Nothing, until its waker is woken.
     Wait,
-    /// A turn at the next tick as well.
-    Tick,
+    /// A turn at the next tick as well, which comes within this time.
+    Tick(Duration),
     Drop,
+}
+
+impl Next {
+    /// For a request that is to be tried again.
+    pub const RETRY: Self = Self::Tick(Duration::from_millis(5));
+    /// For a wait that something else should end, and that only needs a limit. Each tick costs a wake-up.
+    pub const WATCH: Self = Self::Tick(Duration::from_millis(100));
 }
 
 pub struct Context<'a> {
@@ -57,8 +68,20 @@ struct Seat {
     awaits_tick: bool,
 }
 
+#[derive(Default)]
+struct Seats {
+    all: Slab<Seat>,
+    /// Those that get a turn at the next tick.
+    ticking: Vec<u32>,
+    /// The least time to that tick that any has asked for in this turn.
+    patience: Option<Duration>,
+    /// Plain clients that have had only the first half of their turn, and the bytes of their copied replies.
+    unanswered: Vec<u32>,
+    unanswered_bytes: usize,
+}
+
 pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<(Detached, Peer)>) {
-    let (poller, mut seats) = (Poller::default(), Slab::default());
+    let (poller, mut seats) = (Poller::default(), Seats::default());
     let (mut buffers, mut waits, mut lookahead) = Default::default();
     let mut context = Context {
         node: &node,
@@ -68,10 +91,10 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
         lookahead: &mut lookahead,
     };
     let (door, alarm, mut timer) =
-        (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(TICK)));
-    let (mut tokens, mut ticking, mut is_armed, mut weighed) =
-        (vec![Token::Arrivals], Vec::new(), false, clock::now());
+        (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(Duration::ZERO)));
+    let (mut tokens, mut is_armed, mut weighed) = (vec![Token::Arrivals], false, clock::now());
     let _vigil = Vigil::remind(poller.waker(Token::Vigil));
+    node.alarms.lock().push(alarm.clone());
     loop {
         while let Some(token) = tokens.pop() {
             match token {
@@ -85,61 +108,99 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
                             peer,
                             awaits_tick: false,
                         };
-                        tokens.push(Token::Peer(seats.insert_with(seat)));
+                        tokens.push(Token::Peer(seats.all.insert_with(seat)));
                     }
                 }
-                Token::Vigil => close_overdue(&mut seats),
+                Token::Vigil => {
+                    seats.answer(&mut context);
+                    seats.close_overdue();
+                }
                 Token::Tick => {
+                    seats.answer(&mut context);
                     is_armed = false;
-                    for index in ticking.drain(..) {
-                        seats.get_mut(index).into_iter().for_each(|seat: &mut Seat| seat.awaits_tick = false);
+                    for index in seats.ticking.drain(..) {
+                        seats.all.get_mut(index).into_iter().for_each(|seat| seat.awaits_tick = false);
                         tokens.push(Token::Peer(index));
                     }
                 }
-                Token::Peer(index) => {
-                    let Some(seat) = seats.get_mut(index) else { continue };
-                    let next = match &mut seat.peer {
-                        Peer::Plain(plain) => plain.serve(&mut seat.connection, &mut context),
-                        Peer::Link(link) => link.serve(&mut seat.connection, &mut context),
-                    };
-                    if next == Next::Drop {
-                        seats.remove(index);
-                    } else if next == Next::Tick && !std::mem::replace(&mut seat.awaits_tick, true) {
-                        ticking.push(index);
-                    }
-                }
+                Token::Peer(index) => seats.serve(index, &mut context),
             }
         }
-        if !ticking.is_empty() && !std::mem::replace(&mut is_armed, true) {
-            timer.as_mut().reset(Instant::now() + TICK);
+        seats.answer(&mut context);
+        if let Some(due) = seats.patience.take().map(|patience| Instant::now() + patience)
+            && (!std::mem::replace(&mut is_armed, true) || due < timer.deadline())
+        {
+            timer.as_mut().reset(due);
             if timer.as_mut().poll(&mut std::task::Context::from_waker(&alarm)).is_ready() {
                 alarm.wake_by_ref();
             }
         }
         if weighed.elapsed() > WEIGHING {
             weighed = clock::now();
-            shed(&mut seats, &context);
+            seats.shed(&context);
         }
         poller.wait(&mut tokens).await;
     }
 }
 
-fn close_overdue(seats: &mut Slab<Seat>) {
-    let now = clock::now();
-    seats.retain(|seat| match &mut seat.peer {
-        Peer::Plain(plain) => !plain.is_overdue(&seat.connection, now),
-        Peer::Link(_) => true,
-    });
-}
+impl Seats {
+    fn serve(&mut self, index: u32, context: &mut Context<'_>) {
+        let Some(Seat { connection, peer, .. }) = self.all.get_mut(index) else { return };
+        match peer {
+            Peer::Link(link) => {
+                let next = link.serve(connection, context);
+                self.follow_up(index, next);
+            }
+            Peer::Plain(plain) => {
+                plain.take_requests(connection, context);
+                self.unanswered.push(index);
+                self.unanswered_bytes += connection.output.copied();
+                if self.unanswered.len() >= GROUP || self.unanswered_bytes >= GROUP_BYTES {
+                    self.answer(context);
+                }
+            }
+        }
+    }
 
-fn shed(seats: &mut Slab<Seat>, context: &Context<'_>) {
-    let clients = seats.iter().filter(|(_, seat)| matches!(seat.peer, Peer::Plain(_)));
-    for index in heaviest(
-        clients.map(|(index, seat)| (index, seat.connection.buffered())),
-        MAX_BUFFERED / context.node.workers.count(),
-    ) {
-        tracing::warn!("closing a client: the buffers of all clients together are over their limit");
-        context.traffic.shed.add(1);
-        seats.remove(index);
+    fn answer(&mut self, context: &mut Context<'_>) {
+        let mut unanswered = std::mem::take(&mut self.unanswered);
+        for index in unanswered.drain(..) {
+            if let Some(Seat { connection, peer: Peer::Plain(plain), .. }) = self.all.get_mut(index) {
+                let next = plain.finish_turn(connection, context);
+                self.follow_up(index, next);
+            }
+        }
+        (self.unanswered, self.unanswered_bytes) = (unanswered, 0);
+    }
+
+    fn follow_up(&mut self, index: u32, next: Next) {
+        match (next, self.all.get_mut(index)) {
+            (Next::Drop, _) => drop(self.all.remove(index)),
+            (Next::Tick(patience), Some(seat)) => {
+                self.patience = Some(patience.min(self.patience.unwrap_or(patience)));
+                self.ticking.extend((!std::mem::replace(&mut seat.awaits_tick, true)).then_some(index));
+            }
+            _ => {}
+        }
+    }
+
+    fn close_overdue(&mut self) {
+        let now = clock::now();
+        self.all.retain(|seat| match &mut seat.peer {
+            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, now),
+            Peer::Link(_) => true,
+        });
+    }
+
+    fn shed(&mut self, context: &Context<'_>) {
+        let clients = self.all.iter().filter(|(_, seat)| matches!(seat.peer, Peer::Plain(_)));
+        for index in heaviest(
+            clients.map(|(index, seat)| (index, seat.connection.buffered())),
+            MAX_BUFFERED / context.node.workers.count(),
+        ) {
+            tracing::warn!("closing a client: the buffers of all clients together are over their limit");
+            context.traffic.shed.add(1);
+            self.all.remove(index);
+        }
     }
 }

@@ -73,18 +73,15 @@ impl Contents {
         self.table.take()
     }
 
-    /// Empties the bucket for a split. Returns the new remainder, and a maker of a child's contents from
-    /// its empty table and its fraction of this bucket.
-    pub fn bequeath(&mut self) -> (Remainder, impl Fn(ItemTable, f64) -> Self + use<>) {
+    /// Empties the bucket for a split. Returns the new remainder, and a function that gives a child its claim,
+    /// from its fraction of this bucket.
+    pub fn bequeath(&mut self) -> (Remainder, impl Fn(&mut Self, f64) + use<>) {
         let remainder = Arc::new(Mutex::new(self.table.take()));
         let mut inherited = std::mem::take(&mut self.inherited);
         inherited.push((remainder.clone(), 1.0));
-        (remainder, move |table, fraction| Self {
-            table,
-            inherited: inherited
-                .iter()
-                .map(|(remainder, share)| (remainder.clone(), share * fraction))
-                .collect(),
+        (remainder, move |child, fraction| {
+            child.inherited =
+                inherited.iter().map(|(remainder, share)| (remainder.clone(), share * fraction)).collect();
         })
     }
 }

@@ -50,7 +50,7 @@ pub(super) struct Queue {
 impl Queue {
     pub fn push(&mut self, hash: IndexHash) {
         if self.entries.len() == self.entries.capacity() {
-            self.entries.reserve_exact(4 + self.entries.len() / 4);
+            self.entries.reserve_exact(4 + self.entries.len() / 8);
         }
         self.entries.push_back(hash);
     }

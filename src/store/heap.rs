@@ -19,7 +19,8 @@ use parking_lot::Mutex;
 use super::mapping::Mapping;
 
 pub(super) const PAGE: usize = 2 << 20;
-/// Where a page's first block starts.
+/// Where a page's first block starts, and a block in a mapping of its own. This keeps a large value further into
+/// its page than the start of its reply can reach: see `stagger` in `net/input.rs`.
 const FIRST: usize = 64;
 /// A larger block is a mapping of its own.
 const LARGEST: usize = PAGE - PAGE / 16;
@@ -28,16 +29,19 @@ const CLASSES: usize = class_of(LARGEST) + 1;
 const SLICE_BLOCKS: usize = 32;
 const SLICE_BYTES: usize = 64 << 10;
 
-/// The bytes that an allocation takes. There are eight sizes to each doubling, at least 16 bytes apart.
+/// The bytes that an allocation takes. There are 16 sizes to each doubling, at least 16 bytes apart.
 #[inline]
 pub(super) fn block_size(size: usize) -> usize {
-    size.next_multiple_of(if size > LARGEST { 4096 } else { (size.next_power_of_two() / 16).max(16) })
+    if size > LARGEST {
+        return (FIRST + size).next_multiple_of(4096);
+    }
+    size.next_multiple_of((size.next_power_of_two() / 32).max(16))
 }
 
 #[inline]
 const fn class_of(block: usize) -> usize {
-    let shift = ((block - 1) | 128).ilog2() as usize - 3;
-    8 * (shift - 4) + (block >> shift) - 1
+    let shift = ((block - 1) | 256).ilog2() as usize - 4;
+    16 * (shift - 4) + (block >> shift) - 1
 }
 
 struct Page {
@@ -144,7 +148,8 @@ impl Heap {
     pub fn allocate(&'static self, size: usize) -> NonNull<u8> {
         let block = block_size(size);
         if block > LARGEST {
-            return Mapping::new(block).into_raw();
+            // SAFETY: `block_size` counted this.
+            return unsafe { Mapping::new(block).into_raw().add(FIRST) };
         }
         let Class { pages, open, .. } = &mut *self.classes[class_of(block)].lock();
         if open.is_empty() {
@@ -170,7 +175,7 @@ impl Heap {
         let (block, offset) = (block_size(size), start.addr().get() % PAGE);
         if block > LARGEST {
             // SAFETY: `allocate` made it so.
-            return drop(unsafe { Mapping::from_raw(start, block) });
+            return drop(unsafe { Mapping::from_raw(start.sub(FIRST), block) });
         }
         // SAFETY: the page is mapped while this block is in use, and `Page::new` wrote this.
         let heap: &Self = unsafe { start.sub(offset).cast().read() };
@@ -279,7 +284,7 @@ mod tests {
     #[test]
     fn each_size_of_block_has_a_class_of_its_own() {
         let mut blocks: Vec<usize> = (1..=LARGEST).map(block_size).collect();
-        assert!(blocks.iter().zip(1..).all(|(block, size)| (size..size + size / 8 + 16).contains(block)));
+        assert!(blocks.iter().zip(1..).all(|(block, size)| (size..size + size / 16 + 16).contains(block)));
         blocks.dedup();
         assert!(blocks.into_iter().map(class_of).eq(0..CLASSES));
     }

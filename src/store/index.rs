@@ -3,6 +3,7 @@
 use hashbrown::HashTable;
 
 use super::Item;
+use super::slot::{Lent, Slot};
 use crate::placement::KeyHash;
 
 /// At each of these sizes an index is divided into this many hash tables, so that growing never rehashes much
@@ -39,14 +40,14 @@ impl Mixer {
 }
 
 pub(super) struct Index {
-    parts: Vec<HashTable<Item>>,
+    parts: Vec<HashTable<Slot>>,
     items: usize,
     /// What the parts have allocated.
     bytes: usize,
 }
 
-fn rehash(item: &Item) -> u64 {
-    item.hash().wide()
+fn rehash(slot: &Slot) -> u64 {
+    slot.item().hash().wide()
 }
 
 impl Index {
@@ -66,24 +67,25 @@ impl Index {
     }
 
     #[inline]
-    pub fn find(&self, hash: IndexHash, wanted: impl FnMut(&Item) -> bool) -> Option<&Item> {
-        self.parts[self.part(hash)].find(hash.wide(), wanted)
+    pub fn find(&self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<Lent<'_>> {
+        self.parts[self.part(hash)].find(hash.wide(), |slot| wanted(&slot.item())).map(Slot::item)
     }
 
     #[inline]
-    pub fn find_mut(&mut self, hash: IndexHash, wanted: impl FnMut(&Item) -> bool) -> Option<&mut Item> {
+    pub fn slot(&mut self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<&mut Slot> {
         let part = self.part(hash);
-        self.parts[part].find_mut(hash.wide(), wanted)
+        self.parts[part].find_mut(hash.wide(), |slot| wanted(&slot.item()))
     }
 
     /// A guess that reads no item.
     #[inline]
-    pub fn likeliest(&self, hash: IndexHash) -> Option<&Item> {
+    pub fn likeliest(&self, hash: IndexHash) -> Option<Lent<'_>> {
         self.find(hash, |_| true)
     }
 
-    pub fn with_hash(&self, hash: IndexHash) -> impl Iterator<Item = &Item> {
-        self.parts[self.part(hash)].iter_hash(hash.wide()).filter(move |item| item.hash() == hash)
+    pub fn with_hash(&self, hash: IndexHash) -> impl Iterator<Item = Lent<'_>> {
+        let near = self.parts[self.part(hash)].iter_hash(hash.wide());
+        near.map(Slot::item).filter(move |item| item.hash() == hash)
     }
 
     /// The key must not be present.
@@ -91,22 +93,25 @@ impl Index {
         let is_due = |(items, parts): &(usize, usize)| self.items >= *items && self.parts.len() < *parts;
         if let Some((_, parts)) = DIVISIONS.into_iter().find(is_due) {
             let divided = Self { parts: (0..parts).map(|_| HashTable::new()).collect(), items: 0, bytes: 0 };
-            std::mem::replace(self, divided).parts.into_iter().flatten().for_each(|item| self.insert(item));
+            let slots = std::mem::replace(self, divided).parts.into_iter().flatten();
+            slots.for_each(|slot| self.insert(slot.into_item()));
         }
-        self.resizing(item.hash(), |part| _ = part.insert_unique(rehash(&item), item, rehash));
+        self.resizing(item.hash(), |part| {
+            _ = part.insert_unique(item.hash().wide(), Slot::new(item), rehash)
+        });
     }
 
-    pub fn remove(&mut self, hash: IndexHash, wanted: impl FnMut(&Item) -> bool) -> Option<Item> {
+    pub fn remove(&mut self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<Item> {
         self.resizing(hash, |part| {
-            let (item, _) = part.find_entry(hash.wide(), wanted).ok()?.remove();
+            let (slot, _) = part.find_entry(hash.wide(), |slot| wanted(&slot.item())).ok()?.remove();
             if part.len() < part.num_buckets() / 8 || part.is_empty() {
                 part.shrink_to(2 * part.len(), rehash);
             }
-            Some(item)
+            Some(slot.into_item())
         })
     }
 
-    fn resizing<T>(&mut self, hash: IndexHash, change: impl FnOnce(&mut HashTable<Item>) -> T) -> T {
+    fn resizing<T>(&mut self, hash: IndexHash, change: impl FnOnce(&mut HashTable<Slot>) -> T) -> T {
         let part = self.part(hash);
         let part = &mut self.parts[part];
         (self.items, self.bytes) = (self.items - part.len(), self.bytes - part.allocation_size());

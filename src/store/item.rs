@@ -136,6 +136,20 @@ impl Item {
         })
     }
 
+    /// The caller takes over its reference.
+    #[inline]
+    pub(super) fn into_address(self) -> usize {
+        std::mem::ManuallyDrop::new(self).0.as_ptr().expose_provenance()
+    }
+
+    /// # Safety
+    /// `address` is from `into_address`, and the reference that came with it passes to the result.
+    #[inline]
+    pub(super) unsafe fn from_address(address: usize) -> Self {
+        // SAFETY: an item's address is not 0.
+        Self(unsafe { NonNull::new_unchecked(std::ptr::with_exposed_provenance_mut(address)) })
+    }
+
     /// Whether both are references to one allocation.
     pub(super) fn is(&self, other: &Self) -> bool {
         self.0 == other.0

@@ -8,6 +8,7 @@ mod index;
 mod item;
 mod mapping;
 mod memory;
+mod slot;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -16,4 +17,5 @@ pub use contents::{Contents, Remainder};
 pub use index::{IndexHash, Mixer};
 pub use item::{Attributes, Item, Marks, NEVER};
 pub use memory::Memory;
+pub use slot::Lent;
 pub use table::{ItemTable, Sweep};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::eviction::{Ghosts, Queue, Standing};
 use super::index::Index;
 use super::memory::Charge;
+use super::slot::{Lent, Slot};
 use super::{Attributes, IndexHash, Item, Marks, Memory, NEVER};
 
 /// The small queue's share of a table's bytes is one in this many.
@@ -67,14 +68,14 @@ impl ItemTable {
 
     /// An expired item is returned too: removing it is the caller's to do and to tell its backups.
     #[inline]
-    pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<&Item> {
+    pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<Lent<'_>> {
         self.index.find(hash, |item| item.key() == key)
     }
 
     /// Gets the processor ready for a request that is about to run.
     #[inline]
     pub fn prefetch(&self, hash: IndexHash) {
-        self.index.likeliest(hash).into_iter().for_each(Item::prefetch);
+        self.index.likeliest(hash).into_iter().for_each(|item| item.prefetch());
     }
 
     /// An item on this table's heap, which is not yet in the table.
@@ -92,8 +93,8 @@ impl ItemTable {
 
     /// Replaces the item with a copy elsewhere on the heap, if this table has it.
     pub fn relocate(&mut self, item: &Item) {
-        if let Some(slot) = self.index.find_mut(item.hash(), |held| held.is(item)) {
-            *slot = Item::new(
+        if let Some(slot) = self.index.slot(item.hash(), |held| held.is(item)) {
+            let copy = Item::new(
                 &self.memory,
                 item.hash(),
                 item.key(),
@@ -101,7 +102,8 @@ impl ItemTable {
                 [item.value(), &[]],
                 item.attributes(),
             );
-            Standing::of(item).give(slot);
+            Standing::of(item).give(&copy);
+            *slot = Slot::new(copy);
         }
     }
 
@@ -123,11 +125,11 @@ impl ItemTable {
     pub fn insert(&mut self, item: Item) {
         let (hash, cost, attributes) = (item.hash(), item.cost(), item.attributes());
         self.note_expiry(attributes.expires);
-        let standing = match self.index.find_mut(hash, |old| old.key() == item.key()) {
+        let standing = match self.index.slot(hash, |old| old.key() == item.key()) {
             Some(slot) => {
-                let standing = Standing::of(slot).hit();
+                let standing = Standing::of(&slot.item()).hit();
                 standing.give(&item);
-                let old = std::mem::replace(slot, item);
+                let old = std::mem::replace(slot, Slot::new(item)).into_item();
                 self.uncount(&old);
                 standing
             }
@@ -161,9 +163,9 @@ impl ItemTable {
         let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
         let queued = |item: &Item| item.hash() == hash && Standing::of(item).in_main == in_main;
         let item = self.index.find(hash, queued)?;
-        let (hits, expired) = (Standing::of(item).hits, item.is_expired(now));
+        let (hits, expired) = (Standing::of(&item).hits, item.is_expired(now));
         let evicted = if hits > 0 && !expired {
-            Standing { hits: if in_main { hits - 1 } else { 0 }, in_main: true }.give(item);
+            Standing { hits: if in_main { hits - 1 } else { 0 }, in_main: true }.give(&item);
             self.small_bytes -= if in_main { 0 } else { item.cost() };
             self.main.push(hash);
             None
@@ -196,7 +198,7 @@ impl ItemTable {
     pub fn next_slice(&self, sweep: &mut Sweep, items: usize, bytes: usize, found: &mut Vec<Item>) {
         let mut taken = 0;
         for hash in sweep.0.by_ref().take(items) {
-            found.extend(self.index.with_hash(hash).inspect(|item| taken += item.cost()).cloned());
+            found.extend(self.index.with_hash(hash).inspect(|item| taken += item.cost()).map(Lent::keep));
             if taken >= bytes {
                 break;
             }

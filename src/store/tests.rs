@@ -90,7 +90,7 @@ proptest! {
                 }
                 Action::Read(key) => {
                     let found = contents.for_key(hash(key), &[key]).get(hash(key), &[key]);
-                    prop_assert_eq!(found.map(seen), model.get(&key).cloned());
+                    prop_assert_eq!(found.as_deref().map(seen), model.get(&key).cloned());
                     found.inspect(|item| ItemTable::note_read(item, 1));
                     None
                 }
@@ -102,7 +102,9 @@ proptest! {
                     None
                 }
                 Action::Split => {
-                    contents = contents.bequeath().1(ItemTable::new(memory.clone()), 1.0);
+                    let (_, inherit) = contents.bequeath();
+                    contents = Contents::new(ItemTable::new(memory.clone()));
+                    inherit(&mut contents, 1.0);
                     None
                 }
             };
@@ -131,6 +133,26 @@ fn a_small_item_fits_the_160_byte_class() {
 }
 
 #[test]
+fn tables_take_under_18_bytes_an_item() {
+    let (mut table, memory) = new_table();
+    for key in (0..40_000u32).map(u32::to_le_bytes) {
+        table.insert(table.new_item(hash(&key), &key, 0, [b"", b""], Attributes::default()));
+        let tables = memory.used() - table.items() * Item::cost_of(key.len());
+        assert!(table.items() < 4000 || tables < 18 * table.items(), "{tables} for {}", table.items());
+    }
+}
+
+#[test]
+fn a_large_value_starts_further_into_its_page_than_its_reply_line_is_long() {
+    let line =
+        "VALUE key 0 134217728 18446744073709551615\r\n".len() + crate::protocol::link::ReplyHeader::SIZE;
+    for length in [64 << 10, 1 << 20, 3 << 20] {
+        let item = item(b"key", length);
+        assert!(item.value().as_ptr().addr() % 4096 > line, "{length}");
+    }
+}
+
+#[test]
 fn a_sweep_meets_every_item_though_the_table_grows_under_it() {
     let (mut table, _) = new_table();
     let keys = |range: std::ops::Range<u32>| range.map(u32::to_le_bytes);
@@ -148,7 +170,7 @@ fn items_that_are_read_outlast_a_scan_of_items_that_are_not() {
     for number in 0..20_000u32 {
         table.insert(item(&number.to_le_bytes(), 10));
         let hot = (number % 100).to_le_bytes();
-        ItemTable::note_read(table.get(hash(&hot), &hot).expect("a hot item was evicted"), 1);
+        ItemTable::note_read(&table.get(hash(&hot), &hot).expect("a hot item was evicted"), 1);
         while table.items() > 500 {
             table.evict_step(1);
         }
@@ -178,7 +200,7 @@ fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
         table.insert(table.new_item(hash(&key), &key, 3, [&value(key), b""], attributes));
     }
     keys().filter(|key| key[0] % 16 != 0).for_each(|key| drop(table.remove(hash(&key), &key)));
-    let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().clone();
+    let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().keep();
     assert!(memory.heap.resident() > 20 << 20);
     while memory.needs_compacting() {
         compact_a_slice(&memory, &mut table);
