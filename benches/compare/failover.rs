@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::cluster::{Cluster, fill};
+use crate::cluster::Cluster;
 use crate::load::{self, Load};
 use crate::report::{self, median};
 use crate::setup::Launcher;
+use crate::timed::fill;
 use crate::workload::{Items, Workload};
 use crate::{Result, machine, seconds};
 

@@ -3,10 +3,12 @@
 use std::time::{Duration, Instant};
 
 use crate::client::Client;
-use crate::cluster::{Cluster, fill, millis, under_load};
+use crate::cluster::Cluster;
 use crate::machine::resident_bytes;
+use crate::report::millis;
 use crate::setup::{Launcher, Running};
-use crate::throughput::sample;
+use crate::throughput::Meter;
+use crate::timed::{fill, under_load};
 use crate::workload::{Items, Shape, Workload};
 use crate::{Result, load, report, seconds};
 
@@ -44,7 +46,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
             measured,
             backends: cluster.nodes.into_iter().map(|(node, _)| node).collect(),
         };
-        let sample = sample(&running, launcher.cores, &items, &items.script(), options.seconds)?;
+        let sample =
+            Meter::connect(&running, launcher.cores, &items, &items.script())?.sample(options.seconds)?;
         let costs = [1e9 / sample.keys_per_cpu_second, 1e9 * sample.backends_share / sample.keys_per_second];
         let cells = costs
             .iter()

@@ -16,81 +16,80 @@ use rustix::time::{
 
 use crate::load::Load;
 use crate::machine::undisturbed;
-use crate::report::{self, median, name};
+use crate::report::{self, Estimate, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
-use crate::throughput::{sample, start_filled};
+use crate::throughput::{Meter, in_turn, start_filled};
 use crate::workload::{Exchange, Items, Workload};
 use crate::{Result, seconds};
 
 #[derive(clap::Args)]
 pub struct Options {
     /// What to compare with twemproxy; proxies are measured on TCP and on a Unix socket
-    #[arg(long, value_delimiter = ',', default_value = "relay,stock,backup")]
+    #[arg(long, value_delimiter = ',', default_value = "relay,stock,nodes,backup")]
     setups: Vec<Setup>,
     /// Requests a second [default: half of twemproxy's peak]
     #[arg(long)]
     rate: Option<NonZeroU32>,
     /// The length of one run
-    #[arg(long, default_value = "0.5", value_parser = seconds)]
+    #[arg(long, default_value = "0.15", value_parser = seconds)]
     seconds: Duration,
-    /// Runs for each figure
-    #[arg(long, default_value = "15")]
+    /// Pairs of runs for each figure
+    #[arg(long, default_value = "100")]
     rounds: NonZeroUsize,
 }
 
-struct Entrant {
-    setup: Setup,
-    unix: bool,
-    running: Running,
-    /// Each round's p50 and p99, in microseconds.
-    rounds: Vec<[f64; 2]>,
-}
+/// Both sides are started afresh this often.
+const ROUNDS_A_START: usize = 20;
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let items = Items::new(Workload::Single.shape());
     let script = items.script();
-    let mut entrants = Vec::new();
-    for &setup in [Setup::Twemproxy].iter().chain(&options.setups) {
-        let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
-        for unix in [false, true].into_iter().filter(|&unix| is_proxy || !unix) {
-            let running = start_filled(Launcher { unix, ..launcher }, setup, &items)?;
-            entrants.push(Entrant { setup, unix, running, rounds: Vec::new() });
-        }
-    }
     let rate = match options.rate {
         Some(rate) => f64::from(rate.get()),
         None => {
-            let run = || sample(&entrants[0].running, launcher.cores, &items, &script, options.seconds);
-            let peak = |_| undisturbed(run);
-            let peaks = (0..options.rounds.get()).map(peak).collect::<Result<Vec<_>>>()?;
-            median(peaks.iter().map(|peak| peak.keys_per_second)) / 2.0
+            let twemproxy = start_filled(launcher, Setup::Twemproxy, &items)?;
+            let mut meter = Meter::connect(&twemproxy, launcher.cores, &items, &script)?;
+            let peaks = (0..ROUNDS_A_START).map(|_| undisturbed(|| meter.sample(options.seconds)));
+            median(peaks.collect::<Result<Vec<_>>>()?.iter().map(|peak| peak.keys_per_second)) / 2.0
         }
     };
-    for _ in 0..options.rounds.get() {
-        for entrant in &mut entrants {
-            let run = || open_loop(&entrant.running, &items, &script, rate, options.seconds);
-            entrant.rounds.push(undisturbed(run)?);
+    println!(
+        "{rate:.0} requests a second; medians of {} pairs of {:?} runs.",
+        options.rounds, options.seconds
+    );
+    println!("A pair of figures is ours / twemproxy's on the same kind of socket. The target is at most 1.");
+    report::header(&["setup", "socket", "p50 µs", "ratio (95% interval)", "p99 µs", "ratio (95% interval)"]);
+    for &setup in &options.setups {
+        let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
+        for unix in [false, true].into_iter().filter(|&unix| is_proxy || !unix) {
+            let start = |side: usize| {
+                start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
+            };
+            let mut pairs = Vec::new();
+            for first in (0..options.rounds.get()).step_by(ROUNDS_A_START) {
+                let sides = in_turn(first / ROUNDS_A_START, start)?;
+                let run = |side: usize| open_loop(&sides[side], &items, &script, rate, options.seconds);
+                for round in first..options.rounds.get().min(first + ROUNDS_A_START) {
+                    pairs.push(undisturbed(|| in_turn(round, run))?);
+                }
+            }
+            print_row(setup, unix, &pairs);
         }
-    }
-
-    println!("{rate:.0} requests a second; medians of {} runs of {:?}.", options.rounds, options.seconds);
-    println!("Ratios are to twemproxy on the same kind of socket, and the target is at most 1.");
-    report::header(&["setup", "socket", "p50 µs", "ratio", "p99 µs", "ratio"]);
-    for entrant in &entrants {
-        let peer = &entrants[usize::from(entrant.unix)];
-        let mut cells = vec![name(&entrant.setup), if entrant.unix { "Unix" } else { "TCP" }.into()];
-        for quantile in 0..2 {
-            let pairs = entrant.rounds.iter().zip(&peer.rounds);
-            cells.push(format!("{:.0}", median(entrant.rounds.iter().map(|round| round[quantile]))));
-            cells.push(format!(
-                "{:.2}",
-                median(pairs.map(|(ours, theirs)| ours[quantile] / theirs[quantile]))
-            ));
-        }
-        report::row(&cells);
     }
     Ok(())
+}
+
+fn print_row(setup: Setup, unix: bool, pairs: &[[[f64; 2]; 2]]) {
+    let mut cells = vec![name(&setup), if unix { "Unix" } else { "TCP" }.into()];
+    for quantile in 0..2 {
+        let [ours, theirs] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side][quantile])));
+        cells.push(format!("{ours:.0} / {theirs:.0}"));
+        cells.push(
+            Estimate::of(pairs.iter().map(|[ours, theirs]| ours[quantile] / theirs[quantile])).to_string(),
+        );
+    }
+    report::row(&cells);
 }
 
 /// The p50 and p99 of one run, in microseconds.

@@ -11,6 +11,7 @@ use crate::socket::{Address, PATIENCE, Stream, ready, watch};
 use crate::workload::{Exchange, Items};
 
 const READ_BYTES: usize = 256 << 10;
+const PAGE: usize = 4 << 10;
 
 /// Connections that each have at most one exchange under way.
 pub struct Load<'a> {
@@ -48,7 +49,7 @@ impl<'a> Load<'a> {
         };
         let events = Events::with_capacity(connections + 1);
         let connections = (0..connections).map(open).collect::<Result<_>>()?;
-        Ok(Self { items, script, next: 0, poll, events, connections, buffer: vec![0; READ_BYTES] })
+        Ok(Self { items, script, next: 0, poll, events, connections, buffer: vec![0; READ_BYTES + PAGE] })
     }
 
     pub fn poll(&self) -> &Poll {
@@ -79,6 +80,8 @@ impl<'a> Load<'a> {
         }
         let events = std::mem::replace(&mut self.events, Events::with_capacity(0));
         let mut other_source = false;
+        // As in the product, which says why in `net/input.rs`.
+        let middle_of_page = (PAGE / 2).wrapping_sub(self.buffer.as_ptr().addr()) % PAGE;
         for event in &events {
             let index = event.token().0;
             let Some(connection) = self.connections.get_mut(index) else {
@@ -89,7 +92,7 @@ impl<'a> Load<'a> {
                 connection.write(&self.poll, index)?;
             }
             if event.is_readable()
-                && let Some(keys) = connection.read(self.items, &mut self.buffer)?
+                && let Some(keys) = connection.read(self.items, &mut self.buffer[middle_of_page..])?
                 && finished(index, keys)
             {
                 self.start(index)?;

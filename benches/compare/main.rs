@@ -19,6 +19,7 @@ mod report;
 mod setup;
 mod socket;
 mod throughput;
+mod timed;
 mod workload;
 
 use std::net::SocketAddr;

@@ -8,10 +8,12 @@ use hashmask::internals::placement::KeyHash;
 
 use crate::Result;
 use crate::client::Client;
-use crate::cluster::{Cluster, fill, millis, under_load};
+use crate::cluster::Cluster;
+use crate::report::millis;
 use crate::report::{self, median};
 use crate::setup::Launcher;
 use crate::socket::Address;
+use crate::timed::{fill, under_load};
 use crate::workload::{KEY_BYTES, key};
 
 const VALUE_BYTES: usize = 1024;
@@ -102,10 +104,12 @@ fn time_move(cluster: &Cluster, node: SocketAddr, key: &str) -> Result<f64> {
         let verb = scope.spawn(move || cluster.verb(&order).map_err(|error| error.to_string()));
         loop {
             client.queue("get", key);
-            if client.hit(key, VALUE_BYTES).is_ok() || verb.is_finished() {
-                break;
+            match client.hit(key, VALUE_BYTES) {
+                Ok(true) => break,
+                Ok(false) => return Err(format!("{key} was lost in a move").into()),
+                Err(_) if verb.is_finished() => break,
+                Err(_) => std::thread::sleep(Duration::from_micros(500)),
             }
-            std::thread::sleep(Duration::from_micros(500));
         }
         let micros = started.elapsed().as_micros() as f64;
         verb.join().map_err(|_| "the verb panicked")??;

@@ -12,7 +12,7 @@ use hashmask::internals::protocol::link::Status;
 
 use crate::report::{self, verdict};
 use crate::setup::{Launcher, Setup};
-use crate::throughput::{sample, start_filled};
+use crate::throughput::{Meter, start_filled};
 use crate::workload::{Items, KEY_BYTES, Workload, key};
 use crate::{Result, machine};
 
@@ -22,7 +22,7 @@ const SCRAPES: u32 = 200;
 pub fn measure(launcher: Launcher) -> Result<()> {
     let items = Items::new(Workload::Pipelined.shape());
     let mut running = start_filled(launcher, Setup::Backup, &items)?;
-    let run = sample(&running, launcher.cores, &items, &items.script(), RUN)?;
+    let run = Meter::connect(&running, launcher.cores, &items, &items.script())?.sample(RUN)?;
     let before = machine::cpu_time(running.measured.pid())?;
     (0..SCRAPES).try_for_each(|_| running.measured.scrape().map(drop))?;
     let scrape = (machine::cpu_time(running.measured.pid())? - before) / SCRAPES;

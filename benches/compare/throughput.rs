@@ -8,12 +8,18 @@ use clap::ValueEnum;
 
 use crate::load::{self, Load};
 use crate::machine::{self, Cores};
-use crate::report::{self, median, name};
+use crate::report::{self, Estimate, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::workload::{Exchange, Items, Workload};
 use crate::{Result, chart, seconds};
 
 const WARM_UP: Duration = Duration::from_millis(200);
+/// Before each run, since the other side's run has emptied the processor's caches.
+const REWARMING: Duration = Duration::from_millis(25);
+/// Pairs of runs that are made between two looks at whether the host disturbed them.
+const PAIRS_A_ROUND: usize = 4;
+/// Both sides are started afresh this often, since a process can be lucky in where its memory lies.
+const ROUNDS_A_START: usize = 2;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
@@ -62,10 +68,10 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "single,pipelined,multiget,large")]
     workloads: Vec<Workload>,
     /// The length of one run
-    #[arg(long, default_value = "0.5", value_parser = seconds)]
+    #[arg(long, default_value = "0.1", value_parser = seconds)]
     seconds: Duration,
-    /// Pairs of runs for each figure
-    #[arg(long, default_value = "11")]
+    /// Rounds for each figure, each of four pairs of runs
+    #[arg(long, default_value = "16")]
     rounds: NonZeroUsize,
     /// Also draw the ratios, as SVG
     #[arg(long, value_name = "FILE")]
@@ -90,39 +96,58 @@ pub struct Sample {
     load_core_idle: f64,
 }
 
-pub fn sample(
-    running: &Running,
+/// Connections to a setup, over which runs are made.
+pub struct Meter<'a> {
+    running: &'a Running,
     cores: Cores,
-    items: &Items,
-    script: &[Exchange],
-    time: Duration,
-) -> Result<Sample> {
-    let clocks = || -> Result<[Duration; 5]> {
+    load: Load<'a>,
+}
+
+impl<'a> Meter<'a> {
+    pub fn connect(
+        running: &'a Running,
+        cores: Cores,
+        items: &'a Items,
+        script: &'a [Exchange],
+    ) -> Result<Self> {
+        let load = Load::connect(&running.address, items.shape.connections, items, script)?;
+        let mut meter = Self { running, cores, load };
+        meter.run(WARM_UP)?;
+        Ok(meter)
+    }
+
+    fn run(&mut self, time: Duration) -> Result<u64> {
+        Ok(self.load.run(time).map_err(|error| format!("{}: {error}", self.running.measured.name))?)
+    }
+
+    fn clocks(&self) -> Result<[Duration; 5]> {
+        let Running { measured, backends, .. } = self.running;
         Ok([
-            machine::cpu_time(running.measured.pid())?,
+            machine::cpu_time(measured.pid())?,
             machine::cpu_time(std::process::id())?,
-            running.backends.iter().map(|backend| machine::cpu_time(backend.pid())).sum::<Result<_>>()?,
-            machine::idle_time(cores.measured)?,
-            machine::idle_time(cores.load)?,
+            backends.iter().map(|backend| machine::cpu_time(backend.pid())).sum::<Result<_>>()?,
+            machine::idle_time(self.cores.measured)?,
+            machine::idle_time(self.cores.load)?,
         ])
-    };
-    let mut load = Load::connect(&running.address, items.shape.connections, items, script)?;
-    load.run(WARM_UP)?;
-    let (before, started) = (clocks()?, Instant::now());
-    let keys = load.run(time).map_err(|error| format!("{}: {error}", running.measured.name))?;
-    let (elapsed, after) = (started.elapsed().as_secs_f64(), clocks()?);
-    let [measured_share, generator_share, backends_share, measured_core_idle, load_core_idle] =
-        std::array::from_fn(|index| after[index].saturating_sub(before[index]).as_secs_f64() / elapsed);
-    let keys_per_second = keys as f64 / elapsed;
-    let keys_per_cpu_second = keys_per_second / measured_share;
-    Ok(Sample {
-        keys_per_second,
-        keys_per_cpu_second,
-        generator_share,
-        backends_share,
-        measured_core_idle,
-        load_core_idle,
-    })
+    }
+
+    pub fn sample(&mut self, time: Duration) -> Result<Sample> {
+        self.run(REWARMING)?;
+        let (before, started) = (self.clocks()?, Instant::now());
+        let keys = self.run(time)?;
+        let (elapsed, after) = (started.elapsed().as_secs_f64(), self.clocks()?);
+        let [measured_share, generator_share, backends_share, measured_core_idle, load_core_idle] =
+            std::array::from_fn(|index| after[index].saturating_sub(before[index]).as_secs_f64() / elapsed);
+        let keys_per_second = keys as f64 / elapsed;
+        Ok(Sample {
+            keys_per_second,
+            keys_per_cpu_second: keys_per_second / measured_share,
+            generator_share,
+            backends_share,
+            measured_core_idle,
+            load_core_idle,
+        })
+    }
 }
 
 pub fn start_filled(launcher: Launcher, setup: Setup, items: &Items) -> Result<Running> {
@@ -134,16 +159,17 @@ pub fn start_filled(launcher: Launcher, setup: Setup, items: &Items) -> Result<R
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     println!(
         "Medians of {} pairs of {:?} runs. A pair of figures is ours / theirs.",
-        options.rounds, options.seconds
+        options.rounds.get() * PAIRS_A_ROUND,
+        options.seconds
     );
     report::header(&[
         "row",
         "workload",
         "k keys/s",
-        "ratio (range)",
+        "ratio (95% interval)",
         "target",
         "k keys/CPU s",
-        "ratio (range)",
+        "ratio (95% interval)",
         "target",
         "generator CPU %",
         "backends CPU %",
@@ -172,39 +198,44 @@ fn alternate(
 ) -> Result<Vec<[Sample; 2]>> {
     let items = Items::new(workload.shape());
     let script = items.script();
-    let [ours, theirs] = row.setups().map(|setup| start_filled(launcher, setup, &items));
-    let (ours, theirs) = (ours?, theirs?);
-    let run = |running| sample(running, launcher.cores, &items, &script, options.seconds);
-    let round = |number: usize| {
-        // Each side goes first in turn, so that a drift in the machine's speed favours neither.
-        if number.is_multiple_of(2) {
-            Ok([run(&ours)?, run(&theirs)?])
-        } else {
-            let first = run(&theirs)?;
-            Ok([run(&ours)?, first])
+    let (mut pairs, mut rounds_left) = (Vec::new(), options.rounds.get());
+    while rounds_left > 0 {
+        let start = |side: usize| start_filled(launcher, row.setups()[side], &items);
+        let [ours, theirs] = in_turn(rounds_left / ROUNDS_A_START, start)?;
+        let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
+        let mut meters = [connect(&ours)?, connect(&theirs)?];
+        for _ in 0..rounds_left.min(ROUNDS_A_START) {
+            let mut pair = |number| in_turn(number, |side| meters[side].sample(options.seconds));
+            pairs.extend(machine::undisturbed(|| {
+                (0..PAIRS_A_ROUND).map(&mut pair).collect::<Result<Vec<_>>>()
+            })?);
+            rounds_left -= 1;
         }
-    };
-    (0..options.rounds.get()).map(|number| machine::undisturbed(|| round(number))).collect()
+    }
+    Ok(pairs)
+}
+
+/// Each side goes first in turn, so that a drift in the machine's speed favours neither.
+pub fn in_turn<T>(turn: usize, mut work: impl FnMut(usize) -> Result<T>) -> Result<[T; 2]> {
+    let mut both = [work(turn % 2)?, work(1 - turn % 2)?];
+    both.rotate_left(turn % 2);
+    Ok(both)
 }
 
 /// Returns the two median ratios.
 fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
     type Figure = fn(&Sample) -> f64;
-    let both = |figure: Figure, scale: f64| {
-        let [ours, theirs] = [0, 1].map(|side| scale * median(pairs.iter().map(|pair| figure(&pair[side]))));
-        format!("{ours:.0} / {theirs:.0}")
-    };
     let mut cells = vec![name(&row), name(&workload)];
     let rates: [Figure; 2] = [|run| run.keys_per_second, |run| run.keys_per_cpu_second];
-    for (rate, target) in rates.into_iter().zip(row.targets(workload)) {
-        let ratios = || pairs.iter().map(|[ours, theirs]| rate(ours) / rate(theirs));
-        let (ratio, least, most) =
-            (median(ratios()), ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
-        cells.push(both(rate, 0.001));
-        cells.push(format!("{ratio:.2} ({least:.2}-{most:.2})"));
-        cells.push(
-            target.map_or("-".into(), |target| format!("{target} {}", report::verdict(ratio >= target))),
-        );
+    let ratios = rates.map(|rate| Estimate::of(pairs.iter().map(|[ours, theirs]| rate(ours) / rate(theirs))));
+    for ((rate, ratio), target) in rates.into_iter().zip(&ratios).zip(row.targets(workload)) {
+        let [ours, theirs] = [0, 1].map(|side| median(pairs.iter().map(|pair| rate(&pair[side]))) / 1000.0);
+        cells.push(format!("{ours:.0} / {theirs:.0}"));
+        cells.push(ratio.to_string());
+        cells
+            .push(target.map_or("-".into(), |target| {
+                format!("{target} {}", report::verdict(ratio.median >= target))
+            }));
     }
     let shares: [Figure; 4] = [
         |run| run.generator_share,
@@ -212,9 +243,13 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
         |run| run.measured_core_idle,
         |run| run.load_core_idle,
     ];
-    cells.extend(shares.map(|share| both(share, 100.0)));
+    // Means, since the kernel counts idle time in steps that are a tenth of a run.
+    cells.extend(shares.map(|share| {
+        let [ours, theirs] = [0, 1].map(|side| pairs.iter().map(|pair| share(&pair[side])).sum::<f64>());
+        format!("{:.0} / {:.0}", 100.0 * ours / pairs.len() as f64, 100.0 * theirs / pairs.len() as f64)
+    }));
     report::row(&cells);
-    rates.map(|rate| median(pairs.iter().map(|[ours, theirs]| rate(ours) / rate(theirs))))
+    ratios.map(|ratio| ratio.median)
 }
 
 /// Keeps one setup under load, for a profiler to attach to.
@@ -227,7 +262,7 @@ pub fn hold(launcher: Launcher, options: &HoldOptions) -> Result<()> {
         println!("backend pid {} ({})", backend.pid(), backend.name);
     }
     println!("generator pid {}", std::process::id());
-    let run = sample(&running, launcher.cores, &items, &script, options.seconds)?;
+    let run = Meter::connect(&running, launcher.cores, &items, &script)?.sample(options.seconds)?;
     println!(
         "{:.0} keys/s, {:.0} keys/CPU s; CPU: generator {:.0}%, backends {:.0}%; idle: measured core {:.0}%, load core {:.0}%",
         run.keys_per_second,
