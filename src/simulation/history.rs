@@ -91,7 +91,7 @@ impl Model for OneKey {
             (Request::Get, Reply::Hit(value, token)) => {
                 key.value.as_ref() == Some(value) && *next.token.get_or_insert(*token) == *token
             }
-            (Request::Get, _) => key.value.is_none(),
+            (Request::Get, _) if key.value.is_some() => false,
             (request, reply) => {
                 let (expected, change) = key.write(request);
                 if let Some(value) = change {
