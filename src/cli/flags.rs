@@ -8,7 +8,6 @@ use tracing::level_filters::LevelFilter;
 use crate::config::{Backend, Config, OnReadError, units};
 use crate::net::Address;
 use crate::placement::MAX_SLOTS;
-use crate::protocol::LARGEST_ITEM;
 use crate::{cluster, node};
 
 /// For every process that serves.
@@ -22,7 +21,7 @@ pub struct Serving {
     #[arg(long, env = "HASHMASK_ADMIN", value_name = "ADDR", value_parser = tcp)]
     pub admin: Option<Address>,
     /// The largest item, counting its key and 59 bytes as memcached does
-    #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = item_size)]
+    #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = units::item_size)]
     pub max_item_size: usize,
     /// The most client connections at a time
     #[arg(long, env = "HASHMASK_MAX_CONNECTIONS", value_name = "N", default_value = "65536")]
@@ -89,12 +88,6 @@ pub fn weight(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|weight| (0.0..=1e6).contains(weight))
         .ok_or_else(|| "a weight is a number from 0 to 1000000".to_owned())
-}
-
-fn item_size(text: &str) -> Result<usize, String> {
-    let size = usize::try_from(units::size(text)?).ok();
-    size.filter(|size| (1 << 10..=LARGEST_ITEM).contains(size))
-        .ok_or_else(|| format!("it must be from 1K to {}M", LARGEST_ITEM >> 20))
 }
 
 fn timeout(text: &str) -> Result<Duration, String> {

@@ -11,6 +11,7 @@ mod node;
 mod plan;
 mod process;
 mod proxy;
+mod reload;
 mod scrub;
 mod security;
 mod shutdown;

@@ -1,16 +1,14 @@
-//! `hashmask proxy`, and reloading its config file.
+//! `hashmask proxy`.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
-use tokio::time::sleep;
 
 use super::admin::Admin;
 use super::flags::{self, Proxying, Serving};
 use super::process::{Process, bind_with_mode};
+use super::reload::Source;
 use super::security::{Listening, ServerTls};
 use super::shutdown::{Stopping, Succession};
 use super::{Outcome, say};
@@ -20,8 +18,6 @@ use crate::net::Address;
 use crate::proxy::Proxy;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:11211";
-/// A change counts once two looks in a row agree, so that a file is not read while it is being written.
-const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("pool").required(true).args(["cluster", "servers", "config"]))]
@@ -153,41 +149,6 @@ impl Args {
                 proxy.count_refused_reload();
                 tracing::error!("keeping the old config: {reason}");
             }
-        }
-    }
-}
-
-/// Says when to reload. The path is followed afresh at each look, so a swapped symbolic link is a change.
-struct Source {
-    hangup: Signal,
-    path: Option<PathBuf>,
-    in_use: Contents,
-}
-
-type Contents = Result<Vec<u8>, String>;
-
-impl Source {
-    fn new(path: Option<&Path>) -> Result<Self, std::io::Error> {
-        // A pipe can be read only once.
-        let path = path.filter(|path| path.is_file()).map(Path::to_owned);
-        let in_use = path.as_deref().map_or(Ok(Vec::new()), Config::read);
-        Ok(Self { hangup: signal(SignalKind::hangup())?, path, in_use })
-    }
-
-    async fn changed(&mut self) {
-        let mut last = self.in_use.clone();
-        loop {
-            let is_asked = tokio::select! {
-                _ = self.hangup.recv() => true,
-                () = sleep(BETWEEN_LOOKS), if self.path.is_some() => false,
-            };
-            let Some(path) = self.path.clone() else { return };
-            let Ok(seen) = spawn_blocking(move || Config::read(&path)).await else { continue };
-            if is_asked || (seen == last && seen != self.in_use) {
-                self.in_use = seen;
-                return;
-            }
-            last = seen;
         }
     }
 }

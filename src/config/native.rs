@@ -13,7 +13,7 @@ use super::{
 };
 use crate::net::Address;
 use crate::placement::ring::{Distribution, MAX_POINTS, Placement, Server};
-use crate::protocol::{LARGEST_ITEM, MAX_KEY};
+use crate::protocol::MAX_KEY;
 
 const FILE: Kind = Kind {
     what: "the top of the file",
@@ -59,8 +59,6 @@ const STOCK: Kind = Kind { what: "a pool of servers", keys: POOL.keys };
 const SERVER: Kind = Kind { what: "a server", keys: &["address", "weight", "name", "points"] };
 const KINDS: &[&Kind] = &[&FILE, &LISTENER, &POOL, &SERVER];
 
-const SMALLEST_ITEM: usize = 1 << 10;
-
 pub fn read(text: &str) -> Result<Loaded, Remark> {
     let lines = Lines::of(text.as_bytes());
     let table = DeTable::parse(text).map_err(|error| Remark {
@@ -89,7 +87,7 @@ pub fn read(text: &str) -> Result<Loaded, Remark> {
 
     let mut loaded = draft.finish()?;
     let config = &mut loaded.config;
-    config.max_item_size = file.get("max-item-size", item_size)?.unwrap_or(config.max_item_size);
+    config.max_item_size = file.get("max-item-size", units::item_size)?.unwrap_or(config.max_item_size);
     config.max_connections = file.get("max-connections", connections)?.unwrap_or(config.max_connections);
     config.disable_flush_all = file.get("disable-flush-all", boolean)?.unwrap_or(false);
     Ok(loaded)
@@ -198,12 +196,6 @@ fn server(node: &Node) -> Result<(Address, Server), Remark> {
 
 fn connections(text: &str) -> Result<usize, String> {
     number(1..=i32::MAX as usize)(text)
-}
-
-fn item_size(text: &str) -> Result<usize, String> {
-    let size =
-        usize::try_from(units::size(text)?).ok().filter(|size| (SMALLEST_ITEM..=LARGEST_ITEM).contains(size));
-    size.ok_or_else(|| format!("{text:?} is not from 1K to {}M", LARGEST_ITEM >> 20))
 }
 
 fn from_table(table: &DeTable<'_>, lines: &Lines) -> Value {

@@ -2,6 +2,14 @@
 
 use std::time::Duration;
 
+use crate::protocol::LARGEST_ITEM;
+
+/// A size that the largest item can be given.
+pub fn item_size(text: &str) -> Result<usize, String> {
+    let size = usize::try_from(size(text)?).ok().filter(|size| (1 << 10..=LARGEST_ITEM).contains(size));
+    size.ok_or_else(|| format!("{text:?} is not from 1K to {}M", LARGEST_ITEM >> 20))
+}
+
 /// `1048576`, `512M`, `1.5 GiB`. Every unit is a power of 1024, as in memcached.
 pub fn size(text: &str) -> Result<u64, String> {
     let unreadable =

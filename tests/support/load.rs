@@ -99,8 +99,11 @@ fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
         .collect();
     keys.iter().flatten().for_each(|key| assert_eq!(client.set(key, "0"), "STORED"));
     let (mut bounds, mut tokens) = ([[Bounds::default(); 3]; KEYS], [None; KEYS]);
-    let failed =
-        |line: &str| line.starts_with("SERVER_ERROR") && shared.errors.fetch_add(1, Relaxed) < u64::MAX;
+    let failed = |line: &str| {
+        let is_error = line.starts_with("SERVER_ERROR");
+        shared.errors.fetch_add(is_error.into(), Relaxed);
+        is_error
+    };
     while !shared.stop.load(Relaxed) {
         let mut requests = String::new();
         for (([set, incr, cas], bounds), token) in keys.iter().zip(&bounds).zip(tokens) {
