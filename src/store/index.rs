@@ -6,9 +6,13 @@ use super::Item;
 use super::slot::{Lent, Slot};
 use crate::placement::KeyHash;
 
-/// At each of these sizes an index is divided into this many hash tables, so that growing never rehashes much
-/// at once. The largest has twice the share of the smallest, so they double in turn, and are never all half empty.
-const DIVISIONS: [(usize, usize); 2] = [(448, 4), (3000, 64)];
+/// An index is divided into a few hash tables and later into many, so that growing never rehashes much at once.
+/// The largest has twice the share of the smallest, so they double in turn, and are never all half empty.
+const FEW: usize = 4;
+const MANY: usize = 64;
+const FIRST_DIVISION: usize = 448;
+/// Buckets fill evenly, so each takes a size between this and twice this, or all would divide at one moment.
+const SECOND_DIVISION: usize = 1500;
 
 /// A key's hash after mixing. Its top 7 bits tag a slot, the next 10 pick a part, and the rest a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,6 +46,7 @@ impl Mixer {
 pub(super) struct Index {
     parts: Vec<HashTable<Slot>>,
     items: usize,
+    divides_at: usize,
     /// What the parts have allocated.
     bytes: usize,
 }
@@ -52,7 +57,7 @@ fn rehash(slot: &Slot) -> u64 {
 
 impl Index {
     pub fn new() -> Self {
-        Self { parts: vec![HashTable::new()], items: 0, bytes: 0 }
+        Self { parts: vec![HashTable::new()], items: 0, divides_at: FIRST_DIVISION, bytes: 0 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -90,9 +95,17 @@ impl Index {
 
     /// The key must not be present.
     pub fn insert(&mut self, item: Item) {
-        let is_due = |(items, parts): &(usize, usize)| self.items >= *items && self.parts.len() < *parts;
-        if let Some((_, parts)) = DIVISIONS.into_iter().find(is_due) {
-            let divided = Self { parts: (0..parts).map(|_| HashTable::new()).collect(), items: 0, bytes: 0 };
+        if self.items >= self.divides_at {
+            let (parts, divides_at) = match self.parts.len() {
+                1 => (FEW, SECOND_DIVISION + item.hash().0 as usize % SECOND_DIVISION),
+                _ => (MANY, usize::MAX),
+            };
+            let divided = Self {
+                parts: (0..parts).map(|_| HashTable::new()).collect(),
+                items: 0,
+                divides_at,
+                bytes: 0,
+            };
             let slots = std::mem::replace(self, divided).parts.into_iter().flatten();
             slots.for_each(|slot| self.insert(slot.into_item()));
         }
@@ -118,5 +131,33 @@ impl Index {
         let result = change(part);
         (self.items, self.bytes) = (self.items + part.len(), self.bytes + part.allocation_size());
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Attributes, Memory};
+    use super::*;
+
+    #[test]
+    fn indexes_that_fill_evenly_divide_at_different_sizes() {
+        let (memory, mut random) = (Memory::new(0), fastrand::Rng::with_seed(6));
+        let mut size_at_division = || {
+            let mut index = Index::new();
+            while index.parts.len() < MANY {
+                index.insert(Item::new(
+                    &memory,
+                    IndexHash(random.u32(..)),
+                    b"",
+                    0,
+                    [b""; 2],
+                    Attributes::default(),
+                ));
+            }
+            index.items
+        };
+        let mut sizes: Vec<usize> = (0..20).map(|_| size_at_division()).collect();
+        sizes.sort_unstable();
+        assert!(sizes[0] + SECOND_DIVISION / 2 < sizes[19] && sizes[19] <= 2 * SECOND_DIVISION, "{sizes:?}");
     }
 }
