@@ -116,7 +116,6 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
                     seats.close_overdue();
                 }
                 Token::Tick => {
-                    seats.answer(&mut context);
                     is_armed = false;
                     for index in seats.ticking.drain(..) {
                         seats.all.get_mut(index).into_iter().for_each(|seat| seat.awaits_tick = false);
