@@ -16,7 +16,7 @@ use rustix::time::{
 
 use crate::load::Load;
 use crate::machine::undisturbed;
-use crate::report::{self, Estimate, median, name};
+use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
 use crate::throughput::{Meter, in_turn, start_filled};
@@ -83,11 +83,7 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
 fn print_row(setup: Setup, unix: bool, pairs: &[[[f64; 2]; 2]]) {
     let mut cells = vec![name(&setup), if unix { "Unix" } else { "TCP" }.into()];
     for quantile in 0..2 {
-        let [ours, theirs] = [0, 1].map(|side| median(pairs.iter().map(|pair| pair[side][quantile])));
-        cells.push(format!("{ours:.0} / {theirs:.0}"));
-        cells.push(
-            Estimate::of(pairs.iter().map(|[ours, theirs]| ours[quantile] / theirs[quantile])).to_string(),
-        );
+        report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[quantile])));
     }
     report::row(&cells);
 }

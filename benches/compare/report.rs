@@ -36,13 +36,13 @@ pub fn row(cells: &[String]) {
 }
 
 /// A median, with the values between which the true one lies 19 times in 20.
-pub struct Estimate {
-    pub median: f64,
+struct Estimate {
+    median: f64,
     interval: [f64; 2],
 }
 
 impl Estimate {
-    pub fn of(values: impl Iterator<Item = f64>) -> Self {
+    fn of(values: impl Iterator<Item = f64>) -> Self {
         let mut values: Vec<f64> = values.collect();
         values.sort_by(f64::total_cmp);
         // The count of values below the true median is binomial, with a deviation of half its root.
@@ -57,4 +57,12 @@ impl fmt::Display for Estimate {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:.2} ({:.2}-{:.2})", self.median, self.interval[0], self.interval[1])
     }
+}
+
+/// Adds a cell for the medians of ours and theirs, and one for the ratio within pairs, whose median it returns.
+pub fn push_comparison(cells: &mut Vec<String>, pairs: impl Iterator<Item = [f64; 2]> + Clone) -> f64 {
+    let [ours, theirs] = [0, 1].map(|side| median(pairs.clone().map(|pair| pair[side])));
+    let ratio = Estimate::of(pairs.map(|[ours, theirs]| ours / theirs));
+    cells.extend([format!("{ours:.0} / {theirs:.0}"), ratio.to_string()]);
+    ratio.median
 }

@@ -8,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::load::{self, Load};
 use crate::machine::{self, Cores};
-use crate::report::{self, Estimate, median, name};
+use crate::report::{self, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::workload::{Exchange, Items, Workload};
 use crate::{Result, chart, seconds};
@@ -227,16 +227,14 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
     type Figure = fn(&Sample) -> f64;
     let mut cells = vec![name(&row), name(&workload)];
     let rates: [Figure; 2] = [|run| run.keys_per_second, |run| run.keys_per_cpu_second];
-    let ratios = rates.map(|rate| Estimate::of(pairs.iter().map(|[ours, theirs]| rate(ours) / rate(theirs))));
-    for ((rate, ratio), target) in rates.into_iter().zip(&ratios).zip(row.targets(workload)) {
-        let [ours, theirs] = [0, 1].map(|side| median(pairs.iter().map(|pair| rate(&pair[side]))) / 1000.0);
-        cells.push(format!("{ours:.0} / {theirs:.0}"));
-        cells.push(ratio.to_string());
-        cells
-            .push(target.map_or("-".into(), |target| {
-                format!("{target} {}", report::verdict(ratio.median >= target))
-            }));
-    }
+    let targets = row.targets(workload);
+    let ratios = [0, 1].map(|column| {
+        let thousands = pairs.iter().map(|pair| pair.each_ref().map(|run| rates[column](run) / 1000.0));
+        let ratio = report::push_comparison(&mut cells, thousands);
+        let judged = |target| format!("{target} {}", report::verdict(ratio >= target));
+        cells.push(targets[column].map_or("-".into(), judged));
+        ratio
+    });
     let shares: [Figure; 4] = [
         |run| run.generator_share,
         |run| run.backends_share,
@@ -249,7 +247,7 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
         format!("{:.0} / {:.0}", 100.0 * ours / pairs.len() as f64, 100.0 * theirs / pairs.len() as f64)
     }));
     report::row(&cells);
-    ratios.map(|ratio| ratio.median)
+    ratios
 }
 
 /// Keeps one setup under load, for a profiler to attach to.
