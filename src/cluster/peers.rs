@@ -45,7 +45,7 @@ struct Idle {
     since: Moment,
 }
 
-/// Its connections belong to the runtime that first used them.
+/// Its connections belong to the thread that first used them.
 #[derive(Default)]
 pub struct Peers {
     idle: Mutex<BTreeMap<String, Vec<Idle>>>,

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -14,6 +14,7 @@ use tokio::net::{TcpStream, UnixStream};
 
 use super::Address;
 use super::files;
+use super::tasks::Polled;
 use super::tls::Secured;
 
 /// How long a connection is silent before the kernel checks that its peer still exists.
@@ -24,15 +25,16 @@ const PARTING: Duration = Duration::from_millis(250);
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
+    /// Either of those, on a worker thread.
+    Polled(Polled),
     Secured(Box<Secured<Stream>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
 
-/// A stream that belongs to no runtime, on its way to a worker thread.
+/// A stream that belongs to no thread, on its way to a worker thread.
 pub enum Detached {
-    Tcp(std::net::TcpStream),
-    Unix(std::os::unix::net::UnixStream),
+    Plain(OwnedFd),
     Secured(Box<Secured<Detached>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
@@ -43,6 +45,7 @@ macro_rules! each {
         match $stream {
             Stream::Tcp($inner) => $call,
             Stream::Unix($inner) => $call,
+            Stream::Polled($inner) => $call,
             Stream::Secured($inner) => $call,
             #[cfg(test)]
             Stream::Simulated($inner) => $call,
@@ -52,14 +55,15 @@ macro_rules! each {
 
 impl Stream {
     pub async fn connect(address: &str) -> io::Result<Self> {
-        match address.parse().map_err(io::Error::other)? {
+        let stream = match address.parse().map_err(io::Error::other)? {
             #[cfg(test)]
             Address::Tcp { host, port } if turmoil::in_simulation() => {
-                Ok(Self::Simulated(turmoil::net::TcpStream::connect((host, port)).await?))
+                Self::Simulated(turmoil::net::TcpStream::connect((host, port)).await?)
             }
-            Address::Tcp { host, port } => Self::tcp(TcpStream::connect((host, port)).await?),
-            Address::Unix(path) => Ok(Self::Unix(UnixStream::connect(path).await?)),
-        }
+            Address::Tcp { host, port } => Self::tcp(TcpStream::connect((host, port)).await?)?,
+            Address::Unix(path) => Self::Unix(UnixStream::connect(path).await?),
+        };
+        if Polled::is_possible() { stream.detach()?.attach() } else { Ok(stream) }
     }
 
     pub(super) fn tcp(stream: TcpStream) -> io::Result<Self> {
@@ -78,6 +82,7 @@ impl Stream {
                     .async_io(Interest::READABLE, || Ok(recv(&*stream, &mut byte, RecvFlags::PEEK)?.0))
                     .await?
             }
+            Self::Polled(stream) => poll_fn(|context| stream.poll_peek(context, &mut byte)).await?,
             Self::Secured(stream) => {
                 return poll_fn(|context| {
                     stream.poll_plaintext(context).map_ok(|text| text.first().copied())
@@ -92,10 +97,13 @@ impl Stream {
 
     /// Who is at the other end, for a log.
     pub fn peer(&self) -> String {
+        let name = |socket: SockRef<'_>| match socket.peer_addr() {
+            Ok(peer) => peer.as_socket().map_or_else(|| "local".to_owned(), |peer| peer.to_string()),
+            Err(_) => "gone".to_owned(),
+        };
         match self {
-            Self::Tcp(stream) => {
-                stream.peer_addr().map_or_else(|_| "gone".to_owned(), |peer| peer.to_string())
-            }
+            Self::Tcp(stream) => name(stream.into()),
+            Self::Polled(stream) => name(stream.into()),
             Self::Secured(stream) => stream.socket.peer(),
             _ => "local".to_owned(),
         }
@@ -106,6 +114,7 @@ impl Stream {
         match self {
             Self::Tcp(stream) => files::is_on_reserve(stream.as_raw_fd()),
             Self::Unix(stream) => files::is_on_reserve(stream.as_raw_fd()),
+            Self::Polled(stream) => files::is_on_reserve(stream.as_fd().as_raw_fd()),
             Self::Secured(stream) => stream.socket.is_on_reserve(),
             #[cfg(test)]
             Self::Simulated(_) => false,
@@ -125,8 +134,9 @@ impl Stream {
 
     pub fn detach(self) -> io::Result<Detached> {
         Ok(match self {
-            Self::Tcp(stream) => Detached::Tcp(stream.into_std()?),
-            Self::Unix(stream) => Detached::Unix(stream.into_std()?),
+            Self::Tcp(stream) => Detached::Plain(stream.into_std()?.into()),
+            Self::Unix(stream) => Detached::Plain(stream.into_std()?.into()),
+            Self::Polled(stream) => Detached::Plain(stream.into_socket()),
             Self::Secured(stream) => Detached::Secured(stream.move_socket(Self::detach)?),
             #[cfg(test)]
             Self::Simulated(stream) => Detached::Simulated(stream),
@@ -135,11 +145,14 @@ impl Stream {
 }
 
 impl Detached {
-    /// Registers the stream with the current thread's runtime.
+    /// Registers the stream with the current thread.
     pub fn attach(self) -> io::Result<Stream> {
         Ok(match self {
-            Self::Tcp(stream) => Stream::Tcp(TcpStream::from_std(stream)?),
-            Self::Unix(stream) => Stream::Unix(UnixStream::from_std(stream)?),
+            Self::Plain(socket) if Polled::is_possible() => Stream::Polled(Polled::new(socket)?),
+            Self::Plain(socket) if SockRef::from(&socket).local_addr()?.is_unix() => {
+                Stream::Unix(UnixStream::from_std(socket.into())?)
+            }
+            Self::Plain(socket) => Stream::Tcp(TcpStream::from_std(socket.into())?),
             Self::Secured(stream) => Stream::Secured(stream.move_socket(Self::attach)?),
             #[cfg(test)]
             Self::Simulated(stream) => Stream::Simulated(stream),

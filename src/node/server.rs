@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::task::coop::unconstrained;
 use tokio::time::timeout;
 
 use super::counters::Counters;
@@ -95,7 +94,7 @@ impl Node {
         for index in 0..workers.count() {
             let (door, arrivals) = mpsc::unbounded_channel();
             doors.push(door);
-            tasks.push(workers.spawn_on(index, unconstrained(worker::run(shared.clone(), index, arrivals))));
+            tasks.push(workers.spawn_on(index, worker::run(shared.clone(), index, arrivals)));
         }
         let (turn, links, inboxes) = Default::default();
         let door = Arc::new(Door {

@@ -34,7 +34,7 @@ pub struct Door {
 #[derive(Clone)]
 pub struct Crew {
     pub senders: Arc<[UnboundedSender<Arrival>]>,
-    pub runtimes: Workers,
+    pub threads: Workers,
 }
 
 /// What lies behind one door.
@@ -90,7 +90,7 @@ impl Hall {
     /// A stranger takes no client's place until it has passed the gate.
     async fn question(self: Arc<Self>, stream: Stream, gate: Gate, worker: usize) {
         let pass =
-            |stream| self.workers.runtimes.lend(stream, |stream| async move { gate.pass(stream).await });
+            |stream| self.workers.threads.lend(stream, |stream| async move { gate.pass(stream).await });
         if let Some(stream) = self.shared.admission.lobby.receive(stream, pass).await {
             self.admit(stream, worker).await;
         }

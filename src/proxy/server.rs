@@ -7,7 +7,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
-use tokio::task::coop::unconstrained;
 
 use super::counters::Counters;
 use super::door::{Arrival, Crew, Door, bind, set_mode};
@@ -84,9 +83,9 @@ impl Proxy {
         for index in 0..workers.count() {
             let (sender, arrivals) = mpsc::unbounded_channel();
             senders.push(sender);
-            tasks.push(workers.spawn_on(index, unconstrained(worker::run(shared.clone(), index, arrivals))));
+            tasks.push(workers.spawn_on(index, worker::run(shared.clone(), index, arrivals)));
         }
-        let workers = Crew { senders: senders.into(), runtimes: workers.clone() };
+        let workers = Crew { senders: senders.into(), threads: workers.clone() };
         let doors = ((0..).zip(listeners).zip(&shared.board.setup().config.listeners))
             .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
             .collect();
