@@ -273,7 +273,7 @@ impl Agent {
             let answer = answer
                 .map_err(|_| CallError::Unknown("no answer in time".to_owned()))?
                 .map_err(CallError::Refused)?;
-            return serde_json::from_value(answer).map_err(|error| CallError::Unknown(error.to_string()));
+            return serde_json::from_str(answer.get()).map_err(|error| CallError::Unknown(error.to_string()));
         }
         let hint = seat.hint.lock().clone();
         let addr = believed.filter(|_| seat.consensus.has_heard_lately()).or(hint).unwrap_or_else(|| {

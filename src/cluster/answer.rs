@@ -4,7 +4,6 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::agent::{Agent, RETRY, Seat};
@@ -13,7 +12,8 @@ use super::peers::CallError;
 use super::state::State;
 use super::status::{MapView, Outlook, Status, survey};
 use crate::net::handshake::{Hello, Refusal};
-use crate::net::{Stream, clock, message};
+use crate::net::message::{self, Encoded, encode};
+use crate::net::{Stream, clock};
 use crate::placement::ClusterId;
 
 /// Longer than callers keep a connection for reuse.
@@ -24,7 +24,7 @@ const LEADER_SEARCH: Duration = Duration::from_millis(2500);
 const ORDER_LIMIT: Duration = Duration::from_secs(8);
 const STATUS_LIMIT: Duration = Duration::from_millis(1500);
 
-type Answer = Result<Value, Failure>;
+type Answer = Result<Encoded, Failure>;
 
 impl Agent {
     /// Whether this node is the one that a caller wants.
@@ -68,24 +68,25 @@ impl Agent {
             })
         };
         match call {
-            Call::Introduce => Ok(json!(Introduction {
+            Call::Introduce => Ok(encode(&Introduction {
                 node: self.id,
                 addr: self.addr().to_owned(),
                 // Nodes that only know its name must not keep a dead cluster alive between them.
                 cluster: self.cluster().filter(|_| self.disk.has_log()),
-                clock: clock::now().0
+                clock: clock::now().0,
             })),
             Call::Raft(message) => Ok(own_seat()?.consensus.receive(message).await?),
-            Call::Report { with_buckets } => Ok(json!(self.own_report(with_buckets))),
-            Call::Chart { have, wait } => Ok(json!(self.chart(have, wait).await?)),
-            Call::Hot => Ok(json!(self.host.hot_keys())),
-            Call::Stats => Ok(json!(self.host.stats())),
-            Call::Flush { not_after, .. } if clock::now().0 > not_after => Ok(json!([])),
-            Call::Flush { buckets, delay, .. } => Ok(json!(
-                self.host
+            Call::Report { with_buckets } => Ok(encode(&self.own_report(with_buckets))),
+            Call::Chart { have, wait } => Ok(encode(&self.chart(have, wait).await?)),
+            Call::Hot => Ok(encode(&self.host.hot_keys())),
+            Call::Stats => Ok(encode(&self.host.stats())),
+            Call::Flush { not_after, .. } if clock::now().0 > not_after => Ok(encode(&[(); 0])),
+            Call::Flush { buckets, delay, .. } => Ok(encode(
+                &self
+                    .host
                     .flush(&buckets, delay)
                     .await
-                    .ok_or_else(|| "a backup did not confirm the flush".to_owned())?
+                    .ok_or_else(|| "a backup did not confirm the flush".to_owned())?,
             )),
             Call::Order { order: Order::Recover, .. } => self.refound(&*seat()?).await,
             Call::Order { order, forwarded: false } => self.forward(&*seat()?, order).await,
@@ -102,8 +103,8 @@ impl Agent {
         };
         let leader = seat.leader.lock().clone().ok_or_else(elsewhere)?;
         let answer = match call {
-            Call::Lease(request) => leader.grant(request).await.map(|grant| Ok(json!(grant))),
-            Call::Propose(change) => leader.accept(change).await.map(|verdict| Ok(json!(verdict))),
+            Call::Lease(request) => leader.grant(request).await.map(|grant| Ok(encode(&grant))),
+            Call::Propose(change) => leader.accept(change).await.map(|verdict| Ok(encode(&verdict))),
             Call::Order { order, .. } => leader.obey(order).await,
             _ => Ok(Err("this call is not for the leader".to_owned())),
         };
@@ -164,14 +165,14 @@ impl Agent {
             starting: Vec::new(),
         };
         Ok(if order == Order::Map {
-            json!(MapView::new(&state, &reports))
+            encode(&MapView::new(&state, &reports))
         } else {
-            json!(Status::new(&state, &outlook, &reports))
+            encode(&Status::new(&state, &outlook, &reports))
         })
     }
 
     async fn refound(&self, seat: &Seat) -> Answer {
-        let status: Status = serde_json::from_value(self.forward(seat, Order::Status).await?)
+        let status: Status = serde_json::from_str(self.forward(seat, Order::Status).await?.get())
             .map_err(|error| error.to_string())?;
         if status.quorum || self.lease.covers(clock::now()) {
             return Err("the cluster has a quorum, so there is nothing to recover from; \
@@ -189,6 +190,6 @@ impl Agent {
         timeout(ORDER_LIMIT, self.until(|state| state.cluster != seat.cluster))
             .await
             .map_err(|_| "the node did not recover in time".to_owned())?;
-        Ok(json!([]))
+        Ok(encode(&[(); 0]))
     }
 }

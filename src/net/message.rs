@@ -4,12 +4,20 @@ use std::io::{self, ErrorKind};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::{RawValue, to_raw_value};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Stream;
 
 /// Above the state of a cluster with 65,536 buckets, all of them moving.
 pub const MAX_MESSAGE: usize = 64 << 20;
+
+/// A message, or a part of one, as text. A `Value` takes many times the memory and the time.
+pub type Encoded = Box<RawValue>;
+
+pub fn encode(message: &impl Serialize) -> Encoded {
+    to_raw_value(message).expect("every key of a message's maps is a string or a number")
+}
 
 pub async fn send(stream: &mut Stream, message: &impl Serialize) -> io::Result<()> {
     let mut frame = vec![0; 4];

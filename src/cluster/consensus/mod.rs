@@ -16,7 +16,6 @@ use openraft::{
     SnapshotMeta, SnapshotPolicy, StoredMembership, Vote,
 };
 use parking_lot::Mutex;
-use serde_json::{Value, json};
 use storage::{Image, Machine};
 use tokio::sync::{RwLock, watch};
 use tokio::time::timeout;
@@ -28,6 +27,7 @@ use super::change::{Change, Proposal, Verdict};
 use super::peers::Peers;
 use super::{NodeId, State};
 use crate::net::clock::{self, Moment};
+use crate::net::message::{Encoded, encode};
 
 #[cfg(not(test))]
 type Runtime = openraft::TokioRuntime;
@@ -241,15 +241,15 @@ impl Consensus {
             .ok_or(NotLeading)
     }
 
-    pub async fn receive(&self, message: Message) -> Result<Value, String> {
+    pub async fn receive(&self, message: Message) -> Result<Encoded, String> {
         let (from_leader, answer) = match message {
             Message::Append(request) => {
                 let response = self.raft.append_entries(request).await.map_err(|error| error.to_string())?;
-                (!matches!(response, AppendEntriesResponse::HigherVote(_)), json!(response))
+                (!matches!(response, AppendEntriesResponse::HigherVote(_)), encode(&response))
             }
             Message::Vote(request) => {
                 let response = self.raft.vote(request).await.map_err(|error| error.to_string())?;
-                (response.vote_granted, json!(response))
+                (response.vote_granted, encode(&response))
             }
             Message::Snapshot(vote, image) => {
                 let response = self
@@ -257,12 +257,12 @@ impl Consensus {
                     .install_full_snapshot(vote, image.into())
                     .await
                     .map_err(|error| error.to_string())?;
-                (response.vote == vote, json!(response))
+                (response.vote == vote, encode(&response))
             }
-            Message::Canvass(last) => (false, json!(self.would_vote_for(last))),
+            Message::Canvass(last) => (false, encode(&self.would_vote_for(last))),
             Message::Campaign => {
                 self.succeed().await;
-                (true, Value::Null)
+                (true, encode(&()))
             }
         };
         if from_leader {

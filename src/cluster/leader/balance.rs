@@ -18,8 +18,8 @@ use crate::placement::Bucket;
 
 /// At least this many buckets move at once, and at most a sixteenth of them.
 const LEAST_WINDOW: usize = 32;
-/// Larger clusters are planned on another thread, to keep heartbeats on time.
-const PLANNED_INLINE: usize = 1024;
+/// More buckets are planned on another thread, to keep heartbeats on time. These take a few milliseconds.
+const PLANNED_INLINE: usize = 4096;
 const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
 const LOPSIDED_FOR: Duration = Duration::from_secs(60);
 

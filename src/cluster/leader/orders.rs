@@ -1,7 +1,5 @@
 //! Takes an operator's orders. Each returns once it is committed; the operator's side waits for its effect.
 
-use serde_json::{Value, json};
-
 use super::balance::{Plan, loads};
 use super::{Leader, voters};
 use crate::cluster::call::Order;
@@ -9,6 +7,7 @@ use crate::cluster::change::Change;
 use crate::cluster::consensus::NotLeading;
 use crate::cluster::state::{NodeId, State};
 use crate::cluster::status::{MapView, Outlook, PlannedStep, Status, survey};
+use crate::net::message::{Encoded, encode};
 use crate::placement::Bucket;
 
 fn named(state: &State, addr: &str) -> Result<NodeId, String> {
@@ -31,7 +30,7 @@ fn steps(state: &State, plan: &Plan) -> Vec<PlannedStep> {
 }
 
 impl Leader {
-    pub async fn obey(&self, order: Order) -> Result<Result<Value, String>, NotLeading> {
+    pub async fn obey(&self, order: Order) -> Result<Result<Encoded, String>, NotLeading> {
         self.quorum.confirm().await?;
         let (change, answer) = match self.consider(order).await {
             Ok((Some(change), answer)) => (change, answer),
@@ -44,17 +43,17 @@ impl Leader {
         Ok(verdict.map(|()| answer))
     }
 
-    async fn consider(&self, order: Order) -> Result<(Option<Change>, Value), String> {
+    async fn consider(&self, order: Order) -> Result<(Option<Change>, Encoded), String> {
         let state = self.consensus.state();
         let split = |buckets: Vec<Bucket>| {
             let steps: Vec<PlannedStep> =
                 buckets.iter().map(|&bucket| PlannedStep::Split { bucket }).collect();
-            Ok((Some(Change::Split(buckets)), json!(steps)))
+            Ok((Some(Change::Split(buckets)), encode(&steps)))
         };
         let change = match order {
-            Order::Status => return Ok((None, json!(self.status().await))),
+            Order::Status => return Ok((None, encode(&self.status().await))),
             Order::Map => {
-                return Ok((None, json!(MapView::new(&state, &survey(&self.peers, &state, true).await))));
+                return Ok((None, encode(&MapView::new(&state, &survey(&self.peers, &state, true).await))));
             }
             Order::Split(bucket) => return split(vec![bucket]),
             Order::SplitNode(addr) => {
@@ -75,7 +74,7 @@ impl Leader {
                 let loads = loads(&state, &survey(&self.peers, &state, true).await);
                 let loads = loads
                     .ok_or("not every bucket could be measured; try again when the cluster has settled")?;
-                let answer = json!(steps(&state, &Plan::make(state.clone(), Some(loads.clone())).await));
+                let answer = encode(&steps(&state, &Plan::make(state.clone(), Some(loads.clone())).await));
                 return Ok(((!dry_run).then(|| Change::Weigh(loads.into_iter().collect())), answer));
             }
             Order::Move { bucket, node } => Change::Move { bucket, node: named(&state, &node)? },
@@ -85,7 +84,7 @@ impl Leader {
             Order::Forget(node) => Change::Remove(named(&state, &node)?),
             Order::Recover => return Err("the cluster has a quorum".to_owned()),
         };
-        Ok((Some(change), json!([])))
+        Ok((Some(change), encode(&[(); 0])))
     }
 
     async fn status(&self) -> Status {
