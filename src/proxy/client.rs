@@ -13,6 +13,7 @@ use super::request::{END, Request, Shape, Stage};
 use super::router::Entrance;
 use super::window::Window;
 use super::worker::Core;
+use crate::net::clock::Moment;
 use crate::net::{Connection, Vigil};
 use crate::protocol::link::Status;
 use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
@@ -56,6 +57,8 @@ pub struct Client {
     get_has_failed: bool,
     /// Where in the bytes for this client the last whole reply ends.
     whole_until: u64,
+    /// When the oldest key was taken that the start of a reply has been held for.
+    held_since: Moment,
 }
 
 /// How a request came to have no answer.
@@ -91,6 +94,7 @@ impl Client {
             vigil: Vigil::default(),
             get_has_failed: false,
             whole_until: 0,
+            held_since: Moment::NEVER,
         }
     }
 
@@ -180,8 +184,10 @@ impl Client {
 
     /// The start of a `get`'s reply is of no use to a client, and writing it would cost both a system call.
     #[inline]
-    fn awaits_rest_of_get(&self, core: &Core) -> bool {
-        self.has_start_of_get() && core.now - core.requests[self.first].started < LONGEST_HELD
+    fn awaits_rest_of_get(&mut self, core: &Core) -> bool {
+        let since = self.has_start_of_get().then(|| self.held_since.min(core.requests[self.first].started));
+        self.held_since = since.filter(|since| core.now - *since < LONGEST_HELD).unwrap_or(Moment::NEVER);
+        self.held_since != Moment::NEVER
     }
 
     /// Whether its output is just a little of the reply to a `get` that is under way.

@@ -13,6 +13,8 @@ pub enum Conduct {
     Dead,
     /// Reads requests and answers none.
     Silent,
+    /// Takes a millisecond over each request.
+    Slow,
     /// Closes in the middle of each value.
     CutsValues,
     /// Closes after storing, without a reply.
@@ -141,6 +143,9 @@ fn serve(mut stream: &TcpStream, state: &Mutex<State>) -> io::Result<()> {
             _ => "ERROR\r\n".to_owned(),
         };
         drop(state);
+        if conduct == Conduct::Slow {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
         for (key, value) in blocks {
             let block = format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len());
             if conduct == Conduct::CutsValues {

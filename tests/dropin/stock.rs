@@ -85,6 +85,16 @@ fn hits_reach_the_client_though_the_rest_of_their_get_never_comes() {
 }
 
 #[test]
+fn an_early_hit_does_not_wait_for_a_long_run_of_prompt_misses() {
+    let (mock, _proxy, mut client) = over_a_silent_server();
+    mock.state().items.insert("hit".to_owned(), "1".into());
+    mock.state().conduct = Conduct::Slow;
+    client.send(format!("get hit {}last\r\n", "miss ".repeat(500_000)));
+    assert_eq!([(); 2].map(|()| client.line()), ["VALUE hit 0 1", "1"]);
+    assert!(!mock.take_lines().iter().any(|line| line.ends_with("last")));
+}
+
+#[test]
 fn a_pipeline_or_a_multi_get_leaves_as_one_get() {
     let mock = Mock::start();
     let proxy = Configured::over(&[&mock.address], "");
