@@ -16,14 +16,13 @@ use tokio::time::timeout;
 use super::{Port, Problem, Role};
 use crate::cluster::call::Order;
 use crate::cluster::status::{MapView, Status};
-use crate::cluster::{Location, Operator, Outcome};
+use crate::cluster::{Location, Operator, Outcome, check_weight};
 use crate::hot::HotKeys;
 use crate::placement::Bucket;
-use crate::protocol::MAX_KEY;
+use crate::protocol::check_key_length;
 
 const MAX_BODY: usize = 4 << 10;
 const BODY_LIMIT: Duration = Duration::from_secs(5);
-const MAX_WEIGHT: f64 = 1e6;
 
 type Answer<T> = Result<Json<T>, Problem>;
 
@@ -116,9 +115,7 @@ async fn map(State(port): State<Arc<Port>>) -> Answer<MapView> {
 
 async fn locate(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer<Location> {
     let key = parameter(query, "key")?.ok_or_else(|| bad("name the key, as in /api/locate?key=KEY"))?;
-    if !(1..=MAX_KEY).contains(&key.len()) {
-        return Err(bad(format!("a key is 1 to {MAX_KEY} bytes long, not {}", key.len())));
-    }
+    check_key_length(&key).map_err(bad)?;
     operator(&port)?.locate(&key).await.map(Json).map_err(unavailable)
 }
 
@@ -172,10 +169,7 @@ async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
         Verb::Split { bucket: Some(bucket), node: None } => Order::Split(bucket),
         Verb::Split { bucket: None, node: Some(node) } => Order::SplitNode(node),
         Verb::Split { .. } => return Err(bad(r#"give either "bucket" or "node""#)),
-        Verb::Weight { node, weight } if (0.0..=MAX_WEIGHT).contains(&weight) => {
-            Order::Weight { node, weight }
-        }
-        Verb::Weight { .. } => return Err(bad(format!("a weight is a number from 0 to {MAX_WEIGHT}"))),
+        Verb::Weight { node, weight } => Order::Weight { node, weight: check_weight(weight).map_err(bad)? },
         Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
         Verb::Drain { node } => Order::Drain(node),
         Verb::Forget { node } => Order::Forget(node),

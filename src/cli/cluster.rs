@@ -15,7 +15,7 @@ use crate::cluster::status::Status;
 use crate::hot::MAX_REPORTED;
 use crate::net::security::Security;
 use crate::placement::Bucket;
-use crate::protocol::MAX_KEY;
+use crate::protocol::check_key_length;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -124,10 +124,10 @@ async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
     let order = match verb {
         Verb::Status => return show(&operator.status().await?, json, tables::status),
         Verb::Map => return show(&operator.map().await?, json, tables::map),
-        Verb::Locate { key } if !(1..=MAX_KEY).contains(&key.len()) => {
-            return Err(format!("a key is 1 to {MAX_KEY} bytes long, not {}", key.len()).into());
+        Verb::Locate { key } => {
+            check_key_length(key.as_bytes())?;
+            return show(&operator.locate(key.as_bytes()).await?, json, tables::location);
         }
-        Verb::Locate { key } => return show(&operator.locate(key.as_bytes()).await?, json, tables::location),
         Verb::Hot { top } => {
             let mut hot = operator.hot().await?;
             hot.keys.truncate(top.into());

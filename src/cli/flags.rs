@@ -83,11 +83,8 @@ pub fn node_addr(text: &str) -> Result<String, String> {
     tcp(text).map(|address| address.to_string())
 }
 
-pub fn weight(text: &str) -> Result<f64, String> {
-    text.parse()
-        .ok()
-        .filter(|weight| (0.0..=1e6).contains(weight))
-        .ok_or_else(|| "a weight is a number from 0 to 1000000".to_owned())
+pub fn weight(text: &str) -> Result<f64, &'static str> {
+    cluster::check_weight(text.parse().unwrap_or(f64::NAN))
 }
 
 fn timeout(text: &str) -> Result<Duration, String> {

@@ -90,6 +90,10 @@ pub enum Progress {
 /// Why a change was refused, in words for an operator.
 pub type Verdict = Result<(), String>;
 
+pub fn check_weight(weight: f64) -> Result<f64, &'static str> {
+    if (0.0..=1e6).contains(&weight) { Ok(weight) } else { Err("a weight is a number from 0 to 1000000") }
+}
+
 fn require(condition: bool, reason: impl FnOnce() -> String) -> Verdict {
     if condition { Ok(()) } else { Err(reason()) }
 }
@@ -167,9 +171,7 @@ impl State {
             Change::Unpin(Some(bucket)) => self.known(*bucket).map(|_| ()),
             Change::Weight { node, weight } => {
                 self.member(*node)?;
-                require((0.0..=1e6).contains(weight), || {
-                    format!("a weight is a number from 0 to 1000000, not {weight}")
-                })?;
+                check_weight(*weight).map_err(|rule| format!("{rule}, not {weight}"))?;
                 if *weight == 0.0 { self.check_another_can_hold(*node) } else { Ok(()) }
             }
             Change::Drain(node) => self.member(*node).and_then(|_| self.check_another_can_hold(*node)),

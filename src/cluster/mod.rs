@@ -18,7 +18,7 @@ mod stopping;
 mod transitions;
 
 pub use agent::{Agent, Ending, Host, Settings};
-pub use change::Progress;
+pub use change::{Progress, check_weight};
 pub use consensus::Disk;
 pub use lease::Lease;
 pub use operator::{Location, Operator, Outcome};

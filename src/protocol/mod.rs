@@ -23,3 +23,11 @@ pub use request::{Command, Effect, Event, Fetch, Operation, Store, StoreMode, Ve
 pub const MAX_KEY: usize = 250;
 /// The most that `--max-item-size` can be, which bounds every frame between processes.
 pub const LARGEST_ITEM: usize = 128 << 20;
+
+/// For a key that an operator names.
+pub fn check_key_length(key: &[u8]) -> Result<(), String> {
+    match key.len() {
+        1..=MAX_KEY => Ok(()),
+        length => Err(format!("a key is 1 to {MAX_KEY} bytes long, not {length}")),
+    }
+}
