@@ -142,7 +142,8 @@ impl Shared {
 
     /// Refreshes what eviction steers by, and more often while memory is filling.
     fn weigh_sides(&self, is_due: bool) {
-        if is_due || self.layout.load().held.len() <= 1024 {
+        let is_filling = self.memory.used() > self.memory.limit() / 4;
+        if is_due || (is_filling && self.layout.load().held.len() <= 1024) {
             let census = self.census();
             let density = |side: usize| census.bytes[side] as f64 / census.share[side].max(f64::MIN_POSITIVE);
             // The margin keeps chance from counting when there are few items.

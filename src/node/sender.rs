@@ -94,7 +94,7 @@ impl Sender {
                 }
                 self.unconfirmed.extend(self.arrivals.drain(..));
                 self.time_lag();
-                while ticks.poll_tick(context).is_ready() {
+                while !self.unconfirmed.is_empty() && ticks.poll_tick(context).is_ready() {
                     if self.is_stalled() && wire.is_some() {
                         return Poll::Ready(true);
                     }
@@ -138,8 +138,8 @@ impl Sender {
     /// Counts a tick, and says whether to try a new connection. A node without a lease may be the one
     /// that is cut off, so it never asks for its backup's removal.
     fn is_stalled(&mut self) -> bool {
-        self.stuck = if self.unconfirmed.is_empty() { 0 } else { self.stuck + 1 };
-        let is_stalled = self.stuck > 0 && self.stuck.is_multiple_of(TICKS_TO_RECONNECT);
+        self.stuck += 1;
+        let is_stalled = self.stuck.is_multiple_of(TICKS_TO_RECONNECT);
         if !self.node.lease.covers(clock::now()) {
             self.stuck %= TICKS_TO_RECONNECT;
         } else if self.stuck >= TICKS_TO_GIVE_UP && self.stuck.is_multiple_of(5) {

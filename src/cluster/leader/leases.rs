@@ -100,6 +100,14 @@ impl Vigils {
         self.0.get(&node).filter(|vigil| vigil.since == member.since)
     }
 
+    /// Whether no lease is anywhere near running out.
+    fn have_all_renewed(&self, state: &State) -> bool {
+        state.members.iter().filter(|(_, member)| member.up).all(|(id, member)| {
+            let heard = self.of(*id, member).and_then(|vigil| vigil.heard);
+            heard.is_some_and(|heard| heard.elapsed() < 2 * RENEWAL)
+        })
+    }
+
     /// Whether a member that is down is asking to come up.
     pub fn is_starting(&self, node: NodeId, member: &Member) -> bool {
         let heard = self.of(node, member).and_then(|vigil| vigil.heard);
@@ -207,7 +215,8 @@ impl Leader {
 
     pub(super) async fn detect_failures(&self) -> Infallible {
         loop {
-            sleep(CHECK).await;
+            let is_calm = self.vigils.lock().have_all_renewed(&self.consensus.state());
+            sleep(if is_calm { RENEWAL } else { CHECK }).await;
             if !self.is_reached() {
                 self.make_way().await;
             } else if let Some(change) = self.judge() {
