@@ -2,6 +2,8 @@
 //!
 //! Requests fall due on a fixed schedule and are timed from then, so a stall counts against every request
 //! that it holds up. The generator's own wake-up is in each figure; the relay's row shows that floor.
+//! The side that is not being measured is paused, or its background work would be in the other's tail.
+//! Sides strictly alternate, since two runs in a row would be a pause long enough for an election.
 
 use std::collections::VecDeque;
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -16,10 +18,11 @@ use rustix::time::{
 
 use crate::load::Load;
 use crate::machine::undisturbed;
+use crate::pairs::{in_turn, restarting};
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
-use crate::throughput::{Meter, in_turn, start_filled};
+use crate::throughput::{Meter, start_filled};
 use crate::workload::{Exchange, Items, Workload};
 use crate::{Result, seconds};
 
@@ -39,8 +42,11 @@ pub struct Options {
     rounds: NonZeroUsize,
 }
 
-/// Both sides are started afresh this often.
 const ROUNDS_A_START: usize = 20;
+/// A side that was paused has this long to catch up on its timers.
+const SETTLING: Duration = Duration::from_millis(20);
+/// And a random part of this, which is how often nodes renew their leases: a run gets its fair share of that.
+const LONGEST_CYCLE: Duration = Duration::from_millis(200);
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let items = Items::new(Workload::Single.shape());
@@ -67,13 +73,17 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
             };
             let mut pairs = Vec::new();
-            for first in (0..options.rounds.get()).step_by(ROUNDS_A_START) {
-                let sides = in_turn(first / ROUNDS_A_START, start)?;
-                let run = |side: usize| open_loop(&sides[side], &items, &script, rate, options.seconds);
-                for round in first..options.rounds.get().min(first + ROUNDS_A_START) {
-                    pairs.push(undisturbed(|| in_turn(round, run))?);
+            restarting(options.rounds.get(), ROUNDS_A_START, start, |sides, rounds| {
+                let run = |side: usize| {
+                    let _paused = sides[1 - side].pause()?;
+                    std::thread::sleep(SETTLING + LONGEST_CYCLE.mul_f64(fastrand::f64()));
+                    open_loop(&sides[side], &items, &script, rate, options.seconds)
+                };
+                for _ in rounds {
+                    pairs.push(undisturbed(|| in_turn(0, run))?);
                 }
-            }
+                Ok(())
+            })?;
             print_row(setup, unix, &pairs);
         }
     }

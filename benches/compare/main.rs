@@ -13,6 +13,7 @@ mod machine;
 mod memory;
 mod moves;
 mod overhead;
+mod pairs;
 mod process;
 mod relay;
 mod report;

@@ -9,7 +9,8 @@ use hashmask::internals::placement::KeyHash;
 use crate::Result;
 use crate::client::Client;
 use crate::cluster::Cluster;
-use crate::report::{self, median, millis};
+use crate::pairs::in_turn;
+use crate::report::{self, millis};
 use crate::setup::Launcher;
 use crate::socket::Address;
 use crate::timed::{fill, under_load};
@@ -17,6 +18,7 @@ use crate::workload::{KEY_BYTES, key};
 
 const VALUE_BYTES: usize = 1024;
 const UNTHROTTLED: &str = "--backups 0 --move-rate 0";
+const MOVES: usize = 60;
 const PAUSES: &str = "node_handover_pause_seconds";
 
 #[derive(clap::Args)]
@@ -70,28 +72,31 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     one_bucket(launcher, options.items)
 }
 
-/// Moves the same bucket back and forth, first with the other buckets empty and then with them full.
+/// Moves the same bucket back and forth in two clusters: one whose other buckets are full, and one where they are empty.
 fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
-    let cluster = Cluster::start(launcher, 2, UNTHROTTLED)?;
-    let ((_proxy, address), nodes) = (cluster.proxy()?, cluster.addresses());
-    let mut client = Client::connect(&address)?;
     let is_in_bucket = |key: &String| KeyHash::of(key.as_bytes()).slot(256) == 9;
     let keys: Vec<String> = (0..items).map(|number| key(number, KEY_BYTES)).filter(is_in_bucket).collect();
     let probe = keys.first().ok_or("too few items")?;
-    for key in &keys {
-        client.queue_set(key, VALUE_BYTES);
-        client.stored()?;
-    }
-    let time_moves = || -> Result<String> {
-        let time = |node: &SocketAddr| time_move(&cluster, *node, probe);
-        // The first may find the bucket there already.
-        let times = nodes.iter().cycle().take(22).map(time).collect::<Result<Vec<_>>>()?;
-        Ok(millis(median(times.into_iter().skip(1)) as u64))
+    let clusters = in_turn(0, |side| {
+        let cluster = Cluster::start(launcher, 2, UNTHROTTLED)?;
+        let (_proxy, address) = cluster.proxy()?;
+        fill(&address, [items, 0][side], VALUE_BYTES)?;
+        let mut client = Client::connect(&address)?;
+        for key in &keys {
+            client.queue_set(key, VALUE_BYTES);
+            client.stored()?;
+        }
+        Ok(cluster)
+    })?;
+    let pair = |round: usize| {
+        let time = |side: usize| time_move(&clusters[side], clusters[side].addresses()[round % 2], probe);
+        Ok(in_turn(round / 2, time)?.map(|micros| micros / 1000.0))
     };
-    let alone = time_moves()?;
-    fill(&address, items, VALUE_BYTES)?;
-    report::header(&["`cluster move` of one bucket, others empty", "others full"]);
-    report::row(&[alone, time_moves()?]);
+    // The first may find the bucket there already.
+    let (pairs, mut cells) = ((0..=MOVES).map(pair).collect::<Result<Vec<_>>>()?, Vec::new());
+    report::push_comparison(&mut cells, pairs.into_iter().skip(1));
+    report::header(&["ms to move one bucket, others full / empty", "ratio (95% interval)"]);
+    report::row(&cells);
     Ok(())
 }
 

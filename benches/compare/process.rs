@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::Result;
@@ -18,6 +19,15 @@ pub struct Process {
     pub name: &'static str,
     child: Child,
     directory: TempDir,
+}
+
+/// Its process goes on when it is dropped.
+pub struct Paused<'a>(&'a Process);
+
+impl Drop for Paused<'_> {
+    fn drop(&mut self) {
+        let _ = kill_process(Pid::from_child(&self.0.child), Signal::CONT);
+    }
 }
 
 impl Process {
@@ -42,6 +52,11 @@ impl Process {
 
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    pub fn pause(&self) -> Result<Paused<'_>> {
+        kill_process(Pid::from_child(&self.child), Signal::STOP)?;
+        Ok(Paused(self))
     }
 
     pub fn file(&self, name: &str) -> PathBuf {

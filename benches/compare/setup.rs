@@ -9,7 +9,7 @@ use clap::ValueEnum;
 use crate::Result;
 use crate::cluster::Cluster;
 use crate::machine::Cores;
-use crate::process::Process;
+use crate::process::{Paused, Process};
 use crate::socket::Address;
 
 const ANY_PORT: &str = "127.0.0.1:0";
@@ -66,6 +66,12 @@ pub struct Running {
     pub address: Address,
     pub measured: Process,
     pub backends: Vec<Process>,
+}
+
+impl Running {
+    pub fn pause(&self) -> Result<Vec<Paused<'_>>> {
+        self.backends.iter().chain([&self.measured]).map(Process::pause).collect()
+    }
 }
 
 impl Launcher<'_> {

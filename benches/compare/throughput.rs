@@ -8,6 +8,7 @@ use clap::ValueEnum;
 
 use crate::load::{self, Load};
 use crate::machine::{self, Cores};
+use crate::pairs::{in_turn, restarting};
 use crate::report::{self, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::workload::{Exchange, Items, Workload};
@@ -18,7 +19,6 @@ const WARM_UP: Duration = Duration::from_millis(200);
 const REWARMING: Duration = Duration::from_millis(25);
 /// Pairs of runs that are made between two looks at whether the host disturbed them.
 const PAIRS_A_ROUND: usize = 4;
-/// Both sides are started afresh this often, since a process can be lucky in where its memory lies.
 const ROUNDS_A_START: usize = 2;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -198,28 +198,19 @@ fn alternate(
 ) -> Result<Vec<[Sample; 2]>> {
     let items = Items::new(workload.shape());
     let script = items.script();
-    let (mut pairs, mut rounds_left) = (Vec::new(), options.rounds.get());
-    while rounds_left > 0 {
-        let start = |side: usize| start_filled(launcher, row.setups()[side], &items);
-        let [ours, theirs] = in_turn(rounds_left / ROUNDS_A_START, start)?;
+    let (mut pairs, start) = (Vec::new(), |side: usize| start_filled(launcher, row.setups()[side], &items));
+    restarting(options.rounds.get(), ROUNDS_A_START, start, |[ours, theirs], rounds| {
         let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
-        let mut meters = [connect(&ours)?, connect(&theirs)?];
-        for _ in 0..rounds_left.min(ROUNDS_A_START) {
+        let mut meters = [connect(ours)?, connect(theirs)?];
+        for _ in rounds {
             let mut pair = |number| in_turn(number, |side| meters[side].sample(options.seconds));
             pairs.extend(machine::undisturbed(|| {
                 (0..PAIRS_A_ROUND).map(&mut pair).collect::<Result<Vec<_>>>()
             })?);
-            rounds_left -= 1;
         }
-    }
+        Ok(())
+    })?;
     Ok(pairs)
-}
-
-/// Each side goes first in turn, so that a drift in the machine's speed favours neither.
-pub fn in_turn<T>(turn: usize, mut work: impl FnMut(usize) -> Result<T>) -> Result<[T; 2]> {
-    let mut both = [work(turn % 2)?, work(1 - turn % 2)?];
-    both.rotate_left(turn % 2);
-    Ok(both)
 }
 
 /// Returns the two median ratios.
