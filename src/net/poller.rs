@@ -50,9 +50,10 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         Arc::new(Bell { token, ready: self.0.clone() }).into()
     }
 
-    /// Waits for tokens, and returns each once, in order. The runtime always gets a turn first, so that
-    /// a busy worker still hears of new input and starves no other task.
-    pub async fn wait(&self, tokens: &mut Vec<T>) {
+    /// Waits for tokens, and returns each once, in order. The sockets always get a turn first, so that
+    /// a busy worker still hears of new input and starves no other task. They get another after a token that
+    /// `is_deadline`, which comes from another thread: what has arrived by then must not be found overdue.
+    pub async fn wait(&self, tokens: &mut Vec<T>, is_deadline: impl Fn(&T) -> bool) {
         tokens.clear();
         if !self.0.lock().tokens.is_empty() {
             tokio::task::yield_now().await;
@@ -67,6 +68,10 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
             Poll::Ready(())
         })
         .await;
+        if tokens.iter().any(is_deadline) {
+            tokio::task::yield_now().await;
+            tokens.append(&mut self.0.lock().tokens);
+        }
         tokens.sort_unstable();
         tokens.dedup();
     }

@@ -138,7 +138,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
             weighed = clock::now();
             seats.shed(&context);
         }
-        poller.wait(&mut tokens).await;
+        poller.wait(&mut tokens, |token| *token == Token::Vigil).await;
     }
 }
 

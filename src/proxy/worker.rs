@@ -140,7 +140,7 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
                 alarm.wake_by_ref();
             }
         }
-        poller.wait(&mut tokens).await;
+        poller.wait(&mut tokens, |token| *token >= Token::Vigil).await;
     }
 }
 

@@ -24,6 +24,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::net::Slab;
 
 const EVENTS: usize = 1024;
+/// After this many reads that did not empty a socket, its reader yields. A peer could otherwise keep a thread
+/// for as long as it keeps sending.
+const LONGEST_STREAK: u8 = 64;
 const ALARM: Token = Token(usize::MAX);
 
 thread_local! {
@@ -48,6 +51,7 @@ struct Source {
     writing: Half,
     /// The end of the stream comes after a short read, and has no event of its own if it came with the data.
     may_have_ended: bool,
+    streak: u8,
 }
 
 #[derive(Default)]
@@ -150,8 +154,13 @@ impl Polled {
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
         let sources = CURRENT.with(|current| current.get().cloned()).ok_or(io::ErrorKind::Unsupported)?;
         let (fd, (reading, writing)) = (socket.as_raw_fd(), Default::default());
-        let index =
-            sources.all.lock().insert_with(|_| Source { fd, reading, writing, may_have_ended: false });
+        let index = sources.all.lock().insert_with(|_| Source {
+            fd,
+            reading,
+            writing,
+            may_have_ended: false,
+            streak: 0,
+        });
         let registration = Registration { sources, index };
         registration.sources.registry.register(
             &mut SourceFd(&fd),
@@ -186,13 +195,18 @@ impl Polled {
         flags: RecvFlags,
     ) -> Poll<io::Result<&'a [u8]>> {
         self.with_source(|source| {
+            let streak = std::mem::take(&mut source.streak);
             if source.reading.is_blocked {
                 return source.reading.wait(context);
+            } else if streak == LONGEST_STREAK {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
             }
             match recv(&self.socket, room, flags) {
                 Err(Errno::AGAIN) => source.reading.wait(context),
                 Err(error) => Poll::Ready(Err(error.into())),
                 Ok(((received, unused), _)) => {
+                    source.streak = streak + 1;
                     source.reading.is_blocked =
                         !(received.is_empty() || unused.is_empty() || source.may_have_ended);
                     Poll::Ready(Ok(&*received))

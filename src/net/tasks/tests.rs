@@ -3,7 +3,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use socket2::Socket;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -11,7 +11,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::yield_now;
 
 use super::*;
-use crate::net::Detached;
+use crate::net::{Buffers, Connection, Detached, Poller};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -65,31 +65,83 @@ fn no_wake_between_threads_is_lost() {
 #[test]
 fn tasks_that_never_rest_do_not_keep_input_waiting() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
-    let bells = Arc::new([Notify::new(), Notify::new()]);
+    let (bells, give_up) = (Arc::new([Notify::new(), Notify::new()]), Instant::now() + 2 * PATIENCE);
     for side in 0..2 {
         let bells = bells.clone();
-        start::<()>(&workers, async move {
-            loop {
+        start(&workers, async move {
+            while Instant::now() < give_up {
                 bells[1 - side].notify_one();
                 bells[side].notified().await;
             }
         });
     }
-    start::<()>(&workers, async {
-        loop {
+    start(&workers, async move {
+        while Instant::now() < give_up {
             yield_now().await;
         }
     });
     for (near, mut far) in pairs() {
         let heard = start(&workers, async move {
-            let mut stream = near.attach().unwrap();
-            stream.write_u8(1).await.unwrap();
-            stream.read_u8().await.unwrap()
+            let (mut stream, mut room, mut heard) = (near.attach().unwrap(), [0; 9], Vec::new());
+            // Each read is short, and begins before there is anything to read.
+            for byte in 1..=3 {
+                let (count, ()) =
+                    tokio::join!(biased; stream.read(&mut room), async { far.write_all(&[byte]).unwrap() });
+                heard.extend_from_slice(&room[..count.unwrap()]);
+            }
+            heard
         });
-        far.read_exact(&mut [0]).unwrap();
-        far.write_all(&[7]).unwrap();
-        assert_eq!(heard.recv_timeout(PATIENCE), Ok(7));
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), [1, 2, 3]);
     }
+}
+
+#[test]
+fn a_reader_that_always_finds_more_lets_others_run() {
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
+    let ([_, (near, mut far)], others) = (pairs(), workers.clone());
+    far.write_all(&[0; 1000]).unwrap();
+    let has_other_run = start(&workers, async move {
+        let (mut stream, other) = (near.attach().unwrap(), start(&others, async {}));
+        for _ in 0..1000 {
+            stream.read_u8().await.unwrap();
+        }
+        other.try_recv().is_ok()
+    });
+    assert_eq!(has_other_run.recv_timeout(PATIENCE), Ok(true));
+}
+
+#[test]
+fn a_deadline_is_reported_with_the_input_that_came_before_it() {
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
+    let ([_, (near, mut far)], others) = (pairs(), workers.clone());
+    let reported = start(&workers, async move {
+        let (poller, mut tokens) = (Poller::default(), Vec::new());
+        let mut connection = Connection::new(near.attach().unwrap(), poller.waker("input"));
+        assert_eq!(connection.read(&mut Buffers::default(), 0), 0);
+        let alarm = poller.waker("timer");
+        start(&others, async move {
+            far.write_all(&[0]).unwrap();
+            alarm.wake();
+        });
+        poller.wait(&mut tokens, |token| *token == "timer").await;
+        tokens
+    });
+    assert_eq!(reported.recv_timeout(PATIENCE).unwrap(), ["input", "timer"]);
+}
+
+#[test]
+fn a_task_that_is_cancelled_while_it_runs_is_not_polled_again() {
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
+    let ((give, given), (note, notes)) = (oneshot::channel::<Task>(), channel());
+    let task = workers.spawn(async move {
+        drop(given.await);
+        note.send("cancelled").unwrap();
+        yield_now().await;
+        note.send("polled again").unwrap();
+    });
+    assert!(give.send(task).is_ok());
+    assert_eq!(notes.recv_timeout(PATIENCE), Ok("cancelled"));
+    assert_eq!(notes.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
 }
 
 #[test]
@@ -196,7 +248,7 @@ async fn a_stream_that_was_lent_comes_back_with_what_was_not_read() {
         let take_one = |mut stream: Stream| async move {
             (matches!(stream, Stream::Polled(_)) && stream.read_u8().await.ok()? == 1).then_some(stream)
         };
-        let mut stream = workers.lend(near.attach().unwrap(), take_one).await.unwrap();
-        assert_eq!(stream.read_u8().await.unwrap(), 2);
+        let rest = async { workers.lend(near.attach().unwrap(), take_one).await?.read_u8().await.ok() };
+        assert_eq!(tokio::time::timeout(PATIENCE, rest).await, Ok(Some(2)));
     }
 }
