@@ -50,6 +50,11 @@ impl Lease {
     }
 }
 
+/// Nodes whose clocks agree ask together, and so share one round of the leader's. Nothing depends on that.
+fn next_renewal(asked: Moment) -> Moment {
+    Moment((asked.0 + 1).next_multiple_of(RENEWAL.as_micros() as u64))
+}
+
 impl Agent {
     /// Asking for a lease is also how a node joins, and how it comes back. Ends when the node is out of
     /// the cluster: well if it was drained, and otherwise with the reason.
@@ -85,7 +90,7 @@ impl Agent {
                         }
                         self.lease.extend(asked + LEASE);
                         (last_lease, quiet_until) = (asked, asked + COMPLAINT);
-                        sleep(asked + RENEWAL - clock::now()).await;
+                        sleep(next_renewal(asked) - clock::now()).await;
                     }
                     continue;
                 }

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
@@ -24,7 +25,8 @@ use crate::net::clock::{self, Moment};
 const MARGIN: Duration = Duration::from_millis(50);
 /// A leader with this long between two rounds was itself paused, which also ends a run.
 const LONGEST_GAP: Duration = Duration::from_millis(700);
-const BETWEEN_ROUNDS: Duration = Duration::from_millis(5);
+/// How long a request waits for others that can share its round.
+const GATHERING: Duration = Duration::from_millis(5);
 const CHECK: Duration = Duration::from_millis(25);
 /// A node that asks for leases but does not get the log cannot serve, and is treated as silent.
 const LONGEST_LAG: Duration = Duration::from_secs(2);
@@ -137,10 +139,12 @@ impl Leader {
             if is_confirmed {
                 self.quorum.confirmed.send_replace(round);
             }
-            sleep(if is_confirmed { BETWEEN_ROUNDS } else { CHECK }).await;
             if is_confirmed {
                 let _ = timeout(RENEWAL, self.quorum.wanted.notified()).await;
             }
+            sleep(if is_confirmed { GATHERING } else { CHECK }).await;
+            // The next round answers all who have asked so far.
+            self.quorum.wanted.notified().now_or_never();
         }
     }
 
