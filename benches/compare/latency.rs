@@ -42,6 +42,11 @@ pub struct Options {
     rounds: NonZeroUsize,
 }
 
+/// Each with the start of the requests that it is of, and its percentile.
+const FIGURES: [(&str, &[u8], usize); 4] =
+    [("p50 µs", b"", 50), ("p99 µs", b"", 99), ("gets' p99 µs", b"get", 99), ("sets' p50 µs", b"set", 50)];
+type Figures = [f64; FIGURES.len()];
+
 const ROUNDS_A_START: usize = 20;
 /// A side that was paused has this long to catch up on its timers.
 const SETTLING: Duration = Duration::from_millis(20);
@@ -64,8 +69,11 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
         "{rate:.0} requests a second; medians of {} pairs of {:?} runs.",
         options.rounds, options.seconds
     );
-    println!("A pair of figures is ours / twemproxy's on the same kind of socket. The target is at most 1.");
-    report::header(&["setup", "socket", "p50 µs", "ratio (95% interval)", "p99 µs", "ratio (95% interval)"]);
+    println!(
+        "A pair of figures is ours / twemproxy's on the same kind of socket. The target for p50 and p99 is 1."
+    );
+    let figures = FIGURES.iter().flat_map(|(name, ..)| [*name, "ratio (95% interval)"]);
+    report::header(&["setup", "socket"].into_iter().chain(figures).collect::<Vec<_>>());
     for &setup in &options.setups {
         let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
         for unix in [false, true].into_iter().filter(|&unix| is_proxy || !unix) {
@@ -90,22 +98,22 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn print_row(setup: Setup, unix: bool, pairs: &[[[f64; 2]; 2]]) {
+fn print_row(setup: Setup, unix: bool, pairs: &[[Figures; 2]]) {
     let mut cells = vec![name(&setup), if unix { "Unix" } else { "TCP" }.into()];
-    for quantile in 0..2 {
-        report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[quantile])));
+    for figure in 0..FIGURES.len() {
+        report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[figure])));
     }
     report::row(&cells);
 }
 
-/// The p50 and p99 of one run, in microseconds.
+/// One run.
 fn open_loop(
     running: &Running,
     items: &Items,
     script: &[Exchange],
     rate: f64,
     time: Duration,
-) -> Result<[f64; 2]> {
+) -> Result<Figures> {
     let connections = items.shape.connections;
     let mut load = Load::connect(&running.address, connections, items, script)?;
     // One exchange on each connection keeps accepting it out of the figures.
@@ -124,7 +132,7 @@ fn open_loop(
         Interest::READABLE,
     )?;
     let mut next_due = Instant::now() + gap;
-    let mut due = vec![next_due; connections];
+    let mut due = vec![(next_due, &[][..]); connections];
     let period = gap.try_into()?;
     timerfd_settime(
         &timer,
@@ -136,7 +144,8 @@ fn open_loop(
     while latencies.len() < total {
         let ticked = load.turn(|index, _| {
             last_reply = Instant::now();
-            latencies.push(last_reply - due[index]);
+            let (due, request) = due[index];
+            latencies.push((last_reply - due, request));
             idle.push_back(index);
             false
         })?;
@@ -152,11 +161,13 @@ fn open_loop(
             && next_due <= now
             && let Some(index) = idle.pop_front()
         {
-            due[index] = next_due;
-            load.start(index)?;
+            due[index] = (next_due, &load.start(index)?.request);
             (sent, next_due) = (sent + 1, next_due + gap);
         }
     }
-    latencies.sort_unstable();
-    Ok([50, 99].map(|percent| latencies[total * percent / 100].as_secs_f64() * 1e6))
+    latencies.sort_unstable_by_key(|(latency, _)| *latency);
+    Ok(FIGURES.map(|(_, start, percent)| {
+        let chosen: Vec<_> = latencies.iter().filter(|(_, request)| request.starts_with(start)).collect();
+        chosen.get(chosen.len() * percent / 100).map_or(f64::NAN, |(latency, _)| latency.as_secs_f64() * 1e6)
+    }))
 }

@@ -56,13 +56,13 @@ impl<'a> Load<'a> {
         &self.poll
     }
 
-    /// Sends the script's next exchange on an idle connection.
-    pub fn start(&mut self, index: usize) -> Result<()> {
-        let connection = &mut self.connections[index];
-        connection.exchange = Some(&self.script[self.next]);
+    /// Sends the script's next exchange on an idle connection, and returns it.
+    pub fn start(&mut self, index: usize) -> Result<&'a Exchange> {
+        let (connection, exchange) = (&mut self.connections[index], &self.script[self.next]);
+        connection.exchange = Some(exchange);
         (connection.sent, connection.pieces) = (0, 0);
         self.next = (self.next + 1) % self.script.len();
-        connection.write(&self.poll, index)
+        connection.write(&self.poll, index).map(|()| exchange)
     }
 
     /// Waits for events and calls `finished` with the connection and key count of each exchange that they
@@ -106,7 +106,7 @@ impl<'a> Load<'a> {
     pub fn run(&mut self, duration: Duration) -> Result<u64> {
         let end = Instant::now() + duration;
         let (mut served, mut busy) = (0, self.connections.len());
-        (0..busy).try_for_each(|index| self.start(index))?;
+        (0..busy).try_for_each(|index| self.start(index).map(drop))?;
         while busy > 0 {
             let again = Instant::now() < end;
             self.turn(|_, keys| {
