@@ -23,7 +23,11 @@ pub fn serve(server: SocketAddr) -> Result<()> {
     let mut events = Events::with_capacity(256);
     let mut buffer = vec![0; 64 << 10];
     loop {
-        poll.poll(&mut events, None)?;
+        match poll.poll(&mut events, None) {
+            // It was paused.
+            Err(error) if error.kind() == std::io::ErrorKind::Interrupted => continue,
+            outcome => outcome?,
+        }
         for event in &events {
             if event.token() == LISTENER {
                 while let Some((client, _)) = ready(listener.accept())? {
