@@ -11,6 +11,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::TempDir;
 
 use crate::support::PATIENCE;
+pub use crate::support::cluster::settle;
 use crate::support::process::Process;
 
 pub const SECRET: &str = "a-secret-of-32-bytes-0123456789a";
@@ -172,15 +173,6 @@ pub fn tapped_node(files: &Files, options: &str) -> (Process, Tap) {
     let address = crate::support::process::reserve_address();
     let tap = Tap::to(address.clone());
     (files.node(&format!("--listen {address} --advertise {} {options}", tap.address)), tap)
-}
-
-/// Waits until a cluster has settled with this many nodes.
-pub fn settle(through: &str, flags: &str, nodes: usize) {
-    crate::support::wait_until("the cluster to settle", || {
-        crate::support::cluster::verb(through, &format!("status {flags}")).is_ok_and(|status| {
-            status["settled"] == true && status["nodes"].as_array().unwrap().len() == nodes
-        })
-    });
 }
 
 pub fn proxy(cluster: &str, options: &str) -> Process {

@@ -30,7 +30,7 @@ fn a_cluster_works_without_sending_or_logging_its_secret() {
     let keys = client.fill("visible", 100, 20);
     assert_eq!(client.count(&keys), 100);
     let purposes: Vec<u8> = tap.heard().iter().step_by(2).filter_map(|sent| sent.first().copied()).collect();
-    assert!([0xF5, 0xF6, 0xF7].iter().all(|purpose| purposes.contains(purpose)));
+    assert!([0xF5, 0xF6, 0xF7].iter().all(|purpose| purposes.contains(purpose)), "{purposes:02X?}");
     assert!(tap.has_seen("visible:") && !tap.has_seen(SECRET));
     assert!([first, second, proxy].iter().all(|process| !process.log().contains(SECRET)));
 }

@@ -1,7 +1,7 @@
 //! Founding, joining, and the state directory.
 
 use crate::support::client::Client;
-use crate::support::cluster::{Cluster, Member, verb};
+use crate::support::cluster::{Cluster, Member, settle, verb};
 use crate::support::process::{Process, reserve_address};
 use crate::support::wait_until;
 
@@ -117,10 +117,7 @@ fn a_journal_in_format_1_opens_whole() {
     let node =
         Process::start(&format!("node --listen 127.0.0.1:0 --state-dir {}", directory.path().display()));
     let address = node.address("node");
-    wait_until("the node to settle", || {
-        verb(&address, "status").is_ok_and(|status| status["settled"] == true)
-    });
-    let (status, map) = (verb(&address, "status").unwrap(), verb(&address, "map").unwrap());
+    let (status, map) = (settle(&address, "", 1), verb(&address, "map").unwrap());
     assert_eq!(
         (&status["cluster"], &status["buckets"], &status["nodes"][0]["weight"]),
         (&"5d840a8f88dd976c".into(), &31.into(), &2.5.into())

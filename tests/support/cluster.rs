@@ -34,6 +34,18 @@ pub fn verb(through: &str, arguments: &str) -> Result<Value, String> {
     }
 }
 
+/// Waits until a cluster has settled with this many nodes up, and returns the status. It is also settled while a
+/// node that is slow to join counts as down.
+#[track_caller]
+pub fn settle(through: &str, flags: &str, up: usize) -> Value {
+    let is_up = |node: &&Value| node["state"] == "up";
+    wait_for("the cluster to settle", || {
+        let status = verb(through, &format!("status {flags}")).ok()?;
+        (status["settled"] == true && status["nodes"].as_array()?.iter().filter(is_up).count() == up)
+            .then_some(status)
+    })
+}
+
 /// One field of every node in a status.
 pub fn column(status: &Value, field: &str) -> Vec<u64> {
     status["nodes"]
@@ -118,15 +130,9 @@ impl Cluster {
         self.try_verb(arguments).unwrap()
     }
 
-    /// Waits until it has settled with this many nodes up, and returns the status.
     #[track_caller]
     pub fn settle(&self, up: usize) -> Value {
-        let is_up = |node: &&Value| node["state"] == "up";
-        wait_for("the cluster to settle", || {
-            let status = self.try_verb("status").ok()?;
-            (status["settled"] == true && status["nodes"].as_array()?.iter().filter(is_up).count() == up)
-                .then_some(status)
-        })
+        settle(&self.running(), "", up)
     }
 
     pub fn leader(&self) -> usize {
