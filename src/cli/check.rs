@@ -50,7 +50,12 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         out,
         "items up to {} bytes, {} connections, flush_all {flush}",
         config.max_item_size, config.max_connections
-    )
+    )?;
+    if config.busy_poll.is_zero() {
+        writeln!(out, "workers never poll")
+    } else {
+        writeln!(out, "workers poll for up to {}", format_duration(config.busy_poll))
+    }
 }
 
 fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {

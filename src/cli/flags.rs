@@ -69,6 +69,9 @@ pub struct Proxying {
     /// Refuse flush_all
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = clap::builder::BoolishValueParser::new())]
     disable_flush_all: bool,
+    /// How long a worker may poll before it sleeps, which trades CPU time for latency; 0 for never [default: 50us]
+    #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = units::busy_poll)]
+    busy_poll: Option<Duration>,
 }
 
 pub fn tcp(text: &str) -> Result<Address, String> {
@@ -141,6 +144,7 @@ impl Proxying {
     /// A flag that is given counts for every pool.
     pub fn overrule(&self, config: &mut Config) {
         config.disable_flush_all |= self.disable_flush_all;
+        config.busy_poll = self.busy_poll.unwrap_or(config.busy_poll);
         for pool in &mut config.pools {
             pool.timeout = self.timeout.unwrap_or(pool.timeout);
             pool.on_read_error = self.on_read_error.unwrap_or(pool.on_read_error);

@@ -24,6 +24,7 @@ use crate::placement::ring::{Distribution, Ring};
 
 const MAX_FILE_MIB: u64 = 4;
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+const DEFAULT_BUSY_POLL: Duration = Duration::from_micros(50);
 pub const DEFAULT_MAX_ITEM_SIZE: usize = 1 << 20;
 pub const DEFAULT_MAX_CONNECTIONS: usize = 65_536;
 
@@ -38,6 +39,8 @@ pub struct Config {
     /// Of all listeners together.
     pub max_connections: usize,
     pub disable_flush_all: bool,
+    /// The longest that a worker polls before it sleeps.
+    pub busy_poll: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -158,6 +161,7 @@ impl Config {
             max_item_size: DEFAULT_MAX_ITEM_SIZE,
             max_connections: DEFAULT_MAX_CONNECTIONS,
             disable_flush_all: false,
+            busy_poll: DEFAULT_BUSY_POLL,
         }
     }
 }

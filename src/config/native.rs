@@ -17,7 +17,7 @@ use crate::protocol::MAX_KEY;
 
 const FILE: Kind = Kind {
     what: "the top of the file",
-    keys: &["listeners", "pools", "max-item-size", "max-connections", "disable-flush-all"],
+    keys: &["listeners", "pools", "max-item-size", "max-connections", "disable-flush-all", "busy-poll"],
 };
 const LISTENER: Kind = Kind {
     what: "a listener",
@@ -90,6 +90,7 @@ pub fn read(text: &str) -> Result<Loaded, Remark> {
     config.max_item_size = file.get("max-item-size", units::item_size)?.unwrap_or(config.max_item_size);
     config.max_connections = file.get("max-connections", connections)?.unwrap_or(config.max_connections);
     config.disable_flush_all = file.get("disable-flush-all", boolean)?.unwrap_or(false);
+    config.busy_poll = file.get("busy-poll", units::busy_poll)?.unwrap_or(config.busy_poll);
     Ok(loaded)
 }
 

@@ -32,6 +32,7 @@ fn a_toml_file_gives_every_setting() {
         (config.max_item_size, config.max_connections, config.disable_flush_all),
         (2 << 20, 5000, true)
     );
+    assert_eq!(config.busy_poll, Duration::ZERO);
     let [socket, tcp] = &config.listeners[..] else { panic!() };
     assert_eq!(socket.socket_mode, Some(0o660));
     let pools = ["session:1", "session:old:1", "session", ""]
@@ -112,6 +113,8 @@ fn a_mistake_in_toml_has_a_line_a_cause_and_what_was_meant() {
             ("\"2M\"", "\"2T\"", 2, "not from 1K to"),
             ("= 5000", "=\u{a0}5000", 3, "U+00A0"),
             ("= 5000", "= -1", 3, "whole number"),
+            ("poll = 0", "poll = 50", 5, "a number and a unit"),
+            ("poll = 0", "poll = '50ms'", 5, "from 1us to 1ms"),
             ("pool = \"main\"", "pool = \"mian\"", 8, "did you mean \"main\"?"),
             ("pool = \"main\"", "", 6, "pool is missing"),
             ("\"session:\" =", "\"\" =", 9, "prefix"),

@@ -10,6 +10,14 @@ pub fn item_size(text: &str) -> Result<usize, String> {
     size.ok_or_else(|| format!("{text:?} is not from 1K to {}M", LARGEST_ITEM >> 20))
 }
 
+/// How long a worker may poll: 0, or a duration that the clock can count.
+pub fn busy_poll(text: &str) -> Result<Duration, String> {
+    let range = Duration::from_micros(1)..=Duration::from_millis(1);
+    Some(duration(text)?)
+        .filter(|limit| limit.is_zero() || range.contains(limit))
+        .ok_or_else(|| format!("{text:?} is not 0, or from 1us to 1ms"))
+}
+
 /// `1048576`, `512M`, `1.5 GiB`. Every unit is a power of 1024, as in memcached.
 pub fn size(text: &str) -> Result<u64, String> {
     let unreadable =
@@ -58,6 +66,16 @@ mod tests {
         }
         for text in ["", "M", "-1", "1.024", "1,5G", "1.2.3M", "1X", "1é", "16777216T", &"9".repeat(50)] {
             assert!(size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn polling_is_off_or_short() {
+        for (text, micros) in [("0", 0), ("0s", 0), ("1us", 1), ("50µs", 50), ("1ms", 1000)] {
+            assert_eq!(busy_poll(text), Ok(Duration::from_micros(micros)), "{text}");
+        }
+        for text in ["50", "999ns", "1001us", "off"] {
+            assert!(busy_poll(text).is_err(), "{text}");
         }
     }
 

@@ -4,8 +4,12 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, Wake, Waker};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::task::yield_now;
+
+use super::clock;
 
 /// Only its own thread locks this, apart from the rare wake from outside.
 struct Ready<T> {
@@ -50,13 +54,30 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         Arc::new(Bell { token, ready: self.0.clone() }).into()
     }
 
+    fn has_tokens(&self) -> bool {
+        !self.0.lock().tokens.is_empty()
+    }
+
+    /// Keeps the thread awake until there is a token or `limit` has passed, while its other tasks go on. Returns
+    /// how long that took, or `None` if the first look found one, so that the thread would not have slept.
+    pub async fn spin(&self, limit: Duration) -> Option<Duration> {
+        let start = clock::now();
+        yield_now().await;
+        let mut spun = None;
+        while !self.has_tokens() && spun < Some(limit) {
+            yield_now().await;
+            spun = Some(start.elapsed());
+        }
+        spun
+    }
+
     /// Waits for tokens, and returns each once, in order. The sockets always get a turn first, so that
     /// a busy worker still hears of new input and starves no other task. They get another after a token that
     /// `is_deadline`, which comes from another thread: what has arrived by then must not be found overdue.
     pub async fn wait(&self, tokens: &mut Vec<T>, is_deadline: impl Fn(&T) -> bool) {
         tokens.clear();
-        if !self.0.lock().tokens.is_empty() {
-            tokio::task::yield_now().await;
+        if self.has_tokens() {
+            yield_now().await;
         }
         poll_fn(|context| {
             let mut ready = self.0.lock();
@@ -69,7 +90,7 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         })
         .await;
         if tokens.iter().any(is_deadline) {
-            tokio::task::yield_now().await;
+            yield_now().await;
             tokens.append(&mut self.0.lock().tokens);
         }
         tokens.sort_unstable();

@@ -14,6 +14,7 @@ pub struct Counters {
     pub timeouts: Counter,
     pub redirects: Counter,
     pub link_failures: Counter,
+    pub polled_micros: Counter,
     pub links_up: Counter,
     pub links_down: Counter,
 }

@@ -88,6 +88,12 @@ impl Measured for Shared {
         ] {
             scrape.counter(name, help, &[], value);
         }
+        let polled = sum(&|counters| &counters.polled_micros) as f64 / 1e6;
+        scrape.seconds(
+            "proxy_busy_poll_seconds_total",
+            "Time that workers polled instead of sleeping.",
+            polled,
+        );
         for (state, value) in
             [("up", sum(&|counters| &counters.links_up)), ("down", sum(&|counters| &counters.links_down))]
         {

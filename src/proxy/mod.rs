@@ -2,6 +2,7 @@
 //! returns the replies in order. docs/architecture.md follows a request through these files.
 
 mod binary;
+mod busy_poll;
 mod client;
 mod console;
 mod counters;

@@ -4,11 +4,13 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
+use super::busy_poll::{BusyPoll, Turn};
 use super::client::Client;
 use super::counters::Counters;
 use super::door::{Arrival, Pass};
@@ -67,6 +69,8 @@ pub struct Worker {
     pub has_served: bool,
     /// The timer runs until a sweep finds nothing to watch.
     pub has_been_busy: bool,
+    busy_poll: BusyPoll,
+    longest_poll: Duration,
 }
 
 pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
@@ -93,6 +97,8 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         translation: Vec::new(),
     };
     let mut worker = Worker {
+        busy_poll: BusyPoll::default(),
+        longest_poll: core.router.setup().config.busy_poll,
         core,
         clients: Slab::default(),
         swept: Moment::default(),
@@ -140,6 +146,7 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
                 alarm.wake_by_ref();
             }
         }
+        worker.stay_awake(&poller).await;
         poller.wait(&mut tokens, |token| *token >= Token::Vigil).await;
     }
 }
@@ -149,7 +156,8 @@ impl Worker {
     fn refresh(&mut self) {
         let core = &mut self.core;
         if core.router.refresh(&core.shared.board, &mut core.links) {
-            core.max_item = core.router.setup().config.max_item_size;
+            let config = &core.router.setup().config;
+            (core.max_item, self.longest_poll) = (config.max_item_size, config.busy_poll);
             let strangers = self
                 .clients
                 .values_mut()
@@ -158,6 +166,17 @@ impl Worker {
                 client.is_closing = true;
                 client.mark_dirty(&mut core.dirty);
             }
+        }
+    }
+
+    async fn stay_awake(&mut self, poller: &Poller<Token>) {
+        let (Core { now, requests, counters, .. }, limit) = (&self.core, self.longest_poll);
+        let total_bytes = counters.traffic.bytes_read.get() + counters.traffic.bytes_written.get();
+        if self.busy_poll.is_due(Turn { took: now.elapsed(), in_flight: requests.live(), total_bytes }, limit)
+            && let Some(polled) = poller.spin(limit).await
+        {
+            self.busy_poll.note(polled, limit);
+            counters.polled_micros.add(polled.min(limit).as_micros() as u64);
         }
     }
 

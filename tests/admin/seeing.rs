@@ -36,6 +36,32 @@ fn the_hottest_key_comes_first_and_is_harmless_text() {
 }
 
 #[test]
+fn time_spent_polling_is_shown_and_a_reload_or_a_flag_stops_it() {
+    let (local, file) = (Process::local("--nodes 1 --threads 1"), tempfile::NamedTempFile::new().unwrap());
+    let rest = format!(
+        "[[listeners]]\nlisten = '127.0.0.1:0'\n[pools.main]\ncluster = ['{}']",
+        local.address("node")
+    );
+    std::fs::write(&file, &rest).unwrap();
+    let [by_file, by_flag] = ["", "--busy-poll 0"].map(|flag| {
+        Process::start(&format!("proxy --threads 1 --timeout 30s --config {} {flag}", file.path().display()))
+    });
+    let polled_after_gets = |proxy: &Process| {
+        let (admin, mut client) = (Admin::of(proxy).once_ready(), Client::connect(&proxy.address("proxy")));
+        (0..200).for_each(|_| assert_eq!(client.get("key"), None));
+        let page = admin.get("/metrics").body;
+        let value =
+            page.lines().find_map(|line| line.strip_prefix("hashmask_proxy_busy_poll_seconds_total "));
+        value.unwrap().parse::<f64>().unwrap()
+    };
+    wait_until("a poll", || polled_after_gets(&by_file) > 0.0);
+    assert_eq!(polled_after_gets(&by_flag), 0.0);
+    std::fs::write(&file, format!("busy-poll = 0\n{rest}")).unwrap();
+    wait_until("the reload", || by_file.log().contains("reloaded the config"));
+    assert_eq!(polled_after_gets(&by_file), polled_after_gets(&by_file));
+}
+
+#[test]
 fn a_node_has_every_series_before_it_has_joined() {
     let (state, founder_state, founder) =
         (TempDir::new().unwrap(), TempDir::new().unwrap(), reserve_address());

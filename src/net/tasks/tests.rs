@@ -240,6 +240,30 @@ fn a_blocked_write_goes_on_when_the_peer_reads_and_fails_when_it_goes() {
     }
 }
 
+#[test]
+fn a_spin_ends_at_its_limit_or_at_a_token_and_lets_other_tasks_run() {
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
+    let (poller, limit, (go, gone)) = (Poller::default(), Duration::from_millis(1), oneshot::channel());
+    let bell = poller.waker(7);
+    start(&workers, async move {
+        gone.await.unwrap();
+        for _ in 0..10 {
+            yield_now().await;
+        }
+        bell.wake();
+    });
+    let spins = start(&workers, async move {
+        let in_vain = poller.spin(limit).await;
+        go.send(()).unwrap();
+        (in_vain, poller.spin(2 * PATIENCE).await, poller.spin(2 * PATIENCE).await)
+    });
+    let (in_vain, rung, needless) = spins.recv_timeout(PATIENCE).unwrap();
+    assert!(
+        in_vain >= Some(limit) && rung.is_some() && needless.is_none(),
+        "{in_vain:?} {rung:?} {needless:?}"
+    );
+}
+
 #[tokio::test]
 async fn a_stream_that_was_lent_comes_back_with_what_was_not_read() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
