@@ -13,6 +13,8 @@ use crate::workload::{Items, Shape, Workload};
 use crate::{Result, load, report, seconds};
 
 const FREEING_TIME: Duration = Duration::from_secs(120);
+/// About as long as the longest change, so that its slowest batch shows what the machine does by itself.
+const STANDING_BY: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -78,9 +80,14 @@ pub fn stalls(launcher: Launcher, options: &StallOptions) -> Result<()> {
         }
         Ok(())
     };
+    let stand_by = || {
+        std::thread::sleep(STANDING_BY);
+        Ok(())
+    };
     report::header(&["during", "batches", "p99", "slowest"]);
     for (name, times) in [
         ("growth from empty", fill(&address, items.0, items.1)?),
+        ("no change", under_load(&address, items, false, stand_by)?.1),
         ("a split of one bucket", under_load(&address, items, false, || cluster.verb("split 00FF/0009"))?.1),
         (
             "a split of every bucket at once",

@@ -17,7 +17,7 @@ use rustix::time::{
 };
 
 use crate::load::Load;
-use crate::machine::undisturbed;
+use crate::machine::{cpu_time, undisturbed};
 use crate::pairs::{in_turn, restarting};
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
@@ -45,7 +45,8 @@ pub struct Options {
 /// Each with the start of the requests that it is of, and its percentile.
 const FIGURES: [(&str, &[u8], usize); 4] =
     [("p50 µs", b"", 50), ("p99 µs", b"", 99), ("gets' p99 µs", b"get", 99), ("sets' p50 µs", b"set", 50)];
-type Figures = [f64; FIGURES.len()];
+/// Those, and then the measured process's share of its core.
+type Figures = [f64; FIGURES.len() + 1];
 
 const ROUNDS_A_START: usize = 20;
 /// A side that was paused has this long to catch up on its timers.
@@ -72,7 +73,8 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     println!(
         "A pair of figures is ours / twemproxy's on the same kind of socket. The target for p50 and p99 is 1."
     );
-    let figures = FIGURES.iter().flat_map(|(name, ..)| [*name, "ratio (95% interval)"]);
+    let figures = FIGURES.iter().map(|(name, ..)| *name).chain(["CPU %"]);
+    let figures = figures.flat_map(|name| [name, "ratio (95% interval)"]);
     report::header(&["setup", "socket"].into_iter().chain(figures).collect::<Vec<_>>());
     for &setup in &options.setups {
         let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
@@ -100,7 +102,7 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
 
 fn print_row(setup: Setup, unix: bool, pairs: &[[Figures; 2]]) {
     let mut cells = vec![name(&setup), if unix { "Unix" } else { "TCP" }.into()];
-    for figure in 0..FIGURES.len() {
+    for figure in 0..=FIGURES.len() {
         report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[figure])));
     }
     report::row(&cells);
@@ -131,6 +133,7 @@ fn open_loop(
         Token(connections),
         Interest::READABLE,
     )?;
+    let (started, cpu_before) = (Instant::now(), cpu_time(running.measured.pid())?);
     let mut next_due = Instant::now() + gap;
     let mut due = vec![(next_due, &[][..]); connections];
     let period = gap.try_into()?;
@@ -165,8 +168,10 @@ fn open_loop(
             (sent, next_due) = (sent + 1, next_due + gap);
         }
     }
+    let cpu = 100.0 * (cpu_time(running.measured.pid())? - cpu_before).div_duration_f64(started.elapsed());
     latencies.sort_unstable_by_key(|(latency, _)| *latency);
-    Ok(FIGURES.map(|(_, start, percent)| {
+    Ok(std::array::from_fn(|figure| {
+        let Some(&(_, start, percent)) = FIGURES.get(figure) else { return cpu };
         let chosen: Vec<_> = latencies.iter().filter(|(_, request)| request.starts_with(start)).collect();
         chosen.get(chosen.len() * percent / 100).map_or(f64::NAN, |(latency, _)| latency.as_secs_f64() * 1e6)
     }))

@@ -1,15 +1,18 @@
 //! Pinning, and what Linux's /proc says about cores and processes.
 
 use std::fs;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use rustix::param::clock_ticks_per_second;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::process::setpriority_process;
+use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 
 use crate::Result;
 
 /// Of two cores' time.
 const MOST_STOLEN: f64 = 0.05;
+const LOWEST_PRIORITY: i32 = 19;
 const LONGEST_DISTURBANCE: Duration = Duration::from_secs(600);
 
 /// One core for the process that is measured, and one for the load generator and the backends.
@@ -37,6 +40,32 @@ pub fn pin(core: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(core);
     Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Runs `work` while neither core can halt: each has a thread that gives way to any other. A hypervisor can take
+/// many milliseconds to wake a core that has halted.
+pub fn with_cores_awake<T>(cores: Cores, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let spin = |core: usize, alive: Weak<()>| -> Result<()> {
+        pin(core)?;
+        setpriority_process(Some(gettid()), LOWEST_PRIORITY)?;
+        while alive.strong_count() > 0 {
+            std::thread::yield_now();
+        }
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        let alive = Arc::new(());
+        let threads = [cores.measured, cores.load].map(|core| {
+            let alive = Arc::downgrade(&alive);
+            scope.spawn(move || spin(core, alive).map_err(|error| error.to_string()))
+        });
+        let outcome = work();
+        drop(alive);
+        for thread in threads {
+            thread.join().map_err(|_| "a spinning thread panicked")??;
+        }
+        outcome
+    })
 }
 
 /// Time on a core, user and kernel, summed over the process's threads.

@@ -29,7 +29,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
-use crate::machine::Cores;
+use crate::machine::{Cores, with_cores_awake};
 use crate::setup::{Launcher, Programs};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -97,7 +97,10 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::Memory(options)) => memory::compare(launcher()?, options),
         Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
         Some(Mode::Growth(options)) => growth::measure(launcher()?, options),
-        Some(Mode::Stalls(options)) => growth::stalls(launcher()?, options),
+        Some(Mode::Stalls(options)) => {
+            let launcher = launcher()?;
+            with_cores_awake(launcher.cores, || growth::stalls(launcher, options))
+        }
         Some(Mode::Overhead) => overhead::measure(launcher()?),
         Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
         Some(Mode::Failover(options)) => failover::measure(launcher()?, options),
