@@ -9,12 +9,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::task::yield_now;
 
-use super::clock;
+use super::clock::{self, Moment};
 
 /// Only its own thread locks this, apart from the rare wake from outside.
 struct Ready<T> {
     tokens: Vec<T>,
     task: Option<Waker>,
+    /// The sockets have just had a turn.
+    has_spun: bool,
 }
 
 #[derive(Clone)]
@@ -44,7 +46,7 @@ impl<T: Copy> Wake for Bell<T> {
 
 impl<T> Default for Poller<T> {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Ready { tokens: Vec::new(), task: None })))
+        Self(Arc::new(Mutex::new(Ready { tokens: Vec::new(), task: None, has_spun: false })))
     }
 }
 
@@ -68,15 +70,18 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
             yield_now().await;
             spun = Some(start.elapsed());
         }
+        self.0.lock().has_spun = true;
         spun
     }
 
     /// Waits for tokens, and returns each once, in order. The sockets always get a turn first, so that
     /// a busy worker still hears of new input and starves no other task. They get another after a token that
     /// `is_deadline`, which comes from another thread: what has arrived by then must not be found overdue.
-    pub async fn wait(&self, tokens: &mut Vec<T>, is_deadline: impl Fn(&T) -> bool) {
+    /// Then it returns the time to judge by, from before that turn, since the process can be paused after it.
+    pub async fn wait(&self, tokens: &mut Vec<T>, is_deadline: impl Fn(&T) -> bool) -> Option<Moment> {
         tokens.clear();
-        if self.has_tokens() {
+        let has_spun = std::mem::take(&mut self.0.lock().has_spun);
+        if !has_spun && self.has_tokens() {
             yield_now().await;
         }
         poll_fn(|context| {
@@ -89,11 +94,13 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
             Poll::Ready(())
         })
         .await;
-        if tokens.iter().any(is_deadline) {
+        let looked = tokens.iter().any(is_deadline).then(clock::now);
+        if looked.is_some() {
             yield_now().await;
             tokens.append(&mut self.0.lock().tokens);
         }
         tokens.sort_unstable();
         tokens.dedup();
+        looked
     }
 }

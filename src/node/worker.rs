@@ -12,9 +12,8 @@ use super::link::Link;
 use super::plain::{Lookahead, Plain};
 use super::shared::Shared;
 use super::stream::Waits;
-use crate::net::{
-    Buffers, Connection, Detached, MAX_BUFFERED, Poller, Slab, Traffic, Vigil, clock, heaviest,
-};
+use crate::net::clock::{self, Moment};
+use crate::net::{Buffers, Connection, Detached, MAX_BUFFERED, Poller, Slab, Traffic, Vigil, heaviest};
 
 const WEIGHING: Duration = Duration::from_millis(100);
 /// Plain clients are read in groups, then written to. That keeps each half's code in the processor's cache,
@@ -93,6 +92,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
     let (door, alarm, mut timer) =
         (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(Duration::ZERO)));
     let (mut tokens, mut is_armed, mut weighed) = (vec![Token::Arrivals], false, clock::now());
+    let mut looked = Moment::default();
     let _vigil = Vigil::remind(poller.waker(Token::Vigil));
     node.alarms.lock().push(alarm.clone());
     loop {
@@ -113,7 +113,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
                 }
                 Token::Vigil => {
                     seats.answer(&mut context);
-                    seats.close_overdue();
+                    seats.close_overdue(looked);
                 }
                 Token::Tick => {
                     is_armed = false;
@@ -138,7 +138,7 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
             weighed = clock::now();
             seats.shed(&context);
         }
-        poller.wait(&mut tokens, |token| *token == Token::Vigil).await;
+        looked = poller.wait(&mut tokens, |token| *token == Token::Vigil).await.unwrap_or(looked);
     }
 }
 
@@ -183,10 +183,9 @@ impl Seats {
         }
     }
 
-    fn close_overdue(&mut self) {
-        let now = clock::now();
+    fn close_overdue(&mut self, looked: Moment) {
         self.all.retain(|seat| match &mut seat.peer {
-            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, now),
+            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, looked),
             Peer::Link(_) => true,
         });
     }

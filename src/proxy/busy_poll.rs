@@ -28,7 +28,7 @@ pub struct Turn {
 
 #[derive(Default)]
 pub struct BusyPoll {
-    /// Earned by working and spent by polling, so that polling at most doubles the worker's CPU time.
+    /// Earned by the time that turns take, and spent by polling.
     credit: Duration,
     heavy: f32,
     found: f32,

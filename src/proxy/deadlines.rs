@@ -57,15 +57,15 @@ impl Worker {
 
     /// A link that has been silent for a request's whole life is taken for dead.
     fn expire_requests(&mut self) {
-        let now = self.core.now;
+        let looked = self.core.looked;
         let mut silent = Vec::new();
         for id in
-            self.core.requests.matching(|request| request.stage == Stage::Sent && request.deadline <= now)
+            self.core.requests.matching(|request| request.stage == Stage::Sent && request.deadline <= looked)
         {
             let request = &self.core.requests[id];
             let timeout = self.core.router.timeout(request.lane);
             silent.extend(request.link.filter(|link| {
-                self.core.links.all.get(*link).is_some_and(|link| now - link.heard >= timeout)
+                self.core.links.all.get(*link).is_some_and(|link| looked - link.heard >= timeout)
             }));
             self.core.counters.timeouts.add(1);
             self.core.doubts_map |= self.core.router.is_cluster(request.lane);
@@ -105,7 +105,7 @@ impl Worker {
     }
 
     fn retire_links(&mut self) {
-        let Core { router, requests, links, now, .. } = &mut self.core;
+        let Core { router, requests, links, looked, .. } = &mut self.core;
         router.close_lanes(
             |lane| requests.any(|request| request.lane == lane && request.stage != Stage::Over),
             links,
@@ -113,7 +113,9 @@ impl Worker {
         let is_awaited =
             |index| requests.any(|request| request.link == Some(index) && request.stage == Stage::Sent);
         let stuck: Vec<u32> = (links.all.iter())
-            .filter(|(_, link)| link.is_retired && link.in_flight > 0 && *now - link.heard > RETIRED_PATIENCE)
+            .filter(|(_, link)| {
+                link.is_retired && link.in_flight > 0 && *looked - link.heard > RETIRED_PATIENCE
+            })
             .filter_map(|(index, _)| (!is_awaited(index)).then_some(index))
             .collect();
         stuck.into_iter().for_each(|link| self.lose_link(link, "no answer in time"));

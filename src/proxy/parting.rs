@@ -28,8 +28,8 @@ impl Client {
 impl Worker {
     /// An overdue client is owed nothing, so it has no requests to let go of.
     pub fn close_overdue(&mut self) {
-        let now = self.core.now;
-        self.clients.retain(|client| !client.vigil.is_overdue(&client.connection, client.doing(), now));
+        let looked = self.core.looked;
+        self.clients.retain(|client| !client.vigil.is_overdue(&client.connection, client.doing(), looked));
     }
 
     /// A client is closed only between requests, and after all that it has sent is answered.
@@ -39,7 +39,7 @@ impl Worker {
             if client.is_closing || !client.is_starved || client.has_part() {
                 return true;
             }
-            let quiet = client.vigil.quiet_for(&client.connection, client.doing(), core.now);
+            let quiet = client.vigil.quiet_for(&client.connection, client.doing(), core.looked);
             let is_new = client.connection.bytes_read == 0;
             if quiet >= if is_new { GRACE } else { QUIET } && client.connection.output.is_empty() {
                 return false;

@@ -62,6 +62,11 @@ impl Proxy {
         let mut config = Config::single(address, Backend::Cluster(seeds));
         (config.max_item_size, config.max_connections) = (settings.max_item, settings.max_connections);
         (config.pools[0].timeout, config.pools[0].on_read_error) = (settings.timeout, settings.on_read_error);
+        #[cfg(test)]
+        if turmoil::in_simulation() {
+            // Simulated time stands still while a task spins.
+            config.busy_poll = Duration::ZERO;
+        }
         Self::serve(config, vec![listener], workers)
     }
 

@@ -43,6 +43,8 @@ pub struct Core {
     pub peers: Arc<Peers>,
     /// The start of this turn.
     pub now: Moment,
+    /// At a deadline: all that had arrived by this time has been read, so silence is counted up to it.
+    pub looked: Moment,
     pub requests: Requests,
     pub router: Router,
     pub max_item: usize,
@@ -82,6 +84,7 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         shared,
         peers: Arc::default(),
         now: clock::now(),
+        looked: Moment::default(),
         requests: Requests::default(),
         max_item: router.setup().config.max_item_size,
         router,
@@ -147,7 +150,9 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
             }
         }
         worker.stay_awake(&poller).await;
-        poller.wait(&mut tokens, |token| *token >= Token::Vigil).await;
+        if let Some(looked) = poller.wait(&mut tokens, |token| *token >= Token::Vigil).await {
+            worker.core.looked = looked;
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::yield_now;
 
 use super::*;
-use crate::net::{Buffers, Connection, Detached, Poller};
+use crate::net::{Buffers, Connection, Detached, Poller, clock};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -127,6 +127,31 @@ fn a_deadline_is_reported_with_the_input_that_came_before_it() {
         tokens
     });
     assert_eq!(reported.recv_timeout(PATIENCE).unwrap(), ["input", "timer"]);
+}
+
+#[test]
+fn a_deadline_comes_with_a_time_before_any_input_that_it_lacks() {
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
+    let ([(near, mut far), (cue, mut give_cue)], others) = (pairs(), workers.clone());
+    let times = start(&workers, async move {
+        let (poller, mut tokens, (send, sent)) = (Poller::default(), Vec::new(), oneshot::channel());
+        let mut connection = Connection::new(near.attach().unwrap(), poller.waker("input"));
+        assert_eq!(connection.read(&mut Buffers::default(), 0), 0);
+        // The thread stands still just after it has looked at the sockets, as when the process is paused.
+        start(&others, async move {
+            cue.attach().unwrap().read_u8().await.unwrap();
+            far.write_all(&[0]).unwrap();
+            send.send(clock::now()).unwrap();
+            std::thread::sleep(Duration::from_millis(2));
+        });
+        poller.waker("timer").wake();
+        assert_eq!(poller.spin(PATIENCE).await, None);
+        give_cue.write_all(&[0]).unwrap();
+        let looked = poller.wait(&mut tokens, |token| *token == "timer").await;
+        (tokens, looked.unwrap(), sent.await.unwrap())
+    });
+    let (tokens, looked, sent) = times.recv_timeout(PATIENCE).unwrap();
+    assert!(tokens == ["timer"] && looked <= sent, "{tokens:?} {looked:?} {sent:?}");
 }
 
 #[test]
