@@ -19,6 +19,7 @@ mod relay;
 mod report;
 mod setup;
 mod socket;
+mod stalls;
 mod throughput;
 mod timed;
 mod workload;
@@ -29,7 +30,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand};
 
-use crate::machine::{Cores, with_cores_awake};
+use crate::machine::Cores;
 use crate::setup::{Launcher, Programs};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -62,7 +63,7 @@ enum Mode {
     /// CPU per key at ten times the items, connections, nodes and buckets
     Growth(growth::Options),
     /// The slowest request during growth, a split and a flush of ten million items
-    Stalls(growth::StallOptions),
+    Stalls(stalls::Options),
     /// What metrics and key sampling cost the proxy
     Overhead,
     /// The rate of moves, and the pause of a handover
@@ -97,10 +98,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::Memory(options)) => memory::compare(launcher()?, options),
         Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
         Some(Mode::Growth(options)) => growth::measure(launcher()?, options),
-        Some(Mode::Stalls(options)) => {
-            let launcher = launcher()?;
-            with_cores_awake(launcher.cores, || growth::stalls(launcher, options))
-        }
+        Some(Mode::Stalls(options)) => stalls::measure(launcher()?, options),
         Some(Mode::Overhead) => overhead::measure(launcher()?),
         Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
         Some(Mode::Failover(options)) => failover::measure(launcher()?, options),
