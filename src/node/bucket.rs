@@ -102,6 +102,16 @@ impl Held {
     pub fn lock(&self) -> MutexGuard<'_, BucketState> {
         self.state.lock()
     }
+
+    #[inline]
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, BucketState>> {
+        self.state.try_lock()
+    }
+
+    #[inline]
+    pub fn is_locked(&self) -> bool {
+        self.state.is_locked()
+    }
 }
 
 impl Follower {

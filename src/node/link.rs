@@ -8,6 +8,7 @@ use std::task::Poll;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::prefetch::GROUP;
 use super::serving::{Batch, Outcome, Refused};
 use super::stream::{LONGEST_WAIT, Waits};
 use super::worker::{Context, Next};
@@ -20,8 +21,6 @@ use crate::protocol::{Event, MAX_KEY, Parser};
 /// No more requests run while this much is unwritten, or this much is set aside.
 const MAX_OUTPUT: usize = 2 << 20;
 const MAX_DEFERRED: usize = 64 << 20;
-/// How many requests ahead items are loaded.
-const PREFETCHED: usize = 6;
 /// A proxy reports refusals as soon as it reads them, so this many unseen means that it is broken.
 const MAX_UNSEEN: usize = 1 << 20;
 
@@ -139,10 +138,11 @@ impl Link {
         let layout = context.node.layout.load();
         let mut batch = Batch::new(context.node, &layout, context.traffic, context.waits);
         let (mut rest, first_open, mut produced) = (input.bytes(), self.deferred.len(), 0);
-        let mut ahead = rest;
-        (0..PREFETCHED).for_each(|_| prefetch_next(&batch, &mut ahead));
+        let mut unfetched = rest.len();
         self.wanted = loop {
-            prefetch_next(&batch, &mut ahead);
+            if rest.len() <= unfetched {
+                unfetched = prefetch_group(&batch, rest);
+            }
             let Some((header, body)) = rest.split_first_chunk() else { break Some(0) };
             let request = RequestHeader::decode(header)?;
             let Some((payload, after)) = body.split_at_checked(request.length as usize) else {
@@ -215,15 +215,19 @@ impl Link {
     }
 }
 
-/// Steps over a frame that has yet to run.
+/// Returns how many bytes follow the group of frames that it has looked at.
 #[inline]
-fn prefetch_next(batch: &Batch<'_>, frames: &mut &[u8]) {
-    if let Some((header, body)) = frames.split_first_chunk()
+fn prefetch_group(batch: &Batch<'_>, mut frames: &[u8]) -> usize {
+    let (mut hashes, mut count) = ([KeyHash::default(); GROUP], 0);
+    while count < GROUP
+        && let Some((header, body)) = frames.split_first_chunk()
         && let Ok(request) = RequestHeader::decode(header)
     {
-        batch.node.prefetch(batch.layout, KeyHash(request.hash));
-        *frames = body.get(request.length as usize..).unwrap_or_default();
+        (hashes[count], count) = (KeyHash(request.hash), count + 1);
+        frames = body.get(request.length as usize..).unwrap_or_default();
     }
+    batch.node.prefetch(batch.layout, &hashes[..count]);
+    frames.len()
 }
 
 #[inline]

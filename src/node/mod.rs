@@ -13,6 +13,7 @@ mod link;
 mod meta_commands;
 mod metrics;
 mod plain;
+mod prefetch;
 mod receiver;
 mod record;
 mod reshape;

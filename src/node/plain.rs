@@ -187,7 +187,7 @@ impl Plain {
         let keys = parsed[..count].iter().map(|slot| slot.as_ref().map_or(&[][..], |(event, _)| event.key()));
         ahead.hashes.clear();
         KeyHash::of_each(keys, &mut ahead.hashes);
-        ahead.hashes.iter().for_each(|hash| batch.node.prefetch(batch.layout, *hash));
+        batch.node.prefetch(batch.layout, &ahead.hashes);
         for ((event, (parser, used)), hash) in parsed.iter().flatten().zip(&ahead.hashes) {
             if !(self.has_room(out) && self.run(batch, event, *hash, out)) {
                 self.parser = parser.clone();

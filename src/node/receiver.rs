@@ -185,7 +185,7 @@ impl Receiver {
             (*key, bytes, count) = (record.key(), &bytes[size..], count + 1);
         }
         KeyHash::of_each(keys[..count].iter().rev().copied(), hashes);
-        hashes.iter().for_each(|hash| self.node.prefetch(layout, *hash));
+        self.node.prefetch(layout, hashes);
     }
 
     /// A record for a bucket that this node no longer backs is skipped, and confirmed: its removal is committed.

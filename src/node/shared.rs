@@ -23,7 +23,7 @@ use crate::cluster::{Host, Lease, NodeId, Progress, State};
 use crate::hot::HotKey;
 use crate::net::Workers;
 use crate::net::clock::{self, Moment};
-use crate::placement::{Bucket, KeyHash};
+use crate::placement::Bucket;
 use crate::store::{ItemTable, Memory, Mixer};
 
 pub struct Shared {
@@ -74,14 +74,6 @@ pub struct Census {
 impl Shared {
     pub fn new_table(&self) -> ItemTable {
         ItemTable::new(self.memory.clone())
-    }
-
-    /// Starts loading a key's item, so that the waits for memory of a batch of requests overlap.
-    #[inline]
-    pub fn prefetch(&self, layout: &Layout, hash: KeyHash) {
-        if let Some(held) = layout.holding(hash) {
-            held.lock().contents.table().prefetch(self.mixer.mix(hash));
-        }
     }
 
     pub fn discard(&self, table: ItemTable) {
