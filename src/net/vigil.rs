@@ -4,7 +4,7 @@
 use std::task::Waker;
 use std::time::Duration;
 
-use super::clock::Moment;
+use super::clock::{self, Moment};
 use super::security::{Guard, Security};
 use super::{Connection, Task};
 
@@ -59,23 +59,25 @@ impl Vigil {
         }))
     }
 
-    /// For how long nothing has been seen to happen.
-    pub fn quiet_for(&mut self, connection: &Connection, doing: Doing, now: Moment) -> Duration {
+    /// For how long nothing had been seen to happen when its worker `looked`. A stretch starts from the present
+    /// instead, since the process may have been paused after that.
+    pub fn quiet_for(&mut self, connection: &Connection, doing: Doing, looked: Moment) -> Duration {
         let moved = connection.bytes_read.wrapping_add(connection.bytes_written) as u32;
         if std::mem::replace(&mut self.moved, moved) != moved || doing == Doing::Waiting {
             self.quiet_since = None;
         }
-        now - *self.quiet_since.get_or_insert(now)
+        looked - *self.quiet_since.get_or_insert_with(clock::now)
     }
 
     /// Whether the client is to be closed. More bytes of the same request buy it no time.
-    pub fn is_overdue(&mut self, connection: &Connection, doing: Doing, now: Moment) -> bool {
+    pub fn is_overdue(&mut self, connection: &Connection, doing: Doing, looked: Moment) -> bool {
         let used = connection.bytes_read.wrapping_sub(connection.input.bytes().len() as u64) as u32;
         if std::mem::replace(&mut self.used, used) != used || doing != Doing::Sending {
             self.sending_since = None;
         }
-        let (sending, security) = (now - *self.sending_since.get_or_insert(now), Security::get());
-        let quiet = self.quiet_for(connection, doing, now);
+        let (sending, security) =
+            (looked - *self.sending_since.get_or_insert_with(clock::now), Security::get());
+        let quiet = self.quiet_for(connection, doing, looked);
         let is_overdue = (doing == Doing::Sending
             && security.read_timeout.is_some_and(|limit| sending >= limit))
             || security.idle_timeout.is_some_and(|limit| quiet >= limit);
@@ -83,5 +85,24 @@ impl Vigil {
             Guard::Deadline.count();
         }
         is_overdue
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Stream;
+    use super::*;
+
+    #[tokio::test]
+    async fn a_pause_of_this_process_is_not_counted_against_a_client() {
+        let (near, _far) = tokio::net::UnixStream::pair().unwrap();
+        let (connection, mut vigil) =
+            (Connection::new(Stream::Unix(near), Waker::noop().clone()), Vigil::default());
+        let (before, resumed, day) = (Moment(1), clock::now(), Duration::from_secs(24 * 60 * 60));
+        for looked in [before, resumed] {
+            assert!(!vigil.is_overdue(&connection, Doing::Sending, looked));
+            assert_eq!(vigil.quiet_for(&connection, Doing::Sending, looked), Duration::ZERO);
+        }
+        assert!(vigil.quiet_for(&connection, Doing::Sending, clock::now() + day) >= day);
     }
 }

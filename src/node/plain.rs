@@ -85,10 +85,10 @@ impl Plain {
         }
     }
 
-    pub fn is_overdue(&mut self, connection: &Connection, now: Moment) -> bool {
+    pub fn is_overdue(&mut self, connection: &Connection, looked: Moment) -> bool {
         let is_owed = self.waiting_since.or(self.parked_since).is_some();
         let has_part = self.is_starved && !(connection.input.bytes().is_empty() && self.parser.is_at_line());
-        self.vigil.is_overdue(connection, Doing::of(is_owed, has_part, connection), now)
+        self.vigil.is_overdue(connection, Doing::of(is_owed, has_part, connection), looked)
     }
 
     fn can_run(&self, connection: &Connection) -> bool {

@@ -43,7 +43,7 @@ pub struct Core {
     pub peers: Arc<Peers>,
     /// The start of this turn.
     pub now: Moment,
-    /// At a deadline: all that had arrived by this time has been read, so silence is counted up to it.
+    /// At a deadline: the sockets were looked at after this time, so silence is counted up to it.
     pub looked: Moment,
     pub requests: Requests,
     pub router: Router,
