@@ -113,7 +113,7 @@ fn a_mistake_in_toml_has_a_line_a_cause_and_what_was_meant() {
             ("\"2M\"", "\"2T\"", 2, "not from 1K to"),
             ("= 5000", "=\u{a0}5000", 3, "U+00A0"),
             ("= 5000", "= -1", 3, "whole number"),
-            ("poll = 0", "poll = 50", 5, "a number and a unit"),
+            ("poll = 0", "poll = 50", 5, "like 50us"),
             ("poll = 0", "poll = '50ms'", 5, "from 1us to 1ms"),
             ("pool = \"main\"", "pool = \"mian\"", 8, "did you mean \"main\"?"),
             ("pool = \"main\"", "", 6, "pool is missing"),

@@ -13,9 +13,10 @@ pub fn item_size(text: &str) -> Result<usize, String> {
 /// How long a worker may poll: 0, or a duration that the clock can count.
 pub fn busy_poll(text: &str) -> Result<Duration, String> {
     let range = Duration::from_micros(1)..=Duration::from_millis(1);
-    Some(duration(text)?)
+    duration(text)
+        .ok()
         .filter(|limit| limit.is_zero() || range.contains(limit))
-        .ok_or_else(|| format!("{text:?} is not 0, or from 1us to 1ms"))
+        .ok_or_else(|| format!("{text:?} is no time to poll for: write 0, or from 1us to 1ms, like 50us"))
 }
 
 /// `1048576`, `512M`, `1.5 GiB`. Every unit is a power of 1024, as in memcached.
