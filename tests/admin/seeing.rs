@@ -47,12 +47,10 @@ fn time_spent_polling_is_shown_and_a_reload_or_a_flag_stops_it() {
         Process::start(&format!("proxy --threads 1 --timeout 30s --config {} {flag}", file.path().display()))
     });
     let polled_after_gets = |proxy: &Process| {
-        let (admin, mut client) = (Admin::of(proxy).once_ready(), Client::connect(&proxy.address("proxy")));
+        Admin::of(proxy).once_ready();
+        let mut client = Client::connect(&proxy.address("proxy"));
         (0..200).for_each(|_| assert_eq!(client.get("key"), None));
-        let page = admin.get("/metrics").body;
-        let value =
-            page.lines().find_map(|line| line.strip_prefix("hashmask_proxy_busy_poll_seconds_total "));
-        value.unwrap().parse::<f64>().unwrap()
+        proxy.metric(&["hashmask_proxy_busy_poll_seconds_total "])
     };
     wait_until("a poll", || polled_after_gets(&by_file) > 0.0);
     assert_eq!(polled_after_gets(&by_flag), 0.0);
