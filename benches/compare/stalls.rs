@@ -1,7 +1,7 @@
 //! The longest that a plain client waits while a node of ten million items grows, splits and flushes.
 //!
-//! The node does the same work in every run, so a stall of its own making is in each of them. One of the
-//! machine's is not, and is as likely while nothing changes.
+//! The node does the same work in every run, so a stall that this work always causes is in each of them. One
+//! that depends on timing need not be, and one of the machine's is as likely while nothing changes.
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
