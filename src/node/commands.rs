@@ -51,9 +51,12 @@ impl Batch<'_> {
         out: &mut Output,
     ) -> Outcome {
         let (operation, effect) = (&command.operation, command.operation.effect());
+        let mut foreseen = 0;
         if let Operation::Store(store) | Operation::MetaSet(_, store) = operation {
-            self.node.make_room(self.layout, Item::cost_of(command.key.len() + store.value.len()));
+            foreseen = Item::cost_of(command.key.len() + store.value.len());
+            self.node.make_room(self.layout, foreseen);
         }
+        let expected = self.node.memory.used() + foreseen;
         let outcome = self.with_entry(hash, command.key, operation.verb(), effect, |entry| {
             let mut digits = itoa::Buffer::new();
             let (status, reply): (Status, [&[u8]; 2]) = match operation {
@@ -105,9 +108,11 @@ impl Batch<'_> {
             }
             Ok(status)
         });
-        // An append, or a table's growth, can take more than was made room for.
-        if effect == Effect::Write {
-            self.node.make_room(self.layout, 0);
+        // An append, an item made on a miss, or a table's growth can take more than was made room for.
+        if effect == Effect::Write
+            && let unforeseen @ 1.. = self.node.memory.used().saturating_sub(expected)
+        {
+            self.node.make_room(self.layout, unforeseen);
         }
         outcome
     }

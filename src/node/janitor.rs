@@ -1,5 +1,5 @@
-//! Keeps a node's memory in order: evicts and compacts to stay under the limit, and in the background frees
-//! dropped tables, reclaims expired items and carries out delayed flushes.
+//! Keeps a node's memory in order in the background: frees dropped tables, reclaims expired items and carries out
+//! delayed flushes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,98 +9,28 @@ use tokio::time::sleep;
 
 use super::bucket::{BucketState, Role};
 use super::chores::SLICE_ITEMS;
-use super::layout::Layout;
-use super::record::Record;
 use super::shared::Shared;
 use crate::net::clock::{self, Moment};
-use crate::store::{Item, NEVER};
+use crate::store::NEVER;
 
 const TICK: Duration = Duration::from_millis(100);
 const TICKS_PER_ROUND: u32 = 10;
 /// Backups are evicted from only when they hold this much more than primaries do, for their share of keys.
 const CROWDING: f64 = 1.25;
-/// Bytes of sparse pages looked through for each byte written. Such a page is at least a sixteenth holes, and
-/// a write makes as many bytes of holes as it evicts.
-const COMPACTING_PACE: usize = 20;
 /// The weight of the last second in a bucket's traffic.
 const SMOOTHING: f32 = 0.2;
 
 impl Shared {
-    #[inline]
-    pub fn make_room(&self, layout: &Layout, bytes: usize) {
-        if !self.memory.has_room_for(bytes) {
-            self.evict(layout, bytes);
-        }
-        if self.memory.needs_compacting() {
-            self.compact(layout, bytes * COMPACTING_PACE);
-        }
-    }
-
-    /// Moves the items on about `bytes` of sparse pages. No bucket may be locked by the caller.
-    #[cold]
-    fn compact(&self, layout: &Layout, mut bytes: usize) {
-        let mut found = Vec::new();
-        while bytes > 0 && self.memory.needs_compacting() {
-            let covered = Item::next_to_move(&self.memory, &mut found);
-            bytes = if covered == 0 { 0 } else { bytes.saturating_sub(covered) };
-            layout.with_each(&mut found, |contents, item| contents.table().relocate(item));
-        }
-    }
-
-    /// Visits the buckets in turn, and advances each one's queues in proportion to their length, so that
-    /// together they act as one. It prefers primaries, whose evictions free their backups' memory too; a
-    /// backup that evicts by itself no longer equals its primary. No bucket may be locked by the caller.
-    fn evict(&self, layout: &Layout, bytes: usize) {
-        let (now, stride) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
-        // Visits in a row that found nothing to work on.
-        let mut idle = 0;
-        while !self.memory.has_room_for(bytes) && idle < 2 * layout.held.len().max(1) {
-            if self.free_garbage(8) {
-                continue;
-            }
-            let Some(held) = layout.held.get(self.hand.fetch_add(1, Relaxed) % layout.held.len().max(1))
-            else {
-                return;
-            };
-            let mut bucket = held.lock();
-            let is_fair_game = match bucket.role {
-                Role::Primary => true,
-                Role::Backup(_) => idle >= layout.held.len() || self.backups_crowd.load(Relaxed),
-                Role::Yielding | Role::Gone => false,
-            };
-            let items = if is_fair_game { bucket.contents.table().items() } else { 0 };
-            idle = if items == 0 { idle + 1 } else { 0 };
-            bucket.eviction_credit += items.max(stride / 64) * usize::from(items > 0);
-            let steps = (bucket.eviction_credit / stride).min(SLICE_ITEMS / 8);
-            bucket.eviction_credit %= stride;
-            (0..steps).for_each(|_| self.evict_step(&mut bucket, now));
-        }
-    }
-
-    fn evict_step(&self, bucket: &mut BucketState, now: u32) {
-        let Some(item) = bucket.contents.table().evict_step(now) else { return };
-        let counter = match bucket.role {
-            Role::Primary if item.is_expired(now) => &self.counters.expirations,
-            Role::Primary => &self.counters.evictions,
-            _ => &self.counters.backup_evictions,
-        };
-        counter.fetch_add(1, Relaxed);
-        bucket.has_gaps |= bucket.role != Role::Primary;
-        bucket.publish(Record::Remove, &item);
-    }
-
     /// Whether there was any.
-    fn free_garbage(&self, items: usize) -> bool {
+    pub fn free_garbage(&self, items: usize) -> bool {
         if !self.has_garbage.load(Relaxed) {
             return false;
         }
         let mut garbage = self.garbage.lock();
-        if garbage
-            .last_mut()
-            .is_some_and(|table| std::iter::from_fn(|| table.pop()).take(items).count() < items)
-        {
-            garbage.pop();
-        }
+        garbage.pop_if(|table| {
+            (0..items.min(table.items())).for_each(|_| drop(table.pop()));
+            table.items() == 0
+        });
         self.has_garbage.store(!garbage.is_empty(), Relaxed);
         true
     }

@@ -17,6 +17,7 @@ mod prefetch;
 mod receiver;
 mod record;
 mod reshape;
+mod room;
 mod sender;
 mod server;
 mod serving;

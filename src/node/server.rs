@@ -84,6 +84,7 @@ impl Node {
             hand: Default::default(),
             backups_crowd: Default::default(),
             mean_items: Default::default(),
+            spared: Default::default(),
             chores: Default::default(),
             turns: Semaphore::new(workers.count()),
             sharing: Semaphore::new(workers.count()),

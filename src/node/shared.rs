@@ -54,6 +54,8 @@ pub struct Shared {
     pub hand: AtomicUsize,
     pub backups_crowd: AtomicBool,
     pub mean_items: AtomicUsize,
+    /// Items that eviction has passed over of late.
+    pub spared: AtomicUsize,
     pub chores: AtomicUsize,
     /// Each has a permit for each worker: see `take_turn` and `start_sharing_out`.
     pub turns: Semaphore,

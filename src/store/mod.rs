@@ -8,6 +8,8 @@ mod index;
 mod item;
 mod mapping;
 mod memory;
+mod parts;
+mod queue;
 mod slot;
 mod table;
 #[cfg(test)]
@@ -17,5 +19,6 @@ pub use contents::{Contents, Remainder};
 pub use index::{IndexHash, Mixer};
 pub use item::{Attributes, Item, Marks, NEVER};
 pub use memory::Memory;
+pub use queue::Sweep;
 pub use slot::Lent;
-pub use table::{ItemTable, Sweep};
+pub use table::ItemTable;

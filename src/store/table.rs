@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::eviction::{Ghosts, Queue, Standing};
+use super::eviction::{Ghosts, Standing};
 use super::index::Index;
 use super::memory::Charge;
+use super::queue::{Queue, Sweep};
 use super::slot::{Lent, Slot};
 use super::{Attributes, IndexHash, Item, Marks, Memory, NEVER};
 
@@ -27,20 +28,10 @@ pub struct ItemTable {
     memory: Arc<Memory>,
 }
 
-/// A walk over a table in slices, between which the table may change. It meets every item whose key
-/// was there throughout, and may meet one twice.
-pub struct Sweep(std::vec::IntoIter<IndexHash>);
-
-impl Sweep {
-    pub fn is_done(&self) -> bool {
-        self.0.len() == 0
-    }
-}
-
 impl ItemTable {
     pub fn new(memory: Arc<Memory>) -> Self {
         Self {
-            index: Index::new(),
+            index: Index::default(),
             small: Queue::default(),
             main: Queue::default(),
             ghosts: Ghosts::default(),
@@ -157,14 +148,15 @@ impl ItemTable {
         Some(item)
     }
 
-    /// Looks at the next item in line, and either evicts it or gives it another round.
-    pub fn evict_step(&mut self, now: u32) -> Option<Item> {
+    /// Looks at the next item in line, and gives it another round if it has had more than `too_few` reads of late,
+    /// of which it counts up to three. Otherwise it evicts it.
+    pub fn evict_step(&mut self, now: u32, too_few: u8) -> Option<Item> {
         let in_main = self.small_bytes * SMALL_SHARE < self.item_bytes;
         let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
         let queued = |item: &Item| item.hash() == hash && Standing::of(item).in_main == in_main;
         let item = self.index.find(hash, queued)?;
         let (hits, expired) = (Standing::of(&item).hits, item.is_expired(now));
-        let evicted = if hits > 0 && !expired {
+        let evicted = if hits > too_few && !expired {
             Standing { hits: if in_main { hits - 1 } else { 0 }, in_main: true }.give(&item);
             self.small_bytes -= if in_main { 0 } else { item.cost() };
             self.main.push(hash);
@@ -179,7 +171,7 @@ impl ItemTable {
         evicted
     }
 
-    /// Removes any one item, for emptying a table in slices.
+    /// A step in emptying a table, which nearly always removes an item.
     pub fn pop(&mut self) -> Option<Item> {
         let (hash, in_main) =
             self.main.pop().map(|hash| (hash, true)).or_else(|| Some((self.small.pop()?, false)))?;
@@ -191,13 +183,15 @@ impl ItemTable {
     }
 
     pub fn sweep(&self) -> Sweep {
-        Sweep(self.main.entries().chain(self.small.entries()).collect::<Vec<_>>().into_iter())
+        let mut sweep = Sweep::default();
+        [&self.main, &self.small].into_iter().for_each(|queue| sweep.add(queue));
+        sweep
     }
 
     /// Adds the sweep's next items to `found`, up to a count or a number of bytes.
     pub fn next_slice(&self, sweep: &mut Sweep, items: usize, bytes: usize, found: &mut Vec<Item>) {
         let mut taken = 0;
-        for hash in sweep.0.by_ref().take(items) {
+        for hash in std::iter::from_fn(|| sweep.next_hash()).take(items) {
             found.extend(self.index.with_hash(hash).inspect(|item| taken += item.cost()).map(Lent::keep));
             if taken >= bytes {
                 break;
@@ -232,8 +226,7 @@ impl ItemTable {
 
     fn recharge(&mut self) {
         if self.items == 0 {
-            (self.index, self.small, self.main, self.ghosts) =
-                (Index::new(), Queue::default(), Queue::default(), Ghosts::default());
+            (self.small, self.main, self.ghosts) = Default::default();
         }
         let tables = self.index.bytes() + self.small.bytes() + self.main.bytes() + self.ghosts.bytes();
         let charge = Charge { items: self.item_bytes, tables };

@@ -94,7 +94,7 @@ proptest! {
                     found.inspect(|item| ItemTable::note_read(item, 1));
                     None
                 }
-                Action::Evict => contents.table().evict_step(1),
+                Action::Evict => contents.table().evict_step(1, 0),
                 Action::Pop => contents.table().pop(),
                 Action::Compact => {
                     compact_a_slice(&memory, contents.table());
@@ -120,7 +120,7 @@ proptest! {
         let expected: BTreeMap<_, _> = model.iter().map(|(key, (_, value))| (vec![*key], value.clone())).collect();
         prop_assert_eq!(swept(table, table.sweep()), expected);
         // Every item must be reachable by eviction, and an empty table must cost nothing.
-        prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1)).count(), model.len());
+        prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1, 0)).count(), model.len());
         prop_assert_eq!(memory.used(), 0);
         prop_assert_eq!(memory.heap.resident(), memory.heap.holes());
     }
@@ -172,11 +172,29 @@ fn items_that_are_read_outlast_a_scan_of_items_that_are_not() {
         let hot = (number % 100).to_le_bytes();
         ItemTable::note_read(&table.get(hash(&hot), &hot).expect("a hot item was evicted"), 1);
         while table.items() > 500 {
-            table.evict_step(1);
+            table.evict_step(1, 0);
         }
     }
     let newest = 19_990u32.to_le_bytes();
     assert!(table.get(hash(&newest), &newest).is_some());
+}
+
+#[test]
+fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
+    let (mut table, memory) = new_table();
+    let keys = |range: std::ops::Range<u32>| range.map(u32::to_le_bytes);
+    keys(0..50_000).for_each(|key| table.insert(item(&key, 100)));
+    for _ in 0..10_000 {
+        let before = memory.used();
+        assert!(table.evict_step(1, 3).is_some() && memory.used() < before);
+    }
+    let is_known = |key: &[u8; 4]| {
+        table.insert(item(key, 100));
+        eviction::Standing::of(&table.get(hash(key), key).unwrap()).in_main
+    };
+    let known = keys(0..10_000).chain(keys(50_000..60_000)).filter(is_known).map(u32::from_le_bytes);
+    let (evicted, strangers): (Vec<_>, Vec<_>) = known.partition(|number| *number < 10_000);
+    assert!(evicted.len() > 8000 && strangers.len() < 10, "{} and {}", evicted.len(), strangers.len());
 }
 
 #[test]

@@ -150,6 +150,32 @@ fn a_full_cache_keeps_what_is_read_and_what_is_new() {
 }
 
 #[test]
+fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_going_through_them_all() {
+    let cluster = Cluster::start(1, "--memory 8M --buckets 1");
+    let mut client = Client::connect(&cluster.running());
+    let (hot, warm) = (client.fill("hot", 100, 300), client.fill("warm", 18_000, 300));
+    assert_eq!([&hot, &hot, &hot, &warm].map(|keys| client.count(keys)), [100, 100, 100, 18_000]);
+    let cold = client.fill("cold", 8000, 300);
+    assert!(client.stat("evictions") > 1000);
+    // A search that ended only at an unread item would pass over all the warm ones, and evict the new ones.
+    assert_eq!([&hot, &warm[..100], &cold].map(|keys| client.count(keys)), [100, 100, 8000]);
+}
+
+#[test]
+fn items_made_on_a_miss_evict_enough_smaller_ones_to_stay_within_the_limit() {
+    let cluster = Cluster::start(1, "--memory 2M --buckets 1");
+    let mut client = Client::connect(&cluster.running());
+    for round in 0..40 {
+        let small = client.fill(&round.to_string(), 1000, 1);
+        assert!(client.count(&small) > 900);
+    }
+    client.send((0..4000).map(|number| format!("ma {number:0250} N0 q\r\n")).collect::<String>() + "mn\r\n");
+    while client.line() != "MN" {}
+    let bytes = column(&cluster.verb("status"), "bytes")[0];
+    assert!(client.stat("evictions") > 10_000 && bytes <= 2 << 20, "{bytes}");
+}
+
+#[test]
 fn expired_items_are_reclaimed_without_being_read() {
     let cluster = Cluster::start(2, "");
     let proxy = cluster.proxy();

@@ -1,0 +1,101 @@
+//! Makes room for a write, by evicting and by compacting. Each write does a bounded share of that work.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::bucket::{BucketState, Role};
+use super::layout::Layout;
+use super::record::Record;
+use super::shared::Shared;
+use crate::net::clock;
+use crate::store::Item;
+
+/// Bytes of sparse pages looked through for each byte written. Such a page is at least a sixteenth holes, and
+/// a write makes as many bytes of holes as it evicts.
+const COMPACTING_PACE: usize = 20;
+/// Buckets fill evenly, so their tables can all grow at one moment and take the node over its limit. A write
+/// that has evicted this many times its size, and has taken this many steps, leaves the rest to later writes.
+const EVICTING_PACE: usize = 2;
+const LEAST_STEPS: usize = 16;
+const STEPS_PER_VISIT: usize = 32;
+/// Where every item has been read, one write would go through them all to find one to evict. So each time that
+/// this many are spared, it takes one more read to be spared, and each eviction makes up for a few.
+const PATIENCE: usize = 512;
+const SPARED_PER_EVICTION: usize = 4;
+
+impl Shared {
+    #[inline]
+    pub fn make_room(&self, layout: &Layout, bytes: usize) {
+        if !self.memory.has_room_for(bytes) {
+            self.evict(layout, bytes);
+        }
+        if self.memory.needs_compacting() {
+            self.compact(layout, bytes * COMPACTING_PACE);
+        }
+    }
+
+    /// Moves the items on about `bytes` of sparse pages. No bucket may be locked by the caller.
+    #[cold]
+    fn compact(&self, layout: &Layout, mut bytes: usize) {
+        let mut found = Vec::new();
+        while bytes > 0 && self.memory.needs_compacting() {
+            let covered = Item::next_to_move(&self.memory, &mut found);
+            bytes = if covered == 0 { 0 } else { bytes.saturating_sub(covered) };
+            layout.with_each(&mut found, |contents, item| contents.table().relocate(item));
+        }
+    }
+
+    /// Visits the buckets in turn, and advances each one's queues in proportion to their length, so that
+    /// together they act as one. It prefers primaries, whose evictions free their backups' memory too; a
+    /// backup that evicts by itself no longer equals its primary. No bucket may be locked by the caller.
+    fn evict(&self, layout: &Layout, bytes: usize) {
+        let (now, stride) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
+        // Visits in a row that found nothing to work on.
+        let mut idle = 0;
+        let (mut evicted, mut all_steps) = (0, 0);
+        while !self.memory.has_room_for(bytes)
+            && idle < 2 * layout.held.len().max(1)
+            && (evicted < EVICTING_PACE * bytes || all_steps < LEAST_STEPS)
+        {
+            if self.free_garbage(8) {
+                continue;
+            }
+            let Some(held) = layout.held.get(self.hand.fetch_add(1, Relaxed) % layout.held.len().max(1))
+            else {
+                return;
+            };
+            let mut bucket = held.lock();
+            let is_fair_game = match bucket.role {
+                Role::Primary => true,
+                Role::Backup(_) => idle >= layout.held.len() || self.backups_crowd.load(Relaxed),
+                Role::Yielding | Role::Gone => false,
+            };
+            let items = if is_fair_game { bucket.contents.table().items() } else { 0 };
+            idle = if items == 0 { idle + 1 } else { 0 };
+            bucket.eviction_credit += items.max(stride / 64) * usize::from(items > 0);
+            let steps = (bucket.eviction_credit / stride).min(STEPS_PER_VISIT);
+            bucket.eviction_credit %= stride;
+            evicted += (0..steps).map(|_| self.evict_step(&mut bucket, now)).sum::<usize>();
+            all_steps += steps;
+        }
+    }
+
+    /// Returns the bytes that it evicted.
+    fn evict_step(&self, bucket: &mut BucketState, now: u32) -> usize {
+        // Workers may lose each other's changes to this count, which only steers.
+        let spared = self.spared.load(Relaxed);
+        let Some(item) = bucket.contents.table().evict_step(now, (spared / PATIENCE) as u8) else {
+            self.spared.store((spared + 1).min(3 * PATIENCE), Relaxed);
+            return 0;
+        };
+        self.spared.store(spared.saturating_sub(SPARED_PER_EVICTION), Relaxed);
+        let counter = match bucket.role {
+            Role::Primary if item.is_expired(now) => &self.counters.expirations,
+            Role::Primary => &self.counters.evictions,
+            _ => &self.counters.backup_evictions,
+        };
+        counter.fetch_add(1, Relaxed);
+        bucket.has_gaps |= bucket.role != Role::Primary;
+        bucket.publish(Record::Remove, &item);
+        item.cost()
+    }
+}
