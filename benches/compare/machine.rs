@@ -1,7 +1,7 @@
 //! Pinning, and what Linux's /proc says about cores and processes.
 
 use std::fs;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::param::clock_ticks_per_second;
@@ -45,26 +45,34 @@ pub fn pin(core: usize) -> Result<()> {
 /// Runs `work` while neither core can halt: each has a thread that gives way to any other. A hypervisor can take
 /// many milliseconds to wake a core that has halted.
 pub fn with_cores_awake<T>(cores: Cores, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let spin = |core: usize, alive: Weak<()>| -> Result<()> {
-        pin(core)?;
+    let spin = |is_wanted: &dyn Fn() -> bool| {
         setpriority_process(Some(gettid()), LOWEST_PRIORITY)?;
-        while alive.strong_count() > 0 {
+        while is_wanted() {
             std::thread::yield_now();
         }
         Ok(())
     };
+    Ok(beside_each_core(cores, spin, work)?.0)
+}
+
+/// Runs `companion` in a thread on each core. It can ask whether `work` is still going on.
+pub fn beside_each_core<T, U: Send>(
+    cores: Cores,
+    companion: fn(&dyn Fn() -> bool) -> Result<U>,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<(T, Vec<U>)> {
     std::thread::scope(|scope| {
         let alive = Arc::new(());
         let threads = [cores.measured, cores.load].map(|core| {
             let alive = Arc::downgrade(&alive);
-            scope.spawn(move || spin(core, alive).map_err(|error| error.to_string()))
+            let run = move || pin(core).and_then(|()| companion(&|| alive.strong_count() > 0));
+            scope.spawn(move || run().map_err(|error| error.to_string()))
         });
         let outcome = work();
         drop(alive);
-        for thread in threads {
-            thread.join().map_err(|_| "a spinning thread panicked")??;
-        }
-        outcome
+        let results =
+            threads.into_iter().map(|thread| Ok(thread.join().map_err(|_| "a thread panicked")??));
+        Ok((outcome?, results.collect::<Result<_>>()?))
     })
 }
 

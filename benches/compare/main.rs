@@ -14,6 +14,7 @@ mod memory;
 mod moves;
 mod overhead;
 mod pairs;
+mod pauses;
 mod process;
 mod relay;
 mod report;

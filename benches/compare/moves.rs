@@ -63,9 +63,9 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
         all.to_string(),
         millis((cluster.metric(&[PAUSES, "_sum"])? / all * 1e6) as u64),
         format!("{p99} s"),
-        format!("{:.0}", 16.0 * times.len() as f64 / seconds),
-        millis(times.value_at_quantile(0.99)),
-        millis(times.max()),
+        format!("{:.0}", 16.0 * times.micros.len() as f64 / seconds),
+        millis(times.micros.value_at_quantile(0.99)),
+        millis(times.micros.max()),
     ]);
     drop(cluster);
     println!();

@@ -1,67 +1,99 @@
-//! The longest that a plain client waits while a node of ten million items grows, splits and flushes.
+//! The longest that a plain client waits while a node of ten million items grows, splits, flushes and evicts.
 //!
-//! The node does the same work in every run, so a stall that this work always causes is in each of them. One
-//! that depends on timing need not be, and one of the machine's is as likely while nothing changes.
+//! A virtual machine can lose a core for longer than the target, so each wait is also given without such pauses.
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
-
-use hdrhistogram::Histogram;
 
 use crate::Result;
 use crate::client::Client;
 use crate::cluster::Cluster;
 use crate::machine::{resident_bytes, with_cores_awake};
+use crate::pauses::Pauses;
 use crate::report::{self, median, millis};
 use crate::setup::Launcher;
 use crate::socket::Address;
-use crate::timed::{fill, under_load};
+use crate::timed::{SLOW, Times, fill, fill_and_read, under_load};
 
-const STAGES: [&str; 5] =
-    ["growth from empty", "no change", "a split of one bucket", "a split of every bucket at once", "a flush"];
+const STAGES: [&str; 6] = [
+    "growth from empty",
+    "no change",
+    "a split of one bucket",
+    "a split of every bucket at once",
+    "a flush",
+    "filling up with items that have all been read",
+];
 /// About as long as a split of every bucket.
 const STANDING_BY: Duration = Duration::from_secs(15);
+const TARGET_MICROS: u64 = 10_000;
 const FREEING_TIME: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct Options {
     #[arg(long, default_value = "10000000")]
     items: usize,
+    #[arg(long, default_value = "256")]
+    buckets: u32,
     #[arg(long, default_value = "5")]
     runs: NonZeroUsize,
 }
 
+/// One stage of one run, in microseconds.
+struct Figures {
+    p99: u64,
+    slowest: u64,
+    /// The most that a batch took while both cores were there.
+    longest_stall: u64,
+}
+
+impl Figures {
+    fn of(times: &Times, pauses: &Pauses) -> Self {
+        let slowest = times.micros.max();
+        let stalls = times.slow.iter().map(|batch| pauses.left_of(batch).as_micros() as u64);
+        let longest_stall = stalls.fold(slowest.min(SLOW.as_micros() as u64), u64::max);
+        Self { p99: times.micros.value_at_quantile(0.99), slowest, longest_stall }
+    }
+}
+
 pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     let launcher = Launcher { megabytes: options.items as u64 / 4096 + 64, ..launcher };
-    let runs: Vec<_> = with_cores_awake(launcher.cores, || {
-        (0..options.runs.get()).map(|_| run(launcher, (options.items, 100))).collect()
-    })?;
+    let watched_run = |number| {
+        eprintln!("run {number} of {}", options.runs);
+        let (stages, pauses) = Pauses::during(launcher.cores, || run(launcher, options))?;
+        Ok(stages.map(|times| Figures::of(&times, &pauses)))
+    };
+    let runs: Vec<_> =
+        with_cores_awake(launcher.cores, || (1..=options.runs.get()).map(watched_run).collect())?;
     report::header(&[
         "during",
         "p99, median of the runs",
-        "slowest, median of the runs",
         "slowest, in each run",
+        "the same, less the machine's pauses",
+        "target",
     ]);
     for (stage, name) in STAGES.into_iter().enumerate() {
-        let times = runs.iter().map(|run| &run[stage]);
-        let middle = |quantile| median(times.clone().map(|times| times.value_at_quantile(quantile) as f64));
-        let slowest: Vec<String> = times.clone().map(|times| millis(times.max())).collect();
+        let figures = || runs.iter().map(|run| &run[stage]);
+        let list = |figure: fn(&Figures) -> u64| figures().map(figure).map(millis).collect::<Vec<_>>();
         report::row(&[
             name.into(),
-            millis(middle(0.99) as u64),
-            millis(middle(1.0) as u64),
-            slowest.join(", "),
+            millis(median(figures().map(|figures| figures.p99 as f64)) as u64),
+            list(|figures| figures.slowest).join(", "),
+            list(|figures| figures.longest_stall).join(", "),
+            report::verdict(figures().all(|figures| figures.longest_stall <= TARGET_MICROS)).into(),
         ]);
     }
     Ok(())
 }
 
-/// Each batch's microseconds in each stage, from one node that is alone on its core.
-fn run(launcher: Launcher, items: (usize, usize)) -> Result<[Histogram<u64>; STAGES.len()]> {
-    let mut cluster = Cluster::new(launcher, "");
+/// The times of each stage, from one node that is alone on its core.
+fn run(launcher: Launcher, options: &Options) -> Result<[Times; STAGES.len()]> {
+    let items = (options.items, 100);
+    let mut cluster = Cluster::new(launcher, &format!("--buckets {}", options.buckets));
     cluster.add(true, "")?;
     cluster.settle()?;
     let (node, address) = (cluster.addresses()[0], Address::Tcp(cluster.addresses()[0]));
+    let place = cluster.verb("locate any")?;
+    let bucket = place["bucket"].as_str().ok_or("no bucket was named")?;
     let stand_by = || {
         std::thread::sleep(STANDING_BY);
         Ok(())
@@ -81,8 +113,10 @@ fn run(launcher: Launcher, items: (usize, usize)) -> Result<[Histogram<u64>; STA
     Ok([
         fill(&address, items.0, items.1)?,
         under_load(&address, items, false, stand_by)?.1,
-        under_load(&address, items, false, || cluster.verb("split 00FF/0009"))?.1,
+        under_load(&address, items, false, || cluster.verb(&format!("split {bucket}")))?.1,
         under_load(&address, items, false, || cluster.verb(&format!("split --node {node}")))?.1,
         under_load(&address, items, true, flush)?.1,
+        // An item takes over 160 bytes, so the last of these evict.
+        fill_and_read(&address, (launcher.megabytes as usize) * (1 << 20) / 160, items.1)?,
     ])
 }

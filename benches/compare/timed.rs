@@ -1,6 +1,7 @@
 //! A client whose every batch is timed, for finding the longest that a request waits.
 
-use std::time::Instant;
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
@@ -9,33 +10,67 @@ use crate::client::Client;
 use crate::socket::Address;
 use crate::workload::{KEY_BYTES, key};
 
-/// Stores items `0..count` a hundred at a time, and returns each batch's microseconds.
-pub fn fill(address: &Address, count: usize, value_bytes: usize) -> Result<Histogram<u64>> {
-    let (mut client, mut times) = (Client::connect(address)?, Histogram::new(3)?);
+pub const SLOW: Duration = Duration::from_millis(1);
+
+pub struct Times {
+    /// Of every batch.
+    pub micros: Histogram<u64>,
+    /// When each slow one was under way.
+    pub slow: Vec<Range<Instant>>,
+}
+
+impl Times {
+    fn new() -> Result<Self> {
+        Ok(Self { micros: Histogram::new(3)?, slow: Vec::new() })
+    }
+
+    fn record(&mut self, batch: Range<Instant>) -> Result<()> {
+        let took = batch.end - batch.start;
+        self.slow.extend((took >= SLOW).then_some(batch));
+        Ok(self.micros.record(took.as_micros() as u64)?)
+    }
+}
+
+/// Stores items `0..count` a hundred at a time.
+pub fn fill(address: &Address, count: usize, value_bytes: usize) -> Result<Times> {
+    store(address, count, value_bytes, false)
+}
+
+/// The same, and each batch ends by reading its items.
+pub fn fill_and_read(address: &Address, count: usize, value_bytes: usize) -> Result<Times> {
+    store(address, count, value_bytes, true)
+}
+
+fn store(address: &Address, count: usize, value_bytes: usize, reads: bool) -> Result<Times> {
+    let (mut client, mut times) = (Client::connect(address)?, Times::new()?);
     for start in (0..count).step_by(100) {
-        let batch = start..count.min(start + 100);
-        batch.clone().for_each(|number| client.queue_set(&key(number, KEY_BYTES), value_bytes));
+        let keys: Vec<String> =
+            (start..count.min(start + 100)).map(|number| key(number, KEY_BYTES)).collect();
+        let read = if reads { &keys[..] } else { &[] };
+        keys.iter().for_each(|key| client.queue_set(key, value_bytes));
+        read.iter().for_each(|key| client.queue("get", key));
         let sent = Instant::now();
-        batch.into_iter().try_for_each(|_| {
+        keys.iter().try_for_each(|_| {
             if client.stored()? { Result::Ok(()) } else { Err("a set was refused".into()) }
         })?;
-        times.record(sent.elapsed().as_micros() as u64)?;
+        read.iter().try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
+        times.record(sent..Instant::now())?;
     }
     Ok(times)
 }
 
-/// Runs `change` while a client sends batches of 15 gets and a set of the items that `fill` stored, and
-/// returns each batch's microseconds. An error or a wrong value ends it, as does a miss unless `may_miss`.
+/// Runs `change` while a client sends batches of 15 gets and a set of the items that `fill` stored.
+/// An error or a wrong value ends it, as does a miss unless `may_miss`.
 pub fn under_load<T>(
     address: &Address,
     (count, value_bytes): (usize, usize),
     may_miss: bool,
     change: impl FnOnce() -> Result<T>,
-) -> Result<(T, Histogram<u64>)> {
+) -> Result<(T, Times)> {
     let (stop, stopped) = std::sync::mpsc::channel::<()>();
-    let load = move || -> Result<Histogram<u64>> {
+    let load = move || -> Result<Times> {
         let (mut client, mut times, mut random) =
-            (Client::connect(address)?, Histogram::new(3)?, fastrand::Rng::with_seed(1));
+            (Client::connect(address)?, Times::new()?, fastrand::Rng::with_seed(1));
         while stopped.try_recv() != Err(std::sync::mpsc::TryRecvError::Disconnected) {
             let keys: Vec<String> = (0..16).map(|_| key(random.usize(..count), KEY_BYTES)).collect();
             client.queue_set(&keys[0], value_bytes);
@@ -49,7 +84,7 @@ pub fn under_load<T>(
                     Err(format!("{key} missed").into())
                 }
             })?;
-            times.record(sent.elapsed().as_micros() as u64)?;
+            times.record(sent..Instant::now())?;
         }
         Ok(times)
     };
