@@ -112,7 +112,7 @@ impl Batch<'_> {
         if effect == Effect::Write
             && let unforeseen @ 1.. = self.node.memory.used().saturating_sub(expected)
         {
-            self.node.make_room(self.layout, unforeseen);
+            self.node.make_up_for(self.layout, unforeseen);
         }
         outcome
     }

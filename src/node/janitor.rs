@@ -21,25 +21,25 @@ const CROWDING: f64 = 1.25;
 const SMOOTHING: f32 = 0.2;
 
 impl Shared {
-    /// Whether there was any.
-    pub fn free_garbage(&self, items: usize) -> bool {
-        if !self.has_garbage.load(Relaxed) {
-            return false;
-        }
-        let mut garbage = self.garbage.lock();
+    /// Returns the bytes that it freed, or `None` if there was no garbage.
+    pub fn free_garbage(&self, items: usize) -> Option<usize> {
+        self.has_garbage.load(Relaxed).then_some(())?;
+        let (mut garbage, mut freed) = (self.garbage.lock(), 0);
         garbage.pop_if(|table| {
+            let before = table.bytes();
             (0..items.min(table.items())).for_each(|_| drop(table.pop()));
+            freed = before.saturating_sub(table.bytes());
             table.items() == 0
         });
         self.has_garbage.store(!garbage.is_empty(), Relaxed);
-        true
+        Some(freed)
     }
 
     pub async fn tidy(self: Arc<Self>) {
         let (mut last_round, mut work) = (clock::now(), 0);
         for tick in (0..TICKS_PER_ROUND).cycle() {
             sleep(TICK).await;
-            while self.free_garbage(2 * SLICE_ITEMS) {
+            while self.free_garbage(2 * SLICE_ITEMS).is_some() {
                 self.take_turn().await;
             }
             self.memory.trim_if_full();
@@ -86,7 +86,8 @@ impl Shared {
         }
     }
 
-    /// One slice of a bucket's sweep for expired items. `None` when there is no more to do.
+    /// One slice of a bucket's sweep for expired items. Returns how many it looked for, or `None` when there is
+    /// no more to do.
     fn reclaim(&self, bucket: &mut BucketState, now: Moment) -> Option<usize> {
         (bucket.role == Role::Primary).then_some(())?;
         bucket.flush_if_due(self, now);
@@ -109,7 +110,8 @@ impl Shared {
             }
         }
         bucket.expiry_sweep = Some(sweep).filter(|sweep| !sweep.is_done());
-        Some(found.len())
+        // A slice takes as long when its items are gone.
+        Some(if bucket.expiry_sweep.is_some() { SLICE_ITEMS } else { found.len() })
     }
 }
 

@@ -7,29 +7,42 @@ use super::layout::Layout;
 use super::record::Record;
 use super::shared::Shared;
 use crate::net::clock;
-use crate::store::Item;
+use crate::store::{Item, Step};
 
 /// Bytes of sparse pages looked through for each byte written. Such a page is at least a sixteenth holes, and
 /// a write makes as many bytes of holes as it evicts.
 const COMPACTING_PACE: usize = 20;
 /// Buckets fill evenly, so their tables can all grow at one moment and take the node over its limit. A write
-/// that has evicted this many times its size, and has taken this many steps, leaves the rest to later writes.
+/// that has freed this many times its size, and has taken this many steps, leaves the rest to later writes.
 const EVICTING_PACE: usize = 2;
 const LEAST_STEPS: usize = 16;
 const STEPS_PER_VISIT: usize = 32;
+const GARBAGE_STEPS: usize = 8;
 /// Where every item has been read, one write would go through them all to find one to evict. So each time that
 /// this many are spared, it takes one more read to be spared, and each eviction makes up for a few.
 const PATIENCE: usize = 512;
 const SPARED_PER_EVICTION: usize = 4;
 
 impl Shared {
+    /// Before `bytes` are taken.
     #[inline]
     pub fn make_room(&self, layout: &Layout, bytes: usize) {
-        if !self.memory.has_room_for(bytes) {
-            self.evict(layout, bytes);
+        self.do_share(layout, bytes, bytes);
+    }
+
+    /// After `bytes` were taken without room being made.
+    #[inline]
+    pub fn make_up_for(&self, layout: &Layout, bytes: usize) {
+        self.do_share(layout, bytes, 0);
+    }
+
+    #[inline]
+    fn do_share(&self, layout: &Layout, written: usize, room: usize) {
+        if !self.memory.has_room_for(room) {
+            self.evict(layout, room, written * EVICTING_PACE);
         }
         if self.memory.needs_compacting() {
-            self.compact(layout, bytes * COMPACTING_PACE);
+            self.compact(layout, written * COMPACTING_PACE);
         }
     }
 
@@ -47,16 +60,17 @@ impl Shared {
     /// Visits the buckets in turn, and advances each one's queues in proportion to their length, so that
     /// together they act as one. It prefers primaries, whose evictions free their backups' memory too; a
     /// backup that evicts by itself no longer equals its primary. No bucket may be locked by the caller.
-    fn evict(&self, layout: &Layout, bytes: usize) {
+    fn evict(&self, layout: &Layout, room: usize, share: usize) {
         let (now, stride) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
         // Visits in a row that found nothing to work on.
         let mut idle = 0;
-        let (mut evicted, mut all_steps) = (0, 0);
-        while !self.memory.has_room_for(bytes)
+        let (mut freed, mut all_steps) = (0, 0);
+        while !self.memory.has_room_for(room)
             && idle < 2 * layout.held.len().max(1)
-            && (evicted < EVICTING_PACE * bytes || all_steps < LEAST_STEPS)
+            && (freed < share || all_steps < LEAST_STEPS)
         {
-            if self.free_garbage(8) {
+            if let Some(bytes) = self.free_garbage(GARBAGE_STEPS) {
+                (freed, all_steps) = (freed + bytes, all_steps + GARBAGE_STEPS);
                 continue;
             }
             let Some(held) = layout.held.get(self.hand.fetch_add(1, Relaxed) % layout.held.len().max(1))
@@ -74,18 +88,20 @@ impl Shared {
             bucket.eviction_credit += items.max(stride / 64) * usize::from(items > 0);
             let steps = (bucket.eviction_credit / stride).min(STEPS_PER_VISIT);
             bucket.eviction_credit %= stride;
-            evicted += (0..steps).map(|_| self.evict_step(&mut bucket, now)).sum::<usize>();
+            let before = bucket.contents.table().bytes();
+            (0..steps).for_each(|_| self.evict_step(&mut bucket, now));
+            freed += before.saturating_sub(bucket.contents.table().bytes());
             all_steps += steps;
         }
     }
 
-    /// Returns the bytes that it evicted.
-    fn evict_step(&self, bucket: &mut BucketState, now: u32) -> usize {
+    fn evict_step(&self, bucket: &mut BucketState, now: u32) {
         // Workers may lose each other's changes to this count, which only steers.
         let spared = self.spared.load(Relaxed);
-        let Some(item) = bucket.contents.table().evict_step(now, (spared / PATIENCE) as u8) else {
-            self.spared.store((spared + 1).min(3 * PATIENCE), Relaxed);
-            return 0;
+        let item = match bucket.contents.table().evict_step(now, (spared / PATIENCE) as u8) {
+            Step::Evicted(item) => item,
+            Step::Spared => return self.spared.store((spared + 1).min(3 * PATIENCE), Relaxed),
+            Step::Skipped => return,
         };
         self.spared.store(spared.saturating_sub(SPARED_PER_EVICTION), Relaxed);
         let counter = match bucket.role {
@@ -96,6 +112,5 @@ impl Shared {
         counter.fetch_add(1, Relaxed);
         bucket.has_gaps |= bucket.role != Role::Primary;
         bucket.publish(Record::Remove, &item);
-        item.cost()
     }
 }

@@ -21,4 +21,4 @@ pub use item::{Attributes, Item, Marks, NEVER};
 pub use memory::Memory;
 pub use queue::Sweep;
 pub use slot::Lent;
-pub use table::ItemTable;
+pub use table::{ItemTable, Step};

@@ -130,9 +130,10 @@ impl Queue {
     pub fn forget(&mut self, hash: IndexHash) {
         // A split takes items in their order here, as expiry often does.
         if self.first_live() == Some(hash) {
-            return self.drop_first();
+            self.drop_first();
+        } else {
+            self.dead.add(hash);
         }
-        self.dead.add(hash);
         let is_due = self.dead.total > (self.in_blocks + self.newest.len()) / 4;
         self.weeding = match self.weeding.take().or_else(|| is_due.then(Weeding::default)) {
             Some(Weeding { next_block, wait: 0 }) => self.weed(next_block),
@@ -277,6 +278,14 @@ mod tests {
             assert!(queue.dead.total + BLOCK + DEAD_RUN >= before);
             assert!(queue.bytes() < 16 * (numbers.len() + BLOCK), "{} for {}", queue.bytes(), numbers.len());
         }
+    }
+
+    #[test]
+    fn dead_entries_at_the_back_go_while_the_front_is_removed() {
+        let mut queue = Queue::default();
+        (0..100_000).for_each(|number| queue.push(hash(number)));
+        (76_000..100_000).chain(0..75_000).for_each(|number| queue.forget(hash(number)));
+        assert!(queue.bytes() < 16 * (1000 + BLOCK), "{}", queue.bytes());
     }
 
     #[test]

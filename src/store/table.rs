@@ -28,6 +28,20 @@ pub struct ItemTable {
     memory: Arc<Memory>,
 }
 
+/// What a step of eviction did.
+pub enum Step {
+    Evicted(Item),
+    Spared,
+    /// It met only the entries of items that are gone, or none.
+    Skipped,
+}
+
+impl Step {
+    pub fn evicted(self) -> Option<Item> {
+        if let Self::Evicted(item) = self { Some(item) } else { None }
+    }
+}
+
 impl ItemTable {
     pub fn new(memory: Arc<Memory>) -> Self {
         Self {
@@ -150,36 +164,39 @@ impl ItemTable {
 
     /// Looks at the next item in line, and gives it another round if it has had more than `too_few` reads of late,
     /// of which it counts up to three. Otherwise it evicts it.
-    pub fn evict_step(&mut self, now: u32, too_few: u8) -> Option<Item> {
+    pub fn evict_step(&mut self, now: u32, too_few: u8) -> Step {
+        let step = self.judge_next(now, too_few).unwrap_or(Step::Skipped);
+        self.recharge();
+        step
+    }
+
+    fn judge_next(&mut self, now: u32, too_few: u8) -> Option<Step> {
         let in_main = self.small_bytes * SMALL_SHARE < self.item_bytes;
         let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
-        let queued = |item: &Item| item.hash() == hash && Standing::of(item).in_main == in_main;
-        let item = self.index.find(hash, queued)?;
+        let item = self.index.find(hash, queued(hash, in_main))?;
         let (hits, expired) = (Standing::of(&item).hits, item.is_expired(now));
-        let evicted = if hits > too_few && !expired {
+        if hits > too_few && !expired {
             Standing { hits: if in_main { hits - 1 } else { 0 }, in_main: true }.give(&item);
             self.small_bytes -= if in_main { 0 } else { item.cost() };
             self.main.push(hash);
-            None
-        } else {
-            if !in_main && !expired {
-                self.ghosts.remember(hash, self.items);
-            }
-            self.index.remove(hash, queued).inspect(|item| self.uncount(item))
-        };
-        self.recharge();
-        evicted
+            return Some(Step::Spared);
+        }
+        if !in_main && !expired {
+            self.ghosts.remember(hash, self.items);
+        }
+        self.remove_popped(hash, in_main).map(Step::Evicted)
     }
 
     /// A step in emptying a table, which nearly always removes an item.
     pub fn pop(&mut self) -> Option<Item> {
-        let (hash, in_main) =
-            self.main.pop().map(|hash| (hash, true)).or_else(|| Some((self.small.pop()?, false)))?;
-        let item =
-            self.index.remove(hash, |item| item.hash() == hash && Standing::of(item).in_main == in_main)?;
-        self.uncount(&item);
+        let next = self.main.pop().map(|hash| (hash, true)).or_else(|| Some((self.small.pop()?, false)));
+        let item = next.and_then(|(hash, in_main)| self.remove_popped(hash, in_main));
         self.recharge();
-        Some(item)
+        item
+    }
+
+    fn remove_popped(&mut self, hash: IndexHash, in_main: bool) -> Option<Item> {
+        self.index.remove(hash, queued(hash, in_main)).inspect(|item| self.uncount(item))
     }
 
     pub fn sweep(&self) -> Sweep {
@@ -232,6 +249,11 @@ impl ItemTable {
         let charge = Charge { items: self.item_bytes, tables };
         self.memory.recharge(std::mem::replace(&mut self.charged, charge), charge);
     }
+}
+
+/// Whether an item is one that a queue's entry can stand for.
+fn queued(hash: IndexHash, in_main: bool) -> impl Fn(&Item) -> bool {
+    move |item| item.hash() == hash && Standing::of(item).in_main == in_main
 }
 
 impl Drop for ItemTable {

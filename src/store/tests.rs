@@ -94,7 +94,7 @@ proptest! {
                     found.inspect(|item| ItemTable::note_read(item, 1));
                     None
                 }
-                Action::Evict => contents.table().evict_step(1, 0),
+                Action::Evict => contents.table().evict_step(1, 0).evicted(),
                 Action::Pop => contents.table().pop(),
                 Action::Compact => {
                     compact_a_slice(&memory, contents.table());
@@ -120,7 +120,7 @@ proptest! {
         let expected: BTreeMap<_, _> = model.iter().map(|(key, (_, value))| (vec![*key], value.clone())).collect();
         prop_assert_eq!(swept(table, table.sweep()), expected);
         // Every item must be reachable by eviction, and an empty table must cost nothing.
-        prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1, 0)).count(), model.len());
+        prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1, 0).evicted()).count(), model.len());
         prop_assert_eq!(memory.used(), 0);
         prop_assert_eq!(memory.heap.resident(), memory.heap.holes());
     }
@@ -186,7 +186,7 @@ fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
     keys(0..50_000).for_each(|key| table.insert(item(&key, 100)));
     for _ in 0..10_000 {
         let before = memory.used();
-        assert!(table.evict_step(1, 3).is_some() && memory.used() < before);
+        assert!(table.evict_step(1, 3).evicted().is_some() && memory.used() < before);
     }
     let is_known = |key: &[u8; 4]| {
         table.insert(item(key, 100));
@@ -195,6 +195,21 @@ fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
     let known = keys(0..10_000).chain(keys(50_000..60_000)).filter(is_known).map(u32::from_le_bytes);
     let (evicted, strangers): (Vec<_>, Vec<_>) = known.partition(|number| *number < 10_000);
     assert!(evicted.len() > 8000 && strangers.len() < 10, "{} and {}", evicted.len(), strangers.len());
+}
+
+#[test]
+fn passing_over_removed_items_makes_room_too() {
+    let steps: [fn(&mut ItemTable) -> bool; 2] =
+        [|table| matches!(table.evict_step(1, 0), Step::Skipped), |table| table.pop().is_none()];
+    for skips in steps {
+        let (mut table, memory) = new_table();
+        (0..20_000u32).for_each(|number| table.insert(item(&number.to_le_bytes(), 1)));
+        for key in (0..4000u32).rev().map(u32::to_le_bytes) {
+            table.remove(hash(&key), &key).unwrap();
+        }
+        let before = memory.used();
+        assert!((0..100).all(|_| skips(&mut table)) && memory.used() + 4000 < before);
+    }
 }
 
 #[test]

@@ -162,6 +162,21 @@ fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_
 }
 
 #[test]
+fn items_that_are_read_are_spared_behind_a_long_run_of_deleted_ones() {
+    let cluster = Cluster::start(1, "--memory 12M --buckets 1");
+    let mut client = Client::connect(&cluster.running());
+    client.fill("first", 1000, 1);
+    let (deleted, hot) = (client.fill("gone", 30_000, 1), client.fill("hot", 400, 1));
+    client.fill("cold", 120_000, 1);
+    client.send(deleted.iter().map(|key| format!("delete {key} noreply\r\n")).collect::<String>());
+    assert_eq!([&hot, &hot, &hot].map(|keys| client.count(keys)), [400; 3]);
+    assert_eq!(client.stat("evictions"), 0);
+    client.fill("large", 800, 10_000);
+    assert!(client.stat("evictions") > 5000);
+    assert_eq!(client.count(&hot), 400);
+}
+
+#[test]
 fn items_made_on_a_miss_evict_enough_smaller_ones_to_stay_within_the_limit() {
     let cluster = Cluster::start(1, "--memory 2M --buckets 1");
     let mut client = Client::connect(&cluster.running());
