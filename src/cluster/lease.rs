@@ -104,9 +104,11 @@ impl Agent {
                 // Only a drained node is removed while it is up.
                 Ok(Grant::Removed) if was_draining || had_lease => return Ok(()),
                 Ok(Grant::Removed) => {
-                    return Err("this node was removed from its cluster while it was down; \
-                         start it again with --join to come back as a new member"
-                        .to_owned());
+                    return Err(
+                        "this node was removed from its cluster while it was down, and has now erased its \
+                         state; started once more, with --join, it comes back as a new member"
+                            .to_owned(),
+                    );
                 }
                 Err(error) => format!(
                     "no leader with a quorum answers ({error}); `hashmask cluster status` says what to do"

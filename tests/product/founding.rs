@@ -89,6 +89,34 @@ fn a_corrupt_journal_stops_a_founder_but_a_joiner_comes_back_as_a_new_member() {
 }
 
 #[test]
+fn a_founder_that_was_removed_founds_no_second_cluster_but_can_join_again() {
+    for verb in ["drain", "forget"] {
+        let mut cluster = Cluster::start(3, "--buckets 16");
+        let mut founder = cluster.members.remove(0);
+        if verb == "forget" {
+            founder.kill();
+            cluster.settle(2);
+        }
+        cluster.verb(&format!("{verb} {}", founder.addr));
+        if verb == "forget" {
+            founder.start();
+        }
+        assert_eq!(founder.process().wait().success(), verb == "drain");
+        let command =
+            format!("node --listen {} --state-dir {}", founder.addr, founder.state_dir.path().display());
+        let said = Process::start(&command).refusal();
+        assert!(said.contains("was removed from its cluster") && said.contains("--join"), "{said}");
+        let joiner = Process::start(&format!("{command} --join {}", cluster.running()));
+        cluster.settle(3);
+        drop(joiner);
+        cluster.settle(2);
+        // As a member it needs no --join.
+        let _member = Process::start(&command);
+        cluster.settle(3);
+    }
+}
+
+#[test]
 fn a_node_on_every_interface_finds_its_address_or_asks_for_it() {
     let (mut cluster, directory) = (Cluster::start(1, "--buckets 16"), tempfile::tempdir().unwrap());
     let said = Process::start(&format!(

@@ -18,6 +18,8 @@ use crate::placement::ClusterId;
 const FORMAT: u32 = 1;
 const MAGIC: &str = "hashmask-state ";
 const JOURNAL: &str = "journal";
+/// An empty file that a removed node leaves.
+const REMOVED: &str = "removed";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
@@ -67,6 +69,11 @@ pub enum DiskError {
          member, or delete the state directory to found a new cluster"
     )]
     Corrupt(PathBuf, usize),
+    #[error(
+        "the node of {0} was removed from its cluster. Start it with --join and a living node's address to come \
+         back as a new member, or delete the state directory to found a new cluster"
+    )]
+    Removed(PathBuf),
 }
 
 struct Journal {
@@ -202,6 +209,13 @@ impl Disk {
             Err(error) if error.kind() == ErrorKind::NotFound => Stored::default(),
             Err(error) => return Err(failed(error)),
         };
+        let marker = directory.join(REMOVED);
+        match (marker.try_exists().map_err(failed)?, stored.identity) {
+            (true, Some(_)) => fs::remove_file(marker).map_err(failed)?,
+            // It would found a second cluster, at an address that proxies may have been given.
+            (true, None) if !can_rejoin => return Err(DiskError::Removed(directory.into())),
+            _ => {}
+        }
         let file = rewrite(directory, stored.clone()).map_err(failed)?;
         let journal = Journal { directory: directory.into(), file, _lock: lock };
         Ok(Self {
@@ -234,8 +248,12 @@ impl Disk {
         .await
     }
 
-    /// Forgets the cluster, and this node's name in it.
+    /// Forgets the cluster, and this node's name in it, but not that it had one.
     pub async fn erase(&self) -> Result<(), DiskError> {
+        self.write(|_, journal| {
+            journal.map_or(Ok(()), |journal| File::create(journal.directory.join(REMOVED))?.sync_all())
+        })
+        .await?;
         self.replace(|stored| *stored = Stored::default()).await
     }
 
