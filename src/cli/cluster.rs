@@ -56,7 +56,7 @@ enum Verb {
     },
     /// Make NODE a bucket's primary, and pin the bucket there
     Move {
-        /// Like 00FF/0009 or 9%1440
+        /// Like 00FF/0009 or 9%1440, as `map` shows it
         bucket: Bucket,
         /// The node's address, as `status` shows it
         #[arg(value_parser = flags::node_addr)]
@@ -64,6 +64,7 @@ enum Verb {
     },
     /// Let the planner move a bucket again
     Unpin {
+        /// Like 00FF/0009 or 9%1440, as `map` shows it
         #[arg(required_unless_present = "all")]
         bucket: Option<Bucket>,
         /// Every bucket
@@ -72,6 +73,7 @@ enum Verb {
     },
     /// Split a bucket into 16
     Split {
+        /// Like 00FF/0009 or 9%1440, as `map` shows it
         #[arg(required_unless_present = "node")]
         bucket: Option<Bucket>,
         /// Every bucket that NODE is the primary of

@@ -1,8 +1,10 @@
 //! Flags that several subcommands share, and the readers of their values.
 
+use std::io::Write;
 use std::num::NonZero;
 use std::time::Duration;
 
+use clap::error::ContextKind;
 use tracing::level_filters::LevelFilter;
 
 use crate::config::{Backend, Config, OnReadError, units};
@@ -74,6 +76,22 @@ pub struct Proxying {
     busy_poll: Option<Duration>,
 }
 
+/// Exits as clap does, and names each variable that stood in for a flag that the error blames.
+pub fn refuse(error: &clap::Error) -> ! {
+    let _ = error.print();
+    let blamed =
+        [ContextKind::InvalidArg, ContextKind::PriorArg].into_iter().filter_map(|kind| error.get(kind));
+    for flag in blamed.map(ToString::to_string).collect::<Vec<_>>().join(" ").split([' ', ',']) {
+        let Some(name) = flag.strip_prefix("--") else { continue };
+        let variable = format!("HASHMASK_{}", name.to_ascii_uppercase().replace('-', "_"));
+        let is_typed = std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(flag));
+        if !is_typed && std::env::var_os(&variable).is_some() {
+            let _ = writeln!(std::io::stderr(), "{variable} is set, and counts as {flag}.");
+        }
+    }
+    std::process::exit(error.exit_code())
+}
+
 pub fn tcp(text: &str) -> Result<Address, String> {
     text.parse::<Address>()
         .ok()
@@ -113,7 +131,8 @@ impl Storing {
         let memory = usize::try_from(self.memory).unwrap_or(usize::MAX).min(usize::MAX / 2);
         if memory < 2 * serving.max_item_size {
             return Err(format!(
-                "--memory is {memory} bytes, which is less than twice --max-item-size; try 512M"
+                "--memory is less than twice --max-item-size: {memory} and {} in bytes; try 512M",
+                serving.max_item_size
             ));
         }
         Ok(node::Settings {

@@ -58,7 +58,7 @@ enum Command {
 
 /// Runs the `hashmask` command with this process's arguments.
 pub fn run() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let outcome = match Cli::try_parse().unwrap_or_else(|error| flags::refuse(&error)).command {
         Command::Local(args) => process::block_on(local::run(args)),
         Command::Node(args) => process::block_on(node::run(args)),
         Command::Proxy(args) => process::block_on(proxy::run(args)),

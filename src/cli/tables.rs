@@ -144,7 +144,8 @@ pub fn outcome(order: &Order, outcome: &Outcome) -> String {
         }
         Order::Split(bucket) => format!("Split {bucket} into 16 buckets."),
         Order::SplitNode(node) => format!("Split {} buckets of {node} into 16 each.", outcome.steps.len()),
-        Order::Unpin(_) => "Unpinned.".to_owned(),
+        Order::Unpin(Some(bucket)) => format!("The planner may move {bucket}."),
+        Order::Unpin(None) => "The planner may move any bucket.".to_owned(),
         Order::Weight { node, weight } => format!("{node} has weight {weight}."),
         Order::Drain(node) => format!("{node} is drained and removed."),
         Order::Forget(node) => format!("{node} is forgotten."),

@@ -74,7 +74,7 @@ impl Agent {
                     )) => {
                         return Err(format!("cannot join {addr}: {refusal}"));
                     }
-                    Err(error) => silent.push(format!("{addr} ({error})")),
+                    Err(error) => silent.push(format!("{addr} ({})", error.with_hint())),
                 }
             }
             if silent.is_empty() && blank.iter().min().is_some_and(|(_, node)| *node == self.id) {

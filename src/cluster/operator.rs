@@ -68,12 +68,8 @@ impl Operator {
                 Err(CallError::Turned(refusal)) => {
                     failures.push(format!("cannot use {addr} (--cluster): {refusal}"))
                 }
-                Err(error @ CallError::NotSent(_)) => failures.push(format!(
-                    "no hashmask node answers at {addr} (--cluster): {error}; a proxy's port is not a node's"
-                )),
-                Err(error) => {
-                    failures.push(format!("no hashmask node answers at {addr} (--cluster): {error}"))
-                }
+                Err(error) => failures
+                    .push(format!("no hashmask node answers at {addr} (--cluster): {}", error.with_hint())),
             }
             self.addrs.rotate_left(1);
         }

@@ -39,6 +39,16 @@ pub enum CallError {
     Unknown(String),
 }
 
+impl CallError {
+    /// For a call to an address that a user typed.
+    pub fn with_hint(&self) -> String {
+        match self {
+            Self::NotSent(reason) => format!("{reason}; a proxy's port or an admin port is not a node's"),
+            _ => self.to_string(),
+        }
+    }
+}
+
 struct Idle {
     hello: Hello,
     stream: Stream,
@@ -130,8 +140,7 @@ impl Peers {
     }
 
     pub fn note_stranger(&self, sighting: String) {
-        let advice =
-            "If a founder lost its state directory, stop it, delete its new one, and start it with --join";
+        let advice = "Stop the nodes of the one that you do not want, delete their state directories, and start them with --join";
         let warning = format!("Two clusters share addresses: {sighting}. {advice}.");
         if self.stranger().is_none() {
             tracing::warn!("{warning}");

@@ -237,7 +237,8 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
                 return format!("{} is starting.", node.addr);
             }
             format!(
-                "{0} is down. Start it again, or run `hashmask cluster forget {0}` if it is gone for good.",
+                "{0} is down. Start it again, or run `hashmask cluster forget {0}` if it is gone for good. \
+                 If it is running, its log says why it does not serve.",
                 node.addr
             )
         }));
@@ -261,7 +262,7 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
     if state.members.len() == 2 {
         warnings.push(
             "Two nodes cannot survive the loss of either, since only one of them votes. Add a witness: \
-             `hashmask node --weight 0 --join ADDR`."
+             `hashmask node --listen ADDR --weight 0 --join ADDR`."
                 .to_owned(),
         );
     }

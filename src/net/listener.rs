@@ -51,6 +51,12 @@ impl Listener {
                 Ok(Self::Tcp(listener))
             }
             Address::Unix(path) => {
+                if let Some(parent) =
+                    path.parent().filter(|parent| matches!(parent.join(".").try_exists(), Ok(false)))
+                {
+                    let reason = format!("there is no directory {}", parent.display());
+                    return Err(io::Error::new(io::ErrorKind::NotFound, reason));
+                }
                 let listener = UnixListener::from_std(listen(&SockAddr::unix(path)?, mode)?.into())?;
                 takeover::enter(listener.as_fd())?;
                 Ok(Self::Unix(listener, path.clone()))

@@ -31,6 +31,9 @@ pub async fn send(stream: &mut Stream, message: &impl Serialize) -> io::Result<(
 /// Reads no byte past the message. One that is well framed but not understood is `InvalidData`.
 pub async fn receive<T: DeserializeOwned>(stream: &mut Stream, limit: usize) -> io::Result<T> {
     let length = stream.read_u32_le().await? as usize;
+    if length == u32::from_le_bytes(*b"HTTP") as usize {
+        return Err(io::Error::other("the other side speaks HTTP"));
+    }
     if length > limit {
         return Err(io::Error::other(format!("a message of {length} bytes is over the limit of {limit}")));
     }

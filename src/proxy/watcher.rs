@@ -96,7 +96,7 @@ impl Watcher {
                 Err(error) => {
                     failures += 1;
                     if failures == known.len() {
-                        tracing::warn!(last = addr, %error, "no node gives a map; still trying");
+                        tracing::warn!(last = addr, error = %error.with_hint(), "no node gives a map; still trying");
                     }
                 }
             }

@@ -7,8 +7,8 @@ use std::os::unix::net::UnixStream;
 use rustix::process::Signal;
 
 use crate::support::client::Client;
-use crate::support::cluster::Member;
-use crate::support::process::{Process, reserve_address};
+use crate::support::cluster::{Member, verb};
+use crate::support::process::{Process, hashmask, reserve_address};
 use crate::support::wait_until;
 
 #[test]
@@ -36,6 +36,42 @@ fn bad_values_are_refused_with_their_flag() {
     ] {
         let said = Process::local(option).refusal();
         assert!(said.contains(reason), "{said}");
+    }
+}
+
+#[test]
+fn a_variable_is_named_when_it_stands_for_the_flag_at_fault() {
+    for (variable, value, arguments, is_at_fault) in [
+        ("HASHMASK_MEMORY", "lots", "node", true),
+        ("HASHMASK_CLUSTER", "127.0.0.1:1", "proxy --servers 127.0.0.1:2", true),
+        ("HASHMASK_MEMORY", "1G", "node --memory=lots", false),
+        ("HASHMASK_MEMORY", "1G", "node --backups 3", false),
+    ] {
+        let output = hashmask().args(arguments.split(' ')).env(variable, value).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert_eq!((output.status.code(), said.contains(variable)), (Some(2), is_at_fault), "{said}");
+    }
+}
+
+#[test]
+fn another_port_given_for_a_nodes_is_named_as_the_likely_cause() {
+    let (local, directory) = (Process::local("--nodes 1"), tempfile::tempdir().unwrap());
+    let said = verb(&local.address("admin"), "status").unwrap_err();
+    assert!(said.contains("speaks HTTP") && said.contains("admin port is not a node's"), "{said}");
+    let (proxy, directory) = (local.address("proxy"), directory.path().display());
+    for command in [format!("node --state-dir {directory} --join"), "proxy --cluster".to_owned()] {
+        let process = Process::start(&format!("{command} {proxy} --listen 127.0.0.1:0"));
+        wait_until("a warning", || process.log().contains("a proxy's port"));
+    }
+}
+
+#[test]
+fn a_socket_in_a_missing_directory_is_refused_with_that_directory() {
+    let directory = tempfile::tempdir().unwrap();
+    let missing = directory.path().join("missing").display().to_string();
+    for flags in ["--listen", "--listen 127.0.0.1:0 --takeover"] {
+        let said = Process::start(&format!("proxy --cluster 127.0.0.1:1 {flags} {missing}/socket")).refusal();
+        assert!(said.contains(&format!("there is no directory {missing}")), "{said}");
     }
 }
 
