@@ -51,6 +51,7 @@ async fn a_steady_get_allocates_nothing() {
         on_read_error: OnReadError::Error,
         max_item: 1 << 20,
         max_connections: 10,
+        busy_poll: Duration::from_micros(50),
     };
     let _proxy = Proxy::start(listener, settings, &workers);
     let measure = move || {

@@ -30,6 +30,7 @@ pub struct Settings {
     pub on_read_error: OnReadError,
     pub max_item: usize,
     pub max_connections: usize,
+    pub busy_poll: Duration,
 }
 
 pub struct Shared {
@@ -62,11 +63,7 @@ impl Proxy {
         let mut config = Config::single(address, Backend::Cluster(seeds));
         (config.max_item_size, config.max_connections) = (settings.max_item, settings.max_connections);
         (config.pools[0].timeout, config.pools[0].on_read_error) = (settings.timeout, settings.on_read_error);
-        #[cfg(test)]
-        if turmoil::in_simulation() {
-            // Simulated time stands still while a task spins.
-            config.busy_poll = Duration::ZERO;
-        }
+        config.busy_poll = settings.busy_poll;
         Self::serve(config, vec![listener], workers)
     }
 

@@ -99,6 +99,8 @@ async fn run_proxy(number: usize, seeds: Vec<String>) -> turmoil::Result {
         on_read_error: OnReadError::Error,
         max_item: 1 << 20,
         max_connections: 100,
+        // Simulated time stands still while a task spins.
+        busy_poll: Duration::ZERO,
     };
     let _proxy = Proxy::start(listen(number).await?, settings, &Workers::here(1));
     std::future::pending().await

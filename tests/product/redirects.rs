@@ -37,6 +37,7 @@ async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_or
         on_read_error: OnReadError::Error,
         max_item: 1 << 20,
         max_connections: 100,
+        busy_poll: Duration::from_micros(50),
     };
     let proxy = Proxy::start(listener, settings, &workers);
     proxy.publish(map_of(&cluster));
