@@ -25,6 +25,8 @@ const STAGES: [&str; 6] = [
 ];
 /// About as long as a split of every bucket.
 const STANDING_BY: Duration = Duration::from_secs(15);
+/// A virtual machine may hand the last run's memory back to its host, and be stopped while that is paid for.
+const REST: Duration = Duration::from_secs(20);
 const TARGET_MICROS: u64 = 10_000;
 const FREEING_TIME: Duration = Duration::from_secs(120);
 
@@ -59,6 +61,7 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     let launcher = Launcher { megabytes: options.items as u64 / 4096 + 64, ..launcher };
     let watched_run = |number| {
         eprintln!("run {number} of {}", options.runs);
+        std::thread::sleep(REST);
         let (stages, pauses) = Pauses::during(launcher.cores, || run(launcher, options))?;
         Ok(stages.map(|times| Figures::of(&times, &pauses)))
     };
