@@ -49,6 +49,7 @@ const FIGURES: [(&str, &[u8], usize); 4] =
 type Figures = [f64; FIGURES.len() + 1];
 
 const ROUNDS_A_START: usize = 20;
+const RUNS_A_PEAK: usize = 9;
 /// A side that was paused has this long to catch up on its timers.
 const SETTLING: Duration = Duration::from_millis(20);
 /// And a random part of this, which is how often nodes renew their leases: a run gets its fair share of that.
@@ -57,33 +58,26 @@ const LONGEST_CYCLE: Duration = Duration::from_millis(200);
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let items = Items::new(Workload::Single.shape());
     let script = items.script();
-    let rate = match options.rate {
-        Some(rate) => f64::from(rate.get()),
-        None => {
-            let twemproxy = start_filled(launcher, Setup::Twemproxy, &items)?;
-            let mut meter = Meter::connect(&twemproxy, launcher.cores, &items, &script)?;
-            let peaks = (0..ROUNDS_A_START).map(|_| undisturbed(|| meter.sample(options.seconds)));
-            median(peaks.collect::<Result<Vec<_>>>()?.iter().map(|peak| peak.keys_per_second)) / 2.0
-        }
-    };
-    println!(
-        "{rate:.0} requests a second; medians of {} pairs of {:?} runs.",
-        options.rounds, options.seconds
-    );
+    println!("Medians of {} pairs of {:?} runs.", options.rounds, options.seconds);
     println!(
         "A pair of figures is ours / twemproxy's on the same kind of socket. The target for p50 and p99 is 1."
     );
     let figures = FIGURES.iter().map(|(name, ..)| *name).chain(["CPU %"]);
     let figures = figures.flat_map(|name| [name, "ratio (95% interval)"]);
-    report::header(&["setup", "socket"].into_iter().chain(figures).collect::<Vec<_>>());
+    report::header(&["setup", "socket", "k requests/s"].into_iter().chain(figures).collect::<Vec<_>>());
     for &setup in &options.setups {
         let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
         for unix in [false, true].into_iter().filter(|&unix| is_proxy || !unix) {
             let start = |side: usize| {
                 start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
             };
-            let mut pairs = Vec::new();
+            let (mut pairs, mut rates) = (Vec::new(), Vec::new());
             restarting(options.rounds.get(), ROUNDS_A_START, start, |sides, rounds| {
+                let rate = match options.rate {
+                    Some(rate) => f64::from(rate.get()),
+                    None => peak(launcher, &items, &script, options.seconds)? / 2.0,
+                };
+                rates.push(rate);
                 let run = |side: usize| {
                     let _paused = sides[1 - side].pause()?;
                     std::thread::sleep(SETTLING + LONGEST_CYCLE.mul_f64(fastrand::f64()));
@@ -94,14 +88,24 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 }
                 Ok(())
             })?;
-            print_row(setup, unix, &pairs);
+            print_row(setup, unix, median(rates), &pairs);
         }
     }
     Ok(())
 }
 
-fn print_row(setup: Setup, unix: bool, pairs: &[[Figures; 2]]) {
-    let mut cells = vec![name(&setup), if unix { "Unix" } else { "TCP" }.into()];
+/// twemproxy's requests a second over TCP. It is taken anew for each start, since a shared machine's speed can
+/// halve within a minute, and half of the old peak is then all of the new.
+fn peak(launcher: Launcher, items: &Items, script: &[Exchange], time: Duration) -> Result<f64> {
+    let twemproxy = start_filled(launcher, Setup::Twemproxy, items)?;
+    let mut meter = Meter::connect(&twemproxy, launcher.cores, items, script)?;
+    let samples = (0..RUNS_A_PEAK).map(|_| Ok(undisturbed(|| meter.sample(time))?.keys_per_second));
+    samples.collect::<Result<Vec<_>>>().map(median)
+}
+
+fn print_row(setup: Setup, unix: bool, rate: f64, pairs: &[[Figures; 2]]) {
+    let mut cells =
+        vec![name(&setup), if unix { "Unix" } else { "TCP" }.into(), format!("{:.0}", rate / 1e3)];
     for figure in 0..=FIGURES.len() {
         report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[figure])));
     }
