@@ -24,6 +24,9 @@ pub enum Change {
         node: NodeId,
         boot: u64,
         profile: Profile,
+        /// It was a member before this start. If it has been removed since it asked, it must stay out.
+        #[serde(default)]
+        returning: bool,
     },
     /// A member that is down, and has caught up with the log, starts a tenure.
     Up {
@@ -127,8 +130,8 @@ impl State {
         match change {
             Change::Mark | Change::Weigh(_) | Change::Unpin(None) => Ok(()),
             Change::Found(_) => require(self.version == 0, outdated),
-            Change::Enrol { node, boot, profile } => {
-                require(self.members.get(node).is_none_or(|member| member.boot < *boot), outdated)?;
+            Change::Enrol { node, boot, profile, returning } => {
+                require(self.members.get(node).map_or(!returning, |member| member.boot < *boot), outdated)?;
                 let taken =
                     self.member_at(&profile.addr).is_some_and(|(id, member)| id != *node && member.up);
                 require(!taken, || {
@@ -184,5 +187,28 @@ impl State {
                 })
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::placement::ClusterId;
+
+    fn enrol(node: NodeId, boot: u64, returning: bool) -> Change {
+        let profile = Profile { addr: format!("node{node}:11311"), zone: None, weight: 1.0 };
+        Change::Enrol { node, boot, profile, returning }
+    }
+
+    #[test]
+    fn a_restart_that_is_overtaken_by_a_removal_does_not_undo_it() {
+        let mut state = State::new(ClusterId(1), 16, 1);
+        let mut apply = |change| state.apply(Proposal { stamp: 0, change });
+        apply(enrol(1, 1, false)).unwrap();
+        apply(enrol(1, 2, true)).unwrap();
+        apply(Change::Remove(1)).unwrap();
+        assert_eq!(apply(enrol(1, 3, true)), Err("the cluster changed meanwhile".to_owned()));
+        // A node with no state can still join at that address.
+        apply(enrol(1, 1, false)).unwrap();
     }
 }

@@ -36,8 +36,12 @@ impl Agent {
         } else {
             tracing::info!(%cluster, buckets = self.settings.buckets, backups = self.settings.backups, "founding a cluster");
             let mut state = State::new(cluster, self.settings.buckets, self.settings.backups);
-            let change =
-                Change::Enrol { node: self.id, boot: self.boot, profile: self.settings.profile.clone() };
+            let change = Change::Enrol {
+                node: self.id,
+                boot: self.boot,
+                profile: self.settings.profile.clone(),
+                returning: false,
+            };
             state.apply(Proposal { stamp: clock::now().0, change })?;
             Consensus::found(&self.disk, self.identity(cluster), self.addr(), state).await
         };

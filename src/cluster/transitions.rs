@@ -43,7 +43,7 @@ impl State {
         let version = self.version;
         match change {
             Change::Mark | Change::Found(_) => {}
-            Change::Enrol { node, boot, profile } => self.enrol(node, boot, profile, seconds),
+            Change::Enrol { node, boot, profile, .. } => self.enrol(node, boot, profile, seconds),
             Change::Up { node, take, .. } => {
                 self.edit(node, |member| (member.up, member.since) = (true, version));
                 self.adopt_orphans();

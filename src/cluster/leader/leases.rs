@@ -176,7 +176,12 @@ impl Leader {
                 Change::Up { node, since: member.since, take: request.take }
             }
             _ => match request.take.iter().try_for_each(|bucket| state.known(*bucket).map(drop)) {
-                Ok(()) => Change::Enrol { node, boot: request.boot, profile: request.profile },
+                Ok(()) => Change::Enrol {
+                    node,
+                    boot: request.boot,
+                    profile: request.profile,
+                    returning: !request.is_new,
+                },
                 Err(reason) => return Ok(Grant::Never(format!("--take: {reason}"))),
             },
         };
