@@ -66,7 +66,9 @@ fn a_frozen_primary_never_serves_an_old_value() {
     assert_eq!(direct.get("k").unwrap(), "old");
     let process = cluster.members[frozen].process.take().unwrap();
     process.signal(Signal::STOP);
-    cluster.settle(2);
+    let version = cluster.settle(2)["version"].as_f64().unwrap();
+    // A proxy that took its maps from the frozen node turns to another only after the cluster has failed over.
+    wait_until("the proxy to have the new map", || proxy.metric(&["proxy_map_version"]) >= version);
     assert_eq!(client.set("k", "new"), "STORED");
     direct.send("get k\r\n");
     process.signal(Signal::CONT);
