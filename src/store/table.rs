@@ -36,12 +36,6 @@ pub enum Step {
     Skipped,
 }
 
-impl Step {
-    pub fn evicted(self) -> Option<Item> {
-        if let Self::Evicted(item) = self { Some(item) } else { None }
-    }
-}
-
 impl ItemTable {
     pub fn new(memory: Arc<Memory>) -> Self {
         Self {

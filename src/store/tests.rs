@@ -11,6 +11,12 @@ thread_local! {
     static MEMORY: Memory = Memory::new(0);
 }
 
+impl Step {
+    fn evicted(self) -> Option<Item> {
+        if let Self::Evicted(item) = self { Some(item) } else { None }
+    }
+}
+
 fn hash(key: &[u8]) -> IndexHash {
     Mixer([1, 2]).mix(KeyHash::of(key))
 }
