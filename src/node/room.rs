@@ -16,7 +16,12 @@ const COMPACTING_PACE: usize = 20;
 /// that has freed this many times its size, and has taken this many steps, leaves the rest to later writes.
 const EVICTING_PACE: usize = 2;
 const LEAST_STEPS: usize = 16;
-const STEPS_PER_VISIT: usize = 32;
+/// A visit to a bucket starts with several waits for memory, so it takes a run of steps where that is a small part
+/// of the bucket: one for this many items in the mean bucket.
+const ITEMS_PER_STEP: usize = 256;
+const LONGEST_RUN: usize = 16;
+/// For a bucket that is far larger than the mean.
+const RUNS_PER_VISIT: usize = 32;
 const GARBAGE_STEPS: usize = 8;
 /// Where every item has been read, one write would go through them all to find one to evict. So each time that
 /// this many are spared, it takes one more read to be spared, and each eviction makes up for a few.
@@ -61,7 +66,9 @@ impl Shared {
     /// together they act as one. It prefers primaries, whose evictions free their backups' memory too; a
     /// backup that evicts by itself no longer equals its primary. No bucket may be locked by the caller.
     fn evict(&self, layout: &Layout, room: usize, share: usize) {
-        let (now, stride) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
+        let (now, mean) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
+        let run = (mean / ITEMS_PER_STEP).clamp(1, LONGEST_RUN);
+        let stride = mean / run;
         // Visits in a row that found nothing to work on.
         let mut idle = 0;
         let (mut freed, mut all_steps) = (0, 0);
@@ -86,9 +93,10 @@ impl Shared {
             let items = if is_fair_game { bucket.contents.table().items() } else { 0 };
             idle = if items == 0 { idle + 1 } else { 0 };
             bucket.eviction_credit += items.max(stride / 64) * usize::from(items > 0);
-            let steps = (bucket.eviction_credit / stride).min(STEPS_PER_VISIT);
+            let steps = (bucket.eviction_credit / stride).min(RUNS_PER_VISIT * run);
             bucket.eviction_credit %= stride;
             let before = bucket.contents.table().bytes();
+            bucket.contents.table().prefetch_next_in_line(steps);
             (0..steps).for_each(|_| self.evict_step(&mut bucket, now));
             freed += before.saturating_sub(bucket.contents.table().bytes());
             all_steps += steps;

@@ -141,6 +141,11 @@ impl Queue {
         };
     }
 
+    /// Oldest first, with the dead ones.
+    pub fn entries(&self) -> impl Iterator<Item = IndexHash> {
+        self.blocks.iter().flat_map(Block::rest).chain(&self.newest).copied()
+    }
+
     pub fn bytes(&self) -> usize {
         (self.in_blocks + self.newest.capacity()) * size_of::<IndexHash>()
             + self.blocks.capacity() * size_of::<Block>()
@@ -247,6 +252,7 @@ mod tests {
                     queue.forget(model.remove(random.usize(..model.len())).unwrap());
                 }
             }
+            assert!(queue.entries().eq(listed(&queue)));
             assert_eq!(model, emptied(queue));
         }
     }

@@ -164,8 +164,18 @@ impl ItemTable {
         step
     }
 
+    /// Gets the processor ready for this many steps of eviction.
+    pub fn prefetch_next_in_line(&self, steps: usize) {
+        let queue = if self.evicts_from_main() { &self.main } else { &self.small };
+        queue.entries().take(steps).for_each(|hash| self.prefetch(hash));
+    }
+
+    fn evicts_from_main(&self) -> bool {
+        self.small_bytes * SMALL_SHARE < self.item_bytes
+    }
+
     fn judge_next(&mut self, now: u32, too_few: u8) -> Option<Step> {
-        let in_main = self.small_bytes * SMALL_SHARE < self.item_bytes;
+        let in_main = self.evicts_from_main();
         let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
         let item = self.index.find(hash, queued(hash, in_main))?;
         let (hits, expired) = (Standing::of(&item).hits, item.is_expired(now));

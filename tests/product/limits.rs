@@ -162,6 +162,32 @@ fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_
 }
 
 #[test]
+fn large_buckets_lose_their_oldest_items_together_and_few_more_than_they_must() {
+    let cluster = Cluster::start(1, "--memory 8M --buckets 4");
+    let mut client = Client::connect(&cluster.running());
+    let (old, kept) = (client.fill("old", 10_000, 100), client.fill("kept", 35_000, 100));
+    assert_eq!(client.stat("evictions"), 0);
+    let new = client.fill("new", 20_000, 100);
+    // The first few items in a table are spared once.
+    assert_eq!([&old[200..], &kept[8000..], &new].map(|keys| client.count(keys)), [0, 27_000, 20_000]);
+    let bytes = column(&cluster.verb("status"), "bytes")[0];
+    assert!(((8 << 20) - 16_384..=(8 << 20) + 4096).contains(&bytes), "{bytes}");
+}
+
+#[test]
+fn writes_after_a_flush_of_a_full_node_take_the_flushed_memory_and_evict_nothing() {
+    let cluster = Cluster::start(1, "--memory 8M");
+    let mut client = Client::connect(&cluster.running());
+    client.fill("old", 60_000, 100);
+    let evictions = client.stat("evictions");
+    assert!(evictions > 0);
+    assert_eq!(client.ask("flush_all"), "OK");
+    let new = client.fill("new", 600, 10_000);
+    assert_eq!((client.count(&new), client.stat("evictions")), (600, evictions));
+    assert!(column(&cluster.verb("status"), "bytes")[0] <= 8 << 20);
+}
+
+#[test]
 fn items_that_are_read_are_spared_behind_a_long_run_of_deleted_ones() {
     let cluster = Cluster::start(1, "--memory 12M --buckets 1");
     let mut client = Client::connect(&cluster.running());
