@@ -24,14 +24,15 @@ impl Shared {
     /// Returns the bytes that it freed, or `None` if there was no garbage.
     pub fn free_garbage(&self, items: usize) -> Option<usize> {
         self.has_garbage.load(Relaxed).then_some(())?;
-        let (mut garbage, mut freed) = (self.garbage.lock(), 0);
-        garbage.pop_if(|table| {
-            let before = table.bytes();
-            (0..items.min(table.items())).for_each(|_| drop(table.pop()));
-            freed = before.saturating_sub(table.bytes());
-            table.items() == 0
-        });
-        self.has_garbage.store(!garbage.is_empty(), Relaxed);
+        let mut garbage = self.garbage.lock();
+        let table = garbage.back_mut()?;
+        let before = table.bytes();
+        (0..items.min(table.items())).for_each(|_| drop(table.pop()));
+        let freed = before.saturating_sub(table.bytes());
+        if table.items() == 0 {
+            garbage.pop_back();
+            self.has_garbage.store(!garbage.is_empty(), Relaxed);
+        }
         Some(freed)
     }
 

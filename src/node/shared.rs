@@ -1,6 +1,6 @@
 //! What all of a node's threads share, and what its agent may ask of it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, LinkedList};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -47,8 +47,9 @@ pub struct Shared {
     pub outboxes: Mutex<BTreeMap<NodeId, Arc<Outbox>>>,
     /// Each with the tenure that it belongs to.
     pub progress: mpsc::UnboundedSender<(u64, Progress)>,
-    /// Tables that were flushed or dropped, to be freed in slices.
-    pub garbage: Mutex<Vec<ItemTable>>,
+    /// Tables that were flushed or dropped, to be freed in slices. A flush adds one for each bucket, and a vector
+    /// would copy them as it grew and keep its size afterwards.
+    pub garbage: Mutex<LinkedList<ItemTable>>,
     pub has_garbage: AtomicBool,
     /// The next bucket to evict from, and whether backups have more than their share of the memory.
     pub hand: AtomicUsize,
@@ -81,7 +82,7 @@ impl Shared {
     pub fn discard(&self, table: ItemTable) {
         if table.items() > 0 {
             let mut garbage = self.garbage.lock();
-            garbage.push(table);
+            garbage.push_back(table);
             self.has_garbage.store(true, Relaxed);
         }
     }
