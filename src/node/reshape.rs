@@ -17,6 +17,11 @@ use crate::net::handshake::{Hello, Session};
 use crate::placement::{Bucket, Table};
 use crate::store::{Contents, Remainder};
 
+/// Making this many buckets takes about a millisecond. A worker that shares this thread's core may not be given it
+/// for ten, so this thread offers it. It does so only a few times, since it also renews the lease.
+const BUCKETS_A_TURN: usize = 512;
+const MOST_TURNS: usize = 8;
+
 struct Reshape<'a> {
     node: &'a Arc<Shared>,
     state: &'a State,
@@ -90,9 +95,16 @@ impl Shared {
                 && (placement.primary == Some(self.id)
                     || placement.replicas().any(|replica| replica.node == self.id))
         });
+        let (mut made, turn) = (0usize, BUCKETS_A_TURN.max(state.buckets.len() / MOST_TURNS));
         let place = |(&bucket, placement)| {
             let known = old.exactly(bucket);
-            let empty = || Held::new(BucketState::new(bucket, Contents::new(self.new_table())));
+            let empty = || {
+                made += 1;
+                if made.is_multiple_of(turn) {
+                    std::thread::yield_now();
+                }
+                Held::new(BucketState::new(bucket, Contents::new(self.new_table())))
+            };
             let held = known.filter(|_| old.tenure == tenure).cloned().unwrap_or_else(empty);
             (bucket, Place { held, placement, is_child: known.is_none() })
         };
