@@ -18,7 +18,7 @@ use rustix::time::{
 
 use crate::load::Load;
 use crate::machine::{cpu_time, undisturbed};
-use crate::pairs::{in_turn, restarting};
+use crate::pairs::in_turn;
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
@@ -72,29 +72,29 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
             };
             let (mut pairs, mut rates) = (Vec::new(), Vec::new());
-            restarting(options.rounds.get(), ROUNDS_A_START, start, |sides, rounds| {
+            while pairs.len() < options.rounds.get() {
                 let rate = match options.rate {
                     Some(rate) => f64::from(rate.get()),
                     None => peak(launcher, &items, &script, options.seconds)? / 2.0,
                 };
+                let sides = in_turn(rates.len(), start)?;
                 rates.push(rate);
                 let run = |side: usize| {
                     let _paused = sides[1 - side].pause()?;
                     std::thread::sleep(SETTLING + LONGEST_CYCLE.mul_f64(fastrand::f64()));
                     open_loop(&sides[side], &items, &script, rate, options.seconds)
                 };
-                for _ in rounds {
+                for _ in (pairs.len()..options.rounds.get()).take(ROUNDS_A_START) {
                     pairs.push(undisturbed(|| in_turn(0, run))?);
                 }
-                Ok(())
-            })?;
+            }
             print_row(setup, unix, median(rates), &pairs);
         }
     }
     Ok(())
 }
 
-/// twemproxy's requests a second over TCP. It is taken anew for each start, since a shared machine's speed can
+/// twemproxy's requests a second over TCP. It is taken anew before each start, since a shared machine's speed can
 /// halve within a minute, and half of the old peak is then all of the new.
 fn peak(launcher: Launcher, items: &Items, script: &[Exchange], time: Duration) -> Result<f64> {
     let twemproxy = start_filled(launcher, Setup::Twemproxy, items)?;
