@@ -72,6 +72,11 @@ fn a_seed_replays_exactly() {
 }
 
 #[test]
+fn a_node_whose_restart_races_its_removal_stays_out() {
+    run(1305).unwrap();
+}
+
+#[test]
 fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads() {
     // The founder leads.
     for victim in [0, 1] {

@@ -210,6 +210,29 @@ fn a_flush_an_expiry_and_evictions_in_the_middle_of_a_slow_move_come_out_right()
 }
 
 #[test]
+fn a_flush_while_a_split_is_being_shared_out_empties_the_children_and_their_backups() {
+    let mut cluster = Cluster::start(3, "--buckets 1");
+    cluster.settle(3);
+    let proxy = cluster.proxy();
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let flushed = client.fill("flushed", 100_000, 10);
+    let (whole, through) = (buckets(&cluster).remove(0), cluster.running());
+    let (place, before) = (cluster.verb("locate flushed:0"), proxy.metric(&["proxy_map_version"]));
+    let later = std::thread::scope(|scope| {
+        scope.spawn(|| verb(&through, &format!("split {}", whole["bucket"].as_str().unwrap())).unwrap());
+        wait_until("the split's map", || proxy.metric(&["proxy_map_version"]) > before);
+        assert_eq!(client.ask("flush_all"), "OK");
+        client.fill("later", 1000, 10)
+    });
+    assert_eq!([&flushed, &later].map(|keys| client.count(keys)), [0, 1000]);
+    assert_eq!(column(&cluster.settle(3), "items").iter().sum::<u64>(), 2000);
+    let primary = cluster.index_of(&place["primary"]);
+    cluster.members[primary].kill();
+    cluster.settle(2);
+    assert_eq!([&flushed, &later].map(|keys| client.count(keys)), [0, 1000]);
+}
+
+#[test]
 fn what_a_small_node_evicted_as_a_backup_does_not_come_back_after_it_has_served() {
     let mut cluster = Cluster::start(1, "--buckets 1 --memory 64M");
     let (large, proxy) = (cluster.members[0].addr.clone(), cluster.proxy());
