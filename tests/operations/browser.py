@@ -15,7 +15,7 @@ ENTER = "\ue007"
 class Browser:
     def __init__(self, bench: Bench) -> None:
         driver = f"http://127.0.0.1:{(port := bench.reserve_port())}"
-        bench.start("chromedriver", f"--port={port}")
+        self.log = bench.start("chromedriver", f"--port={port}", "--enable-chrome-logs").log
         wait_for("chromedriver", lambda: http(f"{driver}/status")[0] == 200)
         flags = [
             "--headless",
@@ -36,7 +36,12 @@ class Browser:
         self.resize(1360, 900)
 
     def command(self, path: str, **body: object) -> Any:  # noqa: ANN401
-        return api(f"{self.session}/{path}", body)["value"]
+        try:
+            return api(f"{self.session}/{path}", body)["value"]
+        except AssertionError as error:
+            # If the browser has died, the driver's answer does not say why.
+            error.add_note(f"The end of the browser's log:\n{self.log.read_text(errors='replace')[-4000:]}")
+            raise
 
     def emulate(self, what: str, **parameters: object) -> None:
         self.command("goog/cdp/execute", cmd=f"Emulation.{what}", params=parameters)
