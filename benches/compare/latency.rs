@@ -18,7 +18,7 @@ use rustix::time::{
 
 use crate::load::Load;
 use crate::machine::{cpu_time, undisturbed};
-use crate::pairs::in_turn;
+use crate::pairs::{in_turn, stretches};
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::socket::PATIENCE;
@@ -72,19 +72,19 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
             };
             let (mut pairs, mut rates) = (Vec::new(), Vec::new());
-            while pairs.len() < options.rounds.get() {
+            for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
                 let rate = match options.rate {
                     Some(rate) => f64::from(rate.get()),
                     None => peak(launcher, &items, &script, options.seconds)? / 2.0,
                 };
-                let sides = in_turn(rates.len(), start)?;
+                let sides = in_turn(turn, start)?;
                 rates.push(rate);
                 let run = |side: usize| {
                     let _paused = sides[1 - side].pause()?;
                     std::thread::sleep(SETTLING + LONGEST_CYCLE.mul_f64(fastrand::f64()));
                     open_loop(&sides[side], &items, &script, rate, options.seconds)
                 };
-                for _ in (pairs.len()..options.rounds.get()).take(ROUNDS_A_START) {
+                for _ in rounds {
                     pairs.push(undisturbed(|| in_turn(0, run))?);
                 }
             }

@@ -11,14 +11,8 @@ pub fn in_turn<T>(turn: usize, mut work: impl FnMut(usize) -> Result<T>) -> Resu
     Ok(both)
 }
 
-/// Starts both sides afresh for each stretch of the rounds, since a process can be lucky in where its memory lies.
-pub fn restarting<S>(
-    rounds: usize,
-    stretch: usize,
-    start: impl Fn(usize) -> Result<S>,
-    mut measure: impl FnMut(&[S; 2], Range<usize>) -> Result<()>,
-) -> Result<()> {
-    (0..rounds)
-        .step_by(stretch)
-        .try_for_each(|first| measure(&in_turn(first / stretch, &start)?, first..rounds.min(first + stretch)))
+/// Numbers the stretches of the rounds. Both sides are started afresh for each, since a process can be lucky in where
+/// its memory lies.
+pub fn stretches(rounds: usize, length: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
+    (0..rounds).step_by(length).map(move |first| first..rounds.min(first + length)).enumerate()
 }

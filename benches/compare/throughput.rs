@@ -8,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::load::{self, Load};
 use crate::machine::{self, Cores};
-use crate::pairs::{in_turn, restarting};
+use crate::pairs::{in_turn, stretches};
 use crate::report::{self, name};
 use crate::setup::{Launcher, Running, Setup};
 use crate::workload::{Exchange, Items, Workload};
@@ -199,7 +199,8 @@ fn alternate(
     let items = Items::new(workload.shape());
     let script = items.script();
     let (mut pairs, start) = (Vec::new(), |side: usize| start_filled(launcher, row.setups()[side], &items));
-    restarting(options.rounds.get(), ROUNDS_A_START, start, |[ours, theirs], rounds| {
+    for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
+        let [ours, theirs] = &in_turn(turn, start)?;
         let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
         let mut meters = [connect(ours)?, connect(theirs)?];
         for _ in rounds {
@@ -208,8 +209,7 @@ fn alternate(
                 (0..PAIRS_A_ROUND).map(&mut pair).collect::<Result<Vec<_>>>()
             })?);
         }
-        Ok(())
-    })?;
+    }
     Ok(pairs)
 }
 
