@@ -164,8 +164,11 @@ impl ItemTable {
         step
     }
 
-    /// Gets the processor ready for this many steps of eviction.
+    /// Gets the processor ready for this many steps of eviction. A lone step has nothing to overlap with.
     pub fn prefetch_next_in_line(&self, steps: usize) {
+        if steps < 2 {
+            return;
+        }
         let queue = if self.evicts_from_main() { &self.main } else { &self.small };
         queue.entries().take(steps).for_each(|hash| self.prefetch(hash));
     }
