@@ -12,7 +12,9 @@ const KEYS: usize = 20_000;
 const VALUE: [u8; 256] = [b'v'; 256];
 
 fn keys() -> Vec<String> {
-    (0..KEYS).map(|number| format!("key:{number:025}")).collect()
+    (0..KEYS)
+        .map(|number| format!("key:{number:025}"))
+        .collect()
 }
 
 fn parse(criterion: &mut Criterion) {
@@ -20,10 +22,30 @@ fn parse(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("parse");
     group.throughput(Throughput::Elements(KEYS as u64));
     for (name, input) in [
-        ("get", keys.iter().map(|key| format!("get {key}\r\n")).collect::<String>()),
-        ("get of 50", keys.chunks(50).map(|keys| format!("get {}\r\n", keys.join(" "))).collect()),
-        ("set", keys.iter().map(|key| format!("set {key} 0 0 256\r\n{value}\r\n")).collect()),
-        ("mg", keys.iter().map(|key| format!("mg {key} v f t\r\n")).collect()),
+        (
+            "get",
+            keys.iter()
+                .map(|key| format!("get {key}\r\n"))
+                .collect::<String>(),
+        ),
+        (
+            "get of 50",
+            keys.chunks(50)
+                .map(|keys| format!("get {}\r\n", keys.join(" ")))
+                .collect(),
+        ),
+        (
+            "set",
+            keys.iter()
+                .map(|key| format!("set {key} 0 0 256\r\n{value}\r\n"))
+                .collect(),
+        ),
+        (
+            "mg",
+            keys.iter()
+                .map(|key| format!("mg {key} v f t\r\n"))
+                .collect(),
+        ),
     ] {
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
@@ -45,11 +67,18 @@ fn route(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(KEYS as u64));
     for count in [256, 1440, 65_536] {
         let table = Table::new(
-            Bucket::all(count).map(|bucket| (bucket, bucket.value() % 3)).collect::<Vec<_>>().into_iter(),
+            Bucket::all(count)
+                .map(|bucket| (bucket, bucket.value() % 3))
+                .collect::<Vec<_>>()
+                .into_iter(),
         )
         .unwrap();
         group.bench_function(format!("{count} buckets, one key at a time"), |bencher| {
-            bencher.iter(|| keys.iter().map(|key| table.get(KeyHash::of(key.as_bytes()))).sum::<u32>());
+            bencher.iter(|| {
+                keys.iter()
+                    .map(|key| table.get(KeyHash::of(key.as_bytes())))
+                    .sum::<u32>()
+            });
         });
         group.bench_function(format!("{count} buckets, in a batch"), |bencher| {
             let mut hashes = Vec::new();
@@ -64,7 +93,12 @@ fn route(criterion: &mut Criterion) {
 fn store(criterion: &mut Criterion) {
     let keys: Vec<_> = keys()
         .into_iter()
-        .map(|key| (Mixer([1, 2]).mix(KeyHash::of(key.as_bytes())), key.into_bytes()))
+        .map(|key| {
+            (
+                Mixer([1, 2]).mix(KeyHash::of(key.as_bytes())),
+                key.into_bytes(),
+            )
+        })
         .collect();
     let mut table = ItemTable::new(Arc::new(Memory::new(1 << 30)));
     let mut group = criterion.benchmark_group("store");
@@ -77,7 +111,9 @@ fn store(criterion: &mut Criterion) {
             }
         }
     };
-    group.bench_function("set with eviction", |bencher| bencher.iter(|| set_all(&mut table, KEYS / 4)));
+    group.bench_function("set with eviction", |bencher| {
+        bencher.iter(|| set_all(&mut table, KEYS / 4))
+    });
     group.bench_function("set", |bencher| bencher.iter(|| set_all(&mut table, KEYS)));
     set_all(&mut table, KEYS);
     group.bench_function("get", |bencher| {

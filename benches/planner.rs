@@ -19,11 +19,20 @@ fn step(nodes: &[Node], holdings: &mut [Holding]) -> (f64, usize) {
     });
     times.sort_by(f64::total_cmp);
 
-    let mut by_bucket: BTreeMap<_, _> =
-        holdings.iter_mut().map(|holding| (holding.bucket, holding)).collect();
+    let mut by_bucket: BTreeMap<_, _> = holdings
+        .iter_mut()
+        .map(|holding| (holding.bucket, holding))
+        .collect();
     let mut copies = 0;
     for step in steps {
-        let Step::Place { bucket, primary, backups } = step else { panic!("these sizes need no split") };
+        let Step::Place {
+            bucket,
+            primary,
+            backups,
+        } = step
+        else {
+            panic!("these sizes need no split")
+        };
         let holding = by_bucket.get_mut(&bucket).expect("a step names a bucket");
         let new = |node: &&usize| **node != holding.primary && !holding.backups.contains(node);
         copies += backups.iter().chain([&primary]).filter(new).count();
@@ -42,18 +51,32 @@ fn map_bytes(nodes: usize, holdings: &[Holding]) -> usize {
         sockets: Default::default(),
         cluster: ClusterId(u64::MAX),
         version: 1,
-        nodes: (0..nodes).map(|node| format!("10.0.{}.{}:11311", node / 250, node % 250 + 1)).collect(),
+        nodes: (0..nodes)
+            .map(|node| format!("10.0.{}.{}:11311", node / 250, node % 250 + 1))
+            .collect(),
         buckets: holdings.iter().map(owners).collect(),
     };
     serde_json::to_vec(&map).expect("a map serializes").len()
 }
 
 fn main() {
-    println!("Median milliseconds of {RUNS} plans; in brackets, copies made over the fewest possible.");
-    println!("nodes  buckets  zones  map bytes  spread  settled           join          drain    pack");
-    for (count, buckets, zones) in [(10, 256, 1), (100, 4096, 1), (1000, 65_536, 1), (1000, 65_536, 3)] {
-        let node =
-            |index: usize| Node { weight: 1.0, zone: Some((index % zones).to_string()), resting: false };
+    println!(
+        "Median milliseconds of {RUNS} plans; in brackets, copies made over the fewest possible."
+    );
+    println!(
+        "nodes  buckets  zones  map bytes  spread  settled           join          drain    pack"
+    );
+    for (count, buckets, zones) in [
+        (10, 256, 1),
+        (100, 4096, 1),
+        (1000, 65_536, 1),
+        (1000, 65_536, 3),
+    ] {
+        let node = |index: usize| Node {
+            weight: 1.0,
+            zone: Some((index % zones).to_string()),
+            resting: false,
+        };
         let founded = |bucket| Holding {
             bucket,
             primary: 0,
@@ -73,15 +96,19 @@ fn main() {
         let joined = copies as f64 / (holdings.len() * (BACKUPS + 1) / nodes.len()) as f64;
 
         nodes[0].weight = 0.0;
-        let held =
-            holdings.iter().filter(|holding| holding.primary == 0 || holding.backups.contains(&0)).count();
+        let held = holdings
+            .iter()
+            .filter(|holding| holding.primary == 0 || holding.backups.contains(&0))
+            .count();
         let (drain, copies) = step(&nodes, &mut holdings);
         let drained = copies as f64 / held as f64;
 
         let mut rng = fastrand::Rng::with_seed(1);
         for holding in &mut holdings {
-            holding.load =
-                Some(Load { bytes: (1 << 30) / rng.u64(1..100), traffic: 10_000 / rng.u64(1..100) });
+            holding.load = Some(Load {
+                bytes: (1 << 30) / rng.u64(1..100),
+                traffic: 10_000 / rng.u64(1..100),
+            });
         }
         let (pack, _) = step(&nodes, &mut holdings);
         println!(

@@ -32,10 +32,20 @@ impl Mutation {
             Self::Overwrite(bytes) => (up_to(at, bytes.len()), bytes.clone()),
             Self::Insert(bytes) => (at..at, bytes.clone()),
             Self::Remove(length) => (up_to(at, *length), Vec::new()),
-            Self::Copy(from, length) => (at..at, input[up_to(from.index(input.len() + 1), *length)].to_vec()),
+            Self::Copy(from, length) => (
+                at..at,
+                input[up_to(from.index(input.len() + 1), *length)].to_vec(),
+            ),
             Self::Number(number) => {
-                let start = at + input[at..].iter().take_while(|byte| !byte.is_ascii_digit()).count();
-                let digits = input[start..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+                let start = at
+                    + input[at..]
+                        .iter()
+                        .take_while(|byte| !byte.is_ascii_digit())
+                        .count();
+                let digits = input[start..]
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_digit())
+                    .count();
                 (start..start + digits, number.as_bytes().to_vec())
             }
             Self::Truncate => (at..input.len(), Vec::new()),
@@ -57,22 +67,37 @@ fn mutation() -> impl Strategy<Value = Mutation> {
 }
 
 fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+    std::env::var(name).ok().map(|text| {
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number"))
+    })
 }
 
 /// `property` asserts what must hold of any input, and returns whether the parser accepted this one. Some inputs must be
 /// accepted and some not, or the test would reach little.
 #[track_caller]
 pub fn check(samples: &[impl AsRef<[u8]>], property: impl Fn(&[u8]) -> bool) {
-    let (cases, seed) = (setting("FUZZ_CASES").unwrap_or(QUICK_CASES), setting("FUZZ_SEED").unwrap_or(1));
-    let samples: Vec<Vec<u8>> = samples.iter().map(|sample| sample.as_ref().to_vec()).collect();
+    let (cases, seed) = (
+        setting("FUZZ_CASES").unwrap_or(QUICK_CASES),
+        setting("FUZZ_SEED").unwrap_or(1),
+    );
+    let samples: Vec<Vec<u8>> = samples
+        .iter()
+        .map(|sample| sample.as_ref().to_vec())
+        .collect();
     for sample in &samples {
-        assert!(property(sample), "a sample is refused: {}", sample.escape_ascii());
+        assert!(
+            property(sample),
+            "a sample is refused: {}",
+            sample.escape_ascii()
+        );
     }
     let mutations = prop::collection::vec((mutation(), any::<Index>()), 1..5);
     let mutated = (any::<Index>(), mutations).prop_map(move |(sample, mutations)| {
         let mut input = sample.get(&samples).clone();
-        mutations.iter().for_each(|(mutation, place)| mutation.apply(&mut input, place));
+        mutations
+            .iter()
+            .for_each(|(mutation, place)| mutation.apply(&mut input, place));
         input
     });
     let inputs = prop_oneof![1 => prop::collection::vec(any::<u8>(), 0..300), 9 => mutated];
@@ -89,9 +114,16 @@ pub fn check(samples: &[impl AsRef<[u8]>], property: impl Fn(&[u8]) -> bool) {
     });
     match outcome {
         Err(proptest::test_runner::TestError::Fail(reason, input)) => {
-            panic!("with FUZZ_SEED={seed}: {reason}\ninput: \"{}\"", input.escape_ascii())
+            panic!(
+                "with FUZZ_SEED={seed}: {reason}\ninput: \"{}\"",
+                input.escape_ascii()
+            )
         }
         other => other.expect("no input is rejected"),
     }
-    assert!((1..cases).contains(&accepted.get()), "{} of {cases} inputs were accepted", accepted.get());
+    assert!(
+        (1..cases).contains(&accepted.get()),
+        "{} of {cases} inputs were accepted",
+        accepted.get()
+    );
 }

@@ -41,9 +41,13 @@ static ALLOCATOR: Counting = Counting;
 #[tokio::test]
 async fn a_steady_get_allocates_nothing() {
     let cluster = Cluster::start(3, "--buckets 16");
-    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
-    let (address, (workers, _threads)) =
-        (listener.address().unwrap().to_string(), Workers::start("test", 1).unwrap());
+    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
+        .await
+        .unwrap();
+    let (address, (workers, _threads)) = (
+        listener.address().unwrap().to_string(),
+        Workers::start("test", 1).unwrap(),
+    );
     workers.spawn(async { IS_WORKER.set(true) }).detach();
     let settings = Settings {
         cluster: vec![cluster.members[0].addr.clone()],
@@ -56,12 +60,18 @@ async fn a_steady_get_allocates_nothing() {
     let _proxy = Proxy::start(listener, settings, &workers);
     let measure = move || {
         let mut client = Client::connect(&address);
-        let (small, large) = (client.fill("small", 32, 256), client.fill("large", 1, 64 << 10));
+        let (small, large) = (
+            client.fill("small", 32, 256),
+            client.fill("large", 1, 64 << 10),
+        );
         let pipeline: String = small.iter().map(|key| format!("get {key}\r\n")).collect();
         let mut allocations_in_2000_gets = || {
             let before = ALLOCATIONS.load(Relaxed);
             for _ in 0..30 {
-                assert_eq!(client.count(&small[..1]) + client.count(&large) + client.count(&small), 34);
+                assert_eq!(
+                    client.count(&small[..1]) + client.count(&large) + client.count(&small),
+                    34
+                );
                 client.send(&pipeline);
                 (0..32).for_each(|_| assert_eq!(client.values().unwrap().len(), 1));
             }
@@ -70,7 +80,10 @@ async fn a_steady_get_allocates_nothing() {
         // Buffers grow until each has met its largest use, which depends on the order that replies come in.
         let rounds: Vec<u64> = (0..20).map(|_| allocations_in_2000_gets()).collect();
         assert!(rounds[0] > 0, "the counter sees nothing");
-        assert!(rounds.contains(&0) && rounds[10..].iter().sum::<u64>() < 30, "{rounds:?}");
+        assert!(
+            rounds.contains(&0) && rounds[10..].iter().sum::<u64>() < 30,
+            "{rounds:?}"
+        );
     };
     tokio::task::spawn_blocking(measure).await.unwrap();
 }

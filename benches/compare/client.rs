@@ -26,7 +26,12 @@ fn make_value(value: &mut Vec<u8>, key: &str, bytes: usize) {
 impl Client {
     pub fn connect(address: &Address) -> Result<Self> {
         let stream = BufReader::with_capacity(64 << 10, address.connect()?);
-        Ok(Self { stream, unsent: Vec::new(), line: Vec::new(), value: Vec::new() })
+        Ok(Self {
+            stream,
+            unsent: Vec::new(),
+            line: Vec::new(),
+            value: Vec::new(),
+        })
     }
 
     pub fn queue_set(&mut self, key: &str, value_bytes: usize) {

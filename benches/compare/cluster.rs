@@ -38,9 +38,17 @@ impl<'a> Cluster<'a> {
 
     /// Starts a node, on the measured core or the other, and does not wait for it to be given buckets.
     pub fn add(&mut self, measured: bool, more: &str) -> Result<()> {
-        let join = self.nodes.first().map(|(_, address)| format!("--join={address}"));
-        let arguments: Vec<&str> =
-            self.arguments.iter().chain(&join).map(String::as_str).chain(more.split_whitespace()).collect();
+        let join = self
+            .nodes
+            .first()
+            .map(|(_, address)| format!("--join={address}"));
+        let arguments: Vec<&str> = self
+            .arguments
+            .iter()
+            .chain(&join)
+            .map(String::as_str)
+            .chain(more.split_whitespace())
+            .collect();
         self.nodes.push(self.launcher.node(measured, &arguments)?);
         Ok(())
     }
@@ -71,9 +79,9 @@ impl<'a> Cluster<'a> {
         let started = Instant::now();
         while started.elapsed() < SETTLE_TIME {
             let status = self.verb("status").unwrap_or_default();
-            let up = status["nodes"]
-                .as_array()
-                .map_or(0, |nodes| nodes.iter().filter(|node| node["state"] == "up").count());
+            let up = status["nodes"].as_array().map_or(0, |nodes| {
+                nodes.iter().filter(|node| node["state"] == "up").count()
+            });
             if status["settled"] == true && up == self.nodes.len() {
                 return Ok(status);
             }
@@ -87,10 +95,12 @@ impl<'a> Cluster<'a> {
         let mut sum = 0.0;
         for (process, _) in &mut self.nodes {
             let page = process.scrape()?;
-            let series = page
-                .lines()
-                .filter(|line| line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part)));
-            sum += series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum::<f64>();
+            let series = page.lines().filter(|line| {
+                line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part))
+            });
+            sum += series
+                .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
+                .sum::<f64>();
         }
         Ok(sum)
     }

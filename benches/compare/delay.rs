@@ -25,7 +25,9 @@ fn connect(mut near: TcpStream, server: SocketAddr, delay: Duration) -> io::Resu
     thread::spawn(move || {
         let mut buffer = vec![0; 256 << 10];
         while let Ok(length @ 1..) = requests.read(&mut buffer)
-            && sender.send((Instant::now() + delay, buffer[..length].to_vec())).is_ok()
+            && sender
+                .send((Instant::now() + delay, buffer[..length].to_vec()))
+                .is_ok()
         {}
     });
     thread::spawn(move || {

@@ -30,7 +30,12 @@ pub struct SoakOptions {
 }
 
 pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
-    report::header(&["failure", "every key written again: median", "slowest", "backups rebuilt: median"]);
+    report::header(&[
+        "failure",
+        "every key written again: median",
+        "slowest",
+        "backups rebuilt: median",
+    ]);
     for (name, signal) in [("kill -9", Signal::KILL), ("SIGSTOP", Signal::STOP)] {
         for (role, is_leader) in [("a follower", false), ("the leader", true)] {
             let times = (0..options.rounds.get())
@@ -67,7 +72,10 @@ fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f
     // So that the failure falls anywhere between two renewals of a lease.
     std::thread::sleep(Duration::from_millis(fastrand::u64(..400)));
     let lost = Instant::now();
-    kill_process(Pid::from_raw(process.pid() as i32).ok_or("no process id")?, signal)?;
+    kill_process(
+        Pid::from_raw(process.pid() as i32).ok_or("no process id")?,
+        signal,
+    )?;
     while fill(&address, KEYS, 100).is_err() {
         if lost.elapsed() > LONGEST_OUTAGE {
             return Err("the keys never became writable".into());
@@ -88,11 +96,20 @@ pub fn soak(launcher: Launcher, options: &SoakOptions) -> Result<()> {
     load::fill(&address, &items)?;
     let (script, stretch) = (items.script(), options.seconds / 10);
     let mut load = Load::connect(&address, 4 * items.shape.connections, &items, &script)?;
-    report::header(&["seconds", "keys/s", "proxy resident", "nodes resident", "map changes"]);
+    report::header(&[
+        "seconds",
+        "keys/s",
+        "proxy resident",
+        "nodes resident",
+        "map changes",
+    ]);
     for number in 1..=10 {
         let keys = load.run(stretch)?;
-        let nodes =
-            cluster.nodes.iter().map(|(node, _)| machine::resident_bytes(node.pid())).sum::<Result<u64>>()?;
+        let nodes = cluster
+            .nodes
+            .iter()
+            .map(|(node, _)| machine::resident_bytes(node.pid()))
+            .sum::<Result<u64>>()?;
         let changes = cluster.verb("status")?["version"]
             .as_u64()
             .zip(before["version"].as_u64())

@@ -17,12 +17,39 @@ pub struct Options {
 
 pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     let usual = Workload::Pipelined.shape();
-    report::header(&["*pipelined*, one backup", "proxy ns a key", "ratio", "nodes ns a key", "ratio"]);
+    report::header(&[
+        "*pipelined*, one backup",
+        "proxy ns a key",
+        "ratio",
+        "nodes ns a key",
+        "ratio",
+    ]);
     let mut base = None;
     for (name, shape, nodes, buckets) in [
-        ("20,000 items, 32 connections, 3 nodes, 256 buckets", usual, 3, 256),
-        ("200,000 items", Shape { keys: 10 * usual.keys, ..usual }, 3, 256),
-        ("320 connections", Shape { connections: 10 * usual.connections, ..usual }, 3, 256),
+        (
+            "20,000 items, 32 connections, 3 nodes, 256 buckets",
+            usual,
+            3,
+            256,
+        ),
+        (
+            "200,000 items",
+            Shape {
+                keys: 10 * usual.keys,
+                ..usual
+            },
+            3,
+            256,
+        ),
+        (
+            "320 connections",
+            Shape {
+                connections: 10 * usual.connections,
+                ..usual
+            },
+            3,
+            256,
+        ),
         ("30 nodes", usual, 30, 360),
         ("2,560 buckets", usual, 3, 2560),
     ] {
@@ -34,14 +61,21 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
             measured,
             backends: cluster.nodes.into_iter().map(|(node, _)| node).collect(),
         };
-        let sample =
-            Meter::connect(&running, launcher.cores, &items, &items.script())?.sample(options.seconds)?;
-        let costs = [1e9 / sample.keys_per_cpu_second, 1e9 * sample.backends_share / sample.keys_per_second];
+        let sample = Meter::connect(&running, launcher.cores, &items, &items.script())?
+            .sample(options.seconds)?;
+        let costs = [
+            1e9 / sample.keys_per_cpu_second,
+            1e9 * sample.backends_share / sample.keys_per_second,
+        ];
         let cells = costs
             .iter()
             .zip(*base.get_or_insert(costs))
             .flat_map(|(cost, base)| [format!("{cost:.0}"), format!("{:.2}", cost / base)]);
-        report::row(&std::iter::once(name.to_owned()).chain(cells).collect::<Vec<_>>());
+        report::row(
+            &std::iter::once(name.to_owned())
+                .chain(cells)
+                .collect::<Vec<_>>(),
+        );
     }
     Ok(())
 }

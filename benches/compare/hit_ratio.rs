@@ -22,9 +22,27 @@ struct Mix {
 }
 
 const MIXES: [Mix; 3] = [
-    Mix { key_bytes: 20, value_bytes: 273, zipf: 1.21, read_percent: 93, delete_percent: 0 },
-    Mix { key_bytes: 36, value_bytes: 799, zipf: 1.23, read_percent: 86, delete_percent: 0 },
-    Mix { key_bytes: 96, value_bytes: 414, zipf: 1.30, read_percent: 65, delete_percent: 22 },
+    Mix {
+        key_bytes: 20,
+        value_bytes: 273,
+        zipf: 1.21,
+        read_percent: 93,
+        delete_percent: 0,
+    },
+    Mix {
+        key_bytes: 36,
+        value_bytes: 799,
+        zipf: 1.23,
+        read_percent: 86,
+        delete_percent: 0,
+    },
+    Mix {
+        key_bytes: 96,
+        value_bytes: 414,
+        zipf: 1.30,
+        read_percent: 65,
+        delete_percent: 22,
+    },
 ];
 
 #[derive(clap::Args)]
@@ -49,11 +67,28 @@ struct Outcome {
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     println!("A pair of figures is ours / memcached's.");
-    report::header(&["key B", "value B", "Zipf", "limit MiB", "resident MiB", "hit ratio", "target"]);
+    report::header(&[
+        "key B",
+        "value B",
+        "Zipf",
+        "limit MiB",
+        "resident MiB",
+        "hit ratio",
+        "target",
+    ]);
     for mix in &MIXES {
         let popularity = cumulative_zipf(options.keys, mix.zipf);
         let run = |setup, megabytes| {
-            play(Launcher { megabytes, ..launcher }, setup, mix, &popularity, options.requests)
+            play(
+                Launcher {
+                    megabytes,
+                    ..launcher
+                },
+                setup,
+                mix,
+                &popularity,
+                options.requests,
+            )
         };
         let theirs = run(Setup::Memcached, options.limit)?;
         let mut limit = options.limit;
@@ -77,7 +112,11 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
             mix.value_bytes.to_string(),
             mix.zipf.to_string(),
             format!("{limit} / {}", options.limit),
-            format!("{} / {}", mebibytes(ours.resident), mebibytes(theirs.resident)),
+            format!(
+                "{} / {}",
+                mebibytes(ours.resident),
+                mebibytes(theirs.resident)
+            ),
             format!("{:.4} / {:.4}", ours.hit_ratio, theirs.hit_ratio),
             target.into(),
         ]);
@@ -95,7 +134,13 @@ fn cumulative_zipf(keys: u32, exponent: f64) -> Vec<f64> {
 }
 
 /// Sends the same requests in every run, and sets each key that a get missed, as an application would.
-fn play(launcher: Launcher, setup: Setup, mix: &Mix, popularity: &[f64], requests: u32) -> Result<Outcome> {
+fn play(
+    launcher: Launcher,
+    setup: Setup,
+    mix: &Mix,
+    popularity: &[f64],
+    requests: u32,
+) -> Result<Outcome> {
     let running = launcher.start(setup)?;
     let mut client = Client::connect(&running.address)?;
     let mut random = fastrand::Rng::with_seed(3);
@@ -107,11 +152,16 @@ fn play(launcher: Launcher, setup: Setup, mix: &Mix, popularity: &[f64], request
         if number == batches / 2 {
             (reads, hits) = (0, 0);
         }
-        missed.iter().for_each(|key| client.queue_set(key, mix.value_bytes));
+        missed
+            .iter()
+            .for_each(|key| client.queue_set(key, mix.value_bytes));
         let mut batch = Vec::with_capacity(BATCH);
         for _ in 0..BATCH {
             let weight = random.f64() * total_weight;
-            let key = key(popularity.partition_point(|&sum| sum < weight), mix.key_bytes);
+            let key = key(
+                popularity.partition_point(|&sum| sum < weight),
+                mix.key_bytes,
+            );
             let verb = match random.u32(..100) {
                 roll if roll < mix.read_percent => "get",
                 roll if roll < mix.read_percent + mix.delete_percent => "delete",
@@ -124,12 +174,18 @@ fn play(launcher: Launcher, setup: Setup, mix: &Mix, popularity: &[f64], request
             }
             batch.push((verb, key));
         }
-        missed.drain(..).try_for_each(|_| client.stored().map(drop))?;
+        missed
+            .drain(..)
+            .try_for_each(|_| client.stored().map(drop))?;
         for (verb, key) in batch {
             match verb {
                 "get" => {
                     reads += 1;
-                    if client.hit(&key, mix.value_bytes)? { hits += 1 } else { missed.push(key) }
+                    if client.hit(&key, mix.value_bytes)? {
+                        hits += 1
+                    } else {
+                        missed.push(key)
+                    }
                 }
                 "delete" => _ = client.deleted()?,
                 _ => _ = client.stored()?,

@@ -29,7 +29,11 @@ use crate::{Result, seconds};
 #[derive(clap::Args)]
 pub struct Options {
     /// What to compare with twemproxy; proxies are measured on TCP and on a Unix socket
-    #[arg(long, value_delimiter = ',', default_value = "relay,stock,nodes,backup")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "relay,stock,nodes,backup"
+    )]
     setups: Vec<Setup>,
     /// Requests a second [default: half of twemproxy's peak]
     #[arg(long)]
@@ -43,8 +47,12 @@ pub struct Options {
 }
 
 /// Each with the start of the requests that it is of, and its percentile.
-const FIGURES: [(&str, &[u8], usize); 4] =
-    [("p50 µs", b"", 50), ("p99 µs", b"", 99), ("gets' p99 µs", b"get", 99), ("sets' p50 µs", b"set", 50)];
+const FIGURES: [(&str, &[u8], usize); 4] = [
+    ("p50 µs", b"", 50),
+    ("p99 µs", b"", 99),
+    ("gets' p99 µs", b"get", 99),
+    ("sets' p50 µs", b"set", 50),
+];
 /// Those, and then the measured process's share of its core.
 type Figures = [f64; FIGURES.len() + 1];
 
@@ -58,18 +66,30 @@ const LONGEST_CYCLE: Duration = Duration::from_millis(200);
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let items = Items::new(Workload::Single.shape());
     let script = items.script();
-    println!("Medians of {} pairs of {:?} runs.", options.rounds, options.seconds);
+    println!(
+        "Medians of {} pairs of {:?} runs.",
+        options.rounds, options.seconds
+    );
     println!(
         "A pair of figures is ours / twemproxy's on the same kind of socket. The target for p50 and p99 is 1."
     );
     let figures = FIGURES.iter().map(|(name, ..)| *name).chain(["CPU %"]);
     let figures = figures.flat_map(|name| [name, "ratio (95% interval)"]);
-    report::header(&["setup", "socket", "k requests/s"].into_iter().chain(figures).collect::<Vec<_>>());
+    report::header(
+        &["setup", "socket", "k requests/s"]
+            .into_iter()
+            .chain(figures)
+            .collect::<Vec<_>>(),
+    );
     for &setup in &options.setups {
         let is_proxy = !matches!(setup, Setup::Relay | Setup::Node | Setup::Memcached);
         for unix in [false, true].into_iter().filter(|&unix| is_proxy || !unix) {
             let start = |side: usize| {
-                start_filled(Launcher { unix, ..launcher }, [setup, Setup::Twemproxy][side], &items)
+                start_filled(
+                    Launcher { unix, ..launcher },
+                    [setup, Setup::Twemproxy][side],
+                    &items,
+                )
             };
             let (mut pairs, mut rates) = (Vec::new(), Vec::new());
             for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
@@ -104,10 +124,16 @@ fn peak(launcher: Launcher, items: &Items, script: &[Exchange], time: Duration) 
 }
 
 fn print_row(setup: Setup, unix: bool, rate: f64, pairs: &[[Figures; 2]]) {
-    let mut cells =
-        vec![name(&setup), if unix { "Unix" } else { "TCP" }.into(), format!("{:.0}", rate / 1e3)];
+    let mut cells = vec![
+        name(&setup),
+        if unix { "Unix" } else { "TCP" }.into(),
+        format!("{:.0}", rate / 1e3),
+    ];
     for figure in 0..=FIGURES.len() {
-        report::push_comparison(&mut cells, pairs.iter().map(|pair| pair.map(|side| side[figure])));
+        report::push_comparison(
+            &mut cells,
+            pairs.iter().map(|pair| pair.map(|side| side[figure])),
+        );
     }
     report::row(&cells);
 }
@@ -131,7 +157,10 @@ fn open_loop(
     let mut idle: VecDeque<usize> = (0..connections).collect();
 
     // epoll's own timeout is in milliseconds, and spinning would take the core from the backends.
-    let timer = timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC)?;
+    let timer = timerfd_create(
+        TimerfdClockId::Monotonic,
+        TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC,
+    )?;
     load.poll().registry().register(
         &mut SourceFd(&timer.as_raw_fd()),
         Token(connections),
@@ -144,7 +173,10 @@ fn open_loop(
     timerfd_settime(
         &timer,
         TimerfdTimerFlags::empty(),
-        &Itimerspec { it_interval: period, it_value: period },
+        &Itimerspec {
+            it_interval: period,
+            it_value: period,
+        },
     )?;
 
     let (mut sent, mut last_reply) = (0, Instant::now());
@@ -172,11 +204,19 @@ fn open_loop(
             (sent, next_due) = (sent + 1, next_due + gap);
         }
     }
-    let cpu = 100.0 * (cpu_time(running.measured.pid())? - cpu_before).div_duration_f64(started.elapsed());
+    let cpu = 100.0
+        * (cpu_time(running.measured.pid())? - cpu_before).div_duration_f64(started.elapsed());
     latencies.sort_unstable_by_key(|(latency, _)| *latency);
     Ok(std::array::from_fn(|figure| {
-        let Some(&(_, start, percent)) = FIGURES.get(figure) else { return cpu };
-        let chosen: Vec<_> = latencies.iter().filter(|(_, request)| request.starts_with(start)).collect();
-        chosen.get(chosen.len() * percent / 100).map_or(f64::NAN, |(latency, _)| latency.as_secs_f64() * 1e6)
+        let Some(&(_, start, percent)) = FIGURES.get(figure) else {
+            return cpu;
+        };
+        let chosen: Vec<_> = latencies
+            .iter()
+            .filter(|(_, request)| request.starts_with(start))
+            .collect();
+        chosen
+            .get(chosen.len() * percent / 100)
+            .map_or(f64::NAN, |(latency, _)| latency.as_secs_f64() * 1e6)
     }))
 }

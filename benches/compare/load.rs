@@ -45,11 +45,26 @@ impl<'a> Load<'a> {
         let poll = Poll::new()?;
         let open = |token| -> Result<_> {
             let stream = address.connect_polled(&poll, token)?;
-            Ok(Connection { stream, exchange: None, sent: 0, pieces: 0, offset: 0, watches_writes: false })
+            Ok(Connection {
+                stream,
+                exchange: None,
+                sent: 0,
+                pieces: 0,
+                offset: 0,
+                watches_writes: false,
+            })
         };
         let events = Events::with_capacity(connections + 1);
         let connections = (0..connections).map(open).collect::<Result<_>>()?;
-        Ok(Self { items, script, next: 0, poll, events, connections, buffer: vec![0; READ_BYTES + PAGE] })
+        Ok(Self {
+            items,
+            script,
+            next: 0,
+            poll,
+            events,
+            connections,
+            buffer: vec![0; READ_BYTES + PAGE],
+        })
     }
 
     pub fn poll(&self) -> &Poll {
@@ -92,7 +107,8 @@ impl<'a> Load<'a> {
                 connection.write(&self.poll, index)?;
             }
             if event.is_readable()
-                && let Some(keys) = connection.read(self.items, &mut self.buffer[middle_of_page..])?
+                && let Some(keys) =
+                    connection.read(self.items, &mut self.buffer[middle_of_page..])?
                 && finished(index, keys)
             {
                 self.start(index)?;
@@ -123,20 +139,29 @@ impl<'a> Load<'a> {
 pub fn fill(address: &Address, items: &Items) -> Result<()> {
     let script = items.filling();
     let mut load = Load::connect(address, 1, items, &script)?;
-    script.iter().try_for_each(|_| load.run(Duration::ZERO).map(drop))
+    script
+        .iter()
+        .try_for_each(|_| load.run(Duration::ZERO).map(drop))
 }
 
 impl Connection<'_> {
     fn write(&mut self, poll: &Poll, token: usize) -> Result<()> {
-        let Some(Exchange { request, .. }) = self.exchange else { return Ok(()) };
+        let Some(Exchange { request, .. }) = self.exchange else {
+            return Ok(());
+        };
         while self.sent < request.len() {
-            let Some(written) = ready(self.stream.write(&request[self.sent..]))? else { break };
+            let Some(written) = ready(self.stream.write(&request[self.sent..]))? else {
+                break;
+            };
             self.sent += written;
         }
         let unfinished = self.sent < request.len();
         if unfinished != self.watches_writes {
-            let interest =
-                if unfinished { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+            let interest = if unfinished {
+                Interest::READABLE | Interest::WRITABLE
+            } else {
+                Interest::READABLE
+            };
             watch(poll, &*self.stream, token, interest, true)?;
             self.watches_writes = unfinished;
         }
@@ -150,7 +175,10 @@ impl Connection<'_> {
                 return Err("the server closed a connection".into());
             }
             self.check(items, &buffer[..length])?;
-            if let Some(exchange) = self.exchange.take_if(|exchange| self.pieces == exchange.reply.len()) {
+            if let Some(exchange) = self
+                .exchange
+                .take_if(|exchange| self.pieces == exchange.reply.len())
+            {
                 return Ok(Some(exchange.keys));
             }
             // A short read has emptied the socket, and more data will bring another event.
@@ -163,14 +191,21 @@ impl Connection<'_> {
 
     fn check(&mut self, items: &Items, mut received: &[u8]) -> Result<()> {
         while !received.is_empty() {
-            let piece = self.exchange.and_then(|exchange| exchange.reply.get(self.pieces));
-            let expected = piece.map_or(&[][..], |piece| items.bytes(piece.start + self.offset..piece.end));
+            let piece = self
+                .exchange
+                .and_then(|exchange| exchange.reply.get(self.pieces));
+            let expected = piece.map_or(&[][..], |piece| {
+                items.bytes(piece.start + self.offset..piece.end)
+            });
             let length = expected.len().min(received.len());
             if length == 0 || expected[..length] != received[..length] {
                 let start = |bytes: &[u8]| bytes[..bytes.len().min(80)].escape_ascii().to_string();
-                return Err(
-                    format!("expected \"{}\", received \"{}\"", start(expected), start(received)).into()
-                );
+                return Err(format!(
+                    "expected \"{}\", received \"{}\"",
+                    start(expected),
+                    start(received)
+                )
+                .into());
             }
             received = &received[length..];
             self.offset += length;

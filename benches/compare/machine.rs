@@ -70,8 +70,9 @@ pub fn beside_each_core<T, U: Send>(
         });
         let outcome = work();
         drop(alive);
-        let results =
-            threads.into_iter().map(|thread| Ok(thread.join().map_err(|_| "a thread panicked")??));
+        let results = threads
+            .into_iter()
+            .map(|thread| Ok(thread.join().map_err(|_| "a thread panicked")??));
         Ok((outcome?, results.collect::<Result<_>>()?))
     })
 }
@@ -81,22 +82,27 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
     let mut nanoseconds = 0;
     for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
         // A thread may end between the listing and the read.
-        let Ok(text) = fs::read_to_string(thread?.path().join("schedstat")) else { continue };
+        let Ok(text) = fs::read_to_string(thread?.path().join("schedstat")) else {
+            continue;
+        };
         nanoseconds += text.split(' ').next().unwrap_or_default().parse::<u64>()?;
     }
     Ok(Duration::from_nanos(nanoseconds))
 }
 
 pub fn idle_time(core: usize) -> Result<Duration> {
-    let ticks =
-        field("/proc/stat", &format!("cpu{core} "), 3)? + field("/proc/stat", &format!("cpu{core} "), 4)?;
-    Ok(Duration::from_secs_f64(ticks as f64 / clock_ticks_per_second() as f64))
+    let ticks = field("/proc/stat", &format!("cpu{core} "), 3)?
+        + field("/proc/stat", &format!("cpu{core} "), 4)?;
+    Ok(Duration::from_secs_f64(
+        ticks as f64 / clock_ticks_per_second() as f64,
+    ))
 }
 
 /// Runs `measure` again while a hypervisor took the cores away for too much of it, as a busy host does for
 /// minutes at a time. What was measured plays no part in that choice.
 pub fn undisturbed<T>(mut measure: impl FnMut() -> Result<T>) -> Result<T> {
-    let stolen = || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);
+    let stolen =
+        || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);
     let deadline = Instant::now() + LONGEST_DISTURBANCE;
     while Instant::now() < deadline {
         let (before, started) = (stolen()?, Instant::now());
@@ -119,6 +125,10 @@ pub fn peak_resident_bytes(pid: u32) -> Result<u64> {
 /// The number at `index` after `label`, on the line that starts with it.
 fn field(path: &str, label: &str, index: usize) -> Result<u64> {
     let text = fs::read_to_string(path)?;
-    let word = text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().nth(index));
-    Ok(word.ok_or_else(|| format!("no {label} in {path}"))?.parse()?)
+    let word = text
+        .lines()
+        .find_map(|line| line.strip_prefix(label)?.split_whitespace().nth(index));
+    Ok(word
+        .ok_or_else(|| format!("no {label} in {path}"))?
+        .parse()?)
 }

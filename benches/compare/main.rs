@@ -82,7 +82,10 @@ enum Mode {
 }
 
 fn seconds(text: &str) -> std::result::Result<Duration, String> {
-    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     duration
         .filter(|duration| !duration.is_zero())
         .ok_or_else(|| "expected a positive number of seconds".into())
@@ -91,7 +94,13 @@ fn seconds(text: &str) -> std::result::Result<Duration, String> {
 fn run(arguments: &Arguments) -> Result<()> {
     let launcher = || -> Result<_> {
         let programs = &arguments.programs;
-        Ok(Launcher { programs, cores: Cores::claim()?, megabytes: 512, unix: false, value_bytes: 0 })
+        Ok(Launcher {
+            programs,
+            cores: Cores::claim()?,
+            megabytes: 512,
+            unix: false,
+            value_bytes: 0,
+        })
     };
     match &arguments.mode {
         Some(Mode::Relay { server }) => relay::serve(*server),

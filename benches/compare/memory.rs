@@ -34,29 +34,69 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let [ours, theirs] = setups.map(|setup| holding(launcher, setup, options.items as usize));
     let (ours, theirs) = (ours?, theirs?);
     let ratio = ours as f64 / theirs as f64;
-    report::header(&["items", "resident MiB, ours / memcached", "bytes an item", "ratio", "target"]);
+    report::header(&[
+        "items",
+        "resident MiB, ours / memcached",
+        "bytes an item",
+        "ratio",
+        "target",
+    ]);
     report::row(&[
         options.items.to_string(),
         format!("{} / {}", mebibytes(ours), mebibytes(theirs)),
-        format!("{} / {}", ours / u64::from(options.items), theirs / u64::from(options.items)),
+        format!(
+            "{} / {}",
+            ours / u64::from(options.items),
+            theirs / u64::from(options.items)
+        ),
         format!("{ratio:.2}"),
         format!("at most 0.95 {}", verdict(ratio <= 0.95)),
     ]);
 
     let allowed = (options.limit << 20) * 115 / 100 + (32 << 20);
-    report::header(&["under churn", "limit MiB", "peak resident MiB", "target", "sets refused"]);
-    for (setup, reads) in [false, true].into_iter().flat_map(|reads| setups.map(|setup| (setup, reads))) {
-        let (peak, refused) = churn(Launcher { megabytes: options.limit, ..launcher }, setup, reads)?;
+    report::header(&[
+        "under churn",
+        "limit MiB",
+        "peak resident MiB",
+        "target",
+        "sets refused",
+    ]);
+    for (setup, reads) in [false, true]
+        .into_iter()
+        .flat_map(|reads| setups.map(|setup| (setup, reads)))
+    {
+        let (peak, refused) = churn(
+            Launcher {
+                megabytes: options.limit,
+                ..launcher
+            },
+            setup,
+            reads,
+        )?;
         let label = name(&setup) + if reads { ", some keys read" } else { "" };
-        let target = format!("at most {} {}", mebibytes(allowed), verdict(peak <= allowed));
-        report::row(&[label, options.limit.to_string(), mebibytes(peak), target, refused.to_string()]);
+        let target = format!(
+            "at most {} {}",
+            mebibytes(allowed),
+            verdict(peak <= allowed)
+        );
+        report::row(&[
+            label,
+            options.limit.to_string(),
+            mebibytes(peak),
+            target,
+            refused.to_string(),
+        ]);
     }
     Ok(())
 }
 
 /// Resident bytes with `items` stored, all of which must then be found.
 fn holding(launcher: Launcher, setup: Setup, items: usize) -> Result<u64> {
-    let running = Launcher { megabytes: 64 + items as u64 / 2000, ..launcher }.start(setup)?;
+    let running = Launcher {
+        megabytes: 64 + items as u64 / 2000,
+        ..launcher
+    }
+    .start(setup)?;
     let mut client = Client::connect(&running.address)?;
     store(&mut client, 0..items, VALUE_BYTES)?;
     let resident = resident_bytes(running.measured.pid())?;
@@ -83,10 +123,14 @@ fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> 
         for start in (next..end).step_by(BATCH) {
             let numbers = start..end.min(start + BATCH);
             refused += store(&mut client, numbers.clone(), value_bytes)?;
-            let read: Vec<String> =
-                numbers.step_by(READ_ONE_IN).filter(|_| reads).map(|n| key(n, KEY_BYTES)).collect();
+            let read: Vec<String> = numbers
+                .step_by(READ_ONE_IN)
+                .filter(|_| reads)
+                .map(|n| key(n, KEY_BYTES))
+                .collect();
             read.iter().for_each(|key| client.queue("get", key));
-            read.iter().try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
+            read.iter()
+                .try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
         }
         next = end;
     }
@@ -97,7 +141,8 @@ fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> 
 fn store(client: &mut Client, numbers: Range<usize>, value_bytes: usize) -> Result<usize> {
     let mut refused = 0;
     for keys in batches(numbers) {
-        keys.iter().for_each(|key| client.queue_set(key, value_bytes));
+        keys.iter()
+            .for_each(|key| client.queue_set(key, value_bytes));
         for _ in &keys {
             refused += usize::from(!client.stored()?);
         }
@@ -106,7 +151,10 @@ fn store(client: &mut Client, numbers: Range<usize>, value_bytes: usize) -> Resu
 }
 
 fn batches(numbers: Range<usize>) -> impl Iterator<Item = Vec<String>> {
-    let batch =
-        move |start: usize| (start..numbers.end.min(start + BATCH)).map(|n| key(n, KEY_BYTES)).collect();
+    let batch = move |start: usize| {
+        (start..numbers.end.min(start + BATCH))
+            .map(|n| key(n, KEY_BYTES))
+            .collect()
+    };
     (numbers.start..numbers.end).step_by(BATCH).map(batch)
 }

@@ -29,7 +29,10 @@ pub struct Options {
 }
 
 pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
-    let launcher = Launcher { megabytes: 2 * options.items as u64 / 1024 + 64, ..launcher };
+    let launcher = Launcher {
+        megabytes: 2 * options.items as u64 / 1024 + 64,
+        ..launcher
+    };
     let mut cluster = Cluster::start(launcher, 1, UNTHROTTLED)?;
     cluster.add(true, "--weight 0")?;
     cluster.settle()?;
@@ -59,7 +62,10 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     ]);
     report::row(&[
         report::mebibytes((options.items * VALUE_BYTES) as u64),
-        format!("{:.0}", (options.items * VALUE_BYTES) as f64 / seconds / 1e6),
+        format!(
+            "{:.0}",
+            (options.items * VALUE_BYTES) as f64 / seconds / 1e6
+        ),
         all.to_string(),
         millis((cluster.metric(&[PAUSES, "_sum"])? / all * 1e6) as u64),
         format!("{p99} s"),
@@ -75,7 +81,10 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
 /// Moves the same bucket back and forth in two clusters: one whose other buckets are full, and one where they are empty.
 fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
     let is_in_bucket = |key: &String| KeyHash::of(key.as_bytes()).slot(256) == 9;
-    let keys: Vec<String> = (0..items).map(|number| key(number, KEY_BYTES)).filter(is_in_bucket).collect();
+    let keys: Vec<String> = (0..items)
+        .map(|number| key(number, KEY_BYTES))
+        .filter(is_in_bucket)
+        .collect();
     let probe = keys.first().ok_or("too few items")?;
     let clusters = in_turn(0, |side| {
         let cluster = Cluster::start(launcher, 2, UNTHROTTLED)?;
@@ -89,13 +98,25 @@ fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
         Ok(cluster)
     })?;
     let pair = |round: usize| {
-        let time = |side: usize| time_move(&clusters[side], clusters[side].addresses()[round % 2], probe);
+        let time = |side: usize| {
+            time_move(
+                &clusters[side],
+                clusters[side].addresses()[round % 2],
+                probe,
+            )
+        };
         Ok(in_turn(round / 2, time)?.map(|micros| micros / 1000.0))
     };
     // The first may find the bucket there already.
-    let (pairs, mut cells) = ((0..=MOVES).map(pair).collect::<Result<Vec<_>>>()?, Vec::new());
+    let (pairs, mut cells) = (
+        (0..=MOVES).map(pair).collect::<Result<Vec<_>>>()?,
+        Vec::new(),
+    );
     report::push_comparison(&mut cells, pairs.into_iter().skip(1));
-    report::header(&["ms to move one bucket, others full / empty", "ratio (95% interval)"]);
+    report::header(&[
+        "ms to move one bucket, others full / empty",
+        "ratio (95% interval)",
+    ]);
     report::row(&cells);
     Ok(())
 }

@@ -31,9 +31,20 @@ pub fn measure(launcher: Launcher) -> Result<()> {
     let counting = counting(items.shape.keys, run.keys_per_second);
     let scraping = scrape.as_nanos() as f64 / run.keys_per_second;
     let percent = 100.0 * (counting + scraping) / whole;
-    report::header(&["proxy ns a key", "counting and sampling", "a scrape each second", "share", "target"]);
-    let mut cells = [whole, counting, scraping].map(|nanoseconds| format!("{nanoseconds:.1}")).to_vec();
-    cells.extend([format!("{percent:.1}%"), format!("under 3% {}", verdict(percent < 3.0))]);
+    report::header(&[
+        "proxy ns a key",
+        "counting and sampling",
+        "a scrape each second",
+        "share",
+        "target",
+    ]);
+    let mut cells = [whole, counting, scraping]
+        .map(|nanoseconds| format!("{nanoseconds:.1}"))
+        .to_vec();
+    cells.extend([
+        format!("{percent:.1}%"),
+        format!("under 3% {}", verdict(percent < 3.0)),
+    ]);
     report::row(&cells);
     Ok(())
 }
@@ -45,7 +56,9 @@ fn counting(keys: usize, rate: f64) -> f64 {
     let keys: Vec<String> = (0..keys).map(|number| key(number, KEY_BYTES)).collect();
     let (started, gap) = (Instant::now(), 1e6 / rate);
     for (number, key) in keys.iter().cycle().take(CALLS).enumerate() {
-        traffic.keys.see(key.as_bytes(), (number as f64 * gap) as u64);
+        traffic
+            .keys
+            .see(key.as_bytes(), (number as f64 * gap) as u64);
         traffic.count(black_box(Verb::Get), black_box(Status::Done));
         // A batch of requests has one duration.
         latency.record(black_box(((number / 32 * 37) % 3000) as u64));

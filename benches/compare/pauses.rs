@@ -44,7 +44,11 @@ fn watch(is_wanted: &dyn Fn() -> bool) -> Result<Vec<Range<Instant>>> {
     let time_queued = || {
         let mut text = [0; 64];
         let length = statistics.read_at(&mut text, 0)?;
-        let nanoseconds = str::from_utf8(&text[..length])?.split(' ').nth(1).unwrap_or_default().parse()?;
+        let nanoseconds = str::from_utf8(&text[..length])?
+            .split(' ')
+            .nth(1)
+            .unwrap_or_default()
+            .parse()?;
         Result::Ok(Duration::from_nanos(nanoseconds))
     };
     while is_wanted() {

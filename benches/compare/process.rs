@@ -41,13 +41,20 @@ impl Process {
         let directory = TempDir::new()?;
         let mut command = build(&directory)?;
         let output = File::create(directory.path().join("output"))?;
-        command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
+        command
+            .stdin(Stdio::null())
+            .stdout(output.try_clone()?)
+            .stderr(output);
         machine::pin(if measured { cores.measured } else { cores.load })?;
         let child = command.spawn();
         machine::pin(cores.load)?;
-        let child =
-            child.map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
-        Ok(Self { name, child, directory })
+        let child = child
+            .map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
+        Ok(Self {
+            name,
+            child,
+            directory,
+        })
     }
 
     pub fn pid(&self) -> u32 {
@@ -64,7 +71,11 @@ impl Process {
     }
 
     /// Asks `probe`, with the process's output so far, until it has an answer.
-    pub fn wait_for<T>(&mut self, what: &str, mut probe: impl FnMut(&str) -> Option<T>) -> Result<T> {
+    pub fn wait_for<T>(
+        &mut self,
+        what: &str,
+        mut probe: impl FnMut(&str) -> Option<T>,
+    ) -> Result<T> {
         let deadline = Instant::now() + START_TIME;
         loop {
             let ended = self.child.try_wait()?.is_some();
@@ -73,7 +84,9 @@ impl Process {
                 return Ok(answer);
             }
             if ended || Instant::now() > deadline {
-                return Err(format!("gave up waiting for {} to {what}:\n{output}", self.name).into());
+                return Err(
+                    format!("gave up waiting for {} to {what}:\n{output}", self.name).into(),
+                );
             }
             std::thread::sleep(Duration::from_millis(20));
         }

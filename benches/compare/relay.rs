@@ -15,7 +15,8 @@ const LISTENER: Token = Token(usize::MAX);
 pub fn serve(server: SocketAddr) -> Result<()> {
     let mut poll = Poll::new()?;
     let mut listener = TcpListener::bind(([127, 0, 0, 1], 0).into())?;
-    poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+    poll.registry()
+        .register(&mut listener, LISTENER, Interest::READABLE)?;
     println!("relay listening on {}", listener.local_addr()?);
 
     // A client has an even token, and its server connection the next.

@@ -12,7 +12,10 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// The name by which the command line knows `value`.
 pub fn name(value: &impl ValueEnum) -> String {
-    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    value
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default()
 }
 
 pub fn verdict(met: bool) -> &'static str {
@@ -28,7 +31,11 @@ pub fn millis(micros: u64) -> String {
 }
 
 pub fn header(columns: &[&str]) {
-    println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
+    println!(
+        "\n| {} |\n|{}",
+        columns.join(" | "),
+        "---|".repeat(columns.len())
+    );
 }
 
 pub fn row(cells: &[String]) {
@@ -49,18 +56,28 @@ impl Estimate {
         let count = values.len() as f64;
         let outside = (count / 2.0 - 0.98 * count.sqrt() - 0.5).max(0.0) as usize;
         let interval = [values[outside], values[values.len() - 1 - outside]];
-        Self { median: median(values), interval }
+        Self {
+            median: median(values),
+            interval,
+        }
     }
 }
 
 impl fmt::Display for Estimate {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:.2} ({:.2}-{:.2})", self.median, self.interval[0], self.interval[1])
+        write!(
+            formatter,
+            "{:.2} ({:.2}-{:.2})",
+            self.median, self.interval[0], self.interval[1]
+        )
     }
 }
 
 /// Adds a cell for the medians of ours and theirs, and one for the ratio within pairs, whose median it returns.
-pub fn push_comparison(cells: &mut Vec<String>, pairs: impl Iterator<Item = [f64; 2]> + Clone) -> f64 {
+pub fn push_comparison(
+    cells: &mut Vec<String>,
+    pairs: impl Iterator<Item = [f64; 2]> + Clone,
+) -> f64 {
     let [ours, theirs] = [0, 1].map(|side| median(pairs.clone().map(|pair| pair[side])));
     let ratio = Estimate::of(pairs.map(|[ours, theirs]| ours / theirs));
     cells.extend([format!("{ours:.0} / {theirs:.0}"), ratio.to_string()]);

@@ -35,25 +35,57 @@ struct Case {
     has_large_value: bool,
 }
 
-const THOUSAND: Case = Case { keys: 1000, value_bytes: 256, is_pipeline: false, has_large_value: false };
+const THOUSAND: Case = Case {
+    keys: 1000,
+    value_bytes: 256,
+    is_pipeline: false,
+    has_large_value: false,
+};
 const CASES: [Case; 7] = [
-    Case { keys: 100, ..THOUSAND },
+    Case {
+        keys: 100,
+        ..THOUSAND
+    },
     THOUSAND,
-    Case { has_large_value: true, ..THOUSAND },
-    Case { value_bytes: 4 << 10, ..THOUSAND },
-    Case { value_bytes: 16 << 10, ..THOUSAND },
-    Case { keys: 10_000, ..THOUSAND },
-    Case { is_pipeline: true, ..THOUSAND },
+    Case {
+        has_large_value: true,
+        ..THOUSAND
+    },
+    Case {
+        value_bytes: 4 << 10,
+        ..THOUSAND
+    },
+    Case {
+        value_bytes: 16 << 10,
+        ..THOUSAND
+    },
+    Case {
+        keys: 10_000,
+        ..THOUSAND
+    },
+    Case {
+        is_pipeline: true,
+        ..THOUSAND
+    },
 ];
 
 impl Case {
     fn name(self) -> String {
-        let Self { keys, value_bytes, .. } = self;
-        let shape =
-            if self.is_pipeline { format!("{keys} pipelined gets") } else { format!("get of {keys} keys") };
+        let Self {
+            keys, value_bytes, ..
+        } = self;
+        let shape = if self.is_pipeline {
+            format!("{keys} pipelined gets")
+        } else {
+            format!("get of {keys} keys")
+        };
         format!(
             "{shape}, {value_bytes} B{}",
-            if self.has_large_value { ", beside a 500 kB value" } else { "" }
+            if self.has_large_value {
+                ", beside a 500 kB value"
+            } else {
+                ""
+            }
         )
     }
 
@@ -83,9 +115,15 @@ impl Case {
     fn fill(self, address: &Address) -> Result<()> {
         let mut client = Client::connect(address)?;
         let large = self.has_large_value.then(|| ("large".to_owned(), 500_000));
-        let items: Vec<_> = self.keys().map(|key| (key, self.value_bytes)).chain(large).collect();
+        let items: Vec<_> = self
+            .keys()
+            .map(|key| (key, self.value_bytes))
+            .chain(large)
+            .collect();
         for batch in items.chunks(500) {
-            batch.iter().for_each(|(key, bytes)| client.queue_set(key, *bytes));
+            batch
+                .iter()
+                .for_each(|(key, bytes)| client.queue_set(key, *bytes));
             batch.iter().try_for_each(|_| client.stored().map(drop))?;
         }
         Ok(())
@@ -107,13 +145,30 @@ fn start(launcher: Launcher, delay: Duration) -> Result<([Address; 4], [Process;
     let (stock_proxy, via_stock) = launcher.proxy("--servers", &[far_server])?;
 
     let (listener, far_node) = relay_port()?;
-    let (node, near_node) =
-        launcher.node(false, &["--backups", "0", "--advertise", &far_node.to_string()])?;
+    let (node, near_node) = launcher.node(
+        false,
+        &["--backups", "0", "--advertise", &far_node.to_string()],
+    )?;
     delay::start(listener, near_node, delay);
     let (mut cluster_proxy, via_cluster) = launcher.proxy("--cluster", &[far_node])?;
-    cluster_proxy.wait_for("reach its node", |_| Case { keys: 1, ..THOUSAND }.fill(&via_cluster).ok())?;
-    let addresses = [Address::Tcp(far_server), via_twemproxy, via_stock, via_cluster];
-    Ok((addresses, [memcached, twemproxy, stock_proxy, node, cluster_proxy]))
+    cluster_proxy.wait_for("reach its node", |_| {
+        Case {
+            keys: 1,
+            ..THOUSAND
+        }
+        .fill(&via_cluster)
+        .ok()
+    })?;
+    let addresses = [
+        Address::Tcp(far_server),
+        via_twemproxy,
+        via_stock,
+        via_cluster,
+    ];
+    Ok((
+        addresses,
+        [memcached, twemproxy, stock_proxy, node, cluster_proxy],
+    ))
 }
 
 /// Returns milliseconds.
@@ -134,13 +189,27 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
         options.delay
     );
     let target = format!("stock at most {TARGET}");
-    header(&["request", "memcached", "twemproxy", "hashmask, stock", "hashmask, cluster", &target]);
+    header(&[
+        "request",
+        "memcached",
+        "twemproxy",
+        "hashmask, stock",
+        "hashmask, cluster",
+        &target,
+    ]);
     for case in CASES {
-        let launcher = Launcher { value_bytes: case.value_bytes, ..launcher };
+        let launcher = Launcher {
+            value_bytes: case.value_bytes,
+            ..launcher
+        };
         let (addresses, _processes) = start(launcher, Duration::from_millis(options.delay))?;
-        addresses[2..].iter().try_for_each(|address| case.fill(address))?;
-        let mut streams =
-            addresses.iter().map(Address::connect).collect::<std::result::Result<Vec<_>, _>>()?;
+        addresses[2..]
+            .iter()
+            .try_for_each(|address| case.fill(address))?;
+        let mut streams = addresses
+            .iter()
+            .map(Address::connect)
+            .collect::<std::result::Result<Vec<_>, _>>()?;
         let (request, reply) = case.exchange();
         let (mut buffer, mut rounds) = (vec![0; reply.len()], Vec::new());
         for round in 0..WARM_UP + options.rounds as usize {
@@ -151,8 +220,12 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
             }
             rounds.extend((round >= WARM_UP).then_some(times));
         }
-        let ratios = [1, 2, 3].map(|side| median(rounds.iter().map(|times| times[side] / times[0])));
-        let mut cells = vec![case.name(), format!("{:.1} ms", median(rounds.iter().map(|times| times[0])))];
+        let ratios =
+            [1, 2, 3].map(|side| median(rounds.iter().map(|times| times[side] / times[0])));
+        let mut cells = vec![
+            case.name(),
+            format!("{:.1} ms", median(rounds.iter().map(|times| times[0]))),
+        ];
         cells.extend(ratios.map(|ratio| format!("{ratio:.2}")));
         cells.push(verdict(ratios[1] <= TARGET).to_owned());
         row(&cells);

@@ -42,7 +42,12 @@ pub struct Programs {
     #[arg(long, global = true, value_name = "PATH", default_value = "memcached")]
     memcached: PathBuf,
     /// The twemproxy binary
-    #[arg(long, global = true, value_name = "PATH", default_value = "/usr/sbin/nutcracker")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "PATH",
+        default_value = "/usr/sbin/nutcracker"
+    )]
     nutcracker: PathBuf,
     /// twemproxy's buffer size in bytes [default: 16384, or 32768 for large values, which measured fastest]
     #[arg(long, global = true, value_name = "BYTES")]
@@ -70,7 +75,11 @@ pub struct Running {
 
 impl Running {
     pub fn pause(&self) -> Result<Vec<Paused<'_>>> {
-        self.backends.iter().chain([&self.measured]).map(Process::pause).collect()
+        self.backends
+            .iter()
+            .chain([&self.measured])
+            .map(Process::pause)
+            .collect()
     }
 }
 
@@ -79,9 +88,9 @@ impl Launcher<'_> {
         let (backends, addresses): (Vec<_>, Vec<_>) = match setup {
             Setup::Nodes => Cluster::start(*self, BACKENDS, "--backups 0")?.nodes,
             Setup::Backup => Cluster::start(*self, BACKENDS, "--backups 1")?.nodes,
-            Setup::Stock | Setup::Twemproxy => {
-                (0..BACKENDS).map(|_| self.memcached(false)).collect::<Result<_>>()?
-            }
+            Setup::Stock | Setup::Twemproxy => (0..BACKENDS)
+                .map(|_| self.memcached(false))
+                .collect::<Result<_>>()?,
             Setup::Relay => vec![self.memcached(false)?],
             Setup::Node | Setup::Memcached => Vec::new(),
         }
@@ -96,7 +105,11 @@ impl Launcher<'_> {
             Setup::Node => tcp(self.node(true, &["--backups", "0"])?),
             Setup::Memcached => tcp(self.memcached(true)?),
         };
-        Ok(Running { address, measured, backends })
+        Ok(Running {
+            address,
+            measured,
+            backends,
+        })
     }
 
     fn hashmask(&self, verb: &str) -> Command {
@@ -108,8 +121,17 @@ impl Launcher<'_> {
     pub fn node(&self, measured: bool, arguments: &[&str]) -> Result<(Process, SocketAddr)> {
         let mut process = Process::start("hashmask node", self.cores, measured, |directory| {
             let mut command = self.hashmask("node");
-            command.args(["--listen", ANY_PORT, "--memory", &format!("{}M", self.megabytes)]).args(arguments);
-            command.arg("--state-dir").arg(directory.path().join("state"));
+            command
+                .args([
+                    "--listen",
+                    ANY_PORT,
+                    "--memory",
+                    &format!("{}M", self.megabytes),
+                ])
+                .args(arguments);
+            command
+                .arg("--state-dir")
+                .arg(directory.path().join("state"));
             Ok(command)
         })?;
         let address = process.announced("node")?.parse()?;
@@ -121,12 +143,19 @@ impl Launcher<'_> {
         let mut process = Process::start("hashmask proxy", self.cores, true, |directory| {
             let mut command = self.hashmask("proxy");
             command.args([flag, &backends.join(","), "--listen"]);
-            command.arg(if self.unix { directory.path().join("socket") } else { ANY_PORT.into() });
+            command.arg(if self.unix {
+                directory.path().join("socket")
+            } else {
+                ANY_PORT.into()
+            });
             Ok(command)
         })?;
         let announced = process.announced("proxy")?;
-        let address =
-            if self.unix { Address::Unix(process.file("socket")) } else { Address::Tcp(announced.parse()?) };
+        let address = if self.unix {
+            Address::Unix(process.file("socket"))
+        } else {
+            Address::Tcp(announced.parse()?)
+        };
         Ok((process, address))
     }
 
@@ -135,7 +164,12 @@ impl Launcher<'_> {
         let mut process = Process::start("memcached", self.cores, measured, |_| {
             let mut command = Command::new(&self.programs.memcached);
             command.args(["-l", "127.0.0.1", "-U", "0", "-t", "1", "-u", "nobody"]);
-            command.args(["-p", &address.port().to_string(), "-m", &self.megabytes.to_string()]);
+            command.args([
+                "-p",
+                &address.port().to_string(),
+                "-m",
+                &self.megabytes.to_string(),
+            ]);
             Ok(command)
         })?;
         process.wait_for("listen", |_| Address::Tcp(address).connect().ok())?;
@@ -144,8 +178,14 @@ impl Launcher<'_> {
 
     pub fn twemproxy(&self, servers: &[SocketAddr]) -> Result<(Process, Address)> {
         let [listen, stats] = free_addresses()?;
-        let mbuf =
-            self.programs.mbuf.unwrap_or(if self.value_bytes > 16 << 10 { 32 << 10 } else { 16 << 10 });
+        let mbuf = self
+            .programs
+            .mbuf
+            .unwrap_or(if self.value_bytes > 16 << 10 {
+                32 << 10
+            } else {
+                16 << 10
+            });
         let mut address = Address::Tcp(listen);
         let mut process = Process::start("twemproxy", self.cores, true, |directory| {
             if self.unix {
@@ -154,9 +194,20 @@ impl Launcher<'_> {
             let file = directory.path().join("pool.yml");
             std::fs::write(&file, twemproxy_pool(&address, servers))?;
             let mut command = Command::new(&self.programs.nutcracker);
-            command.arg("-c").arg(file).arg("-p").arg(directory.path().join("pid"));
+            command
+                .arg("-c")
+                .arg(file)
+                .arg("-p")
+                .arg(directory.path().join("pid"));
             command.arg("-o").arg(directory.path().join("output"));
-            command.args(["-a", "127.0.0.1", "-s", &stats.port().to_string(), "-m", &mbuf.to_string()]);
+            command.args([
+                "-a",
+                "127.0.0.1",
+                "-s",
+                &stats.port().to_string(),
+                "-m",
+                &mbuf.to_string(),
+            ]);
             Ok(command)
         })?;
         process.wait_for("listen", |_| address.connect().ok())?;
@@ -184,14 +235,22 @@ fn twemproxy_pool(listen: &Address, servers: &[SocketAddr]) -> String {
     );
     // Named servers give the same ring in every run, whatever their ports.
     pool.extend(
-        servers.iter().enumerate().map(|(index, server)| format!("    - {server}:1 server{index}\n")),
+        servers
+            .iter()
+            .enumerate()
+            .map(|(index, server)| format!("    - {server}:1 server{index}\n")),
     );
     pool
 }
 
 /// Distinct unused ports, for programs that cannot choose their own.
 fn free_addresses<const N: usize>() -> Result<[SocketAddr; N]> {
-    let listeners = (0..N).map(|_| TcpListener::bind(ANY_PORT)).collect::<std::io::Result<Vec<_>>>()?;
-    let addresses = listeners.iter().map(TcpListener::local_addr).collect::<std::io::Result<Vec<_>>>()?;
+    let listeners = (0..N)
+        .map(|_| TcpListener::bind(ANY_PORT))
+        .collect::<std::io::Result<Vec<_>>>()?;
+    let addresses = listeners
+        .iter()
+        .map(TcpListener::local_addr)
+        .collect::<std::io::Result<Vec<_>>>()?;
     Ok(std::array::from_fn(|index| addresses[index]))
 }

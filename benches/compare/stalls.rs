@@ -51,22 +51,33 @@ struct Figures {
 impl Figures {
     fn of(times: &Times, pauses: &Pauses) -> Self {
         let slowest = times.micros.max();
-        let stalls = times.slow.iter().map(|batch| pauses.left_of(batch).as_micros() as u64);
+        let stalls = times
+            .slow
+            .iter()
+            .map(|batch| pauses.left_of(batch).as_micros() as u64);
         let longest_stall = stalls.fold(slowest.min(SLOW.as_micros() as u64), u64::max);
-        Self { p99: times.micros.value_at_quantile(0.99), slowest, longest_stall }
+        Self {
+            p99: times.micros.value_at_quantile(0.99),
+            slowest,
+            longest_stall,
+        }
     }
 }
 
 pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
-    let launcher = Launcher { megabytes: options.items as u64 / 4096 + 64, ..launcher };
+    let launcher = Launcher {
+        megabytes: options.items as u64 / 4096 + 64,
+        ..launcher
+    };
     let watched_run = |number| {
         eprintln!("run {number} of {}", options.runs);
         std::thread::sleep(REST);
         let (stages, pauses) = Pauses::during(launcher.cores, || run(launcher, options))?;
         Ok(stages.map(|times| Figures::of(&times, &pauses)))
     };
-    let runs: Vec<_> =
-        with_cores_awake(launcher.cores, || (1..=options.runs.get()).map(watched_run).collect())?;
+    let runs: Vec<_> = with_cores_awake(launcher.cores, || {
+        (1..=options.runs.get()).map(watched_run).collect()
+    })?;
     report::header(&[
         "during",
         "p99, median of the runs",
@@ -76,7 +87,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     ]);
     for (stage, name) in STAGES.into_iter().enumerate() {
         let figures = || runs.iter().map(|run| &run[stage]);
-        let list = |figure: fn(&Figures) -> u64| figures().map(figure).map(millis).collect::<Vec<_>>();
+        let list =
+            |figure: fn(&Figures) -> u64| figures().map(figure).map(millis).collect::<Vec<_>>();
         report::row(&[
             name.into(),
             millis(median(figures().map(|figures| figures.p99 as f64)) as u64),
@@ -116,10 +128,20 @@ fn run(launcher: Launcher, options: &Options) -> Result<[Times; STAGES.len()]> {
     Ok([
         fill(&address, items.0, items.1)?,
         under_load(&address, items, false, stand_by)?.1,
-        under_load(&address, items, false, || cluster.verb(&format!("split {bucket}")))?.1,
-        under_load(&address, items, false, || cluster.verb(&format!("split --node {node}")))?.1,
+        under_load(&address, items, false, || {
+            cluster.verb(&format!("split {bucket}"))
+        })?
+        .1,
+        under_load(&address, items, false, || {
+            cluster.verb(&format!("split --node {node}"))
+        })?
+        .1,
         under_load(&address, items, true, flush)?.1,
         // An item takes over 160 bytes, so the last of these evict.
-        fill_and_read(&address, (launcher.megabytes as usize) * (1 << 20) / 160, items.1)?,
+        fill_and_read(
+            &address,
+            (launcher.megabytes as usize) * (1 << 20) / 160,
+            items.1,
+        )?,
     ])
 }

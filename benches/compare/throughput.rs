@@ -63,9 +63,17 @@ impl Row {
 #[derive(clap::Args)]
 pub struct Options {
     /// The comparisons to make
-    #[arg(long, value_delimiter = ',', default_value = "nodes,backup,stock,node,self")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "nodes,backup,stock,node,self"
+    )]
     rows: Vec<Row>,
-    #[arg(long, value_delimiter = ',', default_value = "single,pipelined,multiget,large")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "single,pipelined,multiget,large"
+    )]
     workloads: Vec<Workload>,
     /// The length of one run
     #[arg(long, default_value = "0.1", value_parser = seconds)]
@@ -111,21 +119,33 @@ impl<'a> Meter<'a> {
         script: &'a [Exchange],
     ) -> Result<Self> {
         let load = Load::connect(&running.address, items.shape.connections, items, script)?;
-        let mut meter = Self { running, cores, load };
+        let mut meter = Self {
+            running,
+            cores,
+            load,
+        };
         meter.run(WARM_UP)?;
         Ok(meter)
     }
 
     fn run(&mut self, time: Duration) -> Result<u64> {
-        Ok(self.load.run(time).map_err(|error| format!("{}: {error}", self.running.measured.name))?)
+        Ok(self
+            .load
+            .run(time)
+            .map_err(|error| format!("{}: {error}", self.running.measured.name))?)
     }
 
     fn clocks(&self) -> Result<[Duration; 5]> {
-        let Running { measured, backends, .. } = self.running;
+        let Running {
+            measured, backends, ..
+        } = self.running;
         Ok([
             machine::cpu_time(measured.pid())?,
             machine::cpu_time(std::process::id())?,
-            backends.iter().map(|backend| machine::cpu_time(backend.pid())).sum::<Result<_>>()?,
+            backends
+                .iter()
+                .map(|backend| machine::cpu_time(backend.pid()))
+                .sum::<Result<_>>()?,
             machine::idle_time(self.cores.measured)?,
             machine::idle_time(self.cores.load)?,
         ])
@@ -136,8 +156,15 @@ impl<'a> Meter<'a> {
         let (before, started) = (self.clocks()?, Instant::now());
         let keys = self.run(time)?;
         let (elapsed, after) = (started.elapsed().as_secs_f64(), self.clocks()?);
-        let [measured_share, generator_share, backends_share, measured_core_idle, load_core_idle] =
-            std::array::from_fn(|index| after[index].saturating_sub(before[index]).as_secs_f64() / elapsed);
+        let [
+            measured_share,
+            generator_share,
+            backends_share,
+            measured_core_idle,
+            load_core_idle,
+        ] = std::array::from_fn(|index| {
+            after[index].saturating_sub(before[index]).as_secs_f64() / elapsed
+        });
         let keys_per_second = keys as f64 / elapsed;
         Ok(Sample {
             keys_per_second,
@@ -151,7 +178,11 @@ impl<'a> Meter<'a> {
 }
 
 pub fn start_filled(launcher: Launcher, setup: Setup, items: &Items) -> Result<Running> {
-    let running = Launcher { value_bytes: items.shape.value_bytes, ..launcher }.start(setup)?;
+    let running = Launcher {
+        value_bytes: items.shape.value_bytes,
+        ..launcher
+    }
+    .start(setup)?;
     load::fill(&running.address, items)?;
     Ok(running)
 }
@@ -181,7 +212,10 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
         for &workload in &options.workloads {
             let pairs = alternate(launcher, row, workload, options)
                 .map_err(|error| format!("{} {}: {error}", name(&row), name(&workload)))?;
-            bars.push((format!("{}, {}", name(&row), name(&workload)), print_row(row, workload, &pairs)));
+            bars.push((
+                format!("{}, {}", name(&row), name(&workload)),
+                print_row(row, workload, &pairs),
+            ));
         }
     }
     if let Some(file) = &options.chart {
@@ -198,7 +232,9 @@ fn alternate(
 ) -> Result<Vec<[Sample; 2]>> {
     let items = Items::new(workload.shape());
     let script = items.script();
-    let (mut pairs, start) = (Vec::new(), |side: usize| start_filled(launcher, row.setups()[side], &items));
+    let (mut pairs, start) = (Vec::new(), |side: usize| {
+        start_filled(launcher, row.setups()[side], &items)
+    });
     for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
         let [ours, theirs] = &in_turn(turn, start)?;
         let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
@@ -206,7 +242,9 @@ fn alternate(
         for _ in rounds {
             let mut pair = |number| in_turn(number, |side| meters[side].sample(options.seconds));
             pairs.extend(machine::undisturbed(|| {
-                (0..PAIRS_A_ROUND).map(&mut pair).collect::<Result<Vec<_>>>()
+                (0..PAIRS_A_ROUND)
+                    .map(&mut pair)
+                    .collect::<Result<Vec<_>>>()
             })?);
         }
     }
@@ -220,7 +258,9 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
     let rates: [Figure; 2] = [|run| run.keys_per_second, |run| run.keys_per_cpu_second];
     let targets = row.targets(workload);
     let ratios = [0, 1].map(|column| {
-        let thousands = pairs.iter().map(|pair| pair.each_ref().map(|run| rates[column](run) / 1000.0));
+        let thousands = pairs
+            .iter()
+            .map(|pair| pair.each_ref().map(|run| rates[column](run) / 1000.0));
         let ratio = report::push_comparison(&mut cells, thousands);
         let judged = |target| format!("{target} {}", report::verdict(ratio >= target));
         cells.push(targets[column].map_or("-".into(), judged));
@@ -234,8 +274,13 @@ fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
     ];
     // Means, since the kernel counts idle time in steps that are a tenth of a run.
     cells.extend(shares.map(|share| {
-        let [ours, theirs] = [0, 1].map(|side| pairs.iter().map(|pair| share(&pair[side])).sum::<f64>());
-        format!("{:.0} / {:.0}", 100.0 * ours / pairs.len() as f64, 100.0 * theirs / pairs.len() as f64)
+        let [ours, theirs] =
+            [0, 1].map(|side| pairs.iter().map(|pair| share(&pair[side])).sum::<f64>());
+        format!(
+            "{:.0} / {:.0}",
+            100.0 * ours / pairs.len() as f64,
+            100.0 * theirs / pairs.len() as f64
+        )
     }));
     report::row(&cells);
     ratios
@@ -246,7 +291,11 @@ pub fn hold(launcher: Launcher, options: &HoldOptions) -> Result<()> {
     let items = Items::new(options.workload.shape());
     let script = items.script();
     let running = start_filled(launcher, options.setup, &items)?;
-    println!("measured pid {} ({})", running.measured.pid(), running.measured.name);
+    println!(
+        "measured pid {} ({})",
+        running.measured.pid(),
+        running.measured.name
+    );
     for backend in &running.backends {
         println!("backend pid {} ({})", backend.pid(), backend.name);
     }

@@ -21,7 +21,10 @@ pub struct Times {
 
 impl Times {
     fn new() -> Result<Self> {
-        Ok(Self { micros: Histogram::new(3)?, slow: Vec::new() })
+        Ok(Self {
+            micros: Histogram::new(3)?,
+            slow: Vec::new(),
+        })
     }
 
     fn record(&mut self, batch: Range<Instant>) -> Result<()> {
@@ -44,16 +47,23 @@ pub fn fill_and_read(address: &Address, count: usize, value_bytes: usize) -> Res
 fn store(address: &Address, count: usize, value_bytes: usize, reads: bool) -> Result<Times> {
     let (mut client, mut times) = (Client::connect(address)?, Times::new()?);
     for start in (0..count).step_by(100) {
-        let keys: Vec<String> =
-            (start..count.min(start + 100)).map(|number| key(number, KEY_BYTES)).collect();
+        let keys: Vec<String> = (start..count.min(start + 100))
+            .map(|number| key(number, KEY_BYTES))
+            .collect();
         let read = if reads { &keys[..] } else { &[] };
-        keys.iter().for_each(|key| client.queue_set(key, value_bytes));
+        keys.iter()
+            .for_each(|key| client.queue_set(key, value_bytes));
         read.iter().for_each(|key| client.queue("get", key));
         let sent = Instant::now();
         keys.iter().try_for_each(|_| {
-            if client.stored()? { Result::Ok(()) } else { Err("a set was refused".into()) }
+            if client.stored()? {
+                Result::Ok(())
+            } else {
+                Err("a set was refused".into())
+            }
         })?;
-        read.iter().try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
+        read.iter()
+            .try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
         times.record(sent..Instant::now())?;
     }
     Ok(times)
@@ -69,10 +79,15 @@ pub fn under_load<T>(
 ) -> Result<(T, Times)> {
     let (stop, stopped) = std::sync::mpsc::channel::<()>();
     let load = move || -> Result<Times> {
-        let (mut client, mut times, mut random) =
-            (Client::connect(address)?, Times::new()?, fastrand::Rng::with_seed(1));
+        let (mut client, mut times, mut random) = (
+            Client::connect(address)?,
+            Times::new()?,
+            fastrand::Rng::with_seed(1),
+        );
         while stopped.try_recv() != Err(std::sync::mpsc::TryRecvError::Disconnected) {
-            let keys: Vec<String> = (0..16).map(|_| key(random.usize(..count), KEY_BYTES)).collect();
+            let keys: Vec<String> = (0..16)
+                .map(|_| key(random.usize(..count), KEY_BYTES))
+                .collect();
             client.queue_set(&keys[0], value_bytes);
             keys[1..].iter().for_each(|key| client.queue("get", key));
             let sent = Instant::now();

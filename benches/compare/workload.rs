@@ -39,9 +39,23 @@ impl Workload {
         };
         match self {
             Self::Single => single,
-            Self::Pipelined => Shape { connections: 32, pipeline: 32, ..single },
-            Self::Multiget => Shape { connections: 32, keys_per_get: 50, set_percent: 0, ..single },
-            Self::Large => Shape { connections: 16, keys: 500, value_bytes: 64 << 10, ..single },
+            Self::Pipelined => Shape {
+                connections: 32,
+                pipeline: 32,
+                ..single
+            },
+            Self::Multiget => Shape {
+                connections: 32,
+                keys_per_get: 50,
+                set_percent: 0,
+                ..single
+            },
+            Self::Large => Shape {
+                connections: 16,
+                keys: 500,
+                value_bytes: 64 << 10,
+                ..single
+            },
         }
     }
 }
@@ -49,7 +63,13 @@ impl Workload {
 /// A key of `bytes` bytes. Its number is scrambled, because twemproxy's FNV hash spreads keys that differ
 /// only in their last digits unevenly over a ring.
 pub fn key(number: usize, bytes: usize) -> String {
-    format!("{:k>bytes$}", format!("{:016x}", (number as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)))
+    format!(
+        "{:k>bytes$}",
+        format!(
+            "{:016x}",
+            (number as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+        )
+    )
 }
 
 /// Appends a `set` of `value` under `key`.
@@ -86,7 +106,11 @@ impl Items {
             replies.extend_from_slice(&[line.as_bytes(), &value, b"\r\n", END].concat());
         }
         let hit_bytes = (replies.len() - STORED.len()) / shape.keys;
-        Self { shape, replies, hit_bytes }
+        Self {
+            shape,
+            replies,
+            hit_bytes,
+        }
     }
 
     pub fn bytes(&self, range: Range<usize>) -> &[u8] {
@@ -116,9 +140,13 @@ impl Items {
         for left in (0..self.shape.keys_per_get).rev() {
             let number = random.usize(..self.shape.keys);
             exchange.request.push(b' ');
-            exchange.request.extend_from_slice(key(number, KEY_BYTES).as_bytes());
+            exchange
+                .request
+                .extend_from_slice(key(number, KEY_BYTES).as_bytes());
             let hit = self.hit(number);
-            exchange.reply.push(hit.start..hit.end - if left == 0 { 0 } else { END.len() });
+            exchange
+                .reply
+                .push(hit.start..hit.end - if left == 0 { 0 } else { END.len() });
             exchange.keys += 1;
         }
         exchange.request.extend_from_slice(b"\r\n");
@@ -128,8 +156,14 @@ impl Items {
     pub fn filling(&self) -> Vec<Exchange> {
         let numbers: Vec<usize> = (0..self.shape.keys).collect();
         let store = |numbers: &[usize]| {
-            let mut exchange = Exchange { request: Vec::new(), reply: Vec::new(), keys: 0 };
-            numbers.iter().for_each(|&number| self.add_set(&mut exchange, number));
+            let mut exchange = Exchange {
+                request: Vec::new(),
+                reply: Vec::new(),
+                keys: 0,
+            };
+            numbers
+                .iter()
+                .for_each(|&number| self.add_set(&mut exchange, number));
             exchange
         };
         numbers.chunks(20).map(store).collect()
@@ -137,10 +171,20 @@ impl Items {
 
     /// The exchanges that a run cycles through: enough to choose each key about ten times.
     pub fn script(&self) -> Vec<Exchange> {
-        let Shape { keys, pipeline, keys_per_get, set_percent, .. } = self.shape;
+        let Shape {
+            keys,
+            pipeline,
+            keys_per_get,
+            set_percent,
+            ..
+        } = self.shape;
         let mut random = fastrand::Rng::with_seed(2);
         let build = |_| {
-            let mut exchange = Exchange { request: Vec::new(), reply: Vec::new(), keys: 0 };
+            let mut exchange = Exchange {
+                request: Vec::new(),
+                reply: Vec::new(),
+                keys: 0,
+            };
             for _ in 0..pipeline {
                 if random.u32(..100) < set_percent {
                     self.add_set(&mut exchange, random.usize(..keys));
@@ -150,6 +194,8 @@ impl Items {
             }
             exchange
         };
-        (0..10 * keys / (pipeline * keys_per_get)).map(build).collect()
+        (0..10 * keys / (pipeline * keys_per_get))
+            .map(build)
+            .collect()
     }
 }

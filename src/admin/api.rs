@@ -70,9 +70,20 @@ pub(super) fn routes() -> Router<Arc<Port>> {
         .route("/api/locate", get(locate))
         .route("/api/changes", get(changes))
         .route("/api/hot", get(hot));
-    ["move", "unpin", "split", "weight", "rebalance", "drain", "forget", "recover"]
-        .into_iter()
-        .fold(reads, |router, verb| router.route(&format!("/api/{verb}"), order_route(verb)))
+    [
+        "move",
+        "unpin",
+        "split",
+        "weight",
+        "rebalance",
+        "drain",
+        "forget",
+        "recover",
+    ]
+    .into_iter()
+    .fold(reads, |router, verb| {
+        router.route(&format!("/api/{verb}"), order_route(verb))
+    })
 }
 
 fn bad(reason: impl ToString) -> Problem {
@@ -85,17 +96,22 @@ fn unavailable(reason: String) -> Problem {
 
 fn operator(port: &Port) -> Result<Operator, Problem> {
     let reason = "this proxy has no cluster behind it, or several; use a node's admin port";
-    port.operator().ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, reason))
+    port.operator()
+        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, reason))
 }
 
 /// The value of the only parameter that a path takes. A `+` is a plus, since keys have those and no spaces.
 fn parameter(query: Option<String>, name: &str) -> Result<Option<Vec<u8>>, Problem> {
-    let Some(query) = query.filter(|query| !query.is_empty()) else { return Ok(None) };
+    let Some(query) = query.filter(|query| !query.is_empty()) else {
+        return Ok(None);
+    };
     match query.split_once('=') {
         Some((given, value)) if given == name && !value.contains('&') => {
             Ok(Some(percent_decode_str(value).collect()))
         }
-        _ => Err(bad(format!("the only parameter is {name}=, with its value percent-encoded"))),
+        _ => Err(bad(format!(
+            "the only parameter is {name}=, with its value percent-encoded"
+        ))),
     }
 }
 
@@ -109,7 +125,11 @@ async fn process(State(port): State<Arc<Port>>) -> Json<Value> {
 }
 
 async fn status(State(port): State<Arc<Port>>) -> Answer<Status> {
-    operator(&port)?.status().await.map(Json).map_err(unavailable)
+    operator(&port)?
+        .status()
+        .await
+        .map(Json)
+        .map_err(unavailable)
 }
 
 async fn map(State(port): State<Arc<Port>>) -> Result<Response, Problem> {
@@ -123,9 +143,14 @@ async fn changes(State(port): State<Arc<Port>>) -> Answer<Value> {
 }
 
 async fn locate(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer<Location> {
-    let key = parameter(query, "key")?.ok_or_else(|| bad("name the key, as in /api/locate?key=KEY"))?;
+    let key =
+        parameter(query, "key")?.ok_or_else(|| bad("name the key, as in /api/locate?key=KEY"))?;
     check_key_length(&key).map_err(bad)?;
-    operator(&port)?.locate(&key).await.map(Json).map_err(unavailable)
+    operator(&port)?
+        .locate(&key)
+        .await
+        .map(Json)
+        .map_err(unavailable)
 }
 
 async fn hot(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer<HotKeys> {
@@ -138,26 +163,40 @@ async fn hot(State(port): State<Arc<Port>>, RawQuery(query): RawQuery) -> Answer
     if of_cluster {
         operator(&port)?.hot().await.map(Json).map_err(unavailable)
     } else {
-        Ok(Json(HotKeys { keys: port.subject.main.hot_keys(), unanswered: Vec::new() }))
+        Ok(Json(HotKeys {
+            keys: port.subject.main.hot_keys(),
+            unanswered: Vec::new(),
+        }))
     }
 }
 
 fn order_route(verb: &'static str) -> MethodRouter<Arc<Port>> {
-    post(move |State(port): State<Arc<Port>>, RawQuery(query): RawQuery, body: Body| async move {
-        // Ignoring `?dry_run=true` would carry out what was only meant to be shown.
-        if query.is_some_and(|query| !query.is_empty()) {
-            return Err(bad("arguments go in a JSON body, not in the query"));
-        }
-        let arguments = arguments(body).await?;
-        carry_out(&port, serde_json::from_value(json!({ verb: arguments })).map_err(bad)?).await
-    })
+    post(
+        move |State(port): State<Arc<Port>>, RawQuery(query): RawQuery, body: Body| async move {
+            // Ignoring `?dry_run=true` would carry out what was only meant to be shown.
+            if query.is_some_and(|query| !query.is_empty()) {
+                return Err(bad("arguments go in a JSON body, not in the query"));
+            }
+            let arguments = arguments(body).await?;
+            carry_out(
+                &port,
+                serde_json::from_value(json!({ verb: arguments })).map_err(bad)?,
+            )
+            .await
+        },
+    )
 }
 
 /// Whatever the content type says, so that `curl -d` is enough.
 async fn arguments(body: Body) -> Result<Map<String, Value>, Problem> {
     let bytes = timeout(BODY_LIMIT, to_bytes(body, MAX_BODY))
         .await
-        .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time"))?
+        .map_err(|_| {
+            Problem::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "the body did not arrive in time",
+            )
+        })?
         .map_err(|_| {
             Problem::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
@@ -167,7 +206,8 @@ async fn arguments(body: Body) -> Result<Map<String, Value>, Problem> {
     if bytes.is_empty() {
         return Ok(Map::new());
     }
-    serde_json::from_slice(&bytes).map_err(|error| bad(format!("the body is not a JSON object: {error}")))
+    serde_json::from_slice(&bytes)
+        .map_err(|error| bad(format!("the body is not a JSON object: {error}")))
 }
 
 async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
@@ -175,15 +215,28 @@ async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
         Verb::Move { bucket, node } => Order::Move { bucket, node },
         Verb::Unpin { bucket, all } if bucket.is_some() != all => Order::Unpin(bucket),
         Verb::Unpin { .. } => return Err(bad(r#"give either "bucket" or "all": true"#)),
-        Verb::Split { bucket: Some(bucket), node: None } => Order::Split(bucket),
-        Verb::Split { bucket: None, node: Some(node) } => Order::SplitNode(node),
+        Verb::Split {
+            bucket: Some(bucket),
+            node: None,
+        } => Order::Split(bucket),
+        Verb::Split {
+            bucket: None,
+            node: Some(node),
+        } => Order::SplitNode(node),
         Verb::Split { .. } => return Err(bad(r#"give either "bucket" or "node""#)),
-        Verb::Weight { node, weight } => Order::Weight { node, weight: check_weight(weight).map_err(bad)? },
+        Verb::Weight { node, weight } => Order::Weight {
+            node,
+            weight: check_weight(weight).map_err(bad)?,
+        },
         Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
         Verb::Drain { node } => Order::Drain(node),
         Verb::Forget { node } => Order::Forget(node),
         Verb::Recover {} if port.subject.role == Role::Node => Order::Recover,
-        Verb::Recover {} => return Err(bad("send this to the admin port of the node to recover from")),
+        Verb::Recover {} => {
+            return Err(bad(
+                "send this to the admin port of the node to recover from",
+            ));
+        }
     };
     let mut operator = operator(port)?;
     match &mut order {

@@ -15,7 +15,8 @@ use axum::response::{IntoResponse, Response};
 use super::{Port, Problem};
 use crate::net::Secret;
 
-const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const POLICY: &str =
+    "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 /// Who gets more than metrics and health.
 pub enum Access {
@@ -33,7 +34,9 @@ pub struct Guard {
 
 impl Guard {
     fn knows(&self, host: &str) -> bool {
-        let Some(own) = &self.loopback_name else { return true };
+        let Some(own) = &self.loopback_name else {
+            return true;
+        };
         host.parse::<Authority>().is_ok_and(|authority| {
             let name = authority.host();
             name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -43,7 +46,12 @@ impl Guard {
     }
 
     fn check_origin(&self, request: &Request) -> Result<(), &'static str> {
-        let header = |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or_default());
+        let header = |name: &str| {
+            request
+                .headers()
+                .get(name)
+                .map(|value| value.to_str().unwrap_or_default())
+        };
         let host = header(HOST.as_str());
         if host.is_some_and(|host| !self.knows(host)) {
             return Err("this port is on loopback, so address it as localhost or by IP address");
@@ -61,28 +69,45 @@ impl Guard {
         let is_foreign = header(ORIGIN.as_str()).is_some_and(|origin| !is_own(origin))
             || header("sec-fetch-site")
                 .is_some_and(|site| !matches!(site, "same-origin" | "none") && !opens_page);
-        if is_foreign { Err("requests from another origin are refused") } else { Ok(()) }
+        if is_foreign {
+            Err("requests from another origin are refused")
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// In front of every path.
-pub(super) async fn browsers(State(port): State<Arc<Port>>, request: Request, next: Next) -> Response {
+pub(super) async fn browsers(
+    State(port): State<Arc<Port>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let mut response = match port.guard.check_origin(&request) {
         Ok(()) => next.run(request).await,
         Err(reason) => Problem::new(StatusCode::FORBIDDEN, reason).into_response(),
     };
-    for (name, value) in
-        [(CONTENT_SECURITY_POLICY, POLICY), (X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-store")]
-    {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    for (name, value) in [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CACHE_CONTROL, "no-store"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
     }
     response
 }
 
 fn token(request: &Request) -> Option<&[u8]> {
-    let (scheme, token) =
-        request.headers().get(AUTHORIZATION)?.as_bytes().split_at_checked("Bearer ".len())?;
-    scheme.eq_ignore_ascii_case(b"Bearer ").then(|| token.trim_ascii())
+    let (scheme, token) = request
+        .headers()
+        .get(AUTHORIZATION)?
+        .as_bytes()
+        .split_at_checked("Bearer ".len())?;
+    scheme
+        .eq_ignore_ascii_case(b"Bearer ")
+        .then(|| token.trim_ascii())
 }
 
 /// In front of the page and the API.
@@ -103,11 +128,19 @@ pub(super) async fn administration(
             return Err(Problem::new(StatusCode::UNAUTHORIZED, reason));
         }
         (Access::Bearer(secret), Some(token)) if !secret.matches(token) => {
-            return Err(Problem::new(StatusCode::UNAUTHORIZED, "that is not the cluster's secret"));
+            return Err(Problem::new(
+                StatusCode::UNAUTHORIZED,
+                "that is not the cluster's secret",
+            ));
         }
         (Access::Bearer(_) | Access::Anyone, _) => {}
     }
-    let busy = |_| Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many calls are under way; try again");
+    let busy = |_| {
+        Problem::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too many calls are under way; try again",
+        )
+    };
     let _call = port.calls.try_acquire().map_err(busy)?;
     Ok(next.run(request).await)
 }

@@ -30,7 +30,10 @@ impl Port {
 pub(super) async fn readyz(State(port): State<Arc<Port>>) -> (StatusCode, String) {
     match port.readiness() {
         Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
-        Err(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
+        Err(reason) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("not ready: {reason}\n"),
+        ),
     }
 }
 

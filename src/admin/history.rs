@@ -71,13 +71,21 @@ impl History {
         let (changes, (_, version)) = (differences(old, new), new.version());
         let mut entries = self.0.lock();
         for mut change in changes {
-            if let Change::Moved { bucket, buckets, node } = &mut change
+            if let Change::Moved {
+                bucket,
+                buckets,
+                node,
+            } = &mut change
                 && let Some((first, earlier)) = take_recent_move(&mut entries, node, time)
             {
                 *bucket = first;
                 *buckets += earlier;
             }
-            entries.push_front(Entry { time, version, change });
+            entries.push_front(Entry {
+                time,
+                version,
+                change,
+            });
         }
         entries.truncate(MAX_CHANGES);
     }
@@ -90,9 +98,15 @@ fn take_recent_move(
     now: SystemTime,
 ) -> Option<(Bucket, usize)> {
     for (index, entry) in entries.iter().enumerate() {
-        let is_recent = now.duration_since(entry.time).is_ok_and(|pause| pause <= MAX_PAUSE);
+        let is_recent = now
+            .duration_since(entry.time)
+            .is_ok_and(|pause| pause <= MAX_PAUSE);
         match entry.change {
-            Change::Moved { bucket, buckets, ref node } if is_recent && node == target => {
+            Change::Moved {
+                bucket,
+                buckets,
+                ref node,
+            } if is_recent && node == target => {
                 entries.remove(index);
                 return Some((bucket, buckets));
             }
@@ -123,14 +137,17 @@ pub(super) async fn follow(port: Arc<Port>) {
 fn differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<Change> {
     let ((old_cluster, _), (cluster, _)) = (old.version(), new.version());
     if cluster != old_cluster {
-        return vec![Change::Founded { cluster: cluster.to_string() }];
+        return vec![Change::Founded {
+            cluster: cluster.to_string(),
+        }];
     }
     let before: BTreeMap<Bucket, Option<&str>> = old.buckets().into_iter().collect();
     let mut split = BTreeSet::new();
     let mut moved: BTreeMap<Option<&str>, Vec<Bucket>> = BTreeMap::new();
     for (bucket, primary) in new.buckets() {
-        let Some((origin, old_primary)) =
-            bucket.lineage().find_map(|ancestor| before.get_key_value(&ancestor))
+        let Some((origin, old_primary)) = bucket
+            .lineage()
+            .find_map(|ancestor| before.get_key_value(&ancestor))
         else {
             continue;
         };
@@ -141,16 +158,26 @@ fn differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<Change> {
             moved.entry(primary).or_default().push(bucket);
         }
     }
-    let (old_nodes, nodes) = (BTreeSet::from_iter(old.nodes()), BTreeSet::from_iter(new.nodes()));
+    let (old_nodes, nodes) = (
+        BTreeSet::from_iter(old.nodes()),
+        BTreeSet::from_iter(new.nodes()),
+    );
     let mut changes = Vec::new();
-    changes.extend(nodes.difference(&old_nodes).map(|&node| Change::Joined { node: node.to_owned() }));
-    changes.extend(split.first().map(|&bucket| Change::Split { bucket, buckets: split.len() }));
+    changes.extend(nodes.difference(&old_nodes).map(|&node| Change::Joined {
+        node: node.to_owned(),
+    }));
+    changes.extend(split.first().map(|&bucket| Change::Split {
+        bucket,
+        buckets: split.len(),
+    }));
     changes.extend(moved.into_iter().map(|(node, buckets)| Change::Moved {
         bucket: buckets[0],
         buckets: buckets.len(),
         node: node.map(str::to_owned),
     }));
-    changes.extend(old_nodes.difference(&nodes).map(|&node| Change::Left { node: node.to_owned() }));
+    changes.extend(old_nodes.difference(&nodes).map(|&node| Change::Left {
+        node: node.to_owned(),
+    }));
     changes
 }
 
@@ -182,22 +209,41 @@ mod tests {
 
     fn all_on(node: &'static str, version: u64) -> Fixed {
         let buckets = Bucket::all(16).map(|bucket| (bucket, Some(node))).collect();
-        Fixed { version: (ClusterId(1), version), nodes: vec!["a", "b"], buckets }
+        Fixed {
+            version: (ClusterId(1), version),
+            nodes: vec!["a", "b"],
+            buckets,
+        }
     }
 
     #[test]
     fn a_child_has_moved_only_if_its_primary_is_not_its_parents() {
         let old = all_on("a", 1);
-        let mut new = Fixed { nodes: vec!["a", "c"], ..all_on("a", 2) };
+        let mut new = Fixed {
+            nodes: vec!["a", "c"],
+            ..all_on("a", 2)
+        };
         let (parent, _) = new.buckets.remove(0);
-        new.buckets.extend(parent.children().unwrap().map(|child| (child, Some("a"))));
+        new.buckets
+            .extend(parent.children().unwrap().map(|child| (child, Some("a"))));
         let (child, primary) = new.buckets.last_mut().unwrap();
         *primary = Some("c");
         let expected = [
-            Change::Joined { node: "c".to_owned() },
-            Change::Split { bucket: parent, buckets: 1 },
-            Change::Moved { bucket: *child, buckets: 1, node: Some("c".to_owned()) },
-            Change::Left { node: "b".to_owned() },
+            Change::Joined {
+                node: "c".to_owned(),
+            },
+            Change::Split {
+                bucket: parent,
+                buckets: 1,
+            },
+            Change::Moved {
+                bucket: *child,
+                buckets: 1,
+                node: Some("c".to_owned()),
+            },
+            Change::Left {
+                node: "b".to_owned(),
+            },
         ];
         assert_eq!(differences(&old, &new), expected);
         assert_eq!(differences(&new, &new), []);
@@ -205,10 +251,15 @@ mod tests {
 
     #[test]
     fn another_clusters_map_is_not_compared_bucket_by_bucket() {
-        let new = Fixed { version: (ClusterId(2), 1), ..all_on("b", 1) };
+        let new = Fixed {
+            version: (ClusterId(2), 1),
+            ..all_on("b", 1)
+        };
         assert_eq!(
             differences(&all_on("a", 9), &new),
-            [Change::Founded { cluster: ClusterId(2).to_string() }]
+            [Change::Founded {
+                cluster: ClusterId(2).to_string()
+            }]
         );
     }
 
@@ -221,7 +272,10 @@ mod tests {
     fn only_the_newest_changes_are_kept() {
         let history = History::default();
         (1..=150).for_each(|minute| move_all(&history, "b", 60 * minute));
-        let minutes = history.newest_first().into_iter().map(|entry| entry.version / 60);
+        let minutes = history
+            .newest_first()
+            .into_iter()
+            .map(|entry| entry.version / 60);
         assert!(minutes.eq((51..=150).rev()));
     }
 
@@ -229,11 +283,19 @@ mod tests {
     fn a_long_rebalance_is_one_change_for_each_node() {
         let history = History::default();
         (0..200).for_each(|second| move_all(&history, ["b", "c"][second as usize % 2], second));
-        let changes: Vec<Change> = history.newest_first().into_iter().map(|entry| entry.change).collect();
+        let changes: Vec<Change> = history
+            .newest_first()
+            .into_iter()
+            .map(|entry| entry.change)
+            .collect();
         let bucket = Bucket::new(16, 0).unwrap();
         assert_eq!(
             changes,
-            ["c", "b"].map(|node| Change::Moved { bucket, buckets: 1600, node: Some(node.into()) })
+            ["c", "b"].map(|node| Change::Moved {
+                bucket,
+                buckets: 1600,
+                node: Some(node.into())
+            })
         );
     }
 }

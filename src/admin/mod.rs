@@ -69,8 +69,13 @@ pub struct Running {
 
 pub fn serve(listener: Listener, guard: Guard, subject: Subject) -> Running {
     let calls = Semaphore::new(MAX_CALLS);
-    let port =
-        Arc::new(Port { subject, guard, calls, settled_in: Mutex::default(), history: History::default() });
+    let port = Arc::new(Port {
+        subject,
+        guard,
+        calls,
+        settled_in: Mutex::default(),
+        history: History::default(),
+    });
     let router = Router::new()
         .merge(page::routes())
         .merge(api::routes())
@@ -80,7 +85,10 @@ pub fn serve(listener: Listener, guard: Guard, subject: Subject) -> Running {
         .route("/readyz", get(health::readyz))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such path"))
         .method_not_allowed_fallback(async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "use POST to change the cluster, and GET to read")
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "use POST to change the cluster, and GET to read",
+            )
         })
         .layer(from_fn_with_state(port.clone(), guard::browsers))
         .with_state(port.clone());
@@ -108,13 +116,25 @@ impl Port {
 async fn metrics(State(port): State<Arc<Port>>) -> impl IntoResponse {
     // A node's figures visit every bucket.
     let page = net::offload::run(move || measure(&port)).await;
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page)
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        page,
+    )
 }
 
 fn measure(port: &Port) -> String {
     let mut scrape = Scrape::default();
-    port.subject.others.iter().chain([&port.subject.main]).for_each(|source| source.measure(&mut scrape));
-    scrape.gauge("ready", "1 while /readyz answers 200.", &[], port.readiness().is_ok().into());
+    port.subject
+        .others
+        .iter()
+        .chain([&port.subject.main])
+        .for_each(|source| source.measure(&mut scrape));
+    scrape.gauge(
+        "ready",
+        "1 while /readyz answers 200.",
+        &[],
+        port.readiness().is_ok().into(),
+    );
     usage::measure(&mut scrape);
     net::security::measure(&scrape);
     net::resolver::measure(&scrape);
@@ -132,7 +152,13 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
-        (self.0, challenge, Json(serde_json::json!({ "error": self.1 }))).into_response()
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (
+            self.0,
+            challenge,
+            Json(serde_json::json!({ "error": self.1 })),
+        )
+            .into_response()
     }
 }

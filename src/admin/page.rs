@@ -7,9 +7,17 @@ use axum::routing::get;
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 const FILES: [(&str, &str, &str); 9] = [
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    (
+        "/",
+        "text/html; charset=utf-8",
+        include_str!("page/index.html"),
+    ),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
-    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    (
+        "/style.css",
+        "text/css; charset=utf-8",
+        include_str!("page/style.css"),
+    ),
     ("/main.js", SCRIPT, include_str!("page/main.js")),
     ("/grid.js", SCRIPT, include_str!("page/grid.js")),
     ("/rates.js", SCRIPT, include_str!("page/rates.js")),
@@ -19,7 +27,9 @@ const FILES: [(&str, &str, &str); 9] = [
 ];
 
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    FILES.into_iter().fold(Router::new(), |router, (path, kind, text)| {
-        router.route(path, get(([(CONTENT_TYPE, kind)], text)))
-    })
+    FILES
+        .into_iter()
+        .fold(Router::new(), |router, (path, kind, text)| {
+            router.route(path, get(([(CONTENT_TYPE, kind)], text)))
+        })
 }

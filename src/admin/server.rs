@@ -36,7 +36,10 @@ pub struct Server {
 impl Server {
     pub fn start(listener: Listener, router: Router) -> Self {
         let closing = watch::Sender::new(false);
-        Self { _task: net::spawn(take_connections(listener, router, closing.clone())), closing }
+        Self {
+            _task: net::spawn(take_connections(listener, router, closing.clone())),
+            closing,
+        }
     }
 
     pub async fn finish(self) {
@@ -50,20 +53,38 @@ async fn take_connections(listener: Listener, router: Router, closing: watch::Se
     loop {
         let stream = listener.accept().await;
         open.retain(|(idle, _)| Arc::strong_count(idle) > 1);
-        if open.len() >= if stream.is_on_reserve() { MAX_ON_RESERVE } else { MAX_CONNECTIONS } {
-            let idle =
-                open.iter().enumerate().filter_map(|(index, (idle, _))| Some(((*idle.lock())?, index)));
-            let Some((_, stalest)) = idle.min() else { continue };
+        if open.len()
+            >= if stream.is_on_reserve() {
+                MAX_ON_RESERVE
+            } else {
+                MAX_CONNECTIONS
+            }
+        {
+            let idle = open
+                .iter()
+                .enumerate()
+                .filter_map(|(index, (idle, _))| Some(((*idle.lock())?, index)));
+            let Some((_, stalest)) = idle.min() else {
+                continue;
+            };
             drop(open.swap_remove(stalest));
         }
         let idle = Arc::new(Mutex::new(Some(Instant::now())));
-        open.push((idle.clone(), net::spawn(converse(stream, router.clone(), idle, closing.subscribe()))));
+        open.push((
+            idle.clone(),
+            net::spawn(converse(stream, router.clone(), idle, closing.subscribe())),
+        ));
         // Lets a request that has arrived be read before a flood of connections can displace it.
         tokio::task::yield_now().await;
     }
 }
 
-async fn converse(stream: Stream, router: Router, idle: IdleSince, mut closing: watch::Receiver<bool>) {
+async fn converse(
+    stream: Stream,
+    router: Router,
+    idle: IdleSince,
+    mut closing: watch::Receiver<bool>,
+) {
     let (router, idle) = (TowerToHyperService::new(router), &idle);
     let service = service_fn(|request| {
         *idle.lock() = None;

@@ -9,7 +9,9 @@ use crate::net::scrape::Scrape;
 
 fn resident_bytes() -> Option<u64> {
     let status = fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
     Some(kibibytes.trim().parse::<u64>().ok()? << 10)
 }
 
@@ -23,14 +25,31 @@ fn open_files() -> Option<u64> {
 }
 
 pub fn measure(scrape: &mut Scrape) {
-    scrape.gauge("build_info", "Always 1.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+    scrape.gauge(
+        "build_info",
+        "Always 1.",
+        &[("version", env!("CARGO_PKG_VERSION"))],
+        1.0,
+    );
     let cpu = clock_gettime(ClockId::ProcessCPUTime);
     let seconds = cpu.tv_sec as f64 + cpu.tv_nsec as f64 / 1e9;
-    scrape.seconds("process_cpu_seconds_total", "User and system CPU time.", seconds);
+    scrape.seconds(
+        "process_cpu_seconds_total",
+        "User and system CPU time.",
+        seconds,
+    );
     for (name, help, value) in [
-        ("process_resident_memory_bytes", "Resident memory.", resident_bytes()),
+        (
+            "process_resident_memory_bytes",
+            "Resident memory.",
+            resident_bytes(),
+        ),
         ("process_open_fds", "Open file descriptors.", open_files()),
-        ("process_max_fds", "The limit on open file descriptors.", getrlimit(Resource::Nofile).current),
+        (
+            "process_max_fds",
+            "The limit on open file descriptors.",
+            getrlimit(Resource::Nofile).current,
+        ),
     ] {
         if let Some(value) = value {
             scrape.gauge(name, help, &[], value as f64);

@@ -40,12 +40,30 @@ impl Admin {
         listen: &Address,
         is_shared: bool,
     ) -> Result<Self, String> {
-        let mut admin = Self { port: None, role, stopping: process.stopping.clone() };
-        let host =
-            listen.ip().filter(|ip| ip.is_loopback()).unwrap_or(Ipv4Addr::LOCALHOST.into()).to_string();
-        let beside = |port: u16| if port == 0 { 0 } else { port.checked_add(ADMIN_OFFSET).unwrap_or(0) };
-        let default = listen.port().map(|port| Address::Tcp { host: host.clone(), port: beside(port) });
-        let Some(wanted) = serving.admin.clone().or(default) else { return Ok(admin) };
+        let mut admin = Self {
+            port: None,
+            role,
+            stopping: process.stopping.clone(),
+        };
+        let host = listen
+            .ip()
+            .filter(|ip| ip.is_loopback())
+            .unwrap_or(Ipv4Addr::LOCALHOST.into())
+            .to_string();
+        let beside = |port: u16| {
+            if port == 0 {
+                0
+            } else {
+                port.checked_add(ADMIN_OFFSET).unwrap_or(0)
+            }
+        };
+        let default = listen.port().map(|port| Address::Tcp {
+            host: host.clone(),
+            port: beside(port),
+        });
+        let Some(wanted) = serving.admin.clone().or(default) else {
+            return Ok(admin);
+        };
         let (listener, address) = match bind(&wanted, "--admin").await {
             Err(reason) if is_shared && serving.admin.is_none() => {
                 tracing::warn!("{reason}; using any free port for now");
@@ -53,12 +71,16 @@ impl Admin {
             }
             bound => bound?,
         };
-        let is_loopback = address.ip().is_some_and(|ip| ip.to_canonical().is_loopback());
+        let is_loopback = address
+            .ip()
+            .is_some_and(|ip| ip.to_canonical().is_loopback());
         let access = match &process.secret {
             Some(secret) => Access::Bearer(secret.clone().into()),
             None if is_loopback || serving.guarding.insecure => Access::Anyone,
             None if role == Role::Proxy => {
-                tracing::info!("with no --secret-file, --admin {wanted} serves only metrics and health");
+                tracing::info!(
+                    "with no --secret-file, --admin {wanted} serves only metrics and health"
+                );
                 Access::Nobody
             }
             None => {
@@ -72,7 +94,14 @@ impl Admin {
             Address::Tcp { host, .. } if is_loopback => Some(host),
             _ => None,
         };
-        admin.port = Some((listener, address, Guard { access, loopback_name }));
+        admin.port = Some((
+            listener,
+            address,
+            Guard {
+                access,
+                loopback_name,
+            },
+        ));
         Ok(admin)
     }
 
@@ -82,7 +111,12 @@ impl Admin {
         Some(admin::serve(
             listener,
             guard,
-            Subject { role: self.role, main, others, stopping: self.stopping },
+            Subject {
+                role: self.role,
+                main,
+                others,
+                stopping: self.stopping,
+            },
         ))
     }
 }

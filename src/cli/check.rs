@@ -23,7 +23,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
     let path = args.file.or(args.config).ok_or("name the file to check")?;
-    let Loaded { config, notes, warnings } = Config::load(&path, args.reading.redis())?;
+    let Loaded {
+        config,
+        notes,
+        warnings,
+    } = Config::load(&path, args.reading.redis())?;
     let mut out = io::stdout().lock();
     describe(&config, &mut out)?;
     for note in &notes {
@@ -37,7 +41,11 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
 
 fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
     for listener in &config.listeners {
-        write!(out, "listen {} -> {}", listener.address, config.pools[listener.pool].name)?;
+        write!(
+            out,
+            "listen {} -> {}",
+            listener.address, config.pools[listener.pool].name
+        )?;
         if let Some(mode) = listener.socket_mode {
             write!(out, ", mode {mode:03o}")?;
         }
@@ -55,11 +63,22 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         }
         writeln!(out)?;
         for route in &listener.routes {
-            writeln!(out, "  prefix {:?} -> {}", route.prefix, config.pools[route.pool].name)?;
+            writeln!(
+                out,
+                "  prefix {:?} -> {}",
+                route.prefix, config.pools[route.pool].name
+            )?;
         }
     }
-    config.pools.iter().try_for_each(|pool| describe_pool(pool, out))?;
-    let flush = if config.disable_flush_all { "disabled" } else { "allowed" };
+    config
+        .pools
+        .iter()
+        .try_for_each(|pool| describe_pool(pool, out))?;
+    let flush = if config.disable_flush_all {
+        "disabled"
+    } else {
+        "allowed"
+    };
     writeln!(
         out,
         "items up to {} bytes, {} connections, flush_all {flush}",
@@ -68,12 +87,20 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
     if config.busy_poll.is_zero() {
         writeln!(out, "workers never poll")
     } else {
-        writeln!(out, "workers poll for up to {}", format_duration(config.busy_poll))
+        writeln!(
+            out,
+            "workers poll for up to {}",
+            format_duration(config.busy_poll)
+        )
     }
 }
 
 fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {
-    let failure = if pool.on_read_error == OnReadError::Miss { "a miss" } else { "an error" };
+    let failure = if pool.on_read_error == OnReadError::Miss {
+        "a miss"
+    } else {
+        "an error"
+    };
     writeln!(
         out,
         "pool {}: timeout {}, a failed read is {failure}",
@@ -81,11 +108,20 @@ fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {
         format_duration(pool.timeout)
     )?;
     let servers = match &pool.backend {
-        Backend::Cluster(nodes) => return nodes.iter().try_for_each(|node| writeln!(out, "  node {node}")),
+        Backend::Cluster(nodes) => {
+            return nodes
+                .iter()
+                .try_for_each(|node| writeln!(out, "  node {node}"));
+        }
         Backend::Servers(servers) => servers,
     };
     let placement = servers.ring.placement();
-    write!(out, "  {} with {}", placement.distribution.name(), placement.hash.name())?;
+    write!(
+        out,
+        "  {} with {}",
+        placement.distribution.name(),
+        placement.hash.name()
+    )?;
     if let Some(tag) = placement.hash_tag {
         write!(out, ", hash tag {}", tag.escape_ascii())?;
     }
@@ -93,9 +129,18 @@ fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {
         write!(out, ", over TLS")?;
     }
     let on = |flag| if flag { "on" } else { "off" };
-    writeln!(out, ", rehash {}, scrub {}", on(servers.rehash), on(servers.scrub))?;
+    writeln!(
+        out,
+        ", rehash {}, scrub {}",
+        on(servers.rehash),
+        on(servers.scrub)
+    )?;
     for (address, server) in servers.addresses.iter().zip(servers.ring.servers()) {
-        let name = server.name.as_ref().map(|name| format!(", named {name}")).unwrap_or_default();
+        let name = server
+            .name
+            .as_ref()
+            .map(|name| format!(", named {name}"))
+            .unwrap_or_default();
         match server.points.len() {
             0 => writeln!(out, "  server {address}, weight {}{name}", server.weight)?,
             count => writeln!(out, "  server {address}, {count} given points{name}")?,

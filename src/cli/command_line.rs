@@ -17,11 +17,22 @@ pub fn parse() -> Cli {
         Ok(cli) => return cli,
         Err(error) => error,
     };
-    let is_unknown = matches!(error.kind(), ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand);
-    let words: Result<Vec<_>, _> = std::env::args_os().skip(1).map(OsString::into_string).collect();
-    let (true, Ok(words)) = (is_unknown, words) else { refuse(&error, None) };
+    let is_unknown = matches!(
+        error.kind(),
+        ErrorKind::UnknownArgument | ErrorKind::InvalidSubcommand
+    );
+    let words: Result<Vec<_>, _> = std::env::args_os()
+        .skip(1)
+        .map(OsString::into_string)
+        .collect();
+    let (true, Ok(words)) = (is_unknown, words) else {
+        refuse(&error, None)
+    };
     if words == ["-v"] {
-        refuse(&error, Some("For the version, try: hashmask --version".to_owned()));
+        refuse(
+            &error,
+            Some("For the version, try: hashmask --version".to_owned()),
+        );
     }
     if is_cluster_command(&words) {
         return parse_words(&prefixed("cluster", &words));
@@ -30,7 +41,9 @@ pub fn parse() -> Cli {
         refuse(&error, advice(&words, &error))
     };
     if translation.can_run() {
-        translation.notes().for_each(|note| complain(format_args!("note: {note}")));
+        translation
+            .notes()
+            .for_each(|note| complain(format_args!("note: {note}")));
         return parse_words(translation.words());
     }
     complain(format_args!("error: {translation}"));
@@ -52,7 +65,9 @@ fn prefixed(first: &str, words: &[String]) -> Vec<String> {
 /// Like `status`, or `--json status`: a verb of `hashmask cluster` without that word.
 fn is_cluster_command(words: &[String]) -> bool {
     let cli = Cli::command();
-    let Some((cluster, first)) = cli.find_subcommand("cluster").zip(words.first()) else { return false };
+    let Some((cluster, first)) = cli.find_subcommand("cluster").zip(words.first()) else {
+        return false;
+    };
     cluster.find_subcommand(first).is_some()
         || (first.starts_with("--") && try_parse_words(&prefixed("cluster", words)).is_ok())
 }
@@ -60,8 +75,14 @@ fn is_cluster_command(words: &[String]) -> bool {
 /// For a subcommand that is missing, and for a list whose commas are.
 fn advice(words: &[String], error: &clap::Error) -> Option<String> {
     let completed = ["proxy", "local", "node"].map(|command| prefixed(command, words));
-    if let Some(words) = completed.iter().find(|words| try_parse_words(words).is_ok()) {
-        return Some(format!("A command comes first. Try: {}", foreign::shell_line(words)));
+    if let Some(words) = completed
+        .iter()
+        .find(|words| try_parse_words(words).is_ok())
+    {
+        return Some(format!(
+            "A command comes first. Try: {}",
+            foreign::shell_line(words)
+        ));
     }
     let stray = error.get(ContextKind::InvalidArg)?.to_string();
     let [before, _] = words.array_windows().find(|[_, word]| *word == stray)?;
@@ -74,12 +95,21 @@ fn advice(words: &[String], error: &clap::Error) -> Option<String> {
 fn refuse(error: &clap::Error, advice: Option<String>) -> ! {
     let _ = error.print();
     advice.inspect(|advice| complain(advice));
-    let blamed =
-        [ContextKind::InvalidArg, ContextKind::PriorArg].into_iter().filter_map(|kind| error.get(kind));
-    for flag in blamed.map(ToString::to_string).collect::<Vec<_>>().join(" ").split([' ', ',']) {
-        let Some(name) = flag.strip_prefix("--") else { continue };
+    let blamed = [ContextKind::InvalidArg, ContextKind::PriorArg]
+        .into_iter()
+        .filter_map(|kind| error.get(kind));
+    for flag in blamed
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(" ")
+        .split([' ', ','])
+    {
+        let Some(name) = flag.strip_prefix("--") else {
+            continue;
+        };
         let variable = format!("HASHMASK_{}", name.to_ascii_uppercase().replace('-', "_"));
-        let is_typed = std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(flag));
+        let is_typed =
+            std::env::args_os().any(|word| word.to_string_lossy().split('=').next() == Some(flag));
         if !is_typed && std::env::var_os(&variable).is_some() {
             complain(format_args!("{variable} is set, and counts as {flag}."));
         }

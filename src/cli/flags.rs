@@ -28,13 +28,28 @@ pub struct Serving {
     #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = units::item_size)]
     pub max_item_size: usize,
     /// The most client connections at a time
-    #[arg(long, env = "HASHMASK_MAX_CONNECTIONS", value_name = "N", default_value = "65536")]
+    #[arg(
+        long,
+        env = "HASHMASK_MAX_CONNECTIONS",
+        value_name = "N",
+        default_value = "65536"
+    )]
     pub max_connections: NonZero<usize>,
     /// The least severe messages to log: error, warn, info or debug
-    #[arg(long, env = "HASHMASK_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    #[arg(
+        long,
+        env = "HASHMASK_LOG_LEVEL",
+        value_name = "LEVEL",
+        default_value = "info"
+    )]
     pub log_level: LevelFilter,
     /// How to write logs
-    #[arg(long, env = "HASHMASK_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    #[arg(
+        long,
+        env = "HASHMASK_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
     pub log_format: super::logging::Format,
     /// Append logs to this file, and open it again on SIGHUP or SIGUSR1 [default: standard error]
     #[arg(long, env = "HASHMASK_LOG_FILE", value_name = "FILE")]
@@ -95,7 +110,11 @@ pub struct Reading {
 
 impl Reading {
     pub fn redis(&self) -> RedisPools {
-        if self.skip_redis_pools { RedisPools::Skip } else { RedisPools::Refuse }
+        if self.skip_redis_pools {
+            RedisPools::Skip
+        } else {
+            RedisPools::Refuse
+        }
     }
 }
 
@@ -106,7 +125,10 @@ struct Size {
 }
 
 fn size(text: &str) -> Result<Size, String> {
-    Ok(Size { bytes: units::size(text)?, has_unit: text.contains(char::is_alphabetic) })
+    Ok(Size {
+        bytes: units::size(text)?,
+        has_unit: text.contains(char::is_alphabetic),
+    })
 }
 
 impl Size {
@@ -144,7 +166,10 @@ fn timeout(text: &str) -> Result<Duration, String> {
 
 impl Serving {
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), usize::from)
+        self.threads.map_or_else(
+            || std::thread::available_parallelism().map_or(1, NonZero::get),
+            usize::from,
+        )
     }
 }
 
@@ -155,10 +180,14 @@ impl Storing {
         profile: cluster::Profile,
         join: Vec<String>,
     ) -> Result<node::Settings, String> {
-        let memory = usize::try_from(self.memory.bytes).unwrap_or(usize::MAX).min(usize::MAX / 2);
+        let memory = usize::try_from(self.memory.bytes)
+            .unwrap_or(usize::MAX)
+            .min(usize::MAX / 2);
         if memory < 2 * serving.max_item_size {
             let advice = match self.memory.megabytes_meant() {
-                Some(size) => format!("a bare number is bytes, so for megabytes write --memory {size}"),
+                Some(size) => {
+                    format!("a bare number is bytes, so for megabytes write --memory {size}")
+                }
                 None => format!("try --memory {}M", (serving.max_item_size >> 18).max(512)),
             };
             return Err(format!(
@@ -166,10 +195,15 @@ impl Storing {
                 serving.max_item_size
             ));
         }
-        if let Some(size) = self.move_rate.megabytes_meant().filter(|_| self.move_rate.bytes < SLOW_MOVE_RATE)
+        if let Some(size) = self
+            .move_rate
+            .megabytes_meant()
+            .filter(|_| self.move_rate.bytes < SLOW_MOVE_RATE)
         {
             let rate = self.move_rate.bytes;
-            tracing::warn!("--move-rate is {rate} bytes a second; for megabytes write --move-rate {size}");
+            tracing::warn!(
+                "--move-rate is {rate} bytes a second; for megabytes write --move-rate {size}"
+            );
         }
         Ok(node::Settings {
             cluster: cluster::Settings {

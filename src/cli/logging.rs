@@ -26,8 +26,12 @@ const BURST: u64 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
 /// From the quietest.
-const LEVELS: [LevelFilter; 4] =
-    [LevelFilter::ERROR, LevelFilter::WARN, LevelFilter::INFO, LevelFilter::DEBUG];
+const LEVELS: [LevelFilter; 4] = [
+    LevelFilter::ERROR,
+    LevelFilter::WARN,
+    LevelFilter::INFO,
+    LevelFilter::DEBUG,
+];
 
 static LOG: OnceLock<Log> = OnceLock::new();
 static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
@@ -72,18 +76,32 @@ struct Line {
 
 pub fn start(level: LevelFilter, format: Format, path: Option<&Path>) -> io::Result<()> {
     let file = match path {
-        Some(path) => Some(LogFile { path: path.to_owned(), file: open(path)?.into() }),
+        Some(path) => Some(LogFile {
+            path: path.to_owned(),
+            file: open(path)?.into(),
+        }),
         None => None,
     };
-    let is_coloured = file.is_none() && stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let log = LOG.get_or_init(|| Log { format, is_coloured, file, repeats: Mutex::default() });
+    let is_coloured =
+        file.is_none() && stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let log = LOG.get_or_init(|| Log {
+        format,
+        is_coloured,
+        file,
+        repeats: Mutex::default(),
+    });
     let (filter, handle) = reload::Layer::new(own_messages(level));
     let _ = FILTER.set(handle);
-    let _ = tracing_subscriber::registry().with(filter).with(log).try_init();
+    let _ = tracing_subscriber::registry()
+        .with(filter)
+        .with(log)
+        .try_init();
     tokio::spawn(async {
         loop {
             tokio::time::sleep(PERIOD / 10).await;
-            log.end_periods(Instant::now()).iter().for_each(|line| log.write(line));
+            log.end_periods(Instant::now())
+                .iter()
+                .for_each(|line| log.write(line));
         }
     });
     Ok(())
@@ -96,16 +114,25 @@ fn own_messages(level: LevelFilter) -> Targets {
 
 fn open(path: &Path) -> io::Result<File> {
     let opened = File::options().append(true).create(true).open(path);
-    opened.map_err(|error| io::Error::other(format!("cannot open --log-file {}: {error}", path.display())))
+    opened.map_err(|error| {
+        io::Error::other(format!(
+            "cannot open --log-file {}: {error}",
+            path.display()
+        ))
+    })
 }
 
 /// Writes the counts that are still held back, and the reason for a failure.
 pub fn finish(failure: Option<String>) {
     if let Some(log) = LOG.get() {
-        log.end_periods(Instant::now() + PERIOD).iter().for_each(|line| log.write(line));
+        log.end_periods(Instant::now() + PERIOD)
+            .iter()
+            .for_each(|line| log.write(line));
     }
     let Some(message) = failure else { return };
-    let log = LOG.get().filter(|log| log.format == Format::Json || log.file.is_some());
+    let log = LOG
+        .get()
+        .filter(|log| log.format == Format::Json || log.file.is_some());
     // Whoever started the process is told as well as a log file.
     if log.is_none_or(|log| log.file.is_some()) {
         super::complain(format_args!("error: {message}"));
@@ -122,7 +149,9 @@ pub fn panicked(panic: &PanicHookInfo<'_>) {
 
 /// Follows the log file's path again, after rotation. If that fails, the file that is open stays in use.
 pub fn reopen() {
-    let Some(LogFile { path, file }) = LOG.get().and_then(|log| log.file.as_ref()) else { return };
+    let Some(LogFile { path, file }) = LOG.get().and_then(|log| log.file.as_ref()) else {
+        return;
+    };
     match open(path) {
         Ok(opened) => {
             *file.lock() = opened;
@@ -134,7 +163,9 @@ pub fn reopen() {
 
 /// Moves the level by one step, and says so whatever the level.
 pub fn adjust(verbosity: Verbosity) {
-    let (Some(log), Some(filter)) = (LOG.get(), FILTER.get()) else { return };
+    let (Some(log), Some(filter)) = (LOG.get(), FILTER.get()) else {
+        return;
+    };
     let current = LevelFilter::current();
     let next = match verbosity {
         Verbosity::More => LEVELS.into_iter().find(|level| *level > current),
@@ -142,13 +173,20 @@ pub fn adjust(verbosity: Verbosity) {
     };
     let level = next.unwrap_or(current);
     if filter.reload(own_messages(level)).is_ok() {
-        log.write(&Line::plain(Level::INFO, format!("the log level is now {level}")));
+        log.write(&Line::plain(
+            Level::INFO,
+            format!("the log level is now {level}"),
+        ));
     }
 }
 
 impl Line {
     fn plain(level: Level, message: String) -> Self {
-        Self { level, message, fields: Vec::new() }
+        Self {
+            level,
+            message,
+            fields: Vec::new(),
+        }
     }
 }
 
@@ -171,13 +209,21 @@ impl<S: Subscriber> Layer<S> for &'static Log {
 
 impl Log {
     fn admit(&self, place: Identifier, describe: impl FnOnce() -> Line) -> Option<Line> {
-        if let Some(repeats) = self.repeats.lock().get_mut(&place).filter(|repeats| repeats.count >= BURST) {
+        if let Some(repeats) = self
+            .repeats
+            .lock()
+            .get_mut(&place)
+            .filter(|repeats| repeats.count >= BURST)
+        {
             repeats.count += 1;
             return None;
         }
         let (line, mut all) = (describe(), self.repeats.lock());
-        let repeats =
-            all.entry(place).or_insert(Repeats { since: Instant::now(), count: 0, line: line.clone() });
+        let repeats = all.entry(place).or_insert(Repeats {
+            since: Instant::now(),
+            count: 0,
+            line: line.clone(),
+        });
         repeats.count += 1;
         repeats.line.clone_from(&line);
         Some(line)
@@ -204,12 +250,22 @@ impl Log {
         };
     }
 
-    fn render(&self, Line { level, message, fields }: &Line, time: SystemTime) -> String {
+    fn render(
+        &self,
+        Line {
+            level,
+            message,
+            fields,
+        }: &Line,
+        time: SystemTime,
+    ) -> String {
         let time = humantime::format_rfc3339_millis(time);
         if self.format == Format::Json {
             let level = level.as_str().to_lowercase();
-            let fields: String =
-                fields.iter().map(|(name, value)| format!(",{}:{value}", json!(name))).collect();
+            let fields: String = fields
+                .iter()
+                .map(|(name, value)| format!(",{}:{value}", json!(name)))
+                .collect();
             return format!(
                 "{{\"time\":\"{time}\",\"level\":\"{level}\",\"message\":{}{fields}}}\n",
                 json!(message)
@@ -221,7 +277,10 @@ impl Log {
             Level::WARN => format!("{time} \x1b[33m{level:>5}\x1b[0m "),
             _ => format!("{time} \x1b[32m{level:>5}\x1b[0m "),
         };
-        let fields: String = fields.iter().map(|(name, value)| format!(" {name}={value}")).collect();
+        let fields: String = fields
+            .iter()
+            .map(|(name, value)| format!(" {name}={value}"))
+            .collect();
         // A message can quote a peer, which must not be able to forge a line or drive a terminal.
         for letter in message.chars().chain(fields.chars()) {
             let _ = if letter.is_control() {
@@ -264,17 +323,29 @@ mod tests {
     use super::*;
 
     fn log(format: Format) -> Log {
-        Log { format, is_coloured: false, file: None, repeats: Mutex::default() }
+        Log {
+            format,
+            is_coloured: false,
+            file: None,
+            repeats: Mutex::default(),
+        }
     }
 
     fn line() -> Line {
-        Line { level: Level::WARN, message: "a\n\x1b\"b".to_owned(), fields: vec![("peer", json!("x\ny"))] }
+        Line {
+            level: Level::WARN,
+            message: "a\n\x1b\"b".to_owned(),
+            fields: vec![("peer", json!("x\ny"))],
+        }
     }
 
     #[test]
     fn what_a_message_quotes_stays_on_its_line() {
         let render = |format| log(format).render(&line(), SystemTime::UNIX_EPOCH);
-        assert_eq!(render(Format::Text), "1970-01-01T00:00:00.000Z  WARN a\\n\\u{1b}\"b peer=\"x\\ny\"\n");
+        assert_eq!(
+            render(Format::Text),
+            "1970-01-01T00:00:00.000Z  WARN a\\n\\u{1b}\"b peer=\"x\\ny\"\n"
+        );
         assert_eq!(
             serde_json::from_str::<Value>(&render(Format::Json)).unwrap(),
             json!({"time": "1970-01-01T00:00:00.000Z", "level": "warn", "message": "a\n\x1b\"b", "peer": "x\ny"})
@@ -285,10 +356,19 @@ mod tests {
     fn repeats_are_counted_and_silence_no_other_message() {
         use tracing::Callsite;
         use tracing::metadata::Kind;
-        let noisy = tracing::callsite!(name: "noisy", kind: Kind::EVENT, fields:).metadata().callsite();
-        let rare = tracing::callsite!(name: "rare", kind: Kind::EVENT, fields:).metadata().callsite();
+        let noisy = tracing::callsite!(name: "noisy", kind: Kind::EVENT, fields:)
+            .metadata()
+            .callsite();
+        let rare = tracing::callsite!(name: "rare", kind: Kind::EVENT, fields:)
+            .metadata()
+            .callsite();
         let (log, began) = (log(Format::Text), Instant::now());
-        assert_eq!((0..1000).filter_map(|_| log.admit(noisy.clone(), line)).count(), 10);
+        assert_eq!(
+            (0..1000)
+                .filter_map(|_| log.admit(noisy.clone(), line))
+                .count(),
+            10
+        );
         assert!(log.admit(rare, line).is_some());
         assert!(log.end_periods(began).is_empty());
         let summaries = log.end_periods(Instant::now() + PERIOD);

@@ -25,7 +25,9 @@ pub fn man() -> Outcome {
     man.render_synopsis_section(&mut page)?;
     man.render_description_section(&mut page)?;
     man.render_options_section(&mut page)?;
-    command.get_subcommands().try_for_each(|command| describe(command, &mut page))?;
+    command
+        .get_subcommands()
+        .try_for_each(|command| describe(command, &mut page))?;
     say(String::from_utf8(page)?.trim_end());
     Ok(())
 }
@@ -44,5 +46,7 @@ fn describe(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
             None => writeln!(page, "{line}")?,
         }
     }
-    command.get_subcommands().try_for_each(|command| describe(command, page))
+    command
+        .get_subcommands()
+        .try_for_each(|command| describe(command, page))
 }

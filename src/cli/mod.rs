@@ -75,7 +75,11 @@ pub fn run() -> ExitCode {
         Command::Man => manual::man(),
     };
     logging::finish(outcome.as_ref().err().map(ToString::to_string));
-    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if outcome.is_ok() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
 /// Prints a line. A reader that has gone away, such as `head`, is no reason to stop.

@@ -16,7 +16,12 @@ use crate::placement::Bucket;
 #[derive(clap::Args)]
 pub struct Args {
     /// The one port for clients, proxies, other nodes and `hashmask cluster`
-    #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:11311")]
+    #[arg(
+        long,
+        env = "HASHMASK_LISTEN",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:11311"
+    )]
     #[arg(value_parser = flags::tcp)]
     listen: Address,
     /// Where others reach this node, if not at --listen
@@ -35,7 +40,13 @@ pub struct Args {
     #[arg(long, env = "HASHMASK_ZONE", value_name = "NAME", value_parser = zone)]
     zone: Option<String>,
     /// Buckets to take over, and pin here, on first joining
-    #[arg(long, env = "HASHMASK_TAKE", value_name = "BUCKET,...", value_delimiter = ',', requires = "join")]
+    #[arg(
+        long,
+        env = "HASHMASK_TAKE",
+        value_name = "BUCKET,...",
+        value_delimiter = ',',
+        requires = "join"
+    )]
     take: Vec<Bucket>,
     #[command(flatten)]
     storing: Storing,
@@ -55,29 +66,41 @@ fn zone(text: &str) -> Result<String, &'static str> {
 /// The address that this machine would send from to reach `peer`. Connecting a UDP socket sends nothing.
 fn own_ip_toward(peer: &str, any: IpAddr) -> Option<IpAddr> {
     let socket = UdpSocket::bind((any, 0)).ok()?;
-    peer.to_socket_addrs().ok()?.find(|peer| socket.connect(peer).is_ok())?;
+    peer.to_socket_addrs()
+        .ok()?
+        .find(|peer| socket.connect(peer).is_ok())?;
     Some(socket.local_addr().ok()?.ip().to_canonical())
 }
 
 impl Args {
     fn advertised(&self, port: u16) -> Result<Address, String> {
-        match (self.advertise.as_ref().unwrap_or(&self.listen), &self.advertise) {
+        match (
+            self.advertise.as_ref().unwrap_or(&self.listen),
+            &self.advertise,
+        ) {
             (address, Some(_))
-                if address.port() == Some(0) || address.ip().is_some_and(|ip| ip.is_unspecified()) =>
+                if address.port() == Some(0)
+                    || address.ip().is_some_and(|ip| ip.is_unspecified()) =>
             {
-                Err(format!("--advertise {address} is not an address that others can connect to"))
+                Err(format!(
+                    "--advertise {address} is not an address that others can connect to"
+                ))
             }
             (address, Some(_)) => Ok(address.clone()),
             (address, None) if let Some(any) = address.ip().filter(IpAddr::is_unspecified) => {
                 let ip = self.join.iter().find_map(|peer| own_ip_toward(peer, any));
-                ip.map(|ip| SocketAddr::new(ip, port).into()).ok_or_else(|| {
-                    format!(
-                        "--listen {address} does not say where others can reach this node; \
+                ip.map(|ip| SocketAddr::new(ip, port).into())
+                    .ok_or_else(|| {
+                        format!(
+                            "--listen {address} does not say where others can reach this node; \
                          add --advertise HOST:{port}"
-                    )
-                })
+                        )
+                    })
             }
-            (Address::Tcp { host, .. }, None) => Ok(Address::Tcp { host: host.clone(), port }),
+            (Address::Tcp { host, .. }, None) => Ok(Address::Tcp {
+                host: host.clone(),
+                port,
+            }),
             (address, None) => Ok(address.clone()),
         }
     }
@@ -97,11 +120,15 @@ pub async fn run(args: Args) -> Outcome {
         weight: args.weight,
         socket: None,
     };
-    let mut settings = args.storing.settings(&args.serving, profile, args.join.clone())?;
+    let mut settings = args
+        .storing
+        .settings(&args.serving, profile, args.join.clone())?;
     settings.cluster.take = args.take;
     let admin = Admin::bind(Role::Node, &process, &args.serving, &args.listen).await?;
     let disk = Disk::open(
-        &args.state_dir.unwrap_or_else(|| format!("hashmask-node-{port}").into()),
+        &args
+            .state_dir
+            .unwrap_or_else(|| format!("hashmask-node-{port}").into()),
         !args.join.is_empty(),
     )?;
     let node = Node::start(listener, settings, disk, process.workers.clone());

@@ -12,9 +12,10 @@ impl PidFile {
     pub fn reserve(path: &Path) -> io::Result<Self> {
         match File::options().append(true).create(true).open(path) {
             Ok(_) => Ok(Self(path.to_owned())),
-            Err(error) => {
-                Err(io::Error::other(format!("cannot write --pid-file {}: {error}", path.display())))
-            }
+            Err(error) => Err(io::Error::other(format!(
+                "cannot write --pid-file {}: {error}",
+                path.display()
+            ))),
         }
     }
 

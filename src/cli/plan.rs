@@ -32,7 +32,12 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     pub keys: Option<PathBuf>,
     /// How many keys to generate
-    #[arg(long, value_name = "N", default_value_t = 1_000_000, conflicts_with = "keys")]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1_000_000,
+        conflicts_with = "keys"
+    )]
     #[arg(value_parser = value_parser!(u32).range(1..=100_000_000))]
     pub count: u32,
     /// Points for each server on the plain ring
@@ -49,7 +54,13 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
     let report = Report::new(&args)?;
     let mut table = comfy_table::Table::new();
     table.load_preset(presets::NOTHING);
-    table.set_header(["placement", "keys moved", "deviation before", "deviation after", "busiest after"]);
+    table.set_header([
+        "placement",
+        "keys moved",
+        "deviation before",
+        "deviation after",
+        "busiest after",
+    ]);
     for row in &report.rows {
         table.add_row([
             row.name.clone(),
@@ -59,7 +70,10 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
             format!("+{:.1}%", busiest_percent(&row.after)),
         ]);
     }
-    table.column_iter_mut().skip(1).for_each(|column| column.set_cell_alignment(CellAlignment::Right));
+    table
+        .column_iter_mut()
+        .skip(1)
+        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
 
     let mut out = io::stdout().lock();
     let least = 100.0 * f64::from(args.from.abs_diff(args.to)) / f64::from(args.from.max(args.to));
@@ -74,11 +88,21 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
         out,
         "Deviation is the standard deviation of keys per server, and busiest the excess, over the mean."
     )?;
-    let [before, after] = report
-        .buckets
-        .map(|(least, most)| if least == most { least.to_string() } else { format!("{least} to {most}") });
-    writeln!(out, "Buckets on a hashmask node: {before} before, {after} after.")?;
-    Ok(writeln!(out, "Keys that hashmask moves are copied; under the others they are misses.")?)
+    let [before, after] = report.buckets.map(|(least, most)| {
+        if least == most {
+            least.to_string()
+        } else {
+            format!("{least} to {most}")
+        }
+    });
+    writeln!(
+        out,
+        "Buckets on a hashmask node: {before} before, {after} after."
+    )?;
+    Ok(writeln!(
+        out,
+        "Keys that hashmask moves are copied; under the others they are misses."
+    )?)
 }
 
 struct Report {
@@ -101,27 +125,53 @@ struct Row {
 impl Report {
     fn new(args: &Args) -> Result<Self, Box<dyn Error>> {
         let (from, to) = (usize::from(args.from), usize::from(args.to));
-        let row = |name, locate| Row { name, locate, moved: 0, before: vec![0; from], after: vec![0; to] };
-        let rings = |placement| Ok::<_, Box<dyn Error>>([ring(placement, from)?, ring(placement, to)?]);
-        let plain = Placement { virtual_nodes: args.virtual_nodes, ..Distribution::Ring.into() };
-        let md5 = |distribution: Distribution| Placement { hash: plain.hash, ..distribution.into() };
+        let row = |name, locate| Row {
+            name,
+            locate,
+            moved: 0,
+            before: vec![0; from],
+            after: vec![0; to],
+        };
+        let rings =
+            |placement| Ok::<_, Box<dyn Error>>([ring(placement, from)?, ring(placement, to)?]);
+        let plain = Placement {
+            virtual_nodes: args.virtual_nodes,
+            ..Distribution::Ring.into()
+        };
+        let md5 = |distribution: Distribution| Placement {
+            hash: plain.hash,
+            ..distribution.into()
+        };
         let mut rows = vec![
             row("modulo".to_owned(), rings(md5(Distribution::Modulo))?),
-            row(format!("ring, {} points", args.virtual_nodes), rings(plain)?),
+            row(
+                format!("ring, {} points", args.virtual_nodes),
+                rings(plain)?,
+            ),
             row("ketama".to_owned(), rings(md5(Distribution::Ketama))?),
         ];
 
-        let founded = Bucket::all(args.buckets).map(|bucket| holding(bucket, 0)).collect();
+        let founded = Bucket::all(args.buckets)
+            .map(|bucket| holding(bucket, 0))
+            .collect();
         let before = settle(founded, from, from)?;
         let after = settle(before.clone(), from.max(to), to)?;
-        rows.push(row(format!("hashmask, {} buckets", args.buckets), [table(&before)?, table(&after)?]));
+        rows.push(row(
+            format!("hashmask, {} buckets", args.buckets),
+            [table(&before)?, table(&after)?],
+        ));
 
         let mut count = |key: &[u8]| rows.iter_mut().for_each(|row| row.count(key));
         match &args.keys {
-            Some(path) => each_key(path, count).map_err(|cause| format!("{}: {cause}", path.display()))?,
+            Some(path) => {
+                each_key(path, count).map_err(|cause| format!("{}: {cause}", path.display()))?
+            }
             None => (0..args.count).for_each(|number| count(format!("key:{number}").as_bytes())),
         }
-        Ok(Self { rows, buckets: [bucket_range(&before, from), bucket_range(&after, to)] })
+        Ok(Self {
+            rows,
+            buckets: [bucket_range(&before, from), bucket_range(&after, to)],
+        })
     }
 }
 
@@ -142,7 +192,10 @@ fn each_key(path: &Path, mut visit: impl FnMut(&[u8])) -> Result<(), String> {
     let bytes = text::read(path, MAX_KEY_FILE_MIB)?;
     let keys = || bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
     if let Some(index) = keys().position(|key| key.len() > MAX_KEY) {
-        return Err(format!("line {} is longer than a key's {MAX_KEY} bytes", index + 1));
+        return Err(format!(
+            "line {} is longer than a key's {MAX_KEY} bytes",
+            index + 1
+        ));
     }
     if keys().all(<[u8]>::is_empty) {
         return Err("has no keys".to_owned());
@@ -158,31 +211,54 @@ fn ring(placement: Placement, count: usize) -> Result<Locate, Box<dyn Error>> {
 }
 
 fn table(holdings: &[Holding]) -> Result<Locate, Box<dyn Error>> {
-    let table = Table::new(holdings.iter().map(|holding| (holding.bucket, holding.primary)))?;
+    let table = Table::new(
+        holdings
+            .iter()
+            .map(|holding| (holding.bucket, holding.primary)),
+    )?;
     Ok(Box::new(move |key| *table.get(KeyHash::of(key))))
 }
 
 fn holding(bucket: Bucket, primary: usize) -> Holding {
-    Holding { bucket, primary, backups: Vec::new(), pinned: false, busy: false, load: None }
+    Holding {
+        bucket,
+        primary,
+        backups: Vec::new(),
+        pinned: false,
+        busy: false,
+        load: None,
+    }
 }
 
 /// Carries out the planner's steps until it has none. Nodes from `staying` on are draining.
 ///
 /// There are no backups, as there are none in the pools that the cluster is compared with.
-fn settle(mut holdings: Vec<Holding>, nodes: usize, staying: usize) -> Result<Vec<Holding>, &'static str> {
+fn settle(
+    mut holdings: Vec<Holding>,
+    nodes: usize,
+    staying: usize,
+) -> Result<Vec<Holding>, &'static str> {
     let nodes: Vec<_> = (0..nodes)
-        .map(|index| Node { weight: f64::from(index < staying), zone: None, resting: false })
+        .map(|index| Node {
+            weight: f64::from(index < staying),
+            zone: None,
+            resting: false,
+        })
         .collect();
     for _ in 0..MAX_CALLS {
         let steps = planner::plan(&nodes, &holdings, 0);
         if steps.is_empty() {
             return Ok(holdings);
         }
-        let mut primaries: std::collections::BTreeMap<_, _> =
-            holdings.iter().map(|held| (held.bucket, held.primary)).collect();
+        let mut primaries: std::collections::BTreeMap<_, _> = holdings
+            .iter()
+            .map(|held| (held.bucket, held.primary))
+            .collect();
         for step in steps {
             match step {
-                Step::Place { bucket, primary, .. } => primaries.extend([(bucket, primary)]),
+                Step::Place {
+                    bucket, primary, ..
+                } => primaries.extend([(bucket, primary)]),
                 Step::Split(bucket) => {
                     let split = bucket.children().zip(primaries.remove(&bucket));
                     let (children, primary) =
@@ -191,14 +267,24 @@ fn settle(mut holdings: Vec<Holding>, nodes: usize, staying: usize) -> Result<Ve
                 }
             }
         }
-        holdings = primaries.into_iter().map(|(bucket, primary)| holding(bucket, primary)).collect();
+        holdings = primaries
+            .into_iter()
+            .map(|(bucket, primary)| holding(bucket, primary))
+            .collect();
     }
     Err("the planner did not settle")
 }
 
 fn bucket_range(holdings: &[Holding], nodes: usize) -> (usize, usize) {
-    let counts = (0..nodes).map(|node| holdings.iter().filter(|holding| holding.primary == node).count());
-    counts.fold((usize::MAX, 0), |(least, most), count| (least.min(count), most.max(count)))
+    let counts = (0..nodes).map(|node| {
+        holdings
+            .iter()
+            .filter(|holding| holding.primary == node)
+            .count()
+    });
+    counts.fold((usize::MAX, 0), |(least, most), count| {
+        (least.min(count), most.max(count))
+    })
 }
 
 /// Each server's keys over the mean, less one.
@@ -220,7 +306,14 @@ mod tests {
     use super::*;
 
     fn args(from: u16, to: u16, count: u32) -> Args {
-        Args { from, to, keys: None, count, virtual_nodes: DEFAULT_VIRTUAL_NODES, buckets: 256 }
+        Args {
+            from,
+            to,
+            keys: None,
+            count,
+            virtual_nodes: DEFAULT_VIRTUAL_NODES,
+            buckets: 256,
+        }
     }
 
     #[test]
@@ -243,19 +336,39 @@ mod tests {
     fn a_ring_deviates_by_10_percent_with_100_points_and_7_with_200() {
         // Many servers, since the deviation among a few is itself very uncertain; and many keys for each.
         for (virtual_nodes, expected) in [(100, 10.0), (200, 7.0)] {
-            let locate = ring(Placement { virtual_nodes, ..Distribution::Ring.into() }, 100).unwrap();
+            let locate = ring(
+                Placement {
+                    virtual_nodes,
+                    ..Distribution::Ring.into()
+                },
+                100,
+            )
+            .unwrap();
             let mut loads = [0; 100];
             (0..200_000).for_each(|number| loads[locate(format!("key:{number}").as_bytes())] += 1);
             let deviation = deviation_percent(&loads);
-            assert!((deviation - expected).abs() < 1.4, "{virtual_nodes}: {deviation}");
+            assert!(
+                (deviation - expected).abs() < 1.4,
+                "{virtual_nodes}: {deviation}"
+            );
         }
     }
 
     #[test]
     fn nine_ten_or_twelve_nodes_divide_1440_buckets_evenly_and_not_1024() {
         for nodes in [9, 10, 12] {
-            let ranges = |buckets| Report::new(&Args { buckets, ..args(8, nodes, 1) }).unwrap().buckets[1];
-            assert_eq!(ranges(1440), (1440 / usize::from(nodes), 1440 / usize::from(nodes)));
+            let ranges = |buckets| {
+                Report::new(&Args {
+                    buckets,
+                    ..args(8, nodes, 1)
+                })
+                .unwrap()
+                .buckets[1]
+            };
+            assert_eq!(
+                ranges(1440),
+                (1440 / usize::from(nodes), 1440 / usize::from(nodes))
+            );
             let (least, most) = ranges(1024);
             assert!(least < most);
         }
@@ -275,8 +388,15 @@ mod tests {
             let mut keys = Vec::new();
             each_key(file.path(), |key| keys.push(key.to_vec())).map(|()| keys)
         };
-        assert_eq!(read(b"\xef\xbb\xbfa\r\n\r\nb\xff \r\n"), Ok(vec![b"a".to_vec(), b"b\xff".to_vec()]));
+        assert_eq!(
+            read(b"\xef\xbb\xbfa\r\n\r\nb\xff \r\n"),
+            Ok(vec![b"a".to_vec(), b"b\xff".to_vec()])
+        );
         assert_eq!(read(b"\n \n"), Err("has no keys".to_owned()));
-        assert!(read(format!("a\n{}", "k".repeat(251)).as_bytes()).unwrap_err().starts_with("line 2 "));
+        assert!(
+            read(format!("a\n{}", "k".repeat(251)).as_bytes())
+                .unwrap_err()
+                .starts_with("line 2 ")
+        );
     }
 }

@@ -15,7 +15,9 @@ use crate::net::{self, Address, Listener, Secret, Threads, Workers};
 
 /// Runs on this thread, which becomes the control thread.
 pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(task);
     runtime.shutdown_background();
     outcome
@@ -35,7 +37,11 @@ pub struct Process {
 impl Process {
     pub fn start(serving: &Serving) -> io::Result<Self> {
         signals::handle_log_signals()?;
-        logging::start(serving.log_level, serving.log_format, serving.log_file.as_deref())?;
+        logging::start(
+            serving.log_level,
+            serving.log_format,
+            serving.log_file.as_deref(),
+        )?;
         net::raise_file_limit();
         // A worker that panicked would leave its clients hanging, whereas a process that died is failed over.
         let report = std::panic::take_hook();
@@ -44,7 +50,11 @@ impl Process {
             report(panic);
             std::process::abort();
         }));
-        serving.guarding.security().map_err(io::Error::other)?.install();
+        serving
+            .guarding
+            .security()
+            .map_err(io::Error::other)?
+            .install();
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {
             workers,
@@ -52,7 +62,11 @@ impl Process {
             stopping: Arc::default(),
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
-            pid_file: serving.pid_file.as_deref().map(PidFile::reserve).transpose()?,
+            pid_file: serving
+                .pid_file
+                .as_deref()
+                .map(PidFile::reserve)
+                .transpose()?,
             _threads: threads,
         })
     }
@@ -85,7 +99,10 @@ pub async fn bind_with_mode(
     explain(Listener::bind_with_mode(address, mode).await, address, flag)
 }
 
-pub async fn bind_configured(settings: &config::Listener, flag: &str) -> Result<(Listener, Address), String> {
+pub async fn bind_configured(
+    settings: &config::Listener,
+    flag: &str,
+) -> Result<(Listener, Address), String> {
     explain(settings.bind().await, &settings.address, flag)
 }
 
@@ -95,15 +112,19 @@ fn explain(
     flag: &str,
 ) -> Result<(Listener, Address), String> {
     let bound = bound.and_then(|listener| Ok((listener.address()?, listener)));
-    bound.map(|(address, listener)| (listener, address)).map_err(|error| {
-        match (error.kind(), address.port()) {
+    bound
+        .map(|(address, listener)| (listener, address))
+        .map_err(|error| match (error.kind(), address.port()) {
             (ErrorKind::AddrInUse, Some(port)) => {
-                format!("cannot listen on {address}: port {port} is in use; choose another with {flag}")
+                format!(
+                    "cannot listen on {address}: port {port} is in use; choose another with {flag}"
+                )
             }
             (ErrorKind::AddrInUse, None) => {
-                format!("cannot listen on {address}: that path is in use; choose another with {flag}")
+                format!(
+                    "cannot listen on {address}: that path is in use; choose another with {flag}"
+                )
             }
             _ => format!("cannot listen on {address} ({flag}): {error}"),
-        }
-    })
+        })
 }

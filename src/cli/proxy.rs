@@ -14,7 +14,9 @@ use super::security::{Listening, ServerTls};
 use super::shutdown::{Stopping, Succession};
 use super::{Outcome, say};
 use crate::admin::Role;
-use crate::config::{Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded, values};
+use crate::config::{
+    Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded, values,
+};
 use crate::net::Address;
 use crate::proxy::Proxy;
 
@@ -27,11 +29,21 @@ pub struct Args {
     #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR")]
     listen: Option<Address>,
     /// Nodes of the cluster. One that answers is enough: the proxy learns the rest
-    #[arg(long, env = "HASHMASK_CLUSTER", value_name = "ADDR,...", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "HASHMASK_CLUSTER",
+        value_name = "ADDR,...",
+        value_delimiter = ','
+    )]
     #[arg(value_parser = flags::node_addr)]
     cluster: Vec<String>,
     /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by default
-    #[arg(long, env = "HASHMASK_SERVERS", value_name = "ADDR,...", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "HASHMASK_SERVERS",
+        value_name = "ADDR,...",
+        value_delimiter = ','
+    )]
     servers: Vec<String>,
     /// A TOML file or a twemproxy YAML file, read again on SIGHUP and when it changes
     #[arg(long, env = "HASHMASK_CONFIG", value_name = "FILE")]
@@ -60,29 +72,51 @@ pub async fn run(args: Args) -> Outcome {
         Some(path) => args.load(path).await?,
         None => {
             let is_stock = args.cluster.is_empty();
-            let backend =
-                if is_stock { Backend::servers(&args.servers) } else { Backend::cluster(&args.cluster) };
+            let backend = if is_stock {
+                Backend::servers(&args.servers)
+            } else {
+                Backend::cluster(&args.cluster)
+            };
             let backend = backend?;
-            let commas = args.servers.iter().filter_map(|server| values::missing_comma(server));
+            let commas = args
+                .servers
+                .iter()
+                .filter_map(|server| values::missing_comma(server));
             for warning in commas.chain(backend.stock().and_then(|servers| servers.unevenness())) {
                 tracing::warn!("--servers: {warning}");
             }
-            let listen = args.listen.clone().map_or_else(|| DEFAULT_LISTEN.parse(), Ok)?;
+            let listen = args
+                .listen
+                .clone()
+                .map_or_else(|| DEFAULT_LISTEN.parse(), Ok)?;
             args.guard(args.proxying.config(&args.serving, listen, backend))?
         }
     };
     let mut succession = Succession::begin(args.takeover.as_ref()).await?;
     let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
-    let flag = if args.config.is_some() && args.listen.is_none() { "the file's listen" } else { "--listen" };
+    let flag = if args.config.is_some() && args.listen.is_none() {
+        "the file's listen"
+    } else {
+        "--listen"
+    };
     for settings in &config.listeners {
         let (listener, address) = bind_configured(settings, flag).await?;
         listeners.push(listener);
         addresses.push(address);
     }
-    let first_tcp = config.listeners.iter().find(|listener| listener.address.port().is_some());
+    let first_tcp = config
+        .listeners
+        .iter()
+        .find(|listener| listener.address.port().is_some());
     let first = first_tcp.unwrap_or(&config.listeners[0]);
-    let admin =
-        Admin::bind_beside(Role::Proxy, &process, &args.serving, &first.address, first.reuse_port).await?;
+    let admin = Admin::bind_beside(
+        Role::Proxy,
+        &process,
+        &args.serving,
+        &first.address,
+        first.reuse_port,
+    )
+    .await?;
     let mut sharing = Sharing::default();
     sharing.follow(&config);
     let mut proxy = Proxy::serve(config, listeners, &process.workers);
@@ -96,7 +130,8 @@ pub async fn run(args: Args) -> Outcome {
     let reload = async {
         loop {
             source.changed().await;
-            args.reload(source.path.as_deref(), &mut proxy, &mut sharing).await;
+            args.reload(source.path.as_deref(), &mut proxy, &mut sharing)
+                .await;
         }
     };
     tokio::select! {
@@ -115,7 +150,9 @@ pub async fn run(args: Args) -> Outcome {
 }
 
 fn announce(addresses: Vec<Address>) {
-    addresses.iter().for_each(|address| say(format_args!("proxy listening on {address}")));
+    addresses
+        .iter()
+        .for_each(|address| say(format_args!("proxy listening on {address}")));
 }
 
 /// For each open listener, whether it was bound with `reuse-port`.
@@ -127,9 +164,15 @@ impl Sharing {
     fn follow(&mut self, config: &Config) {
         let before = std::mem::take(&mut self.0);
         for listener in &config.listeners {
-            let in_effect = before.get(&listener.address).copied().unwrap_or(listener.reuse_port);
+            let in_effect = before
+                .get(&listener.address)
+                .copied()
+                .unwrap_or(listener.reuse_port);
             if in_effect != listener.reuse_port {
-                tracing::warn!("the change of reuse-port for {} needs a restart", listener.address);
+                tracing::warn!(
+                    "the change of reuse-port for {} needs a restart",
+                    listener.address
+                );
             }
             self.0.insert(listener.address.clone(), in_effect);
         }
@@ -140,17 +183,29 @@ impl Args {
     /// The file, with the flags laid over it.
     async fn load(&self, path: &Path) -> Result<Config, String> {
         let (file, redis) = (path.to_owned(), self.reading.redis());
-        let loaded =
-            spawn_blocking(move || Config::load(&file, redis)).await.map_err(|error| error.to_string())?;
-        let Loaded { mut config, notes, warnings } = loaded.map_err(|error| error.to_string())?;
+        let loaded = spawn_blocking(move || Config::load(&file, redis))
+            .await
+            .map_err(|error| error.to_string())?;
+        let Loaded {
+            mut config,
+            notes,
+            warnings,
+        } = loaded.map_err(|error| error.to_string())?;
         // Apart, so that many notes cannot have a warning suppressed as a repeat.
-        notes.iter().for_each(|note| tracing::warn!("{}", note.in_file(path)));
-        warnings.iter().for_each(|warning| tracing::warn!("{}", warning.in_file(path)));
+        notes
+            .iter()
+            .for_each(|note| tracing::warn!("{}", note.in_file(path)));
+        warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{}", warning.in_file(path)));
         match (&self.listen, &mut config.listeners[..]) {
             (None, _) => {}
             (Some(listen), [only]) => only.address = listen.clone(),
             (Some(_), _) => {
-                return Err(format!("--listen cannot stand for all listeners of {}", path.display()));
+                return Err(format!(
+                    "--listen cannot stand for all listeners of {}",
+                    path.display()
+                ));
             }
         }
         // twemproxy's file has neither of these.
@@ -171,7 +226,9 @@ impl Args {
     }
 
     async fn reload(&self, path: Option<&Path>, proxy: &mut Proxy, sharing: &mut Sharing) {
-        let Some(path) = path else { return tracing::info!("there is no config file to reload") };
+        let Some(path) = path else {
+            return tracing::info!("there is no config file to reload");
+        };
         let reloaded = async {
             let config = self.load(path).await?;
             let opened = proxy.reload(config.clone()).await?;

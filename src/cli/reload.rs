@@ -26,7 +26,11 @@ impl Source {
         // A pipe can be read only once.
         let path = path.filter(|path| path.is_file()).map(Path::to_owned);
         let in_use = path.as_deref().map_or(Ok(Vec::new()), Config::read);
-        Ok(Self { hangup: signal(SignalKind::hangup())?, path, in_use })
+        Ok(Self {
+            hangup: signal(SignalKind::hangup())?,
+            path,
+            in_use,
+        })
     }
 
     pub async fn changed(&mut self) {
@@ -36,8 +40,12 @@ impl Source {
                 _ = self.hangup.recv() => true,
                 () = sleep(BETWEEN_LOOKS), if self.path.is_some() => false,
             };
-            let Some(path) = self.path.clone() else { return };
-            let Ok(seen) = spawn_blocking(move || Config::read(&path)).await else { continue };
+            let Some(path) = self.path.clone() else {
+                return;
+            };
+            let Ok(seen) = spawn_blocking(move || Config::read(&path)).await else {
+                continue;
+            };
             if is_asked || (seen == last && seen != self.in_use) {
                 self.in_use = seen;
                 return;

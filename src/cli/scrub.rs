@@ -51,7 +51,9 @@ pub async fn run(args: Args) -> Outcome {
     for &index in &targets {
         let report = Report::new(&servers.addresses[index], Pass::Survey);
         let outcome = scrub.survey(index, |tally| report.progress(tally)).await;
-        let Some(tally) = report.finish(outcome) else { continue };
+        let Some(tally) = report.finish(outcome) else {
+            continue;
+        };
         if args.dry_run {
             say(report.describe(tally));
         }
@@ -59,15 +61,23 @@ pub async fn run(args: Args) -> Outcome {
     }
     let mut done = surveyed.len();
     if args.dry_run {
-        say(format_args!("total: {}", describe(scrub.surveyed(), Pass::Survey)));
-        say(format_args!("verdict: {}", verdict(&scrub, done == targets.len())));
+        say(format_args!(
+            "total: {}",
+            describe(scrub.surveyed(), Pass::Survey)
+        ));
+        say(format_args!(
+            "verdict: {}",
+            verdict(&scrub, done == targets.len())
+        ));
     } else {
         if let Some(suspicion) = scrub.suspicion() {
             confirm(&suspicion, args.yes)?;
         }
         for index in surveyed {
             let report = Report::new(&servers.addresses[index], Pass::Delete);
-            let outcome = scrub.run(index, args.rate.get(), |tally| report.progress(tally)).await;
+            let outcome = scrub
+                .run(index, args.rate.get(), |tally| report.progress(tally))
+                .await;
             match report.finish(outcome) {
                 Some(tally) => say(report.describe(tally)),
                 None => done -= 1,
@@ -76,17 +86,29 @@ pub async fn run(args: Args) -> Outcome {
     }
     match targets.len() - done {
         0 => Ok(()),
-        failures => Err(format!("{failures} of {} servers were not scrubbed", targets.len()).into()),
+        failures => {
+            Err(format!("{failures} of {} servers were not scrubbed", targets.len()).into())
+        }
     }
 }
 
 impl Args {
     fn servers(&self) -> Result<Servers, Box<dyn Error>> {
         let mut servers = match &self.config {
-            Some(path) => choose(&Config::load(path, self.reading.redis())?.config, self.pool.as_deref())?,
-            None => Backend::servers(&self.servers)?.stock().cloned().ok_or("--servers names no servers")?,
+            Some(path) => choose(
+                &Config::load(path, self.reading.redis())?.config,
+                self.pool.as_deref(),
+            )?,
+            None => Backend::servers(&self.servers)?
+                .stock()
+                .cloned()
+                .ok_or("--servers names no servers")?,
         };
-        for warning in self.servers.iter().filter_map(|server| values::missing_comma(server)) {
+        for warning in self
+            .servers
+            .iter()
+            .filter_map(|server| values::missing_comma(server))
+        {
             complain(format_args!("warning: --servers: {warning}"));
         }
         servers.tls = self.tls.connector()?.or(servers.tls);
@@ -132,7 +154,14 @@ enum Pass {
     Delete,
 }
 
-fn describe(Tally { listed, strays, deleted }: Tally, pass: Pass) -> String {
+fn describe(
+    Tally {
+        listed,
+        strays,
+        deleted,
+    }: Tally,
+    pass: Pass,
+) -> String {
     let deleted = match pass {
         Pass::Survey => "none".to_owned(),
         Pass::Delete => deleted.to_string(),
@@ -149,7 +178,11 @@ struct Report<'a> {
 
 impl<'a> Report<'a> {
     fn new(address: &'a Address, pass: Pass) -> Self {
-        Self { address, pass, spinner: ProgressBar::new_spinner() }
+        Self {
+            address,
+            pass,
+            spinner: ProgressBar::new_spinner(),
+        }
     }
 
     fn describe(&self, tally: Tally) -> String {
@@ -165,21 +198,36 @@ impl<'a> Report<'a> {
     /// Prints a failure.
     fn finish(&self, outcome: Result<Tally, String>) -> Option<Tally> {
         self.spinner.finish_and_clear();
-        outcome.inspect_err(|reason| complain(format_args!("{}: {reason}", self.address))).ok()
+        outcome
+            .inspect_err(|reason| complain(format_args!("{}: {reason}", self.address)))
+            .ok()
     }
 }
 
 fn choose(config: &Config, name: Option<&str>) -> Result<Servers, String> {
-    let stock: Vec<_> = config.pools.iter().filter_map(|pool| Some((pool, pool.backend.stock()?))).collect();
-    let names = stock.iter().map(|(pool, _)| format!("{:?}", pool.name)).collect::<Vec<_>>().join(", ");
+    let stock: Vec<_> = config
+        .pools
+        .iter()
+        .filter_map(|pool| Some((pool, pool.backend.stock()?)))
+        .collect();
+    let names = stock
+        .iter()
+        .map(|(pool, _)| format!("{:?}", pool.name))
+        .collect::<Vec<_>>()
+        .join(", ");
     let (pool, servers) = match (name, &stock[..]) {
         (_, []) => {
-            return Err("the file has no pool of stock servers, and a cluster needs no scrub".to_owned());
+            return Err(
+                "the file has no pool of stock servers, and a cluster needs no scrub".to_owned(),
+            );
         }
         (None, [only]) => *only,
         (None, _) => return Err(format!("choose a pool with --pool: {names}")),
-        (Some(name), _) => *(stock.iter().find(|(pool, _)| pool.name == name))
-            .ok_or_else(|| format!("{name:?} is not among the file's pools of stock servers: {names}"))?,
+        (Some(name), _) => {
+            *(stock.iter().find(|(pool, _)| pool.name == name)).ok_or_else(|| {
+                format!("{name:?} is not among the file's pools of stock servers: {names}")
+            })?
+        }
     };
     pool.check_scrub(&config.pools).map(|()| servers.clone())
 }

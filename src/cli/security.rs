@@ -18,16 +18,36 @@ pub struct Credentials {
     #[arg(long, global = true, env = "HASHMASK_SECRET_FILE", value_name = "FILE")]
     secret_file: Option<PathBuf>,
     /// Use TLS inside the cluster, trusting the authorities in this PEM file
-    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_CA", value_name = "FILE")]
+    #[arg(
+        long,
+        global = true,
+        env = "HASHMASK_CLUSTER_TLS_CA",
+        value_name = "FILE"
+    )]
     cluster_tls_ca: Option<PathBuf>,
     /// The certificate chain to show inside the cluster. A node needs one
-    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_CERT", value_name = "FILE")]
+    #[arg(
+        long,
+        global = true,
+        env = "HASHMASK_CLUSTER_TLS_CERT",
+        value_name = "FILE"
+    )]
     cluster_tls_cert: Option<PathBuf>,
     /// Its private key [default: in the certificate's file]
-    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_KEY", value_name = "FILE")]
+    #[arg(
+        long,
+        global = true,
+        env = "HASHMASK_CLUSTER_TLS_KEY",
+        value_name = "FILE"
+    )]
     cluster_tls_key: Option<PathBuf>,
     /// The name that every node's certificate is for [default: the host in its address]
-    #[arg(long, global = true, env = "HASHMASK_CLUSTER_TLS_NAME", value_name = "NAME")]
+    #[arg(
+        long,
+        global = true,
+        env = "HASHMASK_CLUSTER_TLS_NAME",
+        value_name = "NAME"
+    )]
     cluster_tls_name: Option<String>,
 }
 
@@ -47,15 +67,30 @@ pub struct Guarding {
     #[arg(long, env = "HASHMASK_AUTH_FILE", value_name = "FILE")]
     auth_file: Option<PathBuf>,
     /// How long a caller has for TLS, the secret and its login
-    #[arg(long, env = "HASHMASK_LOGIN_TIMEOUT", value_name = "DURATION", default_value = "10s")]
+    #[arg(
+        long,
+        env = "HASHMASK_LOGIN_TIMEOUT",
+        value_name = "DURATION",
+        default_value = "10s"
+    )]
     #[arg(value_parser = deadline)]
     login_timeout: Duration,
     /// How long a client has to send the rest of a request; 0s for ever
-    #[arg(long, env = "HASHMASK_READ_TIMEOUT", value_name = "DURATION", default_value = "60s")]
+    #[arg(
+        long,
+        env = "HASHMASK_READ_TIMEOUT",
+        value_name = "DURATION",
+        default_value = "60s"
+    )]
     #[arg(value_parser = optional_deadline)]
     read_timeout: Duration,
     /// Close a client that does nothing for this long; 0s for never
-    #[arg(long, env = "HASHMASK_IDLE_TIMEOUT", value_name = "DURATION", default_value = "0s")]
+    #[arg(
+        long,
+        env = "HASHMASK_IDLE_TIMEOUT",
+        value_name = "DURATION",
+        default_value = "0s"
+    )]
     #[arg(value_parser = optional_deadline)]
     idle_timeout: Duration,
 }
@@ -68,10 +103,20 @@ pub struct Listening {
     #[arg(long, env = "HASHMASK_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its private key [default: in the certificate's file]
-    #[arg(long, env = "HASHMASK_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    #[arg(
+        long,
+        env = "HASHMASK_TLS_KEY",
+        value_name = "FILE",
+        requires = "tls_cert"
+    )]
     tls_key: Option<PathBuf>,
     /// Refuse clients without a certificate from one of the authorities in this file
-    #[arg(long, env = "HASHMASK_TLS_CLIENT_CA", value_name = "FILE", requires = "tls_cert")]
+    #[arg(
+        long,
+        env = "HASHMASK_TLS_CLIENT_CA",
+        value_name = "FILE",
+        requires = "tls_cert"
+    )]
     tls_client_ca: Option<PathBuf>,
     /// A Unix socket's permissions, in octal, like 660 [default: by the umask]
     #[arg(long, env = "HASHMASK_SOCKET_MODE", value_name = "MODE", value_parser = values::socket_mode)]
@@ -86,13 +131,28 @@ pub struct ServerTls {
     #[arg(long, env = "HASHMASK_SERVER_TLS_CA", value_name = "FILE")]
     server_tls_ca: Option<PathBuf>,
     /// The certificate chain to show to them
-    #[arg(long, env = "HASHMASK_SERVER_TLS_CERT", value_name = "FILE", requires = "server_tls_ca")]
+    #[arg(
+        long,
+        env = "HASHMASK_SERVER_TLS_CERT",
+        value_name = "FILE",
+        requires = "server_tls_ca"
+    )]
     server_tls_cert: Option<PathBuf>,
     /// Its private key [default: in the certificate's file]
-    #[arg(long, env = "HASHMASK_SERVER_TLS_KEY", value_name = "FILE", requires = "server_tls_cert")]
+    #[arg(
+        long,
+        env = "HASHMASK_SERVER_TLS_KEY",
+        value_name = "FILE",
+        requires = "server_tls_cert"
+    )]
     server_tls_key: Option<PathBuf>,
     /// The name that every server's certificate is for [default: the host in its address]
-    #[arg(long, env = "HASHMASK_SERVER_TLS_NAME", value_name = "NAME", requires = "server_tls_ca")]
+    #[arg(
+        long,
+        env = "HASHMASK_SERVER_TLS_NAME",
+        value_name = "NAME",
+        requires = "server_tls_ca"
+    )]
     server_tls_name: Option<String>,
 }
 
@@ -104,7 +164,11 @@ fn deadline(text: &str) -> Result<Duration, String> {
 }
 
 fn optional_deadline(text: &str) -> Result<Duration, String> {
-    if units::duration(text)?.is_zero() { Ok(Duration::ZERO) } else { deadline(text) }
+    if units::duration(text)?.is_zero() {
+        Ok(Duration::ZERO)
+    } else {
+        deadline(text)
+    }
 }
 
 fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<Identity> {
@@ -124,11 +188,15 @@ impl Credentials {
             (None, identity) if identity.is_some() || self.cluster_tls_name.is_some() => {
                 return Err("TLS inside the cluster needs --cluster-tls-ca".to_owned());
             }
-            (ca, identity) => {
-                ca.clone().map(|ca| Connector::new(ca, identity, self.cluster_tls_name.as_deref()))
-            }
+            (ca, identity) => ca
+                .clone()
+                .map(|ca| Connector::new(ca, identity, self.cluster_tls_name.as_deref())),
         };
-        Ok(Security { secret: secret.transpose()?, connector: connector.transpose()?, ..Security::OPEN })
+        Ok(Security {
+            secret: secret.transpose()?,
+            connector: connector.transpose()?,
+            ..Security::OPEN
+        })
     }
 
     fn identity(&self) -> Option<Identity> {
@@ -185,15 +253,23 @@ impl Listening {
     /// A flag that is given counts for every listener, as does `--auth-file`.
     pub fn overrule(&self, config: &mut Config) -> Result<(), String> {
         let identity = identity(&self.tls_cert, &self.tls_key);
-        let tls = identity.map(|identity| Acceptor::new(identity, self.tls_client_ca.clone())).transpose()?;
+        let tls = identity
+            .map(|identity| Acceptor::new(identity, self.tls_client_ca.clone()))
+            .transpose()?;
         if self.socket_mode.is_some()
-            && config.listeners.iter().all(|listener| listener.address.port().is_some())
+            && config
+                .listeners
+                .iter()
+                .all(|listener| listener.address.port().is_some())
         {
             return Err("--socket-mode is for a Unix socket, and no listener is one".to_owned());
         }
         for listener in &mut config.listeners {
             listener.gate.tls = tls.clone().or(listener.gate.tls.take());
-            listener.gate.logins = Security::get().logins.clone().or(listener.gate.logins.take());
+            listener.gate.logins = Security::get()
+                .logins
+                .clone()
+                .or(listener.gate.logins.take());
             listener.socket_mode = self.socket_mode.or(listener.socket_mode);
         }
         Ok(())
@@ -202,17 +278,29 @@ impl Listening {
 
 impl ServerTls {
     pub fn connector(&self) -> Result<Option<Connector>, String> {
-        let (identity, name) =
-            (identity(&self.server_tls_cert, &self.server_tls_key), self.server_tls_name.as_deref());
-        self.server_tls_ca.clone().map(|ca| Connector::new(ca, identity, name)).transpose()
+        let (identity, name) = (
+            identity(&self.server_tls_cert, &self.server_tls_key),
+            self.server_tls_name.as_deref(),
+        );
+        self.server_tls_ca
+            .clone()
+            .map(|ca| Connector::new(ca, identity, name))
+            .transpose()
     }
 
     /// The flags count for every pool of stock servers.
     pub fn overrule(&self, config: &mut Config) -> Result<(), String> {
-        let Some(connector) = self.connector()? else { return Ok(()) };
-        if config.pools.iter().all(|pool| pool.backend.stock().is_none()) {
+        let Some(connector) = self.connector()? else {
+            return Ok(());
+        };
+        if config
+            .pools
+            .iter()
+            .all(|pool| pool.backend.stock().is_none())
+        {
             return Err(
-                "--server-tls-ca is for stock servers; for a cluster, give --cluster-tls-ca".to_owned()
+                "--server-tls-ca is for stock servers; for a cluster, give --cluster-tls-ca"
+                    .to_owned(),
             );
         }
         for pool in &mut config.pools {
@@ -242,12 +330,20 @@ mod tests {
             let flags = Flags::parse_from(["node"].into_iter().chain(flags.split_whitespace()));
             flags.guarding.check_node(&bound.parse().unwrap()).is_ok()
         };
-        for bound in ["127.0.0.1:1", "127.8.0.1:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {
+        for bound in [
+            "127.0.0.1:1",
+            "127.8.0.1:1",
+            "[::1]:1",
+            "[::ffff:127.0.0.1]:1",
+        ] {
             assert!(allows("", bound), "{bound}");
         }
         for bound in ["0.0.0.0:1", "[::]:1", "192.0.2.1:1"] {
             assert!(!allows("", bound), "{bound}");
-            assert!(allows("--insecure", bound) && allows("--secret-file secret", bound), "{bound}");
+            assert!(
+                allows("--insecure", bound) && allows("--secret-file secret", bound),
+                "{bound}"
+            );
         }
     }
 }

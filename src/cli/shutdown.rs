@@ -47,14 +47,21 @@ impl Stopping {
 
     /// After a takeover. A signal changes nothing, since a supervisor may well send one to the old process.
     pub async fn give_way(&self, proxy: &mut Proxy, admin: Option<Running>) {
-        tokio::join!(self.finish(proxy), sleep(self.shutdown_timeout.min(ADMIN_GRACE)));
+        tokio::join!(
+            self.finish(proxy),
+            sleep(self.shutdown_timeout.min(ADMIN_GRACE))
+        );
         if let Some(admin) = admin {
             admin.finish().await;
         }
     }
 
     async fn finish(&self, proxy: &mut Proxy) {
-        if timeout(self.shutdown_timeout, proxy.finish()).await.is_err() && proxy.clients() > 0 {
+        if timeout(self.shutdown_timeout, proxy.finish())
+            .await
+            .is_err()
+            && proxy.clients() > 0
+        {
             tracing::warn!(
                 clients = proxy.clients(),
                 "closing clients that are not done within --shutdown-timeout"
@@ -69,7 +76,9 @@ pub struct Succession(Option<Takeover>);
 impl Succession {
     /// Call before anything is bound.
     pub async fn begin(path: Option<&PathBuf>) -> Result<Self, String> {
-        let Some(path) = path else { return Ok(Self(None)) };
+        let Some(path) = path else {
+            return Ok(Self(None));
+        };
         let begun = Takeover::begin(path).await;
         begun
             .map(Some)
@@ -79,13 +88,19 @@ impl Succession {
 
     /// Relieves the old proxy, if there is one, as soon as this one is ready.
     pub async fn take_over(&mut self, proxy: &Proxy) -> Result<(), String> {
-        let Some(takeover) = self.0.as_mut().filter(|takeover| takeover.has_predecessor()) else {
+        let Some(takeover) = self
+            .0
+            .as_mut()
+            .filter(|takeover| takeover.has_predecessor())
+        else {
             return Ok(());
         };
         let (measured, began) = (proxy.metrics(), crate::net::clock::now());
         while let Standing::Unready(reason) = measured.standing() {
             if began.elapsed() > READY_LIMIT {
-                return Err(format!("not ready ({reason}), so the old proxy goes on serving"));
+                return Err(format!(
+                    "not ready ({reason}), so the old proxy goes on serving"
+                ));
             }
             sleep(POLL).await;
         }

@@ -15,7 +15,9 @@ pub fn table<const COLUMNS: usize>(
     rows: impl Iterator<Item = [String; COLUMNS]>,
 ) -> String {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(headings.map(|heading| heading.trim_end_matches('>')));
+    table
+        .load_preset(presets::NOTHING)
+        .set_header(headings.map(|heading| heading.trim_end_matches('>')));
     table.add_rows(rows.map(|row| row.map(|cell| cell.replace(char::is_control, "?"))));
     for (column, heading) in table.column_iter_mut().zip(headings) {
         column.set_padding((0, 2));
@@ -27,13 +29,23 @@ pub fn table<const COLUMNS: usize>(
 }
 
 fn list(addrs: &[String]) -> String {
-    if addrs.is_empty() { "-".to_owned() } else { addrs.join(", ") }
+    if addrs.is_empty() {
+        "-".to_owned()
+    } else {
+        addrs.join(", ")
+    }
 }
 
 pub fn map(map: &MapView) -> String {
     let rows = map.buckets.iter().map(|view| {
-        let moving = (!view.moving_to.is_empty()).then(|| format!("moving to {}", list(&view.moving_to)));
-        let notes: Vec<String> = view.pinned.then(|| "pinned".to_owned()).into_iter().chain(moving).collect();
+        let moving =
+            (!view.moving_to.is_empty()).then(|| format!("moving to {}", list(&view.moving_to)));
+        let notes: Vec<String> = view
+            .pinned
+            .then(|| "pinned".to_owned())
+            .into_iter()
+            .chain(moving)
+            .collect();
         [
             view.bucket.to_string(),
             list(view.primary.as_slice()),
@@ -47,12 +59,28 @@ pub fn map(map: &MapView) -> String {
     format!(
         "map version {}\n\n{}",
         map.version,
-        table(["BUCKET", "PRIMARY", "BACKUPS", "ITEMS>", "SIZE>", "REQUESTS/S>", ""], rows)
+        table(
+            [
+                "BUCKET",
+                "PRIMARY",
+                "BACKUPS",
+                "ITEMS>",
+                "SIZE>",
+                "REQUESTS/S>",
+                ""
+            ],
+            rows
+        )
     )
 }
 
 pub fn location(location: &Location) -> String {
-    let Location { hash, bucket, primary, backups } = location;
+    let Location {
+        hash,
+        bucket,
+        primary,
+        backups,
+    } = location;
     format!(
         "hash     {hash}\nbucket   {bucket}\nprimary  {}\nbackups  {}",
         list(primary.as_slice()),
@@ -63,7 +91,11 @@ pub fn location(location: &Location) -> String {
 pub fn hot(hot: &HotKeys) -> String {
     let rows = hot.keys.iter().map(|hot| {
         let decimals = usize::from(hot.rate < 100.0);
-        [format!("{:.decimals$}", hot.rate), list(hot.node.as_slice()), hot.key.clone()]
+        [
+            format!("{:.decimals$}", hot.rate),
+            list(hot.node.as_slice()),
+            hot.key.clone(),
+        ]
     });
     let keys = if hot.keys.is_empty() {
         "No key was asked for lately.".to_owned()
@@ -73,18 +105,32 @@ pub fn hot(hot: &HotKeys) -> String {
     match hot.unanswered.as_slice() {
         [] => keys,
         [node] => format!("{keys}\n\nwarning: {node} did not answer, so its keys are missing."),
-        nodes => format!("{keys}\n\nwarning: {} did not answer, so their keys are missing.", list(nodes)),
+        nodes => format!(
+            "{keys}\n\nwarning: {} did not answer, so their keys are missing.",
+            list(nodes)
+        ),
     }
 }
 
 fn steps(steps: &[PlannedStep]) -> String {
     let rows = steps.iter().map(|step| match step {
-        PlannedStep::Place { bucket, primary, backups, copies } => {
-            [bucket.to_string(), primary.clone(), list(backups), copies.to_string()]
-        }
-        PlannedStep::Split { bucket } => {
-            [bucket.to_string(), "split".to_owned(), String::new(), String::new()]
-        }
+        PlannedStep::Place {
+            bucket,
+            primary,
+            backups,
+            copies,
+        } => [
+            bucket.to_string(),
+            primary.clone(),
+            list(backups),
+            copies.to_string(),
+        ],
+        PlannedStep::Split { bucket } => [
+            bucket.to_string(),
+            "split".to_owned(),
+            String::new(),
+            String::new(),
+        ],
     });
     table(["BUCKET", "NEW PRIMARY", "NEW BACKUPS", "COPIES>"], rows)
 }
@@ -99,10 +145,15 @@ pub fn outcome(order: &Order, outcome: &Outcome) -> String {
         }
         Order::Rebalance { .. } => format!("Rebalanced in {} steps.", outcome.steps.len()),
         Order::Move { bucket, node } => {
-            format!("{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`.")
+            format!(
+                "{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`."
+            )
         }
         Order::Split(bucket) => format!("Split {bucket} into 16 buckets."),
-        Order::SplitNode(node) => format!("Split {} buckets of {node} into 16 each.", outcome.steps.len()),
+        Order::SplitNode(node) => format!(
+            "Split {} buckets of {node} into 16 each.",
+            outcome.steps.len()
+        ),
         Order::Unpin(Some(bucket)) => format!("The planner may move {bucket}."),
         Order::Unpin(None) => "The planner may move any bucket.".to_owned(),
         Order::Weight { node, weight } => format!("{node} has weight {weight}."),

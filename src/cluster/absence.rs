@@ -68,14 +68,21 @@ impl Absence {
             .members
             .iter()
             .find(|(id, member)| **id == self.node || member.profile.addr == self.addr)?;
-        let placement: &Placement = bucket.lineage().find_map(|ancestor| before.buckets.get(&ancestor))?;
+        let placement: &Placement = bucket
+            .lineage()
+            .find_map(|ancestor| before.buckets.get(&ancestor))?;
         Some(placement.is_held_by(*node))
     }
 
     /// Follows the member into a newer state, and says whether it is still absent.
     fn carry_over(&mut self, state: &State) -> bool {
-        let by_id = state.members.get(&self.node).map(|member| (self.node, member));
-        let Some((node, member)) = by_id.or_else(|| state.member_at(&self.addr)) else { return false };
+        let by_id = state
+            .members
+            .get(&self.node)
+            .map(|member| (self.node, member));
+        let Some((node, member)) = by_id.or_else(|| state.member_at(&self.addr)) else {
+            return false;
+        };
         self.node = node;
         self.addr.clone_from(&member.profile.addr);
         match member.intent {
@@ -95,7 +102,11 @@ impl Absences {
         self.version = state.version;
         self.told.retain(|node, _| state.members.contains_key(node));
         self.list.retain_mut(|absence| absence.carry_over(state));
-        for (&node, member) in state.members.iter().filter(|(_, member)| member.intent == Intent::Stop) {
+        for (&node, member) in state
+            .members
+            .iter()
+            .filter(|(_, member)| member.intent == Intent::Stop)
+        {
             let absence = self.entry(node, member);
             if member.up {
                 absence.before = Some(state.clone());
@@ -134,7 +145,11 @@ impl Absences {
             boot: absence.boot,
             grace_left: self.grace_end(absence) - clock::now(),
         };
-        self.list.iter().filter(|absence| absence.grace_ends != Moment::NEVER).map(report).collect()
+        self.list
+            .iter()
+            .filter(|absence| absence.grace_ends != Moment::NEVER)
+            .map(report)
+            .collect()
     }
 
     /// Takes in what another node has timed, which matters if this one has restarted meanwhile.
@@ -142,16 +157,22 @@ impl Absences {
         for report in reports {
             let told = (report.boot, clock::now() + report.grace_left);
             let known = self.told.entry(report.node).or_insert(told);
-            *known = if known.0 == told.0 { told.min(*known) } else { told.max(*known) };
+            *known = if known.0 == told.0 {
+                told.min(*known)
+            } else {
+                told.max(*known)
+            };
         }
     }
 
     /// Those whose grace has not ended.
     pub fn current(&self) -> Vec<Absence> {
-        let timed = self
-            .list
-            .iter()
-            .map(|absence| Absence { grace_ends: self.grace_end(absence), ..absence.clone() });
-        timed.filter(|absence| absence.grace_ends > clock::now()).collect()
+        let timed = self.list.iter().map(|absence| Absence {
+            grace_ends: self.grace_end(absence),
+            ..absence.clone()
+        });
+        timed
+            .filter(|absence| absence.grace_ends > clock::now())
+            .collect()
     }
 }

@@ -23,7 +23,10 @@ pub type Sockets = BTreeMap<String, SocketAddr>;
 
 /// Tells the resolver where members are, and has it look up those that have not said.
 pub fn learn<'a>(members: impl IntoIterator<Item = &'a String>, sockets: &Sockets) {
-    for (text, address) in members.into_iter().filter_map(|text| Some((text, text.parse().ok()?))) {
+    for (text, address) in members
+        .into_iter()
+        .filter_map(|text| Some((text, text.parse().ok()?)))
+    {
         match sockets.get(text) {
             Some(socket) => resolver::announce(&address, *socket),
             None => resolver::prefetch(&address),
@@ -34,7 +37,10 @@ pub fn learn<'a>(members: impl IntoIterator<Item = &'a String>, sockets: &Socket
 impl Profile {
     /// Records where a node listens, if what it advertises is a name.
     pub fn listen_on(&mut self, listening: &Address) {
-        let is_name = self.addr.parse::<Address>().is_ok_and(|address| address.ip().is_none());
+        let is_name = self
+            .addr
+            .parse::<Address>()
+            .is_ok_and(|address| address.ip().is_none());
         let socket = listening.ip().zip(listening.port()).map(SocketAddr::from);
         self.socket = socket.filter(|_| is_name);
     }
@@ -43,7 +49,9 @@ impl Profile {
     /// nothing to other machines.
     pub(super) fn complete_socket(&mut self, seen_at: Option<IpAddr>) {
         if let Some(socket) = self.socket.filter(|socket| socket.ip().is_unspecified()) {
-            let ip = seen_at.map(|ip| ip.to_canonical()).filter(|ip| !ip.is_loopback());
+            let ip = seen_at
+                .map(|ip| ip.to_canonical())
+                .filter(|ip| !ip.is_loopback());
             self.socket = ip.map(|ip| SocketAddr::new(ip, socket.port()));
         }
     }
@@ -52,7 +60,9 @@ impl Profile {
 impl State {
     pub fn sockets(&self) -> Sockets {
         let profiles = self.members.values().map(|member| &member.profile);
-        profiles.filter_map(|profile| Some((profile.addr.clone(), profile.socket?))).collect()
+        profiles
+            .filter_map(|profile| Some((profile.addr.clone(), profile.socket?)))
+            .collect()
     }
 }
 
@@ -72,14 +82,21 @@ impl Agent {
         if let Some(socket) = profile.socket {
             let sockets = Sockets::from([(profile.addr.clone(), socket)]);
             learn([&profile.addr], &sockets);
-            let is_member = self.state().is_some_and(|state| state.member_at(&profile.addr).is_some());
-            self.callers.lock().extend(sockets.into_iter().filter(|_| is_member));
+            let is_member = self
+                .state()
+                .is_some_and(|state| state.member_at(&profile.addr).is_some());
+            self.callers
+                .lock()
+                .extend(sockets.into_iter().filter(|_| is_member));
         }
     }
 
     /// Where the members are, as far as this node knows.
     pub(super) fn known_sockets(&self) -> Sockets {
-        let mut sockets = self.state().map(|state| state.sockets()).unwrap_or_default();
+        let mut sockets = self
+            .state()
+            .map(|state| state.sockets())
+            .unwrap_or_default();
         sockets.extend(self.callers.lock().clone());
         sockets
     }
@@ -90,18 +107,24 @@ impl Agent {
         loop {
             let (members, sockets) = {
                 let state = states.borrow_and_update();
-                let members = state.members.values().map(|member| member.profile.addr.clone());
+                let members = state
+                    .members
+                    .values()
+                    .map(|member| member.profile.addr.clone());
                 (members.collect::<BTreeSet<_>>(), state.sockets())
             };
             // What the state has recorded before may be older than what a member has said since.
-            let is_old =
-                |addr: &String| sockets.contains_key(addr) && sockets.get(addr) == recorded.get(addr);
-            self.callers
-                .lock()
-                .retain(|addr, _| is_old(addr) || members.contains(addr) && !sockets.contains_key(addr));
+            let is_old = |addr: &String| {
+                sockets.contains_key(addr) && sockets.get(addr) == recorded.get(addr)
+            };
+            self.callers.lock().retain(|addr, _| {
+                is_old(addr) || members.contains(addr) && !sockets.contains_key(addr)
+            });
             learn(members.iter().filter(|addr| !is_old(addr)), &sockets);
             recorded = sockets;
-            let has_names = members.iter().any(|addr| addr.parse::<SocketAddr>().is_err());
+            let has_names = members
+                .iter()
+                .any(|addr| addr.parse::<SocketAddr>().is_err());
             #[cfg(test)]
             let has_names = has_names && !turmoil::in_simulation();
             if has_names && asked.elapsed() >= ASK_INTERVAL && !self.lease.covers(clock::now()) {
@@ -115,11 +138,18 @@ impl Agent {
     }
 
     /// For a node whose own state is too old to say where the leader is now.
-    async fn ask_where_members_are(&self, seat: &Seat, members: &BTreeSet<String>, recorded: &Sockets) {
+    async fn ask_where_members_are(
+        &self,
+        seat: &Seat,
+        members: &BTreeSet<String>,
+        recorded: &Sockets,
+    ) {
         let hello = Hello::to(Some(seat.cluster), None);
         let others = members.iter().filter(|addr| *addr != self.addr());
-        let asks =
-            others.map(|addr| self.peers.call::<Introduction>(addr, hello, &Call::Introduce, ASK_INTERVAL));
+        let asks = others.map(|addr| {
+            self.peers
+                .call::<Introduction>(addr, hello, &Call::Introduce, ASK_INTERVAL)
+        });
         for Introduction { mut sockets, .. } in join_all(asks).await.into_iter().flatten() {
             sockets.retain(|addr, socket| recorded.get(addr) != Some(socket));
             learn(sockets.keys(), &sockets);

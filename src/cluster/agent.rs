@@ -137,7 +137,8 @@ pub struct Agent {
 impl Agent {
     /// The id that a node on this disk has, or a new one. It fits a JSON number exactly.
     pub fn id_on(disk: &Disk) -> NodeId {
-        disk.identity().map_or_else(|| net::random() >> 11, |identity| identity.node)
+        disk.identity()
+            .map_or_else(|| net::random() >> 11, |identity| identity.node)
     }
 
     pub fn new(
@@ -188,7 +189,11 @@ impl Agent {
     }
 
     pub(super) fn identity(&self, cluster: ClusterId) -> Identity {
-        Identity { node: self.id, cluster, boot: self.boot }
+        Identity {
+            node: self.id,
+            cluster,
+            boot: self.boot,
+        }
     }
 
     pub(super) fn last_boot(&self) -> Option<u64> {
@@ -197,12 +202,20 @@ impl Agent {
 
     /// This process's tenure. One from before a restart does not count: its items are gone.
     pub(super) fn tenure_in(&self, state: &State) -> Option<u64> {
-        state.members.get(&self.id).filter(|member| member.boot == self.boot)?.tenure()
+        state
+            .members
+            .get(&self.id)
+            .filter(|member| member.boot == self.boot)?
+            .tenure()
     }
 
     /// Waits until the node acts on a state that satisfies `wanted`.
     pub(super) async fn until(&self, mut wanted: impl FnMut(&State) -> bool) {
-        let _ = self.applied.subscribe().wait_for(|state| state.as_deref().is_some_and(&mut wanted)).await;
+        let _ = self
+            .applied
+            .subscribe()
+            .wait_for(|state| state.as_deref().is_some_and(&mut wanted))
+            .await;
     }
 
     pub async fn run(&self, progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>) -> Exit {
@@ -224,7 +237,12 @@ impl Agent {
         };
         loop {
             let consensus = Arc::new(
-                Consensus::start(self.disk.clone(), self.identity(cluster), self.peers.clone()).await?,
+                Consensus::start(
+                    self.disk.clone(),
+                    self.identity(cluster),
+                    self.peers.clone(),
+                )
+                .await?,
             );
             let seat = Arc::new(Seat {
                 cluster,
@@ -253,7 +271,9 @@ impl Agent {
             seat.consensus.stop().await;
             match outcome {
                 Parting::Failed(reason) => return Err(reason),
-                Parting::Outdated(outdated) => return self.start_afresh(outdated).await.map(Exit::Replaced),
+                Parting::Outdated(outdated) => {
+                    return self.start_afresh(outdated).await.map(Exit::Replaced);
+                }
                 Parting::Removed(removed) => {
                     // The next start on this directory is that of a new node.
                     self.disk.erase().await.map_err(|error| error.to_string())?;
@@ -279,7 +299,8 @@ impl Agent {
     ) -> Parting {
         let found = self.found.filter(|found| found.cluster == seat.cluster);
         #[cfg(test)]
-        let found = found.filter(|_| !crate::simulation::has_fault(crate::simulation::Fault::TrustDirectory));
+        let found = found
+            .filter(|_| !crate::simulation::has_fault(crate::simulation::Fault::TrustDirectory));
         if let Some(found) = found
             && let Err(outdated) = self.check_directory(seat, found.boot).await
         {
@@ -307,17 +328,33 @@ impl Agent {
         self.lease.revoke();
         self.is_replaced.store(true, Relaxed);
         self.disk.erase().await.map_err(|error| error.to_string())?;
-        let finding = format!("this node's state directory is an old copy ({})", outdated.evidence);
+        let finding = format!(
+            "this node's state directory is an old copy ({})",
+            outdated.evidence
+        );
         if outdated.peers.is_empty() {
             return Err(format!(
                 "{finding}, and has now been erased; started once more, with --join, the node comes back as a new member"
             ));
         }
-        tracing::warn!(node = self.addr(), "{finding}; erased it, and joining as a new member");
+        tracing::warn!(
+            node = self.addr(),
+            "{finding}; erased it, and joining as a new member"
+        );
         let id = Self::id_on(&self.disk);
         self.host.change_id(id);
-        let settings = Settings { join: outdated.peers, take: Vec::new(), ..self.settings.clone() };
-        Ok(Self::new(id, settings, self.disk.clone(), self.host.clone(), self.lease.clone()))
+        let settings = Settings {
+            join: outdated.peers,
+            take: Vec::new(),
+            ..self.settings.clone()
+        };
+        Ok(Self::new(
+            id,
+            settings,
+            self.disk.clone(),
+            self.host.clone(),
+            self.lease.clone(),
+        ))
     }
 
     async fn follow(&self, seat: &Seat) -> Infallible {
@@ -380,10 +417,27 @@ impl Agent {
             pending.extend(std::iter::from_fn(|| progress.try_recv().ok()));
             let current = self.state().and_then(|state| self.tenure_in(&state));
             pending.retain(|(tenure, _)| Some(*tenure) == current);
-            let Some(&(tenure, _)) = pending.first() else { continue };
-            let events: Vec<Progress> = pending.iter().take(MAX_EVENTS).map(|(_, event)| *event).collect();
+            let Some(&(tenure, _)) = pending.first() else {
+                continue;
+            };
+            let events: Vec<Progress> = pending
+                .iter()
+                .take(MAX_EVENTS)
+                .map(|(_, event)| *event)
+                .collect();
             let count = events.len();
-            if self.propose(seat, Change::Progress { node: self.id, tenure, events }).await.is_some() {
+            if self
+                .propose(
+                    seat,
+                    Change::Progress {
+                        node: self.id,
+                        tenure,
+                        events,
+                    },
+                )
+                .await
+                .is_some()
+            {
                 pending.drain(..count);
             } else {
                 // A stream that is still stuck will say so again.
@@ -401,7 +455,9 @@ impl Agent {
     }
 
     pub(super) async fn propose(&self, seat: &Seat, change: Change) -> Option<Verdict> {
-        self.ask_leader(seat, Call::Propose(change), PROPOSAL_LIMIT).await.ok()
+        self.ask_leader(seat, Call::Propose(change), PROPOSAL_LIMIT)
+            .await
+            .ok()
     }
 
     /// Tries the likeliest leader once. After a failure the next try goes elsewhere.
@@ -412,23 +468,32 @@ impl Agent {
         limit: Duration,
     ) -> Result<T, CallError> {
         let roster = seat.consensus.roster();
-        let believed = roster.leader.and_then(|leader| roster.addrs.get(&leader)).cloned();
+        let believed = roster
+            .leader
+            .and_then(|leader| roster.addrs.get(&leader))
+            .cloned();
         if roster.leader == Some(self.id) && seat.consensus.has_heard_lately() {
             let answer = timeout(limit, self.answer_as_leader(seat, call)).await;
             let answer = answer
                 .map_err(|_| CallError::Unknown("no answer in time".to_owned()))?
                 .map_err(CallError::Refused)?;
             let json = Box::<str>::from(answer).into_boxed_bytes().into_vec();
-            return message::decode(json).await.map_err(|error| CallError::Unknown(error.to_string()));
+            return message::decode(json)
+                .await
+                .map_err(|error| CallError::Unknown(error.to_string()));
         }
         let hint = seat.hint.lock().clone();
-        let addr = believed.filter(|_| seat.consensus.has_heard_lately()).or(hint).unwrap_or_else(|| {
-            let known: Vec<&String> = roster.addrs.values().chain(&self.settings.join).collect();
-            known
-                .get(net::random() as usize % known.len().max(1))
-                .map(|addr| (*addr).clone())
-                .unwrap_or_default()
-        });
+        let addr = believed
+            .filter(|_| seat.consensus.has_heard_lately())
+            .or(hint)
+            .unwrap_or_else(|| {
+                let known: Vec<&String> =
+                    roster.addrs.values().chain(&self.settings.join).collect();
+                known
+                    .get(net::random() as usize % known.len().max(1))
+                    .map(|addr| (*addr).clone())
+                    .unwrap_or_default()
+            });
         let answer = tokio::select! {
             biased;
             answer = self.peers.call(&addr, Hello::to(Some(seat.cluster), None), &call, limit) => answer,

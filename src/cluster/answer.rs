@@ -38,7 +38,9 @@ impl Agent {
     /// Whether this node is the one that a caller wants.
     pub fn admits(&self, hello: &Hello) -> Result<(), Refusal> {
         let verdict = hello.check(self.cluster(), self.id);
-        if let (Err(Refusal::OtherCluster(_)), Some(other), Some(_)) = (&verdict, hello.cluster, hello.node) {
+        if let (Err(Refusal::OtherCluster(_)), Some(other), Some(_)) =
+            (&verdict, hello.cluster, hello.node)
+        {
             self.peers.note_stranger(format!(
                 "a second cluster, {other}, takes {} for one of its members",
                 self.addr()
@@ -49,16 +51,24 @@ impl Agent {
 
     pub async fn converse(self: Arc<Self>, mut stream: Stream, hello: Hello) {
         loop {
-            let answer = match timeout(LONGEST_IDLE, message::receive(&mut stream, message::MAX_MESSAGE))
-                .await
+            let answer = match timeout(
+                LONGEST_IDLE,
+                message::receive(&mut stream, message::MAX_MESSAGE),
+            )
+            .await
             {
-                Ok(Ok(mut call)) if !self.is_replaced.load(Relaxed) && self.admits(&hello).is_ok() => {
+                Ok(Ok(mut call))
+                    if !self.is_replaced.load(Relaxed) && self.admits(&hello).is_ok() =>
+                {
                     let caller = || stream.ips().map(|(_, peer)| peer);
                     match &mut call {
                         Call::Lease(request) if hello.cluster.is_some() => {
                             self.note_caller(&mut request.profile, caller())
                         }
-                        Call::Chart { max_item: Some(limit), .. } => self.compare_item_size(*limit, caller()),
+                        Call::Chart {
+                            max_item: Some(limit),
+                            ..
+                        } => self.compare_item_size(*limit, caller()),
                         _ => {}
                     }
                     let is_query = call.is_query();
@@ -74,14 +84,20 @@ impl Agent {
                 }
                 _ => return,
             };
-            if !matches!(timeout(LONGEST_IDLE, message::send(&mut stream, &answer)).await, Ok(Ok(()))) {
+            if !matches!(
+                timeout(LONGEST_IDLE, message::send(&mut stream, &answer)).await,
+                Ok(Ok(()))
+            ) {
                 return;
             }
         }
     }
 
     async fn answer(&self, call: Call, hello: &Hello) -> Answer {
-        let seat = || self.seat().ok_or_else(|| format!("{} is not in a cluster yet", self.addr()));
+        let seat = || {
+            self.seat()
+                .ok_or_else(|| format!("{} is not in a cluster yet", self.addr()))
+        };
         let own_seat = || {
             seat().and_then(|seat| {
                 if hello.cluster == Some(seat.cluster) {
@@ -101,15 +117,27 @@ impl Agent {
                 sockets: self.known_sockets(),
             })),
             Call::Raft(message) => Ok(own_seat()?.consensus.receive(message).await?),
-            Call::Recall { node } => Ok(encode(&self.seat().map(|seat| self.recollect(&seat, node)))),
+            Call::Recall { node } => {
+                Ok(encode(&self.seat().map(|seat| self.recollect(&seat, node))))
+            }
             Call::Report { with_buckets } => Ok(self.own_report(with_buckets).await),
             Call::Chart { have, wait, .. } => Ok(self.chart(have, wait).await?),
             Call::Hot => Ok(encode(&self.host.hot_keys())),
             Call::Stats => Ok(self.on_host(|host| encode(&host.stats())).await),
-            Call::Flush { buckets, delay, not_after } => self.flush(buckets, delay, Moment(not_after)).await,
+            Call::Flush {
+                buckets,
+                delay,
+                not_after,
+            } => self.flush(buckets, delay, Moment(not_after)).await,
             Call::EncodedRaft(_) => unreachable!("it is read as `Call::Raft`"),
-            Call::Order { order: Order::Recover, .. } => self.refound(&*seat()?).await,
-            Call::Order { order, forwarded: false } => self.forward(&*seat()?, order).await,
+            Call::Order {
+                order: Order::Recover,
+                ..
+            } => self.refound(&*seat()?).await,
+            Call::Order {
+                order,
+                forwarded: false,
+            } => self.forward(&*seat()?, order).await,
             Call::Order { .. } | Call::Lease(_) | Call::Propose(_) => {
                 self.answer_as_leader(&*own_seat()?, call).await
             }
@@ -119,12 +147,19 @@ impl Agent {
     pub(super) async fn answer_as_leader(&self, seat: &Seat, call: Call) -> Answer {
         let elsewhere = || {
             let roster = seat.consensus.roster();
-            Failure::NotLeader(roster.leader.and_then(|leader| roster.addrs.get(&leader).cloned()))
+            Failure::NotLeader(
+                roster
+                    .leader
+                    .and_then(|leader| roster.addrs.get(&leader).cloned()),
+            )
         };
         let leader = seat.leader.lock().clone().ok_or_else(elsewhere)?;
         let answer = match call {
             Call::Lease(request) => leader.grant(request).await.map(|grant| Ok(encode(&grant))),
-            Call::Propose(change) => leader.accept(change).await.map(|verdict| Ok(encode(&verdict))),
+            Call::Propose(change) => leader
+                .accept(change)
+                .await
+                .map(|verdict| Ok(encode(&verdict))),
             Call::Order { order, .. } => leader.obey(order).await,
             _ => Ok(Err("this call is not for the leader".to_owned())),
         };
@@ -132,17 +167,34 @@ impl Agent {
     }
 
     /// Runs a query that goes through the node's buckets on another thread.
-    async fn on_host<T: Send + 'static>(&self, work: impl FnOnce(&dyn Host) -> T + Send + 'static) -> T {
+    async fn on_host<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Host) -> T + Send + 'static,
+    ) -> T {
         let host = self.host.clone();
         self.queries.run(move || work(&*host)).await
     }
 
     async fn own_report(&self, with_buckets: bool) -> Encoded {
-        let (boot, leased, warning) = (self.boot, self.lease.covers(clock::now()), self.peers.stranger());
-        let absences = self.seat().map(|seat| seat.absences.lock().report()).unwrap_or_default();
+        let (boot, leased, warning) = (
+            self.boot,
+            self.lease.covers(clock::now()),
+            self.peers.stranger(),
+        );
+        let absences = self
+            .seat()
+            .map(|seat| seat.absences.lock().report())
+            .unwrap_or_default();
         let warnings = self.warnings.list();
         self.on_host(move |host| {
-            encode(&Report { boot, leased, warning, warnings, absences, ..host.report(with_buckets) })
+            encode(&Report {
+                boot,
+                leased,
+                warning,
+                warnings,
+                absences,
+                ..host.report(with_buckets)
+            })
         })
         .await
     }
@@ -150,7 +202,9 @@ impl Agent {
     async fn flush(&self, buckets: Vec<Bucket>, delay: i32, not_after: Moment) -> Answer {
         let host = self.host.clone();
         let confirmed = offload::run(move || host.flush(&buckets, delay, not_after)).await;
-        let flushed = confirmed.await.ok_or_else(|| "a backup did not confirm the flush".to_owned())?;
+        let flushed = confirmed
+            .await
+            .ok_or_else(|| "a backup did not confirm the flush".to_owned())?;
         Ok(offload::run_if(flushed.len() > State::LARGE, move || encode(&flushed)).await)
     }
 
@@ -159,8 +213,22 @@ impl Agent {
         let only_reads = matches!(order, Order::Status | Order::Map);
         let give_up = clock::now() + LEADER_SEARCH;
         while clock::now() < give_up {
-            let call = Call::Order { order: order.clone(), forwarded: true };
-            match self.ask_leader(seat, call, if only_reads { STATUS_LIMIT } else { ORDER_LIMIT }).await {
+            let call = Call::Order {
+                order: order.clone(),
+                forwarded: true,
+            };
+            match self
+                .ask_leader(
+                    seat,
+                    call,
+                    if only_reads {
+                        STATUS_LIMIT
+                    } else {
+                        ORDER_LIMIT
+                    },
+                )
+                .await
+            {
                 Ok(answer) => return Ok(answer),
                 Err(CallError::Refused(refused @ Failure::Refused(_))) => return Err(refused),
                 Err(CallError::Unknown(reason)) if !only_reads => {
@@ -199,21 +267,32 @@ impl Agent {
         let status: Status = serde_json::from_str(self.forward(seat, Order::Status).await?.get())
             .map_err(|error| error.to_string())?;
         if status.quorum || self.lease.covers(clock::now()) {
-            return Err("the cluster has a quorum, so there is nothing to recover from; \
+            return Err(
+                "the cluster has a quorum, so there is nothing to recover from; \
                      `forget` removes a node that is gone"
-                .to_owned()
-                .into());
+                    .to_owned()
+                    .into(),
+            );
         }
-        if self
-            .state()
-            .is_none_or(|state| state.members.get(&self.id).is_none_or(|member| member.weight == 0.0))
-        {
-            return Err(format!("{} holds no buckets; recover from a node that does", self.addr()).into());
+        if self.state().is_none_or(|state| {
+            state
+                .members
+                .get(&self.id)
+                .is_none_or(|member| member.weight == 0.0)
+        }) {
+            return Err(format!(
+                "{} holds no buckets; recover from a node that does",
+                self.addr()
+            )
+            .into());
         }
         self.recover.notify_one();
-        timeout(ORDER_LIMIT, self.until(|state| state.cluster != seat.cluster))
-            .await
-            .map_err(|_| "the node did not recover in time".to_owned())?;
+        timeout(
+            ORDER_LIMIT,
+            self.until(|state| state.cluster != seat.cluster),
+        )
+        .await
+        .map_err(|_| "the node did not recover in time".to_owned())?;
         Ok(encode(&[(); 0]))
     }
 }

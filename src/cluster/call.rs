@@ -63,7 +63,12 @@ impl Call {
     pub(super) fn is_query(&self) -> bool {
         matches!(
             self,
-            Self::Report { .. } | Self::Stats | Self::Order { order: Order::Status | Order::Map, .. }
+            Self::Report { .. }
+                | Self::Stats
+                | Self::Order {
+                    order: Order::Status | Order::Map,
+                    ..
+                }
         )
     }
 }

@@ -108,7 +108,11 @@ pub enum Progress {
 pub type Verdict = Result<(), String>;
 
 pub fn check_weight(weight: f64) -> Result<f64, &'static str> {
-    if (0.0..=1e6).contains(&weight) { Ok(weight) } else { Err("a weight is a number from 0 to 1000000") }
+    if (0.0..=1e6).contains(&weight) {
+        Ok(weight)
+    } else {
+        Err("a weight is a number from 0 to 1000000")
+    }
 }
 
 fn require(condition: bool, reason: impl FnOnce() -> String) -> Verdict {
@@ -129,13 +133,21 @@ impl State {
     }
 
     fn member(&self, node: NodeId) -> Result<&Member, String> {
-        self.members.get(&node).ok_or_else(|| "that node is no longer a member".to_owned())
+        self.members
+            .get(&node)
+            .ok_or_else(|| "that node is no longer a member".to_owned())
     }
 
     fn check_another_can_hold(&self, node: NodeId) -> Verdict {
-        let others = self.members.iter().any(|(id, member)| *id != node && member.is_eligible());
+        let others = self
+            .members
+            .iter()
+            .any(|(id, member)| *id != node && member.is_eligible());
         require(others, || {
-            format!("{} is the last node that can hold buckets; add another first", self.addr(node))
+            format!(
+                "{} is the last node that can hold buckets; add another first",
+                self.addr(node)
+            )
         })
     }
 
@@ -212,8 +224,18 @@ mod tests {
     use crate::placement::ClusterId;
 
     fn enrol(node: NodeId, boot: u64, returning: bool) -> Change {
-        let profile = Profile { addr: format!("node{node}:11311"), zone: None, weight: 1.0, socket: None };
-        Change::Enrol { node, boot, profile, returning }
+        let profile = Profile {
+            addr: format!("node{node}:11311"),
+            zone: None,
+            weight: 1.0,
+            socket: None,
+        };
+        Change::Enrol {
+            node,
+            boot,
+            profile,
+            returning,
+        }
     }
 
     #[test]
@@ -223,7 +245,10 @@ mod tests {
         apply(enrol(1, 1, false)).unwrap();
         apply(enrol(1, 2, true)).unwrap();
         apply(Change::Remove(1)).unwrap();
-        assert_eq!(apply(enrol(1, 3, true)), Err("the cluster changed meanwhile".to_owned()));
+        assert_eq!(
+            apply(enrol(1, 3, true)),
+            Err("the cluster changed meanwhile".to_owned())
+        );
         // A node with no state can still join at that address.
         apply(enrol(1, 1, false)).unwrap();
     }

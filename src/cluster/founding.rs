@@ -46,7 +46,10 @@ impl Agent {
                 profile: self.settings.profile.clone(),
                 returning: false,
             };
-            state.apply(Proposal { stamp: clock::now().0, change })?;
+            state.apply(Proposal {
+                stamp: clock::now().0,
+                change,
+            })?;
             Consensus::found(&self.disk, self.identity(cluster), self.addr(), state).await
         };
         written.map(|()| cluster).map_err(|error| error.to_string())
@@ -57,7 +60,12 @@ impl Agent {
             (
                 addr,
                 self.peers
-                    .call(String::as_str(addr), Hello::to(None, None), &Call::Introduce, CALL_LIMIT)
+                    .call(
+                        String::as_str(addr),
+                        Hello::to(None, None),
+                        &Call::Introduce,
+                        CALL_LIMIT,
+                    )
                     .await,
             )
         };
@@ -73,7 +81,11 @@ impl Agent {
             let (mut blank, mut silent) = (Vec::new(), Vec::new());
             for (addr, answer) in self.introductions().await {
                 match answer {
-                    Ok(Introduction { cluster: Some(cluster), node, .. }) if node != self.id => {
+                    Ok(Introduction {
+                        cluster: Some(cluster),
+                        node,
+                        ..
+                    }) if node != self.id => {
                         return Ok(Some(cluster));
                     }
                     Ok(introduction) => blank.push((introduction.addr, introduction.node)),
@@ -108,7 +120,12 @@ impl Agent {
                 return std::future::pending().await;
             }
             let answers = self.introductions().await;
-            let met = || answers.iter().flat_map(|(_, answer)| answer).filter(|met| met.node != self.id);
+            let met = || {
+                answers
+                    .iter()
+                    .flat_map(|(_, answer)| answer)
+                    .filter(|met| met.node != self.id)
+            };
             if !self.disk.has_log()
                 && met().next().is_some()
                 && met().all(|met| met.cluster != Some(seat.cluster))
@@ -121,17 +138,31 @@ impl Agent {
     /// Ends, with the reason, if `--join` names only another cluster and this node's own has no one else in
     /// it or cannot be found. A node whose own cluster lives stays with it, and warns.
     pub(super) async fn refuse_other_cluster(&self, seat: &Seat) -> String {
-        if self.boot > 1 && self.state().is_none_or(|state| self.tenure_in(&state).is_none()) {
+        if self.boot > 1
+            && self
+                .state()
+                .is_none_or(|state| self.tenure_in(&state).is_none())
+        {
             let answers = self.introductions().await;
             let met = || {
                 answers.iter().filter_map(|(addr, answer)| {
-                    Some((addr, answer.as_ref().ok().filter(|met| met.node != self.id)?.cluster?))
+                    Some((
+                        addr,
+                        answer
+                            .as_ref()
+                            .ok()
+                            .filter(|met| met.node != self.id)?
+                            .cluster?,
+                    ))
                 })
             };
-            if let Some((addr, other)) =
-                met().next().filter(|_| met().all(|(_, cluster)| cluster != seat.cluster))
+            if let Some((addr, other)) = met()
+                .next()
+                .filter(|_| met().all(|(_, cluster)| cluster != seat.cluster))
             {
-                self.peers.note_stranger(format!("{addr} (--join) belongs to a second cluster, {other}"));
+                self.peers.note_stranger(format!(
+                    "{addr} (--join) belongs to a second cluster, {other}"
+                ));
                 let is_alone = seat.consensus.roster().addrs.len() <= 1;
                 if !is_alone {
                     sleep(BENEFIT_OF_DOUBT).await;

@@ -84,7 +84,11 @@ impl Agent {
     /// Asking for a lease is also how a node joins, and how it comes back. Ends when the node is out of
     /// the cluster.
     pub(super) async fn keep_lease(&self, seat: &Seat) -> Parting {
-        let mut take = if self.disk.has_log() { Vec::new() } else { self.settings.take.clone() };
+        let mut take = if self.disk.has_log() {
+            Vec::new()
+        } else {
+            self.settings.take.clone()
+        };
         let (mut was_draining, mut last_lease, mut quiet_until) =
             (false, Moment::default(), clock::now() + COMPLAINT);
         while !self.lease.surrendered.load(Acquire) {
@@ -108,11 +112,16 @@ impl Agent {
                 applied,
                 is_new: !self.disk.has_log(),
                 is_unreached: seat.consensus.silence() > LONGEST_SILENCE,
-                is_applying: seat.consensus.is_applying() || seat.consensus.state().version > applied,
+                is_applying: seat.consensus.is_applying()
+                    || seat.consensus.state().version > applied,
                 take: take.clone(),
             };
             let trouble = match self.ask_leader(seat, Call::Lease(request), ASK_LIMIT).await {
-                Ok(Grant::Lease { tenure, version, is_needed }) => {
+                Ok(Grant::Lease {
+                    tenure,
+                    version,
+                    is_needed,
+                }) => {
                     *seat.spared_in.lock() = (!is_needed).then_some(version);
                     take.clear();
                     if self.enter_tenure(seat, tenure, version).await {
@@ -163,7 +172,8 @@ impl Agent {
     async fn enter_tenure(&self, seat: &Seat, tenure: u64, version: u64) -> bool {
         let is_within = |state: Arc<State>| self.tenure_in(&state) == Some(tenure);
         // The node may be in the middle of applying the newer of these.
-        let has_entered = || self.state().is_some_and(is_within) && is_within(seat.consensus.state());
+        let has_entered =
+            || self.state().is_some_and(is_within) && is_within(seat.consensus.state());
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::Fault::LeaseAwaitsMap) {
             return self.catch_up(version).await && has_entered();
@@ -179,6 +189,8 @@ impl Agent {
     }
 
     async fn catch_up(&self, version: u64) -> bool {
-        timeout(RENEWAL, self.until(|state| state.version >= version)).await.is_ok()
+        timeout(RENEWAL, self.until(|state| state.version >= version))
+            .await
+            .is_ok()
     }
 }

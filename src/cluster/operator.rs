@@ -75,8 +75,9 @@ fn summarise(attempts: &[(String, CallError)]) -> String {
     for (addr, error) in attempts {
         let reason = error.with_hint();
         // A node's refusal can open with its own address.
-        let reason =
-            reason.strip_prefix(&format!("{addr} ")).map_or(reason.clone(), |rest| format!("it {rest}"));
+        let reason = reason
+            .strip_prefix(&format!("{addr} "))
+            .map_or(reason.clone(), |rest| format!("it {rest}"));
         let cause = match error {
             CallError::Turned(_) | CallError::Refused(_) => ("cannot use", reason),
             _ => ("no hashmask node answers at", reason),
@@ -86,9 +87,9 @@ fn summarise(attempts: &[(String, CallError)]) -> String {
             None => groups.push((cause, vec![addr])),
         }
     }
-    let sentences = groups
-        .into_iter()
-        .map(|((opening, reason), addrs)| format!("{opening} {} (--cluster): {reason}", addrs.join(", ")));
+    let sentences = groups.into_iter().map(|((opening, reason), addrs)| {
+        format!("{opening} {} (--cluster): {reason}", addrs.join(", "))
+    });
     sentences.collect::<Vec<_>>().join("; ")
 }
 
@@ -105,7 +106,11 @@ impl Status {
         if self.nodes.iter().any(|node| node.serving.is_some()) {
             return;
         }
-        let holders = || self.nodes.iter().filter(|node| node.primaries + node.backups > 0);
+        let holders = || {
+            self.nodes
+                .iter()
+                .filter(|node| node.primaries + node.backups > 0)
+        };
         let copies = holders().count().clamp(1, 1 + self.backups);
         self.usable_memory = holders().map(|node| node.memory).sum::<u64>() / copies as u64;
         self.items = self.nodes.iter().map(|node| node.primary_items).sum();
@@ -114,17 +119,37 @@ impl Status {
 
 impl Operator {
     pub fn new(addrs: Vec<String>) -> Self {
-        Self { peers: Peers::default(), addrs }
+        Self {
+            peers: Peers::default(),
+            addrs,
+        }
     }
 
-    async fn send<T: DeserializeOwned + Send + 'static>(&mut self, order: Order) -> Result<T, SendError> {
+    async fn send<T: DeserializeOwned + Send + 'static>(
+        &mut self,
+        order: Order,
+    ) -> Result<T, SendError> {
         let only_reads = matches!(order, Order::Status | Order::Map);
         // `recover` must act on the node that the operator named.
-        let tries = if order == Order::Recover { 1 } else { self.addrs.len() };
-        let (call, mut attempts) = (Call::Order { order, forwarded: false }, Vec::new());
+        let tries = if order == Order::Recover {
+            1
+        } else {
+            self.addrs.len()
+        };
+        let (call, mut attempts) = (
+            Call::Order {
+                order,
+                forwarded: false,
+            },
+            Vec::new(),
+        );
         for _ in 0..tries {
             let addr = self.addrs[0].clone();
-            match self.peers.call(&addr, Hello::to(None, None), &call, CALL_LIMIT).await {
+            match self
+                .peers
+                .call(&addr, Hello::to(None, None), &call, CALL_LIMIT)
+                .await
+            {
                 Ok(answer) => return Ok(answer),
                 Err(CallError::Refused(failure))
                     if !only_reads || !matches!(failure, Failure::Refused(_)) =>
@@ -149,7 +174,11 @@ impl Operator {
     pub async fn try_status(&mut self) -> Result<Status, SendError> {
         let mut status: Status = self.send(Order::Status).await?;
         status.fill_in_totals();
-        for node in status.nodes.iter().filter(|node| node.state == NodeState::Up) {
+        for node in status
+            .nodes
+            .iter()
+            .filter(|node| node.state == NodeState::Up)
+        {
             if !self.addrs.contains(&node.addr) {
                 self.addrs.push(node.addr.clone());
             }
@@ -162,10 +191,18 @@ impl Operator {
         let is_member = |addr: &String| status.nodes.iter().any(|node| node.addr == *addr);
         let others = self.addrs.iter().filter(|addr| !is_member(addr));
         let ask = |addr| {
-            self.peers.call::<Introduction>(addr, Hello::to(None, None), &Call::Introduce, NODE_CALL_LIMIT)
+            self.peers.call::<Introduction>(
+                addr,
+                Hello::to(None, None),
+                &Call::Introduce,
+                NODE_CALL_LIMIT,
+            )
         };
         let met = join_all(others.map(String::as_str).map(ask)).await;
-        met.into_iter().flatten().map(|met| met.addr).find(|addr| !is_member(addr))
+        met.into_iter()
+            .flatten()
+            .map(|met| met.addr)
+            .find(|addr| !is_member(addr))
     }
 
     pub async fn map(&mut self) -> Result<MapView, String> {
@@ -175,7 +212,8 @@ impl Operator {
     pub async fn locate(&mut self, key: &[u8]) -> Result<Location, String> {
         let hash = KeyHash::of(key);
         let views = self.map().await?.buckets;
-        let view = offload::run(move || views.into_iter().find(|view| view.bucket.holds(hash))).await;
+        let view =
+            offload::run(move || views.into_iter().find(|view| view.bucket.holds(hash))).await;
         let view = view.ok_or("the map has no bucket for this key")?;
         Ok(Location {
             hash: format!("{:032x}", digest(key)),
@@ -187,31 +225,52 @@ impl Operator {
 
     /// The hottest keys of all the nodes that are not down.
     pub async fn hot(&mut self) -> Result<HotKeys, String> {
-        let (mut nodes, mut keys, mut unanswered) = (self.status().await?.nodes, Vec::new(), Vec::new());
+        let (mut nodes, mut keys, mut unanswered) =
+            (self.status().await?.nodes, Vec::new(), Vec::new());
         nodes.retain(|node| node.state != NodeState::Down);
-        let ask =
-            |addr| self.peers.call::<Vec<HotKey>>(addr, Hello::to(None, None), &Call::Hot, NODE_CALL_LIMIT);
+        let ask = |addr| {
+            self.peers
+                .call::<Vec<HotKey>>(addr, Hello::to(None, None), &Call::Hot, NODE_CALL_LIMIT)
+        };
         let asks: Vec<_> = nodes.iter().map(|node| ask(&node.addr)).collect();
         for (answer, node) in join_all(asks).await.into_iter().zip(&nodes) {
             match answer {
-                Ok(own) => {
-                    keys.extend(own.into_iter().map(|hot| HotKey { node: Some(node.addr.clone()), ..hot }))
-                }
+                Ok(own) => keys.extend(own.into_iter().map(|hot| HotKey {
+                    node: Some(node.addr.clone()),
+                    ..hot
+                })),
                 Err(_) => unanswered.push(node.addr.clone()),
             }
         }
-        Ok(HotKeys { keys: hottest(keys), unanswered })
+        Ok(HotKeys {
+            keys: hottest(keys),
+            unanswered,
+        })
     }
 
     /// The member that `addr` names, even if the cluster knows it by another name for the same host.
     pub async fn member(&mut self, addr: &str) -> Result<String, String> {
-        let members: Vec<String> = self.status().await?.nodes.into_iter().map(|node| node.addr).collect();
-        let resolve =
-            async |addr: &str| lookup_host(addr.to_owned()).await.map(Vec::from_iter).unwrap_or_default();
+        let members: Vec<String> = self
+            .status()
+            .await?
+            .nodes
+            .into_iter()
+            .map(|node| node.addr)
+            .collect();
+        let resolve = async |addr: &str| {
+            lookup_host(addr.to_owned())
+                .await
+                .map(Vec::from_iter)
+                .unwrap_or_default()
+        };
         if !members.iter().any(|member| member == addr) {
             let wanted = resolve(addr).await;
             for member in members {
-                if resolve(&member).await.iter().any(|resolved| wanted.contains(resolved)) {
+                if resolve(&member)
+                    .await
+                    .iter()
+                    .any(|resolved| wanted.contains(resolved))
+                {
                     return Ok(member);
                 }
             }
@@ -249,14 +308,20 @@ impl Operator {
     }
 
     /// Gives an order that changes something.
-    pub async fn carry_out(&mut self, order: Order, watch: impl FnMut(&Status)) -> Result<Outcome, String> {
+    pub async fn carry_out(
+        &mut self,
+        order: Order,
+        watch: impl FnMut(&Status),
+    ) -> Result<Outcome, String> {
         if order != Order::Recover {
             self.status().await?;
         }
         let steps = self.send(order.clone()).await?;
         let status = self
             .wait(
-                |status| status.settled || status.idle || order == Order::Rebalance { dry_run: true },
+                |status| {
+                    status.settled || status.idle || order == Order::Rebalance { dry_run: true }
+                },
                 watch,
             )
             .await?;

@@ -50,7 +50,9 @@ impl CallError {
     /// For a call to an address that a user typed.
     pub fn with_hint(&self) -> String {
         match self {
-            Self::NotSent(reason) => format!("{reason}; a proxy's port or an admin port is not a node's"),
+            Self::NotSent(reason) => {
+                format!("{reason}; a proxy's port or an admin port is not a node's")
+            }
             _ => self.to_string(),
         }
     }
@@ -101,12 +103,16 @@ impl Peers {
 
     async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Stream, CallError> {
         let now = clock::now();
-        self.idle.lock().retain(|_, idle| idle.iter().any(|idle| now - idle.since < LONGEST_IDLE));
+        self.idle
+            .lock()
+            .retain(|_, idle| idle.iter().any(|idle| now - idle.since < LONGEST_IDLE));
         if let Ok(address) = addr.parse() {
             match timeout_at(deadline, resolver::ready(&address)).await {
                 Ok(ready) => ready.map_err(|error| CallError::Unresolved(error.to_string()))?,
                 Err(_) => {
-                    return Err(CallError::Unresolved("DNS has not answered for its name yet".to_owned()));
+                    return Err(CallError::Unresolved(
+                        "DNS has not answered for its name yet".to_owned(),
+                    ));
                 }
             }
         }
@@ -145,8 +151,9 @@ impl Peers {
         let mut all = self.idle.lock();
         let idle = all.get_mut(addr)?;
         loop {
-            let Idle { mut stream, since, .. } =
-                idle.remove(idle.iter().rposition(|idle| idle.hello == hello)?);
+            let Idle {
+                mut stream, since, ..
+            } = idle.remove(idle.iter().rposition(|idle| idle.hello == hello)?);
             // Anything readable on an idle connection is its end.
             if since.elapsed() < LONGEST_IDLE && stream.read_u8().now_or_never().is_none() {
                 return Some(stream);
@@ -160,7 +167,11 @@ impl Peers {
         if idle.len() == IDLE_PER_ADDRESS {
             idle.remove(0);
         }
-        idle.push(Idle { hello, stream, since: clock::now() });
+        idle.push(Idle {
+            hello,
+            stream,
+            since: clock::now(),
+        });
     }
 
     /// The address that this process last reached another machine from.

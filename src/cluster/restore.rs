@@ -18,7 +18,8 @@ use crate::net::handshake::Hello;
 use crate::net::{self, clock};
 
 /// Why a leader refuses a lease for good. Release 0.1.0 says the same words, so they are how this is recognised.
-pub const SUPERSEDED: &str = "a later process has used this node's state directory, or a copy of it";
+pub const SUPERSEDED: &str =
+    "a later process has used this node's state directory, or a copy of it";
 
 const CALL_LIMIT: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(100);
@@ -77,9 +78,17 @@ impl Agent {
 
     /// Returns once a quorum and every other peer that can be reached has nothing against the directory, whose last
     /// start was `last_boot`.
-    pub(super) async fn check_directory(&self, seat: &Seat, last_boot: u64) -> Result<(), Outdated> {
+    pub(super) async fn check_directory(
+        &self,
+        seat: &Seat,
+        last_boot: u64,
+    ) -> Result<(), Outdated> {
         let roster = seat.consensus.roster();
-        let learners = roster.addrs.iter().filter(|(id, _)| !roster.voters.contains(id)).take(MAX_LEARNERS);
+        let learners = roster
+            .addrs
+            .iter()
+            .filter(|(id, _)| !roster.voters.contains(id))
+            .take(MAX_LEARNERS);
         let mut addrs: BTreeSet<String> = roster.voter_addrs().into_values().collect();
         addrs.extend(learners.map(|(_, addr)| addr.clone()));
         // If this node has moved, the process that its directory was copied from may still be running.
@@ -106,7 +115,13 @@ impl Agent {
                     }
                     Ok(None) | Err(_) => continue,
                 };
-                addrs.extend(recollection.voters.values().filter(|addr| *addr != self.addr()).cloned());
+                addrs.extend(
+                    recollection
+                        .voters
+                        .values()
+                        .filter(|addr| *addr != self.addr())
+                        .cloned(),
+                );
                 if let Some(evidence) = self.evidence_in(&recollection, seat, last_boot) {
                     return Err(Outdated {
                         evidence: format!("{addr} {evidence}"),
@@ -120,12 +135,16 @@ impl Agent {
             if addrs.len() > asked {
                 continue;
             }
-            let is_quorum =
-                |voters: &BTreeSet<NodeId>| 2 * voters.intersection(&answered).count() > voters.len();
+            let is_quorum = |voters: &BTreeSet<NodeId>| {
+                2 * voters.intersection(&answered).count() > voters.len()
+            };
             let is_lost = answered.len() == 1 && seat.consensus.refusing_for() > MAX_UNANSWERED;
             if has_older_peer && self.is_refused_as(seat, &addrs, last_boot).await {
                 let evidence = "the leader knows of a later start of this node".to_owned();
-                return Err(Outdated { evidence, peers: Vec::from_iter(addrs) });
+                return Err(Outdated {
+                    evidence,
+                    peers: Vec::from_iter(addrs),
+                });
             }
             if has_older_peer || is_lost || rosters.iter().any(is_quorum) {
                 return Ok(());
@@ -156,9 +175,15 @@ impl Agent {
             take: Vec::new(),
         });
         let hello = Hello::to(Some(seat.cluster), None);
-        let answers =
-            join_all(addrs.iter().map(|addr| self.peers.call(addr, hello, &call, CALL_LIMIT))).await;
-        answers.iter().any(|answer| matches!(answer, Ok(Grant::Never(reason)) if reason == SUPERSEDED))
+        let answers = join_all(
+            addrs
+                .iter()
+                .map(|addr| self.peers.call(addr, hello, &call, CALL_LIMIT)),
+        )
+        .await;
+        answers
+            .iter()
+            .any(|answer| matches!(answer, Ok(Grant::Never(reason)) if reason == SUPERSEDED))
     }
 
     /// A peer answers `None` while it has no part in Raft.
@@ -167,7 +192,10 @@ impl Agent {
         seat: &Seat,
         addrs: &BTreeSet<String>,
     ) -> Vec<(String, Result<Option<Recollection>, CallError>)> {
-        let (hello, call) = (Hello::to(Some(seat.cluster), None), &Call::Recall { node: self.id });
+        let (hello, call) = (
+            Hello::to(Some(seat.cluster), None),
+            &Call::Recall { node: self.id },
+        );
         let ask = |addr: String| async move {
             let answer = self.peers.call(&addr, hello, call, CALL_LIMIT).await;
             (addr, answer)
@@ -175,7 +203,12 @@ impl Agent {
         join_all(addrs.iter().cloned().map(ask)).await
     }
 
-    fn evidence_in(&self, recollection: &Recollection, seat: &Seat, last_boot: u64) -> Option<&'static str> {
+    fn evidence_in(
+        &self,
+        recollection: &Recollection,
+        seat: &Seat,
+        last_boot: u64,
+    ) -> Option<&'static str> {
         if recollection.node == self.id {
             // `--join` may name this very process by another address.
             (recollection.boot != self.boot).then_some("is running on the same state")
@@ -190,9 +223,17 @@ impl Agent {
 
     /// For evidence that turns up after the check.
     pub(super) fn outdated(&self, seat: &Seat, evidence: &str) -> Outdated {
-        let mut peers: BTreeSet<String> = seat.consensus.roster().voter_addrs().into_values().collect();
+        let mut peers: BTreeSet<String> = seat
+            .consensus
+            .roster()
+            .voter_addrs()
+            .into_values()
+            .collect();
         peers.extend(self.settings.join.iter().cloned());
         peers.remove(self.addr());
-        Outdated { evidence: evidence.to_owned(), peers: Vec::from_iter(peers) }
+        Outdated {
+            evidence: evidence.to_owned(),
+            peers: Vec::from_iter(peers),
+        }
     }
 }

@@ -149,7 +149,9 @@ impl Goal {
 impl Placement {
     /// The nodes with a complete copy, the primary first.
     pub fn holders(&self) -> impl Iterator<Item = NodeId> {
-        self.primary.into_iter().chain(self.backups.iter().map(|backup| backup.node))
+        self.primary
+            .into_iter()
+            .chain(self.backups.iter().map(|backup| backup.node))
     }
 
     pub fn is_held_by(&self, node: NodeId) -> bool {
@@ -162,7 +164,9 @@ impl Placement {
     }
 
     pub fn is_bound_for(&self, node: NodeId) -> bool {
-        self.goal.as_ref().is_some_and(|goal| goal.nodes().any(|wanted| wanted == node))
+        self.goal
+            .as_ref()
+            .is_some_and(|goal| goal.nodes().any(|wanted| wanted == node))
     }
 }
 
@@ -179,7 +183,9 @@ impl State {
             backups,
             token_floor: 0,
             members: BTreeMap::new(),
-            buckets: Bucket::all(buckets).map(|bucket| (bucket, Placement::default())).collect(),
+            buckets: Bucket::all(buckets)
+                .map(|bucket| (bucket, Placement::default()))
+                .collect(),
             totals: Totals::default(),
             tally: TallyCache::default(),
         }
@@ -208,7 +214,11 @@ impl State {
         queue: &offload::Queue,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
-        if self.is_large() { queue.run(move || work(&self)).await } else { work(&self) }
+        if self.is_large() {
+            queue.run(move || work(&self)).await
+        } else {
+            work(&self)
+        }
     }
 
     pub fn tally(&self) -> &Tally {
@@ -227,7 +237,11 @@ impl State {
         for placement in state.buckets.values_mut() {
             let primary = placement.is_held_by(survivor).then_some(survivor);
             state.totals.emptied += u64::from(primary.is_none());
-            *placement = Placement { primary, born: placement.born, ..Placement::default() };
+            *placement = Placement {
+                primary,
+                born: placement.born,
+                ..Placement::default()
+            };
         }
         state
     }
@@ -237,17 +251,27 @@ impl State {
     }
 
     pub fn addr(&self, node: NodeId) -> &str {
-        self.members.get(&node).map_or("", |member| &member.profile.addr)
+        self.members
+            .get(&node)
+            .map_or("", |member| &member.profile.addr)
     }
 
     pub fn member_at(&self, addr: &str) -> Option<(NodeId, &Member)> {
-        self.members.iter().find(|(_, member)| member.profile.addr == addr).map(|(id, member)| (*id, member))
+        self.members
+            .iter()
+            .find(|(_, member)| member.profile.addr == addr)
+            .map(|(id, member)| (*id, member))
     }
 
     /// How many backups a bucket can have on the nodes that are up.
     pub fn possible_backups(&self) -> usize {
-        self.backups
-            .min(self.members.values().filter(|member| member.is_eligible()).count().saturating_sub(1))
+        self.backups.min(
+            self.members
+                .values()
+                .filter(|member| member.is_eligible())
+                .count()
+                .saturating_sub(1),
+        )
     }
 
     /// How many buckets have fewer backups than the cluster was founded to keep.
@@ -261,12 +285,20 @@ impl State {
         let owners = |(bucket, placement): (&Bucket, &Placement)| Owners {
             bucket: *bucket,
             primary: placement.primary.and_then(index),
-            backups: placement.backups.iter().filter_map(|backup| index(backup.node)).collect(),
+            backups: placement
+                .backups
+                .iter()
+                .filter_map(|backup| index(backup.node))
+                .collect(),
         };
         Map {
             cluster: self.cluster,
             version: self.version,
-            nodes: self.members.values().map(|member| member.profile.addr.clone()).collect(),
+            nodes: self
+                .members
+                .values()
+                .map(|member| member.profile.addr.clone())
+                .collect(),
             sockets: self.sockets(),
             buckets: self.buckets.iter().map(owners).collect(),
         }

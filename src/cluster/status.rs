@@ -27,7 +27,12 @@ pub(super) async fn survey(peers: &Peers, state: &State, with_buckets: bool) -> 
             Some((
                 *id,
                 peers
-                    .call(&member.profile.addr, hello, &Call::Report { with_buckets }, REPORT_LIMIT)
+                    .call(
+                        &member.profile.addr,
+                        hello,
+                        &Call::Report { with_buckets },
+                        REPORT_LIMIT,
+                    )
                     .await
                     .ok()?,
             ))
@@ -48,7 +53,11 @@ pub(super) fn estimate_bytes(
 }
 
 fn by_bucket(reports: &Reports) -> BTreeMap<Bucket, &BucketReport> {
-    reports.values().flat_map(|report| &report.buckets).map(|report| (report.bucket, report)).collect()
+    reports
+        .values()
+        .flat_map(|report| &report.buckets)
+        .map(|report| (report.bucket, report))
+        .collect()
 }
 
 /// What the answering node knows beyond the state.
@@ -174,8 +183,15 @@ pub struct BucketView {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "step", rename_all = "snake_case")]
 pub enum PlannedStep {
-    Place { bucket: Bucket, primary: String, backups: Vec<String>, copies: usize },
-    Split { bucket: Bucket },
+    Place {
+        bucket: Bucket,
+        primary: String,
+        backups: Vec<String>,
+        copies: usize,
+    },
+    Split {
+        bucket: Bucket,
+    },
 }
 
 impl Status {
@@ -200,7 +216,9 @@ impl Status {
             .values()
             .all(|placement| placement.primary.is_some() && placement.backups.len() >= possible);
         let nodes = nodes(state, outlook, reports);
-        let holders = nodes.iter().filter(|node| node.primaries + node.backups > 0);
+        let holders = nodes
+            .iter()
+            .filter(|node| node.primaries + node.backups > 0);
         let is_still = outlook.is_quiet && moving.buckets == 0 && state.members.iter().all(is_calm);
         let settled = is_still && is_placed && outlook.deferred.is_none();
         Self {
@@ -226,9 +244,16 @@ impl Status {
 
 impl Deferred {
     fn explain(&self) -> String {
-        let Self { buckets, nodes, seconds } = self;
-        let what =
-            if *buckets == 0 { "Moves".to_owned() } else { format!("The backups of {buckets} buckets") };
+        let Self {
+            buckets,
+            nodes,
+            seconds,
+        } = self;
+        let what = if *buckets == 0 {
+            "Moves".to_owned()
+        } else {
+            format!("The backups of {buckets} buckets")
+        };
         format!(
             "{what} wait up to {seconds} s more for {} to come back, since the other nodes might have to evict to \
              take them. `hashmask cluster forget` ends the wait.",
@@ -239,16 +264,27 @@ impl Deferred {
 
 fn moving(state: &State, outlook: &Outlook, reports: &Reports) -> Moving {
     let (measured, mut moving) = (by_bucket(reports), Moving::default());
-    let started =
-        state.buckets.iter().filter_map(|(bucket, placement)| Some((bucket, placement.goal.as_ref()?)));
-    for (bucket, goal) in started.chain(outlook.planned.iter().map(|(bucket, goal)| (bucket, goal))) {
-        let Some(placement) = state.buckets.get(bucket) else { continue };
-        let copies = goal.nodes().filter(|node| !placement.is_held_by(*node)).count() as u64;
+    let started = state
+        .buckets
+        .iter()
+        .filter_map(|(bucket, placement)| Some((bucket, placement.goal.as_ref()?)));
+    for (bucket, goal) in started.chain(outlook.planned.iter().map(|(bucket, goal)| (bucket, goal)))
+    {
+        let Some(placement) = state.buckets.get(bucket) else {
+            continue;
+        };
+        let copies = goal
+            .nodes()
+            .filter(|node| !placement.is_held_by(*node))
+            .count() as u64;
         moving.buckets += 1;
         moving.bytes += match measured.get(bucket) {
             Some(report) => (copies * report.load.bytes).saturating_sub(report.copied),
             // The buckets of a large map are not measured for each status.
-            None => copies * estimate_bytes(state, reports, *bucket, placement).unwrap_or_default() as u64,
+            None => {
+                copies
+                    * estimate_bytes(state, reports, *bucket, placement).unwrap_or_default() as u64
+            }
         };
     }
     moving
@@ -257,7 +293,12 @@ fn moving(state: &State, outlook: &Outlook, reports: &Reports) -> Moving {
 fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus> {
     let mut nodes = Vec::new();
     for (id, member) in &state.members {
-        let (NodeTally { primaries, backups, .. }, report) = (state.tally().of(*id), reports.get(id));
+        let (
+            NodeTally {
+                primaries, backups, ..
+            },
+            report,
+        ) = (state.tally().of(*id), reports.get(id));
         let figure = |pick: fn(&Report) -> u64| report.map_or(0, pick);
         nodes.push(NodeStatus {
             addr: member.profile.addr.clone(),
@@ -277,17 +318,25 @@ fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus>
             voter: outlook.roster.voters.contains(id),
             leader: outlook.has_quorum && outlook.roster.leader == Some(*id),
             version: report.and_then(|report| report.release.clone()),
-            features: report.map(|report| report.features.clone()).unwrap_or_default(),
+            features: report
+                .map(|report| report.features.clone())
+                .unwrap_or_default(),
             serving: Some(report.is_some_and(|report| report.leased)),
             evictions: figure(|report| report.evictions),
             requests: report.and_then(|report| report.requests),
         });
     }
-    nodes.sort_by(|left, right| (left.addr.len(), &left.addr).cmp(&(right.addr.len(), &right.addr)));
+    nodes
+        .sort_by(|left, right| (left.addr.len(), &left.addr).cmp(&(right.addr.len(), &right.addr)));
     nodes
 }
 
-fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeStatus]) -> Vec<String> {
+fn warnings(
+    state: &State,
+    outlook: &Outlook,
+    reports: &Reports,
+    nodes: &[NodeStatus],
+) -> Vec<String> {
     let mut warnings = Vec::new();
     let down = || nodes.iter().filter(|node| node.state == NodeState::Down);
     if !outlook.has_quorum {
@@ -315,15 +364,23 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
             )
         }));
     }
-    if state.buckets.values().any(|placement| placement.primary.is_none()) {
-        warnings
-            .push("No live node can hold buckets. Start one with --join and a weight above 0.".to_owned());
+    if state
+        .buckets
+        .values()
+        .any(|placement| placement.primary.is_none())
+    {
+        warnings.push(
+            "No live node can hold buckets. Start one with --join and a weight above 0.".to_owned(),
+        );
     } else if state.unprotected() > 0 {
         let remedy = match state.backups - state.possible_backups() {
             _ if let Some(deferred) = &outlook.deferred => deferred.explain(),
             0 => "New backups are being made; wait until the cluster has settled.".to_owned(),
             missing => {
-                format!("Start {missing} more {} with --join.", if missing == 1 { "node" } else { "nodes" })
+                format!(
+                    "Start {missing} more {} with --join.",
+                    if missing == 1 { "node" } else { "nodes" }
+                )
             }
         };
         let (count, all, wanted) = (state.unprotected(), state.buckets.len(), state.backups);
@@ -332,7 +389,11 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
              so losing a node can lose items. {remedy}"
         ));
     }
-    if let Some(deferred) = outlook.deferred.as_ref().filter(|_| state.unprotected() == 0) {
+    if let Some(deferred) = outlook
+        .deferred
+        .as_ref()
+        .filter(|_| state.unprotected() == 0)
+    {
         warnings.push(deferred.explain());
     }
     if let ([_, _], Some(voter)) = (nodes, nodes.iter().find(|node| node.voter)) {
@@ -342,7 +403,11 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
             voter.addr
         ));
     }
-    for member in state.members.values().filter(|member| member.up && member.on_probation) {
+    for member in state
+        .members
+        .values()
+        .filter(|member| member.up && member.on_probation)
+    {
         let (addr, falls, seconds) = (&member.profile.addr, member.falls, member.probation());
         warnings.push(format!(
             "{addr} has failed {falls} times in a row, \
@@ -350,28 +415,49 @@ fn warnings(state: &State, outlook: &Outlook, reports: &Reports, nodes: &[NodeSt
         ));
     }
     warnings.extend(reports.values().find_map(|report| report.warning.clone()));
-    warnings.extend(reports.values().flat_map(|report| report.warnings.clone()).collect::<BTreeSet<_>>());
+    warnings.extend(
+        reports
+            .values()
+            .flat_map(|report| report.warnings.clone())
+            .collect::<BTreeSet<_>>(),
+    );
     warnings.extend(super::warnings::compare(state, reports));
     warnings
 }
 
 impl MapView {
     pub(super) fn new(state: &State, reports: &Reports) -> Self {
-        let (measured, addr) = (by_bucket(reports), |node: NodeId| state.addr(node).to_owned());
+        let (measured, addr) = (by_bucket(reports), |node: NodeId| {
+            state.addr(node).to_owned()
+        });
         let buckets = state.buckets.iter().map(|(bucket, placement)| {
-            let (items, load) =
-                measured.get(bucket).map(|report| (report.items, report.load)).unwrap_or_default();
+            let (items, load) = measured
+                .get(bucket)
+                .map(|report| (report.items, report.load))
+                .unwrap_or_default();
             BucketView {
                 bucket: *bucket,
                 primary: placement.primary.map(addr),
-                backups: placement.backups.iter().map(|backup| addr(backup.node)).collect(),
-                moving_to: placement.goal.iter().flat_map(Goal::nodes).map(addr).collect(),
+                backups: placement
+                    .backups
+                    .iter()
+                    .map(|backup| addr(backup.node))
+                    .collect(),
+                moving_to: placement
+                    .goal
+                    .iter()
+                    .flat_map(Goal::nodes)
+                    .map(addr)
+                    .collect(),
                 pinned: placement.pinned.is_some(),
                 items,
                 bytes: load.bytes,
                 traffic: load.traffic,
             }
         });
-        Self { version: state.version, buckets: buckets.collect() }
+        Self {
+            version: state.version,
+            buckets: buckets.collect(),
+        }
     }
 }

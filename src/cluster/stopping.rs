@@ -21,26 +21,48 @@ impl Agent {
     /// Hands this node's primaries, its lead, and if need be its vote, to others before the process exits. It gives up if
     /// there is no quorum to do that with.
     pub async fn step_aside(&self) {
-        let (Some(seat), Some(state)) = (self.seat(), self.state()) else { return };
+        let (Some(seat), Some(state)) = (self.seat(), self.state()) else {
+            return;
+        };
         let has_heir = |state: &State| {
             state
                 .members
                 .iter()
                 .any(|(id, member)| *id != self.id && member.up && member.intent == Intent::Stay)
         };
-        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else { return };
+        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else {
+            return;
+        };
         let hand_over = async {
-            while self.propose(&seat, Change::Stop { node: self.id, tenure }).await.is_none() {
+            while self
+                .propose(
+                    &seat,
+                    Change::Stop {
+                        node: self.id,
+                        tenure,
+                    },
+                )
+                .await
+                .is_none()
+            {
                 sleep(RETRY).await;
             }
             self.until(|state| {
-                state.members.get(&self.id).is_none_or(|member| member.intent != Intent::Stay)
+                state
+                    .members
+                    .get(&self.id)
+                    .is_none_or(|member| member.intent != Intent::Stay)
             })
             .await;
             let stopping_in = self.state().map(|state| state.version);
             self.until(|state| {
                 let own = state.tally().of(self.id);
-                match state.members.get(&self.id).filter(|member| member.up).map(|member| member.intent) {
+                match state
+                    .members
+                    .get(&self.id)
+                    .filter(|member| member.up)
+                    .map(|member| member.intent)
+                {
                     Some(Intent::Stay) => false,
                     // A bucket without a goal has nowhere to go.
                     Some(Intent::Stop) => own.moving == 0,
@@ -50,7 +72,8 @@ impl Agent {
             })
             .await;
             let abdicate = async {
-                let is_needed = || seat.consensus.depends_on(self.id) || *seat.spared_in.lock() < stopping_in;
+                let is_needed =
+                    || seat.consensus.depends_on(self.id) || *seat.spared_in.lock() < stopping_in;
                 while is_needed() && has_heir(&seat.consensus.state()) {
                     sleep(RETRY).await;
                 }
@@ -60,7 +83,11 @@ impl Agent {
         let lapse = async {
             let mut leased_at = clock::now();
             while leased_at.elapsed() < LONGEST_LAPSE {
-                leased_at = if self.lease.covers(clock::now()) { clock::now() } else { leased_at };
+                leased_at = if self.lease.covers(clock::now()) {
+                    clock::now()
+                } else {
+                    leased_at
+                };
                 sleep(RETRY).await;
             }
         };
@@ -72,7 +99,16 @@ impl Agent {
         self.lease.surrender();
         let depart = async {
             while has_heir(&seat.consensus.state())
-                && self.propose(&seat, Change::Down { node: self.id, tenure }).await.is_none()
+                && self
+                    .propose(
+                        &seat,
+                        Change::Down {
+                            node: self.id,
+                            tenure,
+                        },
+                    )
+                    .await
+                    .is_none()
             {
                 sleep(RETRY).await;
             }

@@ -21,9 +21,9 @@ impl State {
         }
         self.check(&proposal.change)?;
         let keeps_plan = match &proposal.change {
-            Change::Progress { events, .. } => {
-                !events.iter().any(|event| matches!(event, Progress::Unreachable(_)))
-            }
+            Change::Progress { events, .. } => !events
+                .iter()
+                .any(|event| matches!(event, Progress::Unreachable(_))),
             change => matches!(change, Change::Plan { .. }),
         };
         if let Change::Found(state) = &proposal.change {
@@ -37,7 +37,9 @@ impl State {
         self.adopt_orphans();
         self.evacuate();
         let version = self.version;
-        self.buckets.values_mut().for_each(|placement| placement.advance(version));
+        self.buckets
+            .values_mut()
+            .for_each(|placement| placement.advance(version));
         self.tally = TallyCache::default();
         Ok(())
     }
@@ -46,7 +48,12 @@ impl State {
         let version = self.version;
         match change {
             Change::Mark | Change::Found(_) => {}
-            Change::Enrol { node, boot, profile, .. } => self.enrol(node, boot, profile, seconds),
+            Change::Enrol {
+                node,
+                boot,
+                profile,
+                ..
+            } => self.enrol(node, boot, profile, seconds),
             Change::Up { node, take, .. } => {
                 self.edit(node, |member| (member.up, member.since) = (true, version));
                 self.adopt_orphans();
@@ -57,18 +64,26 @@ impl State {
             Change::Down { node, .. } => self.take_down(node, seconds),
             Change::Stop { node, .. } => {
                 self.edit(node, |member| {
-                    member.intent = if member.intent == Intent::Drain { Intent::Drain } else { Intent::Stop }
+                    member.intent = if member.intent == Intent::Drain {
+                        Intent::Drain
+                    } else {
+                        Intent::Stop
+                    }
                 });
                 self.abandon_moves_to(node);
             }
-            Change::EndProbation { node, .. } => self.edit(node, |member| member.on_probation = false),
-            Change::Progress { node, events, .. } => {
-                events.into_iter().for_each(|event| self.progress(node, event))
+            Change::EndProbation { node, .. } => {
+                self.edit(node, |member| member.on_probation = false)
             }
+            Change::Progress { node, events, .. } => events
+                .into_iter()
+                .for_each(|event| self.progress(node, event)),
             Change::Plan { goals, .. } => {
                 for (bucket, goal) in goals {
-                    if let Some(placement) =
-                        self.buckets.get_mut(&bucket).filter(|placement| placement.goal.is_none())
+                    if let Some(placement) = self
+                        .buckets
+                        .get_mut(&bucket)
+                        .filter(|placement| placement.goal.is_none())
                     {
                         placement.aim(Some(goal));
                     }
@@ -76,9 +91,13 @@ impl State {
             }
             Change::Split(buckets) => buckets.into_iter().for_each(|bucket| self.split(bucket)),
             Change::Weigh(loads) => {
-                self.buckets.values_mut().for_each(|placement| placement.load = Some(Load::default()));
+                self.buckets
+                    .values_mut()
+                    .for_each(|placement| placement.load = Some(Load::default()));
                 for (bucket, load) in loads {
-                    self.buckets.entry(bucket).and_modify(|placement| placement.load = Some(load));
+                    self.buckets
+                        .entry(bucket)
+                        .and_modify(|placement| placement.load = Some(load));
                 }
             }
             Change::Move { bucket, node } => self.pin(bucket, node),
@@ -112,7 +131,10 @@ impl State {
             // A node that loses its state at every restart is as restless as one that keeps it.
             let history = self.members[&displaced].clone();
             self.remove(displaced);
-            self.members.entry(node).or_insert(Member { intent: Intent::Stay, ..history });
+            self.members.entry(node).or_insert(Member {
+                intent: Intent::Stay,
+                ..history
+            });
         }
         if self.tenure(node).is_some() {
             self.take_down(node, seconds);
@@ -155,10 +177,12 @@ impl State {
             placement.drop_replica(node);
             if placement.primary == Some(node) {
                 placement.aim(None);
-                let heir =
-                    placement.backups.iter().position(|backup| self.members[&backup.node].is_eligible());
-                placement.primary =
-                    (!placement.backups.is_empty()).then(|| placement.backups.remove(heir.unwrap_or(0)).node);
+                let heir = placement
+                    .backups
+                    .iter()
+                    .position(|backup| self.members[&backup.node].is_eligible());
+                placement.primary = (!placement.backups.is_empty())
+                    .then(|| placement.backups.remove(heir.unwrap_or(0)).node);
                 placement.promoted = version;
                 *if placement.primary.is_some() {
                     &mut self.totals.promotions
@@ -177,9 +201,9 @@ impl State {
     /// Nothing is to go to this node, now or later.
     fn release(&mut self, node: NodeId) {
         self.abandon_moves_to(node);
-        self.buckets
-            .values_mut()
-            .for_each(|placement| placement.pinned = placement.pinned.filter(|pinned| *pinned != node));
+        self.buckets.values_mut().for_each(|placement| {
+            placement.pinned = placement.pinned.filter(|pinned| *pinned != node)
+        });
     }
 
     fn abandon_moves_to(&mut self, node: NodeId) {
@@ -198,10 +222,21 @@ impl State {
 
     /// A move in progress is abandoned, and planned again for the children.
     fn split(&mut self, bucket: Bucket) {
-        let Some(mut parent) = self.buckets.remove(&bucket) else { return };
+        let Some(mut parent) = self.buckets.remove(&bucket) else {
+            return;
+        };
         parent.aim(None);
-        parent.load = parent.load.map(|load| Load { bytes: load.bytes / 16, traffic: load.traffic / 16 });
-        self.buckets.extend(bucket.children().into_iter().flatten().map(|child| (child, parent.clone())));
+        parent.load = parent.load.map(|load| Load {
+            bytes: load.bytes / 16,
+            traffic: load.traffic / 16,
+        });
+        self.buckets.extend(
+            bucket
+                .children()
+                .into_iter()
+                .flatten()
+                .map(|child| (child, parent.clone())),
+        );
         self.totals.splits += 1;
     }
 
@@ -222,14 +257,22 @@ impl State {
                     && let Some(heir) = placement.goal.as_ref().map(|goal| goal.primary)
                 {
                     placement.backups.retain(|backup| backup.node != heir);
-                    placement.backups.insert(0, Replica { node, since: self.version });
+                    placement.backups.insert(
+                        0,
+                        Replica {
+                            node,
+                            since: self.version,
+                        },
+                    );
                     (placement.primary, placement.handover) = (Some(heir), None);
                     self.totals.handovers += 1;
                 }
             }
-            Progress::Unreachable(peer) => {
-                self.buckets.values_mut().filter(is_own).for_each(|placement| placement.drop_replica(peer))
-            }
+            Progress::Unreachable(peer) => self
+                .buckets
+                .values_mut()
+                .filter(is_own)
+                .for_each(|placement| placement.drop_replica(peer)),
         }
     }
 
@@ -240,15 +283,20 @@ impl State {
                 .iter()
                 .filter(move |(_, member)| member.is_eligible() && !(calm && member.on_probation))
         };
-        let takers: Vec<NodeId> = eligible(eligible(true).next().is_some()).map(|(id, _)| *id).collect();
+        let takers: Vec<NodeId> = eligible(eligible(true).next().is_some())
+            .map(|(id, _)| *id)
+            .collect();
         takers.into_iter().cycle()
     }
 
     /// A bucket with no copy left restarts empty.
     fn adopt_orphans(&mut self) {
         let takers = self.takers();
-        for (placement, node) in
-            self.buckets.values_mut().filter(|placement| placement.primary.is_none()).zip(takers)
+        for (placement, node) in self
+            .buckets
+            .values_mut()
+            .filter(|placement| placement.primary.is_none())
+            .zip(takers)
         {
             (placement.primary, placement.born) = (Some(node), self.version);
         }
@@ -256,13 +304,26 @@ impl State {
 
     /// A node that is about to exit hands each bucket to a backup, or failing that to any node.
     fn evacuate(&mut self) {
-        if !self.members.values().any(|member| member.up && member.intent == Intent::Stop) {
+        if !self
+            .members
+            .values()
+            .any(|member| member.up && member.intent == Intent::Stop)
+        {
             return;
         }
         let mut takers = self.takers();
-        for placement in self.buckets.values_mut().filter(|placement| placement.goal.is_none()) {
-            if placement.primary.is_some_and(|primary| self.members[&primary].intent == Intent::Stop) {
-                let backup = placement.holders().find(|holder| self.members[holder].is_eligible());
+        for placement in self
+            .buckets
+            .values_mut()
+            .filter(|placement| placement.goal.is_none())
+        {
+            if placement
+                .primary
+                .is_some_and(|primary| self.members[&primary].intent == Intent::Stop)
+            {
+                let backup = placement
+                    .holders()
+                    .find(|holder| self.members[holder].is_eligible());
                 placement.aim(
                     backup
                         .or_else(|| takers.next())
@@ -283,13 +344,22 @@ impl Member {
 impl Placement {
     /// The old primary becomes the first backup, and the last backup goes if that makes too many.
     pub fn goal_with_primary(&self, primary: NodeId, backups: usize) -> Goal {
-        Goal { primary, backups: self.holders().filter(|holder| *holder != primary).take(backups).collect() }
+        Goal {
+            primary,
+            backups: self
+                .holders()
+                .filter(|holder| *holder != primary)
+                .take(backups)
+                .collect(),
+        }
     }
 
     fn aim(&mut self, goal: Option<Goal>) {
         self.goal = goal;
         self.handover = None;
-        self.incoming = self.incoming.filter(|incoming| self.is_bound_for(incoming.node));
+        self.incoming = self
+            .incoming
+            .filter(|incoming| self.is_bound_for(incoming.node));
     }
 
     fn drop_replica(&mut self, node: NodeId) {
@@ -301,17 +371,24 @@ impl Placement {
 
     /// Starts the next step toward the goal: each missing copy, then the handover, then dropping what is spare.
     fn advance(&mut self, version: u64) {
-        let Some(goal) = self.goal.as_ref().filter(|_| self.incoming.is_none() && self.handover.is_none())
+        let Some(goal) = self
+            .goal
+            .as_ref()
+            .filter(|_| self.incoming.is_none() && self.handover.is_none())
         else {
             return;
         };
         let missing = goal.nodes().find(|node| !self.is_held_by(*node));
         if let Some(node) = missing {
-            self.incoming = Some(Replica { node, since: version });
+            self.incoming = Some(Replica {
+                node,
+                since: version,
+            });
         } else if self.primary != Some(goal.primary) {
             self.handover = Some(version);
         } else {
-            self.backups.retain(|backup| goal.backups.contains(&backup.node));
+            self.backups
+                .retain(|backup| goal.backups.contains(&backup.node));
             self.goal = None;
         }
     }

@@ -46,15 +46,24 @@ impl Warnings {
 
     pub fn list(&self) -> Vec<String> {
         let now = clock::now();
-        self.0.lock().iter().filter(|(_, until)| **until > now).map(|(warning, _)| warning.clone()).collect()
+        self.0
+            .lock()
+            .iter()
+            .filter(|(_, until)| **until > now)
+            .map(|(warning, _)| warning.clone())
+            .collect()
     }
 }
 
 /// In the unit that `--memory` and `--max-item-size` would be given in.
 fn size(bytes: u64) -> String {
-    let unit =
-        [(30, "G"), (20, "M"), (10, "K")].into_iter().find(|(shift, _)| bytes.trailing_zeros() >= *shift);
-    unit.map_or_else(|| bytes.to_string(), |(shift, unit)| format!("{}{unit}", bytes >> shift))
+    let unit = [(30, "G"), (20, "M"), (10, "K")]
+        .into_iter()
+        .find(|(shift, _)| bytes.trailing_zeros() >= *shift);
+    unit.map_or_else(
+        || bytes.to_string(),
+        |(shift, unit)| format!("{}{unit}", bytes >> shift),
+    )
 }
 
 /// `who` names the proxy. No node is named, so that all that have seen it say the same.
@@ -72,11 +81,16 @@ pub(super) fn compare(state: &State, reports: &Reports) -> Vec<String> {
     let mut limits = BTreeMap::<u64, Vec<&str>>::new();
     let mut clocks = Vec::new();
     for (id, report) in reports {
-        report.max_item.into_iter().for_each(|limit| limits.entry(limit).or_default().push(state.addr(*id)));
+        report
+            .max_item
+            .into_iter()
+            .for_each(|limit| limits.entry(limit).or_default().push(state.addr(*id)));
         clocks.extend(report.system_time.map(|time| (time, state.addr(*id))));
     }
     if limits.len() > 1 {
-        let groups = limits.iter().map(|(limit, nodes)| format!("{} on {}", size(*limit), nodes.join(", ")));
+        let groups = limits
+            .iter()
+            .map(|(limit, nodes)| format!("{} on {}", size(*limit), nodes.join(", ")));
         warnings.push(format!(
             "The nodes differ in --max-item-size ({}), so whether a large item can be stored depends on its key. \
              Give every process the same.",
@@ -86,8 +100,9 @@ pub(super) fn compare(state: &State, reports: &Reports) -> Vec<String> {
     warnings.extend(uneven_memory(state, reports));
     clocks.sort_unstable();
     if let Some(&(median, _)) = clocks.get(clocks.len().saturating_sub(1) / 2) {
-        for (time, addr) in
-            clocks.into_iter().filter(|(time, _)| time.abs_diff(median) > MAX_CLOCK_DIFFERENCE)
+        for (time, addr) in clocks
+            .into_iter()
+            .filter(|(time, _)| time.abs_diff(median) > MAX_CLOCK_DIFFERENCE)
         {
             warnings.push(format!(
                 "The clock of {addr} is over 5 s {} the others', so items that are given an absolute expiry time there \
@@ -102,10 +117,15 @@ pub(super) fn compare(state: &State, reports: &Reports) -> Vec<String> {
 
 fn uneven_memory(state: &State, reports: &Reports) -> Option<String> {
     let holders = reports.iter().filter_map(|(id, report)| {
-        let member = state.members.get(id).filter(|member| member.is_eligible())?;
+        let member = state
+            .members
+            .get(id)
+            .filter(|member| member.is_eligible())?;
         Some((report.memory as f64 / member.weight, member, report.memory))
     });
-    let (least, small, small_memory) = holders.clone().min_by(|left, right| left.0.total_cmp(&right.0))?;
+    let (least, small, small_memory) = holders
+        .clone()
+        .min_by(|left, right| left.0.total_cmp(&right.0))?;
     let (most, large, large_memory) = holders.max_by(|left, right| left.0.total_cmp(&right.0))?;
     (most > MAX_UNEVENNESS * least).then(|| {
         format!(
@@ -118,7 +138,9 @@ fn uneven_memory(state: &State, reports: &Reports) -> Option<String> {
 
 fn machine_memory() -> Option<u64> {
     let info = std::fs::read_to_string("/proc/meminfo").ok()?;
-    let kibibytes = info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.strip_suffix("kB"))?;
+    let kibibytes = info
+        .lines()
+        .find_map(|line| line.strip_prefix("MemTotal:")?.strip_suffix("kB"))?;
     Some(kibibytes.trim().parse::<u64>().ok()? << 10)
 }
 
@@ -127,9 +149,12 @@ impl Agent {
     pub(super) fn compare_item_size(&self, proxy: u64, seen_at: Option<IpAddr>) {
         let own = self.host.limits().max_item;
         if proxy != own {
-            let who = seen_at
-                .map_or_else(|| "A proxy".to_owned(), |ip| format!("A proxy on {}", ip.to_canonical()));
-            self.warnings.raise(item_size_mismatch(&who, proxy, own), LINGER);
+            let who = seen_at.map_or_else(
+                || "A proxy".to_owned(),
+                |ip| format!("A proxy on {}", ip.to_canonical()),
+            );
+            self.warnings
+                .raise(item_size_mismatch(&who, proxy, own), LINGER);
         }
     }
 
@@ -143,7 +168,9 @@ impl Agent {
                 // These are only logged here: a status compares the nodes afresh.
                 if check == CHECKS_PER_SURVEY && seat.leader.lock().is_some() {
                     let reports = survey(&self.peers, &state, false).await;
-                    compare(&state, &reports).into_iter().for_each(|warning| compared.raise(warning, LINGER));
+                    compare(&state, &reports)
+                        .into_iter()
+                        .for_each(|warning| compared.raise(warning, LINGER));
                 }
             }
             sleep(CHECK_INTERVAL).await;
@@ -173,7 +200,11 @@ impl Agent {
                  one before then expire by the old time.",
                 self.addr(),
                 (correction.abs_diff(*known) + 500_000) / 1_000_000,
-                if correction > *known { "forward" } else { "back" },
+                if correction > *known {
+                    "forward"
+                } else {
+                    "back"
+                },
             );
             self.warnings.raise(warning, CLOCK_CHANGE_LINGER);
             *known = correction;
@@ -184,8 +215,16 @@ impl Agent {
         // Each split has put 16 buckets in the place of one.
         let founded_with = (state.buckets.len() as u64).saturating_sub(15 * state.totals.splits);
         for (flag, given, actual) in [
-            ("--backups", self.settings.backups.map(|backups| backups as u64), state.backups as u64),
-            ("--buckets", self.settings.buckets.map(u64::from), founded_with),
+            (
+                "--backups",
+                self.settings.backups.map(|backups| backups as u64),
+                state.backups as u64,
+            ),
+            (
+                "--buckets",
+                self.settings.buckets.map(u64::from),
+                founded_with,
+            ),
         ] {
             if let Some(given) = given.filter(|given| *given != actual) {
                 let warning = format!(

@@ -22,7 +22,10 @@ pub struct Draft<'a> {
 pub fn pools<'a>(table: &'a Node, what: &str) -> Result<Vec<&'a (String, Node)>, Remark> {
     let mut pools: Vec<_> = table.entries(what)?.iter().collect();
     if !(1..=MAX_POOLS).contains(&pools.len()) {
-        return Err(table.remark(format!("a file has 1 to {MAX_POOLS} pools, not {}", pools.len())));
+        return Err(table.remark(format!(
+            "a file has 1 to {MAX_POOLS} pools, not {}",
+            pools.len()
+        )));
     }
     for (name, node) in &pools {
         super::values::name(name).map_err(|cause| node.remark(cause))?;
@@ -40,14 +43,19 @@ impl Draft<'_> {
     ) -> Result<Servers, Remark> {
         let items = list.items();
         let (addresses, servers) = items.iter().map(read).collect::<Result<_, _>>()?;
-        let ring = Ring::new(placement, servers)
-            .map_err(|error| error.server.map_or(list, |index| &items[index]).remark(error.cause))?;
-        let idle = ring
-            .idle()
-            .map(|index| items[index].remark("this server gets no keys: its share rounds to nothing"));
+        let ring = Ring::new(placement, servers).map_err(|error| {
+            error
+                .server
+                .map_or(list, |index| &items[index])
+                .remark(error.cause)
+        })?;
+        let idle = ring.idle().map(|index| {
+            items[index].remark("this server gets no keys: its share rounds to nothing")
+        });
         self.notes.extend(idle);
         let servers = Servers::new(addresses, ring);
-        self.warnings.extend(servers.unevenness().map(|warning| list.remark(warning)));
+        self.warnings
+            .extend(servers.unevenness().map(|warning| list.remark(warning)));
         Ok(servers)
     }
 
@@ -62,16 +70,26 @@ impl Draft<'_> {
                 listener.pool == index || listener.routes.iter().any(|route| route.pool == index)
             };
             if !self.listeners.iter().any(|(_, listener)| serves(listener)) {
-                self.notes
-                    .push(node.remark(format!("no listener or route leads to the pool {:?}", pool.name)));
+                self.notes.push(node.remark(format!(
+                    "no listener or route leads to the pool {:?}",
+                    pool.name
+                )));
             }
         }
-        let mut listeners: Vec<_> = self.listeners.into_iter().map(|(_, listener)| listener).collect();
+        let mut listeners: Vec<_> = self
+            .listeners
+            .into_iter()
+            .map(|(_, listener)| listener)
+            .collect();
         listeners.sort_by_cached_key(|listener| listener.address.to_string());
         self.notes.sort_by_key(|note| note.line);
         self.warnings.sort_by_key(|warning| warning.line);
         let pools = self.pools.into_iter().map(|(_, pool)| pool).collect();
-        Ok(Loaded { config: Config::new(listeners, pools), notes: self.notes, warnings: self.warnings })
+        Ok(Loaded {
+            config: Config::new(listeners, pools),
+            notes: self.notes,
+            warnings: self.warnings,
+        })
     }
 
     fn check_listeners(&mut self) -> Result<(), Remark> {
@@ -80,12 +98,14 @@ impl Draft<'_> {
         }
         self.listeners.sort_by_key(|(node, _)| node.line);
         for (index, (node, Listener { address, .. })) in self.listeners.iter().enumerate() {
-            if let Some((earlier, _)) =
-                self.listeners[..index].iter().find(|(_, other)| clash(address, &other.address))
+            if let Some((earlier, _)) = self.listeners[..index]
+                .iter()
+                .find(|(_, other)| clash(address, &other.address))
             {
-                return Err(
-                    node.remark(format!("{address} is taken by the listener of line {}", earlier.line))
-                );
+                return Err(node.remark(format!(
+                    "{address} is taken by the listener of line {}",
+                    earlier.line
+                )));
             }
         }
         Ok(())
@@ -95,9 +115,9 @@ impl Draft<'_> {
 /// Whether two addresses cannot both be bound. Port 0 is a new port each time.
 fn clash(one: &Address, other: &Address) -> bool {
     let covers = |wide: &Address, narrow: &Address| {
-        wide.ip()
-            .zip(narrow.ip())
-            .is_some_and(|(wide, narrow)| wide.is_unspecified() && wide.is_ipv4() == narrow.is_ipv4())
+        wide.ip().zip(narrow.ip()).is_some_and(|(wide, narrow)| {
+            wide.is_unspecified() && wide.is_ipv4() == narrow.is_ipv4()
+        })
     };
     one.port() == other.port()
         && one.port() != Some(0)

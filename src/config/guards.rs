@@ -23,9 +23,14 @@ fn need(section: &Section<'_>, needed: &str, by: &[&str]) -> Result<(), Remark> 
 
 pub fn gate(listener: &Section<'_>) -> Result<Gate, Remark> {
     need(listener, "tls-cert", &["tls-key", "tls-client-ca"])?;
-    let (key, client_ca) = (listener.get("tls-key", path)?, listener.get("tls-client-ca", path)?);
+    let (key, client_ca) = (
+        listener.get("tls-key", path)?,
+        listener.get("tls-client-ca", path)?,
+    );
     Ok(Gate {
-        tls: listener.get("tls-cert", |cert| Acceptor::new(Identity::new(cert.into(), key), client_ca))?,
+        tls: listener.get("tls-cert", |cert| {
+            Acceptor::new(Identity::new(cert.into(), key), client_ca)
+        })?,
         logins: listener.get("auth-file", |file| Logins::new(file.into()))?,
     })
 }
@@ -33,7 +38,12 @@ pub fn gate(listener: &Section<'_>) -> Result<Gate, Remark> {
 pub fn connector(pool: &Section<'_>) -> Result<Option<Connector>, Remark> {
     need(pool, "tls-ca", &["tls-cert", "tls-name"])?;
     need(pool, "tls-cert", &["tls-key"])?;
-    let (key, name) = (pool.get("tls-key", path)?, pool.get("tls-name", |name| Ok(name.to_owned()))?);
+    let (key, name) = (
+        pool.get("tls-key", path)?,
+        pool.get("tls-name", |name| Ok(name.to_owned()))?,
+    );
     let identity = pool.get("tls-cert", |cert| Ok(Identity::new(cert.into(), key)))?;
-    pool.get("tls-ca", |ca| Connector::new(ca.into(), identity, name.as_deref()))
+    pool.get("tls-ca", |ca| {
+        Connector::new(ca.into(), identity, name.as_deref())
+    })
 }

@@ -139,7 +139,10 @@ impl Config {
         Self::read(path)
             .map_err(|text| Remark { line: None, text })
             .and_then(|bytes| parse(&bytes, path, redis))
-            .map_err(|remark| ConfigError { path: path.to_owned(), remark })
+            .map_err(|remark| ConfigError {
+                path: path.to_owned(),
+                remark,
+            })
     }
 
     /// The file's text, not yet parsed.
@@ -200,9 +203,18 @@ impl Listener {
 impl Pool {
     /// A scrub would take the keys of another pool on the same server for strays.
     pub fn check_scrub<'a>(&self, pools: impl IntoIterator<Item = &'a Self>) -> Result<(), String> {
-        let own: HashSet<_> = self.backend.stock().iter().flat_map(|servers| &servers.addresses).collect();
+        let own: HashSet<_> = self
+            .backend
+            .stock()
+            .iter()
+            .flat_map(|servers| &servers.addresses)
+            .collect();
         for other in pools.into_iter().filter(|other| other.name != self.name) {
-            let mut theirs = other.backend.stock().into_iter().flat_map(|servers| &servers.addresses);
+            let mut theirs = other
+                .backend
+                .stock()
+                .into_iter()
+                .flat_map(|servers| &servers.addresses);
             if let Some(shared) = theirs.find(|address| own.contains(address)) {
                 let name = &other.name;
                 return Err(format!(
@@ -216,7 +228,11 @@ impl Pool {
 
 impl Backend {
     pub fn stock(&self) -> Option<&Servers> {
-        if let Self::Servers(servers) = self { Some(servers) } else { None }
+        if let Self::Servers(servers) = self {
+            Some(servers)
+        } else {
+            None
+        }
     }
 
     /// For `--cluster`.
@@ -224,13 +240,19 @@ impl Backend {
         if nodes.is_empty() {
             return Err("a cluster needs the address of at least one node".to_owned());
         }
-        nodes.iter().map(|node| values::remote(node.as_ref())).collect::<Result<_, _>>().map(Self::Cluster)
+        nodes
+            .iter()
+            .map(|node| values::remote(node.as_ref()))
+            .collect::<Result<_, _>>()
+            .map(Self::Cluster)
     }
 
     /// For `--servers`: each is `ADDRESS[:WEIGHT] [NAME]`, placed as twemproxy would by default.
     pub fn servers(servers: &[impl AsRef<str>]) -> Result<Self, String> {
-        let (addresses, servers) =
-            servers.iter().map(|server| values::server(server.as_ref())).collect::<Result<_, _>>()?;
+        let (addresses, servers) = servers
+            .iter()
+            .map(|server| values::server(server.as_ref()))
+            .collect::<Result<_, _>>()?;
         let ring = Ring::new(Distribution::Ketama.into(), servers).map_err(|error| error.cause)?;
         Ok(Self::Servers(Servers::new(addresses, ring)))
     }
@@ -251,14 +273,25 @@ impl Servers {
 
     /// A warning that gives the servers' shares of the keys, if they are far from their weights.
     pub fn unevenness(&self) -> Option<String> {
-        let mut shares: Vec<_> = self.ring.uneven_shares()?.into_iter().zip(&self.addresses).collect();
+        let mut shares: Vec<_> = self
+            .ring
+            .uneven_shares()?
+            .into_iter()
+            .zip(&self.addresses)
+            .collect();
         shares.sort_by(|one, other| other.0.total_cmp(&one.0));
         let unlisted = shares.split_off(shares.len().min(MAX_LISTED_SHARES));
-        let mut listed: Vec<_> =
-            shares.iter().map(|(share, address)| format!("{address} gets {:.0}%", share * 100.0)).collect();
+        let mut listed: Vec<_> = shares
+            .iter()
+            .map(|(share, address)| format!("{address} gets {:.0}%", share * 100.0))
+            .collect();
         if !unlisted.is_empty() {
             let rest: f64 = unlisted.iter().map(|(share, _)| share).sum();
-            listed.push(format!("the other {} get {:.0}%", unlisted.len(), rest * 100.0));
+            listed.push(format!(
+                "the other {} get {:.0}%",
+                unlisted.len(),
+                rest * 100.0
+            ));
         }
         let placement = self.ring.placement();
         Some(format!(
@@ -299,16 +332,27 @@ fn parse(bytes: &[u8], path: &Path, redis: RedisPools) -> Result<Loaded, Remark>
         native::read(text)
     };
     loaded.map_err(|mut error| {
-        let line = error.line.and_then(|line| text.lines().nth(line.saturating_sub(1))).unwrap_or_default();
+        let line = error
+            .line
+            .and_then(|line| text.lines().nth(line.saturating_sub(1)))
+            .unwrap_or_default();
         // An editor shows neither of these, and the parsers' messages do not name them.
-        let is_unseen = |&c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}\u{feff}".contains(c);
+        let is_unseen =
+            |&c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}\u{feff}".contains(c);
         if let Some(unseen) = line.chars().find(is_unseen) {
-            error.text =
-                format!("this line has the invisible character U+{:04X}; {}", u32::from(unseen), error.text);
+            error.text = format!(
+                "this line has the invisible character U+{:04X}; {}",
+                u32::from(unseen),
+                error.text
+            );
         } else if line.starts_with("```") {
-            error.text = "this line is a Markdown fence: remove it, and the one that closes it".to_owned();
+            error.text =
+                "this line is a Markdown fence: remove it, and the one that closes it".to_owned();
         } else if yaml && line.trim_start_matches(' ').starts_with('\t') {
-            error.text = format!("YAML is indented with spaces, and this line has a tab; {}", error.text);
+            error.text = format!(
+                "YAML is indented with spaces, and this line has a tab; {}",
+                error.text
+            );
         }
         error
     })
@@ -316,13 +360,21 @@ fn parse(bytes: &[u8], path: &Path, redis: RedisPools) -> Result<Loaded, Remark>
 
 /// By its extension, or else by its first line of substance: `name:` opens YAML, and `[` or `name =` TOML.
 fn is_yaml(text: &str, path: &Path) -> bool {
-    match path.extension().and_then(|extension| extension.to_str()).map(str::to_ascii_lowercase).as_deref() {
+    match path
+        .extension()
+        .and_then(|extension| extension.to_str())
+        .map(str::to_ascii_lowercase)
+        .as_deref()
+    {
         Some("yml" | "yaml") => true,
         Some("toml") => false,
-        _ => text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#')).is_some_and(
-            |line| {
-                line.starts_with(['-', '%', '{']) || line.chars().find(|&c| ":=[".contains(c)) == Some(':')
-            },
-        ),
+        _ => text
+            .lines()
+            .map(str::trim)
+            .find(|line| !line.is_empty() && !line.starts_with('#'))
+            .is_some_and(|line| {
+                line.starts_with(['-', '%', '{'])
+                    || line.chars().find(|&c| ":=[".contains(c)) == Some(':')
+            }),
     }
 }

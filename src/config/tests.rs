@@ -12,7 +12,9 @@ fn load(bytes: impl Into<Vec<u8>>) -> Result<Loaded, Remark> {
 }
 
 fn stock(pool: &Pool) -> &Servers {
-    let Backend::Servers(servers) = &pool.backend else { panic!("{} is a cluster", pool.name) };
+    let Backend::Servers(servers) = &pool.backend else {
+        panic!("{} is a cluster", pool.name)
+    };
     servers
 }
 
@@ -20,31 +22,58 @@ fn stock(pool: &Pool) -> &Servers {
 fn assert_refusals(file: &str, cases: &[(&str, &str, usize, &str)]) {
     for &(old, new, line, words) in cases {
         let error = load(file.replacen(old, new, 1)).expect_err(new);
-        assert!(error.line == Some(line) && error.text.contains(words), "{new}: {error:?}");
+        assert!(
+            error.line == Some(line) && error.text.contains(words),
+            "{new}: {error:?}"
+        );
     }
 }
 
 #[test]
 fn a_toml_file_gives_every_setting() {
-    let Loaded { config, notes, warnings } = load(TOML).unwrap();
+    let Loaded {
+        config,
+        notes,
+        warnings,
+    } = load(TOML).unwrap();
     assert_eq!((notes, warnings), (vec![], vec![]));
     assert_eq!(
-        (config.max_item_size, config.max_connections, config.disable_flush_all),
+        (
+            config.max_item_size,
+            config.max_connections,
+            config.disable_flush_all
+        ),
         (2 << 20, 5000, true)
     );
     assert_eq!(config.busy_poll, Duration::ZERO);
-    let [socket, tcp] = &config.listeners[..] else { panic!() };
+    let [socket, tcp] = &config.listeners[..] else {
+        panic!()
+    };
     assert_eq!(socket.socket_mode, Some(0o660));
     let pools = ["session:1", "session:old:1", "session", ""]
         .map(|key| &config.pools[tcp.pool_for(key.as_bytes())].name);
     assert_eq!(pools, ["sessions", "legacy", "main", "main"]);
 
-    let [legacy, main, sessions] = &config.pools[..] else { panic!() };
-    assert_eq!(main.backend, Backend::cluster(&["cache-0.cache:11311", "cache-1.cache:11311"]).unwrap());
-    assert_eq!((main.timeout, main.on_read_error), (Duration::from_millis(250), OnReadError::Miss));
-    assert_eq!((sessions.timeout, sessions.on_read_error), (DEFAULT_TIMEOUT, OnReadError::Error));
+    let [legacy, main, sessions] = &config.pools[..] else {
+        panic!()
+    };
+    assert_eq!(
+        main.backend,
+        Backend::cluster(&["cache-0.cache:11311", "cache-1.cache:11311"]).unwrap()
+    );
+    assert_eq!(
+        (main.timeout, main.on_read_error),
+        (Duration::from_millis(250), OnReadError::Miss)
+    );
+    assert_eq!(
+        (sessions.timeout, sessions.on_read_error),
+        (DEFAULT_TIMEOUT, OnReadError::Error)
+    );
     let (legacy, sessions) = (stock(legacy), stock(sessions));
-    assert_eq!([legacy.rehash, legacy.scrub, sessions.rehash, sessions.scrub], [true, false, false, true]);
+    assert_eq!(
+        [legacy.rehash, legacy.scrub, sessions.rehash, sessions.scrub],
+        [true, false, false, true]
+    );
     let placement = legacy.ring.placement();
     assert_eq!(
         (placement.hash, placement.virtual_nodes, placement.hash_tag),
@@ -78,8 +107,10 @@ fn a_twemproxy_file_means_what_its_toml_twin_does_and_names_the_rest() {
     "#;
     let Loaded { config, notes, .. } = load(YAML).unwrap();
     assert_eq!(config, load(twin).unwrap().config);
-    let named: Vec<_> =
-        notes.iter().map(|note| (note.line.unwrap(), note.text.split(' ').next().unwrap())).collect();
+    let named: Vec<_> = notes
+        .iter()
+        .map(|note| (note.line.unwrap(), note.text.split(' ').next().unwrap()))
+        .collect();
     let expected = [
         (8, "backlog"),
         (9, "client_connections"),
@@ -96,11 +127,25 @@ fn a_twemproxy_file_means_what_its_toml_twin_does_and_names_the_rest() {
 fn flags_give_what_the_shortest_file_does() {
     let file = "[[listeners]]\nlisten = 'localhost:1'\n[pools.default]\nservers = ['a:11211', 'b:11211:2']";
     let flags = |servers: &[&str]| {
-        Backend::servers(servers).map(|backend| Config::single("localhost:1".parse().unwrap(), backend))
+        Backend::servers(servers)
+            .map(|backend| Config::single("localhost:1".parse().unwrap(), backend))
     };
-    assert_eq!(flags(&["a:11211", "b:11211:2"]), Ok(load(file).unwrap().config));
-    assert_ne!(flags(&["a:11211", "b:11211:3"]), Ok(load(file).unwrap().config));
-    for servers in [&[][..], &["a"], &["a:0"], &["a:1", "a:1"], &["a:1:0"], &["tcp://a:1"]] {
+    assert_eq!(
+        flags(&["a:11211", "b:11211:2"]),
+        Ok(load(file).unwrap().config)
+    );
+    assert_ne!(
+        flags(&["a:11211", "b:11211:3"]),
+        Ok(load(file).unwrap().config)
+    );
+    for servers in [
+        &[][..],
+        &["a"],
+        &["a:0"],
+        &["a:1", "a:1"],
+        &["a:1:0"],
+        &["tcp://a:1"],
+    ] {
         assert!(flags(servers).is_err(), "{servers:?}");
     }
 }
@@ -110,17 +155,32 @@ fn a_mistake_in_toml_has_a_line_a_cause_and_what_was_meant() {
     assert_refusals(
         TOML,
         &[
-            ("max-item-size", "max_item_size", 2, "did you mean \"max-item-size\"?"),
+            (
+                "max-item-size",
+                "max_item_size",
+                2,
+                "did you mean \"max-item-size\"?",
+            ),
             ("\"2M\"", "\"2T\"", 2, "not from 1K to"),
             ("= 5000", "=\u{a0}5000", 3, "U+00A0"),
             ("#", "```toml\n#", 1, "Markdown fence"),
             ("= 5000", "= -1", 3, "whole number"),
             ("poll = 0", "poll = 50", 5, "like 50us"),
             ("poll = 0", "poll = '50ms'", 5, "from 1us to 1ms"),
-            ("pool = \"main\"", "pool = \"mian\"", 8, "did you mean \"main\"?"),
+            (
+                "pool = \"main\"",
+                "pool = \"mian\"",
+                8,
+                "did you mean \"main\"?",
+            ),
             ("pool = \"main\"", "", 6, "pool is missing"),
             ("\"session:\" =", "\"\" =", 9, "prefix"),
-            ("/run/hashmask/sessions.sock", "127.0.0.1:1", 13, "only a Unix socket"),
+            (
+                "/run/hashmask/sessions.sock",
+                "127.0.0.1:1",
+                13,
+                "only a Unix socket",
+            ),
             (
                 "\"/run/hashmask/sessions.sock\"\nsocket-mode = \"660\"",
                 "\"0.0.0.0:11211\"",
@@ -131,10 +191,25 @@ fn a_mistake_in_toml_has_a_line_a_cause_and_what_was_meant() {
             ("\"250ms\"", "250", 18, "a number and a unit"),
             ("\"250ms\"", "\"0s\"", 18, "from 1ms"),
             ("\"250ms\"", "\"250ms", 18, "not valid TOML"),
-            ("timeout = \"250ms\"", "rehash = true", 18, "belongs to a pool of servers"),
+            (
+                "timeout = \"250ms\"",
+                "rehash = true",
+                18,
+                "belongs to a pool of servers",
+            ),
             ("timeout = \"250ms\"", "servers = []", 16, "exactly one of"),
-            ("scrub = true", "disable-flush-all = true", 24, "belongs to the top of the file"),
-            ("10.0.1.1", "10.0.0.1", 20, "scrub would delete the keys of the pool \"legacy\""),
+            (
+                "scrub = true",
+                "disable-flush-all = true",
+                24,
+                "belongs to the top of the file",
+            ),
+            (
+                "10.0.1.1",
+                "10.0.0.1",
+                20,
+                "scrub would delete the keys of the pool \"legacy\"",
+            ),
             ("\"sha1\"", "\"crc16\"", 28, "ring takes md5, sha1, murmur3"),
             ("3221225472", "4294967296", 34, "from 0 to 4294967295"),
             ("points =", "name = \"first\", points =", 34, "listed twice"),
@@ -148,11 +223,21 @@ fn a_mistake_in_yaml_has_a_line_a_cause_and_what_was_meant() {
         YAML,
         &[
             ("redis: false", "redis: true", 10, "redis: refused"),
-            ("redis: false", "redis_auth: hunter2", 10, "redis_auth: refused"),
+            (
+                "redis: false",
+                "redis_auth: hunter2",
+                10,
+                "redis_auth: refused",
+            ),
             ("ketama", "random", 6, "random is refused"),
             ("murmur", "murmer", 4, "did you mean \"murmur\"?"),
             ("\"{}\"", "{}", 5, "in quotes"),
-            ("auto_eject_hosts", "auto_eject_host", 14, "did you mean \"auto_eject_hosts\"?"),
+            (
+                "auto_eject_hosts",
+                "auto_eject_host",
+                14,
+                "did you mean \"auto_eject_hosts\"?",
+            ),
             ("  servers:", "  server:", 17, "did you mean \"servers\"?"),
             ("backlog: 1024", "timeout: 1", 8, "given twice"),
             ("backlog: 1024", "backlog: lots", 8, "whole number"),
@@ -160,8 +245,18 @@ fn a_mistake_in_yaml_has_a_line_a_cause_and_what_was_meant() {
             ("11213:2 beta", "11213", 19, "HOST:PORT:WEIGHT"),
             ("11213:2", "11213:0", 19, "the weight"),
             ("beta", "café", 19, "listed twice"),
-            ("  listen: /tmp/local.sock 0660\n", "", 22, "listen is missing"),
-            ("/tmp/local.sock 0660", "127.0.0.1:22121", 23, "listener of line 3"),
+            (
+                "  listen: /tmp/local.sock 0660\n",
+                "",
+                22,
+                "listen is missing",
+            ),
+            (
+                "/tmp/local.sock 0660",
+                "127.0.0.1:22121",
+                23,
+                "listener of line 3",
+            ),
             ("#", "```yaml\n#", 1, "Markdown fence"),
             ("  backlog", "\tbacklog", 8, "has a tab"),
             ("listen: ", "listen:\u{a0}", 3, "U+00A0"),
@@ -174,43 +269,96 @@ fn a_mistake_in_yaml_has_a_line_a_cause_and_what_was_meant() {
 fn settings_without_effect_are_noted() {
     let file = "[[listeners]]\nlisten = 'a:1'\npool = 'a'\n[pools.a]\nservers = [\n'a:1:1',\n'b:1:1000']\n[pools.b]\ncluster = 'a:1'";
     let notes = load(file).unwrap().notes;
-    assert_eq!(notes.iter().map(|note| note.line).collect::<Vec<_>>(), [Some(6), Some(8)], "{notes:?}");
+    assert_eq!(
+        notes.iter().map(|note| note.line).collect::<Vec<_>>(),
+        [Some(6), Some(8)],
+        "{notes:?}"
+    );
 }
 
 #[test]
 fn what_twemproxy_takes_for_an_address_is_read_the_same() {
     let listener = |settings: &str| {
         let file = format!("a:\n  timeout: 1\n  servers: ['a:1:1']\n  listen: {settings}");
-        let Loaded { mut config, notes, .. } = load(file).unwrap();
-        let Listener { address, socket_mode, reuse_port, .. } = config.listeners.remove(0);
+        let Loaded {
+            mut config, notes, ..
+        } = load(file).unwrap();
+        let Listener {
+            address,
+            socket_mode,
+            reuse_port,
+            ..
+        } = config.listeners.remove(0);
         (address.to_string(), socket_mode, reuse_port, notes.len())
     };
-    assert_eq!(listener("'*:22121'"), ("0.0.0.0:22121".to_owned(), None, false, 0));
-    assert_eq!(listener("/tmp/a b.sock"), ("/tmp/a b.sock".to_owned(), None, false, 0));
-    assert_eq!(listener("/tmp/a b.sock 0600"), ("/tmp/a b.sock".to_owned(), Some(0o600), false, 0));
-    assert_eq!(listener("/tmp/a.sock\n  reuseport: true"), ("/tmp/a.sock".to_owned(), None, false, 1));
+    assert_eq!(
+        listener("'*:22121'"),
+        ("0.0.0.0:22121".to_owned(), None, false, 0)
+    );
+    assert_eq!(
+        listener("/tmp/a b.sock"),
+        ("/tmp/a b.sock".to_owned(), None, false, 0)
+    );
+    assert_eq!(
+        listener("/tmp/a b.sock 0600"),
+        ("/tmp/a b.sock".to_owned(), Some(0o600), false, 0)
+    );
+    assert_eq!(
+        listener("/tmp/a.sock\n  reuseport: true"),
+        ("/tmp/a.sock".to_owned(), None, false, 1)
+    );
 }
 
 #[test]
 fn a_skipped_redis_pool_may_hold_anything_and_shifts_no_other_pool() {
     let skipping = |file: &str| parse(file.as_bytes(), Path::new("config"), RedisPools::Skip);
     let redis = "middle:\n  redis: true\n  distribution: random\n  sentinels: ['a:1:1']\n";
-    assert_eq!(skipping(&format!("{YAML}{redis}")).unwrap().config, load(YAML).unwrap().config);
-    assert!(skipping(redis).unwrap_err().text.contains("nothing to serve"));
+    assert_eq!(
+        skipping(&format!("{YAML}{redis}")).unwrap().config,
+        load(YAML).unwrap().config
+    );
+    assert!(
+        skipping(redis)
+            .unwrap_err()
+            .text
+            .contains("nothing to serve")
+    );
 }
 
 #[test]
 fn servers_without_a_comma_are_warned_of_or_refused() {
-    let file = |servers| load(format!("listeners = [{{ listen = 'a:1' }}]\n[pools.a]\nservers = {servers}"));
-    for servers in ["'a:1 b:2'", "['a:1:2 b:2:3']", "['/a.sock /b.sock']", "['[::1]:1 [::1]:2']"] {
+    let file = |servers| {
+        load(format!(
+            "listeners = [{{ listen = 'a:1' }}]\n[pools.a]\nservers = {servers}"
+        ))
+    };
+    for servers in [
+        "'a:1 b:2'",
+        "['a:1:2 b:2:3']",
+        "['/a.sock /b.sock']",
+        "['[::1]:1 [::1]:2']",
+    ] {
         let warnings = file(servers).unwrap().warnings;
-        assert!(warnings[0].line == Some(3) && warnings[0].text.contains("is one server"), "{warnings:?}");
+        assert!(
+            warnings[0].line == Some(3) && warnings[0].text.contains("is one server"),
+            "{warnings:?}"
+        );
     }
-    for servers in ["['a:1 first']", "['a:1 a/10.0.0.1:1']", "[{ address = 'a:1', name = 'b:2' }]"] {
+    for servers in [
+        "['a:1 first']",
+        "['a:1 a/10.0.0.1:1']",
+        "[{ address = 'a:1', name = 'b:2' }]",
+    ] {
         assert_eq!(file(servers).unwrap().warnings, []);
     }
     for servers in ["'a:1 b:2 c:3'", "['a:1,b:2']", "['a:1;b:2']"] {
-        assert!(file(servers).unwrap_err().text.contains("put a comma between them"), "{servers}");
+        assert!(
+            file(servers)
+                .unwrap_err()
+                .text
+                .contains("put a comma between them"),
+            "{servers}"
+        );
     }
 }
 
@@ -218,11 +366,23 @@ fn servers_without_a_comma_are_warned_of_or_refused() {
 fn marks_line_endings_and_utf16_change_nothing() {
     for file in [TOML, YAML] {
         let clean = load(file).unwrap();
-        for text in [format!("\u{feff}{file}"), file.replace('\n', "\r\n"), file.replace('\n', "\r")] {
-            let utf16 = |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
-            for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        for text in [
+            format!("\u{feff}{file}"),
+            file.replace('\n', "\r\n"),
+            file.replace('\n', "\r"),
+        ] {
+            let utf16 =
+                |bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+            for bytes in [
+                text.clone().into_bytes(),
+                utf16(u16::to_le_bytes),
+                utf16(u16::to_be_bytes),
+            ] {
                 let loaded = load(bytes).unwrap();
-                assert_eq!((&loaded.config, &loaded.notes), (&clean.config, &clean.notes));
+                assert_eq!(
+                    (&loaded.config, &loaded.notes),
+                    (&clean.config, &clean.notes)
+                );
             }
         }
     }
@@ -244,7 +404,12 @@ fn a_damaged_file_is_refused_on_one_line_or_is_whole() {
             }
             match load(bytes) {
                 Ok(Loaded { config, .. }) => {
-                    assert!(config.listeners.iter().all(|one| one.pool < config.pools.len()))
+                    assert!(
+                        config
+                            .listeners
+                            .iter()
+                            .all(|one| one.pool < config.pools.len())
+                    )
                 }
                 Err(error) => assert!(!error.text.contains('\n'), "{error:?}"),
             }
@@ -265,8 +430,14 @@ fn check_any_file(bytes: &[u8]) -> bool {
         }
         Err(Remark { line, text }) => {
             let lines = bytes.split(|byte| b"\r\n".contains(byte)).count();
-            assert!(line.is_none_or(|line| (1..=lines + 1).contains(&line)), "line {line:?} of {lines}");
-            assert!(!text.is_empty() && !text.contains(char::is_control), "{text:?}");
+            assert!(
+                line.is_none_or(|line| (1..=lines + 1).contains(&line)),
+                "line {line:?} of {lines}"
+            );
+            assert!(
+                !text.is_empty() && !text.contains(char::is_control),
+                "{text:?}"
+            );
             false
         }
     }

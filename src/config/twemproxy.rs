@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::draft::{self, Draft};
 use super::tree::{Kind, Node, Section, boolean, number, one_of};
 use super::{
-    Backend, DEFAULT_TIMEOUT, Listener, Loaded, OnReadError, Pool, RedisPools, Remark, Servers, values,
+    Backend, DEFAULT_TIMEOUT, Listener, Loaded, OnReadError, Pool, RedisPools, Remark, Servers,
+    values,
 };
 use crate::net::Address;
 use crate::placement::ring::{Distribution, Placement, Server};
@@ -51,7 +52,9 @@ pub fn read(root: &Node, redis: RedisPools) -> Result<Loaded, Remark> {
                 )));
             }
             (Some(_), RedisPools::Skip) => {
-                draft.notes.push(node.remark(format!("{name:?} is a Redis pool, and is skipped")));
+                draft
+                    .notes
+                    .push(node.remark(format!("{name:?} is a Redis pool, and is skipped")));
                 continue;
             }
         }
@@ -60,7 +63,9 @@ pub fn read(root: &Node, redis: RedisPools) -> Result<Loaded, Remark> {
         let listener = listener(&section, &mut draft)?;
         draft.listeners.push((section.require("listen")?, listener));
 
-        let timeout = section.get("timeout", milliseconds)?.filter(|timeout| !timeout.is_zero());
+        let timeout = section
+            .get("timeout", milliseconds)?
+            .filter(|timeout| !timeout.is_zero());
         if timeout.is_none() {
             let wait = humantime::format_duration(DEFAULT_TIMEOUT);
             draft.notes.push(node.remark(format!(
@@ -84,7 +89,11 @@ pub fn read(root: &Node, redis: RedisPools) -> Result<Loaded, Remark> {
 
 /// The pool's `redis` setting, if that is true. Its other settings may be those of any fork of twemproxy.
 fn redis_setting(pool: &Node) -> Result<Option<&Node>, Remark> {
-    let Some((_, setting)) = pool.entries(POOL.what)?.iter().find(|(key, _)| key == "redis") else {
+    let Some((_, setting)) = pool
+        .entries(POOL.what)?
+        .iter()
+        .find(|(key, _)| key == "redis")
+    else {
         return Ok(None);
     };
     Ok(setting.read("redis", boolean)?.then_some(setting))
@@ -96,7 +105,9 @@ fn listener(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Listener, Re
     let (address, socket_mode) = listen.read("listen", listen_address)?;
     let mut reuse_port = section.get("reuseport", boolean)?.unwrap_or(false);
     if reuse_port && address.port().is_none() {
-        draft.notes.push(listen.remark("reuseport has no meaning for a Unix socket"));
+        draft
+            .notes
+            .push(listen.remark("reuseport has no meaning for a Unix socket"));
         reuse_port = false;
     }
     Ok(Listener {
@@ -116,9 +127,21 @@ fn note_meaningless(section: &Section<'_>, notes: &mut Vec<Remark>) -> Result<()
     let flag: Check = |text| boolean(text).map(drop);
     for (key, check, reason) in [
         ("backlog", count, "hashmask sets its own backlog"),
-        ("client_connections", count, "it has no effect in twemproxy either; --max-connections sets a limit"),
-        ("preconnect", flag, "hashmask decides for itself when to connect"),
-        ("server_connections", count, "each worker thread has its own connection to each server"),
+        (
+            "client_connections",
+            count,
+            "it has no effect in twemproxy either; --max-connections sets a limit",
+        ),
+        (
+            "preconnect",
+            flag,
+            "hashmask decides for itself when to connect",
+        ),
+        (
+            "server_connections",
+            count,
+            "each worker thread has its own connection to each server",
+        ),
         ("tcpkeepalive", flag, "hashmask sets its own socket options"),
         ("redis_db", count, "it is for Redis"),
     ] {
@@ -131,25 +154,34 @@ fn note_meaningless(section: &Section<'_>, notes: &mut Vec<Remark>) -> Result<()
 }
 
 fn servers(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Servers, Remark> {
-    let distribution = section.get("distribution", distribution)?.unwrap_or(Distribution::Ketama);
+    let distribution = section
+        .get("distribution", distribution)?
+        .unwrap_or(Distribution::Ketama);
     let defaults = Placement::from(distribution);
     let placement = Placement {
-        hash: section.get("hash", |text| values::hash(text, distribution))?.unwrap_or(defaults.hash),
+        hash: section
+            .get("hash", |text| values::hash(text, distribution))?
+            .unwrap_or(defaults.hash),
         hash_tag: section.get("hash_tag", values::hash_tag)?,
         ..defaults
     };
-    let mut servers =
-        draft.servers(section.require("servers")?, placement, |node| node.read("servers", server))?;
+    let mut servers = draft.servers(section.require("servers")?, placement, |node| {
+        node.read("servers", server)
+    })?;
     let failure_limit = section.get("server_failure_limit", number(0..=LARGEST_NUMBER))?;
     let retry_after = section.get("server_retry_timeout", milliseconds)?;
     servers.rehash = section.get("auto_eject_hosts", boolean)?.unwrap_or(false);
     if servers.rehash {
         servers.failure_limit = failure_limit.map_or(servers.failure_limit, |limit| limit.max(1));
-        servers.retry_after = retry_after.unwrap_or(DEFAULT_RETRY).max(Duration::from_millis(1));
+        servers.retry_after = retry_after
+            .unwrap_or(DEFAULT_RETRY)
+            .max(Duration::from_millis(1));
     } else {
         for key in ["server_failure_limit", "server_retry_timeout"] {
             let note = format!("{key} has no meaning without auto_eject_hosts, as in twemproxy");
-            draft.notes.extend(section.find(key).map(|node| node.remark(note)));
+            draft
+                .notes
+                .extend(section.find(key).map(|node| node.remark(note)));
         }
     }
     Ok(servers)
@@ -158,10 +190,15 @@ fn servers(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Servers, Rema
 fn distribution(text: &str) -> Result<Distribution, String> {
     one_of(
         text,
-        [("ketama", Some(Distribution::Ketama)), ("modula", Some(Distribution::Modula)), ("random", None)],
+        [
+            ("ketama", Some(Distribution::Ketama)),
+            ("modula", Some(Distribution::Modula)),
+            ("random", None),
+        ],
     )?
     .ok_or_else(|| {
-        "random is refused, since a read would not find the last write; use ketama or modula".to_owned()
+        "random is refused, since a read would not find the last write; use ketama or modula"
+            .to_owned()
     })
 }
 
@@ -172,7 +209,9 @@ fn milliseconds(text: &str) -> Result<Duration, String> {
 /// `HOST:PORT`, or `PATH [MODE]`.
 fn listen_address(text: &str) -> Result<(Address, Option<u32>), String> {
     match text.rsplit_once(' ') {
-        Some((path, mode)) if text.starts_with('/') && mode.starts_with(|c: char| c.is_ascii_digit()) => {
+        Some((path, mode))
+            if text.starts_with('/') && mode.starts_with(|c: char| c.is_ascii_digit()) =>
+        {
             Ok((values::address(path)?, Some(values::socket_mode(mode)?)))
         }
         // twemproxy's resolver reads this host as every interface.
@@ -189,9 +228,18 @@ fn server(text: &str) -> Result<(Address, Server), String> {
     let (place, weight) = (place
         .rsplit_once(':')
         .filter(|(place, _)| place.starts_with('/') || place.contains(':')))
-    .ok_or_else(|| format!("{text:?} is not HOST:PORT:WEIGHT or PATH:WEIGHT, like 10.0.0.1:11211:1"))?;
+    .ok_or_else(|| {
+        format!("{text:?} is not HOST:PORT:WEIGHT or PATH:WEIGHT, like 10.0.0.1:11211:1")
+    })?;
     let (address, server) = values::located(&bracketed(place))?;
-    Ok((address, Server { weight: values::weight(weight)?, name, ..server }))
+    Ok((
+        address,
+        Server {
+            weight: values::weight(weight)?,
+            name,
+            ..server
+        },
+    ))
 }
 
 /// twemproxy writes an IPv6 host without brackets.

@@ -6,7 +6,9 @@ use crate::protocol::LARGEST_ITEM;
 
 /// A size that the largest item can be given.
 pub fn item_size(text: &str) -> Result<usize, String> {
-    let size = usize::try_from(size(text)?).ok().filter(|size| (1 << 10..=LARGEST_ITEM).contains(size));
+    let size = usize::try_from(size(text)?)
+        .ok()
+        .filter(|size| (1 << 10..=LARGEST_ITEM).contains(size));
     size.ok_or_else(|| {
         let hint = match text.trim().parse::<usize>() {
             Ok(number) if (1..=LARGEST_ITEM >> 20).contains(&number) => {
@@ -24,16 +26,22 @@ pub fn busy_poll(text: &str) -> Result<Duration, String> {
     duration(text)
         .ok()
         .filter(|limit| limit.is_zero() || range.contains(limit))
-        .ok_or_else(|| format!("{text:?} is no time to poll for: write 0, or from 1us to 1ms, like 50us"))
+        .ok_or_else(|| {
+            format!("{text:?} is no time to poll for: write 0, or from 1us to 1ms, like 50us")
+        })
 }
 
 /// `1048576`, `512M`, `1.5 GiB`. Every unit is a power of 1024, as in memcached.
 pub fn size(text: &str) -> Result<u64, String> {
-    let unreadable =
-        || format!("{text:?} is not a size: write bytes, or a number and a unit, like 512M or 2GiB");
+    let unreadable = || {
+        format!("{text:?} is not a size: write bytes, or a number and a unit, like 512M or 2GiB")
+    };
     let trimmed = text.trim();
-    let (number, unit) =
-        trimmed.split_at(trimmed.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(trimmed.len()));
+    let (number, unit) = trimmed.split_at(
+        trimmed
+            .find(|c: char| !c.is_ascii_digit() && c != '.')
+            .unwrap_or(trimmed.len()),
+    );
     let shift = match unit.trim_start().to_ascii_lowercase().as_str() {
         "" | "b" => 0,
         "k" | "kb" | "ki" | "kib" => 10,
@@ -46,16 +54,21 @@ pub fn size(text: &str) -> Result<u64, String> {
     if shift == 0 && whole != number {
         return Err(unreadable());
     }
-    let digits: u128 = format!("{whole}{fraction}").parse().map_err(|_| unreadable())?;
-    let bytes =
-        || u64::try_from(digits.checked_mul(1 << shift)? / 10u128.checked_pow(fraction.len() as u32)?).ok();
+    let digits: u128 = format!("{whole}{fraction}")
+        .parse()
+        .map_err(|_| unreadable())?;
+    let bytes = || {
+        u64::try_from(digits.checked_mul(1 << shift)? / 10u128.checked_pow(fraction.len() as u32)?)
+            .ok()
+    };
     bytes().ok_or_else(|| format!("{text:?} is too large a size"))
 }
 
 /// `250ms`, `1.5s`, `1m 30s`. A bare number is refused: twemproxy means milliseconds by it, and memcached seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text.trim())
-        .map_err(|_| format!("{text:?} is not a duration: write a number and a unit, like 250ms or 2s"))
+    humantime::parse_duration(text.trim()).map_err(|_| {
+        format!("{text:?} is not a duration: write a number and a unit, like 250ms or 2s")
+    })
 }
 
 #[cfg(test)]
@@ -73,7 +86,18 @@ mod tests {
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        for text in ["", "M", "-1", "1.024", "1,5G", "1.2.3M", "1X", "1é", "16777216T", &"9".repeat(50)] {
+        for text in [
+            "",
+            "M",
+            "-1",
+            "1.024",
+            "1,5G",
+            "1.2.3M",
+            "1X",
+            "1é",
+            "16777216T",
+            &"9".repeat(50),
+        ] {
             assert!(size(text).is_err(), "{text}");
         }
     }
@@ -90,7 +114,12 @@ mod tests {
 
     #[test]
     fn durations_need_a_unit() {
-        for (text, millis) in [("250ms", 250), ("1.5s", 1500), ("1m 30s", 90_000), ("250 ms", 250)] {
+        for (text, millis) in [
+            ("250ms", 250),
+            ("1.5s", 1500),
+            ("1m 30s", 90_000),
+            ("250 ms", 250),
+        ] {
             assert_eq!(duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
         for text in ["", "250", "-1s", "soon", "99999999999999999999999s"] {

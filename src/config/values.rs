@@ -12,7 +12,9 @@ const SEPARATE: &str = "put a comma between them (in a file, give each its own i
 
 pub fn address(text: &str) -> Result<Address, String> {
     if text.contains("://") {
-        return Err(format!("{text:?} is a URL: write only HOST:PORT, or a socket's path"));
+        return Err(format!(
+            "{text:?} is a URL: write only HOST:PORT, or a socket's path"
+        ));
     }
     text.trim().parse::<Address>().map_err(|error| {
         if is_several(text) {
@@ -25,14 +27,23 @@ pub fn address(text: &str) -> Result<Address, String> {
 
 /// Whether `text` is two or more addresses, each perhaps with a weight, where one was expected.
 pub fn is_several(text: &str) -> bool {
-    let mut parts = text.split([' ', '\t', '\n', ',', ';']).filter(|part| !part.is_empty());
+    let mut parts = text
+        .split([' ', '\t', '\n', ',', ';'])
+        .filter(|part| !part.is_empty());
     parts.clone().count() > 1 && parts.all(is_place)
 }
 
 /// `HOST:PORT[:WEIGHT]` or an absolute path. Java's name for a server, `host/ip:port`, is neither.
 fn is_place(text: &str) -> bool {
-    let is_tcp = |text: &str| text.parse::<Address>().is_ok_and(|address| address.port().is_some());
-    text.starts_with('/') || is_tcp(text) || text.rsplit_once(':').is_some_and(|(before, _)| is_tcp(before))
+    let is_tcp = |text: &str| {
+        text.parse::<Address>()
+            .is_ok_and(|address| address.port().is_some())
+    };
+    text.starts_with('/')
+        || is_tcp(text)
+        || text
+            .rsplit_once(':')
+            .is_some_and(|(before, _)| is_tcp(before))
 }
 
 /// A warning for `A:1 B:2`, which is one server and its name.
@@ -47,7 +58,9 @@ pub fn missing_comma(server: &str) -> Option<String> {
 /// An address to connect to.
 pub fn remote(text: &str) -> Result<Address, String> {
     match address(text)? {
-        Address::Tcp { port: 0, .. } => Err(format!("{text:?} has port 0, where nothing can listen")),
+        Address::Tcp { port: 0, .. } => {
+            Err(format!("{text:?} has port 0, where nothing can listen"))
+        }
         address => Ok(address),
     }
 }
@@ -71,7 +84,14 @@ pub fn server(text: &str) -> Result<(Address, Server), String> {
         _ => (place, 1),
     };
     let (address, server) = located(place)?;
-    Ok((address, Server { weight, name, ..server }))
+    Ok((
+        address,
+        Server {
+            weight,
+            name,
+            ..server
+        },
+    ))
 }
 
 /// Splits a server's name, if it has one, from the rest.
@@ -80,9 +100,9 @@ pub fn named(text: &str) -> Result<(&str, Option<String>), String> {
         [place] => Ok((place, None)),
         [place, label] => Ok((place, Some(name(label)?))),
         _ if is_several(text) => Err(format!("{text:?} is several servers: {SEPARATE}")),
-        _ => {
-            Err(format!("{text:?} is not one server: write ADDRESS:WEIGHT, and then its name if it has one"))
-        }
+        _ => Err(format!(
+            "{text:?} is not one server: write ADDRESS:WEIGHT, and then its name if it has one"
+        )),
     }
 }
 
@@ -90,7 +110,9 @@ pub fn name(text: &str) -> Result<String, String> {
     if (1..=MAX_NAME).contains(&text.len()) && !text.contains(char::is_control) {
         Ok(text.to_owned())
     } else {
-        Err(format!("{text:?} is not a name: a name has 1 to {MAX_NAME} bytes and no control characters"))
+        Err(format!(
+            "{text:?} is not a name: a name has 1 to {MAX_NAME} bytes and no control characters"
+        ))
     }
 }
 
@@ -99,11 +121,25 @@ pub fn weight(text: &str) -> Result<u32, String> {
 }
 
 pub fn hash(text: &str, distribution: Distribution) -> Result<HashFunction, String> {
-    let hashes = distribution.hashes().iter().map(|&hash| (hash.name(), hash));
-    let known = Distribution::ALL.iter().flat_map(|other| other.hashes()).any(|hash| hash.name() == text);
+    let hashes = distribution
+        .hashes()
+        .iter()
+        .map(|&hash| (hash.name(), hash));
+    let known = Distribution::ALL
+        .iter()
+        .flat_map(|other| other.hashes())
+        .any(|hash| hash.name() == text);
     tree::one_of(text, hashes.clone()).map_err(|cause| {
         let names: Vec<_> = hashes.map(|(name, _)| name).collect();
-        if known { format!("{} takes {}, not {text}", distribution.name(), names.join(", ")) } else { cause }
+        if known {
+            format!(
+                "{} takes {}, not {text}",
+                distribution.name(),
+                names.join(", ")
+            )
+        } else {
+            cause
+        }
     })
 }
 
@@ -113,8 +149,9 @@ pub fn hash_tag(text: &str) -> Result<[u8; 2], String> {
 }
 
 pub fn socket_mode(text: &str) -> Result<u32, String> {
-    let mode =
-        u32::from_str_radix(text.strip_prefix("0o").unwrap_or(text), 8).ok().filter(|&mode| mode <= 0o777);
+    let mode = u32::from_str_radix(text.strip_prefix("0o").unwrap_or(text), 8)
+        .ok()
+        .filter(|&mode| mode <= 0o777);
     mode.ok_or_else(|| format!("{text:?} is not a file mode in octal, like \"660\""))
 }
 

@@ -13,12 +13,24 @@ use super::text::Lines;
 use super::tree::{Node, Value};
 
 pub fn parse(text: &str) -> Result<Node, Remark> {
-    let source = Source { text, lines: Lines::of(text.as_bytes()), line: Cell::new(1) };
-    let reader = Reader { source: &source, shape: Shape::File };
-    reader.deserialize(yaml_serde::Deserializer::from_str(text)).map_err(|error| Remark {
-        line: error.location().map(|location| location.line()),
-        text: format!("not a twemproxy file: {}", error.to_string().replace(char::is_control, " ")),
-    })
+    let source = Source {
+        text,
+        lines: Lines::of(text.as_bytes()),
+        line: Cell::new(1),
+    };
+    let reader = Reader {
+        source: &source,
+        shape: Shape::File,
+    };
+    reader
+        .deserialize(yaml_serde::Deserializer::from_str(text))
+        .map_err(|error| Remark {
+            line: error.location().map(|location| location.line()),
+            text: format!(
+                "not a twemproxy file: {}",
+                error.to_string().replace(char::is_control, " ")
+            ),
+        })
 }
 
 struct Source<'a> {
@@ -74,14 +86,26 @@ impl<'de> Visitor<'de> for Reader<'_> {
 
     fn visit_borrowed_str<E: de::Error>(self, text: &'de str) -> Result<Node, E> {
         let source = self.source;
-        if source.text.as_bytes().as_ptr_range().contains(&text.as_ptr()) {
-            source.line.set(source.lines.at(text.as_ptr().addr() - source.text.as_ptr().addr()));
+        if source
+            .text
+            .as_bytes()
+            .as_ptr_range()
+            .contains(&text.as_ptr())
+        {
+            source.line.set(
+                source
+                    .lines
+                    .at(text.as_ptr().addr() - source.text.as_ptr().addr()),
+            );
         }
         self.visit_str(text)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Node, E> {
-        Ok(Node { line: self.source.line.get(), value: Value::Text(text.to_owned()) })
+        Ok(Node {
+            line: self.source.line.get(),
+            value: Value::Text(text.to_owned()),
+        })
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Node, A::Error> {
@@ -89,13 +113,18 @@ impl<'de> Visitor<'de> for Reader<'_> {
         while let Some(item) = list.next_element_seed(self.expect(Shape::Scalar))? {
             items.push(item);
         }
-        Ok(Node { line, value: Value::List(items) })
+        Ok(Node {
+            line,
+            value: Value::List(items),
+        })
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
         let (line, mut entries) = (self.source.line.get(), Vec::new());
-        while let Some(Node { line, value: Value::Text(key) }) =
-            map.next_key_seed(self.expect(Shape::Scalar))?
+        while let Some(Node {
+            line,
+            value: Value::Text(key),
+        }) = map.next_key_seed(self.expect(Shape::Scalar))?
         {
             let value = match self.shape {
                 Shape::File => map.next_value_seed(self.expect(Shape::Pool))?.value,
@@ -104,10 +133,15 @@ impl<'de> Visitor<'de> for Reader<'_> {
                     map.next_value_seed(self.expect(Shape::Scalar))?.value
                 }
                 // Whatever its shape, what is wrong with an unknown setting is its name.
-                _ => map.next_value::<de::IgnoredAny>().map(|_| Value::List(Vec::new()))?,
+                _ => map
+                    .next_value::<de::IgnoredAny>()
+                    .map(|_| Value::List(Vec::new()))?,
             };
             entries.push((key, Node { line, value }));
         }
-        Ok(Node { line, value: Value::Table(entries) })
+        Ok(Node {
+            line,
+            value: Value::Table(entries),
+        })
     }
 }

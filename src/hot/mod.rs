@@ -36,7 +36,9 @@ pub fn hottest(sightings: impl IntoIterator<Item = HotKey>) -> Vec<HotKey> {
     let (mut sightings, mut sums) = (Vec::from_iter(sightings), BTreeMap::<String, HotKey>::new());
     sightings.sort_by(by_rate);
     for hot in sightings {
-        sums.entry(hot.key.clone()).and_modify(|sum| sum.rate += hot.rate).or_insert(hot);
+        sums.entry(hot.key.clone())
+            .and_modify(|sum| sum.rate += hot.rate)
+            .or_insert(hot);
     }
     let mut keys = Vec::from_iter(sums.into_values());
     keys.sort_by(by_rate);
@@ -47,7 +49,9 @@ pub fn hottest(sightings: impl IntoIterator<Item = HotKey>) -> Vec<HotKey> {
 fn printable(key: &[u8]) -> String {
     let mut text = String::new();
     let escape = |text: &mut String, bytes: &[u8]| {
-        bytes.iter().for_each(|byte| write!(text, "\\x{byte:02x}").unwrap_or_default());
+        bytes
+            .iter()
+            .for_each(|byte| write!(text, "\\x{byte:02x}").unwrap_or_default());
     };
     for chunk in key.utf8_chunks() {
         for letter in chunk.valid().chars() {
@@ -80,9 +84,17 @@ mod tests {
 
     #[test]
     fn a_key_seen_in_two_places_is_listed_once_with_the_busier() {
-        let hot = |key: &str, rate, node: &str| HotKey { key: key.into(), rate, node: Some(node.into()) };
+        let hot = |key: &str, rate, node: &str| HotKey {
+            key: key.into(),
+            rate,
+            node: Some(node.into()),
+        };
         assert_eq!(
-            hottest([hot("moved", 2.0, "old"), hot("other", 4.0, "old"), hot("moved", 3.0, "new")]),
+            hottest([
+                hot("moved", 2.0, "old"),
+                hot("other", 4.0, "old"),
+                hot("moved", 3.0, "new")
+            ]),
             [hot("moved", 5.0, "new"), hot("other", 4.0, "old")]
         );
     }

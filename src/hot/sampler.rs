@@ -43,7 +43,14 @@ struct Samples {
 impl Default for Samples {
     fn default() -> Self {
         let (last, round_began, round_samples, windows) = Default::default();
-        Self { stride: 1, gaps: fastrand::Rng::with_seed(1), last, round_began, round_samples, windows }
+        Self {
+            stride: 1,
+            gaps: fastrand::Rng::with_seed(1),
+            last,
+            round_began,
+            round_samples,
+            windows,
+        }
     }
 }
 
@@ -58,20 +65,30 @@ impl Sampler {
     #[inline]
     pub fn see(&self, key: &[u8], now: u64) {
         let skip = self.skip.load(Relaxed).checked_sub(1);
-        self.skip.store(skip.unwrap_or_else(|| self.sample(key, now)), Relaxed);
+        self.skip
+            .store(skip.unwrap_or_else(|| self.sample(key, now)), Relaxed);
     }
 
     /// Returns how many requests to skip. It never waits for a reader.
     #[cold]
     fn sample(&self, key: &[u8], now: u64) -> u32 {
-        self.samples.try_lock().map_or(0, |mut samples| samples.take(key, now))
+        self.samples
+            .try_lock()
+            .map_or(0, |mut samples| samples.take(key, now))
     }
 
     /// A key may be listed twice; [`super::hottest`] adds them up.
     pub fn sightings(&self, now: u64) -> Vec<HotKey> {
         let samples = self.samples.lock();
-        let recent = || samples.windows.iter().filter(|(began, _)| now.saturating_sub(*began) < 2 * WINDOW);
-        let span = recent().map(|(began, _)| now.saturating_sub(*began)).fold(SECOND, u64::max);
+        let recent = || {
+            samples
+                .windows
+                .iter()
+                .filter(|(began, _)| now.saturating_sub(*began) < 2 * WINDOW)
+        };
+        let span = recent()
+            .map(|(began, _)| now.saturating_sub(*began))
+            .fold(SECOND, u64::max);
         recent()
             .flat_map(|(_, sketch)| sketch.counts())
             .map(|(key, requests)| HotKey {
@@ -98,7 +115,8 @@ impl Samples {
         if self.round_samples == ROUND {
             let took = now.saturating_sub(self.round_began).max(1);
             // One batch of requests shares one time, and looks like endless traffic. Hence the bound on growth.
-            self.stride = (self.stride * ROUND_TIME / took).clamp(1, LONGEST_STRIDE.min(2 * self.stride));
+            self.stride =
+                (self.stride * ROUND_TIME / took).clamp(1, LONGEST_STRIDE.min(2 * self.stride));
             (self.round_began, self.round_samples) = (now, 0);
         }
         self.gaps.u32(..2 * self.stride as u32 - 1)
@@ -146,7 +164,10 @@ mod tests {
     fn light_traffic_is_counted_exactly() {
         let sampler = Sampler::default();
         (0..150).for_each(|request| sampler.see(b"key", START + request * SECOND / 10));
-        assert_eq!(hottest(sampler.sightings(START + 15 * SECOND))[0].rate, 10.0);
+        assert_eq!(
+            hottest(sampler.sightings(START + 15 * SECOND))[0].rate,
+            10.0
+        );
     }
 
     #[test]
@@ -156,6 +177,9 @@ mod tests {
         assert_eq!(sampler.sightings(later), []);
         (0..500).for_each(|request| sampler.see(b"quiet", later + request * SECOND / 100));
         let keys = hottest(sampler.sightings(later + 5 * SECOND));
-        assert!(keys.len() == 1 && (90.0..=101.0).contains(&keys[0].rate), "{keys:?}");
+        assert!(
+            keys.len() == 1 && (90.0..=101.0).contains(&keys[0].rate),
+            "{keys:?}"
+        );
     }
 }

@@ -41,11 +41,17 @@ impl Sketch {
         }
         if self.entries.len() < CAPACITY {
             self.entries.reserve_exact(CAPACITY - self.entries.len());
-            self.entries.push(Entry { requests: 0, length: 0, key: [0; MAX_KEY] });
+            self.entries.push(Entry {
+                requests: 0,
+                length: 0,
+                key: [0; MAX_KEY],
+            });
             self.tags.push(0);
             self.ranks.push(0);
         }
-        let lowest = (0..self.ranks.len()).min_by_key(|place| self.ranks[*place]).unwrap_or_default();
+        let lowest = (0..self.ranks.len())
+            .min_by_key(|place| self.ranks[*place])
+            .unwrap_or_default();
         let entry = &mut self.entries[lowest];
         (self.tags[lowest], entry.requests, entry.length) = (tag, 1, key.len());
         entry.key[..key.len()].copy_from_slice(key);
@@ -60,6 +66,8 @@ impl Sketch {
 
     /// Each key with its requests.
     pub fn counts(&self) -> impl Iterator<Item = (&[u8], u64)> {
-        self.entries.iter().map(|entry| (&entry.key[..entry.length], entry.requests))
+        self.entries
+            .iter()
+            .map(|entry| (&entry.key[..entry.length], entry.requests))
     }
 }

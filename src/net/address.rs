@@ -23,17 +23,28 @@ pub struct AddressError(String);
 
 impl Address {
     pub fn port(&self) -> Option<u16> {
-        if let Self::Tcp { port, .. } = self { Some(*port) } else { None }
+        if let Self::Tcp { port, .. } = self {
+            Some(*port)
+        } else {
+            None
+        }
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
-        if let Self::Tcp { host, .. } = self { host.parse().ok() } else { None }
+        if let Self::Tcp { host, .. } = self {
+            host.parse().ok()
+        } else {
+            None
+        }
     }
 }
 
 impl From<SocketAddr> for Address {
     fn from(address: SocketAddr) -> Self {
-        Self::Tcp { host: address.ip().to_string(), port: address.port() }
+        Self::Tcp {
+            host: address.ip().to_string(),
+            port: address.port(),
+        }
     }
 }
 
@@ -48,11 +59,20 @@ impl FromStr for Address {
             let (host, port) = text.trim().rsplit_once(':')?;
             let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
             let host = match host.strip_prefix('[') {
-                Some(inner) => inner.strip_suffix(']')?.parse::<Ipv6Addr>().ok()?.to_string(),
-                None if (1..=253).contains(&host.len()) && host.bytes().all(is_name) => host.to_owned(),
+                Some(inner) => inner
+                    .strip_suffix(']')?
+                    .parse::<Ipv6Addr>()
+                    .ok()?
+                    .to_string(),
+                None if (1..=253).contains(&host.len()) && host.bytes().all(is_name) => {
+                    host.to_owned()
+                }
                 None => return None,
             };
-            Some(Self::Tcp { host, port: port.parse().ok()? })
+            Some(Self::Tcp {
+                host,
+                port: port.parse().ok()?,
+            })
         };
         tcp().ok_or_else(|| AddressError(text.to_owned()))
     }
@@ -74,10 +94,25 @@ mod tests {
 
     #[test]
     fn addresses_read_back_and_junk_is_refused() {
-        for text in ["127.0.0.1:11211", "[::1]:0", "cache-0.cache:11311", "/run/cache.sock", "cache.sock"] {
+        for text in [
+            "127.0.0.1:11211",
+            "[::1]:0",
+            "cache-0.cache:11311",
+            "/run/cache.sock",
+            "cache.sock",
+        ] {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), text);
         }
-        for text in ["", "11211", "host", ":1", "::1:5", "host:65536", "a b:1", "[x]:1"] {
+        for text in [
+            "",
+            "11211",
+            "host",
+            ":1",
+            "::1:5",
+            "host:65536",
+            "a b:1",
+            "[x]:1",
+        ] {
             assert!(text.parse::<Address>().is_err(), "{text}");
         }
     }

@@ -59,12 +59,19 @@ pub struct Permit {
 
 impl Admission {
     pub fn new(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), keeps_list: true, ..Self::default() })
+        Arc::new(Self {
+            limit: limit.into(),
+            keeps_list: true,
+            ..Self::default()
+        })
     }
 
     /// For a limit on some of the clients that another admission lists.
     pub fn without_list(limit: usize) -> Arc<Self> {
-        Arc::new(Self { limit: limit.into(), ..Self::default() })
+        Arc::new(Self {
+            limit: limit.into(),
+            ..Self::default()
+        })
     }
 
     pub fn limit(&self) -> usize {
@@ -79,7 +86,10 @@ impl Admission {
     /// A place for a connection that may turn out to be a client's, if there is one to spare.
     pub fn reserve(self: &Arc<Self>, stream: &Stream) -> Option<Permit> {
         let is_full = self.open.fetch_add(1, Relaxed) >= self.limit();
-        let permit = Permit { admission: self.clone(), listed_as: None };
+        let permit = Permit {
+            admission: self.clone(),
+            listed_as: None,
+        };
         Some(permit).filter(|_| !is_full && !stream.is_on_reserve())
     }
 
@@ -107,17 +117,25 @@ impl Admission {
 
     /// The address at which the newest TCP client reached this process.
     pub fn local_address(&self) -> Option<SocketAddr> {
-        self.clients.lock().values().rev().find_map(|endpoints| match endpoints.local {
-            Endpoint::Tcp(address) => Some(address),
-            Endpoint::Unix(_) => None,
-        })
+        self.clients
+            .lock()
+            .values()
+            .rev()
+            .find_map(|endpoints| match endpoints.local {
+                Endpoint::Tcp(address) => Some(address),
+                Endpoint::Unix(_) => None,
+            })
     }
 
     /// The lines of `stats conns`.
     pub fn list_connections(&self) -> Vec<u8> {
         // A descriptor can be in use again before its last client's permit is dropped. The newer client has it.
-        let clients: BTreeMap<RawFd, Endpoints> =
-            self.clients.lock().values().map(|client| (client.descriptor, client.clone())).collect();
+        let clients: BTreeMap<RawFd, Endpoints> = self
+            .clients
+            .lock()
+            .values()
+            .map(|client| (client.descriptor, client.clone()))
+            .collect();
         let mut out = Vec::new();
         for (descriptor, client) in clients {
             stat(&mut out, &format!("{descriptor}:addr"), client.peer);
@@ -132,7 +150,8 @@ impl Admission {
         Settings {
             max_connections: self.limit(),
             backlog: BACKLOG,
-            verbosity: u8::from(level >= LevelFilter::DEBUG) + u8::from(level >= LevelFilter::TRACE),
+            verbosity: u8::from(level >= LevelFilter::DEBUG)
+                + u8::from(level >= LevelFilter::TRACE),
             threads: workers.len(),
             counts_prefixes: workers.iter().any(|traffic| traffic.prefixes.is_on()),
             idle_timeout: Security::get().idle_timeout,
@@ -143,10 +162,13 @@ impl Admission {
     pub async fn reject(&self, stream: &mut Stream) {
         self.rejected.fetch_add(1, Relaxed);
         if stream.is_on_reserve() {
-            Guard::Files
-                .refused(&stream.peer(), "this process is short of file descriptors; raise `ulimit -n`");
+            Guard::Files.refused(
+                &stream.peer(),
+                "this process is short of file descriptors; raise `ulimit -n`",
+            );
         }
-        let _ = tokio::time::timeout(REFUSAL_LIMIT, stream.write_all(reply::TOO_MANY_CONNECTIONS)).await;
+        let _ = tokio::time::timeout(REFUSAL_LIMIT, stream.write_all(reply::TOO_MANY_CONNECTIONS))
+            .await;
     }
 }
 
@@ -166,7 +188,11 @@ impl Endpoints {
         let local = Endpoint::of(&socket.local_addr().ok()?)?;
         // A Unix client has no name of its own.
         let peer = Endpoint::of(&socket.peer_addr().ok()?).unwrap_or_else(|| local.clone());
-        Some(Self { descriptor: descriptor.as_raw_fd(), peer, local })
+        Some(Self {
+            descriptor: descriptor.as_raw_fd(),
+            peer,
+            local,
+        })
     }
 }
 
@@ -183,7 +209,10 @@ fn descriptor_of(stream: &Stream) -> Option<BorrowedFd<'_>> {
 
 impl Endpoint {
     fn of(address: &SockAddr) -> Option<Self> {
-        address.as_socket().map(Self::Tcp).or_else(|| Some(Self::Unix(address.as_pathname()?.into())))
+        address
+            .as_socket()
+            .map(Self::Tcp)
+            .or_else(|| Some(Self::Unix(address.as_pathname()?.into())))
     }
 }
 

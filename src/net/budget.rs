@@ -22,7 +22,12 @@ const RELIEVED: usize = SEVERE - FULL / 16;
 const ALWAYS_UNDER_WAY: usize = FULL / 8;
 
 /// A worker tells the others once one of its figures has changed by this much.
-const STEP: Usage = Usage { held: 1 << 20, paused: 1 << 20, expected: 4 << 20, requests: 1024 };
+const STEP: Usage = Usage {
+    held: 1 << 20,
+    paused: 1 << 20,
+    expected: 4 << 20,
+    requests: 1024,
+};
 
 /// How long a peer may be stalled under severe pressure, and under full pressure.
 const SEVERE_PATIENCE: Duration = Duration::from_secs(5);
@@ -165,7 +170,13 @@ impl Account {
     /// Takes in what other workers have published. Call it once a turn.
     #[inline]
     pub fn refresh(&mut self) {
-        let Budget { held, paused, expected, requests, .. } = &*self.budget;
+        let Budget {
+            held,
+            paused,
+            expected,
+            requests,
+            ..
+        } = &*self.budget;
         self.total = Usage {
             held: held.load(Relaxed),
             paused: paused.load(Relaxed),
@@ -200,17 +211,27 @@ impl Account {
     #[cold]
     fn publish(&mut self) {
         let (new, old) = (self.own, std::mem::replace(&mut self.published, self.own));
-        self.budget.held.fetch_add(new.held.wrapping_sub(old.held), Relaxed);
-        self.budget.paused.fetch_add(new.paused.wrapping_sub(old.paused), Relaxed);
-        self.budget.expected.fetch_add(new.expected.wrapping_sub(old.expected), Relaxed);
-        self.budget.requests.fetch_add(new.requests.wrapping_sub(old.requests), Relaxed);
+        self.budget
+            .held
+            .fetch_add(new.held.wrapping_sub(old.held), Relaxed);
+        self.budget
+            .paused
+            .fetch_add(new.paused.wrapping_sub(old.paused), Relaxed);
+        self.budget
+            .expected
+            .fetch_add(new.expected.wrapping_sub(old.expected), Relaxed);
+        self.budget
+            .requests
+            .fetch_add(new.requests.wrapping_sub(old.requests), Relaxed);
         self.peak = self.peak.max(new.held);
         self.refresh();
     }
 
     fn publish_spare(&mut self, spare: usize) {
         let old = std::mem::replace(&mut self.published_spare, spare);
-        self.budget.spare.fetch_add(spare.wrapping_sub(old), Relaxed);
+        self.budget
+            .spare
+            .fetch_add(spare.wrapping_sub(old), Relaxed);
     }
 
     /// Whether a connection may read now. One that was just resumed need not wait behind the others again.
@@ -224,7 +245,9 @@ impl Account {
     fn has_room_for(&self, need: Need) -> bool {
         match (self.pressure, need) {
             (Pressure::Full, _) => false,
-            (Pressure::Severe, Need::Large) => self.total.held < self.total.paused + ALWAYS_UNDER_WAY,
+            (Pressure::Severe, Need::Large) => {
+                self.total.held < self.total.paused + ALWAYS_UNDER_WAY
+            }
             _ => true,
         }
     }
@@ -236,7 +259,8 @@ impl Account {
     /// The next paused connection that may go on.
     #[inline]
     pub fn next_resumed(&mut self) -> Option<u32> {
-        let is_due = |need: &Need| !self.paused[*need as usize].is_empty() && self.has_room_for(*need);
+        let is_due =
+            |need: &Need| !self.paused[*need as usize].is_empty() && self.has_room_for(*need);
         let need = [Need::Small, Need::Large].into_iter().find(is_due)?;
         self.paused[need as usize].pop_front()
     }
@@ -245,21 +269,40 @@ impl Account {
     pub fn begin_review(&mut self, now: Moment) -> Duration {
         let interval = MAX_INTERVAL.min(now - std::mem::replace(&mut self.reviewed, now));
         let is_full = self.pressure == Pressure::Full;
-        self.full_for = if is_full { self.full_for + interval } else { Duration::ZERO };
+        self.full_for = if is_full {
+            self.full_for + interval
+        } else {
+            Duration::ZERO
+        };
         let is_below_peak = self.own.held < self.peak / 2;
-        self.below_peak_for = if is_below_peak { self.below_peak_for + interval } else { Duration::ZERO };
+        self.below_peak_for = if is_below_peak {
+            self.below_peak_for + interval
+        } else {
+            Duration::ZERO
+        };
         interval
     }
 
     /// Publishes exact figures. `charges` has one for each connection that is still open, and `overhead` is what
     /// belongs to none of them.
-    pub fn end_review(&mut self, charges: impl Iterator<Item = Usage>, overhead: usize, spare: usize) {
-        self.own = charges.fold(Usage { held: overhead, ..Usage::default() }, |sum, charge| Usage {
-            held: sum.held + charge.held,
-            paused: sum.paused + charge.paused,
-            expected: sum.expected + charge.expected,
-            requests: sum.requests + charge.requests,
-        });
+    pub fn end_review(
+        &mut self,
+        charges: impl Iterator<Item = Usage>,
+        overhead: usize,
+        spare: usize,
+    ) {
+        self.own = charges.fold(
+            Usage {
+                held: overhead,
+                ..Usage::default()
+            },
+            |sum, charge| Usage {
+                held: sum.held + charge.held,
+                paused: sum.paused + charge.paused,
+                expected: sum.expected + charge.expected,
+                requests: sum.requests + charge.requests,
+            },
+        );
         self.publish();
         self.publish_spare(spare);
         let is_due = self.pressure > Pressure::Low || self.below_peak_for >= BEFORE_TRIMMING;
@@ -271,7 +314,13 @@ impl Account {
 
     fn is_worth_trimming(&self) -> bool {
         let is_at_rest = self.own.held < WORTH_WATCHING;
-        self.peak >= self.own.held + if is_at_rest { WORTH_TRIMMING_AT_REST } else { WORTH_TRIMMING }
+        self.peak
+            >= self.own.held
+                + if is_at_rest {
+                    WORTH_TRIMMING_AT_REST
+                } else {
+                    WORTH_TRIMMING
+                }
     }
 
     /// Whether reviews must go on though nothing else happens.
@@ -289,14 +338,19 @@ impl Account {
             Pressure::Severe => SEVERE_PATIENCE,
             Pressure::Full => FULL_PATIENCE,
         };
-        let too_large = self.full_for.checked_sub(LAST_RESORT).map_or(usize::MAX, |overdue| {
-            FULL >> (overdue.as_millis() / HALVING.as_millis()).min(FULL.ilog2().into())
-        });
-        let is_stalled = |holder: &Holder| holder.stalled >= patience && holder.held >= WORTH_CLOSING;
+        let too_large = self
+            .full_for
+            .checked_sub(LAST_RESORT)
+            .map_or(usize::MAX, |overdue| {
+                FULL >> (overdue.as_millis() / HALVING.as_millis()).min(FULL.ilog2().into())
+            });
+        let is_stalled =
+            |holder: &Holder| holder.stalled >= patience && holder.held >= WORTH_CLOSING;
         let mut candidates: Vec<Holder> = holders
             .filter(|holder| is_stalled(holder) || (!holder.is_link && holder.held >= too_large))
             .collect();
-        candidates.sort_unstable_by_key(|holder| std::cmp::Reverse((is_stalled(holder), holder.held)));
+        candidates
+            .sort_unstable_by_key(|holder| std::cmp::Reverse((is_stalled(holder), holder.held)));
         let mut closed = Vec::new();
         for holder in candidates {
             if self.total.held <= RELIEVED {
@@ -325,7 +379,10 @@ mod tests {
     const MIB: usize = 1 << 20;
 
     fn holding(held: usize) -> Usage {
-        Usage { held, ..Usage::default() }
+        Usage {
+            held,
+            ..Usage::default()
+        }
     }
 
     /// Reviews every 50 ms until a connection is closed. Returns which, and after how many milliseconds.
@@ -338,16 +395,25 @@ mod tests {
                 stalled: holder.stalled.min(Duration::from_millis(millis)),
                 ..*holder
             };
-            Some((account.shed(holders.iter().map(so_far)), millis)).filter(|(closed, _)| !closed.is_empty())
+            Some((account.shed(holders.iter().map(so_far)), millis))
+                .filter(|(closed, _)| !closed.is_empty())
         })
     }
 
     fn reading(index: u32, mebibytes: usize) -> Holder {
-        Holder { index, held: mebibytes * MIB, stalled: Duration::ZERO, is_link: false }
+        Holder {
+            index,
+            held: mebibytes * MIB,
+            stalled: Duration::ZERO,
+            is_link: false,
+        }
     }
 
     fn stalled(index: u32, mebibytes: usize) -> Holder {
-        Holder { stalled: Duration::MAX, ..reading(index, mebibytes) }
+        Holder {
+            stalled: Duration::MAX,
+            ..reading(index, mebibytes)
+        }
     }
 
     #[test]
@@ -355,12 +421,18 @@ mod tests {
         let budget = Arc::<Budget>::default();
         let mut accounts: Vec<_> = (0..64).map(|_| Account::new(budget.clone())).collect();
         let mut charged = Usage::default();
-        for (held, pressure) in
-            [(255, Pressure::Low), (256, Pressure::High), (384, Pressure::Severe), (512, Pressure::Full)]
-        {
+        for (held, pressure) in [
+            (255, Pressure::Low),
+            (256, Pressure::High),
+            (384, Pressure::Severe),
+            (512, Pressure::Full),
+        ] {
             accounts[0].charge(&mut charged, holding(held * MIB));
             accounts[1].refresh();
-            assert_eq!([accounts[0].pressure(), accounts[1].pressure()], [pressure; 2]);
+            assert_eq!(
+                [accounts[0].pressure(), accounts[1].pressure()],
+                [pressure; 2]
+            );
         }
         accounts.clear();
         assert_eq!(budget.held(), 0);
@@ -370,19 +442,43 @@ mod tests {
     fn stalled_clients_go_first_and_those_that_read_only_as_a_last_resort() {
         assert_eq!(first_closed(&[stalled(0, 383)]), None);
         assert_eq!(first_closed(&[reading(0, 511)]), None);
-        assert_eq!(first_closed(&[reading(0, 300), stalled(1, 40), stalled(2, 60)]), Some((vec![2], 5000)));
-        assert_eq!(first_closed(&[reading(0, 500), stalled(1, 12)]), Some((vec![1], 1000)));
-        let link = Holder { is_link: true, ..reading(0, 300) };
-        assert_eq!(first_closed(&[link, reading(1, 20), reading(2, 200)]), Some((vec![2], 5200)));
+        assert_eq!(
+            first_closed(&[reading(0, 300), stalled(1, 40), stalled(2, 60)]),
+            Some((vec![2], 5000))
+        );
+        assert_eq!(
+            first_closed(&[reading(0, 500), stalled(1, 12)]),
+            Some((vec![1], 1000))
+        );
+        let link = Holder {
+            is_link: true,
+            ..reading(0, 300)
+        };
+        assert_eq!(
+            first_closed(&[link, reading(1, 20), reading(2, 200)]),
+            Some((vec![2], 5200))
+        );
     }
 
     #[test]
     fn requests_that_are_part_read_do_not_keep_each_other_paused() {
         let (mut account, mut charged) = (Account::new(Arc::default()), Usage::default());
         (0..4).for_each(|index| account.pause(index, Need::Large));
-        account.charge(&mut charged, Usage { paused: 300 * MIB, ..holding(400 * MIB) });
+        account.charge(
+            &mut charged,
+            Usage {
+                paused: 300 * MIB,
+                ..holding(400 * MIB)
+            },
+        );
         assert_eq!(account.next_resumed(), None);
-        account.charge(&mut charged, Usage { paused: 390 * MIB, ..holding(390 * MIB) });
+        account.charge(
+            &mut charged,
+            Usage {
+                paused: 390 * MIB,
+                ..holding(390 * MIB)
+            },
+        );
         assert_eq!(account.next_resumed(), Some(0));
     }
 
@@ -396,9 +492,15 @@ mod tests {
         }
         assert_eq!(account.next_resumed(), None);
         account.charge(&mut charged, holding(SEVERE));
-        assert_eq!([account.next_resumed(), account.next_resumed()], [Some(5), None]);
+        assert_eq!(
+            [account.next_resumed(), account.next_resumed()],
+            [Some(5), None]
+        );
         account.charge(&mut charged, holding(0));
         assert!(account.admits(Need::Small, false) && !account.admits(Need::Large, false));
-        assert_eq!([account.next_resumed(), account.next_resumed()], [Some(7), Some(3)]);
+        assert_eq!(
+            [account.next_resumed(), account.next_resumed()],
+            [Some(7), Some(3)]
+        );
     }
 }

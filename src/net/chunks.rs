@@ -60,7 +60,8 @@ impl Chunks {
     }
 
     fn free_unpinned(&mut self) {
-        self.pinned.retain_mut(|chunk| !chunk.try_reclaim(ALLOCATED));
+        self.pinned
+            .retain_mut(|chunk| !chunk.try_reclaim(ALLOCATED));
     }
 
     pub fn spare_bytes(&self) -> usize {
@@ -83,8 +84,11 @@ impl Chunks {
             return;
         }
         // Slices are cut from the front, so what is left of a buffer still ends where the whole did.
-        let mut ends: Vec<usize> =
-            self.pinned.iter().map(|chunk| chunk.as_ptr().addr() + chunk.capacity()).collect();
+        let mut ends: Vec<usize> = self
+            .pinned
+            .iter()
+            .map(|chunk| chunk.as_ptr().addr() + chunk.capacity())
+            .collect();
         ends.sort_unstable();
         visit(&Pinned { ends });
         self.free_unpinned();
@@ -100,7 +104,9 @@ impl Pinned {
     /// Replaces `slice` by a copy if it is part of a pinned buffer.
     pub fn copy_out(&self, slice: &mut Bytes) {
         let start = slice.as_ptr().addr();
-        let next_end = self.ends.get(self.ends.partition_point(|end| *end <= start));
+        let next_end = self
+            .ends
+            .get(self.ends.partition_point(|end| *end <= start));
         if next_end.is_some_and(|end| end - start <= ALLOCATED) {
             *slice = Bytes::copy_from_slice(slice);
         }
@@ -117,7 +123,12 @@ mod tests {
         for round in 0..SPARE_CHUNKS + 10 {
             let mut chunk = chunks.take(CHUNK);
             chunk.resize(CHUNK, round as u8);
-            slices.push(chunk.split_to(CHUNK).freeze().slice(round * 9000..(round + 1) * 9000));
+            slices.push(
+                chunk
+                    .split_to(CHUNK)
+                    .freeze()
+                    .slice(round * 9000..(round + 1) * 9000),
+            );
             chunks.give(chunk);
         }
         slices.push(Bytes::from(vec![slices.len() as u8; 9000]));
@@ -126,7 +137,10 @@ mod tests {
         chunks.unpin(|pinned| slices.iter_mut().for_each(|slice| pinned.copy_out(slice)));
         assert_eq!(chunks.pinned_bytes(), 0);
         for (round, slice) in slices.iter().enumerate() {
-            assert_eq!((&slice[..], slice.as_ptr() != before[round]), (&[round as u8; 9000][..], round < 10));
+            assert_eq!(
+                (&slice[..], slice.as_ptr() != before[round]),
+                (&[round as u8; 9000][..], round < 10)
+            );
         }
     }
 }

@@ -24,12 +24,17 @@ fn steady() -> u64 {
 #[inline]
 pub fn now() -> Moment {
     static OFFSET: LazyLock<u64> = LazyLock::new(|| {
-        (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64).saturating_sub(steady())
+        (SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_micros() as u64)
+            .saturating_sub(steady())
     });
     #[cfg(test)]
     if turmoil::in_simulation() {
         return Moment(
-            turmoil::since_epoch().unwrap_or_default().as_micros() as u64 + crate::simulation::clock_offset(),
+            turmoil::since_epoch().unwrap_or_default().as_micros() as u64
+                + crate::simulation::clock_offset(),
         );
     }
     Moment(*OFFSET + steady())

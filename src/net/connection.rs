@@ -148,7 +148,8 @@ impl Connection {
         index: u32,
     ) -> usize {
         let pending = self.input.bytes().len();
-        if wanted > LARGE_REQUEST || (pending > LARGE_REQUEST && account.pressure() > Pressure::Low) {
+        if wanted > LARGE_REQUEST || (pending > LARGE_REQUEST && account.pressure() > Pressure::Low)
+        {
             let has_room = self.reserved().is_some_and(|bytes| bytes > 0);
             if !has_room && !self.is_admitted(Need::Large, account, index) {
                 return 0;
@@ -159,7 +160,10 @@ impl Connection {
                 // The next request has no room set aside.
                 _ => (wanted, wanted.saturating_sub(pending) + SMALLEST_READ),
             };
-            self.reservation = Some(Reservation { start: self.bytes_used(), bytes });
+            self.reservation = Some(Reservation {
+                start: self.bytes_used(),
+                bytes,
+            });
             return self.read_at_most(buffers, wanted, most);
         }
         let most = match account.pressure() {
@@ -239,7 +243,9 @@ impl Connection {
         let before = self.output.len();
         let mut outcome = Poll::Ready(Ok(()));
         if !self.deaf {
-            outcome = self.output.poll_write(&mut self.stream, &mut Context::from_waker(&self.waker));
+            outcome = self
+                .output
+                .poll_write(&mut self.stream, &mut Context::from_waker(&self.waker));
         }
         let count = before - self.output.len();
         self.bytes_written += count as u64;
@@ -256,8 +262,14 @@ impl Connection {
     /// The memory that its buffers hold, or have set aside.
     #[inline]
     pub fn buffered(&self) -> usize {
-        let ciphertext = if let Stream::Secured(stream) = &self.stream { stream.buffered() } else { 0 };
-        let input = self.reserved().map_or(self.input.capacity(), |bytes| bytes.max(self.input.touched()));
+        let ciphertext = if let Stream::Secured(stream) = &self.stream {
+            stream.buffered()
+        } else {
+            0
+        };
+        let input = self.reserved().map_or(self.input.capacity(), |bytes| {
+            bytes.max(self.input.touched())
+        });
         input + self.output.memory() + ciphertext
     }
 
@@ -276,7 +288,11 @@ impl Connection {
     #[inline]
     pub fn charge(&mut self, account: &mut Account, besides: Usage) {
         let held = besides.held + self.buffered();
-        let usage = Usage { held, paused: if self.is_paused() { held } else { 0 }, ..besides };
+        let usage = Usage {
+            held,
+            paused: if self.is_paused() { held } else { 0 },
+            ..besides
+        };
         account.charge(&mut self.charged, usage);
     }
 
@@ -294,9 +310,15 @@ impl Connection {
         }
         let awaits_rest = awaits_input && !self.is_paused() && !self.input.bytes().is_empty();
         let checks = |stalled: Duration| stalled.as_millis() / PROGRESS_CHECK.as_millis();
-        let is_check_due = self.is_blocked && checks(self.stalled + interval) > checks(self.stalled);
-        let is_stalled = (self.is_blocked || awaits_rest) && !(is_check_due && self.has_peer_read());
-        self.stalled = if is_stalled { self.stalled + interval } else { Duration::ZERO };
+        let is_check_due =
+            self.is_blocked && checks(self.stalled + interval) > checks(self.stalled);
+        let is_stalled =
+            (self.is_blocked || awaits_rest) && !(is_check_due && self.has_peer_read());
+        self.stalled = if is_stalled {
+            self.stalled + interval
+        } else {
+            Duration::ZERO
+        };
         self.output.shrink();
         if self.reserved().is_none() {
             self.input.shrink(&mut buffers.chunks);
@@ -310,7 +332,12 @@ impl Connection {
     }
 
     pub fn as_holder(&self, index: u32, is_link: bool) -> Holder {
-        Holder { index, held: self.charged.held, stalled: self.stalled, is_link }
+        Holder {
+            index,
+            held: self.charged.held,
+            stalled: self.stalled,
+            is_link,
+        }
     }
 
     /// Closes a connection whose output is written, and says whether it can be dropped. Dropping it with
@@ -341,13 +368,16 @@ mod tests {
         ours.set_nonblocking(true).unwrap();
         let ours = tokio::net::UnixStream::from_std(ours).unwrap();
         ours.writable().await.unwrap();
-        let (mut connection, mut buffers) =
-            (Connection::new(Stream::Unix(ours), Waker::noop().clone()), Buffers::default());
+        let (mut connection, mut buffers) = (
+            Connection::new(Stream::Unix(ours), Waker::noop().clone()),
+            Buffers::default(),
+        );
         while !connection.is_blocked {
             connection.output.push(&[0; 1000]);
             connection.write(&mut buffers);
         }
-        let mut review = |connection: &mut Connection| connection.review(&mut buffers, PROGRESS_CHECK, false);
+        let mut review =
+            |connection: &mut Connection| connection.review(&mut buffers, PROGRESS_CHECK, false);
         for _ in 0..10 {
             peer.read_exact(&mut [0; 1000]).unwrap();
             review(&mut connection);

@@ -33,7 +33,10 @@ impl Features {
     }
 
     pub fn names(self) -> impl Iterator<Item = &'static str> {
-        NAMES.into_iter().filter(move |(feature, _)| self.has(*feature)).map(|(_, name)| name)
+        NAMES
+            .into_iter()
+            .filter(move |(feature, _)| self.has(*feature))
+            .map(|(_, name)| name)
     }
 }
 
@@ -46,8 +49,12 @@ impl Serialize for Features {
 impl<'de> Deserialize<'de> for Features {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let listed = Vec::<String>::deserialize(deserializer)?;
-        let known = NAMES.iter().filter(|(_, name)| listed.iter().any(|listed| listed == name));
-        Ok(Self(known.fold(0, |set, (feature, _)| set | 1 << *feature as u32)))
+        let known = NAMES
+            .iter()
+            .filter(|(_, name)| listed.iter().any(|listed| listed == name));
+        Ok(Self(
+            known.fold(0, |set, (feature, _)| set | 1 << *feature as u32),
+        ))
     }
 }
 
@@ -58,7 +65,10 @@ mod tests {
     #[test]
     fn a_list_reads_back_and_unknown_names_are_dropped() {
         let text = serde_json::to_string(&Features::KNOWN).unwrap();
-        assert_eq!(serde_json::from_str::<Features>(&text).unwrap(), Features::KNOWN);
+        assert_eq!(
+            serde_json::from_str::<Features>(&text).unwrap(),
+            Features::KNOWN
+        );
         assert_eq!(Features::KNOWN.names().count(), NAMES.len());
         let newer: Features = serde_json::from_str(r#"["from the future", "standing"]"#).unwrap();
         assert_eq!(newer.names().collect::<Vec<_>>(), ["standing"]);

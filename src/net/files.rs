@@ -30,7 +30,13 @@ pub(super) fn is_on_reserve(descriptor: RawFd) -> bool {
 /// Lets the process open as many files as its hard limit allows.
 pub fn raise_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
 }
 
 /// Given up when there is no other, to accept a connection and close it: its client would otherwise hang.

@@ -54,7 +54,9 @@ pub async fn secure(tls: &Acceptor, mut stream: Stream) -> Option<Stream> {
     accepted
         .inspect_err(|error| {
             LISTENERS.failed_handshakes.fetch_add(1, Relaxed);
-            Failure::within(error).into_iter().for_each(|why| Guard::Tls.refused(&peer, why))
+            Failure::within(error)
+                .into_iter()
+                .for_each(|why| Guard::Tls.refused(&peer, why))
         })
         .ok()
 }
@@ -76,7 +78,11 @@ struct Place<'a>(&'a Lobby, u64);
 
 impl Lobby {
     /// Runs `introduce`, which finds out who has connected, unless that takes too long or the place is needed.
-    pub async fn receive<T, F>(&self, stream: Stream, introduce: impl FnOnce(Stream) -> F) -> Option<T>
+    pub async fn receive<T, F>(
+        &self,
+        stream: Stream,
+        introduce: impl FnOnce(Stream) -> F,
+    ) -> Option<T>
     where
         F: Future<Output = Option<T>>,
     {
@@ -96,8 +102,14 @@ impl Lobby {
     }
 
     fn enter(&self, is_on_reserve: bool) -> (Place<'_>, oneshot::Receiver<()>) {
-        let (Places { next, taken, on_reserve }, (displace, displaced)) =
-            (&mut *self.0.lock(), oneshot::channel());
+        let (
+            Places {
+                next,
+                taken,
+                on_reserve,
+            },
+            (displace, displaced),
+        ) = (&mut *self.0.lock(), oneshot::channel());
         if is_on_reserve || taken.len() >= LOBBY_PLACES {
             taken.pop_first();
         }
@@ -130,8 +142,13 @@ mod tests {
         let mut strangers: Vec<_> = (0..=LOBBY_PLACES).map(|_| lobby.enter(false)).collect();
         strangers.pop();
         strangers.push(lobby.enter(false));
-        let displaced =
-            strangers.iter_mut().map(|(_, displaced)| displaced.try_recv() == Err(TryRecvError::Closed));
-        assert!(displaced.enumerate().all(|(index, is_displaced)| is_displaced == (index == 0)));
+        let displaced = strangers
+            .iter_mut()
+            .map(|(_, displaced)| displaced.try_recv() == Err(TryRecvError::Closed));
+        assert!(
+            displaced
+                .enumerate()
+                .all(|(index, is_displaced)| is_displaced == (index == 0))
+        );
     }
 }

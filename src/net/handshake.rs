@@ -29,7 +29,9 @@ pub enum Purpose {
 
 impl Purpose {
     pub fn of(byte: u8) -> Option<Self> {
-        [Self::Link, Self::Stream, Self::Control].into_iter().find(|purpose| *purpose as u8 == byte)
+        [Self::Link, Self::Stream, Self::Control]
+            .into_iter()
+            .find(|purpose| *purpose as u8 == byte)
     }
 }
 
@@ -121,7 +123,13 @@ impl From<io::Error> for DialError {
 
 impl Hello {
     pub fn to(cluster: Option<ClusterId>, node: Option<u64>) -> Self {
-        Self { version: VERSION, cluster, node, session: None, features: Features::KNOWN }
+        Self {
+            version: VERSION,
+            cluster,
+            node,
+            session: None,
+            features: Features::KNOWN,
+        }
     }
 
     /// Whether a node with this identity is the one that the caller wants.
@@ -150,20 +158,37 @@ type Nonce = [u8; 32];
 
 fn nonce() -> io::Result<Nonce> {
     let mut nonce = Nonce::default();
-    getrandom::fill(&mut nonce).map(|()| nonce).map_err(|error| io::Error::other(error.to_string()))
+    getrandom::fill(&mut nonce)
+        .map(|()| nonce)
+        .map_err(|error| io::Error::other(error.to_string()))
 }
 
 /// What the caller and the node each sign. The nonces make a proof good for one connection, the role for one
 /// direction, and the binding for one TLS session, so that it cannot be relayed into another.
 fn claims(stream: &Stream, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>; 2] {
-    let binding = if let Stream::Secured(stream) = stream { stream.binding() } else { None };
+    let binding = if let Stream::Secured(stream) = stream {
+        stream.binding()
+    } else {
+        None
+    };
     [b"hashmask caller".as_slice(), b"hashmask node"].map(|role| {
-        [role, &[purpose], &caller, &node, binding.as_ref().map_or(&[], |binding| binding)].concat()
+        [
+            role,
+            &[purpose],
+            &caller,
+            &node,
+            binding.as_ref().map_or(&[], |binding| binding),
+        ]
+        .concat()
     })
 }
 
 /// Opens a connection. The caller bounds the time.
-pub async fn dial(address: &str, purpose: Purpose, hello: Hello) -> Result<(Stream, Welcome), DialError> {
+pub async fn dial(
+    address: &str,
+    purpose: Purpose,
+    hello: Hello,
+) -> Result<(Stream, Welcome), DialError> {
     let parsed = &address.parse::<Address>().map_err(io::Error::other)?;
     let attempt = |candidate: Option<Candidate>| async move {
         let stream = Stream::connect_to(parsed, candidate).await?;
@@ -172,7 +197,10 @@ pub async fn dial(address: &str, purpose: Purpose, hello: Hello) -> Result<(Stre
         if !is_confirmed && candidate.is_some_and(|candidate| candidate.is_hearsay) {
             return Err(Refusal::OtherNode.into());
         }
-        Ok(Reached { connection: (stream, welcome), is_confirmed })
+        Ok(Reached {
+            connection: (stream, welcome),
+            is_confirmed,
+        })
     };
     let dialed = resolver::connect(parsed, attempt).await;
     if let Err(DialError::Refused(Refusal::Denied(reason))) = &dialed {
@@ -204,7 +232,8 @@ async fn open(
             return Err(Refusal::from(Denial::Unproven).into());
         }
     }
-    let welcome = message::receive::<Result<Option<Welcome>, Refusal>>(&mut stream, MAX_HELLO).await??;
+    let welcome =
+        message::receive::<Result<Option<Welcome>, Refusal>>(&mut stream, MAX_HELLO).await??;
     Ok((stream, welcome.unwrap_or_default()))
 }
 
@@ -227,18 +256,24 @@ pub async fn greet<T>(
     let exchange = async {
         let hello = authenticate(Security::get(), &mut stream).await?;
         let reads_welcome = hello.as_ref().is_ok_and(|hello| !hello.features.is_empty());
-        let welcome =
-            reads_welcome.then(|| Welcome { features: Features::KNOWN, addr: Some(addr.to_owned()) });
+        let welcome = reads_welcome.then(|| Welcome {
+            features: Features::KNOWN,
+            addr: Some(addr.to_owned()),
+        });
         let decision = hello.and_then(|hello| decide(&hello));
         message::send(&mut stream, &decision.as_ref().map(|_| welcome)).await?;
         Ok::<_, DialError>(decision?)
     };
-    let accepted =
-        exchange.await.inspect_err(|error| tracing::debug!(%error, "refused an internal connection"));
+    let accepted = exchange
+        .await
+        .inspect_err(|error| tracing::debug!(%error, "refused an internal connection"));
     Some((stream, accepted.ok()?))
 }
 
-async fn authenticate(security: &Security, stream: &mut Stream) -> io::Result<Result<Hello, Refusal>> {
+async fn authenticate(
+    security: &Security,
+    stream: &mut Stream,
+) -> io::Result<Result<Hello, Refusal>> {
     let purpose = stream.read_u8().await?;
     let opening: Opening = message::receive(stream, MAX_HELLO).await?;
     let (guard, denial, reason) = match (&security.secret, opening.nonce) {
@@ -247,15 +282,20 @@ async fn authenticate(security: &Security, stream: &mut Stream) -> io::Result<Re
         }
         (None, None) => return Ok(Ok(opening.hello)),
         (Some(_), None) => (Guard::Secret, Denial::SecretNeeded, "it has no secret"),
-        (None, Some(_)) => {
-            (Guard::Secret, Denial::NoSecret, "it has a secret, and this node has no --secret-file")
-        }
+        (None, Some(_)) => (
+            Guard::Secret,
+            Denial::NoSecret,
+            "it has a secret, and this node has no --secret-file",
+        ),
         (Some(secret), Some(theirs)) => {
             let ours = nonce()?;
             let [caller, node] = claims(stream, purpose, theirs, ours);
             message::send(stream, &Ok::<_, Refusal>(ours)).await?;
             // The caller goes first, so that merely connecting yields nothing to test guesses against.
-            if secret.accepts(&caller, &message::receive::<Vec<u8>>(stream, MAX_HELLO).await?) {
+            if secret.accepts(
+                &caller,
+                &message::receive::<Vec<u8>>(stream, MAX_HELLO).await?,
+            ) {
                 message::send(stream, &Ok::<_, Refusal>(secret.prove(&node))).await?;
                 return Ok(Ok(opening.hello));
             }

@@ -73,7 +73,11 @@ impl Input {
 
     /// The same, less the part of a buffer made for one large request that has yet to be written to, and so has no pages.
     pub fn touched(&self) -> usize {
-        if self.is_chunk { self.size } else { self.size.min(self.bytes.len() + PAGE) }
+        if self.is_chunk {
+            self.size
+        } else {
+            self.size.min(self.bytes.len() + PAGE)
+        }
     }
 
     /// Reads what is ready into a buffer that can hold a request of `wanted` bytes.
@@ -98,13 +102,29 @@ impl Input {
         most: usize,
     ) -> Filled {
         self.drop_used();
-        let least = if wanted > self.bytes.len() { wanted } else { self.bytes.len() + LEAST_ROOM };
+        let least = if wanted > self.bytes.len() {
+            wanted
+        } else {
+            self.bytes.len() + LEAST_ROOM
+        };
         if self.bytes.capacity() < least || (!self.is_chunk && least <= CHUNK) {
             let is_chunk = least <= CHUNK;
             // Doubling keeps a long line linear, and makes a peer send bytes before it is given room for many.
-            let grown = if wanted > 0 { least.min((4 * self.bytes.len()).max(8 * CHUNK)) } else { 2 * least };
+            let grown = if wanted > 0 {
+                least.min((4 * self.bytes.len()).max(8 * CHUNK))
+            } else {
+                2 * least
+            };
             if is_chunk || self.bytes.len() + LEAST_ROOM > self.bytes.capacity() || self.is_chunk {
-                self.move_to(if is_chunk { chunks.take(least) } else { with_room(grown) }, is_chunk, chunks);
+                self.move_to(
+                    if is_chunk {
+                        chunks.take(least)
+                    } else {
+                        with_room(grown)
+                    },
+                    is_chunk,
+                    chunks,
+                );
             }
         }
         let most = most.min(self.bytes.capacity() - self.bytes.len());
@@ -160,13 +180,24 @@ mod tests {
     async fn reads_start_in_the_middle_of_a_page_and_spare_what_was_shared() {
         let (mut near, mut far) = tokio::io::duplex(4 * CHUNK);
         let (mut input, mut chunks, mut kept) = (Input::default(), Chunks::default(), Vec::new());
-        for (round, length) in
-            [30, 70, CHUNK * 3 / 4, 9, 2 * CHUNK, CHUNK - 1, 5].into_iter().cycle().take(28).enumerate()
+        for (round, length) in [30, 70, CHUNK * 3 / 4, 9, 2 * CHUNK, CHUNK - 1, 5]
+            .into_iter()
+            .cycle()
+            .take(28)
+            .enumerate()
         {
             let sent = vec![round as u8; length];
             far.write_all(&sent).await.unwrap();
-            input.fill(&mut near, &mut Context::from_waker(Waker::noop()), &mut chunks, length);
-            assert_eq!((input.bytes(), input.bytes().as_ptr().addr() % PAGE), (&sent[..], PAGE / 2));
+            input.fill(
+                &mut near,
+                &mut Context::from_waker(Waker::noop()),
+                &mut chunks,
+                length,
+            );
+            assert_eq!(
+                (input.bytes(), input.bytes().as_ptr().addr() % PAGE),
+                (&sent[..], PAGE / 2)
+            );
             if length > CHUNK / 2 {
                 kept.push((input.share(length), sent));
                 kept.drain(..kept.len().saturating_sub(2));
@@ -181,12 +212,21 @@ mod tests {
 
     #[test]
     fn a_small_part_of_a_large_buffer_does_not_keep_it_alive() {
-        let (mut input, mut chunks, sent) = (Input::default(), Chunks::default(), vec![7; 4 * CHUNK]);
-        input.fill(&mut &sent[..], &mut Context::from_waker(Waker::noop()), &mut chunks, sent.len());
+        let (mut input, mut chunks, sent) =
+            (Input::default(), Chunks::default(), vec![7; 4 * CHUNK]);
+        input.fill(
+            &mut &sent[..],
+            &mut Context::from_waker(Waker::noop()),
+            &mut chunks,
+            sent.len(),
+        );
         for (count, is_copied) in [(9000, true), (sent.len() - 9000, false)] {
             let start = input.bytes().as_ptr();
             let shared = input.share(count);
-            assert_eq!((&shared[..], shared.as_ptr() != start), (&sent[..count], is_copied));
+            assert_eq!(
+                (&shared[..], shared.as_ptr() != start),
+                (&sent[..count], is_copied)
+            );
         }
     }
 
@@ -196,11 +236,20 @@ mod tests {
             let (mut input, mut chunks) = (Input::default(), Chunks::default());
             let sent = vec![7; 2 * CHUNK + following];
             let wanted = if frees { 2 * CHUNK } else { sent.len() };
-            input.fill(&mut &sent[..], &mut Context::from_waker(Waker::noop()), &mut chunks, wanted);
+            input.fill(
+                &mut &sent[..],
+                &mut Context::from_waker(Waker::noop()),
+                &mut chunks,
+                wanted,
+            );
             input.advance(2 * CHUNK);
             input.rest(&mut chunks);
             assert_eq!(input.bytes(), &sent[..following]);
-            assert!(if frees { input.capacity() < PAGE } else { input.capacity() >= sent.len() });
+            assert!(if frees {
+                input.capacity() < PAGE
+            } else {
+                input.capacity() >= sent.len()
+            });
         }
     }
 }

@@ -42,12 +42,26 @@ impl Listener {
 
     /// A Unix socket has its `mode` before anyone can connect to it.
     pub async fn bind_with_mode(address: &Address, mode: Option<u32>) -> io::Result<Self> {
-        Self::bind_with(address, Options { mode, ..Options::default() }).await
+        Self::bind_with(
+            address,
+            Options {
+                mode,
+                ..Options::default()
+            },
+        )
+        .await
     }
 
     /// Shares a TCP port with the same user's other processes that do this. The system deals out connections.
     pub async fn bind_shared(address: &Address) -> io::Result<Self> {
-        Self::bind_with(address, Options { reuse_port: true, ..Options::default() }).await
+        Self::bind_with(
+            address,
+            Options {
+                reuse_port: true,
+                ..Options::default()
+            },
+        )
+        .await
     }
 
     async fn bind_with(address: &Address, options: Options) -> io::Result<Self> {
@@ -59,21 +73,24 @@ impl Listener {
             )),
             Address::Tcp { host, port } => {
                 // Most clients reach a name such as localhost over IPv4.
-                let address =
-                    lookup_host((host.as_str(), *port)).await?.min_by_key(|address| address.is_ipv6());
+                let address = lookup_host((host.as_str(), *port))
+                    .await?
+                    .min_by_key(|address| address.is_ipv6());
                 let address = address.ok_or_else(|| io::Error::other("the name has no address"))?;
                 let listener = TcpListener::from_std(listen(&address.into(), options)?.into())?;
                 takeover::enter(listener.as_fd())?;
                 Ok(Self::Tcp(listener))
             }
             Address::Unix(path) => {
-                if let Some(parent) =
-                    path.parent().filter(|parent| matches!(parent.join(".").try_exists(), Ok(false)))
+                if let Some(parent) = path
+                    .parent()
+                    .filter(|parent| matches!(parent.join(".").try_exists(), Ok(false)))
                 {
                     let reason = format!("there is no directory {}", parent.display());
                     return Err(io::Error::new(io::ErrorKind::NotFound, reason));
                 }
-                let listener = UnixListener::from_std(listen(&SockAddr::unix(path)?, options)?.into())?;
+                let listener =
+                    UnixListener::from_std(listen(&SockAddr::unix(path)?, options)?.into())?;
                 takeover::enter(listener.as_fd())?;
                 Ok(Self::Unix(listener, path.clone()))
             }
@@ -103,13 +120,17 @@ impl Listener {
                 }
                 Ok(None) => {}
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
-                Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
+                Err(error)
+                    if matches!(
+                        Errno::from_io_error(&error),
+                        Some(Errno::MFILE | Errno::NFILE)
+                    ) =>
+                {
                     match files::with_the_spare(|| {
                         self.accept_one().now_or_never().map(|shed| shed.map(drop))
                     }) {
-                        Some(Ok(())) => {
-                            Guard::Files.refused("unknown", "this process has no file descriptor left")
-                        }
+                        Some(Ok(())) => Guard::Files
+                            .refused("unknown", "this process has no file descriptor left"),
                         Some(Err(_)) => LISTENERS.pause(ACCEPT_PAUSE).await,
                         None => {}
                     }
@@ -173,7 +194,8 @@ fn listen(address: &SockAddr, options: Options) -> io::Result<OwnedFd> {
 }
 
 fn is_abandoned_socket(path: &Path) -> bool {
-    path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
+    path.symlink_metadata()
+        .is_ok_and(|metadata| metadata.file_type().is_socket())
         && std::os::unix::net::UnixStream::connect(path)
             .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
 }

@@ -51,10 +51,17 @@ enum Then {
 
 impl Accounts {
     fn parse(contents: &[u8]) -> Result<Self, String> {
-        let key =
-            Key::new(HMAC_SHA256, &[super::random().to_le_bytes(), super::random().to_le_bytes()].concat());
-        let mut accounts = Self { key, digests: HashSet::new() };
-        let contents = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(contents);
+        let key = Key::new(
+            HMAC_SHA256,
+            &[super::random().to_le_bytes(), super::random().to_le_bytes()].concat(),
+        );
+        let mut accounts = Self {
+            key,
+            digests: HashSet::new(),
+        };
+        let contents = contents
+            .strip_prefix("\u{feff}".as_bytes())
+            .unwrap_or(contents);
         for (number, line) in (1..).zip(contents.split(|byte| *byte == b'\n')) {
             let line = line.strip_suffix(b"\r").unwrap_or(line);
             match split(line, b':') {
@@ -76,7 +83,12 @@ impl Accounts {
     }
 
     fn digest(&self, user: &[u8], password: &[u8]) -> Vec<u8> {
-        hmac::sign(&self.key, &[&user.len().to_le_bytes(), user, password].concat()).as_ref().to_vec()
+        hmac::sign(
+            &self.key,
+            &[&user.len().to_le_bytes(), user, password].concat(),
+        )
+        .as_ref()
+        .to_vec()
     }
 
     fn has(&self, user: &[u8], password: &[u8]) -> bool {
@@ -92,7 +104,8 @@ impl Logins {
     pub fn new(path: PathBuf) -> Result<Self, String> {
         let paths = vec![path.clone()];
         let make = move || {
-            Accounts::parse(&watched::read(&path)?).map_err(|reason| format!("{}: {reason}", path.display()))
+            Accounts::parse(&watched::read(&path)?)
+                .map_err(|reason| format!("{}: {reason}", path.display()))
         };
         Watched::new(paths, make).map(Self)
     }
@@ -103,9 +116,11 @@ impl Logins {
         for requests in 1.. {
             let (reply, then) = match stream.read_u8().await.ok()? {
                 REQUEST_MAGIC => self.binary(&mut stream).await.ok()?,
-                first => {
-                    self.text(first, &mut stream).await.map(|(reply, then)| (reply.to_vec(), then)).ok()?
-                }
+                first => self
+                    .text(first, &mut stream)
+                    .await
+                    .map(|(reply, then)| (reply.to_vec(), then))
+                    .ok()?,
             };
             if matches!(then, Then::Admit | Then::CountFailure) {
                 LISTENERS.count_login(then == Then::Admit);
@@ -136,28 +151,40 @@ impl Logins {
             }
             line.push(stream.read_u8().await?);
         }
-        let mut words = line.trim_ascii_end().split(|byte| *byte == b' ').filter(|word| !word.is_empty());
+        let mut words = line
+            .trim_ascii_end()
+            .split(|byte| *byte == b' ')
+            .filter(|word| !word.is_empty());
         let is_set = words.next() == Some(b"set");
-        let length =
-            words.nth(3).filter(|_| is_set).and_then(|word| str::from_utf8(word).ok()?.parse::<u32>().ok());
+        let length = words
+            .nth(3)
+            .filter(|_| is_set)
+            .and_then(|word| str::from_utf8(word).ok()?.parse::<u32>().ok());
         let mut body = match length.map(|length| length as usize) {
             Some(length @ ..=MAX_BODY) => vec![0; length + 2],
             Some(_) => return Ok((UNAUTHENTICATED, Then::Close)),
             None => return Ok((UNAUTHENTICATED, Then::Wait)),
         };
         stream.read_exact(&mut body).await?;
-        Ok(match body.strip_suffix(b"\r\n").map(|token| split(token, b' ')) {
-            Some(Some((user, password))) if self.0.get().has(user, password) => (b"STORED\r\n", Then::Admit),
-            Some(Some(_)) => (FAILURE, Then::CountFailure),
-            Some(None) => (BAD_TOKEN, Then::CountFailure),
-            None => (BAD_ENDING, Then::CountFailure),
-        })
+        Ok(
+            match body.strip_suffix(b"\r\n").map(|token| split(token, b' ')) {
+                Some(Some((user, password))) if self.0.get().has(user, password) => {
+                    (b"STORED\r\n", Then::Admit)
+                }
+                Some(Some(_)) => (FAILURE, Then::CountFailure),
+                Some(None) => (BAD_TOKEN, Then::CountFailure),
+                None => (BAD_ENDING, Then::CountFailure),
+            },
+        )
     }
 
     async fn binary(&self, stream: &mut Stream) -> io::Result<(Vec<u8>, Then)> {
         let mut header = [REQUEST_MAGIC; 24];
         stream.read_exact(&mut header[1..]).await?;
-        let (opcode, key_length) = (header[1], usize::from(u16::from_be_bytes([header[2], header[3]])));
+        let (opcode, key_length) = (
+            header[1],
+            usize::from(u16::from_be_bytes([header[2], header[3]])),
+        );
         let length = u32::from_be_bytes([header[8], header[9], header[10], header[11]]) as usize;
         let answer = |status: u16, text: &str| {
             let lengths = (text.len() as u32).to_be_bytes();
@@ -180,7 +207,9 @@ impl Logins {
         stream.read_exact(&mut body).await?;
         let (mechanism, message) = body.split_at(key_length);
         // RFC 4616: whom to act as, the user and the password. Every user may do everything, so the first is moot.
-        let login = split(message, 0).and_then(|(_, rest)| split(rest, 0)).filter(|_| mechanism == b"PLAIN");
+        let login = split(message, 0)
+            .and_then(|(_, rest)| split(rest, 0))
+            .filter(|_| mechanism == b"PLAIN");
         Ok(match opcode {
             VERSION => (answer(0, VERSION_NUMBER), Then::Wait),
             SASL_LIST => (answer(0, "PLAIN"), Then::Wait),
@@ -200,16 +229,27 @@ mod tests {
     fn only_a_users_own_password_matches() {
         let accounts = Accounts::parse(b"ann:one two\r\n\nbo:b:c").unwrap();
         assert!(accounts.has(b"ann", b"one two") && accounts.has(b"bo", b"b:c"));
-        for (user, password) in [("ann", "b:c"), ("ann", "one"), ("an", "none two"), ("bo:b", "c"), ("", "")]
-        {
-            assert!(!accounts.has(user.as_bytes(), password.as_bytes()), "{user} {password}");
+        for (user, password) in [
+            ("ann", "b:c"),
+            ("ann", "one"),
+            ("an", "none two"),
+            ("bo:b", "c"),
+            ("", ""),
+        ] {
+            assert!(
+                !accounts.has(user.as_bytes(), password.as_bytes()),
+                "{user} {password}"
+            );
         }
     }
 
     #[test]
     fn a_bad_line_is_named_and_not_quoted() {
         for contents in ["a:b\nhunter2", "a:b\n:hunter2", "a:b\nann:"] {
-            assert_eq!(Accounts::parse(contents.as_bytes()).err().unwrap(), "line 2 is not USER:PASSWORD");
+            assert_eq!(
+                Accounts::parse(contents.as_bytes()).err().unwrap(),
+                "line 2 is not USER:PASSWORD"
+            );
         }
         assert!(Accounts::parse(b"\n").is_err());
     }

@@ -64,15 +64,22 @@ pub async fn receive<T: DeserializeOwned + Send + 'static>(
         _ => {}
     }
     if length > limit {
-        return Err(io::Error::other(format!("a message of {length} bytes is over the limit of {limit}")));
+        return Err(io::Error::other(format!(
+            "a message of {length} bytes is over the limit of {limit}"
+        )));
     }
     let mut body = Vec::with_capacity(length.min(64 << 10));
     if stream.take(length as u64).read_to_end(&mut body).await? < length {
         return Err(ErrorKind::UnexpectedEof.into());
     }
-    decode(body).await.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
+    decode(body)
+        .await
+        .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))
 }
 
 pub async fn decode<T: DeserializeOwned + Send + 'static>(json: Vec<u8>) -> serde_json::Result<T> {
-    offload::run_if(json.len() > MAX_DECODED_IN_PLACE, move || serde_json::from_slice(&json)).await
+    offload::run_if(json.len() > MAX_DECODED_IN_PLACE, move || {
+        serde_json::from_slice(&json)
+    })
+    .await
 }

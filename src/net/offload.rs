@@ -16,7 +16,10 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
         crate::simulation::await_offloaded_work().await;
         return work();
     }
-    match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+    match tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| error.try_into_panic())
+    {
         Ok(done) => done,
         Err(Ok(panic)) => resume_unwind(panic),
         // The runtime is shutting down.
@@ -25,7 +28,10 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
 }
 
 /// Short work runs in place, since waking two threads would take longer.
-pub async fn run_if<T: Send + 'static>(is_long: bool, work: impl FnOnce() -> T + Send + 'static) -> T {
+pub async fn run_if<T: Send + 'static>(
+    is_long: bool,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
     if is_long { run(work).await } else { work() }
 }
 
@@ -49,7 +55,9 @@ impl Queue {
 pub fn discard(value: impl Send + 'static) {
     static QUEUE: LazyLock<mpsc::Sender<Box<dyn Send>>> = LazyLock::new(|| {
         let (queue, values) = mpsc::channel();
-        let _ = thread::Builder::new().name("discard".to_owned()).spawn(move || drop_all(&values));
+        let _ = thread::Builder::new()
+            .name("discard".to_owned())
+            .spawn(move || drop_all(&values));
         queue
     });
     let _ = QUEUE.send(Box::new(value));

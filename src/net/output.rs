@@ -68,12 +68,20 @@ impl Output {
     /// The bytes of large pieces that something else keeps alive too.
     pub fn shared_bytes(&self) -> usize {
         let written = std::iter::once(self.large_sent).chain(std::iter::repeat(0));
-        let shared = self.large.iter().zip(written).filter(|((_, bytes), _)| !bytes.is_unique());
-        shared.map(|((_, bytes), written)| bytes.len() + written).sum()
+        let shared = self
+            .large
+            .iter()
+            .zip(written)
+            .filter(|((_, bytes), _)| !bytes.is_unique());
+        shared
+            .map(|((_, bytes), written)| bytes.len() + written)
+            .sum()
     }
 
     pub fn unpin(&mut self, pinned: &Pinned) {
-        self.large.iter_mut().for_each(|(_, bytes)| pinned.copy_out(bytes));
+        self.large
+            .iter_mut()
+            .for_each(|(_, bytes)| pinned.copy_out(bytes));
     }
 
     /// Gives up room that it is not using.
@@ -109,7 +117,10 @@ impl Output {
 
     #[inline]
     pub fn mark(&self) -> Mark {
-        Mark { small: self.small.len(), large: self.large.len() }
+        Mark {
+            small: self.small.len(),
+            large: self.large.len(),
+        }
     }
 
     /// Overwrites bytes that were pushed at `mark`.
@@ -128,7 +139,9 @@ impl Output {
         for (offset, bytes) in self.large.drain(mark.large..) {
             self.large_bytes -= bytes.len();
             other.large_bytes += bytes.len();
-            other.large.push_back((other.small.len() + offset - mark.small, bytes));
+            other
+                .large
+                .push_back((other.small.len() + offset - mark.small, bytes));
         }
         other.small.extend_from_slice(&self.small[mark.small..]);
         self.small.truncate(mark.small);
@@ -136,7 +149,13 @@ impl Output {
 
     /// Moves all of `other` to the end of this.
     pub fn append(&mut self, other: &mut Self) {
-        other.move_tail(Mark { small: other.sent, large: 0 }, self);
+        other.move_tail(
+            Mark {
+                small: other.sent,
+                large: 0,
+            },
+            self,
+        );
         other.clear();
     }
 
@@ -180,10 +199,15 @@ impl Output {
     fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         let mut start = self.sent;
         let spliced = self.large.iter().flat_map(move |(offset, bytes)| {
-            [&self.small[std::mem::replace(&mut start, *offset)..*offset], bytes]
+            [
+                &self.small[std::mem::replace(&mut start, *offset)..*offset],
+                bytes,
+            ]
         });
         let last = self.large.back().map_or(self.sent, |(offset, _)| *offset);
-        spliced.chain([&self.small[last..]]).filter(|piece| !piece.is_empty())
+        spliced
+            .chain([&self.small[last..]])
+            .filter(|piece| !piece.is_empty())
     }
 
     fn advance(&mut self, mut count: usize) {
@@ -206,7 +230,9 @@ impl Output {
 
     fn drop_sent(&mut self) {
         self.small.drain(..self.sent);
-        self.large.iter_mut().for_each(|(offset, _)| *offset -= self.sent);
+        self.large
+            .iter_mut()
+            .for_each(|(offset, _)| *offset -= self.sent);
         self.sent = 0;
     }
 }
@@ -232,7 +258,11 @@ mod tests {
                 for _ in 0..3 {
                     let piece: Vec<u8> = (0..random.usize(..20)).map(|_| random.u8(..)).collect();
                     expected.extend_from_slice(&piece);
-                    if random.bool() { output.push(&piece) } else { output.push_shared(piece.into()) }
+                    if random.bool() {
+                        output.push(&piece)
+                    } else {
+                        output.push_shared(piece.into())
+                    }
                 }
                 output.move_tail(mark, &mut aside);
                 output.append(&mut aside);

@@ -46,14 +46,22 @@ impl<T: Copy> Wake for Bell<T> {
 
 impl<T> Default for Poller<T> {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Ready { tokens: Vec::new(), task: None, has_spun: false })))
+        Self(Arc::new(Mutex::new(Ready {
+            tokens: Vec::new(),
+            task: None,
+            has_spun: false,
+        })))
     }
 }
 
 impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
     /// A token may be reported after its owner has gone, so handling one must be harmless at any time.
     pub fn waker(&self, token: T) -> Waker {
-        Arc::new(Bell { token, ready: self.0.clone() }).into()
+        Arc::new(Bell {
+            token,
+            ready: self.0.clone(),
+        })
+        .into()
     }
 
     fn has_tokens(&self) -> bool {
@@ -78,7 +86,11 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
     /// a busy worker still hears of new input and starves no other task. They get another after a token that
     /// `is_deadline`, which comes from another thread: what has arrived by then must not be found overdue.
     /// Then it returns the time to judge by, from before that turn, since the process can be paused after it.
-    pub async fn wait(&self, tokens: &mut Vec<T>, is_deadline: impl Fn(&T) -> bool) -> Option<Moment> {
+    pub async fn wait(
+        &self,
+        tokens: &mut Vec<T>,
+        is_deadline: impl Fn(&T) -> bool,
+    ) -> Option<Moment> {
         tokens.clear();
         let has_spun = std::mem::take(&mut self.0.lock().has_spun);
         if !has_spun && self.has_tokens() {

@@ -54,7 +54,10 @@ pub trait Measured: Send + Sync {
 fn key(name: &str, labels: Labels<'_>) -> Key {
     Key::from_parts(
         format!("hashmask_{name}"),
-        labels.iter().map(|(name, value)| Label::new(*name, (*value).to_owned())).collect::<Vec<_>>(),
+        labels
+            .iter()
+            .map(|(name, value)| Label::new(*name, (*value).to_owned()))
+            .collect::<Vec<_>>(),
     )
 }
 
@@ -72,13 +75,17 @@ impl Scrape {
     /// Names are given without their `hashmask_` prefix.
     pub fn counter(&self, name: &str, help: &'static str, labels: Labels<'_>, value: u64) {
         let key = key(name, labels);
-        self.recorder.describe_counter(key.name().to_owned().into(), None, help.into());
-        self.recorder.register_counter(&key, &ORIGIN).increment(value);
+        self.recorder
+            .describe_counter(key.name().to_owned().into(), None, help.into());
+        self.recorder
+            .register_counter(&key, &ORIGIN)
+            .increment(value);
     }
 
     pub fn gauge(&self, name: &str, help: &'static str, labels: Labels<'_>, value: f64) {
         let key = key(name, labels);
-        self.recorder.describe_gauge(key.name().to_owned().into(), None, help.into());
+        self.recorder
+            .describe_gauge(key.name().to_owned().into(), None, help.into());
         self.recorder.register_gauge(&key, &ORIGIN).set(value);
     }
 
@@ -91,15 +98,28 @@ impl Scrape {
 
     /// Adds to a histogram, which has no labels.
     pub fn durations(&mut self, name: &'static str, help: &'static str, latency: &Latency) {
-        let (_, sum) = self.histograms.entry(name).or_insert_with(|| (help, Latency::default()));
-        sum.counts.iter().zip(&latency.counts).for_each(|(sum, count)| sum.add(count.get()));
+        let (_, sum) = self
+            .histograms
+            .entry(name)
+            .or_insert_with(|| (help, Latency::default()));
+        sum.counts
+            .iter()
+            .zip(&latency.counts)
+            .for_each(|(sum, count)| sum.add(count.get()));
         sum.micros.add(latency.micros.get());
     }
 
     /// What proxies and nodes have in common, under `role`'s prefix.
-    pub fn traffic(&self, role: &str, labels: Labels<'_>, admission: &Admission, workers: &[&Traffic]) {
-        let sum =
-            |pick: &dyn Fn(&Traffic) -> &Counter| workers.iter().map(|traffic| pick(traffic).get()).sum();
+    pub fn traffic(
+        &self,
+        role: &str,
+        labels: Labels<'_>,
+        admission: &Admission,
+        workers: &[&Traffic],
+    ) {
+        let sum = |pick: &dyn Fn(&Traffic) -> &Counter| {
+            workers.iter().map(|traffic| pick(traffic).get()).sum()
+        };
         let counter = |name: &str, help, labels: Labels<'_>, value| {
             self.counter(&format!("{role}_{name}_total"), help, labels, value)
         };
@@ -114,8 +134,18 @@ impl Scrape {
                 );
             }
         }
-        counter("read_bytes", "Bytes read from clients.", labels, sum(&|traffic| &traffic.bytes_read));
-        counter("written_bytes", "Bytes written to clients.", labels, sum(&|traffic| &traffic.bytes_written));
+        counter(
+            "read_bytes",
+            "Bytes read from clients.",
+            labels,
+            sum(&|traffic| &traffic.bytes_read),
+        );
+        counter(
+            "written_bytes",
+            "Bytes written to clients.",
+            labels,
+            sum(&|traffic| &traffic.bytes_written),
+        );
         counter(
             "accepted_connections",
             "Client connections accepted.",
@@ -153,15 +183,27 @@ impl Scrape {
             );
         }
         let help = "The limit on buffers in use.";
-        self.gauge(&format!("{role}_buffer_limit_bytes"), help, labels, Budget::LIMIT as f64);
+        self.gauge(
+            &format!("{role}_buffer_limit_bytes"),
+            help,
+            labels,
+            Budget::LIMIT as f64,
+        );
     }
 
     pub fn render(self) -> String {
-        let mut page =
-            self.written.into_values().fold(self.recorder.handle().render(), |all, text| all + &text);
+        let mut page = self
+            .written
+            .into_values()
+            .fold(self.recorder.handle().render(), |all, text| all + &text);
         for (name, (help, latency)) in self.histograms {
-            let _ = writeln!(page, "# HELP hashmask_{name} {help}\n# TYPE hashmask_{name} histogram");
-            let bounds = Latency::BOUNDS.iter().map(|micros| (*micros as f64 / 1e6).to_string());
+            let _ = writeln!(
+                page,
+                "# HELP hashmask_{name} {help}\n# TYPE hashmask_{name} histogram"
+            );
+            let bounds = Latency::BOUNDS
+                .iter()
+                .map(|micros| (*micros as f64 / 1e6).to_string());
             let mut total = 0;
             for (bound, count) in bounds.chain(["+Inf".to_owned()]).zip(&latency.counts) {
                 total += count.get();

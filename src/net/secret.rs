@@ -20,7 +20,10 @@ pub struct Secret {
 impl Secret {
     pub fn new(text: &[u8]) -> Self {
         let key = Key::new(HMAC_SHA256, text);
-        Self { token: hmac::sign(&key, text), key }
+        Self {
+            token: hmac::sign(&key, text),
+            key,
+        }
     }
 
     /// The file's contents, without the white space around them.
@@ -73,7 +76,12 @@ mod tests {
         std::fs::write(&file, " 0123456789abcdef\r\n").unwrap();
         let secret = Secret::read(file.path()).unwrap();
         assert!(secret.matches(b"0123456789abcdef"));
-        for token in ["", "0123456789abcde", "0123456789abcdef\0", "0123456789abcdef\n"] {
+        for token in [
+            "",
+            "0123456789abcde",
+            "0123456789abcdef\0",
+            "0123456789abcdef\n",
+        ] {
             assert!(!secret.matches(token.as_bytes()), "{token:?}");
         }
         for contents in ["\n".to_owned(), "x".repeat(LONGEST + 1)] {

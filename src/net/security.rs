@@ -90,6 +90,11 @@ impl Guard {
 pub fn measure(scrape: &Scrape) {
     for (guard, count) in GUARDS.into_iter().zip(&REFUSALS) {
         let help = "Callers refused or closed, by the guard that did it.";
-        scrape.counter("refusals_total", help, &[("guard", guard)], count.load(Relaxed));
+        scrape.counter(
+            "refusals_total",
+            help,
+            &[("guard", guard)],
+            count.load(Relaxed),
+        );
     }
 }

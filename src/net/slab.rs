@@ -7,7 +7,10 @@ pub struct Slab<T> {
 
 impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), free: Vec::new() }
+        Self {
+            entries: Vec::new(),
+            free: Vec::new(),
+        }
     }
 }
 
@@ -32,12 +35,16 @@ impl<T> Slab<T> {
     }
 
     pub fn remove(&mut self, index: u32) -> Option<T> {
-        self.entries.get_mut(index as usize)?.take().inspect(|_| self.free.push(index))
+        self.entries
+            .get_mut(index as usize)?
+            .take()
+            .inspect(|_| self.free.push(index))
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(&mut T) -> bool) {
         for (index, entry) in (0..).zip(&mut self.entries) {
-            self.free.extend(entry.take_if(|value| !keep(value)).map(|_| index));
+            self.free
+                .extend(entry.take_if(|value| !keep(value)).map(|_| index));
         }
     }
 
@@ -46,6 +53,8 @@ impl<T> Slab<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (u32, &T)> + Clone {
-        (0..).zip(&self.entries).filter_map(|(index, entry)| Some((index, entry.as_ref()?)))
+        (0..)
+            .zip(&self.entries)
+            .filter_map(|(index, entry)| Some((index, entry.as_ref()?)))
     }
 }

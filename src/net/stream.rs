@@ -60,13 +60,19 @@ impl Stream {
     pub async fn connect(address: &str) -> io::Result<Self> {
         let address = &address.parse().map_err(io::Error::other)?;
         let attempt = |candidate| async move {
-            Ok(Reached { connection: Self::connect_to(address, candidate).await?, is_confirmed: true })
+            Ok(Reached {
+                connection: Self::connect_to(address, candidate).await?,
+                is_confirmed: true,
+            })
         };
         resolver::connect(address, attempt).await
     }
 
     /// Connects to what the resolver made of a name, or to an address that is none.
-    pub(super) async fn connect_to(address: &Address, candidate: Option<Candidate>) -> io::Result<Self> {
+    pub(super) async fn connect_to(
+        address: &Address,
+        candidate: Option<Candidate>,
+    ) -> io::Result<Self> {
         let stream = match (address, candidate) {
             (_, Some(candidate)) => Self::tcp(TcpStream::connect(candidate.socket).await?)?,
             #[cfg(test)]
@@ -78,7 +84,11 @@ impl Stream {
             }
             (Address::Unix(path), None) => Self::Unix(UnixStream::connect(path).await?),
         };
-        if Polled::is_possible() { stream.detach()?.attach() } else { Ok(stream) }
+        if Polled::is_possible() {
+            stream.detach()?.attach()
+        } else {
+            Ok(stream)
+        }
     }
 
     pub(super) fn tcp(stream: TcpStream) -> io::Result<Self> {
@@ -94,13 +104,17 @@ impl Stream {
             Self::Tcp(stream) => stream.peek(&mut byte).await?,
             Self::Unix(stream) => {
                 stream
-                    .async_io(Interest::READABLE, || Ok(recv(&*stream, &mut byte, RecvFlags::PEEK)?.0))
+                    .async_io(Interest::READABLE, || {
+                        Ok(recv(&*stream, &mut byte, RecvFlags::PEEK)?.0)
+                    })
                     .await?
             }
             Self::Polled(stream) => poll_fn(|context| stream.poll_peek(context, &mut byte)).await?,
             Self::Secured(stream) => {
                 return poll_fn(|context| {
-                    stream.poll_plaintext(context).map_ok(|text| text.first().copied())
+                    stream
+                        .poll_plaintext(context)
+                        .map_ok(|text| text.first().copied())
                 })
                 .await;
             }
@@ -113,7 +127,9 @@ impl Stream {
     /// Who is at the other end, for a log.
     pub fn peer(&self) -> String {
         let name = |socket: SockRef<'_>| match socket.peer_addr() {
-            Ok(peer) => peer.as_socket().map_or_else(|| "local".to_owned(), |peer| peer.to_string()),
+            Ok(peer) => peer
+                .as_socket()
+                .map_or_else(|| "local".to_owned(), |peer| peer.to_string()),
             Err(_) => "gone".to_owned(),
         };
         match self {
@@ -127,7 +143,10 @@ impl Stream {
     /// This end's address and the other's, for a TCP connection on the control thread.
     pub fn ips(&self) -> Option<(IpAddr, IpAddr)> {
         match self {
-            Self::Tcp(stream) => Some((stream.local_addr().ok()?.ip(), stream.peer_addr().ok()?.ip())),
+            Self::Tcp(stream) => Some((
+                stream.local_addr().ok()?.ip(),
+                stream.peer_addr().ok()?.ip(),
+            )),
             Self::Secured(stream) => stream.socket.ips(),
             _ => None,
         }
@@ -209,7 +228,11 @@ impl AsyncRead for Stream {
 
 impl AsyncWrite for Stream {
     #[inline]
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         each!(self.get_mut(), inner => Pin::new(inner).poll_write(context, bytes))
     }
 

@@ -37,7 +37,11 @@ struct Ledger {
     is_shared: bool,
 }
 
-static LEDGER: Mutex<Ledger> = Mutex::new(Ledger { inherited: Vec::new(), bound: None, is_shared: false });
+static LEDGER: Mutex<Ledger> = Mutex::new(Ledger {
+    inherited: Vec::new(),
+    bound: None,
+    is_shared: false,
+});
 /// Connections are another process's to accept.
 static IS_HELD: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
 
@@ -48,7 +52,10 @@ pub(super) fn claim(address: &SockAddr) -> Option<Socket> {
         })
     };
     let inherited = &mut LEDGER.lock().inherited;
-    inherited.iter().position(is_there).map(|index| inherited.swap_remove(index))
+    inherited
+        .iter()
+        .position(is_there)
+        .map(|index| inherited.swap_remove(index))
 }
 
 pub(super) fn enter(socket: BorrowedFd<'_>) -> io::Result<()> {
@@ -61,7 +68,10 @@ pub(super) fn enter(socket: BorrowedFd<'_>) -> io::Result<()> {
 /// Says whether the socket was this process's alone.
 pub(super) fn strike(socket: RawFd) -> bool {
     let mut ledger = LEDGER.lock();
-    ledger.bound.iter_mut().for_each(|bound| bound.retain(|(number, _)| *number != socket));
+    ledger
+        .bound
+        .iter_mut()
+        .for_each(|bound| bound.retain(|(number, _)| *number != socket));
     !ledger.is_shared
 }
 
@@ -70,7 +80,14 @@ pub(super) async fn in_turn<F: Future>(accept: impl Fn() -> F) -> F::Output {
     if LEDGER.lock().bound.is_none() {
         return accept().await;
     }
-    let until = async |wanted: bool| drop(IS_HELD.subscribe().wait_for(|is_held| *is_held == wanted).await);
+    let until = async |wanted: bool| {
+        drop(
+            IS_HELD
+                .subscribe()
+                .wait_for(|is_held| *is_held == wanted)
+                .await,
+        )
+    };
     loop {
         until(false).await;
         tokio::select! {
@@ -92,15 +109,34 @@ impl Takeover {
     pub async fn begin(path: &Path) -> io::Result<Self> {
         let predecessor = match UnixStream::connect(path) {
             Ok(stream) => Some(stream),
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => None,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                ) =>
+            {
+                None
+            }
             Err(error) => return Err(error),
         };
-        let inherited = predecessor.as_ref().map(inherit).transpose()?.unwrap_or_default();
-        *LEDGER.lock() = Ledger { inherited, bound: Some(Vec::new()), is_shared: predecessor.is_some() };
+        let inherited = predecessor
+            .as_ref()
+            .map(inherit)
+            .transpose()?
+            .unwrap_or_default();
+        *LEDGER.lock() = Ledger {
+            inherited,
+            bound: Some(Vec::new()),
+            is_shared: predecessor.is_some(),
+        };
         IS_HELD.send_replace(predecessor.is_some());
         // Whoever can connect here can take the ports.
-        let listener = Listener::bind_with_mode(&Address::Unix(path.to_owned()), Some(0o600)).await?;
-        Ok(Self { listener, predecessor })
+        let listener =
+            Listener::bind_with_mode(&Address::Unix(path.to_owned()), Some(0o600)).await?;
+        Ok(Self {
+            listener,
+            predecessor,
+        })
     }
 
     pub fn has_predecessor(&self) -> bool {
@@ -109,12 +145,21 @@ impl Takeover {
 
     /// Starts accepting, and tells the predecessor to finish.
     pub fn relieve(&mut self) {
-        let Some(mut predecessor) = self.predecessor.take() else { return };
+        let Some(mut predecessor) = self.predecessor.take() else {
+            return;
+        };
         // It may have gone already, which is as good.
         let _ = predecessor.write_all(&[READY]);
         let mut ledger = LEDGER.lock();
-        for unclaimed in ledger.inherited.drain(..).filter_map(|socket| socket.local_addr().ok()) {
-            unclaimed.as_pathname().into_iter().for_each(|path| drop(std::fs::remove_file(path)));
+        for unclaimed in ledger
+            .inherited
+            .drain(..)
+            .filter_map(|socket| socket.local_addr().ok())
+        {
+            unclaimed
+                .as_pathname()
+                .into_iter()
+                .for_each(|path| drop(std::fs::remove_file(path)));
         }
         ledger.is_shared = false;
         IS_HELD.send_replace(false);
@@ -123,7 +168,9 @@ impl Takeover {
     /// Waits until a successor is serving on this process's sockets. No listener here accepts after that.
     pub async fn succeeded(&self) {
         loop {
-            let Stream::Unix(successor) = self.listener.accept().await else { continue };
+            let Stream::Unix(successor) = self.listener.accept().await else {
+                continue;
+            };
             LEDGER.lock().is_shared = true;
             match bequeath(successor).await {
                 Ok(READY) => {
@@ -139,15 +186,27 @@ impl Takeover {
 
 /// Returns the successor's answer.
 async fn bequeath(mut successor: tokio::net::UnixStream) -> io::Result<u8> {
-    let sockets: io::Result<Vec<_>> =
-        LEDGER.lock().bound.iter().flatten().map(|(_, socket)| socket.try_clone()).collect();
+    let sockets: io::Result<Vec<_>> = LEDGER
+        .lock()
+        .bound
+        .iter()
+        .flatten()
+        .map(|(_, socket)| socket.try_clone())
+        .collect();
     for socket in sockets? {
         let send = || {
-            let (sockets, mut space) =
-                ([socket.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+            let (sockets, mut space) = (
+                [socket.as_fd()],
+                [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))],
+            );
             let mut control = SendAncillaryBuffer::new(&mut space);
             control.push(SendAncillaryMessage::ScmRights(&sockets));
-            Ok(sendmsg(&successor, &[IoSlice::new(&[SOCKET])], &mut control, SendFlags::empty())?)
+            Ok(sendmsg(
+                &successor,
+                &[IoSlice::new(&[SOCKET])],
+                &mut control,
+                SendFlags::empty(),
+            )?)
         };
         successor.async_io(Interest::WRITABLE, send).await?;
     }
@@ -159,10 +218,17 @@ fn inherit(predecessor: &UnixStream) -> io::Result<Vec<Socket>> {
     predecessor.set_read_timeout(Some(PATIENCE))?;
     let mut sockets = Vec::new();
     loop {
-        let (mut byte, mut space) = ([0], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let (mut byte, mut space) = (
+            [0],
+            [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))],
+        );
         let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received =
-            recvmsg(predecessor, &mut [IoSliceMut::new(&mut byte)], &mut control, RecvFlags::empty());
+        let received = recvmsg(
+            predecessor,
+            &mut [IoSliceMut::new(&mut byte)],
+            &mut control,
+            RecvFlags::empty(),
+        );
         match (received.map(|_| byte[0]), control.drain().next()) {
             (Ok(SOCKET), Some(RecvAncillaryMessage::ScmRights(rights))) => {
                 sockets.extend(rights.map(Socket::from))
@@ -170,7 +236,9 @@ fn inherit(predecessor: &UnixStream) -> io::Result<Vec<Socket>> {
             (Ok(LAST), None) => return Ok(sockets),
             (Err(rustix::io::Errno::INTR), _) => {}
             _ => {
-                return Err(io::Error::other("the process that listens there did not hand over its sockets"));
+                return Err(io::Error::other(
+                    "the process that listens there did not hand over its sockets",
+                ));
             }
         }
     }

@@ -46,7 +46,11 @@ impl Vigil {
     /// How often to look, if at all. A deadline is met up to twice this late.
     fn interval() -> Option<Duration> {
         let security = Security::get();
-        let shortest = security.read_timeout.into_iter().chain(security.idle_timeout).min()?;
+        let shortest = security
+            .read_timeout
+            .into_iter()
+            .chain(security.idle_timeout)
+            .min()?;
         Some(Duration::from_secs(1).min(shortest / 4))
     }
 
@@ -73,15 +77,20 @@ impl Vigil {
 
     /// Whether the client is to be closed. More bytes of the same request buy it no time.
     pub fn is_overdue(&mut self, connection: &Connection, doing: Doing, looked: Moment) -> bool {
-        let used = connection.bytes_read.wrapping_sub(connection.input.bytes().len() as u64) as u32;
+        let used = connection
+            .bytes_read
+            .wrapping_sub(connection.input.bytes().len() as u64) as u32;
         if std::mem::replace(&mut self.used, used) != used || doing != Doing::Sending {
             self.sending_since = None;
         }
-        let (sending, security) =
-            (looked - *self.sending_since.get_or_insert_with(clock::now), Security::get());
+        let (sending, security) = (
+            looked - *self.sending_since.get_or_insert_with(clock::now),
+            Security::get(),
+        );
         let quiet = self.quiet_for(connection, doing, looked);
         let is_idle = security.idle_timeout.is_some_and(|limit| quiet >= limit);
-        let is_stuck = doing == Doing::Sending && security.read_timeout.is_some_and(|limit| sending >= limit);
+        let is_stuck =
+            doing == Doing::Sending && security.read_timeout.is_some_and(|limit| sending >= limit);
         if is_idle {
             LISTENERS.idle_clients_closed.fetch_add(1, Relaxed);
         }
@@ -101,12 +110,17 @@ mod tests {
     #[tokio::test]
     async fn a_pause_of_this_process_is_not_counted_against_a_client() {
         let (near, _far) = tokio::net::UnixStream::pair().unwrap();
-        let (connection, mut vigil) =
-            (Connection::new(Stream::Unix(near), Waker::noop().clone()), Vigil::default());
+        let (connection, mut vigil) = (
+            Connection::new(Stream::Unix(near), Waker::noop().clone()),
+            Vigil::default(),
+        );
         let (before, resumed, day) = (Moment(1), clock::now(), Duration::from_secs(24 * 60 * 60));
         for looked in [before, resumed] {
             assert!(!vigil.is_overdue(&connection, Doing::Sending, looked));
-            assert_eq!(vigil.quiet_for(&connection, Doing::Sending, looked), Duration::ZERO);
+            assert_eq!(
+                vigil.quiet_for(&connection, Doing::Sending, looked),
+                Duration::ZERO
+            );
         }
         assert!(vigil.quiet_for(&connection, Doing::Sending, clock::now() + day) >= day);
     }

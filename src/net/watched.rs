@@ -20,9 +20,16 @@ pub struct Watched<T> {
 /// An error names the file.
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut contents = Vec::new();
-    match File::open(path).and_then(|file| file.take(LARGEST_FILE as u64 + 1).read_to_end(&mut contents)) {
+    match File::open(path).and_then(|file| {
+        file.take(LARGEST_FILE as u64 + 1)
+            .read_to_end(&mut contents)
+    }) {
         Ok(..=LARGEST_FILE) => Ok(contents),
-        Ok(_) => Err(format!("{} is larger than {} MiB", path.display(), LARGEST_FILE >> 20)),
+        Ok(_) => Err(format!(
+            "{} is larger than {} MiB",
+            path.display(),
+            LARGEST_FILE >> 20
+        )),
         Err(error) => Err(format!("cannot read {}: {error}", path.display())),
     }
 }
@@ -37,11 +44,16 @@ impl<T: Send + Sync + 'static> Watched<T> {
         let paths = Arc::<[PathBuf]>::from(paths);
         let contents = |paths: &[PathBuf]| paths.iter().map(|path| read(path)).collect::<Vec<_>>();
         let mut seen = contents(&paths);
-        let watched = Self { current: Arc::new(ArcSwap::from_pointee(make()?)), paths: paths.clone() };
+        let watched = Self {
+            current: Arc::new(ArcSwap::from_pointee(make()?)),
+            paths: paths.clone(),
+        };
         let current = Arc::downgrade(&watched.current);
         let watch = move || loop {
             std::thread::sleep(INTERVAL);
-            let Some(current) = current.upgrade() else { return };
+            let Some(current) = current.upgrade() else {
+                return;
+            };
             let now = contents(&paths);
             if now != seen {
                 seen = now;
@@ -50,12 +62,18 @@ impl<T: Send + Sync + 'static> Watched<T> {
                         current.store(Arc::new(made));
                         tracing::info!(files = ?paths, "reloaded");
                     }
-                    Err(reason) => tracing::warn!(reason, "cannot reload; keeping what was loaded before"),
+                    Err(reason) => {
+                        tracing::warn!(reason, "cannot reload; keeping what was loaded before")
+                    }
                 }
             }
         };
-        let thread = std::thread::Builder::new().name("reload".to_owned()).spawn(watch);
-        thread.map(|_| watched).map_err(|error| format!("cannot start a thread: {error}"))
+        let thread = std::thread::Builder::new()
+            .name("reload".to_owned())
+            .spawn(watch);
+        thread
+            .map(|_| watched)
+            .map_err(|error| format!("cannot start a thread: {error}"))
     }
 
     pub fn get(&self) -> Arc<T> {
@@ -65,7 +83,10 @@ impl<T: Send + Sync + 'static> Watched<T> {
 
 impl<T> Clone for Watched<T> {
     fn clone(&self) -> Self {
-        Self { current: self.current.clone(), paths: self.paths.clone() }
+        Self {
+            current: self.current.clone(),
+            paths: self.paths.clone(),
+        }
     }
 }
 

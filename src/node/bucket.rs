@@ -106,7 +106,10 @@ impl Role {
 
 impl Held {
     pub fn new(state: BucketState) -> Arc<Self> {
-        Arc::new(Self { id: state.id, state: Mutex::new(state) })
+        Arc::new(Self {
+            id: state.id,
+            state: Mutex::new(state),
+        })
     }
 
     #[inline]
@@ -127,7 +130,14 @@ impl Held {
 
 impl Follower {
     pub fn new(replica: Replica, outbox: Arc<Outbox>, stage: Stage) -> Self {
-        Self { replica, outbox, stage, unconfirmed: VecDeque::new(), barrier: 0, last: 0 }
+        Self {
+            replica,
+            outbox,
+            stage,
+            unconfirmed: VecDeque::new(),
+            barrier: 0,
+            last: 0,
+        }
     }
 
     /// For a child of this follower's bucket, all of whose keys wait for what the parent had sent.
@@ -184,19 +194,25 @@ impl BucketState {
     }
 
     pub fn follower(&mut self, replica: Replica) -> Option<&mut Follower> {
-        self.followers.iter_mut().find(|follower| follower.replica == replica)
+        self.followers
+            .iter_mut()
+            .find(|follower| follower.replica == replica)
     }
 
     #[inline]
     fn listeners(&mut self) -> impl Iterator<Item = &mut Follower> {
-        self.followers.iter_mut().filter(|follower| follower.stage != Stage::Queued)
+        self.followers
+            .iter_mut()
+            .filter(|follower| follower.stage != Stage::Queued)
     }
 
     fn key_of(&mut self, item: Item) -> Item {
         if item.value().len() <= MAX_UNSENT_VALUE {
             return item;
         }
-        self.contents.table().new_item(item.hash(), item.key(), 0, [&[]; 2], Attributes::default())
+        self.contents
+            .table()
+            .new_item(item.hash(), item.key(), 0, [&[]; 2], Attributes::default())
     }
 
     /// Streams what happened to an item. Unless that was a read, requests for its key wait until it is confirmed.
@@ -212,8 +228,13 @@ impl BucketState {
             Change::Remove => Record::Remove(self.key_of(item)),
         };
         for follower in self.listeners() {
-            let (sequence, confirmed) = (follower.send(record.clone()), follower.outbox.confirmed());
-            while follower.unconfirmed.pop_front_if(|(_, sequence)| *sequence <= confirmed).is_some() {}
+            let (sequence, confirmed) =
+                (follower.send(record.clone()), follower.outbox.confirmed());
+            while follower
+                .unconfirmed
+                .pop_front_if(|(_, sequence)| *sequence <= confirmed)
+                .is_some()
+            {}
             if follower.holds_replies() && change != Change::Read {
                 follower.unconfirmed.push_back((hash, sequence));
             }
@@ -229,13 +250,20 @@ impl BucketState {
         if self.followers.is_empty() {
             return;
         }
-        let record = Record::Standing { standing: Standing::of(&item), was_spared, item: self.key_of(item) };
-        self.listeners().for_each(|follower| follower.outbox.push_lazily(record.clone()));
+        let record = Record::Standing {
+            standing: Standing::of(&item),
+            was_spared,
+            item: self.key_of(item),
+        };
+        self.listeners()
+            .for_each(|follower| follower.outbox.push_lazily(record.clone()));
     }
 
     #[inline]
     pub fn has_doubts(&self) -> bool {
-        self.followers.iter().any(|follower| follower.stage == Stage::Doubted)
+        self.followers
+            .iter()
+            .any(|follower| follower.stage == Stage::Doubted)
     }
 
     /// Streams a key's item, or that it has none. A doubted backup may differ on any key, and must agree
@@ -249,24 +277,26 @@ impl BucketState {
             let table = self.contents.table();
             let (change, item) = match table.get(hash, key) {
                 Some(item) => (Change::Put, item.keep()),
-                None => (Change::Remove, table.new_item(hash, key, 0, [&[]; 2], Attributes::default())),
+                None => (
+                    Change::Remove,
+                    table.new_item(hash, key, 0, [&[]; 2], Attributes::default()),
+                ),
             };
             self.publish(change, item);
         }
     }
 
     fn publish_to_all_keys(&mut self, record: Record) {
-        self.listeners().for_each(|follower| follower.barrier = follower.send(record.clone()));
+        self.listeners()
+            .for_each(|follower| follower.barrier = follower.send(record.clone()));
     }
 
     /// Adds what a reply about this key must wait for.
     #[inline]
     pub fn await_key(&self, hash: IndexHash, waits: &mut Waits) {
-        for follower in self
-            .followers
-            .iter()
-            .filter(|follower| follower.last > follower.outbox.confirmed() && follower.holds_replies())
-        {
+        for follower in self.followers.iter().filter(|follower| {
+            follower.last > follower.outbox.confirmed() && follower.holds_replies()
+        }) {
             let own = follower
                 .unconfirmed
                 .iter()
@@ -285,7 +315,9 @@ impl BucketState {
     }
 
     pub fn is_backlogged(&self) -> bool {
-        self.followers.iter().any(|follower| follower.stage != Stage::Queued && follower.outbox.is_full())
+        self.followers
+            .iter()
+            .any(|follower| follower.stage != Stage::Queued && follower.outbox.is_full())
     }
 
     pub fn schedule_flush(&mut self, due: Moment) {

@@ -55,7 +55,14 @@ impl Shared {
     pub fn start_chores(self: &Arc<Self>, held: &Arc<Held>, bucket: &mut BucketState, tenure: u64) {
         if !bucket.has_chore && bucket.next_chore().is_some() {
             bucket.has_chore = true;
-            self.start_counted(Chores { node: self.clone(), held: held.clone(), tenure }.run());
+            self.start_counted(
+                Chores {
+                    node: self.clone(),
+                    held: held.clone(),
+                    tenure,
+                }
+                .run(),
+            );
         }
     }
 
@@ -85,9 +92,13 @@ impl Shared {
             let (mut sweep, mut found) = (remainder.lock().sweep(), Vec::new());
             while !sweep.is_done() {
                 node.take_turn().await;
-                remainder.lock().next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
+                remainder
+                    .lock()
+                    .next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
                 let (_steady, layout) = (node.reshaping.read(), node.layout.load());
-                layout.with_each(&mut found, |contents, item| _ = contents.for_key(item.hash(), item.key()));
+                layout.with_each(&mut found, |contents, item| {
+                    _ = contents.for_key(item.hash(), item.key())
+                });
             }
             node.discard(remainder.lock().take());
         });
@@ -98,7 +109,8 @@ impl Shared {
             let now = clock::now();
             let due = {
                 let mut pace = self.pace.lock();
-                *pace = now.max(*pace) + Duration::from_secs_f64(bytes as f64 / self.move_rate as f64);
+                *pace =
+                    now.max(*pace) + Duration::from_secs_f64(bytes as f64 / self.move_rate as f64);
                 *pace
             };
             if due - now > MOMENT {
@@ -150,17 +162,27 @@ impl Chores {
         let (bucket, _turn) = (self.held.id, outbox.copies.acquire().await.ok()?);
         let flush_at = |state: &BucketState| Record::FlushAt(bucket, state.flush_at);
         // Nothing waits for the new backup until it has shown that it answers.
-        outbox.until(self.send(replica, |_| Record::Clear(bucket), Stage::Queued)?).await.then_some(())?;
+        outbox
+            .until(self.send(replica, |_| Record::Clear(bucket), Stage::Queued)?)
+            .await
+            .then_some(())?;
         self.send(replica, flush_at, Stage::Filling)?;
         self.copy(replica, outbox).await?;
-        outbox.until(self.send(replica, flush_at, Stage::InSync)?).await.then_some(())?;
+        outbox
+            .until(self.send(replica, flush_at, Stage::InSync)?)
+            .await
+            .then_some(())?;
         self.report(Progress::Filled { bucket, replica });
         Some(())
     }
 
     async fn vouch(&self, replica: Replica, outbox: &Outbox) -> Option<()> {
         let (bucket, _turn) = (self.held.id, outbox.copies.acquire().await.ok()?);
-        self.send(replica, |state| Record::FlushAt(bucket, state.flush_at), Stage::Doubted)?;
+        self.send(
+            replica,
+            |state| Record::FlushAt(bucket, state.flush_at),
+            Stage::Doubted,
+        )?;
         self.send(replica, |_| Record::Doubt(bucket), Stage::Doubted)?;
         self.copy(replica, outbox).await?;
         let purge = self.send(replica, |_| Record::Purge(bucket), Stage::InSync)?;
@@ -176,15 +198,28 @@ impl Chores {
             self.node.take_turn().await;
             let (bytes, last) = {
                 let mut bucket = self.held.lock();
-                bucket.contents.table().next_slice(&mut sweep, SLICE_ITEMS, SLICE_BYTES, &mut found);
+                bucket.contents.table().next_slice(
+                    &mut sweep,
+                    SLICE_ITEMS,
+                    SLICE_BYTES,
+                    &mut found,
+                );
                 let bytes = found.iter().map(Item::cost).sum::<usize>() as u64;
                 bucket.copied += bytes;
                 let follower = bucket.follower(replica)?;
-                (bytes, found.drain(..).fold(previous, |_, item| follower.send(Record::put(item))))
+                (
+                    bytes,
+                    found
+                        .drain(..)
+                        .fold(previous, |_, item| follower.send(Record::put(item))),
+                )
             };
             self.node.counters.copied_bytes.fetch_add(bytes, Relaxed);
             self.node.keep_to_rate(bytes).await;
-            outbox.until(std::mem::replace(&mut previous, last)).await.then_some(())?;
+            outbox
+                .until(std::mem::replace(&mut previous, last))
+                .await
+                .then_some(())?;
         }
         Some(())
     }
@@ -217,7 +252,12 @@ impl Chores {
         loop {
             self.node.take_turn().await;
             let waits = self.during(handover, |bucket| {
-                bucket.contents.table().next_slice(&mut sweep, 4 * SLICE_ITEMS, usize::MAX, &mut found);
+                bucket.contents.table().next_slice(
+                    &mut sweep,
+                    4 * SLICE_ITEMS,
+                    usize::MAX,
+                    &mut found,
+                );
                 found
                     .drain(..)
                     .filter(|item| item.attributes().marks.has(Marks::FETCHED))
@@ -237,7 +277,10 @@ impl Chores {
                 everything(bucket)
             })?;
             if waits.confirmed().await {
-                self.report(Progress::Yielded { bucket: self.held.id, handover });
+                self.report(Progress::Yielded {
+                    bucket: self.held.id,
+                    handover,
+                });
                 return Some(());
             }
             sleep(MOMENT).await;

@@ -6,7 +6,9 @@ use super::serving::{Batch, Entry, Outcome, Refused};
 use crate::net::Output;
 use crate::placement::KeyHash;
 use crate::protocol::link::Status;
-use crate::protocol::{Command, Effect, Fetch, Operation, Store, StoreMode, Verb, counter, item_size, reply};
+use crate::protocol::{
+    Command, Effect, Fetch, Operation, Store, StoreMode, Verb, counter, item_size, reply,
+};
 use crate::store::{Attributes, Item, ItemTable, Marks};
 
 pub const NOT_FOUND: &[u8] = b"NOT_FOUND\r\n";
@@ -37,7 +39,9 @@ impl Batch<'_> {
                 }
                 _ => {}
             }
-            let Some(item) = entry.item() else { return Ok(Status::Missed) };
+            let Some(item) = entry.item() else {
+                return Ok(Status::Missed);
+            };
             check_allowance(&item, allowance)?;
             touch(entry, &item, fetch.touch);
             push_block(&item, fetch.with_cas, out);
@@ -92,7 +96,9 @@ impl Batch<'_> {
                         0,
                         |attributes| attributes,
                     ) {
-                        Ok((_, number)) => (Status::Done, [digits.format(number).as_bytes(), b"\r\n"]),
+                        Ok((_, number)) => {
+                            (Status::Done, [digits.format(number).as_bytes(), b"\r\n"])
+                        }
                         Err(NotStored::Missing) => (Status::Missed, [NOT_FOUND, b""]),
                         Err(_) => (Status::Declined, [reply::NOT_A_NUMBER, b""]),
                     }
@@ -135,7 +141,11 @@ impl Batch<'_> {
 
 #[inline]
 pub fn check_allowance(item: &Item, allowance: usize) -> Result<(), Refused> {
-    if item.value().len() > allowance { Err(Refused::TooBig(item.value().len())) } else { Ok(()) }
+    if item.value().len() > allowance {
+        Err(Refused::TooBig(item.value().len()))
+    } else {
+        Ok(())
+    }
 }
 
 #[inline]
@@ -163,7 +173,13 @@ fn push_block(item: &Item, with_cas: bool, out: &mut Output) {
 fn touch(entry: &mut Entry<'_>, item: &Item, expiry: Option<i32>) {
     entry.note_read(item);
     if let Some(expiry) = expiry {
-        entry.update(item, Attributes { expires: entry.deadline(expiry), ..item.attributes() });
+        entry.update(
+            item,
+            Attributes {
+                expires: entry.deadline(expiry),
+                ..item.attributes()
+            },
+        );
     }
 }
 
@@ -186,11 +202,23 @@ pub struct Options {
     pub invalidate: bool,
 }
 
-pub fn store(entry: &mut Entry<'_>, request: &Store<'_>, options: Options) -> Result<Item, NotStored> {
+pub fn store(
+    entry: &mut Entry<'_>,
+    request: &Store<'_>,
+    options: Options,
+) -> Result<Item, NotStored> {
     use StoreMode::*;
-    let old = if request.mode == Set { None } else { entry.item() };
+    let old = if request.mode == Set {
+        None
+    } else {
+        entry.item()
+    };
     let mut new = entry.fresh(entry.deadline(request.expiry));
-    new.cas = if options.token == 0 { new.cas } else { options.token };
+    new.cas = if options.token == 0 {
+        new.cas
+    } else {
+        options.token
+    };
     new.marks = new.marks.with(Marks::BASE64_KEY, options.base64_key);
     let Some(old) = old else {
         return match request.mode {
@@ -207,12 +235,17 @@ pub fn store(entry: &mut Entry<'_>, request: &Store<'_>, options: Options) -> Re
         Cas if compare != 0 && compare == was.cas => {}
         Cas if compare != 0 && compare < was.cas && options.invalidate => {
             new.expires = was.expires;
-            new.marks =
-                new.marks.with(Marks::STALE, true).with(Marks::TOKEN_SENT, was.marks.has(Marks::TOKEN_SENT));
+            new.marks = new
+                .marks
+                .with(Marks::STALE, true)
+                .with(Marks::TOKEN_SENT, was.marks.has(Marks::TOKEN_SENT));
         }
         Append | Prepend if compare == 0 || compare == was.cas => {
-            if item_size(entry.key.len(), old.flags(), old.value().len() + request.value.len())
-                > entry.node.max_item
+            if item_size(
+                entry.key.len(),
+                old.flags(),
+                old.value().len() + request.value.len(),
+            ) > entry.node.max_item
             {
                 return Err(NotStored::Declined);
             }
@@ -224,7 +257,11 @@ pub fn store(entry: &mut Entry<'_>, request: &Store<'_>, options: Options) -> Re
             return Ok(entry.put(
                 old.flags(),
                 parts,
-                Attributes { expires: was.expires, marks: Marks::NONE, ..new },
+                Attributes {
+                    expires: was.expires,
+                    marks: Marks::NONE,
+                    ..new
+                },
             ));
         }
         Cas | Append | Prepend => return Err(NotStored::Changed),
@@ -247,11 +284,29 @@ pub fn count(
         return Err(NotStored::Changed);
     }
     let number = counter(old.value()).ok_or(NotStored::Declined)?;
-    let number = if increment { number.wrapping_add(amount) } else { number.saturating_sub(amount) };
+    let number = if increment {
+        number.wrapping_add(amount)
+    } else {
+        number.saturating_sub(amount)
+    };
     let mut digits = itoa::Buffer::new();
     let digits = digits.format(number).as_bytes();
     let padding = old.value().len().checked_sub(digits.len());
-    let marks = if padding.is_some() { was.marks } else { Marks::NONE };
-    let attributes = adjust(Attributes { marks, ..entry.fresh(was.expires) });
-    Ok((entry.put(old.flags(), [digits, &vec![b' '; padding.unwrap_or(0)]], attributes), number))
+    let marks = if padding.is_some() {
+        was.marks
+    } else {
+        Marks::NONE
+    };
+    let attributes = adjust(Attributes {
+        marks,
+        ..entry.fresh(was.expires)
+    });
+    Ok((
+        entry.put(
+            old.flags(),
+            [digits, &vec![b' '; padding.unwrap_or(0)]],
+            attributes,
+        ),
+        number,
+    ))
 }

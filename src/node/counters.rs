@@ -67,7 +67,8 @@ impl Removals {
         if attributes.expires != NEVER {
             self.evicted_with_expiry.fetch_add(1, Relaxed);
         }
-        self.evicted_idle.store(now.saturating_sub(attributes.accessed).into(), Relaxed);
+        self.evicted_idle
+            .store(now.saturating_sub(attributes.accessed).into(), Relaxed);
     }
 
     pub fn note_expiry(&self, item: &Item) {
@@ -84,7 +85,11 @@ impl Shared {
         let (counters, removals, census) = (&self.counters, &self.counters.removals, self.census());
         let count = |verb: Verb| -> [u64; 3] {
             std::array::from_fn(|outcome| {
-                counters.traffic.iter().map(|traffic| traffic.requests[verb as usize][outcome].get()).sum()
+                counters
+                    .traffic
+                    .iter()
+                    .map(|traffic| traffic.requests[verb as usize][outcome].get())
+                    .sum()
             })
         };
         let [get, set, cas, delete, incr, decr, touch] = Verb::ALL.map(count);
@@ -95,7 +100,14 @@ impl Shared {
             ("cmd_set", set.iter().chain(&cas).sum()),
             ("cmd_flush", counters.flushes.load(Relaxed)),
             ("cmd_touch", touch.iter().sum()),
-            ("cmd_meta", counters.traffic.iter().map(|traffic| traffic.inspections.get()).sum()),
+            (
+                "cmd_meta",
+                counters
+                    .traffic
+                    .iter()
+                    .map(|traffic| traffic.inspections.get())
+                    .sum(),
+            ),
             ("get_hits", get[0]),
             ("get_misses", get[1]),
             ("get_expired", removals.expired_on_request.load(Relaxed)),
@@ -112,7 +124,14 @@ impl Shared {
             ("cas_badval", cas[2]),
             ("touch_hits", touch[0]),
             ("touch_misses", touch[1]),
-            ("store_too_large", counters.traffic.iter().map(|traffic| traffic.too_large.get()).sum()),
+            (
+                "store_too_large",
+                counters
+                    .traffic
+                    .iter()
+                    .map(|traffic| traffic.too_large.get())
+                    .sum(),
+            ),
             // A node evicts, and never refuses a write for want of memory.
             ("store_no_memory", 0),
             ("outofmemory", 0),
@@ -125,20 +144,36 @@ impl Shared {
             ("item_size_max", self.max_item as u64),
             ("age", self.idle_time_of_next_in_line().into()),
             ("evictions", counters.evictions.load(Relaxed)),
-            ("evicted_unfetched", removals.evicted_unfetched.load(Relaxed)),
-            ("evicted_nonzero", removals.evicted_with_expiry.load(Relaxed)),
+            (
+                "evicted_unfetched",
+                removals.evicted_unfetched.load(Relaxed),
+            ),
+            (
+                "evicted_nonzero",
+                removals.evicted_with_expiry.load(Relaxed),
+            ),
             ("evicted_time", removals.evicted_idle.load(Relaxed)),
             ("reclaimed", counters.expirations.load(Relaxed)),
-            ("expired_unfetched", removals.expired_unfetched.load(Relaxed)),
+            (
+                "expired_unfetched",
+                removals.expired_unfetched.load(Relaxed),
+            ),
             ("crawler_reclaimed", removals.expired_in_sweep.load(Relaxed)),
             ("crawler_items_checked", removals.swept.load(Relaxed)),
             ("hashmask_memory", self.memory.limit() as u64),
             ("hashmask_backup_bytes", census.bytes[1]),
             ("hashmask_backup_items", census.items[1]),
-            ("hashmask_backup_evictions", counters.backup_evictions.load(Relaxed)),
+            (
+                "hashmask_backup_evictions",
+                counters.backup_evictions.load(Relaxed),
+            ),
             (
                 "hashmask_cluster_nodes",
-                self.layout.load().state.as_ref().map_or(0, |state| state.members.len() as u64),
+                self.layout
+                    .load()
+                    .state
+                    .as_ref()
+                    .map_or(0, |state| state.members.len() as u64),
             ),
         ]
     }
@@ -149,7 +184,11 @@ impl Shared {
         let limit = self.memory.limit() as u64;
         let [primaries, backups] = census.share;
         let free = limit.saturating_sub(census.bytes[0] + census.bytes[1]);
-        let part = if primaries > 0.0 { primaries / (primaries + backups) } else { 0.0 };
+        let part = if primaries > 0.0 {
+            primaries / (primaries + backups)
+        } else {
+            0.0
+        };
         let by_share = (limit as f64 * part) as u64;
         by_share.clamp(census.bytes[0], census.bytes[0] + free)
     }
@@ -158,13 +197,18 @@ impl Shared {
     fn idle_time_of_next_in_line(&self) -> u32 {
         let (layout, now) = (self.layout.load(), clock::now().seconds());
         let buckets = layout.held.iter().map(|held| held.lock());
-        let in_use = buckets.filter(|bucket| bucket.role.is_primary() && bucket.contents.size().0 > 0);
+        let in_use =
+            buckets.filter(|bucket| bucket.role.is_primary() && bucket.contents.size().0 > 0);
         let mut found = Vec::new();
         for mut bucket in in_use.take(AGE_BUCKETS) {
             let table = bucket.contents.table();
             table.next_slice(&mut table.sweep(), AGE_ITEMS, usize::MAX, &mut found);
         }
-        found.iter().map(|item| now.saturating_sub(item.attributes().accessed)).max().unwrap_or(0)
+        found
+            .iter()
+            .map(|item| now.saturating_sub(item.attributes().accessed))
+            .max()
+            .unwrap_or(0)
     }
 
     fn workers_traffic(&self) -> Vec<&Traffic> {
@@ -174,18 +218,32 @@ impl Shared {
     /// With those of the process, and not yet counted from the last `stats reset`.
     fn stat_lines(&self) -> Vec<u8> {
         let (counters, mut out) = (&self.counters, Vec::new());
-        process_stats(&mut out, counters.started, &counters.admission, &self.workers_traffic());
-        let figures = self.stats().into_iter().filter(|(name, _)| !matches!(*name, "pid" | "uptime"));
+        process_stats(
+            &mut out,
+            counters.started,
+            &counters.admission,
+            &self.workers_traffic(),
+        );
+        let figures = self
+            .stats()
+            .into_iter()
+            .filter(|(name, _)| !matches!(*name, "pid" | "uptime"));
         figures.for_each(|(name, value)| reply::stat(&mut out, name, value));
         // A proxy has no line of this name, which is how a node of any release is told from one.
-        reply::stat(&mut out, "backup_evictions", counters.backup_evictions.load(Relaxed));
+        reply::stat(
+            &mut out,
+            "backup_evictions",
+            counters.backup_evictions.load(Relaxed),
+        );
         out
     }
 
     fn setting_lines(&self) -> Vec<u8> {
         let (admission, security) = (&self.counters.admission, Security::get());
         let settings = Settings {
-            tcp: admission.local_address().map(|address| (address.ip().to_string(), address.port())),
+            tcp: admission
+                .local_address()
+                .map(|address| (address.ip().to_string(), address.port())),
             needs_login: security.logins.is_some(),
             needs_tls: security.acceptor.is_some(),
             max_item: self.max_item,
@@ -197,7 +255,9 @@ impl Shared {
 
 /// The answer to `stats` on the node's own port.
 pub fn stats_reply(node: &Shared, group: &[u8]) -> Vec<u8> {
-    let Some(group) = Group::parse(group) else { return reply::ERROR.to_vec() };
+    let Some(group) = Group::parse(group) else {
+        return reply::ERROR.to_vec();
+    };
     let counters = &node.counters;
     let prefixes = counters.traffic.iter().map(|traffic| &traffic.prefixes);
     let mut out = match group {

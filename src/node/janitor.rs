@@ -44,7 +44,10 @@ impl Shared {
             self.memory.trim_if_full();
             self.measure_mean_bucket(tick == 0);
             self.renew_tokens_if_low();
-            self.outboxes.lock().values().for_each(|outbox| outbox.flush(tick == 0));
+            self.outboxes
+                .lock()
+                .values()
+                .for_each(|outbox| outbox.flush(tick == 0));
             if tick > 0 {
                 continue;
             }
@@ -53,7 +56,9 @@ impl Shared {
                 self.take_turn().await;
             }
             let (layout, now) = (self.layout.load_full(), clock::now());
-            let elapsed = (now - std::mem::replace(&mut last_round, now)).as_secs_f32().max(0.1);
+            let elapsed = (now - std::mem::replace(&mut last_round, now))
+                .as_secs_f32()
+                .max(0.1);
             for held in &layout.held {
                 held.lock().measure_traffic(elapsed);
                 loop {
@@ -78,7 +83,8 @@ impl Shared {
             let census = self.census();
             self.set_recent_writes(census.items[0]);
             self.mean_items.store(
-                (census.items.iter().sum::<u64>() / census.buckets.iter().sum::<u64>().max(1)) as usize,
+                (census.items.iter().sum::<u64>() / census.buckets.iter().sum::<u64>().max(1))
+                    as usize,
                 Relaxed,
             );
         }
@@ -89,14 +95,25 @@ impl Shared {
     fn reclaim(&self, bucket: &mut BucketState, now: Moment) -> Option<usize> {
         (bucket.role == Role::Primary).then_some(())?;
         bucket.flush_if_due(self, now);
-        let mut sweep =
-            bucket.expiry_sweep.take().or_else(|| bucket.contents.table().expiry_sweep(now.seconds()))?;
+        let mut sweep = bucket
+            .expiry_sweep
+            .take()
+            .or_else(|| bucket.contents.table().expiry_sweep(now.seconds()))?;
         let mut found = Vec::new();
-        bucket.contents.table().next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
-        self.counters.removals.swept.fetch_add(found.len() as u64, Relaxed);
+        bucket
+            .contents
+            .table()
+            .next_slice(&mut sweep, SLICE_ITEMS, usize::MAX, &mut found);
+        self.counters
+            .removals
+            .swept
+            .fetch_add(found.len() as u64, Relaxed);
         for item in &found {
             if item.is_expired(now.seconds()) {
-                self.counters.removals.expired_in_sweep.fetch_add(1, Relaxed);
+                self.counters
+                    .removals
+                    .expired_in_sweep
+                    .fetch_add(1, Relaxed);
                 bucket.expire(self, item.hash(), item.key());
             } else {
                 // A large table in which something expires every second is not swept every second.
@@ -111,12 +128,17 @@ impl Shared {
         }
         bucket.expiry_sweep = Some(sweep).filter(|sweep| !sweep.is_done());
         // A slice takes as long when its items are gone.
-        Some(if bucket.expiry_sweep.is_some() { SLICE_ITEMS } else { found.len() })
+        Some(if bucket.expiry_sweep.is_some() {
+            SLICE_ITEMS
+        } else {
+            found.len()
+        })
     }
 }
 
 impl BucketState {
     fn measure_traffic(&mut self, seconds: f32) {
-        self.traffic += SMOOTHING * (std::mem::take(&mut self.requests) as f32 / seconds - self.traffic);
+        self.traffic +=
+            SMOOTHING * (std::mem::take(&mut self.requests) as f32 / seconds - self.traffic);
     }
 }

@@ -39,21 +39,37 @@ impl Layout {
     }
 
     pub fn exactly(&self, bucket: Bucket) -> Option<&Arc<Held>> {
-        self.held.binary_search_by_key(&bucket, |held| held.id).ok().map(|index| &self.held[index])
+        self.held
+            .binary_search_by_key(&bucket, |held| held.id)
+            .ok()
+            .map(|index| &self.held[index])
     }
 
     /// The bucket, or those that it has been split into.
     pub fn within(&self, bucket: Bucket) -> Vec<Arc<Held>> {
         match self.exactly(bucket) {
             Some(held) => vec![held.clone()],
-            None => self.held.iter().filter(|held| bucket.covers(held.id)).cloned().collect(),
+            None => self
+                .held
+                .iter()
+                .filter(|held| bucket.covers(held.id))
+                .cloned()
+                .collect(),
         }
     }
 
     /// `BUCKET VERSION ADDRESS` for a key whose primary is another node.
     pub fn redirect(&self, hash: KeyHash, own: u64) -> Option<String> {
         let (state, (bucket, _)) = (self.state.as_ref()?, self.table.as_ref()?.get(hash));
-        let primary = state.buckets.get(bucket)?.primary.filter(|primary| *primary != own)?;
-        Some(format!("{bucket} {} {}", state.version, state.addr(primary)))
+        let primary = state
+            .buckets
+            .get(bucket)?
+            .primary
+            .filter(|primary| *primary != own)?;
+        Some(format!(
+            "{bucket} {} {}",
+            state.version,
+            state.addr(primary)
+        ))
     }
 }

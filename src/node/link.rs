@@ -53,7 +53,10 @@ impl Fence {
     }
 
     fn raise(&mut self, request: &RequestHeader) {
-        *self.counts.entry((request.client, request.hash)).or_default() += 1;
+        *self
+            .counts
+            .entry((request.client, request.hash))
+            .or_default() += 1;
     }
 
     /// The proxy counts refusals in the order that they are sent.
@@ -130,10 +133,16 @@ impl Link {
     pub fn usage(&self) -> Usage {
         let set_aside = self.deferred.iter().chain(&self.spare);
         let replies: usize = set_aside
-            .map(|deferred| size_of::<Deferred>() + deferred.replies.memory() + 4 * deferred.ids.capacity())
+            .map(|deferred| {
+                size_of::<Deferred>() + deferred.replies.memory() + 4 * deferred.ids.capacity()
+            })
             .sum();
-        let refusals = self.fence.unseen.capacity() + self.fence.counts.capacity() + self.delayed_count;
-        Usage { held: replies + refusals * size_of::<RequestHeader>(), ..Usage::default() }
+        let refusals =
+            self.fence.unseen.capacity() + self.fence.counts.capacity() + self.delayed_count;
+        Usage {
+            held: replies + refusals * size_of::<RequestHeader>(),
+            ..Usage::default()
+        }
     }
 
     pub fn awaits_input(&self, connection: &Connection) -> bool {
@@ -143,7 +152,12 @@ impl Link {
     #[inline]
     fn has_room(&self, connection: &Connection) -> bool {
         connection.output.len() < self.max_output
-            && self.deferred.iter().map(|deferred| deferred.replies.len()).sum::<usize>() < self.max_deferred
+            && self
+                .deferred
+                .iter()
+                .map(|deferred| deferred.replies.len())
+                .sum::<usize>()
+                < self.max_deferred
     }
 
     pub fn serve(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
@@ -155,7 +169,10 @@ impl Link {
         let mut has_read = false;
         if self.has_room(connection) {
             if let Some(wanted) = self.wanted {
-                context.traffic.bytes_read.add(connection.read(context.buffers, wanted) as u64);
+                context
+                    .traffic
+                    .bytes_read
+                    .add(connection.read(context.buffers, wanted) as u64);
                 has_read = true;
             }
             if self.run_frames(connection, context).is_err() {
@@ -167,7 +184,10 @@ impl Link {
         if !self.delayed.is_empty() {
             self.release_refusals(context.node, &mut connection.output);
         }
-        context.traffic.bytes_written.add(connection.write(context.buffers) as u64);
+        context
+            .traffic
+            .bytes_written
+            .add(connection.write(context.buffers) as u64);
         if connection.deaf || (connection.ended && self.wanted.is_some()) {
             return Next::Drop;
         }
@@ -177,7 +197,11 @@ impl Link {
         if !self.delayed.is_empty() {
             return Next::Tick(DELAY_STEP);
         }
-        if self.deferred.is_empty() { Next::Wait } else { Next::WATCH }
+        if self.deferred.is_empty() {
+            Next::Wait
+        } else {
+            Next::WATCH
+        }
     }
 
     fn run_frames(
@@ -203,7 +227,9 @@ impl Link {
             if rest.len() <= unfetched {
                 unfetched = prefetch_group(&batch, rest);
             }
-            let Some((header, body)) = rest.split_first_chunk() else { break Some(0) };
+            let Some((header, body)) = rest.split_first_chunk() else {
+                break Some(0);
+            };
             let request = RequestHeader::decode(header)?;
             let Some((payload, after)) = body.split_at_checked(request.length as usize) else {
                 break Some(RequestHeader::SIZE + request.length as usize);
@@ -226,7 +252,12 @@ impl Link {
             let size = output.len() - before;
             output.patch(
                 mark,
-                &ReplyHeader { length: (size - ReplyHeader::SIZE) as u32, id: request.id, status }.encode(),
+                &ReplyHeader {
+                    length: (size - ReplyHeader::SIZE) as u32,
+                    id: request.id,
+                    status,
+                }
+                .encode(),
             );
             produced += size;
             if status.is_refusal() {
@@ -249,7 +280,12 @@ impl Link {
     /// Keeps a refusal back if hearing of it now would only make the proxy repeat a large write in vain, or if it
     /// follows such a refusal. Returns whether it did.
     #[cold]
-    fn delay_refusal(&mut self, request: &RequestHeader, status: Status, batch: &Batch<'_>) -> bool {
+    fn delay_refusal(
+        &mut self,
+        request: &RequestHeader,
+        status: Status,
+        batch: &Batch<'_>,
+    ) -> bool {
         let key = (request.client, request.hash);
         let is_repeated_whole = request.allowance == 0 && request.length as usize >= WORTH_DELAYING;
         let is_delayed = match status {
@@ -260,8 +296,10 @@ impl Link {
             _ => false,
         };
         if is_delayed {
-            let delayed =
-                self.delayed.entry(key).or_insert(Delayed { since: batch.now, requests: Vec::new() });
+            let delayed = self.delayed.entry(key).or_insert(Delayed {
+                since: batch.now,
+                requests: Vec::new(),
+            });
             delayed.requests.push(*request);
             self.delayed_count += 1;
         }
@@ -279,7 +317,14 @@ impl Link {
             now - delayed.since >= LONGEST_WAIT || !is_backlogged(node, KeyHash(hash), now)
         });
         for request in due.flat_map(|(_, delayed)| delayed.requests) {
-            out.push(&ReplyHeader { length: 0, id: request.id, status: Status::Unavailable }.encode());
+            out.push(
+                &ReplyHeader {
+                    length: 0,
+                    id: request.id,
+                    status: Status::Unavailable,
+                }
+                .encode(),
+            );
             self.fence.note_sent(&request);
             self.delayed_count -= 1;
         }
@@ -289,7 +334,10 @@ impl Link {
         let index = (first_open..self.deferred.len())
             .find(|index| self.deferred[*index].waits.is_like(batch.waits))
             .unwrap_or_else(|| {
-                self.deferred.push(Deferred { since: batch.now, ..self.spare.pop().unwrap_or_default() });
+                self.deferred.push(Deferred {
+                    since: batch.now,
+                    ..self.spare.pop().unwrap_or_default()
+                });
                 self.deferred.len() - 1
             });
         self.deferred[index].waits.absorb(batch.waits);
@@ -297,13 +345,24 @@ impl Link {
     }
 
     fn release(&mut self, connection: &mut Connection) {
-        let now = if self.deferred.is_empty() { return } else { clock::now() };
+        let now = if self.deferred.is_empty() {
+            return;
+        } else {
+            clock::now()
+        };
         let settled = self.deferred.extract_if(.., |deferred| {
             match deferred.waits.poll(&connection.waker) {
                 Poll::Ready(true) => connection.output.append(&mut deferred.replies),
                 Poll::Pending if now - deferred.since < LONGEST_WAIT => return false,
                 _ => deferred.ids.iter().for_each(|&id| {
-                    connection.output.push(&ReplyHeader { length: 0, id, status: Status::Unknown }.encode())
+                    connection.output.push(
+                        &ReplyHeader {
+                            length: 0,
+                            id,
+                            status: Status::Unknown,
+                        }
+                        .encode(),
+                    )
                 }),
             }
             true
@@ -335,7 +394,11 @@ fn probe(batch: &mut Batch<'_>, hash: KeyHash, key: &[u8]) -> Outcome {
         is_accepted = true;
         Err(Refused::Unavailable)
     });
-    if is_accepted { Ok(Status::Declined) } else { outcome }
+    if is_accepted {
+        Ok(Status::Declined)
+    } else {
+        outcome
+    }
 }
 
 /// Returns how many bytes follow the group of frames that it has looked at.
@@ -362,7 +425,10 @@ fn run(
 ) -> Result<Outcome, Malformed> {
     let (hash, allowance) = (KeyHash(request.hash), request.allowance as usize);
     match request.kind {
-        Kind::Command => match Parser::new(batch.node.max_item).next(payload, &mut [0; MAX_KEY]).1 {
+        Kind::Command => match Parser::new(batch.node.max_item)
+            .next(payload, &mut [0; MAX_KEY])
+            .1
+        {
             Some(Event::Command(command)) if request.allowance == RequestHeader::PROBE => {
                 Ok(probe(batch, hash, command.key))
             }
@@ -378,7 +444,9 @@ fn run(
             _ => Err(Malformed),
         },
         Kind::Discard => Ok(batch.discard(hash, payload)),
-        kind => kind.read_fetch(payload).map(|(fetch, key)| batch.fetch(hash, key, fetch, allowance, out)),
+        kind => kind
+            .read_fetch(payload)
+            .map(|(fetch, key)| batch.fetch(hash, key, fetch, allowance, out)),
     }
 }
 

@@ -15,7 +15,11 @@ fn push_flag(out: &mut Output, letter: u8, number: impl itoa::Integer) {
 }
 
 fn lifetime(expires: u32, now: u32) -> i64 {
-    if expires == NEVER { -1 } else { expires.saturating_sub(now).into() }
+    if expires == NEVER {
+        -1
+    } else {
+        expires.saturating_sub(now).into()
+    }
 }
 
 /// `VA` and a length when a value follows, and `HD` when none does.
@@ -30,7 +34,11 @@ fn push_code(out: &mut Output, value: Option<usize>) {
 }
 
 fn token_or(meta: &Meta<'_>, otherwise: u64) -> u64 {
-    if meta.has(b'E') { meta.token } else { otherwise }
+    if meta.has(b'E') {
+        meta.token
+    } else {
+        otherwise
+    }
 }
 
 pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut Output) -> Outcome {
@@ -38,7 +46,17 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
         Some(item) => (item, false),
         None if meta.has(b'N') => {
             let fresh = entry.fresh(NEVER);
-            (entry.put(0, [&[], &[]], Attributes { cas: token_or(meta, fresh.cas), ..fresh }), true)
+            (
+                entry.put(
+                    0,
+                    [&[], &[]],
+                    Attributes {
+                        cas: token_or(meta, fresh.cas),
+                        ..fresh
+                    },
+                ),
+                true,
+            )
         }
         None => {
             meta.miss(entry.key, out.tail());
@@ -55,7 +73,9 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
             b'T' => state.expires = entry.deadline(meta.expiry),
             b'N' if is_new => state.expires = entry.deadline(meta.vivify),
             b'R' => {
-                wins |= !was_sent && state.expires != NEVER && state.expires < entry.deadline(meta.recache)
+                wins |= !was_sent
+                    && state.expires != NEVER
+                    && state.expires < entry.deadline(meta.recache)
             }
             b's' => push_flag(out, letter, item.value().len()),
             b't' => push_flag(out, letter, lifetime(state.expires, entry.now)),
@@ -63,12 +83,22 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
             b'f' => push_flag(out, letter, item.flags()),
             b'l' => push_flag(out, letter, entry.now.saturating_sub(state.accessed)),
             b'h' => push_flag(out, letter, u8::from(state.marks.has(Marks::FETCHED))),
-            _ => meta.echo(flag, entry.key, state.marks.has(Marks::BASE64_KEY), out.tail()),
+            _ => meta.echo(
+                flag,
+                entry.key,
+                state.marks.has(Marks::BASE64_KEY),
+                out.tail(),
+            ),
         }
     }
     let is_stale = state.marks.has(Marks::STALE);
     wins |= is_stale && !was_sent;
-    for (is_due, flag) in [(was_sent, b" Z"), (is_stale, b" X"), (wins, b" W"), (true, b"\r\n")] {
+    for (is_due, flag) in [
+        (was_sent, b" Z"),
+        (is_stale, b" X"),
+        (wins, b" W"),
+        (true, b"\r\n"),
+    ] {
         if is_due {
             out.push(flag);
         }
@@ -77,14 +107,25 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
         push_value(out, &item);
         out.push(b"\r\n");
     }
-    entry.update(&item, Attributes { marks: state.marks.with(Marks::TOKEN_SENT, was_sent || wins), ..state });
+    entry.update(
+        &item,
+        Attributes {
+            marks: state.marks.with(Marks::TOKEN_SENT, was_sent || wins),
+            ..state
+        },
+    );
     if !meta.has(b'u') {
         entry.note_read(&item);
     }
     Ok(Status::Done)
 }
 
-pub fn set(entry: &mut Entry<'_>, meta: &Meta<'_>, request: &Store<'_>, out: &mut Output) -> Status {
+pub fn set(
+    entry: &mut Entry<'_>,
+    meta: &Meta<'_>,
+    request: &Store<'_>,
+    out: &mut Output,
+) -> Status {
     let options = Options {
         token: meta.token,
         base64_key: meta.has(b'b'),
@@ -99,8 +140,9 @@ pub fn set(entry: &mut Entry<'_>, meta: &Meta<'_>, request: &Store<'_>, out: &mu
         Err(NotStored::Changed) => (Status::Declined, b"EX"),
         Err(NotStored::Missing) => (Status::Missed, b"NF"),
     };
-    let (cas, length) =
-        stored.map_or((0, request.value.len()), |item| (item.attributes().cas, item.value().len()));
+    let (cas, length) = stored.map_or((0, request.value.len()), |item| {
+        (item.attributes().cas, item.value().len())
+    });
     out.push(code);
     for (letter, flag) in meta.in_order() {
         match letter {
@@ -124,15 +166,33 @@ pub fn delete(entry: &mut Entry<'_>, meta: &Meta<'_>, out: &mut Output) -> Statu
         return Status::Declined;
     }
     if meta.has(b'x') {
-        let emptied = Attributes { cas: token_or(meta, cas), ..entry.fresh(entry.deadline(meta.expiry)) };
+        let emptied = Attributes {
+            cas: token_or(meta, cas),
+            ..entry.fresh(entry.deadline(meta.expiry))
+        };
         item = entry.put(meta.flags, [&[], &[]], emptied);
     }
     if meta.has(b'I') {
         let was = item.attributes();
-        let expires = if meta.has(b'T') { entry.deadline(meta.expiry) } else { was.expires };
-        let marks = was.marks.with(Marks::STALE, true).with(Marks::TOKEN_SENT, false);
+        let expires = if meta.has(b'T') {
+            entry.deadline(meta.expiry)
+        } else {
+            was.expires
+        };
+        let marks = was
+            .marks
+            .with(Marks::STALE, true)
+            .with(Marks::TOKEN_SENT, false);
         let cas = token_or(meta, entry.new_token());
-        entry.update(&item, Attributes { cas, expires, marks, ..was });
+        entry.update(
+            &item,
+            Attributes {
+                cas,
+                expires,
+                marks,
+                ..was
+            },
+        );
     } else if !meta.has(b'x') {
         entry.remove();
     }
@@ -142,31 +202,46 @@ pub fn delete(entry: &mut Entry<'_>, meta: &Meta<'_>, out: &mut Output) -> Statu
     Status::Done
 }
 
-pub fn arithmetic(entry: &mut Entry<'_>, meta: &Meta<'_>, increment: bool, out: &mut Output) -> Status {
+pub fn arithmetic(
+    entry: &mut Entry<'_>,
+    meta: &Meta<'_>,
+    increment: bool,
+    out: &mut Output,
+) -> Status {
     let mut digits = itoa::Buffer::new();
-    let with_token =
-        |attributes: Attributes| Attributes { cas: token_or(meta, attributes.cas), ..attributes };
-    let (item, number, is_new) = match commands::count(entry, increment, meta.delta, meta.compare, with_token)
-    {
-        Ok((item, number)) => (item, number, false),
-        Err(NotStored::Missing) if meta.has(b'N') => {
-            let attributes = with_token(entry.fresh(NEVER));
-            (entry.put(0, [digits.format(meta.initial).as_bytes(), &[]], attributes), meta.initial, true)
-        }
-        Err(NotStored::Missing) => {
-            meta.status(b"NF", entry.key, out.tail());
-            return Status::Missed;
-        }
-        Err(NotStored::Changed) => {
-            meta.status(b"EX", entry.key, out.tail());
-            return Status::Declined;
-        }
-        Err(NotStored::Declined) => {
-            out.push(reply::NOT_A_NUMBER);
-            return Status::Declined;
-        }
+    let with_token = |attributes: Attributes| Attributes {
+        cas: token_or(meta, attributes.cas),
+        ..attributes
     };
-    let (digits, mut state, start) = (digits.format(number).as_bytes(), item.attributes(), out.tail().len());
+    let (item, number, is_new) =
+        match commands::count(entry, increment, meta.delta, meta.compare, with_token) {
+            Ok((item, number)) => (item, number, false),
+            Err(NotStored::Missing) if meta.has(b'N') => {
+                let attributes = with_token(entry.fresh(NEVER));
+                (
+                    entry.put(0, [digits.format(meta.initial).as_bytes(), &[]], attributes),
+                    meta.initial,
+                    true,
+                )
+            }
+            Err(NotStored::Missing) => {
+                meta.status(b"NF", entry.key, out.tail());
+                return Status::Missed;
+            }
+            Err(NotStored::Changed) => {
+                meta.status(b"EX", entry.key, out.tail());
+                return Status::Declined;
+            }
+            Err(NotStored::Declined) => {
+                out.push(reply::NOT_A_NUMBER);
+                return Status::Declined;
+            }
+        };
+    let (digits, mut state, start) = (
+        digits.format(number).as_bytes(),
+        item.attributes(),
+        out.tail().len(),
+    );
     push_code(out, meta.has(b'v').then_some(digits.len()));
     for (letter, flag) in meta.in_order() {
         match letter {
@@ -194,16 +269,31 @@ pub fn debug(entry: &mut Entry<'_>, out: &mut Output) -> Status {
         out.push(b"EN\r\n");
         return Status::Missed;
     };
-    let Attributes { cas, expires, accessed, marks } = item.attributes();
+    let Attributes {
+        cas,
+        expires,
+        accessed,
+        marks,
+    } = item.attributes();
     out.push(b"ME ");
     if marks.has(Marks::BASE64_KEY) {
         encode_key(entry.key, out.tail())
     } else {
         out.push(entry.key)
     }
-    let (lifetime, idle) = (lifetime(expires, entry.now), entry.now.saturating_sub(accessed));
-    let fetched = if marks.has(Marks::FETCHED) { "yes" } else { "no" };
+    let (lifetime, idle) = (
+        lifetime(expires, entry.now),
+        entry.now.saturating_sub(accessed),
+    );
+    let fetched = if marks.has(Marks::FETCHED) {
+        "yes"
+    } else {
+        "no"
+    };
     let size = item_size(entry.key.len(), item.flags(), item.value().len());
-    out.push(format!(" exp={lifetime} la={idle} cas={cas} fetch={fetched} cls=1 size={size}\r\n").as_bytes());
+    out.push(
+        format!(" exp={lifetime} la={idle} cas={cas} fetch={fetched} cls=1 size={size}\r\n")
+            .as_bytes(),
+    );
     Status::Done
 }

@@ -20,13 +20,21 @@ struct Metrics {
 
 impl Node {
     pub fn metrics(&self) -> Arc<dyn Measured> {
-        Arc::new(Metrics { node: self.shared.clone(), addr: self.addr().to_owned() })
+        Arc::new(Metrics {
+            node: self.shared.clone(),
+            addr: self.addr().to_owned(),
+        })
     }
 }
 
 fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
     let count = |count: &dyn Fn(&State) -> usize| state.map_or(0, count) as f64;
-    scrape.gauge("cluster_buckets", "Buckets in the map.", labels, count(&|state| state.buckets.len()));
+    scrape.gauge(
+        "cluster_buckets",
+        "Buckets in the map.",
+        labels,
+        count(&|state| state.buckets.len()),
+    );
     scrape.gauge(
         "cluster_moving_buckets",
         "Buckets that are being copied or handed over.",
@@ -40,7 +48,13 @@ fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
         count(&State::unprotected),
     );
     for (name, up) in [("up", true), ("down", false)] {
-        let members = count(&|state| state.members.values().filter(|member| member.up == up).count());
+        let members = count(&|state| {
+            state
+                .members
+                .values()
+                .filter(|member| member.up == up)
+                .count()
+        });
         scrape.gauge(
             "cluster_nodes",
             "Members of the cluster.",
@@ -52,8 +66,13 @@ fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
 
 fn replication_lag(node: &Shared) -> Duration {
     let outboxes = node.outboxes.lock();
-    let starts = outboxes.values().map(|outbox| outbox.waiting_since.load(Relaxed));
-    starts.filter(|since| *since > 0).min().map_or(Duration::ZERO, |since| Moment(since).elapsed())
+    let starts = outboxes
+        .values()
+        .map(|outbox| outbox.waiting_since.load(Relaxed));
+    starts
+        .filter(|since| *since > 0)
+        .min()
+        .map_or(Duration::ZERO, |since| Moment(since).elapsed())
 }
 
 impl Primaries for State {
@@ -62,12 +81,18 @@ impl Primaries for State {
     }
 
     fn nodes(&self) -> Vec<&str> {
-        self.members.values().map(|member| member.profile.addr.as_str()).collect()
+        self.members
+            .values()
+            .map(|member| member.profile.addr.as_str())
+            .collect()
     }
 
     fn buckets(&self) -> Vec<(Bucket, Option<&str>)> {
         let addr = |node| self.addr(node);
-        self.buckets.iter().map(|(bucket, placement)| (*bucket, placement.primary.map(addr))).collect()
+        self.buckets
+            .iter()
+            .map(|(bucket, placement)| (*bucket, placement.primary.map(addr)))
+            .collect()
     }
 }
 
@@ -79,7 +104,9 @@ impl Measured for Metrics {
     fn standing(&self) -> Standing {
         match self.node.layout.load().tenure {
             Some(tenure) if self.node.lease.covers(clock::now()) => Standing::Member { tenure },
-            _ => Standing::Unready("this node has no lease: it has yet to join, or cannot reach a quorum"),
+            _ => Standing::Unready(
+                "this node has no lease: it has yet to join, or cannot reach a quorum",
+            ),
         }
     }
 
@@ -92,18 +119,35 @@ impl Measured for Metrics {
     }
 
     fn measure(&self, scrape: &mut Scrape) {
-        let (node, counters, labels) = (&self.node, &self.node.counters, [("node", self.addr.as_str())]);
-        scrape.traffic("node", &labels, &counters.admission, &counters.traffic.iter().collect::<Vec<_>>());
+        let (node, counters, labels) = (
+            &self.node,
+            &self.node.counters,
+            [("node", self.addr.as_str())],
+        );
+        scrape.traffic(
+            "node",
+            &labels,
+            &counters.admission,
+            &counters.traffic.iter().collect::<Vec<_>>(),
+        );
         scrape.buffers("node", &labels, &counters.budget);
         let (layout, census) = (node.layout.load(), node.census());
-        let totals = layout.state.as_ref().map(|state| state.totals).unwrap_or_default();
+        let totals = layout
+            .state
+            .as_ref()
+            .map(|state| state.totals)
+            .unwrap_or_default();
         for (name, help, value) in [
             (
                 "node_expirations_total",
                 "Items removed because they expired.",
                 counters.expirations.load(Relaxed),
             ),
-            ("node_redirects_total", "Requests answered with not mine.", counters.redirects.load(Relaxed)),
+            (
+                "node_redirects_total",
+                "Requests answered with not mine.",
+                counters.redirects.load(Relaxed),
+            ),
             (
                 "node_copied_bytes_total",
                 "Bytes of items sent to fill backups.",
@@ -114,8 +158,16 @@ impl Measured for Metrics {
                 "Times that the node's lease ran out before it was renewed.",
                 node.lease.lapses(),
             ),
-            ("cluster_copies_total", "Buckets copied to a new backup.", totals.copies),
-            ("cluster_moves_total", "Buckets handed to a new primary.", totals.handovers),
+            (
+                "cluster_copies_total",
+                "Buckets copied to a new backup.",
+                totals.copies,
+            ),
+            (
+                "cluster_moves_total",
+                "Buckets handed to a new primary.",
+                totals.handovers,
+            ),
             ("cluster_splits_total", "Buckets split.", totals.splits),
             (
                 "cluster_failovers_total",
@@ -130,12 +182,26 @@ impl Measured for Metrics {
         ] {
             scrape.counter(name, help, &labels, value);
         }
-        for (side, (role, evictions)) in
-            [("primary", &counters.evictions), ("backup", &counters.backup_evictions)].into_iter().enumerate()
+        for (side, (role, evictions)) in [
+            ("primary", &counters.evictions),
+            ("backup", &counters.backup_evictions),
+        ]
+        .into_iter()
+        .enumerate()
         {
             let labels = [labels[0], ("role", role)];
-            scrape.gauge("node_buckets", "Buckets held.", &labels, census.buckets[side] as f64);
-            scrape.gauge("node_items", "Items held.", &labels, census.items[side] as f64);
+            scrape.gauge(
+                "node_buckets",
+                "Buckets held.",
+                &labels,
+                census.buckets[side] as f64,
+            );
+            scrape.gauge(
+                "node_items",
+                "Items held.",
+                &labels,
+                census.items[side] as f64,
+            );
             scrape.counter(
                 "node_evictions_total",
                 "Items evicted to make room.",
@@ -150,19 +216,45 @@ impl Measured for Metrics {
             &labels,
             replication_lag(node).as_secs_f64(),
         );
-        let help = "From a primary's last request for a bucket that it hands over to its first redirect.";
-        scrape.durations("node_handover_pause_seconds", help, &counters.handover_pauses);
-        let backlog: usize = node.outboxes.lock().values().map(|outbox| outbox.backlog()).sum();
+        let help =
+            "From a primary's last request for a bucket that it hands over to its first redirect.";
+        scrape.durations(
+            "node_handover_pause_seconds",
+            help,
+            &counters.handover_pauses,
+        );
+        let backlog: usize = node
+            .outboxes
+            .lock()
+            .values()
+            .map(|outbox| outbox.backlog())
+            .sum();
         for (name, help, value) in [
-            ("node_memory_bytes", "Memory in items and their tables.", node.memory.used()),
-            ("node_memory_limit_bytes", "The limit on that memory.", node.memory.limit()),
-            ("node_replication_backlog_bytes", "Changes that backups have yet to confirm.", backlog),
+            (
+                "node_memory_bytes",
+                "Memory in items and their tables.",
+                node.memory.used(),
+            ),
+            (
+                "node_memory_limit_bytes",
+                "The limit on that memory.",
+                node.memory.limit(),
+            ),
+            (
+                "node_replication_backlog_bytes",
+                "Changes that backups have yet to confirm.",
+                backlog,
+            ),
             (
                 "node_leased",
                 "1 while the node has a lease and can serve.",
                 node.lease.covers(clock::now()).into(),
             ),
-            ("node_map_version", "The version of the map that the node acts on.", layout.version() as usize),
+            (
+                "node_map_version",
+                "The version of the map that the node acts on.",
+                layout.version() as usize,
+            ),
         ] {
             scrape.gauge(name, help, &labels, value as f64);
         }

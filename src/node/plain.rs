@@ -50,7 +50,10 @@ pub struct Lookahead {
 
 impl Default for Lookahead {
     fn default() -> Self {
-        Self { keys: [[0; MAX_KEY]; LOOKAHEAD], hashes: Vec::new() }
+        Self {
+            keys: [[0; MAX_KEY]; LOOKAHEAD],
+            hashes: Vec::new(),
+        }
     }
 }
 
@@ -91,8 +94,10 @@ impl Plain {
 
     pub fn is_overdue(&mut self, connection: &Connection, looked: Moment) -> bool {
         let is_owed = self.waiting_since.or(self.parked_since).is_some() || connection.is_paused();
-        let has_part = self.is_starved && !(connection.input.bytes().is_empty() && self.parser.is_at_line());
-        self.vigil.is_overdue(connection, Doing::of(is_owed, has_part, connection), looked)
+        let has_part =
+            self.is_starved && !(connection.input.bytes().is_empty() && self.parser.is_at_line());
+        self.vigil
+            .is_overdue(connection, Doing::of(is_owed, has_part, connection), looked)
     }
 
     pub fn awaits_input(&self) -> bool {
@@ -104,17 +109,30 @@ impl Plain {
     }
 
     /// The first half of a turn: reads, and runs what has come.
-    pub fn take_requests(&mut self, connection: &mut Connection, context: &mut Context<'_>, index: u32) {
+    pub fn take_requests(
+        &mut self,
+        connection: &mut Connection,
+        context: &mut Context<'_>,
+        index: u32,
+    ) {
         self.has_read = false;
         let is_short = context.account.pressure() > Pressure::Low;
-        self.max_output = if is_short { MAX_OUTPUT_UNDER_PRESSURE } else { MAX_OUTPUT };
+        self.max_output = if is_short {
+            MAX_OUTPUT_UNDER_PRESSURE
+        } else {
+            MAX_OUTPUT
+        };
         if !self.can_run(connection) {
             return;
         }
         if self.is_starved {
-            let wanted = self.binary.as_ref().map_or(self.parser.wanted(), Translator::wanted);
+            let wanted = self
+                .binary
+                .as_ref()
+                .map_or(self.parser.wanted(), Translator::wanted);
             let is_new = connection.bytes_read == 0;
-            let count = connection.read_client(context.buffers, wanted, &mut context.account, index);
+            let count =
+                connection.read_client(context.buffers, wanted, &mut context.account, index);
             context.traffic.bytes_read.add(count as u64);
             if is_new && connection.input.bytes().first() == Some(&MAGIC) {
                 self.binary = Some(Translator::default());
@@ -132,15 +150,26 @@ impl Plain {
     pub fn finish_turn(&mut self, connection: &mut Connection, context: &mut Context<'_>) -> Next {
         match self.waits.poll(&connection.waker) {
             Poll::Ready(true) => (self.waiting_since, ()) = (None, self.waits.clear()),
-            Poll::Pending if self.waiting_since.get_or_insert_with(clock::now).elapsed() < LONGEST_WAIT => {
+            Poll::Pending
+                if self.waiting_since.get_or_insert_with(clock::now).elapsed() < LONGEST_WAIT =>
+            {
                 return Next::WATCH;
             }
             // Some of these replies may be untrue, and they can no longer be told apart.
             _ => return Next::Drop,
         }
-        context.traffic.bytes_written.add(connection.write(context.buffers) as u64);
-        if connection.output.is_empty() && (self.is_closing || (connection.ended && self.is_starved)) {
-            return if connection.close(context.buffers, clock::now()) { Next::Drop } else { Next::WATCH };
+        context
+            .traffic
+            .bytes_written
+            .add(connection.write(context.buffers) as u64);
+        if connection.output.is_empty()
+            && (self.is_closing || (connection.ended && self.is_starved))
+        {
+            return if connection.close(context.buffers, clock::now()) {
+                Next::Drop
+            } else {
+                Next::WATCH
+            };
         }
         if connection.is_paused() {
             return Next::Wait;
@@ -163,9 +192,13 @@ impl Plain {
         while self.has_room(output) {
             let ran = match self.binary.clone() {
                 None => self.run_text(&mut batch, input.bytes(), context.lookahead, output),
-                Some(translator) => {
-                    self.run_binary(translator, &mut batch, input.bytes(), &mut translation, output)
-                }
+                Some(translator) => self.run_binary(
+                    translator,
+                    &mut batch,
+                    input.bytes(),
+                    &mut translation,
+                    output,
+                ),
             };
             let (Ran::Through(used) | Ran::Stopped(used)) = ran;
             input.advance(used);
@@ -200,7 +233,9 @@ impl Plain {
             *slot = Some((event, before));
             count += 1;
         }
-        let keys = parsed[..count].iter().map(|slot| slot.as_ref().map_or(&[][..], |(event, _)| event.key()));
+        let keys = parsed[..count]
+            .iter()
+            .map(|slot| slot.as_ref().map_or(&[][..], |(event, _)| event.key()));
         ahead.hashes.clear();
         KeyHash::of_each(keys, &mut ahead.hashes);
         batch.node.prefetch(batch.layout, &ahead.hashes);
@@ -227,10 +262,22 @@ impl Plain {
         translation: &mut Translation,
         out: &mut Output,
     ) -> Ran {
-        let (Translation { request, pieces, reply }, mut buffer) = (translation, [0; MAX_KEY]);
+        let (
+            Translation {
+                request,
+                pieces,
+                reply,
+            },
+            mut buffer,
+        ) = (translation, [0; MAX_KEY]);
         let (used, translated) = translator.next(input, batch.node.max_item, request, &mut buffer);
         self.is_starved = translated.is_none();
-        if let Some(Translated { event, ticket, echo }) = translated {
+        if let Some(Translated {
+            event,
+            ticket,
+            echo,
+        }) = translated
+        {
             if !self.run(batch, &event, KeyHash::of(event.key()), pieces) {
                 return Ran::Stopped(0);
             }
@@ -245,7 +292,13 @@ impl Plain {
     }
 
     /// Returns false if the request is to be tried again shortly.
-    fn run(&mut self, batch: &mut Batch<'_>, event: &Event<'_>, hash: KeyHash, out: &mut Output) -> bool {
+    fn run(
+        &mut self,
+        batch: &mut Batch<'_>,
+        event: &Event<'_>,
+        hash: KeyHash,
+        out: &mut Output,
+    ) -> bool {
         let answer = |reply: &[u8], out: &mut Output| {
             out.push(reply);
             Status::Done
@@ -257,21 +310,35 @@ impl Plain {
             }
             Event::Fetch { key, fetch, last } => {
                 let outcome = batch.fetch(hash, key, fetch, usize::MAX, out);
-                (outcome.map(|_| answer(if last { reply::END } else { b"" }, out)), false)
+                (
+                    outcome.map(|_| answer(if last { reply::END } else { b"" }, out)),
+                    false,
+                )
             }
-            Event::Command(ref command) => (batch.run(hash, command, usize::MAX, out), command.silent),
+            Event::Command(ref command) => {
+                (batch.run(hash, command, usize::MAX, out), command.silent)
+            }
             Event::Oversized { key, reply } => {
                 let discarded = batch.discard(hash, key);
                 batch.traffic.too_large.add(u64::from(discarded.is_ok()));
                 (discarded.map(|_| answer(reply, out)), reply.is_empty())
             }
             Event::Flush { delay, silent } => {
-                let flushed = batch.node.flush_primaries(delay, batch.waits).ok_or(Refused::Unavailable);
-                (flushed.map(|()| answer(if silent { b"" } else { reply::OK }, out)), silent)
+                let flushed = batch
+                    .node
+                    .flush_primaries(delay, batch.waits)
+                    .ok_or(Refused::Unavailable);
+                (
+                    flushed.map(|()| answer(if silent { b"" } else { reply::OK }, out)),
+                    silent,
+                )
             }
             Event::Stats(group) => (Ok(answer(&stats_reply(batch.node, group), out)), false),
             Event::Reply(reply) => {
-                batch.traffic.too_large.add(u64::from(reply == reply::TOO_LARGE));
+                batch
+                    .traffic
+                    .too_large
+                    .add(u64::from(reply == reply::TOO_LARGE));
                 (Ok(answer(reply, out)), false)
             }
             Event::Close(reply) => {
@@ -288,7 +355,9 @@ impl Plain {
                 self.parked_since = None;
                 format!("SERVER_ERROR not_mine {redirect}\r\n").into_bytes()
             }
-            Err(_) if batch.now - *self.parked_since.get_or_insert(batch.now) < PATIENCE => return false,
+            Err(_) if batch.now - *self.parked_since.get_or_insert(batch.now) < PATIENCE => {
+                return false;
+            }
             Err(_) => reply::UNAVAILABLE.to_vec(),
         };
         self.skips_keys = matches!(event, Event::Fetch { last: false, .. });

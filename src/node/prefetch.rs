@@ -19,7 +19,9 @@ impl Shared {
         for group in hashes.chunks(GROUP).filter(|group| group.len() > 1) {
             let mut buckets = [None; GROUP];
             for (bucket, hash) in buckets.iter_mut().zip(group) {
-                *bucket = layout.holding(*hash).inspect(|held| _ = black_box(held.is_locked()));
+                *bucket = layout
+                    .holding(*hash)
+                    .inspect(|held| _ = black_box(held.is_locked()));
             }
             let (mut guards, mut guard_of) = ([const { None }; GROUP], [0; GROUP]);
             for (index, bucket) in buckets[..group.len()].iter().enumerate() {

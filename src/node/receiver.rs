@@ -55,15 +55,26 @@ impl Inboxes {
     pub fn admit(&self, node: &Shared, session: Session) -> Result<Arc<Inbox>, Refusal> {
         let (layout, mut inboxes) = (node.layout.load(), self.0.lock());
         if !may_follow(&layout, session) {
-            return Err(Refusal::Other("the stream is from before one of its ends last came up".to_owned()));
+            return Err(Refusal::Other(
+                "the stream is from before one of its ends last came up".to_owned(),
+            ));
         }
         inboxes.retain(|primary, _| {
-            layout.state.as_ref().is_some_and(|state| state.members.contains_key(primary))
+            layout
+                .state
+                .as_ref()
+                .is_some_and(|state| state.members.contains_key(primary))
         });
         let inbox = inboxes.entry(session.owner).or_default();
-        let Position { session: old, applied, skew } = &mut *inbox.current.lock();
+        let Position {
+            session: old,
+            applied,
+            skew,
+        } = &mut *inbox.current.lock();
         if (session.opened, session.attempt) <= (old.opened, old.attempt) {
-            return Err(Refusal::Other("a newer stream has taken its place".to_owned()));
+            return Err(Refusal::Other(
+                "a newer stream has taken its place".to_owned(),
+            ));
         }
         // A primary that has restarted has set its clock anew.
         if old.tenure != session.tenure {
@@ -137,9 +148,13 @@ impl Receiver {
                 (confirmed, confirmed_at) = (Some(applied), clock::now());
             }
             match long {
-                Some(Long::Version(version)) => {
-                    drop(self.node.version.subscribe().wait_for(|ours| *ours >= version).await)
-                }
+                Some(Long::Version(version)) => drop(
+                    self.node
+                        .version
+                        .subscribe()
+                        .wait_for(|ours| *ours >= version)
+                        .await,
+                ),
                 Some(Long::Doubt(bucket)) => self.revise(&mut stream, bucket, doubt).await?,
                 Some(Long::Purge(bucket)) => self.revise(&mut stream, bucket, purge).await?,
                 None => {
@@ -196,7 +211,9 @@ impl Receiver {
     fn look_ahead(&self, layout: &Layout, mut bytes: &[u8], hashes: &mut Vec<KeyHash>) {
         let mut keys = [&[][..]; KeyHash::AT_ONCE];
         let mut count = 0;
-        while let (Some(key), Ok((size, Some(record)))) = (keys.get_mut(count), Received::decode(bytes)) {
+        while let (Some(key), Ok((size, Some(record)))) =
+            (keys.get_mut(count), Received::decode(bytes))
+        {
             (*key, bytes, count) = (record.key(), &bytes[size..], count + 1);
         }
         KeyHash::of_each(keys[..count].iter().rev().copied(), hashes);
@@ -207,8 +224,10 @@ impl Receiver {
     fn apply(&self, layout: &Layout, record: Received<'_>, hash: KeyHash, skew: Skew) {
         let (node, role) = (&self.node, Role::Backup(self.session.owner));
         let on_key = |key: &[u8], change: &dyn Fn(&mut ItemTable, IndexHash)| {
-            if let Some(mut bucket) =
-                layout.holding(hash).map(|held| held.lock()).filter(|bucket| bucket.role == role)
+            if let Some(mut bucket) = layout
+                .holding(hash)
+                .map(|held| held.lock())
+                .filter(|bucket| bucket.role == role)
             {
                 let hash = node.mixer.mix(hash);
                 change(bucket.contents.for_key(hash, key), hash);
@@ -223,17 +242,28 @@ impl Receiver {
                 .for_each(|mut bucket| change(&mut bucket));
         };
         match record {
-            Received::Put { key, attributes, standing, flags, value } => {
+            Received::Put {
+                key,
+                attributes,
+                standing,
+                flags,
+                value,
+            } => {
                 node.make_room(layout, Item::cost_of(key.len() + value.len()));
                 on_key(key, &|table, hash| {
-                    let item = table.new_item(hash, key, flags, [value, &[]], skew.attributes(attributes));
+                    let item =
+                        table.new_item(hash, key, flags, [value, &[]], skew.attributes(attributes));
                     match standing {
                         Some(standing) => table.insert_as(standing, item),
                         None => table.insert(item),
                     }
                 });
             }
-            Received::Standing { key, standing, was_spared } => on_key(key, &|table, hash| {
+            Received::Standing {
+                key,
+                standing,
+                was_spared,
+            } => on_key(key, &|table, hash| {
                 if let Some(item) = table.get(hash, key).map(Lent::keep) {
                     table.set_standing(&item, standing, was_spared);
                 }
@@ -245,8 +275,11 @@ impl Receiver {
             }),
             Received::Remove { key } => on_key(key, &|table, hash| drop(table.remove(hash, key))),
             Received::Clear(bucket) => on_bucket(bucket, &|bucket| bucket.clear(node)),
-            Received::FlushAt(bucket, due) => on_bucket(bucket, &|bucket| bucket.flush_at = skew.moment(due)),
-            Received::Clock(_) | Received::Version(_) | Received::Doubt(_) | Received::Purge(_) => {}
+            Received::FlushAt(bucket, due) => {
+                on_bucket(bucket, &|bucket| bucket.flush_at = skew.moment(due))
+            }
+            Received::Clock(_) | Received::Version(_) | Received::Doubt(_) | Received::Purge(_) => {
+            }
         }
     }
 
@@ -257,8 +290,11 @@ impl Receiver {
         bucket: Bucket,
         visit: fn(&mut ItemTable, &Item),
     ) -> Option<()> {
-        let (mut remaining, mut sweep, mut found) =
-            (self.locked(|layout, _| Some(layout.within(bucket)))?, None, Vec::new());
+        let (mut remaining, mut sweep, mut found) = (
+            self.locked(|layout, _| Some(layout.within(bucket)))?,
+            None,
+            Vec::new(),
+        );
         let mut confirmed_at = clock::now();
         while let Some(held) = remaining.pop() {
             let (is_waiting, applied) = self.locked(|layout, position| {
@@ -266,7 +302,12 @@ impl Receiver {
                 let is_waiting = !bucket.contents.settle();
                 if bucket.role != Role::Backup(self.session.owner) {
                     sweep = None;
-                    remaining.extend(layout.within(held.id).into_iter().filter(|child| child.id != held.id));
+                    remaining.extend(
+                        layout
+                            .within(held.id)
+                            .into_iter()
+                            .filter(|child| child.id != held.id),
+                    );
                 } else if is_waiting {
                     remaining.push(held.clone());
                 } else {
@@ -283,7 +324,11 @@ impl Receiver {
                 confirm(stream, applied).await?;
                 confirmed_at = clock::now();
             }
-            if is_waiting { tokio::time::sleep(Duration::from_millis(1)).await } else { yield_now().await }
+            if is_waiting {
+                tokio::time::sleep(Duration::from_millis(1)).await
+            } else {
+                yield_now().await
+            }
         }
         Some(())
     }

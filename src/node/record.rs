@@ -79,7 +79,9 @@ fn header(out: &mut Output, tag: u8, length: usize) {
 
 fn numbers(out: &mut Output, tag: u8, numbers: &[u64]) {
     header(out, tag, 8 * numbers.len());
-    numbers.iter().for_each(|number| out.push(&number.to_le_bytes()));
+    numbers
+        .iter()
+        .for_each(|number| out.push(&number.to_le_bytes()));
 }
 
 fn pack(bucket: Bucket) -> u64 {
@@ -92,7 +94,15 @@ fn keyed(out: &mut Output, tag: u8, item: &Item, more: usize) {
     out.push(item.key());
 }
 
-fn push_attributes(out: &mut Output, &Attributes { cas, expires, accessed, marks }: &Attributes) {
+fn push_attributes(
+    out: &mut Output,
+    &Attributes {
+        cas,
+        expires,
+        accessed,
+        marks,
+    }: &Attributes,
+) {
     out.push(&cas.to_le_bytes());
     out.push(&expires.to_le_bytes());
     out.push(&accessed.to_le_bytes());
@@ -137,8 +147,17 @@ impl Record {
         let takes_standing = features.has(Feature::Standing);
         match self {
             Self::Put(item, attributes, standing) => {
-                let (tag, standing) = if takes_standing { (9, &[standing.bits()][..]) } else { (1, &[][..]) };
-                keyed(out, tag, item, ATTRIBUTES + standing.len() + 4 + item.value().len());
+                let (tag, standing) = if takes_standing {
+                    (9, &[standing.bits()][..])
+                } else {
+                    (1, &[][..])
+                };
+                keyed(
+                    out,
+                    tag,
+                    item,
+                    ATTRIBUTES + standing.len() + 4 + item.value().len(),
+                );
                 push_attributes(out, attributes);
                 out.push(standing);
                 out.push(&item.flags().to_le_bytes());
@@ -148,7 +167,11 @@ impl Record {
                 keyed(out, 2, item, ATTRIBUTES);
                 push_attributes(out, attributes);
             }
-            Self::Standing { item, standing, was_spared } if takes_standing => {
+            Self::Standing {
+                item,
+                standing,
+                was_spared,
+            } if takes_standing => {
                 keyed(out, 10, item, 1);
                 out.push(&[standing.bits() | if *was_spared { SPARED } else { 0 }]);
             }
@@ -167,7 +190,9 @@ impl Record {
 impl<'a> Received<'a> {
     /// The size of the record at the front of `bytes`, as far as that is known, and the record if it is all there.
     pub fn decode(bytes: &'a [u8]) -> Result<(usize, Option<Self>), Malformed> {
-        let Some(&[a, b, c, d, tag]) = bytes.first_chunk() else { return Ok((HEADER, None)) };
+        let Some(&[a, b, c, d, tag]) = bytes.first_chunk() else {
+            return Ok((HEADER, None));
+        };
         let size = HEADER
             + Some(u32::from_le_bytes([a, b, c, d]) as usize)
                 .filter(|length| *length <= MAX_PAYLOAD)
@@ -192,7 +217,9 @@ impl<'a> Received<'a> {
     fn body(tag: u8, mut body: &'a [u8]) -> Option<Self> {
         let body = &mut body;
         let bucket = |body: &mut &[u8]| {
-            body.try_get_u64_le().ok().and_then(|packed| Bucket::new((packed >> 32) as u32, packed as u32))
+            body.try_get_u64_le()
+                .ok()
+                .and_then(|packed| Bucket::new((packed >> 32) as u32, packed as u32))
         };
         let key = |body: &mut &'a [u8]| {
             let length = usize::from(body.try_get_u8().ok()?);
@@ -211,11 +238,18 @@ impl<'a> Received<'a> {
             1 | 9 => Self::Put {
                 key: key(body)?,
                 attributes: attributes(body)?,
-                standing: if tag == 9 { Some(Standing::from_bits(body.try_get_u8().ok()?)) } else { None },
+                standing: if tag == 9 {
+                    Some(Standing::from_bits(body.try_get_u8().ok()?))
+                } else {
+                    None
+                },
                 flags: body.try_get_u32_le().ok()?,
                 value: body,
             },
-            2 => Self::Update { key: key(body)?, attributes: attributes(body)? },
+            2 => Self::Update {
+                key: key(body)?,
+                attributes: attributes(body)?,
+            },
             3 => Self::Remove { key: key(body)? },
             4 => Self::Clear(bucket(body)?),
             5 => Self::FlushAt(bucket(body)?, Moment(body.try_get_u64_le().ok()?)),
@@ -224,7 +258,11 @@ impl<'a> Received<'a> {
             8 => Self::Version(body.try_get_u64_le().ok()?),
             10 => {
                 let (key, byte) = (key(body)?, body.try_get_u8().ok()?);
-                Self::Standing { key, standing: Standing::from_bits(byte), was_spared: byte & SPARED != 0 }
+                Self::Standing {
+                    key,
+                    standing: Standing::from_bits(byte),
+                    was_spared: byte & SPARED != 0,
+                }
             }
             _ => return None,
         })
@@ -238,18 +276,35 @@ mod tests {
     use crate::store::{Memory, Mixer};
 
     fn item(attributes: Attributes) -> Item {
-        Item::new(&Memory::new(0), Mixer([0, 0]).mix(KeyHash(0)), b"key", 9, [b"val", b"ue"], attributes)
+        Item::new(
+            &Memory::new(0),
+            Mixer([0, 0]).mix(KeyHash(0)),
+            b"key",
+            9,
+            [b"val", b"ue"],
+            attributes,
+        )
     }
 
     #[test]
     fn a_put_reads_back_and_no_prefix_or_damage_panics() {
-        let attributes = Attributes { cas: 5, expires: 6, accessed: 7, marks: Marks::STALE };
+        let attributes = Attributes {
+            cas: 5,
+            expires: 6,
+            accessed: 7,
+            marks: Marks::STALE,
+        };
         let mut out = Output::default();
         let standing = Standing::from_bits(5);
         Record::Put(item(attributes), attributes, standing).encode(Features::KNOWN, &mut out);
         let bytes = out.tail().clone();
-        let put =
-            Received::Put { key: b"key", attributes, standing: Some(standing), flags: 9, value: b"value" };
+        let put = Received::Put {
+            key: b"key",
+            attributes,
+            standing: Some(standing),
+            flags: 9,
+            value: b"value",
+        };
         assert_eq!(Received::decode(&bytes), Ok((bytes.len(), Some(put))));
         for at in 0..bytes.len() {
             assert_eq!(Received::decode(&bytes[..at]).unwrap().1, None);
@@ -271,12 +326,29 @@ mod tests {
             out.tail().clone()
         };
         let put = sent(Record::put(item.clone()), Features::default());
-        assert!(matches!(Received::decode(&put), Ok((_, Some(Received::Put { standing: None, .. })))));
+        assert!(matches!(
+            Received::decode(&put),
+            Ok((_, Some(Received::Put { standing: None, .. })))
+        ));
         assert_eq!(put[4], 1);
-        let record = Record::Standing { item, standing, was_spared: true };
-        let (old, new) = (sent(record.clone(), Features::default()), sent(record, Features::KNOWN));
-        assert_eq!(Received::decode(&old), Ok((old.len(), Some(Received::Version(0)))));
-        let received = Received::Standing { key: b"key", standing, was_spared: true };
+        let record = Record::Standing {
+            item,
+            standing,
+            was_spared: true,
+        };
+        let (old, new) = (
+            sent(record.clone(), Features::default()),
+            sent(record, Features::KNOWN),
+        );
+        assert_eq!(
+            Received::decode(&old),
+            Ok((old.len(), Some(Received::Version(0))))
+        );
+        let received = Received::Standing {
+            key: b"key",
+            standing,
+            was_spared: true,
+        };
         assert_eq!(Received::decode(&new), Ok((new.len(), Some(received))));
     }
 
@@ -287,7 +359,11 @@ mod tests {
             Record::put(item.clone()),
             Record::Update(item.clone(), Attributes::default()),
             Record::Remove(item.clone()),
-            Record::Standing { item, standing: Standing::default(), was_spared: true },
+            Record::Standing {
+                item,
+                standing: Standing::default(),
+                was_spared: true,
+            },
             Record::Clear(bucket),
             Record::FlushAt(bucket, Moment(5)),
             Record::Purge(bucket),

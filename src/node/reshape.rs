@@ -50,14 +50,23 @@ impl Shared {
         let layout = Arc::new(Layout {
             state: Some(state.clone()),
             tenure,
-            table: Table::new(state.buckets.keys().map(|bucket| (*bucket, (*bucket, held(bucket))))).ok(),
+            table: Table::new(
+                state
+                    .buckets
+                    .keys()
+                    .map(|bucket| (*bucket, (*bucket, held(bucket)))),
+            )
+            .ok(),
             held: places.values().map(|place| place.held.clone()).collect(),
         });
         let (mut dropped, mut parents) = (Vec::new(), Vec::new());
         for bucket in &old.held {
             self.note_end_of_pause(bucket, state);
             if is_same_tenure && !state.buckets.contains_key(&bucket.id) {
-                let children: Vec<_> = descendants(state, bucket.id).iter().filter_map(held).collect();
+                let children: Vec<_> = descendants(state, bucket.id)
+                    .iter()
+                    .filter_map(held)
+                    .collect();
                 parents.push((bucket, children));
             } else if !(is_same_tenure && places.contains_key(&bucket.id)) {
                 dropped.push(bucket);
@@ -65,16 +74,22 @@ impl Shared {
         }
 
         let share = |is_primary: bool| {
-            let side =
-                places.values().filter(|place| (place.placement.primary == Some(self.id())) == is_primary);
+            let side = places
+                .values()
+                .filter(|place| (place.placement.primary == Some(self.id())) == is_primary);
             side.map(|place| place.held.id.share()).sum()
         };
         self.set_backup_budget(share(true), share(false));
         self.tokens.follow(state, self.id());
 
         let (_exclusive, mut outboxes) = (self.reshaping.write(), self.outboxes.lock());
-        dropped.into_iter().for_each(|bucket| self.drop_bucket(bucket));
-        let remainders: Vec<_> = parents.iter().map(|(parent, children)| split(parent, children)).collect();
+        dropped
+            .into_iter()
+            .for_each(|bucket| self.drop_bucket(bucket));
+        let remainders: Vec<_> = parents
+            .iter()
+            .map(|(parent, children)| split(parent, children))
+            .collect();
         let mut reshape = Reshape {
             node: self,
             state,
@@ -93,7 +108,9 @@ impl Shared {
         self.version.send_replace(state.version);
         drop((outboxes, _exclusive));
         self.alarms.lock().iter().for_each(Waker::wake_by_ref);
-        remainders.into_iter().for_each(|remainder| self.start_sharing_out(remainder));
+        remainders
+            .into_iter()
+            .for_each(|remainder| self.start_sharing_out(remainder));
     }
 
     /// A bucket that is not kept from the old layout starts empty, and serves nothing.
@@ -101,7 +118,9 @@ impl Shared {
         let wanted = state.buckets.iter().filter(|(_, placement)| {
             tenure.is_some()
                 && (placement.primary == Some(self.id())
-                    || placement.replicas().any(|replica| replica.node == self.id()))
+                    || placement
+                        .replicas()
+                        .any(|replica| replica.node == self.id()))
         });
         let (mut made, turn) = (0usize, BUCKETS_A_TURN.max(state.buckets.len() / MOST_TURNS));
         let place = |(&bucket, placement)| {
@@ -113,8 +132,18 @@ impl Shared {
                 }
                 Held::new(BucketState::new(bucket, Contents::new(self.new_table())))
             };
-            let held = known.filter(|_| old.tenure == tenure).cloned().unwrap_or_else(empty);
-            (bucket, Place { held, placement, is_child: known.is_none() })
+            let held = known
+                .filter(|_| old.tenure == tenure)
+                .cloned()
+                .unwrap_or_else(empty);
+            (
+                bucket,
+                Place {
+                    held,
+                    placement,
+                    is_child: known.is_none(),
+                },
+            )
         };
         wanted.map(place).collect()
     }
@@ -122,9 +151,14 @@ impl Shared {
     fn note_end_of_pause(&self, held: &Held, state: &State) {
         let bucket = held.lock();
         if bucket.role == Role::Yielding
-            && state.buckets.get(&held.id).is_none_or(|placement| placement.handover != bucket.handover)
+            && state
+                .buckets
+                .get(&held.id)
+                .is_none_or(|placement| placement.handover != bucket.handover)
         {
-            self.counters.handover_pauses.record(bucket.yielded_at.elapsed().as_micros() as u64);
+            self.counters
+                .handover_pauses
+                .record(bucket.yielded_at.elapsed().as_micros() as u64);
         }
     }
 
@@ -141,7 +175,8 @@ fn split(parent: &Held, children: &[Arc<Held>]) -> Remainder {
     let (remainder, inherit) = parent.contents.bequeath();
     for child in children {
         let (mut child, followers) = (child.lock(), parent.followers.iter());
-        let in_sync = followers.filter(|follower| matches!(follower.stage, Stage::InSync | Stage::Doubted));
+        let in_sync =
+            followers.filter(|follower| matches!(follower.stage, Stage::InSync | Stage::Doubted));
         let fraction = child.id.share() / parent.id.share();
         inherit(&mut child.contents, fraction);
         (child.role, child.followers) = (parent.role, in_sync.map(Follower::for_child).collect());
@@ -156,7 +191,12 @@ fn descendants(state: &State, bucket: Bucket) -> Vec<Bucket> {
     if state.buckets.contains_key(&bucket) {
         return vec![bucket];
     }
-    bucket.children().into_iter().flatten().flat_map(|child| descendants(state, child)).collect()
+    bucket
+        .children()
+        .into_iter()
+        .flatten()
+        .flat_map(|child| descendants(state, child))
+        .collect()
 }
 
 /// A stream goes on only if one of its replicas does. Otherwise it ends, even if the same node is to
@@ -167,7 +207,10 @@ fn surviving(
     own: NodeId,
 ) -> BTreeMap<NodeId, Arc<Outbox>> {
     let mut peers = BTreeSet::new();
-    for Place { held, placement, .. } in places.values() {
+    for Place {
+        held, placement, ..
+    } in places.values()
+    {
         let stays = |replica: &Replica| {
             placement.primary == Some(own) && placement.replicas().any(|listed| listed == *replica)
         };
@@ -188,17 +231,32 @@ fn surviving(
 }
 
 impl Reshape<'_> {
-    fn conform(&mut self, &Place { ref held, placement, is_child }: &Place<'_>) {
+    fn conform(
+        &mut self,
+        &Place {
+            ref held,
+            placement,
+            is_child,
+        }: &Place<'_>,
+    ) {
         let mut bucket = held.lock();
         if std::mem::replace(&mut bucket.born, placement.born) != placement.born {
             bucket.clear(self.node);
         }
-        let was_promoted = std::mem::replace(&mut bucket.promoted, placement.promoted) != placement.promoted;
+        let was_promoted =
+            std::mem::replace(&mut bucket.promoted, placement.promoted) != placement.promoted;
         let is_new_handover =
             std::mem::replace(&mut bucket.handover, placement.handover) != placement.handover;
-        bucket.contents.table().count_as_backup(placement.primary != Some(self.node.id()));
-        if let Some(primary) = placement.primary.filter(|primary| *primary != self.node.id()) {
-            (bucket.role, bucket.streams_reads, bucket.expiry_sweep) = (Role::Backup(primary), false, None);
+        bucket
+            .contents
+            .table()
+            .count_as_backup(placement.primary != Some(self.node.id()));
+        if let Some(primary) = placement
+            .primary
+            .filter(|primary| *primary != self.node.id())
+        {
+            (bucket.role, bucket.streams_reads, bucket.expiry_sweep) =
+                (Role::Backup(primary), false, None);
             bucket.vouched = HashSet::default();
             return bucket.followers.clear();
         }
@@ -213,7 +271,11 @@ impl Reshape<'_> {
             bucket.role = Role::Primary;
         }
         bucket.streams_reads &= placement.handover.is_some();
-        bucket.followers.retain(|follower| placement.replicas().any(|replica| replica == follower.replica));
+        bucket.followers.retain(|follower| {
+            placement
+                .replicas()
+                .any(|replica| replica == follower.replica)
+        });
         for replica in placement.replicas() {
             let is_new = bucket.follower(replica).is_none();
             if is_new || is_child || resumes {
@@ -224,7 +286,9 @@ impl Reshape<'_> {
                     _ if is_unsure => Stage::Doubted,
                     _ => Stage::InSync,
                 };
-                bucket.followers.extend(is_new.then(|| Follower::new(replica, outbox, stage)));
+                bucket
+                    .followers
+                    .extend(is_new.then(|| Follower::new(replica, outbox, stage)));
             }
         }
         self.node.start_chores(held, &mut bucket, self.tenure);

@@ -46,7 +46,10 @@ impl Shared {
     pub fn set_backup_budget(&self, primaries: f64, backups: f64) {
         let (limit, weight) = (self.memory.limit(), CROWDING * backups);
         let fraction = weight / (weight + primaries).max(f64::MIN_POSITIVE);
-        self.backup_budget.store((limit as f64 * fraction) as usize + limit / CROWDING_MARGIN, Relaxed);
+        self.backup_budget.store(
+            (limit as f64 * fraction) as usize + limit / CROWDING_MARGIN,
+            Relaxed,
+        );
     }
 
     /// Before `bytes` are taken.
@@ -77,7 +80,11 @@ impl Shared {
         let mut found = Vec::new();
         while bytes > 0 && self.memory.needs_compacting() {
             let covered = Item::next_to_move(&self.memory, &mut found);
-            bytes = if covered == 0 { 0 } else { bytes.saturating_sub(covered) };
+            bytes = if covered == 0 {
+                0
+            } else {
+                bytes.saturating_sub(covered)
+            };
             layout.with_each(&mut found, |contents, item| contents.table().relocate(item));
         }
     }
@@ -101,7 +108,9 @@ impl Shared {
                 (freed, all_steps) = (freed + bytes, all_steps + GARBAGE_STEPS);
                 continue;
             }
-            let Some(held) = layout.held.get(self.hand.fetch_add(1, Relaxed) % layout.held.len().max(1))
+            let Some(held) = layout
+                .held
+                .get(self.hand.fetch_add(1, Relaxed) % layout.held.len().max(1))
             else {
                 return;
             };
@@ -113,7 +122,11 @@ impl Shared {
                 Role::Backup(_) => is_last_resort || backups_crowd,
                 Role::Yielding | Role::Gone => false,
             };
-            let items = if is_fair_game { bucket.contents.table().items() } else { 0 };
+            let items = if is_fair_game {
+                bucket.contents.table().items()
+            } else {
+                0
+            };
             idle = if items == 0 { idle + 1 } else { 0 };
             bucket.eviction_credit += items.max(stride / 64) * usize::from(items > 0);
             let steps = (bucket.eviction_credit / stride).min(RUNS_PER_VISIT * run);
@@ -129,9 +142,16 @@ impl Shared {
     fn evict_step(&self, bucket: &mut BucketState, now: u32) {
         // Workers may lose each other's changes to this count, which only steers.
         let spared = self.spared.load(Relaxed);
-        let recent =
-            self.tokens.latest(if spared < 3 * PATIENCE { self.recent_writes.load(Relaxed) } else { 0 });
-        let item = match bucket.contents.table().evict_step(now, (spared / PATIENCE) as u8, &recent) {
+        let recent = self.tokens.latest(if spared < 3 * PATIENCE {
+            self.recent_writes.load(Relaxed)
+        } else {
+            0
+        });
+        let item = match bucket
+            .contents
+            .table()
+            .evict_step(now, (spared / PATIENCE) as u8, &recent)
+        {
             Step::Evicted(item) => item,
             Step::Spared(item) => {
                 self.spared.store((spared + 1).min(3 * PATIENCE), Relaxed);
@@ -139,7 +159,8 @@ impl Shared {
             }
             Step::Skipped => return,
         };
-        self.spared.store(spared.saturating_sub(SPARED_PER_EVICTION), Relaxed);
+        self.spared
+            .store(spared.saturating_sub(SPARED_PER_EVICTION), Relaxed);
         let counter = match bucket.role {
             Role::Primary if item.is_expired(now) => &self.counters.expirations,
             Role::Primary => &self.counters.evictions,

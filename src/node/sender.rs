@@ -64,12 +64,26 @@ struct Wire {
 impl Wire {
     fn new(stream: Stream, features: Features) -> Self {
         let (output, clock_sent) = Default::default();
-        Self { stream, features, output, clock_sent, sent: None, acks: [0; 256], ack_bytes: 0 }
+        Self {
+            stream,
+            features,
+            output,
+            clock_sent,
+            sent: None,
+            acks: [0; 256],
+            ack_bytes: 0,
+        }
     }
 }
 
 impl Sender {
-    pub fn new(node: Arc<Shared>, outbox: Arc<Outbox>, addr: String, hello: Hello, session: Session) -> Self {
+    pub fn new(
+        node: Arc<Shared>,
+        outbox: Arc<Outbox>,
+        addr: String,
+        hello: Hello,
+        session: Session,
+    ) -> Self {
         Self {
             node,
             outbox,
@@ -90,15 +104,29 @@ impl Sender {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             self.session.attempt += 1;
-            let (addr, hello) = (self.addr.clone(), Hello { session: Some(self.session), ..self.hello });
+            let (addr, hello) = (
+                self.addr.clone(),
+                Hello {
+                    session: Some(self.session),
+                    ..self.hello
+                },
+            );
             let mut dialing = pin!(async move {
-                sleep(if hello.session.is_some_and(|session| session.attempt > 1) {
-                    RECONNECT_PAUSE
-                } else {
-                    Duration::ZERO
-                })
+                sleep(
+                    if hello.session.is_some_and(|session| session.attempt > 1) {
+                        RECONNECT_PAUSE
+                    } else {
+                        Duration::ZERO
+                    },
+                )
                 .await;
-                timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Stream, hello)).await.ok()?.ok()
+                timeout(
+                    CONNECT_LIMIT,
+                    handshake::dial(&addr, Purpose::Stream, hello),
+                )
+                .await
+                .ok()?
+                .ok()
             });
             let mut wire: Option<Wire> = None;
             let is_open = poll_fn(|context| {
@@ -124,7 +152,10 @@ impl Sender {
                         None => return Poll::Ready(true),
                     },
                 };
-                match self.read_acks(wire, context).and_then(|()| self.write(wire, context)) {
+                match self
+                    .read_acks(wire, context)
+                    .and_then(|()| self.write(wire, context))
+                {
                     Ok(()) => Poll::Pending,
                     Err(error) => {
                         tracing::debug!(backup = self.addr, %error, "a stream broke");
@@ -141,9 +172,14 @@ impl Sender {
     fn time_lag(&mut self) {
         if self.confirmed >= self.timed {
             self.timed = self.confirmed + self.unconfirmed.len() as u64;
-            self.outbox
-                .waiting_since
-                .store(if self.unconfirmed.is_empty() { 0 } else { clock::now().0 }, Relaxed);
+            self.outbox.waiting_since.store(
+                if self.unconfirmed.is_empty() {
+                    0
+                } else {
+                    clock::now().0
+                },
+                Relaxed,
+            );
         }
     }
 
@@ -155,8 +191,14 @@ impl Sender {
         if !self.node.lease.covers(clock::now()) {
             self.stuck %= TICKS_TO_RECONNECT;
         } else if self.stuck >= TICKS_TO_GIVE_UP && self.stuck.is_multiple_of(5) {
-            tracing::warn!(backup = self.addr, "a backup confirms nothing; asking for its removal");
-            let _ = self.node.progress.send((self.session.tenure, Progress::Unreachable(self.outbox.peer)));
+            tracing::warn!(
+                backup = self.addr,
+                "a backup confirms nothing; asking for its removal"
+            );
+            let _ = self
+                .node
+                .progress
+                .send((self.session.tenure, Progress::Unreachable(self.outbox.peer)));
         }
         is_stalled
     }
@@ -173,31 +215,46 @@ impl Sender {
             }
             let (acks, rest) = wire.acks[..wire.ack_bytes].as_chunks();
             let (last, rest) = (acks.last().copied().map(u64::from_le_bytes), rest.len());
-            wire.acks.copy_within(wire.ack_bytes - rest..wire.ack_bytes, 0);
+            wire.acks
+                .copy_within(wire.ack_bytes - rest..wire.ack_bytes, 0);
             wire.ack_bytes = rest;
             let Some(last) = last else { continue };
-            let count =
-                last.checked_sub(self.confirmed).filter(|count| *count <= self.unconfirmed.len() as u64);
-            let count =
-                count.ok_or_else(|| io::Error::other("the backup confirmed a record out of range"))?;
+            let count = last
+                .checked_sub(self.confirmed)
+                .filter(|count| *count <= self.unconfirmed.len() as u64);
+            let count = count
+                .ok_or_else(|| io::Error::other("the backup confirmed a record out of range"))?;
             // A repeated number on a working connection says that a long record is being worked on.
             if count > 0 || wire.sent.is_some() {
                 self.stuck = 0;
             }
             self.confirmed = last;
             wire.sent = wire.sent.max(Some(last));
-            self.outbox
-                .confirm(last, self.unconfirmed.drain(..count as usize).map(|record| record.weight()).sum());
+            self.outbox.confirm(
+                last,
+                self.unconfirmed
+                    .drain(..count as usize)
+                    .map(|record| record.weight())
+                    .sum(),
+            );
             self.time_lag();
         }
     }
 
     fn write(&mut self, wire: &mut Wire, context: &mut Context<'_>) -> io::Result<()> {
-        let Some(sent) = &mut wire.sent else { return Ok(()) };
-        while wire.output.poll_write(&mut wire.stream, context)?.is_ready() {
+        let Some(sent) = &mut wire.sent else {
+            return Ok(());
+        };
+        while wire
+            .output
+            .poll_write(&mut wire.stream, context)?
+            .is_ready()
+        {
             let unsent = self.unconfirmed.range((*sent - self.confirmed) as usize..);
             #[cfg(test)]
-            let unsent = unsent.clone().take(crate::simulation::records_before_cut(unsent.len()));
+            let unsent = unsent
+                .clone()
+                .take(crate::simulation::records_before_cut(unsent.len()));
             let now = clock::now();
             if unsent.len() == 0 && now - wire.clock_sent < CLOCK_INTERVAL {
                 break;

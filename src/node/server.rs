@@ -61,8 +61,11 @@ impl Node {
         if let Ok(listening) = listener.address() {
             settings.cluster.profile.listen_on(&listening);
         }
-        let (id, lease, (progress, reports)) =
-            (Agent::id_on(&disk), Arc::<Lease>::default(), mpsc::unbounded_channel());
+        let (id, lease, (progress, reports)) = (
+            Agent::id_on(&disk),
+            Arc::<Lease>::default(),
+            mpsc::unbounded_channel(),
+        );
         let counters = Counters {
             started: clock::now(),
             traffic: (0..workers.count()).map(|_| Traffic::default()).collect(),
@@ -98,7 +101,13 @@ impl Node {
             sharing: Semaphore::new(workers.count()),
             pace: Default::default(),
         });
-        let agent = Agent::new(id, settings.cluster, disk, Arc::new(Hosting(shared.clone())), lease);
+        let agent = Agent::new(
+            id,
+            settings.cluster,
+            disk,
+            Arc::new(Hosting(shared.clone())),
+            lease,
+        );
         let addr = agent.addr().to_owned();
         let agent = Arc::new(ArcSwap::new(agent));
         let (mut tasks, mut doors) = (vec![workers.spawn(shared.clone().tidy())], Vec::new());
@@ -121,8 +130,16 @@ impl Node {
         let answering = crate::simulation::barrable(answering);
         tasks.push(net::spawn(answering));
         let ((ended, ending), running) = (watch::channel(None), run_agents(agent.clone(), reports));
-        tasks.push(net::spawn(async move { drop(ended.send_replace(Some(running.await))) }));
-        Self { shared, addr, agent, ending, _tasks: tasks }
+        tasks.push(net::spawn(async move {
+            drop(ended.send_replace(Some(running.await)))
+        }));
+        Self {
+            shared,
+            addr,
+            agent,
+            ending,
+            _tasks: tasks,
+        }
     }
 
     pub fn addr(&self) -> &str {
@@ -136,8 +153,13 @@ impl Node {
 
     /// Waits until the node is drained or cannot go on.
     pub async fn ended(&self) -> Ending {
-        let ending =
-            self.ending.clone().wait_for(Option::is_some).await.ok().and_then(|ending| ending.clone());
+        let ending = self
+            .ending
+            .clone()
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|ending| ending.clone());
         ending.unwrap_or_else(|| Ending::Failed("the node's agent stopped".to_owned()))
     }
 
@@ -177,8 +199,10 @@ impl Door {
         }
         // Boxed, so that a connection that has sent nothing yet costs little.
         Box::pin(async {
-            if let Some((stream, hello)) =
-                admission.lobby.receive(stream, |stream| self.welcome(stream)).await
+            if let Some((stream, hello)) = admission
+                .lobby
+                .receive(stream, |stream| self.welcome(stream))
+                .await
             {
                 self.agent.load_full().converse(stream, hello).await;
             }
@@ -197,11 +221,18 @@ impl Door {
         match &security.acceptor {
             // A peer without TLS is told so in its own protocol.
             Some(tls) if Purpose::of(first).is_none() => {
-                stream = self.node.workers.lend(stream, |stream| net::secure(tls, stream)).await?;
+                stream = self
+                    .node
+                    .workers
+                    .lend(stream, |stream| net::secure(tls, stream))
+                    .await?;
                 first = stream.peek().await.ok()??;
             }
             None if first == tls::FIRST_BYTE => {
-                Guard::Tls.refused(&stream.peer(), "it speaks TLS, and this node has no --cluster-tls-cert");
+                Guard::Tls.refused(
+                    &stream.peer(),
+                    "it speaks TLS, and this node has no --cluster-tls-cert",
+                );
                 stream.refuse(reply::ERROR).await;
                 return None;
             }
@@ -210,7 +241,11 @@ impl Door {
         match Purpose::of(first) {
             None => {
                 if let Some(logins) = &security.logins {
-                    stream = self.node.workers.lend(stream, |stream| logins.demand(stream)).await?;
+                    stream = self
+                        .node
+                        .workers
+                        .lend(stream, |stream| logins.demand(stream))
+                        .await?;
                 } else if security.secret.is_some() {
                     Guard::Secret.refused(
                         &stream.peer(),
@@ -223,9 +258,10 @@ impl Door {
                 self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)));
             }
             Some(Purpose::Link) => {
-                let (stream, link) =
-                    greet(stream, self.agent.load_full().addr(), |hello| self.succeed(self.session(hello)?))
-                        .await?;
+                let (stream, link) = greet(stream, self.agent.load_full().addr(), |hello| {
+                    self.succeed(self.session(hello)?)
+                })
+                .await?;
                 self.hand_to_worker(stream, Peer::Link(Box::new(link)));
             }
             Some(Purpose::Stream) => {
@@ -245,17 +281,25 @@ impl Door {
 
     fn session(&self, hello: &Hello) -> Result<Session, Refusal> {
         self.agent.load().admits(hello)?;
-        hello.session.ok_or_else(|| Refusal::Other("no session".to_owned()))
+        hello
+            .session
+            .ok_or_else(|| Refusal::Other("no session".to_owned()))
     }
 
     /// Runs on a worker, since displacing an older stream waits for its receiver, and so for a new layout.
     async fn start_receiver(self: Arc<Self>, stream: Stream) -> Option<()> {
         let admit = |session| {
             let inbox = self.inboxes.admit(&self.node, session)?;
-            Ok(Receiver { node: self.node.clone(), inbox, session })
+            Ok(Receiver {
+                node: self.node.clone(),
+                inbox,
+                session,
+            })
         };
-        let (stream, receiver) =
-            greet(stream, self.agent.load_full().addr(), |hello| admit(self.session(hello)?)).await?;
+        let (stream, receiver) = greet(stream, self.agent.load_full().addr(), |hello| {
+            admit(self.session(hello)?)
+        })
+        .await?;
         let stream = stream.detach().ok()?;
         let receive = async move {
             if let Ok(stream) = stream.attach() {
@@ -270,13 +314,18 @@ impl Door {
     fn succeed(&self, session: Session) -> Result<Link, Refusal> {
         let mut links = self.links.lock();
         links.retain(|_, succession| succession.strong_count() > 0);
-        let succession: Succession = links.get(&session.owner).and_then(Weak::upgrade).unwrap_or_default();
+        let succession: Succession = links
+            .get(&session.owner)
+            .and_then(Weak::upgrade)
+            .unwrap_or_default();
         links.insert(session.owner, Arc::downgrade(&succession));
         {
             let mut newest = succession.lock();
             *newest = Some(session.attempt)
                 .filter(|attempt| attempt > &*newest)
-                .ok_or_else(|| Refusal::Other("a newer connection has taken its place".to_owned()))?;
+                .ok_or_else(|| {
+                    Refusal::Other("a newer connection has taken its place".to_owned())
+                })?;
         }
         Ok(Link::new(succession, session.attempt))
     }

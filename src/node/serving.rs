@@ -68,13 +68,25 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub fn new(node: &'a Shared, layout: &'a Layout, traffic: &'a Traffic, waits: &'a mut Waits) -> Self {
+    pub fn new(
+        node: &'a Shared,
+        layout: &'a Layout,
+        traffic: &'a Traffic,
+        waits: &'a mut Waits,
+    ) -> Self {
         let now = clock::now();
         let is_leased = node.lease.covers(now);
         #[cfg(test)]
         let is_leased =
             is_leased || crate::simulation::has_fault(crate::simulation::Fault::ServeWithoutLease);
-        Self { node, layout, traffic, now, is_leased, waits }
+        Self {
+            node,
+            layout,
+            traffic,
+            now,
+            is_leased,
+            waits,
+        }
     }
 
     #[inline]
@@ -104,7 +116,14 @@ impl<'a> Batch<'a> {
             bucket.vouch_for(full_hash, hash, key);
         }
         let now = self.now.seconds();
-        let mut entry = Entry { node: self.node, key, now, bucket: &mut bucket, hash, changed: None };
+        let mut entry = Entry {
+            node: self.node,
+            key,
+            now,
+            bucket: &mut bucket,
+            hash,
+            changed: None,
+        };
         let outcome = work(&mut entry);
         entry.publish();
         let status = outcome?;
@@ -118,7 +137,10 @@ impl<'a> Batch<'a> {
     #[cold]
     fn refusal(&self, hash: KeyHash) -> Refused {
         let redirect = self.node.layout.load().redirect(hash, self.node.id());
-        self.node.counters.redirects.fetch_add(u64::from(redirect.is_some()), Relaxed);
+        self.node
+            .counters
+            .redirects
+            .fetch_add(u64::from(redirect.is_some()), Relaxed);
         redirect.map_or(Refused::Unavailable, Refused::NotMine)
     }
 }
@@ -129,7 +151,11 @@ impl Entry<'_> {
         if !item.is_expired(self.now) {
             return Some(item.keep());
         }
-        self.node.counters.removals.expired_on_request.fetch_add(1, Relaxed);
+        self.node
+            .counters
+            .removals
+            .expired_on_request
+            .fetch_add(1, Relaxed);
         self.bucket.expire(self.node, self.hash, self.key);
         None
     }
@@ -188,11 +214,23 @@ impl Entry<'_> {
 
     /// Attributes for an item that is written now, with a new token.
     pub fn fresh(&mut self, expires: u32) -> Attributes {
-        Attributes { cas: self.new_token(), expires, accessed: self.now, marks: Marks::NONE }
+        Attributes {
+            cas: self.new_token(),
+            expires,
+            accessed: self.now,
+            marks: Marks::NONE,
+        }
     }
 
     pub fn put(&mut self, flags: u32, value: [&[u8]; 2], attributes: Attributes) -> Item {
-        let item = Item::new(&self.node.memory, self.hash, self.key, flags, value, attributes);
+        let item = Item::new(
+            &self.node.memory,
+            self.hash,
+            self.key,
+            flags,
+            value,
+            attributes,
+        );
         self.bucket.contents.table().insert(item.clone());
         self.note_change(Change::Put, item.clone());
         item

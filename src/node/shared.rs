@@ -115,15 +115,26 @@ impl Shared {
 
     /// Flushes the buckets that `wanted` picks and that are being served, now or after `delay`. The flush
     /// holds once `waits` is confirmed.
-    pub fn flush(&self, wanted: impl Fn(Bucket) -> bool, delay: i32, waits: &mut Waits) -> Vec<Bucket> {
+    pub fn flush(
+        &self,
+        wanted: impl Fn(Bucket) -> bool,
+        delay: i32,
+        waits: &mut Waits,
+    ) -> Vec<Bucket> {
         let (layout, now) = (self.layout.load(), clock::now());
         let due = match deadline(delay, now.seconds()) {
             _ if delay <= 0 => now,
-            seconds if seconds == now.seconds() + delay as u32 => Moment(now.0 + delay as u64 * 1_000_000),
+            seconds if seconds == now.seconds() + delay as u32 => {
+                Moment(now.0 + delay as u64 * 1_000_000)
+            }
             seconds => Moment(u64::from(seconds) * 1_000_000),
         };
         let mut flushed = Vec::new();
-        for held in layout.held.iter().filter(|held| self.lease.covers(now) && wanted(held.id)) {
+        for held in layout
+            .held
+            .iter()
+            .filter(|held| self.lease.covers(now) && wanted(held.id))
+        {
             let mut bucket = held.lock();
             if bucket.role == Role::Primary {
                 bucket.flush_if_due(self, now);
@@ -133,7 +144,9 @@ impl Shared {
                 flushed.push(held.id);
             }
         }
-        self.counters.flushes.fetch_add(u64::from(!flushed.is_empty()), Relaxed);
+        self.counters
+            .flushes
+            .fetch_add(u64::from(!flushed.is_empty()), Relaxed);
         flushed
     }
 
@@ -141,9 +154,16 @@ impl Shared {
     /// `None` if some cannot be flushed now.
     pub fn flush_primaries(&self, delay: i32, waits: &mut Waits) -> Option<()> {
         let (_steady, layout) = (self.reshaping.read(), self.layout.load());
-        let is_calm = layout.held.iter().all(|held| held.lock().handover.is_none());
+        let is_calm = layout
+            .held
+            .iter()
+            .all(|held| held.lock().handover.is_none());
         (is_calm && self.lease.covers(clock::now())).then_some(())?;
-        let primaries = layout.held.iter().filter(|held| held.lock().role.is_primary()).count();
+        let primaries = layout
+            .held
+            .iter()
+            .filter(|held| held.lock().role.is_primary())
+            .count();
         (self.flush(|_| true, delay, waits).len() == primaries).then_some(())
     }
 }
@@ -166,20 +186,32 @@ impl Host for Hosting {
         // In this order, a report of no chores has exact counts: a state that is being applied may yet start a split's
         // sharing out, and during that the counts are estimates.
         let is_applying = node.applying.is_locked();
-        let chores = node.chores.load(Relaxed) + usize::from(is_applying || node.has_garbage.load(Relaxed));
+        let chores =
+            node.chores.load(Relaxed) + usize::from(is_applying || node.has_garbage.load(Relaxed));
         let census = node.census();
-        let primaries = layout.held.iter().filter(|_| with_buckets).filter_map(|held| {
-            let bucket = held.lock();
-            let (items, bytes) = bucket.contents.size();
-            let load = Load { bytes: bytes as u64, traffic: bucket.traffic as u64 };
-            bucket.role.is_primary().then_some(BucketReport {
-                bucket: held.id,
-                items: items as u64,
-                load,
-                copied: bucket.copied,
-            })
-        });
-        let requests = node.counters.traffic.iter().flat_map(|traffic| traffic.requests.as_flattened());
+        let primaries = layout
+            .held
+            .iter()
+            .filter(|_| with_buckets)
+            .filter_map(|held| {
+                let bucket = held.lock();
+                let (items, bytes) = bucket.contents.size();
+                let load = Load {
+                    bytes: bytes as u64,
+                    traffic: bucket.traffic as u64,
+                };
+                bucket.role.is_primary().then_some(BucketReport {
+                    bucket: held.id,
+                    items: items as u64,
+                    load,
+                    copied: bucket.copied,
+                })
+            });
+        let requests = node
+            .counters
+            .traffic
+            .iter()
+            .flat_map(|traffic| traffic.requests.as_flattened());
         Report {
             version: layout.version(),
             items: census.items.iter().sum(),
@@ -205,9 +237,15 @@ impl Host for Hosting {
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>> {
         let _steady = self.0.reshaping.read();
-        let buckets = if clock::now() > not_after { &[] } else { buckets };
-        let (named, mut waits) =
-            (buckets.iter().collect::<std::collections::BTreeSet<_>>(), Waits::default());
+        let buckets = if clock::now() > not_after {
+            &[]
+        } else {
+            buckets
+        };
+        let (named, mut waits) = (
+            buckets.iter().collect::<std::collections::BTreeSet<_>>(),
+            Waits::default(),
+        );
         let flushed = self.0.flush(
             |bucket| bucket.lineage().any(|ancestor| named.contains(&ancestor)),
             delay,
@@ -217,7 +255,10 @@ impl Host for Hosting {
     }
 
     fn limits(&self) -> Limits {
-        Limits { memory: self.0.memory.limit() as u64, max_item: self.0.max_item as u64 }
+        Limits {
+            memory: self.0.memory.limit() as u64,
+            max_item: self.0.max_item as u64,
+        }
     }
 
     fn stats(&self) -> Vec<(&'static str, u64)> {

@@ -20,15 +20,27 @@ impl Skew {
     }
 
     pub fn moment(self, theirs: Moment) -> Moment {
-        if theirs == Moment::NEVER { theirs } else { Moment(theirs.0.saturating_add_signed(self.0)) }
+        if theirs == Moment::NEVER {
+            theirs
+        } else {
+            Moment(theirs.0.saturating_add_signed(self.0))
+        }
     }
 
     /// Rounds to the nearest second, so that between clocks that agree a lifetime does not change at all.
     pub fn attributes(self, theirs: Attributes) -> Attributes {
         let seconds = self.0.saturating_add(500_000).div_euclid(1_000_000);
         let shift = |time: u32| (i64::from(time) + seconds).clamp(1, u32::MAX.into()) as u32;
-        let expires = if theirs.expires == NEVER { NEVER } else { shift(theirs.expires) };
-        Attributes { expires, accessed: shift(theirs.accessed), ..theirs }
+        let expires = if theirs.expires == NEVER {
+            NEVER
+        } else {
+            shift(theirs.expires)
+        };
+        Attributes {
+            expires,
+            accessed: shift(theirs.accessed),
+            ..theirs
+        }
     }
 }
 
@@ -53,10 +65,18 @@ impl SkewEstimate {
             // The first reading has none to be compared with. If it allows the clocks to agree, they most likely do.
             None => {
                 let likeliest = Skew(0).max(Skew::between(theirs, asked)).min(seen);
-                *self = Self { window_began: Some(theirs), present: likeliest, previous: likeliest };
+                *self = Self {
+                    window_began: Some(theirs),
+                    present: likeliest,
+                    previous: likeliest,
+                };
             }
             Some(began) if theirs.0.saturating_sub(began.0) >= WINDOW => {
-                *self = Self { window_began: Some(theirs), present: seen, previous: self.present };
+                *self = Self {
+                    window_began: Some(theirs),
+                    present: seen,
+                    previous: self.present,
+                };
             }
             Some(_) => self.present = self.present.min(seen),
         }
@@ -75,11 +95,22 @@ mod tests {
 
     #[test]
     fn lifetimes_travel_as_time_remaining() {
-        let theirs = Attributes { expires: 1060, accessed: 990, ..Attributes::default() };
-        let shifted = |ours: u64| Skew::between(Moment(1_000_900_000), Moment(ours)).attributes(theirs);
+        let theirs = Attributes {
+            expires: 1060,
+            accessed: 990,
+            ..Attributes::default()
+        };
+        let shifted =
+            |ours: u64| Skew::between(Moment(1_000_900_000), Moment(ours)).attributes(theirs);
         assert_eq!(shifted(1_001_100_000), theirs);
-        assert_eq!((shifted(400_900_000).expires, shifted(400_900_000).accessed), (460, 390));
-        assert_eq!(Skew(5_000_000).attributes(Attributes::default()).expires, NEVER);
+        assert_eq!(
+            (shifted(400_900_000).expires, shifted(400_900_000).accessed),
+            (460, 390)
+        );
+        assert_eq!(
+            Skew(5_000_000).attributes(Attributes::default()).expires,
+            NEVER
+        );
     }
 
     #[test]
@@ -89,8 +120,16 @@ mod tests {
             // This clock starts 40 s ahead, and gains 1%. It stalls for three seconds in every seven.
             let ours = (second + 40) * SECOND + (second - 100) * SECOND / 100;
             let lag = [0, 0, 0, 0, 3, 2, 1][(second - 100) as usize % 7] * SECOND;
-            estimate.observe(Moment(second * SECOND), Moment(140 * SECOND), Moment(ours + lag));
-            let error = estimate.get().moment(Moment(second * SECOND)).0.abs_diff(ours);
+            estimate.observe(
+                Moment(second * SECOND),
+                Moment(140 * SECOND),
+                Moment(ours + lag),
+            );
+            let error = estimate
+                .get()
+                .moment(Moment(second * SECOND))
+                .0
+                .abs_diff(ours);
             assert!(error <= SECOND / 10, "{error} µs off at second {second}");
         }
     }
@@ -98,7 +137,11 @@ mod tests {
     #[test]
     fn a_late_first_reading_leaves_clocks_that_agree_in_agreement() {
         let mut estimate = SkewEstimate::default();
-        estimate.observe(Moment(100 * SECOND), Moment(100 * SECOND - 200), Moment(101 * SECOND));
+        estimate.observe(
+            Moment(100 * SECOND),
+            Moment(100 * SECOND - 200),
+            Moment(101 * SECOND),
+        );
         assert_eq!(estimate.get(), Skew(0));
     }
 }

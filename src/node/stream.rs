@@ -186,7 +186,11 @@ impl Waits {
         if crate::simulation::has_fault(crate::simulation::Fault::AcknowledgeEarly) {
             return;
         }
-        match self.0.iter_mut().find(|(other, _)| Arc::ptr_eq(other, outbox)) {
+        match self
+            .0
+            .iter_mut()
+            .find(|(other, _)| Arc::ptr_eq(other, outbox))
+        {
             Some((_, awaited)) => *awaited = sequence.max(*awaited),
             None if sequence > outbox.confirmed() => self.0.push((outbox.clone(), sequence)),
             None => {}
@@ -196,11 +200,18 @@ impl Waits {
     /// Whether both wait for the same backups.
     pub fn is_like(&self, other: &Self) -> bool {
         self.0.len() == other.0.len()
-            && self.0.iter().zip(&other.0).all(|((ours, _), (theirs, _))| Arc::ptr_eq(ours, theirs))
+            && self
+                .0
+                .iter()
+                .zip(&other.0)
+                .all(|((ours, _), (theirs, _))| Arc::ptr_eq(ours, theirs))
     }
 
     pub fn absorb(&mut self, other: &mut Self) {
-        other.0.drain(..).for_each(|(outbox, sequence)| self.add(&outbox, sequence));
+        other
+            .0
+            .drain(..)
+            .for_each(|(outbox, sequence)| self.add(&outbox, sequence));
     }
 
     pub fn clear(&mut self) {
@@ -209,8 +220,13 @@ impl Waits {
 
     /// Ready with false if a record will never be confirmed.
     pub fn poll(&self, waker: &Waker) -> Poll<bool> {
-        let mut outcomes = self.0.iter().map(|(outbox, sequence)| outbox.poll_confirmed(*sequence, waker));
-        outcomes.find(|outcome| *outcome != Poll::Ready(true)).unwrap_or(Poll::Ready(true))
+        let mut outcomes = self
+            .0
+            .iter()
+            .map(|(outbox, sequence)| outbox.poll_confirmed(*sequence, waker));
+        outcomes
+            .find(|outcome| *outcome != Poll::Ready(true))
+            .unwrap_or(Poll::Ready(true))
     }
 
     pub async fn confirmed(&self) -> bool {

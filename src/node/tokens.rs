@@ -26,7 +26,10 @@ pub struct Tokens {
 fn range(state: &State, node: NodeId) -> Option<Range<u64>> {
     let position = state.members.keys().position(|member| *member == node)? as u64;
     #[cfg(test)]
-    let position = position * u64::from(!crate::simulation::has_fault(crate::simulation::Fault::ShareTokens));
+    let position = position
+        * u64::from(!crate::simulation::has_fault(
+            crate::simulation::Fault::ShareTokens,
+        ));
     let length = State::TOKENS_PER_VERSION / state.members.len() as u64;
     let start = state.token_floor + position * length;
     Some(start..start + length)
@@ -35,9 +38,12 @@ fn range(state: &State, node: NodeId) -> Option<Range<u64>> {
 impl Tokens {
     /// Must be called before the node serves any bucket that `state` gives it.
     pub fn follow(&self, state: &State, node: NodeId) {
-        let Some(range) = range(state, node) else { return };
+        let Some(range) = range(state, node) else {
+            return;
+        };
         // The limits rise first, so that no write is refused in between.
-        self.renew_at.store(range.start.midpoint(range.end), Relaxed);
+        self.renew_at
+            .store(range.start.midpoint(range.end), Relaxed);
         self.stop_at.store(range.end - RESERVE, Relaxed);
         self.next.fetch_max(range.start, Release);
     }
@@ -75,7 +81,13 @@ impl Shared {
         if self.tokens.run_low()
             && let Some((tenure, bucket)) = self.layout.load().tenure.zip(Bucket::new(1, 0))
         {
-            let _ = self.progress.send((tenure, Progress::Yielded { bucket, handover: 0 }));
+            let _ = self.progress.send((
+                tenure,
+                Progress::Yielded {
+                    bucket,
+                    handover: 0,
+                },
+            ));
         }
     }
 }

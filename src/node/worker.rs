@@ -81,7 +81,11 @@ struct Seats {
     unanswered_bytes: usize,
 }
 
-pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<(Detached, Peer)>) {
+pub async fn run(
+    node: Arc<Shared>,
+    index: usize,
+    mut arrivals: mpsc::UnboundedReceiver<(Detached, Peer)>,
+) {
     let (poller, mut seats) = (Poller::default(), Seats::default());
     let (mut buffers, mut waits, mut lookahead) = Default::default();
     let mut context = Context {
@@ -92,22 +96,29 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
         waits: &mut waits,
         lookahead: &mut lookahead,
     };
-    let (door, alarm, mut timer) =
-        (poller.waker(Token::Arrivals), poller.waker(Token::Tick), pin!(sleep(Duration::ZERO)));
+    let (door, alarm, mut timer) = (
+        poller.waker(Token::Arrivals),
+        poller.waker(Token::Tick),
+        pin!(sleep(Duration::ZERO)),
+    );
     let (mut tokens, mut is_armed, mut reviewed) = (vec![Token::Arrivals], false, clock::now());
     let (mut looked, mut is_review_owed) = (Moment::default(), false);
     let _vigil = Vigil::remind(poller.waker(Token::Vigil));
     node.alarms.lock().push(alarm.clone());
     loop {
         context.account.refresh();
-        let is_active = tokens.iter().any(|token| matches!(token, Token::Peer(_) | Token::Arrivals));
+        let is_active = tokens
+            .iter()
+            .any(|token| matches!(token, Token::Peer(_) | Token::Arrivals));
         while let Some(token) = tokens.pop() {
             match token {
                 Token::Arrivals => {
                     while let Poll::Ready(Some((stream, peer))) =
                         arrivals.poll_recv(&mut std::task::Context::from_waker(&door))
                     {
-                        let Ok(stream) = stream.attach() else { continue };
+                        let Ok(stream) = stream.attach() else {
+                            continue;
+                        };
                         let seat = |index| Seat {
                             connection: Connection::new(stream, poller.waker(Token::Peer(index))),
                             peer,
@@ -123,7 +134,11 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
                 Token::Tick => {
                     is_armed = false;
                     for index in seats.ticking.drain(..) {
-                        seats.all.get_mut(index).into_iter().for_each(|seat| seat.awaits_tick = false);
+                        seats
+                            .all
+                            .get_mut(index)
+                            .into_iter()
+                            .for_each(|seat| seat.awaits_tick = false);
                         tokens.push(Token::Peer(index));
                     }
                 }
@@ -143,21 +158,36 @@ pub async fn run(node: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedR
         if !is_armed && (is_review_owed || context.account.needs_review()) {
             seats.patience.get_or_insert(REVIEW);
         }
-        if let Some(due) = seats.patience.take().map(|patience| Instant::now() + patience)
+        if let Some(due) = seats
+            .patience
+            .take()
+            .map(|patience| Instant::now() + patience)
             && (!std::mem::replace(&mut is_armed, true) || due < timer.deadline())
         {
             timer.as_mut().reset(due);
-            if timer.as_mut().poll(&mut std::task::Context::from_waker(&alarm)).is_ready() {
+            if timer
+                .as_mut()
+                .poll(&mut std::task::Context::from_waker(&alarm))
+                .is_ready()
+            {
                 alarm.wake_by_ref();
             }
         }
-        looked = poller.wait(&mut tokens, |token| *token == Token::Vigil).await.unwrap_or(looked);
+        looked = poller
+            .wait(&mut tokens, |token| *token == Token::Vigil)
+            .await
+            .unwrap_or(looked);
     }
 }
 
 impl Seats {
     fn serve(&mut self, index: u32, context: &mut Context<'_>) {
-        let Some(Seat { connection, peer, .. }) = self.all.get_mut(index) else { return };
+        let Some(Seat {
+            connection, peer, ..
+        }) = self.all.get_mut(index)
+        else {
+            return;
+        };
         match peer {
             Peer::Link(link) => {
                 let next = link.serve(connection, context);
@@ -179,7 +209,12 @@ impl Seats {
     fn answer(&mut self, context: &mut Context<'_>) {
         let mut unanswered = std::mem::take(&mut self.unanswered);
         for index in unanswered.drain(..) {
-            if let Some(Seat { connection, peer: Peer::Plain(plain), .. }) = self.all.get_mut(index) {
+            if let Some(Seat {
+                connection,
+                peer: Peer::Plain(plain),
+                ..
+            }) = self.all.get_mut(index)
+            {
                 let next = plain.finish_turn(connection, context);
                 connection.charge(&mut context.account, Usage::default());
                 self.follow_up(index, next);
@@ -193,7 +228,8 @@ impl Seats {
             (Next::Drop, _) => drop(self.all.remove(index)),
             (Next::Tick(patience), Some(seat)) => {
                 self.patience = Some(patience.min(self.patience.unwrap_or(patience)));
-                self.ticking.extend((!std::mem::replace(&mut seat.awaits_tick, true)).then_some(index));
+                self.ticking
+                    .extend((!std::mem::replace(&mut seat.awaits_tick, true)).then_some(index));
             }
             _ => {}
         }
@@ -209,16 +245,27 @@ impl Seats {
     #[inline]
     fn resume_reading(&mut self, context: &mut Context<'_>) {
         while let Some(index) = context.account.next_resumed() {
-            self.all.get_mut(index).into_iter().for_each(|seat| seat.connection.resume());
+            self.all
+                .get_mut(index)
+                .into_iter()
+                .for_each(|seat| seat.connection.resume());
             self.serve(index, context);
             self.answer(context);
         }
     }
 
     fn review_memory(&mut self, context: &mut Context<'_>, now: Moment) {
-        let Context { account, buffers, traffic, .. } = context;
+        let Context {
+            account,
+            buffers,
+            traffic,
+            ..
+        } = context;
         let interval = account.begin_review(now);
-        for Seat { connection, peer, .. } in self.all.values_mut() {
+        for Seat {
+            connection, peer, ..
+        } in self.all.values_mut()
+        {
             let (awaits_input, besides) = match peer {
                 Peer::Plain(plain) => (plain.awaits_input(), Usage::default()),
                 Peer::Link(link) => (link.awaits_input(connection), link.usage()),
@@ -231,12 +278,14 @@ impl Seats {
             0,
             buffers.spare_bytes(),
         );
-        let holders = self
-            .all
-            .iter()
-            .map(|(index, seat)| seat.connection.as_holder(index, matches!(seat.peer, Peer::Link(_))));
+        let holders = self.all.iter().map(|(index, seat)| {
+            seat.connection
+                .as_holder(index, matches!(seat.peer, Peer::Link(_)))
+        });
         for index in account.shed(holders) {
-            tracing::warn!("closing a client: the buffers of all clients together are over their limit");
+            tracing::warn!(
+                "closing a client: the buffers of all clients together are over their limit"
+            );
             traffic.shed.add(1);
             self.all.remove(index);
         }

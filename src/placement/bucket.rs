@@ -19,7 +19,9 @@ pub struct Bucket {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not a bucket: write MASK/VALUE in hex, like 00FF/0009, or VALUE%MODULUS, like 9%1440")]
+#[error(
+    "{0:?} is not a bucket: write MASK/VALUE in hex, like 00FF/0009, or VALUE%MODULUS, like 9%1440"
+)]
 pub struct BucketError(String);
 
 impl Bucket {
@@ -58,7 +60,10 @@ impl Bucket {
     pub fn children(self) -> Option<impl Iterator<Item = Self>> {
         let modulus = self.modulus * CHILDREN;
         (modulus <= MAX_SLOTS).then(|| {
-            (0..CHILDREN).map(move |digit| Self { modulus, value: self.value + digit * self.modulus })
+            (0..CHILDREN).map(move |digit| Self {
+                modulus,
+                value: self.value + digit * self.modulus,
+            })
         })
     }
 
@@ -66,7 +71,10 @@ impl Bucket {
     pub fn lineage(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), |child| {
             let modulus = child.modulus / CHILDREN;
-            child.modulus.is_multiple_of(CHILDREN).then(|| Self { modulus, value: child.value % modulus })
+            child.modulus.is_multiple_of(CHILDREN).then(|| Self {
+                modulus,
+                value: child.value % modulus,
+            })
         })
     }
 
@@ -99,13 +107,16 @@ impl FromStr for Bucket {
         let masked = || {
             let (mask, value) = text.split_once('/')?;
             let modulus = u32::from(u16::from_str_radix(mask, 16).ok()?) + 1;
-            Self::new(modulus, u32::from_str_radix(value, 16).ok()?).filter(|_| modulus.is_power_of_two())
+            Self::new(modulus, u32::from_str_radix(value, 16).ok()?)
+                .filter(|_| modulus.is_power_of_two())
         };
         let remainder = || {
             let (value, modulus) = text.split_once('%')?;
             Self::new(modulus.parse().ok()?, value.parse().ok()?)
         };
-        masked().or_else(remainder).ok_or_else(|| BucketError(text.to_owned()))
+        masked()
+            .or_else(remainder)
+            .ok_or_else(|| BucketError(text.to_owned()))
     }
 }
 
@@ -117,7 +128,9 @@ impl Serialize for Bucket {
 
 impl<'de> Deserialize<'de> for Bucket {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }
 
@@ -135,7 +148,16 @@ mod tests {
             assert_eq!(bucket(text).to_string(), text);
         }
         assert_eq!(bucket("ff/a"), bucket("10%256"));
-        for text in ["", "00FE/0001", "00FF/0100", "1FFFF/0", "1440%1440", "0%0", "1%65537", "9"] {
+        for text in [
+            "",
+            "00FE/0001",
+            "00FF/0100",
+            "1FFFF/0",
+            "1440%1440",
+            "0%0",
+            "1%65537",
+            "9",
+        ] {
             assert!(text.parse::<Bucket>().is_err(), "{text}");
         }
     }
@@ -148,7 +170,11 @@ mod tests {
             [children[0], children[1], children[15]],
             ["00FF/0004", "00FF/0014", "00FF/00F4"].map(bucket)
         );
-        assert!(children.iter().all(|child| bucket("000F/0004").covers(*child)));
+        assert!(
+            children
+                .iter()
+                .all(|child| bucket("000F/0004").covers(*child))
+        );
         assert!(!children[0].covers(bucket("000F/0004")));
         assert_eq!(children[1].lineage().nth(1), Some(bucket("000F/0004")));
     }
@@ -156,7 +182,10 @@ mod tests {
     #[test]
     fn splits_stop_at_65536_slots() {
         assert!(bucket("FFFF/0001").children().is_none());
-        assert_eq!(bucket("9%1440").children().unwrap().nth(1), Some(bucket("1449%23040")));
+        assert_eq!(
+            bucket("9%1440").children().unwrap().nth(1),
+            Some(bucket("1449%23040"))
+        );
         assert!(bucket("9%23040").children().is_none());
     }
 }

@@ -51,22 +51,36 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(5);
         for count in 0..200 {
             let longest = [55, 60, 250][count % 3];
-            let keys: Vec<Vec<u8>> =
-                (0..count).map(|_| (0..random.usize(..=longest)).map(|_| random.u8(..)).collect()).collect();
+            let keys: Vec<Vec<u8>> = (0..count)
+                .map(|_| {
+                    (0..random.usize(..=longest))
+                        .map(|_| random.u8(..))
+                        .collect()
+                })
+                .collect();
             let mut hashes = vec![KeyHash(7)];
             KeyHash::of_each(keys.iter().map(Vec::as_slice), &mut hashes);
             assert_eq!(
                 hashes,
-                [KeyHash(7)].into_iter().chain(keys.iter().map(|key| KeyHash::of(key))).collect::<Vec<_>>()
+                [KeyHash(7)]
+                    .into_iter()
+                    .chain(keys.iter().map(|key| KeyHash::of(key)))
+                    .collect::<Vec<_>>()
             );
         }
     }
 
     #[test]
     fn masks_take_the_last_hex_digits_of_the_digest() {
-        assert_eq!(digest(b"CustomerDetails:45543"), 0x91638bc1c82264945dbb5fe8f3985cff);
+        assert_eq!(
+            digest(b"CustomerDetails:45543"),
+            0x91638bc1c82264945dbb5fe8f3985cff
+        );
         let hash = KeyHash::of(b"InvoiceMarkup:45543");
-        assert_eq!([16, 256, 4096].map(|modulus| hash.slot(modulus)), [0xF, 0xCF, 0x7CF]);
+        assert_eq!(
+            [16, 256, 4096].map(|modulus| hash.slot(modulus)),
+            [0xF, 0xCF, 0x7CF]
+        );
         assert_eq!(u64::from(hash.slot(1440)), 0x44cddce516b847cf_u64 % 1440);
     }
 }

@@ -38,7 +38,11 @@ impl Avx2 {
                 places[filled] = hashes.len();
                 filled += 1;
             }
-            hashes.push(if key.len() <= LONGEST { KeyHash::default() } else { KeyHash::of(key) });
+            hashes.push(if key.len() <= LONGEST {
+                KeyHash::default()
+            } else {
+                KeyHash::of(key)
+            });
             if filled == LANES || (filled > 0 && keys.peek().is_none()) {
                 // SAFETY: `self` shows that the processor has AVX2.
                 let digests = unsafe { digest(&blocks, &SINES) };
@@ -127,7 +131,10 @@ fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
         _mm256_and_si256(b, d),
         _mm256_andnot_si256(d, c)
     ));
-    steps!(2, 5, 3, [4, 11, 16, 23], |b, c, d| _mm256_xor_si256(b, _mm256_xor_si256(c, d)));
+    steps!(2, 5, 3, [4, 11, 16, 23], |b, c, d| _mm256_xor_si256(
+        b,
+        _mm256_xor_si256(c, d)
+    ));
     steps!(3, 0, 7, [6, 10, 15, 21], |b, c, d| _mm256_xor_si256(
         c,
         _mm256_or_si256(b, _mm256_xor_si256(d, ones))
@@ -135,7 +142,10 @@ fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     let mut hashes = [0; LANES];
     for (hashes, [_, _, c, d]) in hashes.as_chunks_mut::<8>().0.iter_mut().zip(state) {
         let (c, d) = (_mm256_add_epi32(c, start(2)), _mm256_add_epi32(d, start(3)));
-        for (lane, pairs) in [(0, _mm256_unpacklo_epi32(c, d)), (2, _mm256_unpackhi_epi32(c, d))] {
+        for (lane, pairs) in [
+            (0, _mm256_unpacklo_epi32(c, d)),
+            (2, _mm256_unpackhi_epi32(c, d)),
+        ] {
             hashes[lane] = _mm256_extract_epi64::<0>(pairs).swap_bytes() as u64;
             hashes[lane + 1] = _mm256_extract_epi64::<1>(pairs).swap_bytes() as u64;
             hashes[lane + 4] = _mm256_extract_epi64::<2>(pairs).swap_bytes() as u64;

@@ -20,17 +20,28 @@ pub enum CoverError {
 impl<T: Clone> Table<T> {
     /// Fails unless the buckets cover each hash exactly once.
     pub fn new(buckets: impl Iterator<Item = (Bucket, T)> + Clone) -> Result<Self, CoverError> {
-        let width = buckets.clone().map(|(bucket, _)| bucket.modulus()).max().unwrap_or(1);
+        let width = buckets
+            .clone()
+            .map(|(bucket, _)| bucket.modulus())
+            .max()
+            .unwrap_or(1);
         let mut slots: Vec<Option<T>> = vec![None; width as usize];
         for (bucket, value) in buckets {
             let overlaps = !width.is_multiple_of(bucket.modulus())
-                || bucket.slots(width).any(|slot| slots[slot].replace(value.clone()).is_some());
+                || bucket
+                    .slots(width)
+                    .any(|slot| slots[slot].replace(value.clone()).is_some());
             if overlaps {
                 return Err(CoverError::Overlap(bucket));
             }
         }
-        let filled = slots.into_iter().enumerate().map(|(slot, value)| value.ok_or(CoverError::Gap(slot)));
-        Ok(Self { slots: filled.collect::<Result<_, _>>()? })
+        let filled = slots
+            .into_iter()
+            .enumerate()
+            .map(|(slot, value)| value.ok_or(CoverError::Gap(slot)));
+        Ok(Self {
+            slots: filled.collect::<Result<_, _>>()?,
+        })
     }
 }
 

@@ -36,7 +36,9 @@ pub enum Shortfall {
         "it behaves as twemproxy, which has no gat or gats; list the memcached servers behind it instead"
     )]
     NoGatInTwemproxy,
-    #[error("memcached 1.6.10 to 1.6.12 refuse a meta or binary delete with the right CAS token; upgrade it")]
+    #[error(
+        "memcached 1.6.10 to 1.6.12 refuse a meta or binary delete with the right CAS token; upgrade it"
+    )]
     DeleteWithCas,
     #[error(
         "memcached 1.6.10 to 1.6.12 return the wrong CAS token from a meta or binary append or prepend; upgrade it"
@@ -54,7 +56,12 @@ impl Shortfall {
 impl Dialect {
     /// From what follows `VERSION `.
     pub fn of(version: &[u8]) -> Self {
-        let release = || version.split(|byte| !byte.is_ascii_digit()).take(3).map_while(strict_u32);
+        let release = || {
+            version
+                .split(|byte| !byte.is_ascii_digit())
+                .take(3)
+                .map_while(strict_u32)
+        };
         if release().ge(FIRST_WITH_SOUND_CAS) {
             Self::Current
         } else if release().ge(FIRST_WITH_META) {
@@ -66,7 +73,8 @@ impl Dialect {
 
     /// `request` starts with a line, or just the verb, as the proxy writes it for a stock server.
     pub fn shortfall(self, request: &[u8]) -> Option<Shortfall> {
-        let mut words = Words(request[..find(b'\n', request).unwrap_or(request.len())].trim_ascii_end());
+        let mut words =
+            Words(request[..find(b'\n', request).unwrap_or(request.len())].trim_ascii_end());
         let verb = words.next()?;
         let flags = words.skip(1);
         let has = |wanted: fn(&[u8]) -> bool| flags.clone().any(wanted);
@@ -74,7 +82,9 @@ impl Dialect {
             (Self::NoMeta, [b'm', _]) => Some(Shortfall::NoMeta),
             (Self::Twemproxy, [b'm', _]) => Some(Shortfall::NoMetaInTwemproxy),
             (Self::Twemproxy, b"gat" | b"gats") => Some(Shortfall::NoGatInTwemproxy),
-            (Self::FaultyCas, b"md") if has(|flag| flag.starts_with(b"C")) => Some(Shortfall::DeleteWithCas),
+            (Self::FaultyCas, b"md") if has(|flag| flag.starts_with(b"C")) => {
+                Some(Shortfall::DeleteWithCas)
+            }
             (Self::FaultyCas, b"ms")
                 if has(|flag| flag == b"c") && has(|flag| matches!(flag, b"MA" | b"MP")) =>
             {
@@ -96,7 +106,11 @@ mod tests {
             ("1.10.0", "md k C5\r\n", None),
             ("1.6.12", "md k C5\r\n", Some(Shortfall::DeleteWithCas)),
             ("1.6.10", "md C5\r\n", None),
-            ("1.6.10", "ms k 1 c MA\r\nx\r\n", Some(Shortfall::CasOfAppend)),
+            (
+                "1.6.10",
+                "ms k 1 c MA\r\nx\r\n",
+                Some(Shortfall::CasOfAppend),
+            ),
             ("1.6.11", "ms k 4 c\r\nx MA\r\n", None),
             ("1.6.9", "mg k v\r\n", Some(Shortfall::NoMeta)),
             ("1.4.25 Ubuntu", "set m 0 0 1\r\n", None),

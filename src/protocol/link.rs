@@ -53,8 +53,15 @@ impl Kind {
             }
             _ => (None, payload),
         };
-        let fetch = Fetch { with_cas: matches!(self, Self::Gets | Self::Gats), touch };
-        if key.len() <= MAX_KEY { Ok((fetch, key)) } else { Err(Malformed) }
+        let fetch = Fetch {
+            with_cas: matches!(self, Self::Gets | Self::Gats),
+            touch,
+        };
+        if key.len() <= MAX_KEY {
+            Ok((fetch, key))
+        } else {
+            Err(Malformed)
+        }
     }
 }
 
@@ -111,7 +118,9 @@ fn word(bytes: &[u8], at: usize) -> u32 {
 
 #[inline]
 fn length(bytes: &[u8]) -> Result<u32, Malformed> {
-    Some(word(bytes, 0)).filter(|&length| length as usize <= MAX_PAYLOAD).ok_or(Malformed)
+    Some(word(bytes, 0))
+        .filter(|&length| length as usize <= MAX_PAYLOAD)
+        .ok_or(Malformed)
 }
 
 impl RequestHeader {
@@ -162,8 +171,21 @@ impl ReplyHeader {
     #[inline]
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self, Malformed> {
         use Status::*;
-        let statuses = [Done, Missed, Declined, Unknown, NotMine, Unavailable, TooBig, Behind];
+        let statuses = [
+            Done,
+            Missed,
+            Declined,
+            Unknown,
+            NotMine,
+            Unavailable,
+            TooBig,
+            Behind,
+        ];
         let status = *statuses.get(usize::from(bytes[8])).ok_or(Malformed)?;
-        Ok(Self { length: length(bytes)?, id: word(bytes, 4), status })
+        Ok(Self {
+            length: length(bytes)?,
+            id: word(bytes, 4),
+            status,
+        })
     }
 }

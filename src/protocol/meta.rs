@@ -127,11 +127,21 @@ pub(super) fn parse<'a>(
     max_item: usize,
 ) -> Line<'a> {
     let malformed = Line::reply(reply::BAD_FORMAT, false);
-    let Some(key) = words.next() else { return malformed };
-    let (leading, length) =
-        if verb == b's' { (3, words.next().and_then(value_length)) } else { (2, Some(0)) };
-    let Some(length) = length else { return malformed };
-    if !words.take(MAX_WORDS - leading).all(|word| matches!(word[0], b'A'..=b'z' | b'0'..=b'9')) {
+    let Some(key) = words.next() else {
+        return malformed;
+    };
+    let (leading, length) = if verb == b's' {
+        (3, words.next().and_then(value_length))
+    } else {
+        (2, Some(0))
+    };
+    let Some(length) = length else {
+        return malformed;
+    };
+    if !words
+        .take(MAX_WORDS - leading)
+        .all(|word| matches!(word[0], b'A'..=b'z' | b'0'..=b'9'))
+    {
         return malformed;
     }
     let parsed = match verb {
@@ -139,14 +149,23 @@ pub(super) fn parse<'a>(
         _ => match flags(key, words, MAX_META_WORDS - leading, buffer) {
             Ok((key, meta)) => operation(verb, meta).and_then(|operation| {
                 let oversized = verb == b's' && item_size(key.len(), meta.flags, length) > max_item;
-                if meta.long_opaque && !oversized { Err(LONG_OPAQUE) } else { Ok((key, operation)) }
+                if meta.long_opaque && !oversized {
+                    Err(LONG_OPAQUE)
+                } else {
+                    Ok((key, operation))
+                }
             }),
             Err(_) if verb == b'a' => Err(BAD_ARITHMETIC_FLAG),
             Err(fault) => Err(fault),
         },
     };
     match parsed {
-        Ok((key, operation)) => Line::Command { key, silent: false, operation, length },
+        Ok((key, operation)) => Line::Command {
+            key,
+            silent: false,
+            operation,
+            length,
+        },
         Err(reply) if verb == b's' => Line::Refused { reply, length },
         Err(reply) => Line::reply(reply, false),
     }
@@ -180,7 +199,11 @@ fn flags<'a>(
     if words.0.len() > most && words.count() > most {
         return Err(TOO_MANY_FLAGS);
     }
-    let mut meta = Meta { text: words.0, delta: 1, ..Meta::default() };
+    let mut meta = Meta {
+        text: words.0,
+        delta: 1,
+        ..Meta::default()
+    };
     let (mut buffer, mut key, mut fault) = (Some(buffer), key, None);
     for word in words {
         let (letter, argument) = (word[0], &word[1..]);
@@ -197,13 +220,27 @@ fn flags<'a>(
                 .and_then(|buffer| decode_key(key, buffer))
                 .map(|plain| key = plain)
                 .ok_or(BAD_KEY),
-            b'T' => strict_i32(argument).map(|number| meta.expiry = number).ok_or(BAD_TOKEN),
-            b'N' => strict_i32(argument).map(|number| meta.vivify = number).ok_or(BAD_TOKEN),
-            b'R' => strict_i32(argument).map(|number| meta.recache = number).ok_or(BAD_TOKEN),
-            b'C' => strict_u64(argument).map(|number| meta.compare = number).ok_or(BAD_TOKEN),
-            b'E' => strict_u64(argument).map(|number| meta.token = number).ok_or(BAD_TOKEN),
-            b'J' => strict_u64(argument).map(|number| meta.initial = number).ok_or(BAD_INITIAL),
-            b'D' => strict_u64(argument).map(|number| meta.delta = number).ok_or(BAD_DELTA),
+            b'T' => strict_i32(argument)
+                .map(|number| meta.expiry = number)
+                .ok_or(BAD_TOKEN),
+            b'N' => strict_i32(argument)
+                .map(|number| meta.vivify = number)
+                .ok_or(BAD_TOKEN),
+            b'R' => strict_i32(argument)
+                .map(|number| meta.recache = number)
+                .ok_or(BAD_TOKEN),
+            b'C' => strict_u64(argument)
+                .map(|number| meta.compare = number)
+                .ok_or(BAD_TOKEN),
+            b'E' => strict_u64(argument)
+                .map(|number| meta.token = number)
+                .ok_or(BAD_TOKEN),
+            b'J' => strict_u64(argument)
+                .map(|number| meta.initial = number)
+                .ok_or(BAD_INITIAL),
+            b'D' => strict_u64(argument)
+                .map(|number| meta.delta = number)
+                .ok_or(BAD_DELTA),
             b'F' => strict_u32(argument)
                 .map(|number| meta.flags = number)
                 .ok_or(fault.unwrap_or(reply::BAD_FORMAT)),
@@ -215,8 +252,8 @@ fn flags<'a>(
                 meta.long_opaque = word.len() > MAX_OPAQUE;
                 Ok(())
             }
-            b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I' | b'L'
-            | b'P' => Ok(()),
+            b'c' | b'f' | b'h' | b'k' | b'l' | b'q' | b's' | b't' | b'u' | b'v' | b'x' | b'I'
+            | b'L' | b'P' => Ok(()),
             _ => return Err(INVALID_FLAG),
         };
         fault = read.err().or(fault);
@@ -228,8 +265,14 @@ fn operation(verb: u8, meta: Meta<'_>) -> Result<Operation<'_>, Fault> {
     Ok(match (verb, meta.mode) {
         (b'g', _) => Operation::MetaGet(meta),
         (b'd', _) => Operation::MetaDelete(meta),
-        (b'a', 0 | b'I' | b'+') => Operation::MetaArithmetic { meta, increment: true },
-        (b'a', b'D' | b'-') => Operation::MetaArithmetic { meta, increment: false },
+        (b'a', 0 | b'I' | b'+') => Operation::MetaArithmetic {
+            meta,
+            increment: true,
+        },
+        (b'a', b'D' | b'-') => Operation::MetaArithmetic {
+            meta,
+            increment: false,
+        },
         (b'a', _) => return Err(BAD_ARITHMETIC_MODE),
         (_, mode) => {
             let mode = match mode {
@@ -245,7 +288,13 @@ fn operation(verb: u8, meta: Meta<'_>) -> Result<Operation<'_>, Fault> {
             let expiry = if vivifies { meta.vivify } else { meta.expiry };
             Operation::MetaSet(
                 meta,
-                Store { mode, flags: meta.flags, expiry, compare: meta.compare, value: &[] },
+                Store {
+                    mode,
+                    flags: meta.flags,
+                    expiry,
+                    compare: meta.compare,
+                    value: &[],
+                },
             )
         }
     })

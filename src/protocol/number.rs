@@ -5,8 +5,10 @@ fn digits(text: &[u8], longest: usize) -> Option<u64> {
     if text.len() > longest {
         return None;
     }
-    text.iter()
-        .try_fold(0u64, |sum, byte| sum.checked_mul(10)?.checked_add(char::from(*byte).to_digit(10)?.into()))
+    text.iter().try_fold(0u64, |sum, byte| {
+        sum.checked_mul(10)?
+            .checked_add(char::from(*byte).to_digit(10)?.into())
+    })
 }
 
 pub fn strict_u64(text: &[u8]) -> Option<u64> {
@@ -14,7 +16,10 @@ pub fn strict_u64(text: &[u8]) -> Option<u64> {
 }
 
 pub fn strict_u32(text: &[u8]) -> Option<u32> {
-    digits(text, 11).filter(|_| !text.is_empty())?.try_into().ok()
+    digits(text, 11)
+        .filter(|_| !text.is_empty())?
+        .try_into()
+        .ok()
 }
 
 pub fn strict_i32(text: &[u8]) -> Option<i32> {
@@ -33,9 +38,13 @@ fn lenient(text: &[u8]) -> Option<(bool, u64)> {
         [b'+', rest @ ..] => (false, rest),
         _ => (false, text),
     };
-    let (number, rest) = text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let (number, rest) =
+        text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
     let ends_well = rest.first().is_none_or(|byte| is_space(byte) || *byte == 0);
-    Some((negative, digits(number, usize::MAX).filter(|_| !number.is_empty() && ends_well)?))
+    Some((
+        negative,
+        digits(number, usize::MAX).filter(|_| !number.is_empty() && ends_well)?,
+    ))
 }
 
 /// The number in a value that `incr` or `decr` meets.
@@ -54,6 +63,10 @@ pub fn lenient_u32(text: &[u8]) -> Option<u32> {
 /// A storage command's expiry, of which the low 32 bits count.
 pub fn lenient_i32(text: &[u8]) -> Option<i32> {
     let (negative, number) = lenient(text)?;
-    let signed = if negative { -i128::from(number) } else { i128::from(number) };
+    let signed = if negative {
+        -i128::from(number)
+    } else {
+        i128::from(number)
+    };
     i64::try_from(signed).ok().map(|number| number as i32)
 }

@@ -77,7 +77,10 @@ pub struct Parser {
 
 impl Parser {
     pub fn new(max_item: usize) -> Self {
-        Self { state: START, max_item }
+        Self {
+            state: START,
+            max_item,
+        }
     }
 
     pub fn set_max_item(&mut self, max_item: usize) {
@@ -86,7 +89,11 @@ impl Parser {
 
     /// How many bytes the request in hand takes, when that is known, so that they can be read into one buffer.
     pub fn wanted(&self) -> usize {
-        if let State::Value { wanted } = self.state { wanted } else { 0 }
+        if let State::Value { wanted } = self.state {
+            wanted
+        } else {
+            0
+        }
     }
 
     /// Whether all of a request that has begun is still in the input, as against skipped or used.
@@ -97,14 +104,20 @@ impl Parser {
     /// Returns how many bytes of `input` are used up, and the next event unless more bytes are needed.
     /// The following call must be given the bytes that were not used up, and any that came since.
     #[inline]
-    pub fn next<'a>(&mut self, input: &'a [u8], buffer: &'a mut KeyBuffer) -> (usize, Option<Event<'a>>) {
+    pub fn next<'a>(
+        &mut self,
+        input: &'a [u8],
+        buffer: &'a mut KeyBuffer,
+    ) -> (usize, Option<Event<'a>>) {
         match self.state {
             State::Line { scanned } => self.line(input, scanned, buffer),
             State::Keys { fetch, keys, tail } => self.key(input, 0, fetch, keys, tail),
             State::Value { wanted } if input.len() < wanted => (0, None),
             State::Value { .. } => self.line(input, 0, buffer),
             State::Skip { remaining } if input.len() < remaining => {
-                self.state = State::Skip { remaining: remaining - input.len() };
+                self.state = State::Skip {
+                    remaining: remaining - input.len(),
+                };
                 (input.len(), None)
             }
             State::Skip { remaining } => {
@@ -124,11 +137,15 @@ impl Parser {
         let feed = find(b'\n', &input[scanned..]).map(|at| scanned + at);
         let seen = feed.unwrap_or(input.len());
         if seen >= MAX_LINE && (seen >= MAX_GET_LINE || !text::takes_many_keys(input)) {
-            self.state = State::Skip { remaining: usize::MAX };
+            self.state = State::Skip {
+                remaining: usize::MAX,
+            };
             return (input.len(), Some(Event::Close(reply::LINE_TOO_LONG)));
         }
         let Some(feed) = feed else {
-            self.state = State::Line { scanned: input.len() };
+            self.state = State::Line {
+                scanned: input.len(),
+            };
             return (0, None);
         };
         self.state = START;
@@ -141,7 +158,14 @@ impl Parser {
             && (1..=MAX_KEY).contains(&key.len())
             && find(b' ', key).is_none()
         {
-            return (end, Some(Event::Fetch { key, fetch: Fetch::default(), last: true }));
+            return (
+                end,
+                Some(Event::Fetch {
+                    key,
+                    fetch: Fetch::default(),
+                    last: true,
+                }),
+            );
         }
         self.command(input, line, end, buffer)
     }
@@ -164,22 +188,40 @@ impl Parser {
             Line::Event(event) => (end, Some(event)),
             Line::Keys { fetch, keys } => {
                 let start = line.len() - keys.len();
-                let trimmed = keys.iter().rposition(|&byte| byte != b' ').map_or(0, |at| at + 1);
+                let trimmed = keys
+                    .iter()
+                    .rposition(|&byte| byte != b' ')
+                    .map_or(0, |at| at + 1);
                 self.key(input, start, fetch, trimmed, end - start - trimmed)
             }
             Line::Refused { reply, length } => self.skip(end, length, Event::Reply(reply)),
-            Line::Command { key, silent, mut operation, length } => {
+            Line::Command {
+                key,
+                silent,
+                mut operation,
+                length,
+            } => {
                 let is_meta = matches!(operation, Operation::MetaSet(..));
-                let (Operation::Store(store) | Operation::MetaSet(_, store)) = &mut operation else {
+                let (Operation::Store(store) | Operation::MetaSet(_, store)) = &mut operation
+                else {
                     return (
                         end,
-                        Some(Event::Command(Command { key, raw: &input[..end], silent, operation })),
+                        Some(Event::Command(Command {
+                            key,
+                            raw: &input[..end],
+                            silent,
+                            operation,
+                        })),
                     );
                 };
                 if item_size(key.len(), store.flags, length) > self.max_item {
                     let reply = unless(silent, reply::TOO_LARGE);
                     let drops_old = is_meta || store.mode == StoreMode::Set;
-                    let event = if drops_old { Event::Oversized { key, reply } } else { Event::Reply(reply) };
+                    let event = if drops_old {
+                        Event::Oversized { key, reply }
+                    } else {
+                        Event::Reply(reply)
+                    };
                     return self.skip(end, length, event);
                 }
                 let wanted = end + length + 2;
@@ -191,13 +233,28 @@ impl Parser {
                     return (wanted, Some(Event::Reply(unless(silent, reply::BAD_CHUNK))));
                 };
                 store.value = value;
-                (wanted, Some(Event::Command(Command { key, raw, silent, operation })))
+                (
+                    wanted,
+                    Some(Event::Command(Command {
+                        key,
+                        raw,
+                        silent,
+                        operation,
+                    })),
+                )
             }
         }
     }
 
-    fn skip<'a>(&mut self, end: usize, length: usize, event: Event<'a>) -> (usize, Option<Event<'a>>) {
-        self.state = State::Skip { remaining: length + 2 };
+    fn skip<'a>(
+        &mut self,
+        end: usize,
+        length: usize,
+        event: Event<'a>,
+    ) -> (usize, Option<Event<'a>>) {
+        self.state = State::Skip {
+            remaining: length + 2,
+        };
         (end, Some(event))
     }
 
@@ -214,7 +271,18 @@ impl Parser {
         let key = words.next().unwrap_or_default();
         let left = words.0.len();
         let last = left == 0;
-        self.state = if last { START } else { State::Keys { fetch, keys: left, tail } };
-        (start + keys - left + if last { tail } else { 0 }, Some(Event::Fetch { key, fetch, last }))
+        self.state = if last {
+            START
+        } else {
+            State::Keys {
+                fetch,
+                keys: left,
+                tail,
+            }
+        };
+        (
+            start + keys - left + if last { tail } else { 0 },
+            Some(Event::Fetch { key, fetch, last }),
+        )
     }
 }

@@ -51,7 +51,11 @@ fn check_requests(input: &[u8]) -> bool {
                 let can_go = stock::can_carry(&passed_on);
                 passed_on.extend_from_slice(&command.raw[command.raw.len() - following..]);
                 let read_there = whole(&passed_on);
-                assert!(!can_go || read_there.len() == 1, "{}: {read_there:?}", passed_on.escape_ascii());
+                assert!(
+                    !can_go || read_there.len() == 1,
+                    "{}: {read_there:?}",
+                    passed_on.escape_ascii()
+                );
             }
             _ => {}
         }
@@ -72,7 +76,8 @@ fn fuzz_meta_requests() {
 
 fn packet(opcode: u8, extras: &[u8], key: &[u8], value: &[u8]) -> Vec<u8> {
     let mut header = [0; 24];
-    (header[0], header[1], header[3], header[4]) = (MAGIC, opcode, key.len() as u8, extras.len() as u8);
+    (header[0], header[1], header[3], header[4]) =
+        (MAGIC, opcode, key.len() as u8, extras.len() as u8);
     header[11] = (extras.len() + key.len() + value.len()) as u8;
     [&header, extras, key, value].concat()
 }
@@ -97,7 +102,8 @@ fn translated(input: &[u8], step: usize) -> Vec<String> {
     for end in (step..input.len()).step_by(step).chain([input.len()]) {
         loop {
             let (mut text, mut buffer) = (Vec::new(), [0; MAX_KEY]);
-            let (used, request) = translator.next(&input[start..end], MAX_ITEM, &mut text, &mut buffer);
+            let (used, request) =
+                translator.next(&input[start..end], MAX_ITEM, &mut text, &mut buffer);
             start += used;
             let Some(request) = request else { break };
             found.push(format!("{request:?}"));
@@ -123,8 +129,10 @@ fn fuzz_binary_requests() {
 fn check_responses_to(reply: &[u8]) {
     for packet in packets() {
         let (mut text, mut buffer, mut responses) = (Vec::new(), [0; MAX_KEY], Vec::new());
-        let Translated { ticket, echo, .. } =
-            Translator::default().next(&packet, MAX_ITEM, &mut text, &mut buffer).1.unwrap();
+        let Translated { ticket, echo, .. } = Translator::default()
+            .next(&packet, MAX_ITEM, &mut text, &mut buffer)
+            .1
+            .unwrap();
         let value = ticket.answer(echo, reply, &mut responses);
         responses.extend_from_slice(&reply[value]);
         let mut rest = &responses[..];
@@ -139,10 +147,15 @@ fn check_responses_to(reply: &[u8]) {
 fn fuzz_stock_replies() {
     fuzz::check(&REPLIES, |input| match stock::parse(input) {
         Ok(Parsed::Whole(answer, length)) => {
-            assert_eq!(stock::parse(&input[..length]), Ok(Parsed::Whole(answer, length)));
+            assert_eq!(
+                stock::parse(&input[..length]),
+                Ok(Parsed::Whole(answer, length))
+            );
             for cut in 0..length {
                 let part = stock::parse(&input[..cut]);
-                assert!(matches!(part, Ok(Parsed::Partial { wanted }) if wanted == 0 || wanted == length));
+                assert!(
+                    matches!(part, Ok(Parsed::Partial { wanted }) if wanted == 0 || wanted == length)
+                );
             }
             if let Answer::Value { key: (start, end) } = answer {
                 assert!(start <= end && end < length);
@@ -162,12 +175,23 @@ fn fuzz_stock_replies() {
 #[test]
 fn fuzz_link_requests() {
     let frames = [link::Kind::Get, link::Kind::Gats, link::Kind::Command].map(|kind| {
-        let header = RequestHeader { length: 7, id: 9, hash: 77, client: 3, allowance: 512, kind };
+        let header = RequestHeader {
+            length: 7,
+            id: 9,
+            hash: 77,
+            client: 3,
+            allowance: 512,
+            kind,
+        };
         [&header.encode()[..], b"0123key"].concat()
     });
     fuzz::check(&frames, |input| {
-        let Some((bytes, payload)) = input.split_first_chunk() else { return false };
-        let Ok(header) = RequestHeader::decode(bytes) else { return false };
+        let Some((bytes, payload)) = input.split_first_chunk() else {
+            return false;
+        };
+        let Ok(header) = RequestHeader::decode(bytes) else {
+            return false;
+        };
         assert!(header.encode() == *bytes && header.length as usize <= link::MAX_PAYLOAD);
         header.kind.read_fetch(payload).is_ok_and(|(_, key)| {
             assert!(key.len() <= MAX_KEY && payload.ends_with(key));
@@ -178,11 +202,21 @@ fn fuzz_link_requests() {
 
 #[test]
 fn fuzz_link_replies() {
-    let frames =
-        [Status::Done, Status::Behind].map(|status| ReplyHeader { length: 4, id: 9, status }.encode());
+    let frames = [Status::Done, Status::Behind].map(|status| {
+        ReplyHeader {
+            length: 4,
+            id: 9,
+            status,
+        }
+        .encode()
+    });
     fuzz::check(&frames, |input| {
-        let Some(bytes) = input.first_chunk() else { return false };
-        let Ok(header) = ReplyHeader::decode(bytes) else { return false };
+        let Some(bytes) = input.first_chunk() else {
+            return false;
+        };
+        let Ok(header) = ReplyHeader::decode(bytes) else {
+            return false;
+        };
         assert!(header.encode() == *bytes && header.length as usize <= link::MAX_PAYLOAD);
         true
     });

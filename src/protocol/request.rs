@@ -33,7 +33,9 @@ impl<'a> Event<'a> {
     #[inline]
     pub fn key(&self) -> &'a [u8] {
         match *self {
-            Self::Fetch { key, .. } | Self::Command(Command { key, .. }) | Self::Oversized { key, .. } => key,
+            Self::Fetch { key, .. }
+            | Self::Command(Command { key, .. })
+            | Self::Oversized { key, .. } => key,
             _ => &[],
         }
     }
@@ -117,8 +119,15 @@ pub enum Verb {
 }
 
 impl Verb {
-    pub const ALL: [Self; 7] =
-        [Self::Get, Self::Set, Self::Cas, Self::Delete, Self::Incr, Self::Decr, Self::Touch];
+    pub const ALL: [Self; 7] = [
+        Self::Get,
+        Self::Set,
+        Self::Cas,
+        Self::Delete,
+        Self::Incr,
+        Self::Decr,
+        Self::Touch,
+    ];
 
     pub fn name(self) -> &'static str {
         ["get", "set", "cas", "delete", "incr", "decr", "touch"][self as usize]
@@ -127,11 +136,19 @@ impl Verb {
 
 impl Fetch {
     pub fn verb(self) -> Verb {
-        if self.touch.is_some() { Verb::Touch } else { Verb::Get }
+        if self.touch.is_some() {
+            Verb::Touch
+        } else {
+            Verb::Get
+        }
     }
 
     pub fn effect(self) -> Effect {
-        if self.touch.is_some() { Effect::Touch } else { Effect::Read }
+        if self.touch.is_some() {
+            Effect::Touch
+        } else {
+            Effect::Read
+        }
     }
 }
 
@@ -147,11 +164,19 @@ impl Operation<'_> {
 
     pub fn verb(&self) -> Verb {
         match self {
-            Self::Store(store) | Self::MetaSet(_, store) if store.mode == StoreMode::Cas => Verb::Cas,
+            Self::Store(store) | Self::MetaSet(_, store) if store.mode == StoreMode::Cas => {
+                Verb::Cas
+            }
             Self::Store(_) | Self::MetaSet(..) => Verb::Set,
             Self::Delete | Self::MetaDelete(_) => Verb::Delete,
-            Self::Increment(_) | Self::MetaArithmetic { increment: true, .. } => Verb::Incr,
-            Self::Decrement(_) | Self::MetaArithmetic { increment: false, .. } => Verb::Decr,
+            Self::Increment(_)
+            | Self::MetaArithmetic {
+                increment: true, ..
+            } => Verb::Incr,
+            Self::Decrement(_)
+            | Self::MetaArithmetic {
+                increment: false, ..
+            } => Verb::Decr,
             Self::Touch(_) => Verb::Touch,
             Self::MetaGet(_) | Self::MetaDebug => Verb::Get,
         }

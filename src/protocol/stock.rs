@@ -6,7 +6,9 @@
 use super::link::{Malformed, Status};
 use super::number::strict_u32;
 use super::words::{Words, find};
-use super::{Command, Fetch, LARGEST_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key};
+use super::{
+    Command, Fetch, LARGEST_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key,
+};
 
 /// Sent in place of a request that the server cannot take, to keep that request's place among the replies. An old
 /// memcached would take the value of an `ms` for commands, and twemproxy closes at a command that it does not know.
@@ -37,7 +39,9 @@ pub(super) fn push_number(out: &mut Vec<u8>, prefix: &str, number: impl itoa::In
 pub(super) fn push_meta_start(out: &mut Vec<u8>, verb: &str, key: &[u8], length: Option<usize>) {
     let is_plain = is_plain(key);
     push_start(out, verb, key, !is_plain);
-    length.into_iter().for_each(|length| push_number(out, "", length));
+    length
+        .into_iter()
+        .for_each(|length| push_number(out, "", length));
     if !is_plain {
         out.extend_from_slice(b" b");
     }
@@ -47,17 +51,28 @@ pub(super) fn push_meta_start(out: &mut Vec<u8>, verb: &str, key: &[u8], length:
 fn push_start(out: &mut Vec<u8>, verb: &str, key: &[u8], base64: bool) {
     out.extend_from_slice(verb.as_bytes());
     out.push(b' ');
-    if base64 { encode_key(key, out) } else { out.extend_from_slice(key) }
+    if base64 {
+        encode_key(key, out)
+    } else {
+        out.extend_from_slice(key)
+    }
 }
 
 /// Each of `keys` follows a space.
 #[inline]
 pub fn write_fetch(fetch: Fetch, keys: &[u8], out: &mut Vec<u8>) {
-    out.extend_from_slice(if fetch.touch.is_some() { b"gat" } else { b"get" });
+    out.extend_from_slice(if fetch.touch.is_some() {
+        b"gat"
+    } else {
+        b"get"
+    });
     if fetch.with_cas {
         out.push(b's');
     }
-    fetch.touch.into_iter().for_each(|expiry| push_number(out, "", expiry));
+    fetch
+        .touch
+        .into_iter()
+        .for_each(|expiry| push_number(out, "", expiry));
     out.extend_from_slice(keys);
     out.extend_from_slice(b"\r\n");
 }
@@ -126,12 +141,23 @@ pub fn write_line(command: &Command<'_>, out: &mut Vec<u8>) -> usize {
         Operation::Touch(expiry) => push_with_number(out, "touch", key, expiry),
         Operation::MetaGet(meta) => push_meta(out, "mg", key, &meta, None, b"bcCEfhklNORstTuv"),
         Operation::MetaSet(meta, store) => {
-            push_meta(out, "ms", key, &meta, Some(store.value.len()), b"bcCEFIkMNOsT");
+            push_meta(
+                out,
+                "ms",
+                key,
+                &meta,
+                Some(store.value.len()),
+                b"bcCEFIkMNOsT",
+            );
             following = store.value.len() + 2;
         }
         Operation::MetaDelete(meta) => push_meta(out, "md", key, &meta, None, b"bCEFIkOTx"),
-        Operation::MetaArithmetic { meta, .. } => push_meta(out, "ma", key, &meta, None, b"bcCDEJkMNOtTv"),
-        Operation::MetaDebug if key.len() <= MAX_ENCODED_KEY => push_meta_start(out, "me", key, None),
+        Operation::MetaArithmetic { meta, .. } => {
+            push_meta(out, "ma", key, &meta, None, b"bcCDEJkMNOtTv")
+        }
+        Operation::MetaDebug if key.len() <= MAX_ENCODED_KEY => {
+            push_meta_start(out, "me", key, None)
+        }
         Operation::MetaDebug => push_start(out, "me", key, false),
     }
     out.extend_from_slice(b"\r\n");
@@ -145,9 +171,18 @@ fn push_with_number(out: &mut Vec<u8>, verb: &str, key: &[u8], number: impl itoa
 
 /// Only the flags that mean something to the command go. That keeps the line short in bytes and in words:
 /// an older release closes on the one, and on the other refuses an `ms` without skipping its value.
-fn push_meta(out: &mut Vec<u8>, verb: &str, key: &[u8], meta: &Meta<'_>, length: Option<usize>, kept: &[u8]) {
+fn push_meta(
+    out: &mut Vec<u8>,
+    verb: &str,
+    key: &[u8],
+    meta: &Meta<'_>,
+    length: Option<usize>,
+    kept: &[u8],
+) {
     push_start(out, verb, key, meta.has(b'b'));
-    length.into_iter().for_each(|length| push_number(out, "", length));
+    length
+        .into_iter()
+        .for_each(|length| push_number(out, "", length));
     for (letter, flag) in meta.in_order().filter(|(letter, _)| kept.contains(letter)) {
         let length = match letter {
             b'M' => 2,
@@ -190,12 +225,19 @@ pub enum Parsed {
 #[inline]
 pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
     let Some(feed) = find(b'\n', input) else {
-        return if input.len() < MAX_LINE { Ok(Parsed::Partial { wanted: 0 }) } else { Err(Malformed) };
+        return if input.len() < MAX_LINE {
+            Ok(Parsed::Partial { wanted: 0 })
+        } else {
+            Err(Malformed)
+        };
     };
     let line = input[..feed].strip_suffix(b"\r").ok_or(Malformed)?;
     let (answer, length) = if let Some(rest) = line.strip_prefix(b"VALUE ") {
         let key = find(b' ', rest).ok_or(Malformed)?;
-        (Answer::Value { key: (6, 6 + key) }, rest[key + 1..].split(|byte| *byte == b' ').nth(1))
+        (
+            Answer::Value { key: (6, 6 + key) },
+            rest[key + 1..].split(|byte| *byte == b' ').nth(1),
+        )
     } else if let Some(rest) = line.strip_prefix(b"VA ") {
         (Answer::Other(Status::Done), Words(rest).next())
     } else if line == b"END" {
@@ -206,7 +248,12 @@ pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
         return Ok(Parsed::Whole(Answer::Other(status(line)?), feed + 1));
     };
     let length = length.and_then(strict_u32).map(|length| length as usize);
-    let wanted = feed + 1 + length.filter(|length| *length <= LARGEST_ITEM).ok_or(Malformed)? + 2;
+    let wanted = feed
+        + 1
+        + length
+            .filter(|length| *length <= LARGEST_ITEM)
+            .ok_or(Malformed)?
+        + 2;
     match input.get(..wanted) {
         None => Ok(Parsed::Partial { wanted }),
         Some(whole) if whole.ends_with(b"\r\n") => Ok(Parsed::Whole(answer, wanted)),
@@ -232,16 +279,24 @@ mod tests {
     #[test]
     fn requests_are_rewritten_so_that_every_release_answers_once() {
         for (sent, forwarded) in [
-            ("set  k +5 4294967297 1 junk noreply\nx\r\n", "set k 5 1 1\r\nx\r\n"),
+            (
+                "set  k +5 4294967297 1 junk noreply\nx\r\n",
+                "set k 5 1 1\r\nx\r\n",
+            ),
             ("cas k 0 -1 0 007 noreply\r\n\r\n", "cas k 0 -1 0 7\r\n\r\n"),
             ("delete noreply\r\n", "delete noreply 0\r\n"),
             ("incr k 1 noreply\r\n", "incr k 1\r\n"),
             ("mg k q vvv Pproxy Lpath Oab T5\r\n", "mg k v Oab T5\r\n"),
-            ("ms YR== 1 b q f h l t u v x D1 J1 R1 P L MSet T1 F2\r\nx\r\n", "ms YQ== 1 b MS T1 F2\r\nx\r\n"),
+            (
+                "ms YR== 1 b q f h l t u v x D1 J1 R1 P L MSet T1 F2\r\nx\r\n",
+                "ms YQ== 1 b MS T1 F2\r\nx\r\n",
+            ),
             ("me YSBi b\r\n", "me YSBi b\r\n"),
         ] {
             let mut buffer = [0; MAX_KEY];
-            let Some(Event::Command(command)) = Parser::new(1024).next(sent.as_bytes(), &mut buffer).1 else {
+            let Some(Event::Command(command)) =
+                Parser::new(1024).next(sent.as_bytes(), &mut buffer).1
+            else {
                 panic!("{sent:?} is not a command");
             };
             let mut out = Vec::new();
@@ -255,12 +310,23 @@ mod tests {
     fn a_reply_counts_only_when_it_is_whole_and_well_formed() {
         let block = b"VALUE key 1 5 99\r\nEND\r\n\r\n";
         for cut in 0..block.len() {
-            assert!(matches!(parse(&block[..cut]), Ok(Parsed::Partial { .. })), "{cut}");
+            assert!(
+                matches!(parse(&block[..cut]), Ok(Parsed::Partial { .. })),
+                "{cut}"
+            );
         }
-        assert_eq!(parse(block), Ok(Parsed::Whole(Answer::Value { key: (6, 9) }, block.len())));
-        for junk in
-            ["\n", "\r\n", "VALUE k\r\n", "VALUE k 0 1\r\nxy\r\n", "VA 999999999\r\n", "HTTP/1.1 400\r\n"]
-        {
+        assert_eq!(
+            parse(block),
+            Ok(Parsed::Whole(Answer::Value { key: (6, 9) }, block.len()))
+        );
+        for junk in [
+            "\n",
+            "\r\n",
+            "VALUE k\r\n",
+            "VALUE k 0 1\r\nxy\r\n",
+            "VA 999999999\r\n",
+            "HTTP/1.1 400\r\n",
+        ] {
             assert_eq!(parse(junk.as_bytes()), Err(Malformed), "{junk:?}");
         }
     }

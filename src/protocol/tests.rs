@@ -85,17 +85,28 @@ proptest! {
 #[test]
 fn an_oversized_value_is_used_up_as_it_arrives() {
     let (mut parser, mut buffer) = (Parser::new(200), [0; MAX_KEY]);
-    let oversized = Event::Oversized { key: b"k", reply: reply::TOO_LARGE };
-    assert_eq!(parser.next(b"set k 0 0 9000\r\n", &mut buffer), (16, Some(oversized)));
+    let oversized = Event::Oversized {
+        key: b"k",
+        reply: reply::TOO_LARGE,
+    };
+    assert_eq!(
+        parser.next(b"set k 0 0 9000\r\n", &mut buffer),
+        (16, Some(oversized))
+    );
     assert_eq!(parser.next(&[b'x'; 9000], &mut buffer), (9000, None));
-    assert_eq!(parser.next(b"\r\nmn\r\n", &mut buffer), (6, Some(Event::Reply(reply::NO_OP))));
+    assert_eq!(
+        parser.next(b"\r\nmn\r\n", &mut buffer),
+        (6, Some(Event::Reply(reply::NO_OP)))
+    );
 }
 
 #[test]
 fn line_limits_do_not_depend_on_the_split() {
     let closed = described(&[Event::Close(reply::LINE_TOO_LONG)]);
     for (verb, limit) in [("version ", MAX_LINE), ("get k ", MAX_GET_LINE)] {
-        let line = |length: usize| format!("{verb}{}\r\n", " ".repeat(length - verb.len() - 2)).into_bytes();
+        let line = |length: usize| {
+            format!("{verb}{}\r\n", " ".repeat(length - verb.len() - 2)).into_bytes()
+        };
         for size in [1000, usize::MAX / 2] {
             assert_ne!(events(&line(limit), std::iter::repeat(size)), closed);
             assert_eq!(events(&line(limit + 1), std::iter::repeat(size)), closed);
@@ -114,11 +125,30 @@ fn a_malformed_delete_is_refused() {
 
 #[test]
 fn link_headers_read_back_and_junk_is_refused() {
-    let request =
-        RequestHeader { length: 3, id: 9, hash: u64::MAX - 5, client: 7, allowance: 512, kind: Kind::Gats };
+    let request = RequestHeader {
+        length: 3,
+        id: 9,
+        hash: u64::MAX - 5,
+        client: 7,
+        allowance: 512,
+        kind: Kind::Gats,
+    };
     assert_eq!(RequestHeader::decode(&request.encode()), Ok(request));
-    let reply = ReplyHeader { length: 3, id: 9, status: Status::TooBig };
+    let reply = ReplyHeader {
+        length: 3,
+        id: 9,
+        status: Status::TooBig,
+    };
     assert_eq!(ReplyHeader::decode(&reply.encode()), Ok(reply));
-    assert!(RequestHeader::decode(&RequestHeader { length: u32::MAX, ..request }.encode()).is_err());
+    assert!(
+        RequestHeader::decode(
+            &RequestHeader {
+                length: u32::MAX,
+                ..request
+            }
+            .encode()
+        )
+        .is_err()
+    );
     assert!(ReplyHeader::decode(&[0, 0, 0, 0, 0, 0, 0, 0, 99]).is_err());
 }

@@ -8,21 +8,34 @@ use super::words::{MAX_WORDS, Words};
 use super::{MAX_KEY, reply};
 
 pub fn takes_many_keys(line: &[u8]) -> bool {
-    [&b"get "[..], b"gets ", b"gat ", b"gats "].iter().any(|verb| line.starts_with(verb))
+    [&b"get "[..], b"gets ", b"gat ", b"gats "]
+        .iter()
+        .any(|verb| line.starts_with(verb))
 }
 
 /// The length of a value, which with its line ending must fit an `i32`.
 pub fn value_length(word: &[u8]) -> Option<usize> {
-    strict_i32(word).filter(|&length| length <= i32::MAX - 2)?.try_into().ok()
+    strict_i32(word)
+        .filter(|&length| length <= i32::MAX - 2)?
+        .try_into()
+        .ok()
 }
 
 pub fn parse(line: &[u8]) -> Line<'_> {
-    let (verb, rest) = line.split_at(line.iter().position(|&byte| byte == b' ').unwrap_or(line.len()));
+    let (verb, rest) = line.split_at(
+        line.iter()
+            .position(|&byte| byte == b' ')
+            .unwrap_or(line.len()),
+    );
     if let b"get" | b"gets" | b"gat" | b"gats" = verb {
         return fetch(verb, Words(rest));
     }
     let mut words: [&[u8]; MAX_WORDS] = [&[]; MAX_WORDS];
-    let count = words.iter_mut().zip(Words(line)).map(|(slot, word)| *slot = word).count();
+    let count = words
+        .iter_mut()
+        .zip(Words(line))
+        .map(|(slot, word)| *slot = word)
+        .count();
     let words = &words[..count];
     let silent = words.last().is_some_and(|word| *word == b"noreply");
     match verb {
@@ -33,15 +46,15 @@ pub fn parse(line: &[u8]) -> Line<'_> {
         b"prepend" => store(StoreMode::Prepend, words, silent),
         b"cas" => store(StoreMode::Cas, words, silent),
         b"delete" => delete(words, silent),
-        b"incr" => {
-            with_number(words, silent, reply::BAD_DELTA, |word| strict_u64(word).map(Operation::Increment))
-        }
-        b"decr" => {
-            with_number(words, silent, reply::BAD_DELTA, |word| strict_u64(word).map(Operation::Decrement))
-        }
-        b"touch" => {
-            with_number(words, silent, reply::BAD_EXPIRY, |word| strict_i32(word).map(Operation::Touch))
-        }
+        b"incr" => with_number(words, silent, reply::BAD_DELTA, |word| {
+            strict_u64(word).map(Operation::Increment)
+        }),
+        b"decr" => with_number(words, silent, reply::BAD_DELTA, |word| {
+            strict_u64(word).map(Operation::Decrement)
+        }),
+        b"touch" => with_number(words, silent, reply::BAD_EXPIRY, |word| {
+            strict_i32(word).map(Operation::Touch)
+        }),
         b"mn" => Line::reply(reply::NO_OP, false),
         b"version" => Line::reply(reply::VERSION, false),
         b"stats" => stats(&words[1..]),
@@ -52,7 +65,11 @@ pub fn parse(line: &[u8]) -> Line<'_> {
 }
 
 fn fetch<'a>(verb: &[u8], mut keys: Words<'a>) -> Line<'a> {
-    let expiry = if verb.starts_with(b"gat") { keys.next() } else { None };
+    let expiry = if verb.starts_with(b"gat") {
+        keys.next()
+    } else {
+        None
+    };
     let Some(longest) = keys.map(<[u8]>::len).max() else {
         return Line::reply(reply::BAD_FORMAT, false);
     };
@@ -62,7 +79,13 @@ fn fetch<'a>(verb: &[u8], mut keys: Words<'a>) -> Line<'a> {
     } else if longest > MAX_KEY {
         Line::reply(reply::BAD_FORMAT, false)
     } else {
-        Line::Keys { fetch: Fetch { with_cas: verb.ends_with(b"s"), touch: touch.flatten() }, keys: keys.0 }
+        Line::Keys {
+            fetch: Fetch {
+                with_cas: verb.ends_with(b"s"),
+                touch: touch.flatten(),
+            },
+            keys: keys.0,
+        }
     }
 }
 
@@ -73,14 +96,31 @@ fn store<'a>(mode: StoreMode, words: &[&'a [u8]], silent: bool) -> Line<'a> {
     let Some(length) = value_length(length) else {
         return Line::reply(reply::BAD_FORMAT, false);
     };
-    let compare =
-        if mode == StoreMode::Cas { words.get(5).and_then(|word| strict_u64(word)) } else { Some(0) };
+    let compare = if mode == StoreMode::Cas {
+        words.get(5).and_then(|word| strict_u64(word))
+    } else {
+        Some(0)
+    };
     match (lenient_u32(flags), lenient_i32(expiry), compare) {
         (Some(flags), Some(expiry), Some(compare)) if key.len() <= MAX_KEY => {
-            let operation = Operation::Store(Store { mode, flags, expiry, compare, value: &[] });
-            Line::Command { key, silent, operation, length }
+            let operation = Operation::Store(Store {
+                mode,
+                flags,
+                expiry,
+                compare,
+                value: &[],
+            });
+            Line::Command {
+                key,
+                silent,
+                operation,
+                length,
+            }
         }
-        _ => Line::Refused { reply: unless(silent, reply::BAD_FORMAT), length },
+        _ => Line::Refused {
+            reply: unless(silent, reply::BAD_FORMAT),
+            length,
+        },
     }
 }
 
@@ -106,7 +146,14 @@ fn with_number<'a>(
     };
     match read(number) {
         Some(operation) => keyed(key, silent, operation),
-        None => Line::reply(if key.len() > MAX_KEY { reply::BAD_FORMAT } else { fault }, silent),
+        None => Line::reply(
+            if key.len() > MAX_KEY {
+                reply::BAD_FORMAT
+            } else {
+                fault
+            },
+            silent,
+        ),
     }
 }
 
@@ -114,13 +161,22 @@ fn keyed<'a>(key: &'a [u8], silent: bool, operation: Operation<'a>) -> Line<'a> 
     if key.len() > MAX_KEY {
         Line::reply(reply::BAD_FORMAT, silent)
     } else {
-        Line::Command { key, silent, operation, length: 0 }
+        Line::Command {
+            key,
+            silent,
+            operation,
+            length: 0,
+        }
     }
 }
 
 /// memcached takes any start of some of these words for the whole, and tries them in this order.
 fn stats<'a>(arguments: &[&'a [u8]]) -> Line<'a> {
-    let starts = |index: usize, name: &[u8]| arguments.get(index).is_some_and(|word| name.starts_with(word));
+    let starts = |index: usize, name: &[u8]| {
+        arguments
+            .get(index)
+            .is_some_and(|word| name.starts_with(word))
+    };
     Line::Event(match *arguments {
         [] => Event::Stats(b""),
         _ if starts(0, b"reset") => Event::Stats(b"reset"),
@@ -138,7 +194,9 @@ fn stats<'a>(arguments: &[&'a [u8]]) -> Line<'a> {
 /// Commands that, unlike the rest, may follow leading spaces.
 fn rare<'a>(words: &[&[u8]], silent: bool) -> Line<'a> {
     match *words {
-        [b"flush_all"] | [b"flush_all", b"noreply"] => Line::Event(Event::Flush { delay: 0, silent }),
+        [b"flush_all"] | [b"flush_all", b"noreply"] => {
+            Line::Event(Event::Flush { delay: 0, silent })
+        }
         [b"flush_all", delay, ..] => match strict_i32(delay) {
             Some(delay) => Line::Event(Event::Flush { delay, silent }),
             None => Line::reply(reply::BAD_EXPIRY, silent),

@@ -37,9 +37,13 @@ impl Binary {
 
     /// Answers the oldest request. `shared` is `text`, if that can be passed on by reference.
     pub fn answer(&mut self, text: &[u8], shared: Option<&Bytes>, out: &mut Output) {
-        let Some((ticket, length)) = self.tickets.pop_front() else { return };
+        let Some((ticket, length)) = self.tickets.pop_front() else {
+            return;
+        };
         let (mut echo, length) = ([0; MAX_KEY], usize::from(length));
-        echo.iter_mut().zip(self.echoes.drain(..length)).for_each(|(slot, byte)| *slot = byte);
+        echo.iter_mut()
+            .zip(self.echoes.drain(..length))
+            .for_each(|(slot, byte)| *slot = byte);
         let value = ticket.answer(&echo[..length], text, out.tail());
         match shared {
             Some(bytes) => out.push_shared(bytes.slice(value)),
@@ -68,9 +72,16 @@ impl Client {
             && let Some(binary) = &mut self.binary
         {
             let (used, translated) =
-                binary.translator.next(input.bytes(), core.max_item, &mut text, &mut buffer);
+                binary
+                    .translator
+                    .next(input.bytes(), core.max_item, &mut text, &mut buffer);
             self.is_starved = translated.is_none();
-            if let Some(Translated { event, ticket, echo }) = translated {
+            if let Some(Translated {
+                event,
+                ticket,
+                echo,
+            }) = translated
+            {
                 binary.tickets.push_back((ticket, echo.len() as u8));
                 binary.echoes.extend(echo);
                 if let Some((id, length)) = self.accept(core, event) {

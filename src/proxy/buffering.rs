@@ -32,10 +32,15 @@ impl Worker {
         if !self.core.paused_links.is_empty()
             && (self.core.account.pressure() < Pressure::Full || (is_tick && self.is_sweep_due()))
         {
-            std::mem::take(&mut self.core.paused_links).into_iter().for_each(|index| self.serve_link(index));
+            std::mem::take(&mut self.core.paused_links)
+                .into_iter()
+                .for_each(|index| self.serve_link(index));
         }
         while let Some(index) = self.core.account.next_resumed() {
-            self.clients.get_mut(index).into_iter().for_each(|client| client.connection.resume());
+            self.clients
+                .get_mut(index)
+                .into_iter()
+                .for_each(|client| client.connection.resume());
             self.serve_client(index);
         }
     }
@@ -45,9 +50,18 @@ impl Worker {
         let core = &mut self.core;
         core.buffers.chunks.unpin(|pinned| {
             core.requests.unpin(pinned);
-            let clients = self.clients.values_mut().map(|client| &mut client.connection);
-            let links = core.links.all.values_mut().filter_map(|link| link.connection());
-            clients.chain(links).for_each(|connection| connection.output.unpin(pinned));
+            let clients = self
+                .clients
+                .values_mut()
+                .map(|client| &mut client.connection);
+            let links = core
+                .links
+                .all
+                .values_mut()
+                .filter_map(|link| link.connection());
+            clients
+                .chain(links)
+                .for_each(|connection| connection.output.unpin(pinned));
         });
     }
 
@@ -57,21 +71,33 @@ impl Worker {
         let interval = core.account.begin_review(core.now);
         for client in self.clients.values_mut() {
             let awaits_input = client.is_starved && client.has_read;
-            client.connection.review(&mut core.buffers, interval, awaits_input);
+            client
+                .connection
+                .review(&mut core.buffers, interval, awaits_input);
             client.binary.iter_mut().for_each(|binary| binary.shrink());
             client.charge(&mut core.account);
         }
         let links: usize = core.links.all.values_mut().map(|link| link.memory()).sum();
         core.account.end_review(
-            self.clients.iter().map(|(_, client)| client.connection.charged()),
+            self.clients
+                .iter()
+                .map(|(_, client)| client.connection.charged()),
             links + core.buffers.chunks.pinned_bytes(),
             core.buffers.spare_bytes() + core.requests.review(),
         );
-        let holders = self.clients.iter().map(|(index, client)| client.connection.as_holder(index, false));
+        let holders = self
+            .clients
+            .iter()
+            .map(|(index, client)| client.connection.as_holder(index, false));
         for index in core.account.shed(holders) {
-            tracing::warn!("closing a client: the buffers of all clients together are over their limit");
+            tracing::warn!(
+                "closing a client: the buffers of all clients together are over their limit"
+            );
             core.counters.traffic.shed.add(1);
-            self.clients.remove(index).into_iter().for_each(|client| client.abandon(core));
+            self.clients
+                .remove(index)
+                .into_iter()
+                .for_each(|client| client.abandon(core));
         }
     }
 }

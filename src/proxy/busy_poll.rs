@@ -41,7 +41,11 @@ impl BusyPoll {
     #[inline]
     pub fn is_due(&mut self, turn: Turn, limit: Duration) -> bool {
         let bytes = turn.total_bytes - std::mem::replace(&mut self.total_bytes, turn.total_bytes);
-        blend(&mut self.heavy, turn.in_flight > LIGHT_REQUESTS || bytes > LIGHT_BYTES, TURNS_REMEMBERED);
+        blend(
+            &mut self.heavy,
+            turn.in_flight > LIGHT_REQUESTS || bytes > LIGHT_BYTES,
+            TURNS_REMEMBERED,
+        );
         self.credit = (self.credit + turn.took).min(limit * MOST_POLLS_SAVED);
         let is_rested = self.resting == 0;
         self.resting = self.resting.saturating_sub(1);
@@ -79,14 +83,27 @@ mod tests {
         limit: u64,
     }
 
-    const CLOSE: Load = Load { took: 20, gap: 15, in_flight: 4, bytes: 300, limit: 50 };
+    const CLOSE: Load = Load {
+        took: 20,
+        gap: 15,
+        in_flight: 4,
+        bytes: 300,
+        limit: 50,
+    };
 
     /// How many of the turns are followed by a poll.
     fn polls(state: &mut BusyPoll, load: Load, turns: usize) -> usize {
         let [took, gap, limit] = [load.took, load.gap, load.limit].map(Duration::from_micros);
         let poll = |_: &usize| {
-            let turn = Turn { took, in_flight: load.in_flight, total_bytes: state.total_bytes + load.bytes };
-            state.is_due(turn, limit).then(|| state.note(gap.min(limit), limit)).is_some()
+            let turn = Turn {
+                took,
+                in_flight: load.in_flight,
+                total_bytes: state.total_bytes + load.bytes,
+            };
+            state
+                .is_due(turn, limit)
+                .then(|| state.note(gap.min(limit), limit))
+                .is_some()
         };
         (0..turns).filter(poll).count()
     }
@@ -96,8 +113,20 @@ mod tests {
         let mut state = BusyPoll::default();
         for (other, trials) in [
             (Load { gap: 51, ..CLOSE }, 25),
-            (Load { in_flight: 13, ..CLOSE }, 0),
-            (Load { bytes: 9 << 10, ..CLOSE }, 0),
+            (
+                Load {
+                    in_flight: 13,
+                    ..CLOSE
+                },
+                0,
+            ),
+            (
+                Load {
+                    bytes: 9 << 10,
+                    ..CLOSE
+                },
+                0,
+            ),
             (Load { limit: 0, ..CLOSE }, 0),
         ] {
             polls(&mut state, CLOSE, 500);
@@ -111,15 +140,41 @@ mod tests {
     fn neither_a_burst_nor_a_few_gaps_stop_it() {
         let mut state = BusyPoll::default();
         polls(&mut state, CLOSE, 500);
-        assert_eq!(polls(&mut state, Load { in_flight: 64, ..CLOSE }, 50), 50);
+        assert_eq!(
+            polls(
+                &mut state,
+                Load {
+                    in_flight: 64,
+                    ..CLOSE
+                },
+                50
+            ),
+            50
+        );
         assert_eq!(polls(&mut state, Load { gap: 51, ..CLOSE }, 8), 8);
     }
 
     #[test]
     fn it_polls_no_longer_than_it_works_however_much_it_worked_before() {
         let mut state = BusyPoll::default();
-        polls(&mut state, Load { took: 1000, ..CLOSE }, 10_000);
-        let polled = 40 * polls(&mut state, Load { took: 4, gap: 40, ..CLOSE }, 10_000);
+        polls(
+            &mut state,
+            Load {
+                took: 1000,
+                ..CLOSE
+            },
+            10_000,
+        );
+        let polled = 40
+            * polls(
+                &mut state,
+                Load {
+                    took: 4,
+                    gap: 40,
+                    ..CLOSE
+                },
+                10_000,
+            );
         assert!((40_000..=41_000).contains(&polled), "{polled}");
     }
 }

@@ -109,13 +109,16 @@ impl Client {
     /// Answers a request that a node has not. A read becomes a miss, unless errors were asked for.
     pub fn fail(&mut self, core: &mut Core, id: u32, failure: Failure) {
         let request = &mut core.requests[id];
-        let is_miss = request.effect != Effect::Write && core.router.hides_read_errors(request.lane);
+        let is_miss =
+            request.effect != Effect::Write && core.router.hides_read_errors(request.lane);
         let mut answer = Vec::new();
         match request.shape {
             Shape::Quiet if is_miss => {}
             Shape::Command { .. } if is_miss => {
                 match Parser::new(0).next(request.payload(), &mut [0; MAX_KEY]).1 {
-                    Some(Event::Command(command)) if let Operation::MetaGet(meta) = command.operation => {
+                    Some(Event::Command(command))
+                        if let Operation::MetaGet(meta) = command.operation =>
+                    {
                         meta.miss(command.key, &mut answer)
                     }
                     _ => answer.extend_from_slice(b"EN\r\n"),
@@ -156,7 +159,14 @@ impl Client {
     #[inline]
     pub fn finish_first(&mut self, core: &mut Core) {
         let id = self.first;
-        let Request { next, shape, has_failed, started, reserved, .. } = &mut core.requests[id];
+        let Request {
+            next,
+            shape,
+            has_failed,
+            started,
+            reserved,
+            ..
+        } = &mut core.requests[id];
         self.get_has_failed |= *has_failed && matches!(shape, Shape::Key { .. });
         match *shape {
             Shape::Key { last: true } if std::mem::take(&mut self.get_has_failed) => {
@@ -167,7 +177,9 @@ impl Client {
             _ => {}
         }
         if !matches!(shape, Shape::Key { last: false } | Shape::Local) {
-            core.counters.latency.record(core.now.0.saturating_sub(started.0));
+            core.counters
+                .latency
+                .record(core.now.0.saturating_sub(started.0));
         }
         if *shape != (Shape::Key { last: false }) {
             self.note_whole_reply();
@@ -186,15 +198,24 @@ impl Client {
     /// The start of a `get`'s reply is of no use to a client, and writing it would cost both a system call.
     #[inline]
     fn awaits_rest_of_get(&mut self, core: &Core) -> bool {
-        let since = self.has_start_of_get().then(|| self.held_since.min(core.requests[self.first].started));
-        self.held_since = since.filter(|since| core.now - *since < LONGEST_HELD).unwrap_or(Moment::NEVER);
+        let since = self
+            .has_start_of_get()
+            .then(|| self.held_since.min(core.requests[self.first].started));
+        self.held_since = since
+            .filter(|since| core.now - *since < LONGEST_HELD)
+            .unwrap_or(Moment::NEVER);
         self.held_since != Moment::NEVER
     }
 
     /// Whether its output is just a little of the reply to a `get` that is under way.
     #[inline]
     pub fn has_start_of_get(&self) -> bool {
-        let Connection { output, bytes_written, deaf, .. } = &self.connection;
+        let Connection {
+            output,
+            bytes_written,
+            deaf,
+            ..
+        } = &self.connection;
         self.first != END
             && self.whole_until <= *bytes_written
             && (1..MOST_HELD).contains(&output.len())
@@ -207,7 +228,10 @@ impl Client {
             self.deliver(core);
             self.poll_errand();
             if !self.awaits_rest_of_get(core) {
-                core.counters.traffic.bytes_written.add(self.connection.write(&mut core.buffers) as u64);
+                core.counters
+                    .traffic
+                    .bytes_written
+                    .add(self.connection.write(&mut core.buffers) as u64);
             }
             if !self.is_troubled && !self.has_made_room(core) {
                 break;
@@ -223,7 +247,11 @@ impl Client {
             self.window.end_run();
         }
         let has_no_more = self.is_closing || (self.connection.ended && self.is_starved);
-        if has_no_more && self.first == END && self.errand.is_none() && self.connection.output.is_empty() {
+        if has_no_more
+            && self.first == END
+            && self.errand.is_none()
+            && self.connection.output.is_empty()
+        {
             self.await_tick(core);
             return !self.connection.close(&mut core.buffers, core.now);
         }
@@ -237,18 +265,26 @@ impl Client {
     /// Whether it has read enough that some of the reads that wait for room may go.
     #[inline]
     fn has_made_room(&self, core: &Core) -> bool {
-        let Some(enough) = self.needs_room else { return false };
-        let Connection { output, bytes_written, .. } = &self.connection;
+        let Some(enough) = self.needs_room else {
+            return false;
+        };
+        let Connection {
+            output,
+            bytes_written,
+            ..
+        } = &self.connection;
         let first = &core.requests[self.first];
-        let can_first_go =
-            || Limits::under(&core.account).has_room_for(first.allowance as usize, output.len(), true);
+        let can_first_go = || {
+            Limits::under(&core.account).has_room_for(first.allowance as usize, output.len(), true)
+        };
         *bytes_written >= enough || (first.stage == Stage::Held && can_first_go())
     }
 
     fn poll_errand(&mut self) {
         if self.first == END
             && let Some(errand) = &mut self.errand
-            && let Poll::Ready(reply) = errand.poll_unpin(&mut Context::from_waker(&self.connection.waker))
+            && let Poll::Ready(reply) =
+                errand.poll_unpin(&mut Context::from_waker(&self.connection.waker))
         {
             self.say(&reply);
             self.errand = None;

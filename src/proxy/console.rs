@@ -64,11 +64,16 @@ impl ConnectError {
 }
 
 async fn within<T>(limit: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    timeout(limit, step).await.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer in time"))?
+    timeout(limit, step)
+        .await
+        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "no answer in time"))?
 }
 
 fn printable(line: &[u8]) -> String {
-    line[..line.len().min(200)].trim_ascii_end().escape_ascii().to_string()
+    line[..line.len().min(200)]
+        .trim_ascii_end()
+        .escape_ascii()
+        .to_string()
 }
 
 /// What to say of a line that is not the expected one.
@@ -77,16 +82,29 @@ pub fn unexpected(line: &[u8]) -> String {
 }
 
 impl Console {
-    pub async fn open(address: &Address, tls: Option<&Connector>, limit: Duration) -> Result<Self, String> {
-        Self::connect(address, tls, limit).await.map_err(|error| error.to_string())
+    pub async fn open(
+        address: &Address,
+        tls: Option<&Connector>,
+        limit: Duration,
+    ) -> Result<Self, String> {
+        Self::connect(address, tls, limit)
+            .await
+            .map_err(|error| error.to_string())
     }
 
-    async fn connect(address: &Address, tls: Option<&Connector>, limit: Duration) -> io::Result<Self> {
+    async fn connect(
+        address: &Address,
+        tls: Option<&Connector>,
+        limit: Duration,
+    ) -> io::Result<Self> {
         let stream = match tls {
             Some(tls) => within(limit, tls.connect(&address.to_string())).await,
             None => within(limit, Stream::connect(&address.to_string())).await,
         };
-        Ok(Self { stream: BufReader::new(stream?), limit })
+        Ok(Self {
+            stream: BufReader::new(stream?),
+            limit,
+        })
     }
 
     pub fn into_stream(self) -> Stream {
@@ -94,7 +112,9 @@ impl Console {
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), String> {
-        within(self.limit, self.stream.write_all(bytes)).await.map_err(|error| error.to_string())
+        within(self.limit, self.stream.write_all(bytes))
+            .await
+            .map_err(|error| error.to_string())
     }
 
     /// With its ending.
@@ -104,11 +124,20 @@ impl Console {
 
     async fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
-        within(self.limit, (&mut self.stream).take(MAX_LINE as u64).read_until(b'\n', &mut line)).await?;
+        within(
+            self.limit,
+            (&mut self.stream)
+                .take(MAX_LINE as u64)
+                .read_until(b'\n', &mut line),
+        )
+        .await?;
         match line.len() {
             _ if line.ends_with(b"\n") => Ok(line),
             MAX_LINE => Err(io::Error::other("it sent a line that is too long")),
-            _ => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection")),
+            _ => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "it closed the connection",
+            )),
         }
     }
 
@@ -118,7 +147,12 @@ impl Console {
             within(self.limit, self.stream.write_all(b"mn\r\n")).await?;
             self.read_line().await
         };
-        let is_close = |kind| matches!(kind, io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset);
+        let is_close = |kind| {
+            matches!(
+                kind,
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+            )
+        };
         answer.await.is_err_and(|error| is_close(error.kind()))
     }
 
@@ -136,13 +170,22 @@ impl Console {
             Some(nodes) => nodes > 1,
             None => self.redirects_keys().await,
         };
-        if has_others { Identity::NodeAmongOthers } else { Identity::LoneNode }
+        if has_others {
+            Identity::NodeAmongOthers
+        } else {
+            Identity::LoneNode
+        }
     }
 
     /// An older node shows that it is one of several only by naming another for some key.
     async fn redirects_keys(&mut self) -> bool {
-        let keys: String = (0..PROBE_KEYS).map(|number| format!(" hashmask-probe-{number}")).collect();
-        let line = self.ask(format!("get{keys}\r\n").as_bytes()).await.unwrap_or_default();
+        let keys: String = (0..PROBE_KEYS)
+            .map(|number| format!(" hashmask-probe-{number}"))
+            .collect();
+        let line = self
+            .ask(format!("get{keys}\r\n").as_bytes())
+            .await
+            .unwrap_or_default();
         line.starts_with(b"SERVER_ERROR not_mine")
     }
 
@@ -153,7 +196,8 @@ impl Console {
 
     /// The lines of a group's statistics, without the `END`.
     pub async fn stats(&mut self, group: &str) -> Result<Vec<u8>, String> {
-        self.send(format!("{}\r\n", format!("stats {group}").trim_end()).as_bytes()).await?;
+        self.send(format!("{}\r\n", format!("stats {group}").trim_end()).as_bytes())
+            .await?;
         let mut lines = Vec::new();
         loop {
             match self.line().await? {

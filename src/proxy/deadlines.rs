@@ -48,7 +48,10 @@ impl Worker {
             let core = &mut self.core;
             let previous = std::mem::replace(&mut self.swept, core.now);
             core.sizes.age(core.now);
-            let held = self.clients.values_mut().filter(|client| client.has_start_of_get());
+            let held = self
+                .clients
+                .values_mut()
+                .filter(|client| client.has_start_of_get());
             held.for_each(|client| client.mark_dirty(&mut core.dirty));
             self.extend_queued_requests(previous);
             self.expire_requests();
@@ -66,7 +69,9 @@ impl Worker {
     pub fn excuse_long_turn(&mut self, took: Duration) {
         if took >= SWEEP_TICK {
             let Core { requests, now, .. } = &mut self.core;
-            let fresh = requests.iter_mut().filter(|request| request.started == *now);
+            let fresh = requests
+                .iter_mut()
+                .filter(|request| request.started == *now);
             fresh.for_each(|request| request.deadline = request.deadline + took);
         }
     }
@@ -74,15 +79,25 @@ impl Worker {
     /// Time in the queue of a busy link is not its server's silence. A request that a node has passed over is no longer
     /// in that queue: it waits for a backup.
     fn extend_queued_requests(&mut self, since: Moment) {
-        let Core { requests, links, router, .. } = &mut self.core;
+        let Core {
+            requests,
+            links,
+            router,
+            ..
+        } = &mut self.core;
         if links.all.iter().all(|(_, link)| link.busy_at < since) {
             return;
         }
-        for request in requests.iter_mut().filter(|request| request.stage == Stage::Sent) {
+        for request in requests
+            .iter_mut()
+            .filter(|request| request.stage == Stage::Sent)
+        {
             if let Some(link) = request.link.and_then(|link| links.all.get(link))
                 && request.frame_end >= link.answered_until
             {
-                request.deadline = request.deadline.max(link.busy_at + router.timeout(request.lane));
+                request.deadline = request
+                    .deadline
+                    .max(link.busy_at + router.timeout(request.lane));
             }
         }
     }
@@ -91,8 +106,10 @@ impl Worker {
     fn expire_requests(&mut self) {
         let looked = self.core.looked;
         let mut silent = Vec::new();
-        for id in
-            self.core.requests.matching(|request| request.stage == Stage::Sent && request.deadline <= looked)
+        for id in self
+            .core
+            .requests
+            .matching(|request| request.stage == Stage::Sent && request.deadline <= looked)
         {
             let request = &self.core.requests[id];
             let timeout = self.core.router.timeout(request.lane);
@@ -111,24 +128,35 @@ impl Worker {
         }
         silent.sort_unstable();
         silent.dedup();
-        silent.into_iter().for_each(|link| self.lose_link(link, "no answer in time"));
+        silent
+            .into_iter()
+            .for_each(|link| self.lose_link(link, "no answer in time"));
     }
 
     fn retire_links(&mut self) {
-        let Core { router, requests, links, looked, .. } = &mut self.core;
+        let Core {
+            router,
+            requests,
+            links,
+            looked,
+            ..
+        } = &mut self.core;
         router.close_lanes(
             |lane| requests.any(|request| request.lane == lane && request.stage != Stage::Over),
             links,
         );
-        let is_awaited =
-            |index| requests.any(|request| request.link == Some(index) && request.stage == Stage::Sent);
+        let is_awaited = |index| {
+            requests.any(|request| request.link == Some(index) && request.stage == Stage::Sent)
+        };
         let stuck: Vec<u32> = (links.all.iter())
             .filter(|(_, link)| {
                 link.is_retired && link.in_flight > 0 && *looked - link.heard > RETIRED_PATIENCE
             })
             .filter_map(|(index, _)| (!is_awaited(index)).then_some(index))
             .collect();
-        stuck.into_iter().for_each(|link| self.lose_link(link, "no answer in time"));
+        stuck
+            .into_iter()
+            .for_each(|link| self.lose_link(link, "no answer in time"));
     }
 
     fn review_links(&mut self) {
@@ -140,10 +168,23 @@ impl Worker {
             .filter(|(_, link)| link.is_retired && link.in_flight == 0)
             .map(|(index, _)| index)
             .collect();
-        spent.into_iter().for_each(|index| drop(core.links.all.remove(index)));
-        let down = core.links.all.iter().filter(|(_, link)| link.failing_since.is_some()).count();
+        spent
+            .into_iter()
+            .for_each(|index| drop(core.links.all.remove(index)));
+        let down = core
+            .links
+            .all
+            .iter()
+            .filter(|(_, link)| link.failing_since.is_some())
+            .count();
         core.counters.links_down.set(down as u64);
-        core.counters.links_up.set(core.links.all.iter().filter(|(_, link)| link.is_up()).count() as u64);
+        core.counters.links_up.set(
+            core.links
+                .all
+                .iter()
+                .filter(|(_, link)| link.is_up())
+                .count() as u64,
+        );
         self.has_been_busy = std::mem::take(&mut self.has_served)
             || down > 0
             || core.requests.live() > 0

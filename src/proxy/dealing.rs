@@ -14,7 +14,13 @@ impl Worker {
     /// Returns the size of the incomplete reply that is left, if that is known.
     pub fn deal(&mut self, index: u32, input: &mut Input) -> Result<usize, Malformed> {
         // Lent out so that clients can be reached meanwhile. Nothing in between sends on a link.
-        let Some(mut fold) = self.core.links.all.get_mut(index).and_then(|link| link.fold.take()) else {
+        let Some(mut fold) = self
+            .core
+            .links
+            .all
+            .get_mut(index)
+            .and_then(|link| link.fold.take())
+        else {
             return Err(Malformed);
         };
         let mut answered = 0;
@@ -45,11 +51,14 @@ impl Worker {
             };
             // A server skips the keys that it does not have.
             let mut skipped = match answer {
-                Answer::Value { key } => fold.place_of(&input.bytes()[key.0..key.1]).ok_or(Malformed)?,
+                Answer::Value { key } => fold
+                    .place_of(&input.bytes()[key.0..key.1])
+                    .ok_or(Malformed)?,
                 _ => 0,
             };
             // From a server too old for `gat`. After any other error, memcached may have dropped replies.
-            let is_refusal = answer == Answer::Placeholder || input.bytes()[..length] == *reply::ERROR;
+            let is_refusal =
+                answer == Answer::Placeholder || input.bytes()[..length] == *reply::ERROR;
             loop {
                 let owed = fold.next().ok_or(Malformed)?;
                 *answered += u32::from(!matches!(owed, Owed::End));
@@ -63,11 +72,15 @@ impl Worker {
                     }
                     (Owed::Key { id, .. }, _) if is_refusal => {
                         let waiting = self.waiting_client(index, id)?;
-                        if let Some(client) = waiting.and_then(|client| self.clients.get_mut(client)) {
+                        if let Some(client) =
+                            waiting.and_then(|client| self.clients.get_mut(client))
+                        {
                             client.fail(&mut self.core, id, Failure::NotRun);
                         }
                     }
-                    (Owed::End, _) if answer == Answer::End || is_refusal => break input.advance(length),
+                    (Owed::End, _) if answer == Answer::End || is_refusal => {
+                        break input.advance(length);
+                    }
                     (Owed::Reply { id }, Answer::Placeholder) => {
                         self.core.requests[id].shape = Shape::Fixed(reply::ERROR);
                         break self.hand_over(index, id, Status::Unknown, length, input)?;
@@ -82,7 +95,12 @@ impl Worker {
     }
 
     fn waiting_client(&mut self, index: u32, id: u32) -> Result<Option<u32>, Malformed> {
-        Ok(self.core.requests.unlink(id, index).map_err(|()| Malformed)?.map(|request| request.client))
+        Ok(self
+            .core
+            .requests
+            .unlink(id, index)
+            .map_err(|()| Malformed)?
+            .map(|request| request.client))
     }
 
     /// Uses up `length` bytes of the input. The server was asked for every reply, so as to stay in step,
@@ -111,7 +129,14 @@ impl Worker {
         if is_hidden {
             input.advance(length);
         }
-        self.complete(ReplyHeader { id, status, length: if is_hidden { 0 } else { length as u32 } }, input);
+        self.complete(
+            ReplyHeader {
+                id,
+                status,
+                length: if is_hidden { 0 } else { length as u32 },
+            },
+            input,
+        );
         Ok(())
     }
 }

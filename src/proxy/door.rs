@@ -10,7 +10,9 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::server::Shared;
 use crate::config;
-use crate::net::{self, Address, Admission, Detached, Gate, Listener, Permit, Stream, Task, Workers};
+use crate::net::{
+    self, Address, Admission, Detached, Gate, Listener, Permit, Stream, Task, Workers,
+};
 
 pub enum Arrival {
     Client(Detached, Pass),
@@ -65,20 +67,35 @@ impl Door {
         workers: &Crew,
     ) -> Self {
         let admission = Admission::without_list(settings.max_connections.unwrap_or(usize::MAX));
-        let hall =
-            Hall { id, admission: admission.clone(), shared: shared.clone(), workers: workers.clone() };
-        Self { id, admission, _task: net::spawn(take_connections(listener, hall.into())) }
+        let hall = Hall {
+            id,
+            admission: admission.clone(),
+            shared: shared.clone(),
+            workers: workers.clone(),
+        };
+        Self {
+            id,
+            admission,
+            _task: net::spawn(take_connections(listener, hall.into())),
+        }
     }
 
     pub fn set_limit(&self, settings: &config::Listener) {
-        self.admission.set_limit(settings.max_connections.unwrap_or(usize::MAX));
+        self.admission
+            .set_limit(settings.max_connections.unwrap_or(usize::MAX));
     }
 }
 
 async fn take_connections(listener: Listener, hall: Arc<Hall>) {
     for worker in (0..hall.workers.senders.len()).cycle() {
         let stream = listener.accept().await;
-        match hall.shared.board.setup().listener(hall.id).map(|settings| settings.gate.clone()) {
+        match hall
+            .shared
+            .board
+            .setup()
+            .listener(hall.id)
+            .map(|settings| settings.gate.clone())
+        {
             Some(gate) if gate.is_open() => hall.admit(stream, worker).await,
             Some(gate) => net::spawn(hall.clone().question(stream, gate, worker)).detach(),
             None => {}
@@ -89,8 +106,11 @@ async fn take_connections(listener: Listener, hall: Arc<Hall>) {
 impl Hall {
     /// A stranger takes no client's place until it has passed the gate.
     async fn question(self: Arc<Self>, stream: Stream, gate: Gate, worker: usize) {
-        let pass =
-            |stream| self.workers.threads.lend(stream, |stream| async move { gate.pass(stream).await });
+        let pass = |stream| {
+            self.workers
+                .threads
+                .lend(stream, |stream| async move { gate.pass(stream).await })
+        };
         if let Some(stream) = self.shared.admission.lobby.receive(stream, pass).await {
             self.admit(stream, worker).await;
         }
@@ -105,7 +125,10 @@ impl Hall {
         if let Some(second) = overall.admit(&mut stream).await
             && let Ok(stream) = stream.detach()
         {
-            let pass = Pass { listener: self.id, _permits: [first, second] };
+            let pass = Pass {
+                listener: self.id,
+                _permits: [first, second],
+            };
             let _ = self.workers.senders[worker].send(Arrival::Client(stream, pass));
         }
     }

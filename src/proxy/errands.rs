@@ -25,7 +25,13 @@ impl Errand {
     pub fn new(core: &Core, listener: u64) -> Self {
         let setup = core.router.setup().clone();
         let pools = setup.pools_behind(listener);
-        Self { shared: core.shared.clone(), peers: core.peers.clone(), setup, listener, pools }
+        Self {
+            shared: core.shared.clone(),
+            peers: core.peers.clone(),
+            setup,
+            listener,
+            pools,
+        }
     }
 
     pub fn flush(self, delay: i32, silent: bool) -> BoxFuture<'static, Vec<u8>> {

@@ -24,10 +24,16 @@ struct Remaining(BTreeSet<Bucket>);
 
 impl Remaining {
     fn subtract(&mut self, flushed: Bucket) {
-        let Some(mut ancestor) = flushed.lineage().find(|ancestor| self.0.remove(ancestor)) else { return };
+        let Some(mut ancestor) = flushed.lineage().find(|ancestor| self.0.remove(ancestor)) else {
+            return;
+        };
         while let Some(children) = ancestor.children().filter(|_| ancestor != flushed) {
             for child in children {
-                if child.covers(flushed) { ancestor = child } else { self.0.extend([child]) }
+                if child.covers(flushed) {
+                    ancestor = child
+                } else {
+                    self.0.extend([child])
+                }
             }
         }
     }
@@ -38,9 +44,17 @@ impl Remaining {
             .buckets
             .iter()
             .copied()
-            .filter(|bucket| bucket.lineage().skip(1).any(|ancestor| self.0.contains(&ancestor)))
+            .filter(|bucket| {
+                bucket
+                    .lineage()
+                    .skip(1)
+                    .any(|ancestor| self.0.contains(&ancestor))
+            })
             .collect();
-        let parents: BTreeSet<Bucket> = split.iter().flat_map(|bucket| bucket.lineage().skip(1)).collect();
+        let parents: BTreeSet<Bucket> = split
+            .iter()
+            .flat_map(|bucket| bucket.lineage().skip(1))
+            .collect();
         let mut by_node: BTreeMap<u32, Vec<Bucket>> = BTreeMap::new();
         for bucket in self.0.difference(&parents).chain(&split) {
             routes
@@ -62,9 +76,15 @@ impl Errand {
     async fn flush_pool(&self, pool: &Pool, delay: i32) -> &'static [u8] {
         let limit = pool.settings.timeout;
         match &pool.members {
-            Members::Cluster(atlas) => self.flush_cluster(&atlas.state, delay, clock::now() + limit).await,
+            Members::Cluster(atlas) => {
+                self.flush_cluster(&atlas.state, delay, clock::now() + limit)
+                    .await
+            }
             Members::Servers(stock) => {
-                let flush = stock.servers.iter().map(|server| flush_server(&server.state, delay, limit));
+                let flush = stock
+                    .servers
+                    .iter()
+                    .map(|server| flush_server(&server.state, delay, limit));
                 together(&join_all(flush).await)
             }
         }
@@ -79,12 +99,11 @@ impl Errand {
                 remaining = Remaining(routes.buckets.iter().copied().collect());
             }
             let by_node = remaining.by_node(&routes);
-            let outcomes = join_all(
-                by_node
-                    .iter()
-                    .map(|(node, buckets)| self.flush_node(&routes, *node, buckets, delay, deadline)),
-            )
-            .await;
+            let outcomes =
+                join_all(by_node.iter().map(|(node, buckets)| {
+                    self.flush_node(&routes, *node, buckets, delay, deadline)
+                }))
+                .await;
             for (asked, flushed) in by_node.into_values().zip(outcomes) {
                 if flushed.is_none() {
                     answer = reply::OUTCOME_UNKNOWN;
@@ -100,7 +119,11 @@ impl Errand {
             atlas.doubt(None);
             sleep(RETRY).await;
         }
-        if is_untouched { reply::UNAVAILABLE } else { reply::OUTCOME_UNKNOWN }
+        if is_untouched {
+            reply::UNAVAILABLE
+        } else {
+            reply::OUTCOME_UNKNOWN
+        }
     }
 
     /// The buckets that the node flushed, or `None` if that is not known.
@@ -112,9 +135,14 @@ impl Errand {
         delay: i32,
         deadline: Moment,
     ) -> Option<Vec<Bucket>> {
-        let (addr, hello) = (&routes.nodes[node as usize], Hello::to(routes.cluster, None));
-        let Ok(Introduction { clock: theirs, .. }) =
-            self.peers.call(addr, hello, &Call::Introduce, deadline - clock::now()).await
+        let (addr, hello) = (
+            &routes.nodes[node as usize],
+            Hello::to(routes.cluster, None),
+        );
+        let Ok(Introduction { clock: theirs, .. }) = self
+            .peers
+            .call(addr, hello, &Call::Introduce, deadline - clock::now())
+            .await
         else {
             return Some(Vec::new());
         };
@@ -124,7 +152,11 @@ impl Errand {
             .call(
                 addr,
                 hello,
-                &Call::Flush { buckets: buckets.to_vec(), delay, not_after: (Moment(theirs) + left).0 },
+                &Call::Flush {
+                    buckets: buckets.to_vec(),
+                    delay,
+                    not_after: (Moment(theirs) + left).0,
+                },
                 left,
             )
             .await
@@ -138,8 +170,14 @@ impl Errand {
 
 /// A server that is marked down is tried too, since it may come back with its items.
 async fn flush_server(server: &Server, delay: i32, limit: Duration) -> &'static [u8] {
-    let Ok(mut console) = server.console(limit).await else { return reply::UNAVAILABLE };
-    let request = if delay > 0 { format!("flush_all {delay}\r\n") } else { "flush_all\r\n".to_owned() };
+    let Ok(mut console) = server.console(limit).await else {
+        return reply::UNAVAILABLE;
+    };
+    let request = if delay > 0 {
+        format!("flush_all {delay}\r\n")
+    } else {
+        "flush_all\r\n".to_owned()
+    };
     let line = console.ask(request.as_bytes()).await.unwrap_or_default();
     if line == reply::TOO_MANY_CONNECTIONS {
         return reply::UNAVAILABLE;
@@ -171,7 +209,11 @@ mod tests {
         assert_eq!(remaining.0.len(), 45);
         for hash in (0..4096).map(KeyHash) {
             assert_eq!(
-                remaining.0.iter().filter(|bucket| bucket.holds(hash)).count(),
+                remaining
+                    .0
+                    .iter()
+                    .filter(|bucket| bucket.holds(hash))
+                    .count(),
                 usize::from(!flushed.holds(hash))
             );
         }

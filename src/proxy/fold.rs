@@ -58,7 +58,8 @@ pub struct Fold {
 
 #[inline]
 fn mark(request: &Request) -> (usize, u64) {
-    let mixed = (request.hash.0 ^ u64::from(request.client) << 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    let mixed =
+        (request.hash.0 ^ u64::from(request.client) << 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     ((mixed >> 58) as usize, 1 << (mixed >> 52 & 63))
 }
 
@@ -92,7 +93,10 @@ impl Fold {
             }
             self.keys.push(b' ');
             self.keys.extend_from_slice(key);
-            self.waiting.push(Owed::Key { id, length: key.len() as u8 });
+            self.waiting.push(Owed::Key {
+                id,
+                length: key.len() as u8,
+            });
             self.marks[word] |= bit;
             // memcached takes a long line only from `get` and `gets`.
             if fetch.touch.is_none() {
@@ -129,7 +133,9 @@ impl Fold {
 
     #[inline]
     fn can_send(&mut self, request: &[u8]) -> bool {
-        self.connected.as_mut().is_none_or(|connected| connected.can_take(request))
+        self.connected
+            .as_mut()
+            .is_none_or(|connected| connected.can_take(request))
     }
 
     /// Sends the waiting gets.
@@ -164,7 +170,9 @@ impl Fold {
     pub fn place_of(&self, key: &[u8]) -> Option<usize> {
         let mut end = self.answered;
         let mut keys = self.owed.iter().map_while(|owed| {
-            let Owed::Key { length, .. } = *owed else { return None };
+            let Owed::Key { length, .. } = *owed else {
+                return None;
+            };
             end += 1 + usize::from(length);
             Some(&self.keys[end - usize::from(length)..end])
         });

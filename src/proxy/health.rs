@@ -94,7 +94,9 @@ impl Connected {
         if self.dialect == Dialect::Twemproxy && !self.server.is_twemproxy() {
             self.dialect = Dialect::of(self.version.as_bytes());
         }
-        let Some(shortfall) = self.dialect.shortfall(request) else { return true };
+        let Some(shortfall) = self.dialect.shortfall(request) else {
+            return true;
+        };
         if !self.logged.contains(&shortfall) {
             self.logged.push(shortfall);
             let (server, version) = (&self.server.address, &self.version);
@@ -180,10 +182,20 @@ impl Server {
         let greeted = console::ask_version(&self.address, self.tls.as_ref()).await;
         self.open.fetch_add(greeted.is_ok().into(), Relaxed);
         drop(opening);
-        let (console, version) = greeted.inspect_err(|error| self.note_failure_to_connect(error))?;
+        let (console, version) =
+            greeted.inspect_err(|error| self.note_failure_to_connect(error))?;
         let dialect = Dialect::of(version.as_bytes());
-        let mut connected = Connected { server: self.clone(), version, dialect, logged: Vec::new() };
-        let _ = self.is_twemproxy.subscribe().wait_for(Option::is_some).await;
+        let mut connected = Connected {
+            server: self.clone(),
+            version,
+            dialect,
+            logged: Vec::new(),
+        };
+        let _ = self
+            .is_twemproxy
+            .subscribe()
+            .wait_for(Option::is_some)
+            .await;
         if self.is_twemproxy() {
             connected.dialect = Dialect::Twemproxy;
         }
@@ -297,7 +309,12 @@ impl Server {
         let since = Instant::now();
         loop {
             let early = (since.elapsed() / 4).clamp(MIN_EARLY_RETRY, MAX_EARLY_RETRY);
-            sleep(if retries_early { early.min(self.retry_after) } else { self.retry_after }).await;
+            sleep(if retries_early {
+                early.min(self.retry_after)
+            } else {
+                self.retry_after
+            })
+            .await;
             match self.probe().await {
                 Ok(_) => return,
                 // Workers' connections may be what fills the server. If they are dead, they will now find out.
@@ -318,9 +335,13 @@ impl Server {
     async fn probe(&self) -> Result<Identity, ProbeError> {
         let _opening = Opening::to(self);
         let found = self.connect_unless_twemproxy().await;
-        let is_twemproxy = found.as_ref().map_or_else(|_| self.is_twemproxy(), Option::is_none);
+        let is_twemproxy = found
+            .as_ref()
+            .map_or_else(|_| self.is_twemproxy(), Option::is_none);
         self.is_twemproxy.send_replace(Some(is_twemproxy));
-        let Some((mut console, version)) = found? else { return Ok(Identity::Other) };
+        let Some((mut console, version)) = found? else {
+            return Ok(Identity::Other);
+        };
         match console.identify(&version).await {
             Identity::NodeAmongOthers => Err(ProbeError::Node),
             identity => Ok(identity),
@@ -330,7 +351,8 @@ impl Server {
     /// It is tried twice, since a memcached that stops at that moment closes the connection too.
     async fn connect_unless_twemproxy(&self) -> Result<Option<(Console, String)>, ConnectError> {
         for _ in 0..2 {
-            let (mut console, version) = console::ask_version(&self.address, self.tls.as_ref()).await?;
+            let (mut console, version) =
+                console::ask_version(&self.address, self.tls.as_ref()).await?;
             if !console.closes_at_meta().await {
                 return Ok(Some((console, version)));
             }

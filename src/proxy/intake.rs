@@ -11,12 +11,15 @@ use crate::net::clock::Moment;
 use crate::net::{Input, Output};
 use crate::placement::KeyHash;
 use crate::protocol::link::Kind;
-use crate::protocol::{Command, Effect, Event, Fetch, MAX_KEY, Operation, Verb, binary, reply, stock};
+use crate::protocol::{
+    Command, Effect, Event, Fetch, MAX_KEY, Operation, Verb, binary, reply, stock,
+};
 
 impl Client {
     #[inline]
     pub fn can_take_more(&self, core: &Core) -> bool {
-        self.window.is_open(self.connection.output.len(), Limits::under(&core.account))
+        self.window
+            .is_open(self.connection.output.len(), Limits::under(&core.account))
             && !self.is_closing
             && self.needs_room.is_none()
             && self.errand.is_none()
@@ -32,10 +35,17 @@ impl Client {
         }
         self.has_read = self.is_starved && self.can_take_more(core);
         if self.has_read {
-            let wanted =
-                self.binary.as_ref().map_or(self.parser.wanted(), |binary| binary.translator.wanted());
+            let wanted = self
+                .binary
+                .as_ref()
+                .map_or(self.parser.wanted(), |binary| binary.translator.wanted());
             let is_new = self.connection.bytes_read == 0;
-            let count = self.connection.read_client(&mut core.buffers, wanted, &mut core.account, self.index);
+            let count = self.connection.read_client(
+                &mut core.buffers,
+                wanted,
+                &mut core.account,
+                self.index,
+            );
             core.counters.traffic.bytes_read.add(count as u64);
             self.is_out_of_patience &= count == 0;
             if is_new && self.connection.input.bytes().first() == Some(&binary::MAGIC) {
@@ -49,7 +59,8 @@ impl Client {
             self.take_text(core, &mut input)
         }
         self.connection.input = input;
-        self.connection.rest_input(&mut core.buffers, self.is_starved, core.account.pressure());
+        self.connection
+            .rest_input(&mut core.buffers, self.is_starved, core.account.pressure());
         self.charge(&mut core.account);
     }
 
@@ -116,7 +127,9 @@ impl Client {
             Event::Flush { delay, silent } => {
                 self.errand = Some(Errand::new(core, self.pass.listener).flush(delay, silent))
             }
-            Event::Stats(group) => self.errand = Some(Errand::new(core, self.pass.listener).stats(group)),
+            Event::Stats(group) => {
+                self.errand = Some(Errand::new(core, self.pass.listener).stats(group))
+            }
             Event::Reply(reply) => self.answer(core, reply),
             Event::Close(reply) => {
                 self.answer(core, reply);
@@ -130,8 +143,14 @@ impl Client {
     fn accept_key(&mut self, core: &mut Core, key: &[u8], fetch: Fetch, last: bool) {
         core.counters.traffic.keys.see(key, core.now.0);
         let target = self.entrance.target(key);
-        let id =
-            self.enqueue(core, target, Shape::Key { last }, (fetch.verb(), fetch.effect()), key.len(), true);
+        let id = self.enqueue(
+            core,
+            target,
+            Shape::Key { last },
+            (fetch.verb(), fetch.effect()),
+            key.len(),
+            true,
+        );
         let request = &mut core.requests[id];
         request.kind = Kind::write_fetch(fetch, key, &mut request.small);
         if !target.is_stock && fetch.touch.is_none() {
@@ -145,7 +164,12 @@ impl Client {
 
     #[inline]
     fn accept_command(&mut self, core: &mut Core, command: &Command<'_>) -> Option<(u32, usize)> {
-        let Command { key, raw, silent, ref operation } = *command;
+        let Command {
+            key,
+            raw,
+            silent,
+            ref operation,
+        } = *command;
         core.counters.traffic.keys.see(key, core.now.0);
         let target = self.entrance.target(key);
         let shape = if target.is_stock && stock::is_quiet(operation) {
@@ -157,17 +181,30 @@ impl Client {
             core.sizes.note(raw.len());
         }
         let nature = (operation.verb(), operation.effect());
-        let id = self.enqueue(core, target, shape, nature, raw.len(), operation.returns_value());
+        let id = self.enqueue(
+            core,
+            target,
+            shape,
+            nature,
+            raw.len(),
+            operation.returns_value(),
+        );
         let request = &mut core.requests[id];
         (request.kind, request.hash) = (Kind::Command, core.router.hash(target.lane, key));
-        let length = if target.is_stock { stock::write_line(command, &mut request.small) } else { raw.len() };
+        let length = if target.is_stock {
+            stock::write_line(command, &mut request.small)
+        } else {
+            raw.len()
+        };
         if target.is_stock && !self.check_line(core, if silent { b"" } else { reply::BAD_FORMAT }) {
             return None;
         }
         if length >= Output::LARGE {
             return Some((id, length));
         }
-        core.requests[id].small.extend_from_slice(&raw[raw.len() - length..]);
+        core.requests[id]
+            .small
+            .extend_from_slice(&raw[raw.len() - length..]);
         None
     }
 
@@ -193,10 +230,13 @@ impl Client {
     }
 
     fn answer(&mut self, core: &mut Core, reply: &[u8]) {
-        core.counters.traffic.too_large.add(u64::from(reply == reply::TOO_LARGE));
         core.counters
-            .rejected
-            .add(u64::from(reply.starts_with(b"CLIENT_ERROR") || reply.starts_with(b"ERROR")));
+            .traffic
+            .too_large
+            .add(u64::from(reply == reply::TOO_LARGE));
+        core.counters.rejected.add(u64::from(
+            reply.starts_with(b"CLIENT_ERROR") || reply.starts_with(b"ERROR"),
+        ));
         if self.first == END {
             core.buffers.equip(&mut self.connection.output);
             self.say(reply);
@@ -219,17 +259,24 @@ impl Client {
         returns_value: bool,
     ) -> u32 {
         let (expected, allowance) = match returns_value {
-            true if target.is_stock => (self.window.expect_from_stock(core.sizes.guess()), u32::MAX),
+            true if target.is_stock => {
+                (self.window.expect_from_stock(core.sizes.guess()), u32::MAX)
+            }
             true => (
                 self.window.expectation(0),
-                self.window.allowance(Limits::under(&core.account), core.max_item),
+                self.window
+                    .allowance(Limits::under(&core.account), core.max_item),
             ),
             false => (0, 0),
         };
         let deadline = core.now + target.timeout;
         let request = self.append(core, shape, length, expected);
-        (request.verb, request.effect, request.allowance, request.deadline) =
-            (verb, effect, allowance, deadline);
+        (
+            request.verb,
+            request.effect,
+            request.allowance,
+            request.deadline,
+        ) = (verb, effect, allowance, deadline);
         request.lane = target.lane;
         core.fresh.push(self.last);
         self.last
@@ -251,9 +298,12 @@ impl Client {
         }
         self.last = id;
         let request = &mut core.requests[id];
-        (request.next, request.client, request.stage, request.shape) = (END, self.index, Stage::Held, shape);
-        (request.has_failed, request.needs_room, request.reserved) = (false, false, Reserved::default());
-        (request.started, request.retry_at, request.retry) = (core.now, Moment::default(), Retry::Plain);
+        (request.next, request.client, request.stage, request.shape) =
+            (END, self.index, Stage::Held, shape);
+        (request.has_failed, request.needs_room, request.reserved) =
+            (false, false, Reserved::default());
+        (request.started, request.retry_at, request.retry) =
+            (core.now, Moment::default(), Retry::Plain);
         request.was_refused = false;
         self.window.requests += 1;
         self.window.reserve(&mut request.reserved, held, expected);

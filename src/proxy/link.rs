@@ -83,15 +83,30 @@ pub struct Links {
 
 impl Links {
     pub fn new(poller: Poller<Token>) -> Self {
-        Self { all: Slab::default(), dirty: Vec::new(), gathering: Vec::new(), poller }
+        Self {
+            all: Slab::default(),
+            dirty: Vec::new(),
+            gathering: Vec::new(),
+            poller,
+        }
     }
 
     /// A node that is now at another `socket` gets another link, since the old one may never notice that it has gone.
-    pub fn to(&mut self, addr: &str, socket: Option<SocketAddr>, cluster: Option<ClusterId>) -> u32 {
+    pub fn to(
+        &mut self,
+        addr: &str,
+        socket: Option<SocketAddr>,
+        cluster: Option<ClusterId>,
+    ) -> u32 {
         let is_known = |link: &Link| {
-            link.fold.is_none() && link.addr == addr && link.socket == socket && link.hello.cluster == cluster
+            link.fold.is_none()
+                && link.addr == addr
+                && link.socket == socket
+                && link.hello.cluster == cluster
         };
-        let index = self.find(is_known).unwrap_or_else(|| self.add(addr.to_owned(), cluster, None));
+        let index = self
+            .find(is_known)
+            .unwrap_or_else(|| self.add(addr.to_owned(), cluster, None));
         if let Some(link) = self.all.get_mut(index) {
             (link.is_retired, link.socket) = (false, socket);
             // News of a node is worth a fresh try, and worth waiting for.
@@ -103,12 +118,24 @@ impl Links {
     }
 
     pub fn for_server(&mut self, server: &Arc<Server>, health: Health) -> u32 {
-        let is_known =
-            |fold: &Fold| Arc::ptr_eq(&fold.server, server) && fold.health.incarnation == health.incarnation;
-        let index = self.find(|link| link.fold.as_deref().is_some_and(is_known)).unwrap_or_else(|| {
-            self.add(server.address.to_string(), None, Some(Box::new(Fold::new(server.clone(), health))))
-        });
-        if let Some(Link { fold: Some(fold), state, failing_since, .. }) = self.all.get_mut(index)
+        let is_known = |fold: &Fold| {
+            Arc::ptr_eq(&fold.server, server) && fold.health.incarnation == health.incarnation
+        };
+        let index = self
+            .find(|link| link.fold.as_deref().is_some_and(is_known))
+            .unwrap_or_else(|| {
+                self.add(
+                    server.address.to_string(),
+                    None,
+                    Some(Box::new(Fold::new(server.clone(), health))),
+                )
+            });
+        if let Some(Link {
+            fold: Some(fold),
+            state,
+            failing_since,
+            ..
+        }) = self.all.get_mut(index)
             && std::mem::replace(&mut fold.health, health) != health
             && !matches!(state, State::Up(_))
         {
@@ -118,7 +145,10 @@ impl Links {
     }
 
     fn find(&self, wanted: impl Fn(&Link) -> bool) -> Option<u32> {
-        self.all.iter().find(|(_, link)| wanted(link)).map(|(index, _)| index)
+        self.all
+            .iter()
+            .find(|(_, link)| wanted(link))
+            .map(|(index, _)| index)
     }
 
     fn add(&mut self, addr: String, cluster: Option<ClusterId>, fold: Option<Box<Fold>>) -> u32 {
@@ -127,7 +157,10 @@ impl Links {
             socket: None,
             fold,
             hello: Hello::to(cluster, None),
-            session: Session { owner: net::random(), ..Session::default() },
+            session: Session {
+                owner: net::random(),
+                ..Session::default()
+            },
             state: State::Unused,
             waker: self.poller.waker(Token::Link(index)),
             backoff: LEAST_BACKOFF,
@@ -147,17 +180,32 @@ impl Links {
     }
 
     pub fn keep_only(&mut self, kept: impl Iterator<Item = u32>) {
-        self.all.values_mut().for_each(|link| link.is_retired = true);
-        kept.for_each(|index| self.all.get_mut(index).into_iter().for_each(|link| link.is_retired = false));
+        self.all
+            .values_mut()
+            .for_each(|link| link.is_retired = true);
+        kept.for_each(|index| {
+            self.all
+                .get_mut(index)
+                .into_iter()
+                .for_each(|link| link.is_retired = false)
+        });
     }
 
     /// Stops at a link that is broken, and returns it.
     #[inline]
-    pub fn write_dirty(&mut self, may_gather: bool, now: Moment, buffers: &mut Buffers) -> Option<u32> {
+    pub fn write_dirty(
+        &mut self,
+        may_gather: bool,
+        now: Moment,
+        buffers: &mut Buffers,
+    ) -> Option<u32> {
         while let Some(index) = self.dirty.pop() {
-            let Some(link) = self.all.get_mut(index) else { continue };
-            let is_small =
-                link.connection().is_some_and(|connection| connection.output.len() < Output::LARGE);
+            let Some(link) = self.all.get_mut(index) else {
+                continue;
+            };
+            let is_small = link
+                .connection()
+                .is_some_and(|connection| connection.output.len() < Output::LARGE);
             if may_gather && is_small && link.fold.as_ref().is_some_and(|fold| fold.can_gather()) {
                 if !self.gathering.contains(&index) {
                     self.gathering.push(index);
@@ -171,20 +219,40 @@ impl Links {
 
     /// Queues a request's frame, or returns false if the link cannot take it now.
     #[inline]
-    pub fn send(&mut self, index: u32, id: u32, request: &mut Request, buffers: &mut Buffers) -> bool {
+    pub fn send(
+        &mut self,
+        index: u32,
+        id: u32,
+        request: &mut Request,
+        buffers: &mut Buffers,
+    ) -> bool {
         let frame_end = self.queue(index, buffers, |fold, output| {
             if let Some(fold) = fold {
                 return fold.push(id, request, output);
             }
-            let Request { hash, client, allowance, kind, .. } = *request;
+            let Request {
+                hash,
+                client,
+                allowance,
+                kind,
+                ..
+            } = *request;
             let allowance = allowance.max(RequestHeader::WILL_PROBE);
-            let header =
-                RequestHeader { length: request.size() as u32, id, hash: hash.0, client, allowance, kind };
+            let header = RequestHeader {
+                length: request.size() as u32,
+                id,
+                hash: hash.0,
+                client,
+                allowance,
+                kind,
+            };
             output.push(&header.encode());
             request.push_payload(output);
             output.len()
         });
-        let Some(frame_end) = frame_end else { return false };
+        let Some(frame_end) = frame_end else {
+            return false;
+        };
         (request.stage, request.link, request.frame_end) = (Stage::Sent, Some(index), frame_end);
         true
     }
@@ -211,7 +279,9 @@ impl Links {
             output.push(command);
             output.len()
         });
-        let Some(frame_end) = frame_end else { return false };
+        let Some(frame_end) = frame_end else {
+            return false;
+        };
         (request.retry, request.link, request.frame_end) = (Retry::Probing, Some(index), frame_end);
         true
     }
@@ -247,7 +317,11 @@ impl Links {
 impl Link {
     #[inline]
     pub fn connection(&mut self) -> Option<&mut Connection> {
-        if let State::Up(connection) = &mut self.state { Some(connection) } else { None }
+        if let State::Up(connection) = &mut self.state {
+            Some(connection)
+        } else {
+            None
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -262,9 +336,9 @@ impl Link {
     /// What it holds, apart from values that their requests hold too. It first gives up room that it has no use for.
     pub fn memory(&mut self) -> usize {
         self.fold.iter_mut().for_each(|fold| fold.shrink());
-        let buffers = self
-            .connection()
-            .map_or(0, |connection| connection.buffered() - connection.output.shared_bytes());
+        let buffers = self.connection().map_or(0, |connection| {
+            connection.buffered() - connection.output.shared_bytes()
+        });
         buffers + self.fold.as_ref().map_or(0, |fold| fold.memory())
     }
 
@@ -276,19 +350,31 @@ impl Link {
 
     fn connect(&mut self) {
         self.session.attempt += 1;
-        let (addr, hello) = (self.addr.clone(), Hello { session: Some(self.session), ..self.hello });
+        let (addr, hello) = (
+            self.addr.clone(),
+            Hello {
+                session: Some(self.session),
+                ..self.hello
+            },
+        );
         let server = self.fold.as_ref().map(|fold| fold.server.clone());
         let dialing = async move {
             if let Some(server) = server {
-                let (stream, connected) = server.connect().await.map_err(|error| error.to_string())?;
+                let (stream, connected) =
+                    server.connect().await.map_err(|error| error.to_string())?;
                 return Ok((stream, Some(connected)));
             }
             if let Ok(address) = addr.parse() {
-                net::resolver::ready(&address).await.map_err(|error| error.to_string())?;
+                net::resolver::ready(&address)
+                    .await
+                    .map_err(|error| error.to_string())?;
             }
             let dialed =
-                tokio::time::timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Link, hello)).await;
-            let (stream, _) = dialed.map_err(|_| "no answer in time")?.map_err(|error| error.to_string())?;
+                tokio::time::timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Link, hello))
+                    .await;
+            let (stream, _) = dialed
+                .map_err(|_| "no answer in time")?
+                .map_err(|error| error.to_string())?;
             Ok((stream, None))
         };
         self.state = State::Connecting(dialing.boxed());
@@ -303,7 +389,9 @@ impl Link {
 
     /// Carries on connecting. Ready with the reason if that failed.
     pub fn poll_connect(&mut self, now: Moment) -> Poll<Result<(), String>> {
-        let State::Connecting(dialing) = &mut self.state else { return Poll::Pending };
+        let State::Connecting(dialing) = &mut self.state else {
+            return Poll::Pending;
+        };
         let (stream, connected) =
             std::task::ready!(dialing.poll_unpin(&mut Context::from_waker(&self.waker)))?;
         if let Some(fold) = &mut self.fold {
@@ -312,21 +400,33 @@ impl Link {
         if self.failing_since.take().is_some() {
             tracing::info!(to = self.addr, "connected again");
         }
-        (self.state, self.heard, self.wanted, self.refusals) =
-            (State::Up(Connection::new(stream, self.waker.clone())), now, 0, 0);
+        (self.state, self.heard, self.wanted, self.refusals) = (
+            State::Up(Connection::new(stream, self.waker.clone())),
+            now,
+            0,
+            0,
+        );
         Poll::Ready(Ok(()))
     }
 
     /// Tells the node how many of its refusals have been read, which lets it lower its fence.
     pub fn report_refusals(&mut self) {
-        let seen = RequestHeader { id: self.refusals, kind: Kind::Seen, ..RequestHeader::default() };
-        self.connection().into_iter().for_each(|connection| connection.output.push(&seen.encode()));
+        let seen = RequestHeader {
+            id: self.refusals,
+            kind: Kind::Seen,
+            ..RequestHeader::default()
+        };
+        self.connection()
+            .into_iter()
+            .for_each(|connection| connection.output.push(&seen.encode()));
     }
 
     /// Returns false if the connection is broken.
     fn write(&mut self, now: Moment, buffers: &mut Buffers) -> bool {
         self.is_dirty = false;
-        let State::Up(connection) = &mut self.state else { return true };
+        let State::Up(connection) = &mut self.state else {
+            return true;
+        };
         if let Some(fold) = &mut self.fold {
             fold.end_batch(&mut connection.output);
         }
@@ -341,7 +441,9 @@ impl Link {
 
     /// Closes the connection, and returns how many bytes had been written to it.
     pub fn go_down(&mut self, reason: &str, now: Moment) -> u64 {
-        let written = self.connection().map_or(0, |connection| connection.bytes_written);
+        let written = self
+            .connection()
+            .map_or(0, |connection| connection.bytes_written);
         (self.answered_until, self.resent) = (0, 0);
         let was_up = self.is_up();
         let was_idle = was_up && self.in_flight == 0;
@@ -361,7 +463,12 @@ impl Link {
             tracing::warn!(to = self.addr, reason, "lost a link");
         }
         self.failing_since.get_or_insert(now);
-        (self.state, self.in_flight) = (State::Down { retry_at: now + self.backoff }, 0);
+        (self.state, self.in_flight) = (
+            State::Down {
+                retry_at: now + self.backoff,
+            },
+            0,
+        );
         self.backoff = MOST_BACKOFF.min(2 * self.backoff);
         written
     }

@@ -33,14 +33,20 @@ impl Primaries for Routes {
         // A bucket's value is one of the hashes that it holds.
         let primary = |bucket: Bucket| self.primary(KeyHash(bucket.value().into()));
         let addr = |index: u32| self.nodes[index as usize].as_str();
-        self.buckets.iter().map(|bucket| (*bucket, primary(*bucket).map(addr))).collect()
+        self.buckets
+            .iter()
+            .map(|bucket| (*bucket, primary(*bucket).map(addr)))
+            .collect()
     }
 }
 
 impl Measured for Shared {
     fn primaries(&self) -> Option<Arc<dyn Primaries>> {
         let setup = self.board.setup();
-        let mut clusters = setup.pools.iter().filter_map(|pool| Some(pool.atlas()?.routes.load_full()));
+        let mut clusters = setup
+            .pools
+            .iter()
+            .filter_map(|pool| Some(pool.atlas()?.routes.load_full()));
         match (clusters.next(), clusters.next()) {
             (Some(routes), None) if routes.cluster.is_some() => Some(routes),
             _ => None,
@@ -60,10 +66,13 @@ impl Measured for Shared {
     /// None if it has several clusters, since an order must not land on the wrong one.
     fn cluster_nodes(&self) -> Vec<String> {
         let setup = self.board.setup();
-        let mut clusters = setup.pools.iter().filter_map(|pool| match &pool.settings.backend {
-            Backend::Cluster(seeds) => Some((seeds, pool.atlas()?.routes.load())),
-            Backend::Servers(_) => None,
-        });
+        let mut clusters = setup
+            .pools
+            .iter()
+            .filter_map(|pool| match &pool.settings.backend {
+                Backend::Cluster(seeds) => Some((seeds, pool.atlas()?.routes.load())),
+                Backend::Servers(_) => None,
+            });
         match (clusters.next(), clusters.next()) {
             (Some((seeds, routes)), None) if routes.nodes.is_empty() => {
                 seeds.iter().map(ToString::to_string).collect()
@@ -79,13 +88,20 @@ impl Measured for Shared {
 
     fn measure(&self, scrape: &mut Scrape) {
         let sum = |pick: &dyn Fn(&Counters) -> &Counter| {
-            self.counters.iter().map(|counters| pick(counters).get()).sum::<u64>()
+            self.counters
+                .iter()
+                .map(|counters| pick(counters).get())
+                .sum::<u64>()
         };
         scrape.traffic(
             "proxy",
             &[],
             &self.admission,
-            &self.counters.iter().map(|counters| &counters.traffic).collect::<Vec<_>>(),
+            &self
+                .counters
+                .iter()
+                .map(|counters| &counters.traffic)
+                .collect::<Vec<_>>(),
         );
         scrape.buffers("proxy", &[], &self.budget);
         for (name, help, value) in [
@@ -128,9 +144,10 @@ impl Measured for Shared {
             "Time that workers polled instead of sleeping.",
             polled,
         );
-        for (state, value) in
-            [("up", sum(&|counters| &counters.links_up)), ("down", sum(&|counters| &counters.links_down))]
-        {
+        for (state, value) in [
+            ("up", sum(&|counters| &counters.links_up)),
+            ("down", sum(&|counters| &counters.links_down)),
+        ] {
             scrape.gauge(
                 "proxy_backend_connections",
                 "Backend connections, one for each worker and backend in use.",
@@ -138,11 +155,23 @@ impl Measured for Shared {
                 value as f64,
             );
         }
-        for (outcome, count) in [("applied", &self.reloads), ("refused", &self.refused_reloads)] {
+        for (outcome, count) in [
+            ("applied", &self.reloads),
+            ("refused", &self.refused_reloads),
+        ] {
             let help = "Times that the config file was read again.";
-            scrape.counter("proxy_config_reloads_total", help, &[("outcome", outcome)], count.load(Relaxed));
+            scrape.counter(
+                "proxy_config_reloads_total",
+                help,
+                &[("outcome", outcome)],
+                count.load(Relaxed),
+            );
         }
-        self.board.setup().pools.iter().for_each(|pool| measure_pool(pool, scrape));
+        self.board
+            .setup()
+            .pools
+            .iter()
+            .for_each(|pool| measure_pool(pool, scrape));
         let help = "From reading a request to queueing its reply.";
         for counters in &self.counters {
             scrape.durations("proxy_request_duration_seconds", help, &counters.latency);
@@ -156,8 +185,16 @@ fn measure_pool(pool: &Pool, scrape: &Scrape) {
     let stock = match &pool.members {
         Members::Servers(stock) => stock,
         Members::Cluster(atlas) => {
-            let (reloads, version) = (atlas.state.reloads.load(Relaxed), atlas.state.routes.load().version);
-            scrape.counter("proxy_map_reloads_total", "Times that the table was swapped.", &labels, reloads);
+            let (reloads, version) = (
+                atlas.state.reloads.load(Relaxed),
+                atlas.state.routes.load().version,
+            );
+            scrape.counter(
+                "proxy_map_reloads_total",
+                "Times that the table was swapped.",
+                &labels,
+                reloads,
+            );
             return scrape.gauge(
                 "proxy_map_version",
                 "The version of the map in use.",
@@ -167,23 +204,44 @@ fn measure_pool(pool: &Pool, scrape: &Scrape) {
         }
     };
     let help = "Keys deleted by the automatic scrub.";
-    scrape.counter("proxy_scrubbed_keys_total", help, &labels, stock.scrubbed.state.load(Relaxed));
+    scrape.counter(
+        "proxy_scrubbed_keys_total",
+        help,
+        &labels,
+        stock.scrubbed.state.load(Relaxed),
+    );
     let mut seen = HashSet::new();
-    for server in
-        stock.servers.iter().map(|server| &server.state).filter(|server| seen.insert(&server.address))
+    for server in stock
+        .servers
+        .iter()
+        .map(|server| &server.state)
+        .filter(|server| seen.insert(&server.address))
     {
         let address = server.address.to_string();
         let labels = [labels[0], ("server", &address)];
         let is_up = f64::from(!server.health().is_down);
-        scrape.gauge("proxy_server_up", "0 while a stock server is marked down.", &labels, is_up);
+        scrape.gauge(
+            "proxy_server_up",
+            "0 while a stock server is marked down.",
+            &labels,
+            is_up,
+        );
         for (name, help, count) in [
-            ("proxy_server_requests_total", "Requests that a stock server answered.", &server.replies),
+            (
+                "proxy_server_requests_total",
+                "Requests that a stock server answered.",
+                &server.replies,
+            ),
             (
                 "proxy_server_failures_total",
                 "Connections to it that broke or could not be made.",
                 &server.failures,
             ),
-            ("proxy_server_marked_down_total", "Times that it was marked down.", &server.times_down),
+            (
+                "proxy_server_marked_down_total",
+                "Times that it was marked down.",
+                &server.times_down,
+            ),
         ] {
             scrape.counter(name, help, &labels, count.load(Relaxed));
         }

@@ -27,7 +27,9 @@ impl NodeRouter {
         {
             return Some(link);
         }
-        self.routes.primary(hash).map(|node| self.links[node as usize])
+        self.routes
+            .primary(hash)
+            .map(|node| self.links[node as usize])
     }
 
     fn hint(&self, hash: KeyHash) -> Option<(u64, u32)> {
@@ -39,7 +41,10 @@ impl NodeRouter {
     }
 
     pub fn links(&self) -> impl Iterator<Item = u32> {
-        self.links.iter().copied().chain(self.hints.values().map(|(_, link)| *link))
+        self.links
+            .iter()
+            .copied()
+            .chain(self.hints.values().map(|(_, link)| *link))
     }
 
     pub fn follow(&mut self, routes: Arc<Routes>, links: &mut Links) {
@@ -47,8 +52,10 @@ impl NodeRouter {
             return;
         }
         let is_same_cluster = routes.cluster == self.routes.cluster;
-        self.hints.retain(|_, (version, _)| is_same_cluster && *version > routes.version);
-        let link = |addr: &String| links.to(addr, routes.sockets.get(addr).copied(), routes.cluster);
+        self.hints
+            .retain(|_, (version, _)| is_same_cluster && *version > routes.version);
+        let link =
+            |addr: &String| links.to(addr, routes.sockets.get(addr).copied(), routes.cluster);
         self.links = routes.nodes.iter().map(link).collect();
         self.routes = routes;
     }
@@ -63,14 +70,28 @@ impl NodeRouter {
         links: &mut Links,
     ) -> Option<()> {
         let mut words = str::from_utf8(payload).ok()?.split(' ');
-        let (bucket, version, addr): (Bucket, u64, _) =
-            (words.next()?.parse().ok()?, words.next()?.parse().ok()?, words.next()?);
-        if version <= self.hint(hash).map_or(self.routes.version, |(version, _)| version) {
+        let (bucket, version, addr): (Bucket, u64, _) = (
+            words.next()?.parse().ok()?,
+            words.next()?.parse().ok()?,
+            words.next()?,
+        );
+        if version
+            <= self
+                .hint(hash)
+                .map_or(self.routes.version, |(version, _)| version)
+        {
             return None;
         }
         self.hints.insert(
             bucket,
-            (version, links.to(addr, self.routes.sockets.get(addr).copied(), self.routes.cluster)),
+            (
+                version,
+                links.to(
+                    addr,
+                    self.routes.sockets.get(addr).copied(),
+                    self.routes.cluster,
+                ),
+            ),
         );
         if !self.hint_moduli.contains(&bucket.modulus()) {
             self.hint_moduli.push(bucket.modulus());

@@ -15,9 +15,14 @@ const QUIET: Duration = Duration::from_millis(100);
 
 impl Client {
     fn has_part(&self) -> bool {
-        let is_skipping = self.binary.as_ref().is_some_and(|binary| binary.translator.is_skipping());
+        let is_skipping = self
+            .binary
+            .as_ref()
+            .is_some_and(|binary| binary.translator.is_skipping());
         self.is_starved
-            && (is_skipping || !self.parser.is_at_line() || !self.connection.input.bytes().is_empty())
+            && (is_skipping
+                || !self.parser.is_at_line()
+                || !self.connection.input.bytes().is_empty())
     }
 
     fn doing(&self) -> Doing {
@@ -30,17 +35,27 @@ impl Worker {
     /// An overdue client is owed nothing, so it has no requests to let go of.
     pub fn close_overdue(&mut self) {
         let looked = self.core.looked;
-        self.clients.retain(|client| !client.vigil.is_overdue(&client.connection, client.doing(), looked));
+        self.clients.retain(|client| {
+            !client
+                .vigil
+                .is_overdue(&client.connection, client.doing(), looked)
+        });
     }
 
     /// A client is closed only between requests, and after all that it has sent is answered.
     pub fn see_off(&mut self, since: Moment) {
         let core = &mut self.core;
         self.clients.retain(|client| {
-            if client.is_closing || !client.is_starved || client.has_part() || client.connection.is_paused() {
+            if client.is_closing
+                || !client.is_starved
+                || client.has_part()
+                || client.connection.is_paused()
+            {
                 return true;
             }
-            let quiet = client.vigil.quiet_for(&client.connection, client.doing(), core.looked);
+            let quiet = client
+                .vigil
+                .quiet_for(&client.connection, client.doing(), core.looked);
             let is_new = client.connection.bytes_read == 0;
             if quiet >= if is_new { GRACE } else { QUIET } && client.connection.output.is_empty() {
                 return false;

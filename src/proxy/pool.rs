@@ -21,7 +21,10 @@ pub struct Pool {
     pub members: Members,
 }
 
-#[expect(clippy::large_enum_variant, reason = "there is one for each pool, behind an Arc")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "there is one for each pool, behind an Arc"
+)]
 pub enum Members {
     Cluster(Tended<Atlas>),
     Servers(Stock),
@@ -35,7 +38,10 @@ pub struct Tended<T> {
 
 impl<T> Clone for Tended<T> {
     fn clone(&self) -> Self {
-        Self { state: self.state.clone(), _task: self._task.clone() }
+        Self {
+            state: self.state.clone(),
+            _task: self._task.clone(),
+        }
     }
 }
 
@@ -70,7 +76,10 @@ impl Pool {
         if old.is_none_or(|old| old.settings.backend != settings.backend) {
             log_members(settings);
         }
-        let members = match (&settings.backend, old.map(|old| (&old.settings.backend, &old.members))) {
+        let members = match (
+            &settings.backend,
+            old.map(|old| (&old.settings.backend, &old.members)),
+        ) {
             (backend, Some((before, Members::Cluster(atlas)))) if backend == before => {
                 Members::Cluster(atlas.clone())
             }
@@ -82,15 +91,26 @@ impl Pool {
                 herald,
             )),
         };
-        Arc::new(Self { settings: settings.clone(), members })
+        Arc::new(Self {
+            settings: settings.clone(),
+            members,
+        })
     }
 
     pub fn atlas(&self) -> Option<&Arc<Atlas>> {
-        if let Members::Cluster(atlas) = &self.members { Some(&atlas.state) } else { None }
+        if let Members::Cluster(atlas) = &self.members {
+            Some(&atlas.state)
+        } else {
+            None
+        }
     }
 
     pub fn stock(&self) -> Option<&Stock> {
-        if let Members::Servers(stock) = &self.members { Some(stock) } else { None }
+        if let Members::Servers(stock) = &self.members {
+            Some(stock)
+        } else {
+            None
+        }
     }
 
     /// The same `Arc` for as long as nothing changes.
@@ -112,12 +132,24 @@ fn log_members(settings: &config::Pool) {
         }
         Backend::Servers(servers) => {
             let describe = |(address, server): (&Address, &ring::Server)| {
-                let name = server.name.as_ref().map(|name| format!(" named {name}")).unwrap_or_default();
-                let weight =
-                    if server.weight == 1 { String::new() } else { format!(" weight {}", server.weight) };
+                let name = server
+                    .name
+                    .as_ref()
+                    .map(|name| format!(" named {name}"))
+                    .unwrap_or_default();
+                let weight = if server.weight == 1 {
+                    String::new()
+                } else {
+                    format!(" weight {}", server.weight)
+                };
                 format!("{address}{weight}{name}")
             };
-            let list: Vec<_> = servers.addresses.iter().zip(servers.ring.servers()).map(describe).collect();
+            let list: Vec<_> = servers
+                .addresses
+                .iter()
+                .zip(servers.ring.servers())
+                .map(describe)
+                .collect();
             let placement = servers.ring.placement();
             tracing::info!(
                 pool,
@@ -134,37 +166,84 @@ fn log_members(settings: &config::Pool) {
 
 fn follow(seeds: &[Address], herald: &Herald) -> Tended<Atlas> {
     let atlas = Arc::new(Atlas::new(herald.clone()));
-    let watcher = Watcher::new(atlas.clone(), seeds.iter().map(Address::to_string).collect());
-    Tended { state: atlas, _task: (!seeds.is_empty()).then(|| Arc::new(net::spawn(watcher.run()))) }
+    let watcher = Watcher::new(
+        atlas.clone(),
+        seeds.iter().map(Address::to_string).collect(),
+    );
+    Tended {
+        state: atlas,
+        _task: (!seeds.is_empty()).then(|| Arc::new(net::spawn(watcher.run()))),
+    }
 }
 
 impl Stock {
     fn start(name: &str, settings: &config::Servers, old: Option<&Self>, herald: &Herald) -> Self {
-        let policy =
-            |settings: &config::Servers| (settings.failure_limit, settings.retry_after, settings.tls.clone());
+        let policy = |settings: &config::Servers| {
+            (
+                settings.failure_limit,
+                settings.retry_after,
+                settings.tls.clone(),
+            )
+        };
         let mut known: HashMap<&Address, Tended<Server>> = old
             .filter(|old| policy(&old.settings) == policy(settings))
-            .map(|old| old.settings.addresses.iter().zip(old.servers.iter().cloned()).collect())
+            .map(|old| {
+                old.settings
+                    .addresses
+                    .iter()
+                    .zip(old.servers.iter().cloned())
+                    .collect()
+            })
             .unwrap_or_default();
         let tend = |address: &Address| {
             let server = Arc::new(Server::new(address.clone(), settings, herald.clone()));
-            Tended { state: server.clone(), _task: Some(Arc::new(net::spawn(server.watch()))) }
+            Tended {
+                state: server.clone(),
+                _task: Some(Arc::new(net::spawn(server.watch()))),
+            }
         };
         let servers = (settings.addresses.iter())
-            .map(|address| known.entry(address).or_insert_with(|| tend(address)).clone())
+            .map(|address| {
+                known
+                    .entry(address)
+                    .or_insert_with(|| tend(address))
+                    .clone()
+            })
             .collect();
-        let latest = Arc::new(Roster { ring: settings.ring.clone(), servers: Vec::new() }).into();
-        Self { settings: settings.clone(), servers, scrubbed: scrub_if_due(name, settings, old), latest }
+        let latest = Arc::new(Roster {
+            ring: settings.ring.clone(),
+            servers: Vec::new(),
+        })
+        .into();
+        Self {
+            settings: settings.clone(),
+            servers,
+            scrubbed: scrub_if_due(name, settings, old),
+            latest,
+        }
     }
 
     fn roster(&self) -> Arc<Roster> {
         let mut latest = self.latest.lock();
-        let health: Vec<Health> = self.servers.iter().map(|server| server.state.health()).collect();
+        let health: Vec<Health> = self
+            .servers
+            .iter()
+            .map(|server| server.state.health())
+            .collect();
         if !latest.servers.iter().map(|(_, health)| health).eq(&health) {
             let whole = &self.settings.ring;
             let rehashes = self.settings.rehash && health.iter().any(|health| health.is_down);
-            let ring = if rehashes { whole.without(|index| health[index].is_down) } else { whole.clone() };
-            let servers = self.servers.iter().map(|server| server.state.clone()).zip(health).collect();
+            let ring = if rehashes {
+                whole.without(|index| health[index].is_down)
+            } else {
+                whole.clone()
+            };
+            let servers = self
+                .servers
+                .iter()
+                .map(|server| server.state.clone())
+                .zip(health)
+                .collect();
             *latest = Arc::new(Roster { ring, servers });
         }
         latest.clone()
@@ -173,14 +252,29 @@ impl Stock {
 
 /// A scrub that is under way goes on only while its ring is still the pool's.
 fn scrub_if_due(name: &str, settings: &config::Servers, old: Option<&Stock>) -> Tended<AtomicU64> {
-    let Some(old) = old else { return Tended { state: Arc::default(), _task: None } };
+    let Some(old) = old else {
+        return Tended {
+            state: Arc::default(),
+            _task: None,
+        };
+    };
     let count = old.scrubbed.state.clone();
     if !settings.scrub {
-        Tended { state: count, _task: None }
+        Tended {
+            state: count,
+            _task: None,
+        }
     } else if old.settings.ring == settings.ring && old.settings.addresses == settings.addresses {
         old.scrubbed.clone()
     } else {
-        let task = net::spawn(scrub::after_change(name.to_owned(), settings.clone(), count.clone()));
-        Tended { state: count, _task: Some(Arc::new(task)) }
+        let task = net::spawn(scrub::after_change(
+            name.to_owned(),
+            settings.clone(),
+            count.clone(),
+        ));
+        Tended {
+            state: count,
+            _task: Some(Arc::new(task)),
+        }
     }
 }

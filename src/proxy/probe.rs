@@ -24,24 +24,36 @@ const REFUSAL_MEMORY: Duration = Duration::from_millis(200);
 impl Links {
     /// A link's node has refused a request, and is to be asked again.
     pub fn note_refusal(&mut self, index: u32, request: &mut Request, now: Moment) {
-        if request.effect == Effect::Write && request.kind == Kind::Command && request.size() >= WORTH_PROBING
+        if request.effect == Effect::Write
+            && request.kind == Kind::Command
+            && request.size() >= WORTH_PROBING
         {
             (request.retry, request.was_refused) = (Retry::MustProbe, true);
-            self.all.get_mut(index).into_iter().for_each(|link| link.probes_until = now + REFUSAL_MEMORY);
+            self.all
+                .get_mut(index)
+                .into_iter()
+                .for_each(|link| link.probes_until = now + REFUSAL_MEMORY);
         }
     }
 
     /// Whether a request is a large write that the link's node may well refuse.
     #[inline]
     pub fn doubts_write(&self, index: u32, request: &Request, now: Moment) -> bool {
-        request.large.is_some() && self.all.get(index).is_some_and(|link| now < link.probes_until)
+        request.large.is_some()
+            && self
+                .all
+                .get(index)
+                .is_some_and(|link| now < link.probes_until)
     }
 }
 
 impl Request {
     fn probe_command(&self) -> Option<Vec<u8>> {
         let mut buffer = [0; MAX_KEY];
-        let Event::Command(command) = Parser::new(LARGEST_ITEM).next(self.payload(), &mut buffer).1? else {
+        let Event::Command(command) = Parser::new(LARGEST_ITEM)
+            .next(self.payload(), &mut buffer)
+            .1?
+        else {
             return None;
         };
         let mut probe = Vec::new();
@@ -54,24 +66,33 @@ impl Core {
     /// Sends a held request, or its probe if that must come first. Returns whether the request itself has gone.
     pub fn send_held(&mut self, index: u32, id: u32) -> bool {
         let request = &mut self.requests[id];
-        let Some(link) = self.links.all.get(index) else { return false };
+        let Some(link) = self.links.all.get(index) else {
+            return false;
+        };
         if request.retry == Retry::Plain && self.links.doubts_write(index, request, self.now) {
             request.retry = Retry::MustProbe;
         }
         match request.retry {
             Retry::Probing => false,
-            Retry::MustProbe | Retry::ProbeAccepted if request.was_refused && link.resent >= MAX_RESENT => {
+            Retry::MustProbe | Retry::ProbeAccepted
+                if request.was_refused && link.resent >= MAX_RESENT =>
+            {
                 request.retry = Retry::MustProbe;
                 false
             }
             Retry::MustProbe if let Some(command) = request.probe_command() => {
-                self.links.send_probe(index, id, request, &command, &mut self.buffers);
+                self.links
+                    .send_probe(index, id, request, &command, &mut self.buffers);
                 false
             }
             Retry::MustProbe | Retry::ProbeAccepted => {
                 let is_sent = self.links.send(index, id, request, &mut self.buffers);
                 // What a probe has found goes out of date while the write waits.
-                request.retry = if is_sent { Retry::Resent(request.size() as u32) } else { Retry::MustProbe };
+                request.retry = if is_sent {
+                    Retry::Resent(request.size() as u32)
+                } else {
+                    Retry::MustProbe
+                };
                 if is_sent && let Some(link) = self.links.all.get_mut(index) {
                     link.resent += request.size();
                 }
@@ -94,7 +115,11 @@ impl Worker {
         match request.retry {
             Retry::Resent(bytes) => {
                 request.retry = Retry::Plain;
-                core.links.all.get_mut(index).into_iter().for_each(|link| link.resent -= bytes as usize);
+                core.links
+                    .all
+                    .get_mut(index)
+                    .into_iter()
+                    .for_each(|link| link.resent -= bytes as usize);
             }
             Retry::Probing if request.stage != Stage::Held => {}
             Retry::Probing if reply.status.is_refusal() => {

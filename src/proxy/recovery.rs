@@ -24,8 +24,8 @@ pub enum Block {
 
 impl Client {
     pub fn recover(&mut self, core: &mut Core) {
-        let has_news =
-            std::mem::replace(&mut self.generation, core.router.generation) != core.router.generation;
+        let has_news = std::mem::replace(&mut self.generation, core.router.generation)
+            != core.router.generation;
         (self.is_troubled, self.needs_room) = (false, None);
         core.blocks.clear();
         core.allowances.clear();
@@ -45,8 +45,11 @@ impl Client {
         let (mut id, mut is_waiting) = (self.first, false);
         let (limits, mut ahead) = (Limits::under(&core.account), self.connection.output.len());
         while id != END {
-            let (hash, stage, next) =
-                (core.requests[id].hash, core.requests[id].stage, core.requests[id].next);
+            let (hash, stage, next) = (
+                core.requests[id].hash,
+                core.requests[id].stage,
+                core.requests[id].next,
+            );
             if stage == Stage::Held {
                 self.pass_on_allowance(core, id);
                 let request = &core.requests[id];
@@ -71,8 +74,18 @@ impl Client {
                     self.needs_room = Some(self.connection.bytes_written + limits.worth_a_retry());
                 }
             }
-            let Request { needs_room, allowance, reserved, .. } = core.requests[id];
-            ahead += reserved.held as usize + if needs_room { allowance } else { reserved.expected } as usize;
+            let Request {
+                needs_room,
+                allowance,
+                reserved,
+                ..
+            } = core.requests[id];
+            ahead += reserved.held as usize
+                + if needs_room {
+                    allowance
+                } else {
+                    reserved.expected
+                } as usize;
             id = next;
         }
         if is_waiting {
@@ -104,12 +117,18 @@ impl Client {
         request.deadline = request.deadline.min(core.now + timeout);
         let link = core.router.link(request.lane, request.hash);
         // Waiting for a place in the queue of a busy link is no fault of its server's.
-        if let Some(link) = link.and_then(|link| core.links.all.get(link)).filter(|link| link.is_full()) {
+        if let Some(link) = link
+            .and_then(|link| core.links.all.get(link))
+            .filter(|link| link.is_full())
+        {
             request.deadline = request.deadline.max(link.busy_at + timeout);
         }
         let is_hopeless = match link.and_then(|link| core.links.all.get(link)) {
             Some(link) => {
-                link.is_shunned() || link.failing_since.is_some_and(|since| core.now - since > timeout)
+                link.is_shunned()
+                    || link
+                        .failing_since
+                        .is_some_and(|since| core.now - since > timeout)
             }
             None => self.is_out_of_patience,
         };
@@ -125,7 +144,8 @@ impl Client {
         }
         if std::mem::take(&mut request.needs_room) {
             let held = request.size();
-            self.window.reserve(&mut request.reserved, held, request.allowance);
+            self.window
+                .reserve(&mut request.reserved, held, request.allowance);
         }
         if link.is_some_and(|link| core.send_held(link, id)) {
             return Block::None;

@@ -30,7 +30,12 @@ impl Client {
     /// Call this for each held request in order. A read that was refused for following one that is put off would be
     /// too large as well, and would take a round trip of its own to find that out.
     pub fn pass_on_allowance(&mut self, core: &mut Core, id: u32) {
-        let Request { hash, allowance, needs_room, .. } = core.requests[id];
+        let Request {
+            hash,
+            allowance,
+            needs_room,
+            ..
+        } = core.requests[id];
         if needs_room {
             core.allowances.insert(hash, allowance);
         } else if let Some(&needed) = core.allowances.get(&hash)
@@ -45,7 +50,10 @@ impl Client {
     pub fn drop_reply(&mut self, core: &mut Core, id: u32, reply: &[u8]) -> bool {
         let request = &core.requests[id];
         if request.retry != Retry::MustRefetch {
-            if request.effect != Effect::Read || stock::reports_change(reply) || is_overtaken(core, id) {
+            if request.effect != Effect::Read
+                || stock::reports_change(reply)
+                || is_overtaken(core, id)
+            {
                 return false;
             }
             refetch_later_reads(core, id);
@@ -63,16 +71,19 @@ fn is_overtaken(core: &Core, id: u32) -> bool {
         return false;
     }
     let request = &core.requests[id];
-    core.requests.chain(request.next).filter(|later| later.hash == request.hash).any(|later| {
-        match later.stage {
-            Stage::Held => false,
-            // A meta get can win the right to refresh its item, which a second try would not. One that is just like
-            // this one has not, or this one would have.
-            Stage::Sent if later.kind == Kind::Command => later.payload() != request.payload(),
-            Stage::Sent => later.effect != Effect::Read,
-            Stage::Done | Stage::Over => true,
-        }
-    })
+    core.requests
+        .chain(request.next)
+        .filter(|later| later.hash == request.hash)
+        .any(|later| {
+            match later.stage {
+                Stage::Held => false,
+                // A meta get can win the right to refresh its item, which a second try would not. One that is just like
+                // this one has not, or this one would have.
+                Stage::Sent if later.kind == Kind::Command => later.payload() != request.payload(),
+                Stage::Sent => later.effect != Effect::Read,
+                Stage::Done | Stage::Over => true,
+            }
+        })
 }
 
 /// Later reads of the key that are in flight could otherwise return an older value than this one will.

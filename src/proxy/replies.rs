@@ -21,30 +21,45 @@ const MOST_PAUSE: Duration = Duration::from_millis(50);
 impl Worker {
     pub fn serve_link(&mut self, index: u32) {
         let core = &mut self.core;
-        let Some(link) = core.links.all.get_mut(index) else { return };
+        let Some(link) = core.links.all.get_mut(index) else {
+            return;
+        };
         match link.poll_connect(core.now) {
             Poll::Ready(Ok(())) => core.router.generation += 1,
             Poll::Ready(Err(reason)) => return self.lose_link(index, &reason),
             Poll::Pending => {}
         }
         let (wanted, refusals, is_stock) = (link.wanted, link.refusals, link.fold.is_some());
-        let Some(connection) = link.connection() else { return };
+        let Some(connection) = link.connection() else {
+            return;
+        };
         // Just enough that its requests do not time out.
-        let most = if core.account.pressure() == Pressure::Full { BUSY_BYTES } else { usize::MAX };
+        let most = if core.account.pressure() == Pressure::Full {
+            BUSY_BYTES
+        } else {
+            usize::MAX
+        };
         let heard = connection.read_at_most(&mut core.buffers, wanted, most);
         let mut input = std::mem::take(&mut connection.input);
         if heard > 0 {
             link.note_heard(heard, core.now);
         }
-        let outcome =
-            if is_stock { self.deal(index, &mut input) } else { self.take_replies(index, &mut input) };
+        let outcome = if is_stock {
+            self.deal(index, &mut input)
+        } else {
+            self.take_replies(index, &mut input)
+        };
         let core = &mut self.core;
         input.rest(&mut core.buffers.chunks);
-        let Some(link) = core.links.all.get_mut(index) else { return };
+        let Some(link) = core.links.all.get_mut(index) else {
+            return;
+        };
         if link.refusals != refusals {
             link.report_refusals();
         }
-        let Some(connection) = link.connection() else { return };
+        let Some(connection) = link.connection() else {
+            return;
+        };
         connection.input = input;
         match outcome {
             Ok(_) if connection.ended || connection.deaf => {
@@ -68,7 +83,9 @@ impl Worker {
     fn take_replies(&mut self, index: u32, input: &mut Input) -> Result<usize, Malformed> {
         let (mut answered, mut refused, mut answered_until) = (0, 0, 0);
         let wanted = loop {
-            let Some(header) = input.bytes().first_chunk() else { break 0 };
+            let Some(header) = input.bytes().first_chunk() else {
+                break 0;
+            };
             let reply = ReplyHeader::decode(header)?;
             let length = reply.length as usize;
             if input.bytes().len() < ReplyHeader::SIZE + length {
@@ -76,7 +93,12 @@ impl Worker {
             }
             input.advance(ReplyHeader::SIZE);
             (answered, refused) = (answered + 1, refused + u32::from(reply.status.is_refusal()));
-            let is_awaited = self.core.requests.unlink(reply.id, index).map_err(|()| Malformed)?.is_some();
+            let is_awaited = self
+                .core
+                .requests
+                .unlink(reply.id, index)
+                .map_err(|()| Malformed)?
+                .is_some();
             let request = &self.core.requests[reply.id];
             answered_until = request.frame_end.max(answered_until);
             if request.retry != Retry::Plain {
@@ -92,8 +114,10 @@ impl Worker {
             }
         };
         if let Some(link) = self.core.links.all.get_mut(index) {
-            (link.in_flight, link.refusals) =
-                (link.in_flight - answered, link.refusals.wrapping_add(refused));
+            (link.in_flight, link.refusals) = (
+                link.in_flight - answered,
+                link.refusals.wrapping_add(refused),
+            );
             link.answered_until = link.answered_until.max(answered_until);
         }
         Ok(wanted)
@@ -104,7 +128,9 @@ impl Worker {
     pub fn complete(&mut self, reply: ReplyHeader, input: &mut Input) {
         let (core, length) = (&mut self.core, reply.length as usize);
         let request = &mut core.requests[reply.id];
-        let Some(client) = self.clients.get_mut(request.client) else { return input.advance(length) };
+        let Some(client) = self.clients.get_mut(request.client) else {
+            return input.advance(length);
+        };
         client.mark_dirty(&mut core.dirty);
         let is_next = client.first == reply.id;
         if request.allowance > 0 {
@@ -113,13 +139,18 @@ impl Worker {
         }
         let (unwritten, pressure) = (client.connection.output.len(), core.account.pressure());
         let is_unwanted = request.retry == Retry::MustRefetch
-            || client.window.overflows(request, length, unwritten, is_next, pressure);
+            || client
+                .window
+                .overflows(request, length, unwritten, is_next, pressure);
         if is_unwanted && client.drop_reply(core, reply.id, &input.bytes()[..length]) {
             return input.advance(length);
         }
         let (request, output) = (&mut core.requests[reply.id], &mut client.connection.output);
         core.counters.traffic.count(request.verb, reply.status);
-        core.counters.traffic.prefixes.count(request.verb, reply.status, || super::stats::key_of(request));
+        core.counters
+            .traffic
+            .prefixes
+            .count(request.verb, reply.status, || super::stats::key_of(request));
         request.clear_payload();
         if length >= Output::LARGE {
             request.large = Some(input.share(length));
@@ -132,14 +163,20 @@ impl Worker {
             input.advance(length);
         }
         request.stage = Stage::Done;
-        if is_next { client.deliver(core) } else { client.window.reserve(&mut request.reserved, length, 0) }
+        if is_next {
+            client.deliver(core)
+        } else {
+            client.window.reserve(&mut request.reserved, length, 0)
+        }
     }
 
     #[cold]
     pub fn bounce(&mut self, reply: ReplyHeader, payload: &[u8], link: u32) {
         let core = &mut self.core;
         let request = &mut core.requests[reply.id];
-        let Some(client) = self.clients.get_mut(request.client) else { return };
+        let Some(client) = self.clients.get_mut(request.client) else {
+            return;
+        };
         (request.stage, client.is_troubled) = (Stage::Held, true);
         client.mark_dirty(&mut core.dirty);
         match reply.status {
@@ -151,7 +188,8 @@ impl Worker {
             }
             Status::NotMine => {
                 core.counters.redirects.add(1);
-                core.router.redirect(request.lane, request.hash, payload, &mut core.links);
+                core.router
+                    .redirect(request.lane, request.hash, payload, &mut core.links);
                 if core.router.link(request.lane, request.hash) != Some(link) {
                     request.retry = Retry::Plain;
                     return;
@@ -162,20 +200,27 @@ impl Worker {
             _ => return client.fail(core, reply.id, Failure::OutcomeUnknown),
         }
         core.links.note_refusal(link, request, core.now);
-        request.retry_at = core.now + ((core.now - request.started) / 4).clamp(LEAST_PAUSE, MOST_PAUSE);
+        request.retry_at =
+            core.now + ((core.now - request.started) / 4).clamp(LEAST_PAUSE, MOST_PAUSE);
     }
 
     /// Of the requests that a broken link owes, those that never left may go again. So may a read, unless
     /// its client has a later request for its key that may have run.
     pub fn lose_link(&mut self, index: u32, reason: &str) {
         let core = &mut self.core;
-        let Some(link) = core.links.all.get_mut(index) else { return };
+        let Some(link) = core.links.all.get_mut(index) else {
+            return;
+        };
         let written = link.go_down(reason, core.now);
         core.counters.link_failures.add(1);
         core.doubts_map |= link.fold.is_none();
-        let owed = core.requests.matching(|request| request.link == Some(index));
-        let waiting =
-            owed.iter().map(|id| &core.requests[*id]).filter(|request| request.stage == Stage::Sent);
+        let owed = core
+            .requests
+            .matching(|request| request.link == Some(index));
+        let waiting = owed
+            .iter()
+            .map(|id| &core.requests[*id])
+            .filter(|request| request.stage == Stage::Sent);
         let clients: HashSet<u32> = waiting.map(|request| request.client).collect();
         let overtaken: HashSet<u32> = (clients.into_iter())
             .filter_map(|client| self.clients.get(client))
@@ -190,10 +235,14 @@ impl Worker {
                 && (request.frame_end > written
                     || (request.effect == Effect::Read && !overtaken.contains(&id)));
             #[cfg(test)]
-            let can_retry =
-                can_retry || crate::simulation::has_fault(crate::simulation::Fault::RetryUnknownWrite);
-            let Ok(Some(request)) = core.requests.unlink(id, index) else { continue };
-            let Some(client) = self.clients.get_mut(request.client) else { continue };
+            let can_retry = can_retry
+                || crate::simulation::has_fault(crate::simulation::Fault::RetryUnknownWrite);
+            let Ok(Some(request)) = core.requests.unlink(id, index) else {
+                continue;
+            };
+            let Some(client) = self.clients.get_mut(request.client) else {
+                continue;
+            };
             if can_retry {
                 (request.stage, client.is_troubled) = (Stage::Held, true);
                 client.mark_dirty(&mut core.dirty);

@@ -169,7 +169,11 @@ impl Requests {
     /// and `Err` if the link owed it nothing.
     #[inline]
     pub fn unlink(&mut self, id: u32, link: u32) -> Result<Option<&mut Request>, ()> {
-        let request = self.all.get_mut(id as usize).filter(|request| request.link == Some(link)).ok_or(())?;
+        let request = self
+            .all
+            .get_mut(id as usize)
+            .filter(|request| request.link == Some(link))
+            .ok_or(())?;
         request.link = None;
         if request.stage == Stage::Over {
             self.free.push(id);
@@ -179,7 +183,9 @@ impl Requests {
 
     /// `first` and those after it in its client's list.
     pub fn chain(&self, first: u32) -> impl Iterator<Item = &Request> {
-        std::iter::successors(self.all.get(first as usize), |request| self.all.get(request.next as usize))
+        std::iter::successors(self.all.get(first as usize), |request| {
+            self.all.get(request.next as usize)
+        })
     }
 
     pub fn any(&self, wanted: impl Fn(&Request) -> bool) -> bool {
@@ -187,7 +193,11 @@ impl Requests {
     }
 
     pub fn matching(&self, wanted: impl Fn(&Request) -> bool) -> Vec<u32> {
-        (0..).zip(&self.all).filter(|(_, request)| wanted(request)).map(|(id, _)| id).collect()
+        (0..)
+            .zip(&self.all)
+            .filter(|(_, request)| wanted(request))
+            .map(|(id, _)| id)
+            .collect()
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Request> {
@@ -208,7 +218,11 @@ impl Requests {
 
     /// Gives up room that is not being used. Returns what it still holds beyond what clients are charged for.
     pub fn review(&mut self) -> usize {
-        self.sparse_reviews = if self.is_oversized() { self.sparse_reviews + 1 } else { 0 };
+        self.sparse_reviews = if self.is_oversized() {
+            self.sparse_reviews + 1
+        } else {
+            0
+        };
         if self.sparse_reviews >= REVIEWS_BEFORE_SHRINKING {
             self.sparse_reviews = 0;
             self.drop_free_tail();
@@ -226,7 +240,11 @@ impl Requests {
     /// Also has low ids used first, so that more can go next time.
     fn drop_free_tail(&mut self) {
         self.free.sort_unstable();
-        while self.free.pop_if(|id| *id as usize + 1 == self.all.len()).is_some() {
+        while self
+            .free
+            .pop_if(|id| *id as usize + 1 == self.all.len())
+            .is_some()
+        {
             self.all.pop();
         }
         self.free.reverse();

@@ -44,7 +44,11 @@ pub struct Entrance {
 impl Entrance {
     #[inline]
     pub fn target(&self, key: &[u8]) -> Target {
-        self.routed.as_ref().map_or(self.otherwise, |(listener, targets)| targets[listener.pool_for(key)])
+        self.routed
+            .as_ref()
+            .map_or(self.otherwise, |(listener, targets)| {
+                targets[listener.pool_for(key)]
+            })
     }
 }
 
@@ -98,27 +102,44 @@ impl Router {
     }
 
     pub fn entrance(&self, listener: u64) -> Option<&Arc<Entrance>> {
-        self.entrances.get(self.setup().listener_ids.iter().position(|id| *id == listener)?)
+        self.entrances.get(
+            self.setup()
+                .listener_ids
+                .iter()
+                .position(|id| *id == listener)?,
+        )
     }
 
     pub fn timeout(&self, lane: u32) -> Duration {
-        self.lanes.get(lane).map_or(Duration::ZERO, |lane| lane.pool.settings.timeout)
+        self.lanes
+            .get(lane)
+            .map_or(Duration::ZERO, |lane| lane.pool.settings.timeout)
     }
 
     pub fn hides_read_errors(&self, lane: u32) -> bool {
-        self.lanes.get(lane).is_some_and(|lane| lane.pool.settings.on_read_error == OnReadError::Miss)
+        self.lanes
+            .get(lane)
+            .is_some_and(|lane| lane.pool.settings.on_read_error == OnReadError::Miss)
     }
 
     pub fn is_cluster(&self, lane: u32) -> bool {
-        self.lanes.get(lane).is_some_and(|lane| matches!(lane.way, Way::Nodes(_)))
+        self.lanes
+            .get(lane)
+            .is_some_and(|lane| matches!(lane.way, Way::Nodes(_)))
     }
 
     pub fn doubt_maps(&self) {
-        self.lanes.iter().filter_map(|(_, lane)| lane.pool.atlas()).for_each(|atlas| atlas.doubt(None));
+        self.lanes
+            .iter()
+            .filter_map(|(_, lane)| lane.pool.atlas())
+            .for_each(|atlas| atlas.doubt(None));
     }
 
     pub fn redirect(&mut self, lane: u32, hash: KeyHash, payload: &[u8], links: &mut Links) {
-        if let Some(Lane { pool, way: Way::Nodes(nodes) }) = self.lanes.get_mut(lane)
+        if let Some(Lane {
+            pool,
+            way: Way::Nodes(nodes),
+        }) = self.lanes.get_mut(lane)
             && let Some(atlas) = pool.atlas()
             && nodes.redirect(hash, payload, atlas, links).is_some()
         {
@@ -146,9 +167,12 @@ impl Router {
     pub fn close_lanes(&mut self, is_in_use: impl Fn(u32) -> bool, links: &mut Links) {
         let lanes = self.lanes.iter().map(|(index, _)| index);
         if lanes.clone().count() > self.current.len() {
-            let spent: Vec<_> =
-                lanes.filter(|lane| !self.current.contains(lane) && !is_in_use(*lane)).collect();
-            spent.into_iter().for_each(|lane| drop(self.lanes.remove(lane)));
+            let spent: Vec<_> = lanes
+                .filter(|lane| !self.current.contains(lane) && !is_in_use(*lane))
+                .collect();
+            spent
+                .into_iter()
+                .for_each(|lane| drop(self.lanes.remove(lane)));
             self.keep_links(links);
         }
     }
@@ -156,9 +180,16 @@ impl Router {
     fn open_lanes(&mut self) {
         let setup = self.topology.setup.clone();
         let mut open = |pool: &Arc<Pool>| {
-            let known = self.lanes.iter().find(|(_, lane)| Arc::ptr_eq(&lane.pool, pool)).map(|lane| lane.0);
+            let known = self
+                .lanes
+                .iter()
+                .find(|(_, lane)| Arc::ptr_eq(&lane.pool, pool))
+                .map(|lane| lane.0);
             // `follow_views` gives a new lane its way.
-            let lane = |_| Lane { pool: pool.clone(), way: Way::Nodes(NodeRouter::default()) };
+            let lane = |_| Lane {
+                pool: pool.clone(),
+                way: Way::Nodes(NodeRouter::default()),
+            };
             known.unwrap_or_else(|| self.lanes.insert_with(lane))
         };
         self.current = setup.pools.iter().map(&mut open).collect();
@@ -173,21 +204,33 @@ impl Router {
             routed: (!listener.routes.is_empty()).then(|| (listener.clone(), targets.clone())),
             otherwise: targets[listener.pool],
         };
-        self.entrances = setup.config.listeners.iter().map(entrance).map(Arc::new).collect();
+        self.entrances = setup
+            .config
+            .listeners
+            .iter()
+            .map(entrance)
+            .map(Arc::new)
+            .collect();
         self.epoch += 1;
     }
 
     fn follow_views(&mut self, links: &mut Links) {
         let indexes: Vec<u32> = self.lanes.iter().map(|(index, _)| index).collect();
         for index in indexes {
-            let Some(lane) = self.lanes.get_mut(index) else { continue };
+            let Some(lane) = self.lanes.get_mut(index) else {
+                continue;
+            };
             let published = self.current.iter().position(|lane| *lane == index);
-            let view = published.map_or_else(|| lane.pool.view(), |at| self.topology.views[at].clone());
+            let view =
+                published.map_or_else(|| lane.pool.view(), |at| self.topology.views[at].clone());
             match (view, &mut lane.way) {
                 (View::Cluster(routes), Way::Nodes(nodes)) => nodes.follow(routes, links),
                 (View::Servers(roster), Way::Servers(known, _)) if Arc::ptr_eq(&roster, known) => {}
                 (View::Servers(roster), way) => {
-                    let own = roster.servers.iter().map(|(server, health)| links.for_server(server, *health));
+                    let own = roster
+                        .servers
+                        .iter()
+                        .map(|(server, health)| links.for_server(server, *health));
                     *way = Way::Servers(roster.clone(), own.collect());
                 }
                 (View::Cluster(_), Way::Servers(..)) => {}

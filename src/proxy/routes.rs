@@ -25,9 +25,14 @@ pub struct Routes {
 
 impl Routes {
     fn new(map: Map) -> Result<Self, String> {
-        let primary = |index: Option<u32>| index.filter(|index| (*index as usize) < map.nodes.len());
-        let table = Table::new(map.buckets.iter().map(|owners| (owners.bucket, primary(owners.primary))))
-            .map_err(|error| error.to_string())?;
+        let primary =
+            |index: Option<u32>| index.filter(|index| (*index as usize) < map.nodes.len());
+        let table = Table::new(
+            map.buckets
+                .iter()
+                .map(|owners| (owners.bucket, primary(owners.primary))),
+        )
+        .map_err(|error| error.to_string())?;
         let buckets = map.buckets.iter().map(|owners| owners.bucket).collect();
         Ok(Self {
             cluster: Some(map.cluster),
@@ -65,7 +70,10 @@ pub struct Doubt {
 
 impl Atlas {
     pub fn new(herald: Herald) -> Self {
-        Self { herald, ..Self::default() }
+        Self {
+            herald,
+            ..Self::default()
+        }
     }
 
     /// An older map never replaces a newer one. A map of another cluster does: whether to follow that
@@ -105,7 +113,10 @@ impl Atlas {
             self.doubted.notified().await;
             let doubt = self.doubt.lock().take();
             if let Some(doubt) = doubt.filter(|doubt| {
-                doubt.newer.as_ref().is_none_or(|(version, _)| *version > self.routes.load().version)
+                doubt
+                    .newer
+                    .as_ref()
+                    .is_none_or(|(version, _)| *version > self.routes.load().version)
             }) {
                 return doubt;
             }
@@ -121,9 +132,20 @@ mod tests {
     use crate::placement::Owners;
 
     fn map(version: u64, node: &str) -> Map {
-        let buckets =
-            Bucket::all(16).map(|bucket| Owners { bucket, primary: Some(0), backups: vec![] }).collect();
-        Map { cluster: ClusterId(1), version, nodes: vec![node.to_owned()], sockets: Sockets::new(), buckets }
+        let buckets = Bucket::all(16)
+            .map(|bucket| Owners {
+                bucket,
+                primary: Some(0),
+                backups: vec![],
+            })
+            .collect();
+        Map {
+            cluster: ClusterId(1),
+            version,
+            nodes: vec![node.to_owned()],
+            sockets: Sockets::new(),
+            buckets,
+        }
     }
 
     #[test]
@@ -131,7 +153,10 @@ mod tests {
         let atlas = Atlas::default();
         atlas.publish(map(5, "new:1"));
         atlas.publish(map(4, "old:1"));
-        atlas.publish(Map { buckets: vec![], ..map(6, "broken:1") });
+        atlas.publish(Map {
+            buckets: vec![],
+            ..map(6, "broken:1")
+        });
         assert_eq!(atlas.routes.load().nodes, ["new:1"]);
     }
 

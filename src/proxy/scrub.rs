@@ -65,11 +65,21 @@ impl<'a> Scrub<'a> {
         let ips = join_all(addresses.iter().map(crate::net::resolver::ips)).await;
         let is_same = |one: usize, other: usize| {
             addresses[one] == addresses[other]
-                || (addresses[one].port() == addresses[other].port() && !ips[one].is_disjoint(&ips[other]))
+                || (addresses[one].port() == addresses[other].port()
+                    && !ips[one].is_disjoint(&ips[other]))
         };
-        let first = |index| (0..index).find(|earlier| is_same(*earlier, index)).unwrap_or(index);
+        let first = |index| {
+            (0..index)
+                .find(|earlier| is_same(*earlier, index))
+                .unwrap_or(index)
+        };
         let identities = (0..addresses.len()).map(first).collect();
-        Self { servers, identities, surveyed: Tally::default(), sample: Vec::new() }
+        Self {
+            servers,
+            identities,
+            surveyed: Tally::default(),
+            sample: Vec::new(),
+        }
     }
 
     /// The index of each server, once even if it is listed twice.
@@ -78,7 +88,11 @@ impl<'a> Scrub<'a> {
     }
 
     /// Counts a server's keys and samples them. Deletes nothing.
-    pub async fn survey(&mut self, index: usize, mut progress: impl FnMut(Tally)) -> Result<Tally, String> {
+    pub async fn survey(
+        &mut self,
+        index: usize,
+        mut progress: impl FnMut(Tally),
+    ) -> Result<Tally, String> {
         let mut console = self.connect(index).await?;
         let mut tally = Tally::default();
         let mut line = start_listing(&mut console).await?;
@@ -89,9 +103,9 @@ impl<'a> Scrub<'a> {
             // Reservoir sampling: every key so far is equally likely to be kept.
             if self.sample.len() < SAMPLE_SIZE {
                 self.sample.push((index, key));
-            } else if let Some(kept) =
-                self.sample.get_mut(fastrand::usize(..(self.surveyed.listed + tally.listed) as usize))
-            {
+            } else if let Some(kept) = self.sample.get_mut(fastrand::usize(
+                ..(self.surveyed.listed + tally.listed) as usize,
+            )) {
                 *kept = (index, key);
             }
             progress(tally);
@@ -111,9 +125,14 @@ impl<'a> Scrub<'a> {
         let Tally { listed, strays, .. } = self.surveyed;
         let is_telling = strays * KEYS_PER_LEFTOVER > listed && self.sample.len() >= MIN_SAMPLE;
         let is_on = |chosen: usize, found: usize| self.identities[chosen] == found;
-        let fitting =
-            is_telling.then(|| self.servers.ring.placement_that_fits(&self.sample, is_on)).flatten();
-        let amount = if strays * 2 > listed { "over half" } else { "many" };
+        let fitting = is_telling
+            .then(|| self.servers.ring.placement_that_fits(&self.sample, is_on))
+            .flatten();
+        let amount = if strays * 2 > listed {
+            "over half"
+        } else {
+            "many"
+        };
         let count = format!(
             "{amount} of the keys, {strays} of {listed} ({:.0}%), are misplaced",
             self.surveyed.stray_percent()
@@ -134,7 +153,12 @@ impl<'a> Scrub<'a> {
     }
 
     async fn connect(&self, index: usize) -> Result<Console, String> {
-        Console::open(&self.servers.addresses[index], self.servers.tls.as_ref(), STEP_LIMIT).await
+        Console::open(
+            &self.servers.addresses[index],
+            self.servers.tls.as_ref(),
+            STEP_LIMIT,
+        )
+        .await
     }
 
     fn is_stray(&self, index: usize, key: &[u8]) -> bool {
@@ -183,7 +207,9 @@ impl<'a> Scrub<'a> {
 async fn start_listing(console: &mut Console) -> Result<Vec<u8>, String> {
     let (deadline, mut request) = (Instant::now() + BUSY_LIMIT, "hash");
     loop {
-        let mut line = console.ask(format!("lru_crawler metadump {request}\r\n").as_bytes()).await?;
+        let mut line = console
+            .ask(format!("lru_crawler metadump {request}\r\n").as_bytes())
+            .await?;
         // Only newer releases say this first.
         if line == reply::OK {
             line = console.line().await?;
@@ -208,20 +234,31 @@ async fn start_listing(console: &mut Console) -> Result<Vec<u8>, String> {
 
 /// From `key=a%20b exp=-1 ...`.
 fn listed_key(line: &[u8]) -> Option<Vec<u8>> {
-    let mut encoded = line.strip_prefix(b"key=")?.iter().take_while(|byte| !byte.is_ascii_whitespace());
+    let mut encoded = line
+        .strip_prefix(b"key=")?
+        .iter()
+        .take_while(|byte| !byte.is_ascii_whitespace());
     let mut key = Vec::new();
     while let Some(&byte) = encoded.next() {
         let mut digit = || char::from(*encoded.next()?).to_digit(16);
-        key.push(if byte == b'%' { (digit()? << 4 | digit()?) as u8 } else { byte });
+        key.push(if byte == b'%' {
+            (digit()? << 4 | digit()?) as u8
+        } else {
+            byte
+        });
     }
     Some(key).filter(|key| (1..=MAX_KEY).contains(&key.len()))
 }
 
 /// Returns how many were there. A key that only the binary protocol can name is left.
 async fn delete(console: &mut Console, keys: &[Box<[u8]>]) -> Result<u64, String> {
-    let keys = keys.iter().filter(|key| stock::is_plain(key) || key.len() <= stock::MAX_ENCODED_KEY);
+    let keys = keys
+        .iter()
+        .filter(|key| stock::is_plain(key) || key.len() <= stock::MAX_ENCODED_KEY);
     let (mut requests, mut deleted) = (Vec::new(), 0);
-    let count = keys.inspect(|key| stock::write_delete(key, &mut requests)).count();
+    let count = keys
+        .inspect(|key| stock::write_delete(key, &mut requests))
+        .count();
     console.send(&requests).await?;
     for _ in 0..count {
         let line = console.line().await?;
@@ -245,16 +282,24 @@ pub async fn after_change(pool: String, servers: Servers, deleted: Arc<AtomicU64
     }
     // This proxy already serves by the new ring, so strays that were spared could only come back as old values.
     if let Some(suspicion) = scrub.suspicion() {
-        tracing::warn!(pool, "{suspicion}; scrubbing them, unless the config is changed back");
+        tracing::warn!(
+            pool,
+            "{suspicion}; scrubbing them, unless the config is changed back"
+        );
     }
     for attempt in 1..=ATTEMPTS {
         for index in std::mem::take(&mut left) {
             let (server, mut counted) = (servers.addresses[index].to_string(), 0);
             let count = |tally: Tally| {
-                deleted.fetch_add(tally.deleted - std::mem::replace(&mut counted, tally.deleted), Relaxed);
+                deleted.fetch_add(
+                    tally.deleted - std::mem::replace(&mut counted, tally.deleted),
+                    Relaxed,
+                );
             };
             match scrub.run(index, DEFAULT_RATE, count).await {
-                Ok(Tally { listed, deleted, .. }) => {
+                Ok(Tally {
+                    listed, deleted, ..
+                }) => {
                     tracing::info!(pool, server, listed, deleted, "scrubbed")
                 }
                 Err(reason) => {

@@ -59,11 +59,19 @@ pub struct Proxy {
 impl Proxy {
     #[cfg_attr(not(feature = "internals"), expect(dead_code))]
     pub fn start(listener: Listener, settings: Settings, workers: &Workers) -> Self {
-        let seeds = settings.cluster.iter().filter_map(|node| node.parse().ok()).collect();
-        let address = listener.address().unwrap_or_else(|_| Address::Unix(Default::default()));
+        let seeds = settings
+            .cluster
+            .iter()
+            .filter_map(|node| node.parse().ok())
+            .collect();
+        let address = listener
+            .address()
+            .unwrap_or_else(|_| Address::Unix(Default::default()));
         let mut config = Config::single(address, Backend::Cluster(seeds));
-        (config.max_item_size, config.max_connections) = (settings.max_item, settings.max_connections);
-        (config.pools[0].timeout, config.pools[0].on_read_error) = (settings.timeout, settings.on_read_error);
+        (config.max_item_size, config.max_connections) =
+            (settings.max_item, settings.max_connections);
+        (config.pools[0].timeout, config.pools[0].on_read_error) =
+            (settings.timeout, settings.on_read_error);
         config.busy_poll = settings.busy_poll;
         Self::serve(config, vec![listener], workers)
     }
@@ -89,11 +97,22 @@ impl Proxy {
             senders.push(sender);
             tasks.push(workers.spawn_on(index, worker::run(shared.clone(), index, arrivals)));
         }
-        let workers = Crew { senders: senders.into(), threads: workers.clone() };
-        let doors = ((0..).zip(listeners).zip(&shared.board.setup().config.listeners))
-            .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
-            .collect();
-        Self { shared, doors, next_door, workers, _tasks: tasks }
+        let workers = Crew {
+            senders: senders.into(),
+            threads: workers.clone(),
+        };
+        let doors = ((0..)
+            .zip(listeners)
+            .zip(&shared.board.setup().config.listeners))
+        .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
+        .collect();
+        Self {
+            shared,
+            doors,
+            next_door,
+            workers,
+            _tasks: tasks,
+        }
     }
 
     /// Returns where it has begun to listen. After an error the old config is still the one in use.
@@ -103,7 +122,10 @@ impl Proxy {
         let (mut ids, mut bound) = (Vec::new(), HashMap::new());
         for settings in &config.listeners {
             let failed = |error| format!("cannot listen on {}: {error}", settings.address);
-            if let Some(at) = unclaimed.iter().position(|(known, _)| known.address == settings.address) {
+            if let Some(at) = unclaimed
+                .iter()
+                .position(|(known, _)| known.address == settings.address)
+            {
                 ids.push(*unclaimed.remove(at).1);
             } else {
                 bound.insert(self.next_door, bind(settings).await.map_err(failed)?);
@@ -112,13 +134,22 @@ impl Proxy {
             }
         }
         self.shared.admission.set_limit(config.max_connections);
-        self.shared.board.install(setup(config, ids, &old.pools, &self.shared.board.herald()));
+        self.shared
+            .board
+            .install(setup(config, ids, &old.pools, &self.shared.board.herald()));
         let (new, mut opened) = (self.shared.board.setup(), Vec::new());
-        self.doors.retain(|door| new.listener_ids.contains(&door.id));
+        self.doors
+            .retain(|door| new.listener_ids.contains(&door.id));
         for (settings, &id) in new.config.listeners.iter().zip(&new.listener_ids) {
             if let Some(listener) = bound.remove(&id) {
                 opened.extend(listener.address());
-                self.doors.push(Door::open(id, listener, settings, &self.shared, &self.workers));
+                self.doors.push(Door::open(
+                    id,
+                    listener,
+                    settings,
+                    &self.shared,
+                    &self.workers,
+                ));
             } else if let Some(door) = self.doors.iter().find(|door| door.id == id) {
                 door.set_limit(settings);
                 if let Err(error) = set_mode(settings) {
@@ -139,7 +170,9 @@ impl Proxy {
         loop {
             self.wake_workers();
             tokio::time::sleep(FINISH_POLL).await;
-            if self.clients() == 0 && (self.shared.admission.lobby.is_empty() || since.elapsed() > GRACE) {
+            if self.clients() == 0
+                && (self.shared.admission.lobby.is_empty() || since.elapsed() > GRACE)
+            {
                 return;
             }
         }
@@ -150,7 +183,10 @@ impl Proxy {
     }
 
     fn wake_workers(&self) {
-        self.workers.senders.iter().for_each(|worker| drop(worker.send(Arrival::News)));
+        self.workers
+            .senders
+            .iter()
+            .for_each(|worker| drop(worker.send(Arrival::News)));
     }
 
     pub fn count_refused_reload(&self) {
@@ -159,7 +195,14 @@ impl Proxy {
 
     #[cfg(feature = "internals")]
     pub fn publish(&self, map: crate::placement::Map) {
-        if let Some(atlas) = self.shared.board.setup().pools.iter().find_map(|pool| pool.atlas()) {
+        if let Some(atlas) = self
+            .shared
+            .board
+            .setup()
+            .pools
+            .iter()
+            .find_map(|pool| pool.atlas())
+        {
             atlas.publish(map);
         }
     }
@@ -167,7 +210,17 @@ impl Proxy {
 
 fn setup(config: Config, listener_ids: Vec<u64>, old: &[Arc<Pool>], herald: &Herald) -> Setup {
     let pools = (config.pools.iter())
-        .map(|pool| Pool::start(pool, old.iter().find(|old| old.settings.name == pool.name), herald))
+        .map(|pool| {
+            Pool::start(
+                pool,
+                old.iter().find(|old| old.settings.name == pool.name),
+                herald,
+            )
+        })
         .collect();
-    Setup { config, pools, listener_ids }
+    Setup {
+        config,
+        pools,
+        listener_ids,
+    }
 }

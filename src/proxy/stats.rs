@@ -39,9 +39,16 @@ struct Survey {
 /// A request's key as it is written, for `stats detail`.
 pub fn key_of(request: &Request) -> &[u8] {
     // A large command for a stock server has its line apart from its value.
-    let start = if request.small.is_empty() { request.payload() } else { &request.small };
+    let start = if request.small.is_empty() {
+        request.payload()
+    } else {
+        &request.small
+    };
     match request.kind {
-        Kind::Command => start.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).nth(1),
+        Kind::Command => start
+            .split(u8::is_ascii_whitespace)
+            .filter(|word| !word.is_empty())
+            .nth(1),
         Kind::Discard => Some(start),
         kind => kind.read_fetch(start).ok().map(|(_, key)| key),
     }
@@ -50,7 +57,9 @@ pub fn key_of(request: &Request) -> &[u8] {
 
 impl Errand {
     pub async fn report(&self, group: Option<Group>) -> Vec<u8> {
-        let Some(group) = group else { return reply::ERROR.to_vec() };
+        let Some(group) = group else {
+            return reply::ERROR.to_vec();
+        };
         let mut out = match group {
             Group::General => self.general().await,
             Group::Items | Group::Slabs => {
@@ -59,13 +68,18 @@ impl Errand {
                 self.record(&readings, asked, |ledger| ledger.classes(&readings))
             }
             Group::Settings => self.settings().await,
-            Group::Sizes => {
-                stats::sizes(self.survey(group).await.readings.iter().map(|member| &*member.group))
-            }
+            Group::Sizes => stats::sizes(
+                self.survey(group)
+                    .await
+                    .readings
+                    .iter()
+                    .map(|member| &*member.group),
+            ),
             Group::Connections => self.shared.admission.list_connections(),
             Group::Reset => return self.reset().await,
             Group::DetailOn | Group::DetailOff => {
-                self.prefixes().for_each(|prefixes| prefixes.switch(group == Group::DetailOn));
+                self.prefixes()
+                    .for_each(|prefixes| prefixes.switch(group == Group::DetailOn));
                 return reply::OK.to_vec();
             }
             Group::DetailDump => Prefixes::dump(self.prefixes()),
@@ -75,7 +89,10 @@ impl Errand {
     }
 
     fn workers(&self) -> impl Iterator<Item = &Traffic> {
-        self.shared.counters.iter().map(|counters| &counters.traffic)
+        self.shared
+            .counters
+            .iter()
+            .map(|counters| &counters.traffic)
     }
 
     fn prefixes(&self) -> impl Iterator<Item = &Prefixes> {
@@ -84,7 +101,12 @@ impl Errand {
 
     fn own(&self) -> Vec<u8> {
         let (shared, mut out) = (&self.shared, Vec::new());
-        process_stats(&mut out, shared.started, &shared.admission, &self.workers().collect::<Vec<_>>());
+        process_stats(
+            &mut out,
+            shared.started,
+            &shared.admission,
+            &self.workers().collect::<Vec<_>>(),
+        );
         out
     }
 
@@ -94,14 +116,23 @@ impl Errand {
         stat(
             &mut general,
             "store_too_large",
-            self.workers().map(|traffic| traffic.too_large.get()).sum::<u64>(),
+            self.workers()
+                .map(|traffic| traffic.too_large.get())
+                .sum::<u64>(),
         );
-        Reading { address: String::new(), general, group: Vec::new() }
+        Reading {
+            address: String::new(),
+            general,
+            group: Vec::new(),
+        }
     }
 
     async fn general(&self) -> Vec<u8> {
         let asked = self.shared.started.elapsed();
-        let Survey { mut readings, members } = self.survey(Group::General).await;
+        let Survey {
+            mut readings,
+            members,
+        } = self.survey(Group::General).await;
         let answering = readings.len();
         readings.push(self.own_refusals());
         let mut out = self.shared.baselines.own.lock().apply(&self.own());
@@ -116,18 +147,27 @@ impl Errand {
         let mut settings = Settings {
             max_item: config.max_item_size,
             refuses_flush: config.disable_flush_all,
-            ..self.shared.admission.settings(&self.workers().collect::<Vec<_>>())
+            ..self
+                .shared
+                .admission
+                .settings(&self.workers().collect::<Vec<_>>())
         };
         if let Some(listener) = listener {
-            settings.max_connections =
-                listener.max_connections.unwrap_or(usize::MAX).min(config.max_connections);
+            settings.max_connections = listener
+                .max_connections
+                .unwrap_or(usize::MAX)
+                .min(config.max_connections);
             settings.socket_mode = listener.socket_mode;
             settings.needs_login = listener.gate.logins.is_some();
             settings.needs_tls = listener.gate.tls.is_some();
             match &listener.address {
                 // The system chose the port, and only a client's socket shows which.
                 Address::Tcp { host, port: 0 } if config.listeners.len() == 1 => {
-                    let port = self.shared.admission.local_address().map_or(0, |address| address.port());
+                    let port = self
+                        .shared
+                        .admission
+                        .local_address()
+                        .map_or(0, |address| address.port());
                     settings.tcp = Some((host.clone(), port));
                 }
                 Address::Tcp { host, port } => settings.tcp = Some((host.clone(), *port)),
@@ -135,7 +175,12 @@ impl Errand {
             }
         }
         let readings = self.survey(Group::Settings).await.readings;
-        settings.lines(&readings.iter().map(|member| &*member.group).collect::<Vec<_>>())
+        settings.lines(
+            &readings
+                .iter()
+                .map(|member| &*member.group)
+                .collect::<Vec<_>>(),
+        )
     }
 
     async fn reset(&self) -> Vec<u8> {
@@ -152,7 +197,12 @@ impl Errand {
 
     /// Enters readings in this listener's ledger, and then uses it. `asked` is the proxy's uptime before they
     /// were asked for.
-    fn record<T>(&self, readings: &[Reading], asked: Duration, then: impl FnOnce(&mut Ledger) -> T) -> T {
+    fn record<T>(
+        &self,
+        readings: &[Reading],
+        asked: Duration,
+        then: impl FnOnce(&mut Ledger) -> T,
+    ) -> T {
         let mut ledgers = self.shared.baselines.pools.lock();
         let setup = self.shared.board.setup();
         ledgers.retain(|listener, _| setup.listener_ids.contains(listener));
@@ -164,13 +214,20 @@ impl Errand {
     /// Asks each node and server once, however many pools have it.
     async fn survey(&self, group: Group) -> Survey {
         join_all(self.pools.iter().map(|pool| await_first_map(pool))).await;
-        let (mut seen, mut asking) = (BTreeSet::new(), Vec::<BoxFuture<'_, Option<Reading>>>::new());
+        let (mut seen, mut asking) = (
+            BTreeSet::new(),
+            Vec::<BoxFuture<'_, Option<Reading>>>::new(),
+        );
         for pool in &self.pools {
             let limit = pool.settings.timeout;
             match pool.view() {
                 View::Cluster(routes) => {
                     let hello = Hello::to(routes.cluster, None);
-                    for address in routes.nodes.iter().filter(|node| seen.insert((*node).clone())) {
+                    for address in routes
+                        .nodes
+                        .iter()
+                        .filter(|node| seen.insert((*node).clone()))
+                    {
                         asking.push(self.ask_node(address.clone(), hello, group, limit).boxed());
                     }
                 }
@@ -178,13 +235,18 @@ impl Errand {
                     for (server, health) in &roster.servers {
                         if seen.insert(server.address.to_string()) && !health.is_down {
                             let server = server.clone();
-                            asking.push(async move { ask_server(&server, group, limit).await }.boxed());
+                            asking.push(
+                                async move { ask_server(&server, group, limit).await }.boxed(),
+                            );
                         }
                     }
                 }
             }
         }
-        Survey { readings: join_all(asking).await.into_iter().flatten().collect(), members: seen.len() }
+        Survey {
+            readings: join_all(asking).await.into_iter().flatten().collect(),
+            members: seen.len(),
+        }
     }
 
     async fn ask_node(
@@ -194,18 +256,35 @@ impl Errand {
         group: Group,
         limit: Duration,
     ) -> Option<Reading> {
-        let figures: Vec<(String, u64)> = self.peers.call(&address, hello, &Call::Stats, limit).await.ok()?;
+        let figures: Vec<(String, u64)> = self
+            .peers
+            .call(&address, hello, &Call::Stats, limit)
+            .await
+            .ok()?;
         let mut general = Vec::new();
-        figures.iter().for_each(|(name, value)| stat(&mut general, name, value));
-        let group = if group == Group::General { Vec::new() } else { stats::of_node(group, &general) };
-        Some(Reading { address, general, group })
+        figures
+            .iter()
+            .for_each(|(name, value)| stat(&mut general, name, value));
+        let group = if group == Group::General {
+            Vec::new()
+        } else {
+            stats::of_node(group, &general)
+        };
+        Some(Reading {
+            address,
+            general,
+            group,
+        })
     }
 }
 
 /// A proxy that has just started would otherwise report an empty cluster.
 async fn await_first_map(pool: &Pool) {
     let arrival = async {
-        while pool.atlas().is_some_and(|atlas| atlas.routes.load().cluster.is_none()) {
+        while pool
+            .atlas()
+            .is_some_and(|atlas| atlas.routes.load().cluster.is_none())
+        {
             sleep(MAP_POLL).await;
         }
     };
@@ -223,5 +302,9 @@ async fn ask_server(server: &Server, group: Group, limit: Duration) -> Option<Re
         Group::Sizes => console.stats("sizes").await.ok()?,
         _ => Vec::new(),
     };
-    Some(Reading { address: server.address.to_string(), general, group })
+    Some(Reading {
+        address: server.address.to_string(),
+        general,
+        group,
+    })
 }

@@ -25,12 +25,21 @@ impl Setup {
 
     /// The pools that a listener's clients can reach, each once.
     pub fn pools_behind(&self, id: u64) -> Vec<Arc<Pool>> {
-        let Some(listener) = self.listener(id) else { return Vec::new() };
-        let mut indexes: Vec<_> =
-            listener.routes.iter().map(|route| route.pool).chain([listener.pool]).collect();
+        let Some(listener) = self.listener(id) else {
+            return Vec::new();
+        };
+        let mut indexes: Vec<_> = listener
+            .routes
+            .iter()
+            .map(|route| route.pool)
+            .chain([listener.pool])
+            .collect();
         indexes.sort_unstable();
         indexes.dedup();
-        indexes.into_iter().map(|index| self.pools[index].clone()).collect()
+        indexes
+            .into_iter()
+            .map(|index| self.pools[index].clone())
+            .collect()
     }
 }
 
@@ -42,7 +51,10 @@ pub struct Topology {
 
 impl Topology {
     fn of(setup: Arc<Setup>) -> Arc<Self> {
-        Arc::new(Self { views: setup.pools.iter().map(|pool| pool.view()).collect(), setup })
+        Arc::new(Self {
+            views: setup.pools.iter().map(|pool| pool.view()).collect(),
+            setup,
+        })
     }
 }
 

@@ -59,14 +59,22 @@ impl Watcher {
     /// The members, so that the proxy outlives the addresses it was given; and those, in case the cluster is replaced.
     fn known(&self) -> Vec<String> {
         let mut known = self.atlas.routes.load().nodes.clone();
-        let others: Vec<String> = self.seeds.iter().filter(|seed| !known.contains(seed)).cloned().collect();
+        let others: Vec<String> = self
+            .seeds
+            .iter()
+            .filter(|seed| !known.contains(seed))
+            .cloned()
+            .collect();
         known.extend(others);
         known
     }
 
     /// A large map's table is built on another thread, since under `hashmask local` this one renews leases.
     async fn publish(&self, map: Map) {
-        let (turn, atlas) = (self.publishing.clone().lock_owned().await, self.atlas.clone());
+        let (turn, atlas) = (
+            self.publishing.clone().lock_owned().await,
+            self.atlas.clone(),
+        );
         let is_large = map.buckets.len() > LARGE_MAP;
         let build = move || {
             atlas.publish(map);
@@ -79,17 +87,31 @@ impl Watcher {
     async fn ask(&self, addr: &str, wait: bool) -> Result<Answer, CallError> {
         let have = self.atlas.routes.load_full();
         let max_item = self.atlas.herald.max_item().map(|limit| limit as u64);
-        let call = Call::Chart { have: have.cluster.map(|cluster| (cluster, have.version)), wait, max_item };
+        let call = Call::Chart {
+            have: have.cluster.map(|cluster| (cluster, have.version)),
+            wait,
+            max_item,
+        };
         let chart: Chart = self
             .peers
             .call(
                 addr,
                 Hello::to(None, None),
                 &call,
-                if wait || have.cluster.is_none() { POLL_LIMIT } else { ASK_LIMIT },
+                if wait || have.cluster.is_none() {
+                    POLL_LIMIT
+                } else {
+                    ASK_LIMIT
+                },
             )
             .await?;
-        if self.atlas.routes.load().cluster.is_some_and(|cluster| cluster != chart.cluster) {
+        if self
+            .atlas
+            .routes
+            .load()
+            .cluster
+            .is_some_and(|cluster| cluster != chart.cluster)
+        {
             return Ok(Answer::Foreign(chart));
         }
         if let Some((own, nodes)) = max_item.zip(chart.max_item)
@@ -104,7 +126,9 @@ impl Watcher {
         if let Some(map) = chart.map {
             self.publish(map).await;
         }
-        Ok(Answer::Own { leased: chart.leased })
+        Ok(Answer::Own {
+            leased: chart.leased,
+        })
     }
 
     async fn poll(&self) -> Infallible {
@@ -118,8 +142,13 @@ impl Watcher {
             match self.ask(addr, true).await {
                 Ok(Answer::Own { leased: true }) => {
                     // Stay with this node if the list has changed around it.
-                    (turn, failures) =
-                        (self.known().iter().position(|other| other == addr).unwrap_or(turn), 0);
+                    (turn, failures) = (
+                        self.known()
+                            .iter()
+                            .position(|other| other == addr)
+                            .unwrap_or(turn),
+                        0,
+                    );
                     sleep(Duration::from_millis(2).saturating_sub(asked.elapsed())).await;
                     continue;
                 }
@@ -142,7 +171,8 @@ impl Watcher {
             let doubt = self.atlas.next_doubt().await;
             let is_settled = match &doubt.newer {
                 Some((version, addr)) => {
-                    self.ask(addr, false).await.is_ok() && self.atlas.routes.load().version >= *version
+                    self.ask(addr, false).await.is_ok()
+                        && self.atlas.routes.load().version >= *version
                 }
                 None => false,
             };
@@ -151,8 +181,9 @@ impl Watcher {
                 let start = net::random() as usize % known.len().max(1);
                 known.rotate_left(start);
                 known.truncate(ASKED_AT_ONCE);
-                for (addr, answer) in
-                    known.iter().zip(join_all(known.iter().map(|addr| self.ask(addr, false))).await)
+                for (addr, answer) in known
+                    .iter()
+                    .zip(join_all(known.iter().map(|addr| self.ask(addr, false))).await)
                 {
                     if let Ok(Answer::Foreign(chart)) = answer {
                         self.consider_leaving(addr, chart).await;
@@ -166,7 +197,9 @@ impl Watcher {
     /// Follows another cluster that has turned up at a known address, but only once the old one is plainly
     /// gone or has been without a quorum for longer than an election takes.
     async fn consider_leaving(&self, addr: &str, other: Chart) {
-        let Some(map) = other.map.filter(|_| other.leased) else { return };
+        let Some(map) = other.map.filter(|_| other.leased) else {
+            return;
+        };
         let known = self.known();
         let answers = join_all(known.iter().map(|addr| self.ask(addr, false))).await;
         let is_gone = |answer: &Result<Answer, CallError>| {

@@ -57,7 +57,10 @@ impl Limits {
             Pressure::Severe | Pressure::Full => 1,
         };
         let unused = PROCESS_REQUESTS.saturating_sub(account.total().requests);
-        Self { bytes, requests: LEAST_REQUESTS.max(unused / (PROCESS_REQUESTS / MAX_REQUESTS)) }
+        Self {
+            bytes,
+            requests: LEAST_REQUESTS.max(unused / (PROCESS_REQUESTS / MAX_REQUESTS)),
+        }
     }
 
     /// Whether a read that needs `allowance` may be sent again, with `ahead` bytes to be written before its reply.
@@ -88,7 +91,11 @@ impl RecentSizes {
 
     pub fn age(&mut self, now: Moment) {
         if now - self.since >= SIZE_MEMORY {
-            *self = Self { current: 0, previous: self.current, since: now };
+            *self = Self {
+                current: 0,
+                previous: self.current,
+                since: now,
+            };
         }
     }
 
@@ -163,7 +170,11 @@ impl Window {
     /// The likely size of the next value. `guess` stands in until enough of this run's have been seen.
     #[inline]
     pub fn expectation(&self, guess: u32) -> u32 {
-        let expected = if self.samples < ENOUGH_SAMPLES { self.mean.max(guess) } else { self.mean };
+        let expected = if self.samples < ENOUGH_SAMPLES {
+            self.mean.max(guess)
+        } else {
+            self.mean
+        };
         expected.max(LEAST_EXPECTED)
     }
 
@@ -173,7 +184,10 @@ impl Window {
     pub fn allowance(&self, limits: Limits, max_item: usize) -> u32 {
         // The power of two at or above its place in the window saves a division.
         let share = (2 * limits.bytes) >> (self.requests + 1).next_power_of_two().ilog2();
-        share.max(2 * self.mean as usize).max(LEAST_ALLOWANCE).min(max_item) as u32
+        share
+            .max(2 * self.mean as usize)
+            .max(LEAST_ALLOWANCE)
+            .min(max_item) as u32
     }
 
     /// A miss counts as a value of no size.
@@ -196,7 +210,13 @@ impl Window {
     /// Changes what one request counts for.
     #[inline]
     pub fn reserve(&mut self, reserved: &mut Reserved, held: usize, expected: u32) {
-        let old = std::mem::replace(reserved, Reserved { held: held as u32, expected });
+        let old = std::mem::replace(
+            reserved,
+            Reserved {
+                held: held as u32,
+                expected,
+            },
+        );
         self.held = self.held + held - old.held as usize;
         self.expected = self.expected + expected as usize - old.expected as usize;
         self.reads = self.reads + u32::from(expected > 0) - u32::from(old.expected > 0);

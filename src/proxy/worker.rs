@@ -82,7 +82,11 @@ pub struct Worker {
     longest_poll: Duration,
 }
 
-pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
+pub async fn run(
+    shared: Arc<Shared>,
+    index: usize,
+    mut arrivals: mpsc::UnboundedReceiver<Arrival>,
+) {
     let poller = Poller::default();
     let mut links = Links::new(poller.clone());
     let router = Router::new(&shared.board, &mut links);
@@ -120,8 +124,11 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         has_been_busy: false,
     };
     let (door, alarm) = (poller.waker(Token::Arrivals), poller.waker(Token::Tick));
-    let (mut tokens, mut timer, mut due) =
-        (vec![Token::Arrivals], pin!(sleep(Default::default())), Moment::NEVER);
+    let (mut tokens, mut timer, mut due) = (
+        vec![Token::Arrivals],
+        pin!(sleep(Default::default())),
+        Moment::NEVER,
+    );
     let _vigil = Vigil::remind(poller.waker(Token::Vigil));
     loop {
         worker.core.now = clock::now();
@@ -131,7 +138,8 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
             match token {
                 Token::Link(index) => worker.serve_or_pause_link(index),
                 Token::Arrivals => {
-                    while let Poll::Ready(Some(arrival)) = arrivals.poll_recv(&mut Context::from_waker(&door))
+                    while let Poll::Ready(Some(arrival)) =
+                        arrivals.poll_recv(&mut Context::from_waker(&door))
                     {
                         // Either kind may be newer than the topology that this turn began with.
                         worker.refresh();
@@ -162,13 +170,22 @@ pub async fn run(shared: Arc<Shared>, index: usize, mut arrivals: mpsc::Unbounde
         worker.excuse_long_turn(took);
         if worker.next_tick() < due {
             due = worker.next_tick();
-            timer.as_mut().reset(Instant::now() + (due - worker.core.now));
-            if timer.as_mut().poll(&mut Context::from_waker(&alarm)).is_ready() {
+            timer
+                .as_mut()
+                .reset(Instant::now() + (due - worker.core.now));
+            if timer
+                .as_mut()
+                .poll(&mut Context::from_waker(&alarm))
+                .is_ready()
+            {
                 alarm.wake_by_ref();
             }
         }
         worker.stay_awake(&poller, took).await;
-        if let Some(looked) = poller.wait(&mut tokens, |token| *token >= Token::Vigil).await {
+        if let Some(looked) = poller
+            .wait(&mut tokens, |token| *token >= Token::Vigil)
+            .await
+        {
             worker.core.looked = looked;
         }
     }
@@ -193,20 +210,37 @@ impl Worker {
     }
 
     async fn stay_awake(&mut self, poller: &Poller<Token>, took: Duration) {
-        let (Core { requests, counters, .. }, limit) = (&self.core, self.longest_poll);
+        let (
+            Core {
+                requests, counters, ..
+            },
+            limit,
+        ) = (&self.core, self.longest_poll);
         let total_bytes = counters.traffic.bytes_read.get() + counters.traffic.bytes_written.get();
-        if self.busy_poll.is_due(Turn { took, in_flight: requests.live(), total_bytes }, limit)
-            && let Some(polled) = poller.spin(limit).await
+        if self.busy_poll.is_due(
+            Turn {
+                took,
+                in_flight: requests.live(),
+                total_bytes,
+            },
+            limit,
+        ) && let Some(polled) = poller.spin(limit).await
         {
             self.busy_poll.note(polled, limit);
-            counters.polled_micros.add(polled.min(limit).as_micros() as u64);
+            counters
+                .polled_micros
+                .add(polled.min(limit).as_micros() as u64);
         }
     }
 
     fn welcome(&mut self, stream: Detached, pass: Pass, poller: &Poller<Token>) {
         let Ok(stream) = stream.attach() else { return };
         let index = self.clients.insert_with(|index| {
-            Client::new(index, Connection::new(stream, poller.waker(Token::Client(index))), pass)
+            Client::new(
+                index,
+                Connection::new(stream, poller.waker(Token::Client(index))),
+                pass,
+            )
         });
         self.serve_client(index);
     }
@@ -222,19 +256,27 @@ impl Worker {
     /// The fast path: a client with nothing held, under routes that have not changed, needs no ordering.
     fn route_fresh(&mut self) {
         let core = &mut self.core;
-        KeyHash::of_each(core.unhashed.iter().map(|id| &core.requests[*id].small[..]), &mut core.hashes);
+        KeyHash::of_each(
+            core.unhashed.iter().map(|id| &core.requests[*id].small[..]),
+            &mut core.hashes,
+        );
         for (id, hash) in core.unhashed.drain(..).zip(core.hashes.drain(..)) {
             core.requests[id].hash = hash;
         }
         for id in core.fresh.drain(..) {
             let request = &mut core.requests[id];
-            let Some(client) = self.clients.get_mut(request.client) else { continue };
+            let Some(client) = self.clients.get_mut(request.client) else {
+                continue;
+            };
             client.is_troubled = client.is_troubled
                 || client.generation != core.router.generation
-                || !core.router.link(request.lane, request.hash).is_some_and(|link| {
-                    !core.links.doubts_write(link, request, core.now)
-                        && core.links.send(link, id, request, &mut core.buffers)
-                });
+                || !core
+                    .router
+                    .link(request.lane, request.hash)
+                    .is_some_and(|link| {
+                        !core.links.doubts_write(link, request, core.now)
+                            && core.links.send(link, id, request, &mut core.buffers)
+                    });
         }
     }
 
@@ -244,7 +286,9 @@ impl Worker {
         links.dirty.append(&mut links.gathering);
         loop {
             while let Some(broken) =
-                self.core.links.write_dirty(!is_tick, self.core.now, &mut self.core.buffers)
+                self.core
+                    .links
+                    .write_dirty(!is_tick, self.core.now, &mut self.core.buffers)
             {
                 self.serve_link(broken);
             }
@@ -253,7 +297,11 @@ impl Worker {
             }
             let mut dirty = std::mem::take(&mut self.core.dirty);
             for index in dirty.drain(..) {
-                if self.clients.get_mut(index).is_some_and(|client| !client.finish_turn(&mut self.core)) {
+                if self
+                    .clients
+                    .get_mut(index)
+                    .is_some_and(|client| !client.finish_turn(&mut self.core))
+                {
                     self.clients.remove(index);
                 }
             }

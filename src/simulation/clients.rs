@@ -30,10 +30,22 @@ struct Client {
 
 pub async fn run(number: usize, proxy: String, audience: Rc<Audience>) -> io::Result<()> {
     let stream = BufReader::new(Stream::connect(&proxy).await?);
-    let mut client = Client { number, stream, audience, sequence: 0, tokens: [0; KEYS] };
+    let mut client = Client {
+        number,
+        stream,
+        audience,
+        sequence: 0,
+        tokens: [0; KEYS],
+    };
     while !client.audience.is_over.get() {
         // A few keys are hot, and the rest rest long enough for a lost write to be noticed.
-        let pick = || if fastrand::bool() { fastrand::usize(..KEYS / 8) } else { fastrand::usize(..KEYS) };
+        let pick = || {
+            if fastrand::bool() {
+                fastrand::usize(..KEYS / 8)
+            } else {
+                fastrand::usize(..KEYS)
+            }
+        };
         let (mut key, mut batch) = (pick(), Vec::new());
         for _ in 0..fastrand::usize(1..=5) {
             batch.push((key, client.draw(key)));
@@ -42,7 +54,9 @@ pub async fn run(number: usize, proxy: String, audience: Rc<Audience>) -> io::Re
         client.exchange(batch).await?;
         tokio::time::sleep(Duration::from_millis(fastrand::u64(..30))).await;
     }
-    client.exchange((0..KEYS).map(|key| (key, Request::Get)).collect()).await?;
+    client
+        .exchange((0..KEYS).map(|key| (key, Request::Get)).collect())
+        .await?;
     client.audience.finished.update(|finished| finished + 1);
     Ok(())
 }
@@ -74,22 +88,28 @@ impl Client {
         let called = self.audience.history.borrow_mut().tick();
         self.stream
             .write_all(
-                batch.iter().map(|(key, request)| encode(*key, request)).collect::<String>().as_bytes(),
+                batch
+                    .iter()
+                    .map(|(key, request)| encode(*key, request))
+                    .collect::<String>()
+                    .as_bytes(),
             )
             .await?;
         for (key, request) in batch {
             let line = self.line().await?;
-            let reply =
-                match line.strip_prefix("VALUE ").and_then(|rest| rest.rsplit(' ').next()?.parse().ok()) {
-                    Some(token) => {
-                        self.tokens[key] = token;
-                        let value = self.line().await?;
-                        assert_eq!(self.line().await?, "END");
-                        Reply::Hit(value, token)
-                    }
-                    None if line.starts_with("SERVER_ERROR") => Reply::Unknown,
-                    None => Reply::Line(line.clone()),
-                };
+            let reply = match line
+                .strip_prefix("VALUE ")
+                .and_then(|rest| rest.rsplit(' ').next()?.parse().ok())
+            {
+                Some(token) => {
+                    self.tokens[key] = token;
+                    let value = self.line().await?;
+                    assert_eq!(self.line().await?, "END");
+                    Reply::Hit(value, token)
+                }
+                None if line.starts_with("SERVER_ERROR") => Reply::Unknown,
+                None => Reply::Line(line.clone()),
+            };
             self.sequence += 1;
             let mut history = self.audience.history.borrow_mut();
             if reply == Reply::Unknown {
@@ -101,7 +121,11 @@ impl Client {
             // A request that is said not to have run is left out, so that the check fails if it did run.
             let is_void = reply == Reply::Unknown
                 && (matches!(request, Request::Get) || line == "SERVER_ERROR unavailable");
-            let keys = if matches!(request, Request::Flush) { 0..KEYS } else { key..key + 1 };
+            let keys = if matches!(request, Request::Flush) {
+                0..KEYS
+            } else {
+                key..key + 1
+            };
             for key in keys.filter(|_| !is_void) {
                 history.record(
                     key,

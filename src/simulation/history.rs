@@ -59,12 +59,17 @@ impl Key {
             (Request::Set(value), _) | (Request::Add(value), None) => stored(value.clone()),
             (Request::Add(_), Some(_)) | (Request::Append(_), None) => refused("NOT_STORED"),
             (Request::Cas(..) | Request::Incr | Request::Delete, None) => refused("NOT_FOUND"),
-            (Request::Cas(token, value), Some(_)) if self.token == Some(*token) => stored(value.clone()),
+            (Request::Cas(token, value), Some(_)) if self.token == Some(*token) => {
+                stored(value.clone())
+            }
             (Request::Cas(..), Some(_)) => refused("EXISTS"),
             (Request::Append(tail), Some(value)) => stored(format!("{value}{tail}")),
             (Request::Delete, Some(_)) => ("DELETED".to_owned(), Some(None)),
             (Request::Incr, Some(value)) => match value.parse::<u64>() {
-                Ok(number) => ((number + 1).to_string(), Some(Some((number + 1).to_string()))),
+                Ok(number) => (
+                    (number + 1).to_string(),
+                    Some(Some((number + 1).to_string())),
+                ),
                 Err(_) => refused("CLIENT_ERROR cannot increment or decrement non-numeric value"),
             },
         }
@@ -120,7 +125,11 @@ impl History {
     }
 
     pub fn record(&mut self, key: usize, call_time: i64, event: Event) {
-        let return_time = if event.reply == Reply::Unknown { i64::MAX } else { self.tick() };
+        let return_time = if event.reply == Reply::Unknown {
+            i64::MAX
+        } else {
+            self.tick()
+        };
         let client_id = Some(event.client as u32);
         self.keys.entry(key).or_default().push(Operation {
             client_id,
@@ -143,10 +152,17 @@ impl History {
             }
             match check_operations_timeout(operations, SEARCH_LIMIT) {
                 CheckResult::Ok => {}
-                CheckResult::Unknown => return Err(format!("the check of key {key} did not finish")),
+                CheckResult::Unknown => {
+                    return Err(format!("the check of key {key} did not finish"));
+                }
                 CheckResult::Illegal => {
                     operations.iter().for_each(|operation| {
-                        tracing::info!(operation.call_time, operation.return_time, "{:?}", operation.op)
+                        tracing::info!(
+                            operation.call_time,
+                            operation.return_time,
+                            "{:?}",
+                            operation.op
+                        )
                     });
                     return Err(format!("the history of key {key} is not linearizable"));
                 }

@@ -67,7 +67,9 @@ pub async fn await_offloaded_work() {
 
 /// Microseconds by which the running process's clock is ahead, so that no two agree.
 pub fn clock_offset() -> u64 {
-    PROCESS.get().map_or(0, |process| (process % DOOR) as u64 * 7_300_000)
+    PROCESS
+        .get()
+        .map_or(0, |process| (process % DOOR) as u64 * 7_300_000)
 }
 
 /// As SIGSTOP does: the process's clock runs on, and its sockets stay open.
@@ -82,7 +84,11 @@ pub(super) fn bar(process: usize) {
 
 pub(super) fn resume(process: usize) {
     for tasks in [process, process + DOOR] {
-        PAUSED.with_borrow_mut(|paused| paused.remove(&tasks)).into_iter().flatten().for_each(Waker::wake);
+        PAUSED
+            .with_borrow_mut(|paused| paused.remove(&tasks))
+            .into_iter()
+            .flatten()
+            .for_each(Waker::wake);
     }
 }
 
@@ -116,9 +122,12 @@ pub(super) async fn as_process<T>(process: Option<usize>, task: impl Future<Outp
     let mut task = pin!(Box::pin(task));
     poll_fn(|context| {
         let is_paused = PAUSED.with_borrow_mut(|paused| {
-            let own = |paused: usize| process.is_some_and(|own| [own, own % DOOR].contains(&paused));
+            let own =
+                |paused: usize| process.is_some_and(|own| [own, own % DOOR].contains(&paused));
             let woken = paused.iter_mut().find(|(paused, _)| own(**paused));
-            woken.map(|(_, woken)| woken.push(context.waker().clone())).is_some()
+            woken
+                .map(|(_, woken)| woken.push(context.waker().clone()))
+                .is_some()
         });
         if is_paused {
             return Poll::Pending;
@@ -147,7 +156,9 @@ impl AsyncRuntime for PausableRuntime {
     type OneshotReceiverError = tokio::sync::oneshot::error::RecvError;
     type OneshotReceiver<T: Send> = tokio::sync::oneshot::Receiver<T>;
 
-    fn spawn<T: Future<Output: Send + 'static> + Send + 'static>(future: T) -> Self::JoinHandle<T::Output> {
+    fn spawn<T: Future<Output: Send + 'static> + Send + 'static>(
+        future: T,
+    ) -> Self::JoinHandle<T::Output> {
         tokio::spawn(pausable(future))
     }
 
@@ -159,7 +170,10 @@ impl AsyncRuntime for PausableRuntime {
         TokioRuntime::sleep_until(deadline)
     }
 
-    fn timeout<R, F: Future<Output = R> + Send>(duration: Duration, future: F) -> Self::Timeout<R, F> {
+    fn timeout<R, F: Future<Output = R> + Send>(
+        duration: Duration,
+        future: F,
+    ) -> Self::Timeout<R, F> {
         TokioRuntime::timeout(duration, future)
     }
 

@@ -29,9 +29,21 @@ impl World {
     /// The key's bucket, and the machines of its primary and its backup.
     fn holders(&mut self, key: &str) -> Checked<(Bucket, usize, usize)> {
         let map: MapView = self.order(Order::Map)??;
-        let view = map.buckets.iter().find(|view| view.bucket.holds(KeyHash::of(key.as_bytes()))).unwrap();
-        let machine = |wanted: &String| (0..MACHINES).find(|machine| addr(*machine) == *wanted).unwrap();
-        Ok((view.bucket, machine(view.primary.as_ref().unwrap()), machine(&view.backups[0])))
+        let view = map
+            .buckets
+            .iter()
+            .find(|view| view.bucket.holds(KeyHash::of(key.as_bytes())))
+            .unwrap();
+        let machine = |wanted: &String| {
+            (0..MACHINES)
+                .find(|machine| addr(*machine) == *wanted)
+                .unwrap()
+        };
+        Ok((
+            view.bucket,
+            machine(view.primary.as_ref().unwrap()),
+            machine(&view.backups[0]),
+        ))
     }
 
     fn lose(&mut self, machine: usize) -> Checked {
@@ -55,7 +67,10 @@ fn a_backups_pause_delays_neither_a_flush_nor_an_expiry() {
         });
         world.run_for(Duration::from_millis(900))?;
         hooks::resume(backup);
-        world.order::<Vec<PlannedStep>>(Order::Move { bucket, node: addr(backup) })??;
+        world.order::<Vec<PlannedStep>>(Order::Move {
+            bucket,
+            node: addr(backup),
+        })??;
         world.run_for(before + Duration::from_millis(3300) - world.sim.elapsed())?;
         assert_eq!(world.holders("key")?.1, backup);
         assert_eq!(world.ask("ms key 1\r\nv")?, ["HD"]);
@@ -74,10 +89,17 @@ fn a_backups_pause_delays_neither_a_flush_nor_an_expiry() {
         let stored = world.sim.elapsed();
         world.run_for(Duration::from_millis(900))?;
         hooks::resume(backup);
-        world.order::<Vec<PlannedStep>>(Order::Move { bucket, node: addr(backup) })??;
+        world.order::<Vec<PlannedStep>>(Order::Move {
+            bucket,
+            node: addr(backup),
+        })??;
         // The two clocks' seconds begin at different moments, which rounding makes at most half a second.
         world.run_for(stored + Duration::from_millis(100_600) - world.sim.elapsed())?;
-        if world.ask("mg key")? == ["EN"] { Ok(()) } else { Err("the item expired late".to_owned()) }
+        if world.ask("mg key")? == ["EN"] {
+            Ok(())
+        } else {
+            Err("the item expired late".to_owned())
+        }
     };
     scenario().unwrap();
     assert_caught(Fault::AddLagToLifetimes, "late", scenario);
@@ -100,15 +122,23 @@ fn a_crash_leaves_all_of_a_request_or_none() {
             let (_, primary, _) = world.holders("key")?;
             hooks::cut_streams_after(Some(1));
             // `u` keeps a record about the read from being the one that gets through.
-            let reply =
-                world.ask(&format!("{request}{}", if request.starts_with("mg") { " u" } else { "" }))?;
+            let reply = world.ask(&format!(
+                "{request}{}",
+                if request.starts_with("mg") { " u" } else { "" }
+            ))?;
             assert_eq!(reply.len(), 1);
             world.crash(primary);
             hooks::cut_streams_after(None);
             world.lose(primary)?;
             let found = world.ask("mg key s t")?.concat();
-            let is_whole = found.strip_prefix(after).is_some_and(|rest| rest.starts_with(" t99"));
-            if is_whole || found == before { Ok(()) } else { Err(format!("half of {request}: {found}")) }
+            let is_whole = found
+                .strip_prefix(after)
+                .is_some_and(|rest| rest.starts_with(" t99"));
+            if is_whole || found == before {
+                Ok(())
+            } else {
+                Err(format!("half of {request}: {found}"))
+            }
         };
         scenario().unwrap();
         assert_caught(Fault::StreamEachStep, "half of", scenario);
@@ -122,11 +152,15 @@ fn items_that_are_read_outlast_a_failover_in_a_full_cluster() {
         let store = |world: &mut World, name: &str, count: usize| {
             let value = "v".repeat(200);
             let sets = (0..count).map(|number| format!("ms {name}{number} 200 q\r\n{value}"));
-            world.ask(&sets.collect::<Vec<_>>().join("\r\n")).map(|errors| assert_eq!(errors, [""; 0]))
+            world
+                .ask(&sets.collect::<Vec<_>>().join("\r\n"))
+                .map(|errors| assert_eq!(errors, [""; 0]))
         };
         let hits = |world: &mut World| {
             let gets = (0..60).map(|number| format!("mg hot{number} q"));
-            world.ask(&gets.collect::<Vec<_>>().join("\r\n")).map(|replies| replies.len())
+            world
+                .ask(&gets.collect::<Vec<_>>().join("\r\n"))
+                .map(|replies| replies.len())
         };
         // The first few items of a bucket are spared once even if they are not read.
         store(&mut world, "first", 400)?;
@@ -140,7 +174,10 @@ fn items_that_are_read_outlast_a_failover_in_a_full_cluster() {
         world.run_for(SECOND)?;
         world.lose(1)?;
         while world.order::<Status>(Order::Status)??.unprotected > 0 {
-            assert!(world.sim.elapsed() < 200 * SECOND, "the backups were not rebuilt");
+            assert!(
+                world.sim.elapsed() < 200 * SECOND,
+                "the backups were not rebuilt"
+            );
             world.run_for(SECOND)?;
         }
         store(&mut world, "after", 300)?;
@@ -159,9 +196,19 @@ fn a_node_that_runs_out_of_tokens_gets_more_and_fails_no_write() {
     let (_, primary, _) = world.holders("key").unwrap();
     let token = |world: &mut World| {
         let reply = world.ask("ms key 1 c\r\nv").unwrap().concat();
-        reply.strip_prefix("HD c").expect(&reply).parse::<u64>().unwrap()
+        reply
+            .strip_prefix("HD c")
+            .expect(&reply)
+            .parse::<u64>()
+            .unwrap()
     };
-    let version = |world: &mut World| world.order::<Status>(Order::Status).unwrap().unwrap().version;
+    let version = |world: &mut World| {
+        world
+            .order::<Status>(Order::Status)
+            .unwrap()
+            .unwrap()
+            .version
+    };
     let (first, before) = (token(&mut world), version(&mut world));
     world.node(primary).use_up_tokens();
     assert!(token(&mut world) > first);

@@ -83,7 +83,9 @@ pub fn run(seed: u64) -> Checked<Summary> {
     }
     let errors = world.audience.history.borrow().errors;
     world.audience.is_over.set(true);
-    world.run_until("the clients to finish", |world| world.audience.finished.get() == CLIENTS)?;
+    world.run_until("the clients to finish", |world| {
+        world.audience.finished.get() == CLIENTS
+    })?;
     world.run_for(Duration::from_millis(200))?;
     let history = world.audience.history.borrow();
     history.check()?;
@@ -117,7 +119,11 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
     ]) {
         Change::Join if !world.can_add_node() => Change::Move,
         Change::Drain | Change::Restart if world.members.len() <= 2 + world.backups => {
-            if fastrand::bool() && world.backups == 1 { Change::Restart } else { Change::Weight }
+            if fastrand::bool() && world.backups == 1 {
+                Change::Restart
+            } else {
+                Change::Weight
+            }
         }
         change => change,
     };
@@ -143,27 +149,43 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
         LoseReplies,
         PauseProxy,
     ]);
-    let leader = world
-        .members
-        .iter()
-        .copied()
-        .find(|member| status.nodes.iter().any(|node| node.leader && node.addr == addr(*member)));
-    let choose =
-        |world: &World| leader.filter(|_| fastrand::u8(..3) == 0).unwrap_or_else(|| pick(&world.members));
-    let (errors, mut subject, mut victim) =
-        (world.audience.history.borrow().errors, choose(world), choose(world));
+    let leader = world.members.iter().copied().find(|member| {
+        status
+            .nodes
+            .iter()
+            .any(|node| node.leader && node.addr == addr(*member))
+    });
+    let choose = |world: &World| {
+        leader
+            .filter(|_| fastrand::u8(..3) == 0)
+            .unwrap_or_else(|| pick(&world.members))
+    };
+    let (errors, mut subject, mut victim) = (
+        world.audience.history.borrow().errors,
+        choose(world),
+        choose(world),
+    );
     let can_lose_two = world.backups == 2 && world.members.len() >= 5;
     tracing::info!(?change, subject, ?trouble, victim, ?leader, "episode");
-    let copies: BTreeMap<usize, Disk> =
-        world.members.iter().map(|member| (*member, world.copy_state(*member))).collect();
+    let copies: BTreeMap<usize, Disk> = world
+        .members
+        .iter()
+        .map(|member| (*member, world.copy_state(*member)))
+        .collect();
     begin(world, change, &mut subject)?;
     // A restart already takes one node away, so its fault must fall on the same one.
     if change == Change::Restart || (change != Change::None && fastrand::u8(..3) == 0) {
         victim = subject;
     }
-    world.run_for(if fastrand::bool() { millis(0..150) } else { millis(0..900) })?;
+    world.run_for(if fastrand::bool() {
+        millis(0..150)
+    } else {
+        millis(0..900)
+    })?;
     // A node that crashes may come back on a copy of its state from before the episode.
-    let copy = copies.get(&victim).filter(|_| world.members.contains(&victim) && fastrand::u8(..3) == 0);
+    let copy = copies
+        .get(&victim)
+        .filter(|_| world.members.contains(&victim) && fastrand::u8(..3) == 0);
     afflict(
         world,
         trouble,
@@ -182,9 +204,9 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
     }
     let status = world.settle()?;
     match world.audience.history.borrow().errors - errors {
-        count if count > 0 && trouble == None => {
-            Err(format!("clients saw {count} errors during a planned change, {change:?}"))
-        }
+        count if count > 0 && trouble == None => Err(format!(
+            "clients saw {count} errors during a planned change, {change:?}"
+        )),
         _ => Ok(status),
     }
 }
@@ -213,11 +235,19 @@ fn begin(world: &mut World, change: Change, subject: &mut usize) -> Checked {
         }
         Change::Drain => Order::Drain(addr(*subject)),
         Change::Split => Order::Split(bucket(world)?),
-        Change::Move => Order::Move { bucket: bucket(world)?, node: addr(*subject) },
-        Change::Weight => Order::Weight { node: addr(*subject), weight: pick(&[0.5, 1.0, 2.0]) },
+        Change::Move => Order::Move {
+            bucket: bucket(world)?,
+            node: addr(*subject),
+        },
+        Change::Weight => Order::Weight {
+            node: addr(*subject),
+            weight: pick(&[0.5, 1.0, 2.0]),
+        },
     };
     world.order::<Vec<PlannedStep>>(order)??;
-    world.members.retain(|member| change != Change::Drain || member != subject);
+    world
+        .members
+        .retain(|member| change != Change::Drain || member != subject);
     Ok(())
 }
 
@@ -229,11 +259,27 @@ fn afflict(
     mut copy: Option<Disk>,
     can_lose_two: bool,
 ) -> Checked {
-    let duration = if fastrand::u8(..3) == 0 { millis(0..1600) } else { millis(1400..4500) };
+    let duration = if fastrand::u8(..3) == 0 {
+        millis(0..1600)
+    } else {
+        millis(1400..4500)
+    };
     // Long enough to outlast the grace that a last copy is given.
-    let duration = if trouble == Trouble::Bar { 2 * duration } else { duration };
-    let others: Vec<usize> = world.members.iter().copied().filter(|member| *member != victim).collect();
-    let (near, far) = pick(&[(MACHINES, MACHINES + PROXIES - 1), (MACHINES + PROXIES - 1, MACHINES)]);
+    let duration = if trouble == Trouble::Bar {
+        2 * duration
+    } else {
+        duration
+    };
+    let others: Vec<usize> = world
+        .members
+        .iter()
+        .copied()
+        .filter(|member| *member != victim)
+        .collect();
+    let (near, far) = pick(&[
+        (MACHINES, MACHINES + PROXIES - 1),
+        (MACHINES + PROXIES - 1, MACHINES),
+    ]);
     let both = |left: usize, right: usize| [(left, right), (right, left)];
     let other = pick(&others);
     let second = (can_lose_two && fastrand::bool()).then_some(other);
@@ -247,21 +293,31 @@ fn afflict(
             .collect(),
         Trouble::Deafen => others.iter().map(|other| (*other, victim)).collect(),
         Trouble::Mute => others.iter().map(|other| (victim, *other)).collect(),
-        Trouble::Estrange { both_ways } => both(victim, other)[..1 + usize::from(both_ways)].to_vec(),
+        Trouble::Estrange { both_ways } => {
+            both(victim, other)[..1 + usize::from(both_ways)].to_vec()
+        }
         Trouble::Scatter => world
             .members
             .iter()
             .flat_map(|left| {
-                others.iter().filter(move |right| *right != left).flat_map(|right| both(*left, *right))
+                others
+                    .iter()
+                    .filter(move |right| *right != left)
+                    .flat_map(|right| both(*left, *right))
             })
             .collect(),
         Trouble::LoseReplies => vec![(victim, near)],
         _ => Vec::new(),
     };
-    let held: Vec<usize> =
-        if trouble == Trouble::Delay { others.iter().copied().chain([near]).collect() } else { Vec::new() };
-    cuts.iter().for_each(|(from, to)| world.sim.partition_oneway(host(*from), host(*to)));
-    held.iter().for_each(|other| world.sim.hold(host(victim), host(*other)));
+    let held: Vec<usize> = if trouble == Trouble::Delay {
+        others.iter().copied().chain([near]).collect()
+    } else {
+        Vec::new()
+    };
+    cuts.iter()
+        .for_each(|(from, to)| world.sim.partition_oneway(host(*from), host(*to)));
+    held.iter()
+        .for_each(|other| world.sim.hold(host(victim), host(*other)));
     match trouble {
         Trouble::None => return Ok(()),
         Trouble::Crash { .. } => {
@@ -279,10 +335,15 @@ fn afflict(
         _ => {}
     }
     world.run_for(duration)?;
-    cuts.iter().for_each(|(from, to)| world.sim.repair_oneway(host(*from), host(*to)));
-    held.iter().for_each(|other| world.sim.release(host(victim), host(*other)));
+    cuts.iter()
+        .for_each(|(from, to)| world.sim.repair_oneway(host(*from), host(*to)));
+    held.iter()
+        .for_each(|other| world.sim.release(host(victim), host(*other)));
     world.sim.set_max_message_latency(USUAL_LATENCY);
-    victims.iter().chain([&near]).for_each(|process| hooks::resume(*process));
+    victims
+        .iter()
+        .chain([&near])
+        .for_each(|process| hooks::resume(*process));
     if let Trouble::Crash { keeps_state } = trouble {
         for victim in victims {
             // One that was being drained, and has lost or erased its state, would come back as a new member.

@@ -16,7 +16,10 @@ pub fn assert_caught(fault: Fault, words: &str, story: impl FnOnce() -> Checked)
     FAULT.set(Some(fault));
     let outcome = story();
     FAULT.set(None);
-    assert!(outcome.as_ref().is_err_and(|reason| reason.contains(words)), "{fault:?} gave {outcome:?}");
+    assert!(
+        outcome.as_ref().is_err_and(|reason| reason.contains(words)),
+        "{fault:?} gave {outcome:?}"
+    );
 }
 
 impl World {

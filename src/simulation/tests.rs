@@ -15,7 +15,8 @@ use crate::cluster::status::{NodeState, Status};
 
 /// Prints the nodes' logs at the level in `SIMULATION_LOG`, for as long as the guard lives.
 pub(super) fn log() -> DefaultGuard {
-    let level = std::env::var("SIMULATION_LOG").map_or(LevelFilter::OFF, |level| level.parse().unwrap());
+    let level =
+        std::env::var("SIMULATION_LOG").map_or(LevelFilter::OFF, |level| level.parse().unwrap());
     let time: fn(&mut Writer<'_>) -> std::fmt::Result = |writer| {
         write!(
             writer,
@@ -35,7 +36,10 @@ pub(super) fn log() -> DefaultGuard {
     let targets = Targets::new()
         .with_target("hashmask", level)
         .with_target("turmoil::sim", level.min(LevelFilter::INFO));
-    tracing_subscriber::registry().with(log).with(targets).set_default()
+    tracing_subscriber::registry()
+        .with(log)
+        .with(targets)
+        .set_default()
 }
 
 fn run(seed: u64) -> Checked<Summary> {
@@ -69,7 +73,10 @@ fn seeds_keep_every_promise() {
     println!(
         "seeds {seeds}: {answers} requests answered and {promotions} buckets failed over in {seconds} simulated seconds"
     );
-    assert!(failed.is_empty() && answers > 0, "these seeds failed: {failed:?}");
+    assert!(
+        failed.is_empty() && answers > 0,
+        "these seeds failed: {failed:?}"
+    );
 }
 
 #[test]
@@ -85,13 +92,21 @@ fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads(
         let mut world = World::new(1, 1, 16);
         (0..3).for_each(|_| world.add_node());
         let status = world.settle().unwrap();
-        assert!(status.nodes.iter().any(|node| node.leader && node.addr == addr(0)));
+        assert!(
+            status
+                .nodes
+                .iter()
+                .any(|node| node.leader && node.addr == addr(0))
+        );
         hooks::bar(victim);
         world.members.retain(|member| *member != victim);
         world.run_for(Duration::from_secs(8)).unwrap();
         let status: Status = world.order(Order::Status).unwrap().unwrap();
         assert!(
-            status.nodes.iter().all(|node| (node.state == NodeState::Down) == (node.addr == addr(victim)))
+            status
+                .nodes
+                .iter()
+                .all(|node| (node.state == NodeState::Down) == (node.addr == addr(victim)))
         );
         assert_eq!((status.totals.emptied, status.unprotected), (0, 0));
     }
@@ -99,7 +114,8 @@ fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads(
 
 fn assert_caught(fault: Fault) {
     FAULT.set(Some(fault));
-    let is_caught = (0..60).any(|seed| run(seed).is_err_and(|reason| reason.ends_with("not linearizable")));
+    let is_caught =
+        (0..60).any(|seed| run(seed).is_err_and(|reason| reason.ends_with("not linearizable")));
     FAULT.set(None);
     assert!(is_caught, "{fault:?} went unnoticed");
 }

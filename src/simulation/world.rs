@@ -57,7 +57,11 @@ pub struct World {
 
 /// Machines are numbered nodes first, then proxies.
 pub fn host(machine: usize) -> String {
-    if machine < MACHINES { format!("node{machine}") } else { format!("proxy{}", machine - MACHINES) }
+    if machine < MACHINES {
+        format!("node{machine}")
+    } else {
+        format!("proxy{}", machine - MACHINES)
+    }
 }
 
 pub fn addr(machine: usize) -> String {
@@ -78,12 +82,32 @@ async fn run_node(
     let listener = listen(number).await?;
     let (disk, join, terminate) = {
         let machine = machine.borrow();
-        (machine.disk.clone(), machine.join.clone(), machine.terminate.clone())
+        (
+            machine.disk.clone(),
+            machine.join.clone(),
+            machine.terminate.clone(),
+        )
     };
-    let profile = Profile { addr: addr(number), zone: None, weight: 1.0, socket: None };
-    let cluster =
-        cluster::Settings { profile, join, backups: Some(backups), buckets: Some(buckets), take: Vec::new() };
-    let settings = node::Settings { cluster, memory, max_item: 1 << 20, max_connections: 100, move_rate };
+    let profile = Profile {
+        addr: addr(number),
+        zone: None,
+        weight: 1.0,
+        socket: None,
+    };
+    let cluster = cluster::Settings {
+        profile,
+        join,
+        backups: Some(backups),
+        buckets: Some(buckets),
+        take: Vec::new(),
+    };
+    let settings = node::Settings {
+        cluster,
+        memory,
+        max_item: 1 << 20,
+        max_connections: 100,
+        move_rate,
+    };
     let node = Rc::new(Node::start(listener, settings, disk, Workers::here(2)));
     machine.borrow_mut().node = Some(node.clone());
     let exit = tokio::select! {
@@ -129,7 +153,9 @@ impl World {
             Ok(())
         });
         for proxy in MACHINES..MACHINES + PROXIES {
-            sim.host(host(proxy), move || hooks::as_process(Some(proxy), run_proxy(proxy, vec![addr(0)])));
+            sim.host(host(proxy), move || {
+                hooks::as_process(Some(proxy), run_proxy(proxy, vec![addr(0)]))
+            });
         }
         Self {
             sim,
@@ -156,7 +182,10 @@ impl World {
         self.members.push(number);
         let limits = (self.memory, self.move_rate);
         self.sim.host(host(number), move || {
-            hooks::as_process(Some(number), run_node(number, machine.clone(), backups, buckets, limits))
+            hooks::as_process(
+                Some(number),
+                run_node(number, machine.clone(), backups, buckets, limits),
+            )
         });
     }
 
@@ -166,8 +195,14 @@ impl World {
 
     pub fn start_clients(&mut self) {
         for number in 0..CLIENTS {
-            let running = clients::run(number, addr(MACHINES + number % PROXIES), self.audience.clone());
-            self.in_background(running.map(|outcome| outcome.expect("a client's connection broke")));
+            let running = clients::run(
+                number,
+                addr(MACHINES + number % PROXIES),
+                self.audience.clone(),
+            );
+            self.in_background(
+                running.map(|outcome| outcome.expect("a client's connection broke")),
+            );
         }
     }
 
@@ -189,7 +224,11 @@ impl World {
     }
 
     pub fn id(&self, number: usize) -> Option<NodeId> {
-        self.machines[&number].borrow().disk.identity().map(|identity| identity.node)
+        self.machines[&number]
+            .borrow()
+            .disk
+            .identity()
+            .map(|identity| identity.node)
     }
 
     pub fn copy_state(&self, number: usize) -> Disk {
@@ -197,15 +236,29 @@ impl World {
     }
 
     pub fn restart(&mut self, number: usize, keeps_state: bool) {
-        let disk = if keeps_state { self.machines[&number].borrow().disk.clone() } else { Disk::in_memory() };
+        let disk = if keeps_state {
+            self.machines[&number].borrow().disk.clone()
+        } else {
+            Disk::in_memory()
+        };
         self.restore(number, disk);
     }
 
     /// Restarts a node on this state directory.
     pub fn restore(&mut self, number: usize, disk: Disk) {
         self.crash(number);
-        let join = self.members.iter().copied().filter(|member| *member != number).map(addr).collect();
-        *self.machines[&number].borrow_mut() = Machine { disk, join, ..Machine::default() };
+        let join = self
+            .members
+            .iter()
+            .copied()
+            .filter(|member| *member != number)
+            .map(addr)
+            .collect();
+        *self.machines[&number].borrow_mut() = Machine {
+            disk,
+            join,
+            ..Machine::default()
+        };
         self.sim.bounce(host(number));
     }
 
@@ -250,9 +303,18 @@ impl World {
     ) -> Checked<Result<T, String>> {
         let through = addr(self.members[fastrand::usize(..self.members.len())]);
         self.run_job(async move {
-            let call = Call::Order { order, forwarded: false };
-            let answer =
-                Peers::default().call(&through, Hello::to(None, None), &call, Duration::from_secs(20)).await;
+            let call = Call::Order {
+                order,
+                forwarded: false,
+            };
+            let answer = Peers::default()
+                .call(
+                    &through,
+                    Hello::to(None, None),
+                    &call,
+                    Duration::from_secs(20),
+                )
+                .await;
             answer.map_err(|error| error.to_string())
         })
     }
@@ -272,7 +334,11 @@ impl World {
     }
 
     pub fn node(&self, number: usize) -> Rc<Node> {
-        self.machines[&number].borrow().node.clone().expect("the node is running")
+        self.machines[&number]
+            .borrow()
+            .node
+            .clone()
+            .expect("the node is running")
     }
 
     /// Waits until exactly the members are up, and settled.
@@ -280,10 +346,13 @@ impl World {
         let limit = self.sim.elapsed() + SETTLE_LIMIT;
         loop {
             let is_whole = |status: &Status, members: usize| {
-                status.nodes.len() == members && status.nodes.iter().all(|node| node.state == NodeState::Up)
+                status.nodes.len() == members
+                    && status.nodes.iter().all(|node| node.state == NodeState::Up)
             };
             match self.order::<Status>(Order::Status)? {
-                Ok(status) if status.settled && is_whole(&status, self.members.len()) => return Ok(status),
+                Ok(status) if status.settled && is_whole(&status, self.members.len()) => {
+                    return Ok(status);
+                }
                 last if self.sim.elapsed() > limit => {
                     return Err(format!("the cluster did not settle: {last:?}"));
                 }
@@ -314,6 +383,8 @@ impl World {
         copies
             .iter()
             .find(|(_, copies)| is_wrong(copies))
-            .map_or(Ok(()), |(bucket, copies)| Err(format!("the copies of {bucket} differ: {copies:?}")))
+            .map_or(Ok(()), |(bucket, copies)| {
+                Err(format!("the copies of {bucket} differ: {copies:?}"))
+            })
     }
 }

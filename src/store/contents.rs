@@ -20,7 +20,10 @@ pub struct Contents {
 
 impl Contents {
     pub fn new(table: ItemTable) -> Self {
-        Self { table, inherited: Vec::new() }
+        Self {
+            table,
+            inherited: Vec::new(),
+        }
     }
 
     /// The table, holding this key's item if the bucket has one.
@@ -35,8 +38,10 @@ impl Contents {
     #[cold]
     fn pull(&mut self, hash: IndexHash, key: &[u8]) {
         self.settle();
-        if let Some(item) =
-            self.inherited.iter().find_map(|(remainder, _)| remainder.lock().remove(hash, key))
+        if let Some(item) = self
+            .inherited
+            .iter()
+            .find_map(|(remainder, _)| remainder.lock().remove(hash, key))
         {
             self.table.insert_as(Standing::of(&item), item);
         }
@@ -44,7 +49,8 @@ impl Contents {
 
     /// Lets go of remainders that are used up, and says whether the table now has all of the bucket.
     pub fn settle(&mut self) -> bool {
-        self.inherited.retain(|(remainder, _)| remainder.lock().items() > 0);
+        self.inherited
+            .retain(|(remainder, _)| remainder.lock().items() > 0);
         self.inherited.is_empty()
     }
 
@@ -80,8 +86,10 @@ impl Contents {
         let mut inherited = std::mem::take(&mut self.inherited);
         inherited.push((remainder.clone(), 1.0));
         (remainder, move |child, fraction| {
-            child.inherited =
-                inherited.iter().map(|(remainder, share)| (remainder.clone(), share * fraction)).collect();
+            child.inherited = inherited
+                .iter()
+                .map(|(remainder, share)| (remainder.clone(), share * fraction))
+                .collect();
         })
     }
 }

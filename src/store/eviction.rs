@@ -26,7 +26,10 @@ impl Standing {
     /// From the low three bits, as an item's header and a stream's records have them.
     #[inline]
     pub fn from_bits(byte: u8) -> Self {
-        Self { hits: byte & HITS, in_main: byte & IN_MAIN != 0 }
+        Self {
+            hits: byte & HITS,
+            in_main: byte & IN_MAIN != 0,
+        }
     }
 
     #[inline]
@@ -41,7 +44,10 @@ impl Standing {
 
     #[inline]
     pub(super) fn hit(self) -> Self {
-        Self { hits: self.hits + 1, ..self }
+        Self {
+            hits: self.hits + 1,
+            ..self
+        }
     }
 
     /// Whether the next read is one that backups should hear of: the first, or the last that counts.
@@ -61,7 +67,11 @@ impl Ghosts {
     fn place(&mut self, hash: IndexHash) -> Option<(&mut u16, u16)> {
         let whole = self.0.len().next_power_of_two();
         let slot = hash.0 as usize & (whole - 1);
-        let slot = if slot < self.0.len() { slot } else { slot - whole / 2 };
+        let slot = if slot < self.0.len() {
+            slot
+        } else {
+            slot - whole / 2
+        };
         Some((self.0.get_mut(slot)?, (hash.0 >> 16) as u16 | 1))
     }
 
@@ -74,7 +84,10 @@ impl Ghosts {
             if slot == self.0.capacity() {
                 self.0.reserve_exact(items + items / 8 - slot);
             }
-            self.0.push(slot.checked_ilog2().map_or(0, |top| self.0[slot - (1 << top)]));
+            self.0.push(
+                slot.checked_ilog2()
+                    .map_or(0, |top| self.0[slot - (1 << top)]),
+            );
         }
         if let Some((slot, fingerprint)) = self.place(hash) {
             *slot = fingerprint;

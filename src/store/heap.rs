@@ -88,7 +88,15 @@ impl Page {
         // SAFETY: the mapping is new, aligned, and has room for this before its first block.
         unsafe { mapping.start().cast().write(heap) };
         let taken = vec![0; (PAGE / block).div_ceil(64)];
-        Self { mapping, block, taken, full_words: 0, live: 0, touched: 0, is_being_emptied: false }
+        Self {
+            mapping,
+            block,
+            taken,
+            full_words: 0,
+            live: 0,
+            touched: 0,
+            is_being_emptied: false,
+        }
     }
 
     #[inline]
@@ -110,7 +118,10 @@ impl Page {
     /// It must not be full.
     #[inline]
     fn take(&mut self) -> usize {
-        self.full_words += self.taken[self.full_words..].iter().take_while(|word| **word == u64::MAX).count();
+        self.full_words += self.taken[self.full_words..]
+            .iter()
+            .take_while(|word| **word == u64::MAX)
+            .count();
         let bit = self.taken[self.full_words].trailing_ones() as usize;
         self.taken[self.full_words] |= 1 << bit;
         self.live += 1;
@@ -128,9 +139,16 @@ impl Page {
 impl Heap {
     /// Items can outlive their node, in replies on their way out, so a heap's few kilobytes are never freed.
     pub fn new() -> &'static Self {
-        let (classes, (holes, evacuation, is_evacuating)) =
-            (std::array::from_fn(|_| Mutex::default()), Default::default());
-        Box::leak(Box::new(Self { classes, holes, evacuation, is_evacuating }))
+        let (classes, (holes, evacuation, is_evacuating)) = (
+            std::array::from_fn(|_| Mutex::default()),
+            Default::default(),
+        );
+        Box::leak(Box::new(Self {
+            classes,
+            holes,
+            evacuation,
+            is_evacuating,
+        }))
     }
 
     #[inline]
@@ -157,7 +175,10 @@ impl Heap {
             open.push(page.mapping.start().addr().get());
             pages.insert(open[0], page);
         }
-        let page = open.last().and_then(|address| pages.get_mut(address)).expect("an open page exists");
+        let page = open
+            .last()
+            .and_then(|address| pages.get_mut(address))
+            .expect("an open page exists");
         let index = page.take();
         if index < page.touched {
             self.holes.fetch_sub(block, Relaxed);
@@ -179,8 +200,15 @@ impl Heap {
         }
         // SAFETY: the page is mapped while this block is in use, and `Page::new` wrote this.
         let heap: &Self = unsafe { start.sub(offset).cast().read() };
-        let (address, mut class) = (start.addr().get() - offset, heap.classes[class_of(block)].lock());
-        let Class { pages, open, is_abandoned } = &mut *class;
+        let (address, mut class) = (
+            start.addr().get() - offset,
+            heap.classes[class_of(block)].lock(),
+        );
+        let Class {
+            pages,
+            open,
+            is_abandoned,
+        } = &mut *class;
         let page = pages.get_mut(&address).expect("a block in use has a page");
         if !page.is_being_emptied {
             open.extend(page.is_full().then_some(address));
@@ -196,7 +224,9 @@ impl Heap {
     /// Stops using a page, and unmaps it if it is empty.
     #[cold]
     fn close(&self, class: &mut Class, address: usize) {
-        let Some(page) = class.pages.get_mut(&address) else { return };
+        let Some(page) = class.pages.get_mut(&address) else {
+            return;
+        };
         if !std::mem::replace(&mut page.is_being_emptied, true) {
             self.holes.fetch_sub(page.holes(), Relaxed);
             class.open.retain(|open| *open != address);
@@ -210,11 +240,19 @@ impl Heap {
     /// given out again meanwhile. Returns the bytes of the page that this covered: 0 if no page has holes.
     pub fn evacuate(&self, mut visit: impl FnMut(NonNull<u8>)) -> usize {
         let mut current = self.evacuation.lock();
-        let Some(mut evacuation) = current.take().or_else(|| self.close_sparsest()) else { return 0 };
+        let Some(mut evacuation) = current.take().or_else(|| self.close_sparsest()) else {
+            return 0;
+        };
         let class = self.classes[evacuation.class].lock();
         let mut covered = 1;
-        if let Some(page) = class.pages.get(&evacuation.page).filter(|page| page.is_being_emptied) {
-            let end = page.touched.min(evacuation.next + (SLICE_BYTES / page.block).clamp(1, SLICE_BLOCKS));
+        if let Some(page) = class
+            .pages
+            .get(&evacuation.page)
+            .filter(|page| page.is_being_emptied)
+        {
+            let end = page
+                .touched
+                .min(evacuation.next + (SLICE_BYTES / page.block).clamp(1, SLICE_BLOCKS));
             let slice = std::mem::replace(&mut evacuation.next, end)..end;
             covered += slice.len() * page.block;
             let in_use = slice.filter(|index| page.taken[index / 64] >> (index % 64) & 1 == 1);
@@ -226,21 +264,40 @@ impl Heap {
     }
 
     fn close_sparsest(&self) -> Option<Evacuation> {
-        let sparsest = self.classes.iter().enumerate().filter_map(|(index, class)| {
-            let class = class.lock();
-            class.open.iter().map(|page| (class.pages[page].holes(), index, *page)).max()
-        });
+        let sparsest = self
+            .classes
+            .iter()
+            .enumerate()
+            .filter_map(|(index, class)| {
+                let class = class.lock();
+                class
+                    .open
+                    .iter()
+                    .map(|page| (class.pages[page].holes(), index, *page))
+                    .max()
+            });
         let (_, class, page) = sparsest.max().filter(|(holes, ..)| *holes > 0)?;
         let mut locked = self.classes[class].lock();
-        locked.open.contains(&page).then(|| self.close(&mut locked, page));
-        Some(Evacuation { class, page, next: 0 })
+        locked
+            .open
+            .contains(&page)
+            .then(|| self.close(&mut locked, page));
+        Some(Evacuation {
+            class,
+            page,
+            next: 0,
+        })
     }
 
     /// Gives an empty page back to the kernel, if there is one.
     pub fn release_a_page(&self) -> bool {
         self.classes.iter().any(|class| {
             let mut class = class.lock();
-            let empty = class.open.iter().copied().find(|page| class.pages[page].live == 0);
+            let empty = class
+                .open
+                .iter()
+                .copied()
+                .find(|page| class.pages[page].live == 0);
             empty.map(|page| self.close(&mut class, page)).is_some()
         })
     }
@@ -251,7 +308,10 @@ impl Heap {
         for class in &self.classes {
             let Class { pages, open, .. } = &mut *class.lock();
             for (address, page) in pages.iter_mut().filter(|(_, page)| page.is_being_emptied) {
-                if current.as_ref().is_none_or(|current| current.page != *address) {
+                if current
+                    .as_ref()
+                    .is_none_or(|current| current.page != *address)
+                {
                     page.is_being_emptied = false;
                     open.push(*address);
                     self.holes.fetch_add(page.holes(), Relaxed);
@@ -265,15 +325,27 @@ impl Heap {
         for class in &self.classes {
             let mut class = class.lock();
             class.is_abandoned = true;
-            class.open.clone().into_iter().for_each(|address| self.close(&mut class, address));
+            class
+                .open
+                .clone()
+                .into_iter()
+                .for_each(|address| self.close(&mut class, address));
         }
     }
 
     #[cfg(test)]
     pub fn resident(&self) -> usize {
-        let touched =
-            |class: &Class| class.pages.values().map(|page| page.touched * page.block).sum::<usize>();
-        self.classes.iter().map(|class| touched(&class.lock())).sum()
+        let touched = |class: &Class| {
+            class
+                .pages
+                .values()
+                .map(|page| page.touched * page.block)
+                .sum::<usize>()
+        };
+        self.classes
+            .iter()
+            .map(|class| touched(&class.lock()))
+            .sum()
     }
 }
 
@@ -284,7 +356,12 @@ mod tests {
     #[test]
     fn each_size_of_block_has_a_class_of_its_own() {
         let mut blocks: Vec<usize> = (1..=LARGEST).map(block_size).collect();
-        assert!(blocks.iter().zip(1..).all(|(block, size)| (size..size + size / 16 + 16).contains(block)));
+        assert!(
+            blocks
+                .iter()
+                .zip(1..)
+                .all(|(block, size)| (size..size + size / 16 + 16).contains(block))
+        );
         blocks.dedup();
         assert!(blocks.into_iter().map(class_of).eq(0..CLASSES));
     }

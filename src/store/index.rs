@@ -21,9 +21,10 @@ impl Mixer {
             let product = u128::from(left) * u128::from(right);
             (product >> 64) as u64 ^ product as u64
         };
-        IndexHash(
-            fold(fold(hash.0 ^ self.0[0], 0x9E37_79B9_7F4A_7C15) ^ self.0[1], 0xD6E8_FEB8_6659_FD93) as u32
-        )
+        IndexHash(fold(
+            fold(hash.0 ^ self.0[0], 0x9E37_79B9_7F4A_7C15) ^ self.0[1],
+            0xD6E8_FEB8_6659_FD93,
+        ) as u32)
     }
 }
 
@@ -44,11 +45,17 @@ impl Index {
 
     #[inline]
     pub fn find(&self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<Lent<'_>> {
-        self.0.find(hash, |slot| wanted(&slot.item())).map(Slot::item)
+        self.0
+            .find(hash, |slot| wanted(&slot.item()))
+            .map(Slot::item)
     }
 
     #[inline]
-    pub fn slot(&mut self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<&mut Slot> {
+    pub fn slot(
+        &mut self,
+        hash: IndexHash,
+        mut wanted: impl FnMut(&Item) -> bool,
+    ) -> Option<&mut Slot> {
         self.0.find_mut(hash, |slot| wanted(&slot.item()))
     }
 
@@ -67,7 +74,13 @@ impl Index {
         self.0.insert(Slot::new(item));
     }
 
-    pub fn remove(&mut self, hash: IndexHash, mut wanted: impl FnMut(&Item) -> bool) -> Option<Item> {
-        self.0.remove(hash, |slot| wanted(&slot.item())).map(Slot::into_item)
+    pub fn remove(
+        &mut self,
+        hash: IndexHash,
+        mut wanted: impl FnMut(&Item) -> bool,
+    ) -> Option<Item> {
+        self.0
+            .remove(hash, |slot| wanted(&slot.item()))
+            .map(Slot::into_item)
     }
 }

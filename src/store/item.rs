@@ -62,7 +62,11 @@ impl Marks {
 
     #[must_use]
     pub fn with(self, mark: Self, on: bool) -> Self {
-        Self(if on { self.0 | mark.0 } else { self.0 & !mark.0 })
+        Self(if on {
+            self.0 | mark.0
+        } else {
+            self.0 & !mark.0
+        })
     }
 }
 
@@ -95,8 +99,15 @@ impl Item {
         let length = value[0].len() + value[1].len();
         assert!(key.len() <= u8::MAX.into() && length < HAS_FLAGS as usize);
         let flag_bytes = flags.to_le_bytes();
-        let parts = [if flags == 0 { &[][..] } else { &flag_bytes }, key, value[0], value[1]];
-        let start = memory.heap.allocate(TAIL + parts.iter().map(|part| part.len()).sum::<usize>());
+        let parts = [
+            if flags == 0 { &[][..] } else { &flag_bytes },
+            key,
+            value[0],
+            value[1],
+        ];
+        let start = memory
+            .heap
+            .allocate(TAIL + parts.iter().map(|part| part.len()).sum::<usize>());
         let header = Header {
             cas: attributes.cas.into(),
             references: 0.into(),
@@ -112,7 +123,10 @@ impl Item {
         // SAFETY: the block is ours, is aligned, and has room for the header and for every part from `TAIL` on.
         let item = unsafe {
             let fields = (&raw const header).cast::<u8>().add(AFTER_COUNT);
-            start.as_ptr().add(AFTER_COUNT).copy_from_nonoverlapping(fields, TAIL - AFTER_COUNT);
+            start
+                .as_ptr()
+                .add(AFTER_COUNT)
+                .copy_from_nonoverlapping(fields, TAIL - AFTER_COUNT);
             let mut next = start.as_ptr().add(TAIL);
             for part in parts {
                 next.copy_from_nonoverlapping(part.as_ptr(), part.len());
@@ -130,7 +144,10 @@ impl Item {
         memory.heap.evacuate(|block| {
             // SAFETY: the block is mapped during this call, and starts with a count that is only ever atomic.
             let references = unsafe { block.cast::<AtomicU32>().as_ref() };
-            if references.fetch_update(Acquire, Relaxed, |count| (count > 0).then(|| count + 1)).is_ok() {
+            if references
+                .fetch_update(Acquire, Relaxed, |count| (count > 0).then(|| count + 1))
+                .is_ok()
+            {
                 found.push(Self(block.cast()));
             }
         })
@@ -139,7 +156,10 @@ impl Item {
     /// The caller takes over its reference.
     #[inline]
     pub(super) fn into_address(self) -> usize {
-        std::mem::ManuallyDrop::new(self).0.as_ptr().expose_provenance()
+        std::mem::ManuallyDrop::new(self)
+            .0
+            .as_ptr()
+            .expose_provenance()
     }
 
     /// # Safety
@@ -162,7 +182,9 @@ impl Item {
         for line in 0..PREFETCHED_LINES {
             use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
             // SAFETY: every x86-64 processor has this instruction, and it accepts any address.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().cast::<i8>().wrapping_add(64 * line)) }
+            unsafe {
+                _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().cast::<i8>().wrapping_add(64 * line))
+            }
         }
     }
 
@@ -174,7 +196,11 @@ impl Item {
 
     #[inline]
     fn key_start(&self) -> usize {
-        if self.header().shape & HAS_FLAGS == 0 { 0 } else { size_of::<u32>() }
+        if self.header().shape & HAS_FLAGS == 0 {
+            0
+        } else {
+            size_of::<u32>()
+        }
     }
 
     #[inline]
@@ -201,7 +227,9 @@ impl Item {
 
     #[inline]
     pub fn flags(&self) -> u32 {
-        self.tail()[..self.key_start()].try_into().map_or(0, u32::from_le_bytes)
+        self.tail()[..self.key_start()]
+            .try_into()
+            .map_or(0, u32::from_le_bytes)
     }
 
     #[inline]

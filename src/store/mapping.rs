@@ -27,8 +27,13 @@ impl Mapping {
         // A huge page would be resident as a whole from its first byte on.
         #[cfg(target_os = "linux")]
         // SAFETY: this advice changes no contents.
-        let _ = unsafe { rustix::mm::madvise(start.as_ptr(), length, rustix::mm::Advice::LinuxNoHugepage) };
-        Self { start: start.cast(), length }
+        let _ = unsafe {
+            rustix::mm::madvise(start.as_ptr(), length, rustix::mm::Advice::LinuxNoHugepage)
+        };
+        Self {
+            start: start.cast(),
+            length,
+        }
     }
 
     /// Starts at a multiple of `length`, which is a power of two and whole pages of the kernel's.

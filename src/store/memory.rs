@@ -44,7 +44,14 @@ impl Charge {
 impl Memory {
     pub fn new(limit: usize) -> Self {
         let (used, backups, tables, most_tables) = Default::default();
-        Self { heap: Heap::new(), limit, used, backups, tables, most_tables }
+        Self {
+            heap: Heap::new(),
+            limit,
+            used,
+            backups,
+            tables,
+            most_tables,
+        }
     }
 
     pub fn limit(&self) -> usize {
@@ -91,7 +98,9 @@ impl Memory {
     /// since taking it back holds up the allocator's other callers.
     pub fn trim_if_full(&self) {
         let tables = self.tables.load(Relaxed);
-        if !self.has_room_for(self.limit / 8) && self.most_tables.load(Relaxed) > tables + WORTH_TRIMMING {
+        if !self.has_room_for(self.limit / 8)
+            && self.most_tables.load(Relaxed) > tables + WORTH_TRIMMING
+        {
             self.most_tables.store(tables, Relaxed);
             trim_system_heap();
         }
@@ -100,14 +109,19 @@ impl Memory {
     #[inline]
     pub(super) fn recharge(&self, old: Charge, new: Charge) {
         if old.bytes() != new.bytes() {
-            self.used.fetch_add(new.bytes().wrapping_sub(old.bytes()), Relaxed);
+            self.used
+                .fetch_add(new.bytes().wrapping_sub(old.bytes()), Relaxed);
         }
         if old.backup_bytes() != new.backup_bytes() {
-            self.backups.fetch_add(new.backup_bytes().wrapping_sub(old.backup_bytes()), Relaxed);
+            self.backups
+                .fetch_add(new.backup_bytes().wrapping_sub(old.backup_bytes()), Relaxed);
         }
         if old.tables != new.tables {
             let change = new.tables.wrapping_sub(old.tables);
-            self.most_tables.fetch_max(self.tables.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
+            self.most_tables.fetch_max(
+                self.tables.fetch_add(change, Relaxed).wrapping_add(change),
+                Relaxed,
+            );
         }
     }
 }

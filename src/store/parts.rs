@@ -46,7 +46,11 @@ fn rehash(entry: &impl Hashed) -> u64 {
 
 impl<T> Default for Parts<T> {
     fn default() -> Self {
-        Self { parts: Vec::new(), entries: 0, bytes: 0 }
+        Self {
+            parts: Vec::new(),
+            entries: 0,
+            bytes: 0,
+        }
     }
 }
 
@@ -73,7 +77,10 @@ impl<T: Hashed> Parts<T> {
     }
 
     pub fn with_hash(&self, hash: IndexHash) -> impl Iterator<Item = &T> {
-        let near = self.part(hash).into_iter().flat_map(move |part| part.iter_hash(wide(hash)));
+        let near = self
+            .part(hash)
+            .into_iter()
+            .flat_map(move |part| part.iter_hash(wide(hash)));
         near.filter(move |entry| entry.hash() == hash)
     }
 
@@ -119,15 +126,27 @@ impl<T: Hashed> Parts<T> {
             self.resizing(half, |part| part.reserve(entries.len() * 9 / 16, rehash));
         }
         // The hashes are read in a loop of their own, so that the waits for memory overlap.
-        entries.iter().for_each(|entry| _ = std::hint::black_box(entry.hash()));
+        entries
+            .iter()
+            .for_each(|entry| _ = std::hint::black_box(entry.hash()));
         entries.into_iter().for_each(|entry| self.put(entry));
     }
 
-    fn resizing<R>(&mut self, place: usize, change: impl FnOnce(&mut HashTable<T>) -> R) -> Option<R> {
+    fn resizing<R>(
+        &mut self,
+        place: usize,
+        change: impl FnOnce(&mut HashTable<T>) -> R,
+    ) -> Option<R> {
         let part = self.parts.get_mut(place)?;
-        (self.entries, self.bytes) = (self.entries - part.len(), self.bytes - part.allocation_size());
+        (self.entries, self.bytes) = (
+            self.entries - part.len(),
+            self.bytes - part.allocation_size(),
+        );
         let result = change(part);
-        (self.entries, self.bytes) = (self.entries + part.len(), self.bytes + part.allocation_size());
+        (self.entries, self.bytes) = (
+            self.entries + part.len(),
+            self.bytes + part.allocation_size(),
+        );
         Some(result)
     }
 }
@@ -153,7 +172,11 @@ mod tests {
     fn a_new_part_takes_hashes_only_from_the_one_that_is_divided() {
         let mut random = fastrand::Rng::with_seed(2);
         for parts in (1..300).chain([65_535, 65_536, 1 << 22]) {
-            for hash in [0, u32::MAX].into_iter().chain((0..500).map(|_| random.u32(..))).map(IndexHash) {
+            for hash in [0, u32::MAX]
+                .into_iter()
+                .chain((0..500).map(|_| random.u32(..)))
+                .map(IndexHash)
+            {
                 let (before, after) = (place(hash, parts), place(hash, parts + 1));
                 let divided = parts >> (parts.trailing_zeros() + 1);
                 assert!(before < parts && (after == before || (before, after) == (divided, parts)));
@@ -170,7 +193,10 @@ mod tests {
             assert!(READS.take() < 3000);
         }
         for &hash in &hashes {
-            assert_eq!(parts.remove(IndexHash(hash), |entry| *entry == hash), Some(hash));
+            assert_eq!(
+                parts.remove(IndexHash(hash), |entry| *entry == hash),
+                Some(hash)
+            );
             assert!(READS.take() < 300);
         }
         assert_eq!(parts.bytes(), 0);

@@ -22,7 +22,10 @@ struct Block {
 
 impl Block {
     fn of(entries: Vec<IndexHash>) -> Option<Self> {
-        (!entries.is_empty()).then(|| Self { entries: entries.into(), start: 0 })
+        (!entries.is_empty()).then(|| Self {
+            entries: entries.into(),
+            start: 0,
+        })
     }
 
     fn rest(&self) -> &[IndexHash] {
@@ -41,7 +44,13 @@ impl Sweep {
     }
 
     pub(super) fn add(&mut self, queue: &Queue) {
-        self.0.extend(queue.blocks.iter().cloned().chain(Block::of(queue.newest.iter().copied().collect())));
+        self.0.extend(
+            queue
+                .blocks
+                .iter()
+                .cloned()
+                .chain(Block::of(queue.newest.iter().copied().collect())),
+        );
     }
 
     pub(super) fn next_hash(&mut self) -> Option<IndexHash> {
@@ -81,7 +90,9 @@ impl Dead {
         if self.total == 0 {
             return false;
         }
-        let Some((_, count)) = self.counts.find_mut(hash, |(dead, _)| *dead == hash) else { return false };
+        let Some((_, count)) = self.counts.find_mut(hash, |(dead, _)| *dead == hash) else {
+            return false;
+        };
         (*count, self.total) = (*count - 1, self.total - 1);
         if *count == 0 {
             self.counts.remove(hash, |(dead, _)| *dead == hash);
@@ -112,11 +123,13 @@ pub(super) struct Queue {
 impl Queue {
     pub fn push(&mut self, hash: IndexHash) {
         if self.newest.len() == BLOCK {
-            self.blocks.extend(Block::of(std::mem::take(&mut self.newest).into()));
+            self.blocks
+                .extend(Block::of(std::mem::take(&mut self.newest).into()));
             self.in_blocks += BLOCK;
         }
         if self.newest.len() == self.newest.capacity() {
-            self.newest.reserve_exact(4 + (self.in_blocks + self.newest.len()).min(BLOCK) / 8);
+            self.newest
+                .reserve_exact(4 + (self.in_blocks + self.newest.len()).min(BLOCK) / 8);
         }
         self.newest.push_back(hash);
     }
@@ -135,15 +148,29 @@ impl Queue {
             self.dead.add(hash);
         }
         let is_due = self.dead.total > (self.in_blocks + self.newest.len()) / 4;
-        self.weeding = match self.weeding.take().or_else(|| is_due.then(Weeding::default)) {
-            Some(Weeding { next_block, wait: 0 }) => self.weed(next_block),
-            weeding => weeding.map(|weeding| Weeding { wait: weeding.wait - 1, ..weeding }),
+        self.weeding = match self
+            .weeding
+            .take()
+            .or_else(|| is_due.then(Weeding::default))
+        {
+            Some(Weeding {
+                next_block,
+                wait: 0,
+            }) => self.weed(next_block),
+            weeding => weeding.map(|weeding| Weeding {
+                wait: weeding.wait - 1,
+                ..weeding
+            }),
         };
     }
 
     /// Oldest first, with the dead ones.
     pub fn entries(&self) -> impl Iterator<Item = IndexHash> {
-        self.blocks.iter().flat_map(Block::rest).chain(&self.newest).copied()
+        self.blocks
+            .iter()
+            .flat_map(Block::rest)
+            .chain(&self.newest)
+            .copied()
     }
 
     pub fn bytes(&self) -> usize {
@@ -154,7 +181,10 @@ impl Queue {
 
     fn first_live(&mut self) -> Option<IndexHash> {
         for _ in 0..DEAD_RUN {
-            let hash = *self.blocks.front().map_or(self.newest.front(), |block| block.rest().first())?;
+            let hash = *self
+                .blocks
+                .front()
+                .map_or(self.newest.front(), |block| block.rest().first())?;
             if !self.dead.bury(hash) {
                 return Some(hash);
             }
@@ -177,7 +207,11 @@ impl Queue {
     fn take_block(&mut self, index: usize) -> Option<Block> {
         let block = self.blocks.remove(index)?;
         self.in_blocks -= block.entries.len();
-        if let Some(weeding) = self.weeding.as_mut().filter(|weeding| weeding.next_block > index) {
+        if let Some(weeding) = self
+            .weeding
+            .as_mut()
+            .filter(|weeding| weeding.next_block > index)
+        {
             weeding.next_block -= 1;
         }
         self.shrink();
@@ -202,7 +236,10 @@ impl Queue {
             self.blocks.insert(index, weeded);
             index += 1;
         }
-        Some(Weeding { next_block: index, wait: block.rest().len() / WEEDING_PACE })
+        Some(Weeding {
+            next_block: index,
+            wait: block.rest().len() / WEEDING_PACE,
+        })
     }
 
     fn shrink(&mut self) {
@@ -230,8 +267,13 @@ mod tests {
     }
 
     fn emptied(mut queue: Queue) -> Vec<IndexHash> {
-        let live = (0..listed(&queue).len()).filter_map(|_| queue.pop()).collect();
-        assert_eq!((queue.in_blocks, queue.newest.len(), queue.dead.total), (0, 0, 0));
+        let live = (0..listed(&queue).len())
+            .filter_map(|_| queue.pop())
+            .collect();
+        assert_eq!(
+            (queue.in_blocks, queue.newest.len(), queue.dead.total),
+            (0, 0, 0)
+        );
         live
     }
 
@@ -269,7 +311,9 @@ mod tests {
             assert!(queue.in_blocks < 8000 && queue.blocks.len() < 16);
         }
         let (mut left, mut stored) = (emptied(queue), (0..5000).map(hash).collect::<Vec<_>>());
-        [&mut left, &mut stored].into_iter().for_each(|hashes| hashes.sort_by_key(|hash| hash.0));
+        [&mut left, &mut stored]
+            .into_iter()
+            .for_each(|hashes| hashes.sort_by_key(|hash| hash.0));
         assert_eq!(left, stored);
     }
 
@@ -282,7 +326,12 @@ mod tests {
             let before = queue.dead.total;
             queue.forget(hash(number));
             assert!(queue.dead.total + BLOCK + DEAD_RUN >= before);
-            assert!(queue.bytes() < 16 * (numbers.len() + BLOCK), "{} for {}", queue.bytes(), numbers.len());
+            assert!(
+                queue.bytes() < 16 * (numbers.len() + BLOCK),
+                "{} for {}",
+                queue.bytes(),
+                numbers.len()
+            );
         }
     }
 
@@ -290,7 +339,9 @@ mod tests {
     fn dead_entries_at_the_back_go_while_the_front_is_removed() {
         let mut queue = Queue::default();
         (0..100_000).for_each(|number| queue.push(hash(number)));
-        (76_000..100_000).chain(0..75_000).for_each(|number| queue.forget(hash(number)));
+        (76_000..100_000)
+            .chain(0..75_000)
+            .for_each(|number| queue.forget(hash(number)));
         assert!(queue.bytes() < 16 * (1000 + BLOCK), "{}", queue.bytes());
     }
 
@@ -298,7 +349,9 @@ mod tests {
     fn a_long_run_of_dead_entries_takes_many_calls() {
         let mut queue = Queue::default();
         (0..10_000).for_each(|number| queue.push(hash(number)));
-        (0..2000).rev().for_each(|number| queue.forget(hash(number)));
+        (0..2000)
+            .rev()
+            .for_each(|number| queue.forget(hash(number)));
         let popped: Vec<_> = (0..2000 / DEAD_RUN).filter_map(|_| queue.pop()).collect();
         assert_eq!(popped, [hash(2000)]);
     }
@@ -309,7 +362,11 @@ mod tests {
         (0..10_000).for_each(|number| queue.push(hash(number)));
         sweep.add(&queue);
         assert!(
-            queue.blocks.iter().zip(&sweep.0).all(|(own, shared)| Arc::ptr_eq(&own.entries, &shared.entries))
+            queue
+                .blocks
+                .iter()
+                .zip(&sweep.0)
+                .all(|(own, shared)| Arc::ptr_eq(&own.entries, &shared.entries))
         );
         (0..5000).for_each(|number| queue.forget(hash(2 * number + 1)));
         assert!(std::iter::from_fn(|| sweep.next_hash()).eq((0..10_000).map(hash)));

@@ -36,7 +36,10 @@ impl Slot {
     #[inline]
     pub fn item(&self) -> Lent<'_> {
         // SAFETY: the slot's reference stands for this one, which is never dropped.
-        Lent(ManuallyDrop::new(unsafe { Item::from_address(self.address()) }), PhantomData)
+        Lent(
+            ManuallyDrop::new(unsafe { Item::from_address(self.address()) }),
+            PhantomData,
+        )
     }
 
     #[inline]

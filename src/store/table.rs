@@ -73,8 +73,12 @@ impl ItemTable {
 
     /// Says which part of the node's memory the table counts towards.
     pub fn count_as_backup(&mut self, is_backup: bool) {
-        let charge = Charge { is_backup, ..self.charged };
-        self.memory.recharge(std::mem::replace(&mut self.charged, charge), charge);
+        let charge = Charge {
+            is_backup,
+            ..self.charged
+        };
+        self.memory
+            .recharge(std::mem::replace(&mut self.charged, charge), charge);
     }
 
     /// An expired item is returned too: removing it is the caller's to do and to tell its backups.
@@ -86,7 +90,10 @@ impl ItemTable {
     /// Gets the processor ready for a request that is about to run.
     #[inline]
     pub fn prefetch(&self, hash: IndexHash) {
-        self.index.likeliest(hash).into_iter().for_each(|item| item.prefetch());
+        self.index
+            .likeliest(hash)
+            .into_iter()
+            .for_each(|item| item.prefetch());
     }
 
     /// An item on this table's heap, which is not yet in the table.
@@ -180,7 +187,10 @@ impl ItemTable {
             None => {
                 // An item that comes with no standing, but already fetched, has earned its second chance.
                 let hits = u8::from(self.items < SPARSE || attributes.marks.has(Marks::FETCHED));
-                let standing = given.unwrap_or_else(|| Standing { hits, in_main: self.ghosts.recall(hash) });
+                let standing = given.unwrap_or_else(|| Standing {
+                    hits,
+                    in_main: self.ghosts.recall(hash),
+                });
                 standing.give(&item);
                 self.queue(standing).push(hash);
                 self.index.insert(item);
@@ -203,7 +213,9 @@ impl ItemTable {
     /// of which it counts up to three. Otherwise it evicts it, unless its token is among `recent`: where a table has few
     /// items, its queues are too short to keep one that was just stored.
     pub fn evict_step(&mut self, now: u32, too_few: u8, recent: &Range<u64>) -> Step {
-        let step = self.judge_next(now, too_few, recent).unwrap_or(Step::Skipped);
+        let step = self
+            .judge_next(now, too_few, recent)
+            .unwrap_or(Step::Skipped);
         self.recharge();
         step
     }
@@ -213,8 +225,15 @@ impl ItemTable {
         if steps < 2 {
             return;
         }
-        let queue = if self.evicts_from_main() { &self.main } else { &self.small };
-        queue.entries().take(steps).for_each(|hash| self.prefetch(hash));
+        let queue = if self.evicts_from_main() {
+            &self.main
+        } else {
+            &self.small
+        };
+        queue
+            .entries()
+            .take(steps)
+            .for_each(|hash| self.prefetch(hash));
     }
 
     fn evicts_from_main(&self) -> bool {
@@ -230,7 +249,10 @@ impl ItemTable {
             let item = item.keep();
             // In a sparse table every new item has one hit, so only the others tell a read one from the rest.
             let keeps_hits = in_main || self.items <= SPARSE;
-            let standing = Standing { hits: if keeps_hits { hits - 1 } else { 0 }, in_main: true };
+            let standing = Standing {
+                hits: if keeps_hits { hits - 1 } else { 0 },
+                in_main: true,
+            };
             self.uncount(&item);
             standing.give(&item);
             self.main.push(hash);
@@ -250,19 +272,27 @@ impl ItemTable {
 
     /// A step in emptying a table, which nearly always removes an item.
     pub fn pop(&mut self) -> Option<Item> {
-        let next = self.main.pop().map(|hash| (hash, true)).or_else(|| Some((self.small.pop()?, false)));
+        let next = self
+            .main
+            .pop()
+            .map(|hash| (hash, true))
+            .or_else(|| Some((self.small.pop()?, false)));
         let item = next.and_then(|(hash, in_main)| self.remove_popped(hash, in_main));
         self.recharge();
         item
     }
 
     fn remove_popped(&mut self, hash: IndexHash, in_main: bool) -> Option<Item> {
-        self.index.remove(hash, queued(hash, in_main)).inspect(|item| self.uncount(item))
+        self.index
+            .remove(hash, queued(hash, in_main))
+            .inspect(|item| self.uncount(item))
     }
 
     pub fn sweep(&self) -> Sweep {
         let mut sweep = Sweep::default();
-        [&self.main, &self.small].into_iter().for_each(|queue| sweep.add(queue));
+        [&self.main, &self.small]
+            .into_iter()
+            .for_each(|queue| sweep.add(queue));
         sweep
     }
 
@@ -270,7 +300,12 @@ impl ItemTable {
     pub fn next_slice(&self, sweep: &mut Sweep, items: usize, bytes: usize, found: &mut Vec<Item>) {
         let mut taken = 0;
         for hash in std::iter::from_fn(|| sweep.next_hash()).take(items) {
-            found.extend(self.index.with_hash(hash).inspect(|item| taken += item.cost()).map(Lent::keep));
+            found.extend(
+                self.index
+                    .with_hash(hash)
+                    .inspect(|item| taken += item.cost())
+                    .map(Lent::keep),
+            );
             if taken >= bytes {
                 break;
             }
@@ -293,7 +328,11 @@ impl ItemTable {
     }
 
     fn queue(&mut self, standing: Standing) -> &mut Queue {
-        if standing.in_main { &mut self.main } else { &mut self.small }
+        if standing.in_main {
+            &mut self.main
+        } else {
+            &mut self.small
+        }
     }
 
     fn count(&mut self, cost: usize, standing: Standing) {
@@ -316,9 +355,15 @@ impl ItemTable {
         if self.items == 0 {
             (self.small, self.main, self.ghosts) = Default::default();
         }
-        let tables = self.index.bytes() + self.small.bytes() + self.main.bytes() + self.ghosts.bytes();
-        let charge = Charge { items: self.item_bytes, tables, ..self.charged };
-        self.memory.recharge(std::mem::replace(&mut self.charged, charge), charge);
+        let tables =
+            self.index.bytes() + self.small.bytes() + self.main.bytes() + self.ghosts.bytes();
+        let charge = Charge {
+            items: self.item_bytes,
+            tables,
+            ..self.charged
+        };
+        self.memory
+            .recharge(std::mem::replace(&mut self.charged, charge), charge);
     }
 }
 

@@ -13,7 +13,11 @@ thread_local! {
 
 impl Step {
     fn evicted(self) -> Option<Item> {
-        if let Self::Evicted(item) = self { Some(item) } else { None }
+        if let Self::Evicted(item) = self {
+            Some(item)
+        } else {
+            None
+        }
     }
 }
 
@@ -22,7 +26,16 @@ fn hash(key: &[u8]) -> IndexHash {
 }
 
 fn item(key: &[u8], length: usize) -> Item {
-    MEMORY.with(|memory| Item::new(memory, hash(key), key, 0, [&vec![7; length], b""], Attributes::default()))
+    MEMORY.with(|memory| {
+        Item::new(
+            memory,
+            hash(key),
+            key,
+            0,
+            [&vec![7; length], b""],
+            Attributes::default(),
+        )
+    })
 }
 
 fn new_table() -> (ItemTable, Arc<Memory>) {
@@ -35,7 +48,10 @@ fn swept(table: &ItemTable, mut sweep: Sweep) -> BTreeMap<Vec<u8>, Vec<u8>> {
     while !sweep.is_done() {
         table.next_slice(&mut sweep, 5, 1000, &mut found);
     }
-    found.iter().map(|item| (item.key().to_vec(), item.value().to_vec())).collect()
+    found
+        .iter()
+        .map(|item| (item.key().to_vec(), item.value().to_vec()))
+        .collect()
 }
 
 fn compact_a_slice(memory: &Memory, table: &mut ItemTable) {
@@ -144,14 +160,18 @@ fn tables_take_under_18_bytes_an_item() {
     for key in (0..40_000u32).map(u32::to_le_bytes) {
         table.insert(table.new_item(hash(&key), &key, 0, [b"", b""], Attributes::default()));
         let tables = memory.used() - table.items() * Item::cost_of(key.len());
-        assert!(table.items() < 4000 || tables < 18 * table.items(), "{tables} for {}", table.items());
+        assert!(
+            table.items() < 4000 || tables < 18 * table.items(),
+            "{tables} for {}",
+            table.items()
+        );
     }
 }
 
 #[test]
 fn a_large_value_starts_further_into_its_page_than_its_reply_line_is_long() {
-    let line =
-        "VALUE key 0 134217728 18446744073709551615\r\n".len() + crate::protocol::link::ReplyHeader::SIZE;
+    let line = "VALUE key 0 134217728 18446744073709551615\r\n".len()
+        + crate::protocol::link::ReplyHeader::SIZE;
     for length in [64 << 10, 1 << 20, 3 << 20] {
         let item = item(b"key", length);
         assert!(item.value().as_ptr().addr() % 4096 > line, "{length}");
@@ -176,7 +196,10 @@ fn items_that_are_read_outlast_a_scan_of_items_that_are_not() {
     for number in 0..20_000u32 {
         table.insert(item(&number.to_le_bytes(), 10));
         let hot = (number % 100).to_le_bytes();
-        ItemTable::note_read(&table.get(hash(&hot), &hot).expect("a hot item was evicted"), 1);
+        ItemTable::note_read(
+            &table.get(hash(&hot), &hot).expect("a hot item was evicted"),
+            1,
+        );
         while table.items() > 500 {
             table.evict_step(1, 0, &(0..0));
         }
@@ -198,15 +221,25 @@ fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
         table.insert(item(key, 100));
         eviction::Standing::of(&table.get(hash(key), key).unwrap()).in_main
     };
-    let known = keys(0..10_000).chain(keys(50_000..60_000)).filter(is_known).map(u32::from_le_bytes);
+    let known = keys(0..10_000)
+        .chain(keys(50_000..60_000))
+        .filter(is_known)
+        .map(u32::from_le_bytes);
     let (evicted, strangers): (Vec<_>, Vec<_>) = known.partition(|number| *number < 10_000);
-    assert!(evicted.len() > 8000 && strangers.len() < 10, "{} and {}", evicted.len(), strangers.len());
+    assert!(
+        evicted.len() > 8000 && strangers.len() < 10,
+        "{} and {}",
+        evicted.len(),
+        strangers.len()
+    );
 }
 
 #[test]
 fn passing_over_removed_items_makes_room_too() {
-    let steps: [fn(&mut ItemTable) -> bool; 2] =
-        [|table| matches!(table.evict_step(1, 0, &(0..0)), Step::Skipped), |table| table.pop().is_none()];
+    let steps: [fn(&mut ItemTable) -> bool; 2] = [
+        |table| matches!(table.evict_step(1, 0, &(0..0)), Step::Skipped),
+        |table| table.pop().is_none(),
+    ];
     for skips in steps {
         let (mut table, memory) = new_table();
         (0..20_000u32).for_each(|number| table.insert(item(&number.to_le_bytes(), 1)));
@@ -224,7 +257,13 @@ fn only_a_table_with_something_expired_is_swept() {
     let item = item(b"k", 1);
     table.insert(item.clone());
     assert!(table.expiry_sweep(1000).is_none());
-    table.update(&item, Attributes { expires: 50, ..item.attributes() });
+    table.update(
+        &item,
+        Attributes {
+            expires: 50,
+            ..item.attributes()
+        },
+    );
     assert!(table.expiry_sweep(49).is_none());
     assert!(table.expiry_sweep(50).is_some() && item.is_expired(50) && !item.is_expired(49));
 }
@@ -233,12 +272,22 @@ fn only_a_table_with_something_expired_is_swept() {
 fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
     let memory = Arc::new(Memory::new(2 << 20));
     let mut table = ItemTable::new(memory.clone());
-    let (keys, value) = (|| (0..20_000u32).map(u32::to_le_bytes), |key: [u8; 4]| key.repeat(250));
+    let (keys, value) = (
+        || (0..20_000u32).map(u32::to_le_bytes),
+        |key: [u8; 4]| key.repeat(250),
+    );
     for (key, cas) in keys().zip(1..) {
-        let attributes = Attributes { cas, expires: 9, accessed: 8, marks: Marks::STALE };
+        let attributes = Attributes {
+            cas,
+            expires: 9,
+            accessed: 8,
+            marks: Marks::STALE,
+        };
         table.insert(table.new_item(hash(&key), &key, 3, [&value(key), b""], attributes));
     }
-    keys().filter(|key| key[0] % 16 != 0).for_each(|key| drop(table.remove(hash(&key), &key)));
+    keys()
+        .filter(|key| key[0] % 16 != 0)
+        .for_each(|key| drop(table.remove(hash(&key), &key)));
     let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().keep();
     assert!(memory.heap.resident() > 20 << 20);
     while memory.needs_compacting() {
@@ -246,11 +295,23 @@ fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
     }
     assert_eq!(in_flight.value(), [0; 1000]);
     drop(in_flight);
-    assert!(memory.heap.resident() < 5 << 20, "{}", memory.heap.resident());
+    assert!(
+        memory.heap.resident() < 5 << 20,
+        "{}",
+        memory.heap.resident()
+    );
     for (key, cas) in keys().zip(1..).step_by(16) {
         let item = table.get(hash(&key), &key).unwrap();
         assert_eq!((item.value(), item.flags()), (&value(key)[..], 3));
-        assert_eq!(item.attributes(), Attributes { cas, expires: 9, accessed: 8, marks: Marks::STALE });
+        assert_eq!(
+            item.attributes(),
+            Attributes {
+                cas,
+                expires: 9,
+                accessed: 8,
+                marks: Marks::STALE
+            }
+        );
     }
     let heap = memory.heap;
     drop((table, memory));
@@ -265,11 +326,21 @@ fn items_of_every_size_stay_whole_while_other_threads_free_and_list_them() {
             scope.spawn(move || {
                 let (mut random, mut held) = (fastrand::Rng::with_seed(seed), Vec::new());
                 for _ in 0..3000 {
-                    let length =
-                        if random.u8(..) == 0 { random.usize(..3 << 20) } else { random.usize(..64) };
+                    let length = if random.u8(..) == 0 {
+                        random.usize(..3 << 20)
+                    } else {
+                        random.usize(..64)
+                    };
                     let key = [random.u8(..)];
                     let value = vec![key[0]; length];
-                    held.push(Item::new(memory, hash(&key), &key, 0, [&value, b""], Attributes::default()));
+                    held.push(Item::new(
+                        memory,
+                        hash(&key),
+                        &key,
+                        0,
+                        [&value, b""],
+                        Attributes::default(),
+                    ));
                     Item::next_to_move(memory, &mut held);
                     while held.len() > 50 {
                         let item = held.swap_remove(random.usize(..held.len()));

@@ -31,20 +31,34 @@ fn local(options: &str) -> Process {
 fn with_a_secret_every_call_needs_it() {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("{SECRET}\n")).unwrap();
-    let local =
-        local(&format!("--admin 0.0.0.0:0 --log-level debug --secret-file {}", file.path().display()));
-    let (admin, right) = (Admin::of(&local).once_ready(), format!("Authorization: Bearer {SECRET}"));
+    let local = local(&format!(
+        "--admin 0.0.0.0:0 --log-level debug --secret-file {}",
+        file.path().display()
+    ));
+    let (admin, right) = (
+        Admin::of(&local).once_ready(),
+        format!("Authorization: Bearer {SECRET}"),
+    );
     for call in CALLS {
-        admin.send(call, &[], SPLIT).assert_refused(401, "Authorization: Bearer");
+        admin
+            .send(call, &[], SPLIT)
+            .assert_refused(401, "Authorization: Bearer");
         admin
             .send(call, &[&right.replace("Bearer", "Digest")], SPLIT)
             .assert_refused(401, "Authorization: Bearer");
         for wrong in [&right[..right.len() - 1], &format!("{right}0")] {
-            admin.send(call, &[wrong], SPLIT).assert_refused(401, "not the cluster's secret");
+            admin
+                .send(call, &[wrong], SPLIT)
+                .assert_refused(401, "not the cluster's secret");
         }
     }
-    assert_eq!(admin.send("GET /api/status", &[&right], "").json()["buckets"], 256);
-    CALLS.into_iter().for_each(|call| _ = admin.send(call, &[&right], SPLIT).json());
+    assert_eq!(
+        admin.send("GET /api/status", &[&right], "").json()["buckets"],
+        256
+    );
+    CALLS
+        .into_iter()
+        .for_each(|call| _ = admin.send(call, &[&right], SPLIT).json());
     for path in ["/", "/metrics", "/healthz"] {
         assert_eq!(admin.get(path).status, 200, "{path}");
     }
@@ -61,22 +75,34 @@ fn beyond_loopback_without_a_secret_a_node_refuses_to_start_and_a_proxy_shows_on
     for refused in [Process::start(&node), local("--admin 0.0.0.0:0")] {
         let reason = refused.refusal();
         assert!(
-            reason.contains("--admin") && reason.contains("--secret-file") && reason.contains("--insecure")
+            reason.contains("--admin")
+                && reason.contains("--secret-file")
+                && reason.contains("--insecure")
         );
     }
     let node = Process::start(&format!("{node} --insecure"));
-    assert_eq!(Admin::of(&node).once_ready().get("/api/status").json()["settled"], true);
+    assert_eq!(
+        Admin::of(&node).once_ready().get("/api/status").json()["settled"],
+        true
+    );
 
     let cluster = node.address("node");
     let proxy = Process::start(&format!(
         "proxy --listen 127.0.0.1:0 --threads 1 --admin 0.0.0.0:0 --cluster {cluster}"
     ));
     let admin = Admin::of(&proxy).once_ready();
-    assert_eq!(Client::connect(&proxy.address("proxy")).set("private-key", "value"), "STORED");
+    assert_eq!(
+        Client::connect(&proxy.address("proxy")).set("private-key", "value"),
+        "STORED"
+    );
     for call in CALLS.into_iter().chain(["GET /"]) {
-        admin.send(call, &[], SPLIT).assert_refused(403, "only /metrics");
+        admin
+            .send(call, &[], SPLIT)
+            .assert_refused(403, "only /metrics");
     }
-    let metrics = admin.send("GET /metrics", &["Host: pod.example:12211"], "").body;
+    let metrics = admin
+        .send("GET /metrics", &["Host: pod.example:12211"], "")
+        .body;
     assert!(metrics.contains("hashmask_proxy_requests_total") && !metrics.contains("private-key"));
 }
 
@@ -88,13 +114,22 @@ fn another_origin_can_neither_drive_nor_read() {
         (&["Origin: http://stranger.example"][..], "another origin"),
         (&["Origin: http://127.0.0.1:1"], "another origin"),
         (&["Origin: null"], "another origin"),
-        (&["Sec-Fetch-Site: cross-site", "Sec-Fetch-Dest: document"], "another origin"),
+        (
+            &["Sec-Fetch-Site: cross-site", "Sec-Fetch-Dest: document"],
+            "another origin",
+        ),
         (&["Sec-Fetch-Site: same-site"], "another origin"),
-        (&["Host: rebound.example", "Origin: http://rebound.example"], "as localhost"),
+        (
+            &["Host: rebound.example", "Origin: http://rebound.example"],
+            "as localhost",
+        ),
         (&["Host: localhost.rebound.example"], "as localhost"),
         (&["Host: 127.0.0.1.rebound.example:80"], "as localhost"),
     ] {
-        for call in CALLS.into_iter().chain(["GET /metrics", "OPTIONS /api/split"]) {
+        for call in CALLS
+            .into_iter()
+            .chain(["GET /metrics", "OPTIONS /api/split"])
+        {
             let reply = admin.send(call, headers, SPLIT);
             reply.assert_refused(403, reason);
             assert!(!reply.head.contains("access-control"));
@@ -104,15 +139,30 @@ fn another_origin_can_neither_drive_nor_read() {
         ["Host: localhost:9000", "Origin: http://localhost:9000"],
         ["Host: [::1]:80", "Sec-Fetch-Site: none"],
     ] {
-        assert_eq!(admin.send("GET /api/status", &own, "").json()["buckets"], 256);
+        assert_eq!(
+            admin.send("GET /api/status", &own, "").json()["buckets"],
+            256
+        );
     }
-    let linked = admin.send("GET /", &["Sec-Fetch-Site: cross-site", "Sec-Fetch-Dest: document"], "");
-    assert!(linked.status == 200 && linked.head.contains("frame-ancestors 'none'"), "{linked:?}");
+    let linked = admin.send(
+        "GET /",
+        &["Sec-Fetch-Site: cross-site", "Sec-Fetch-Dest: document"],
+        "",
+    );
+    assert!(
+        linked.status == 200 && linked.head.contains("frame-ancestors 'none'"),
+        "{linked:?}"
+    );
 }
 
 fn is_closed(mut stream: &TcpStream) -> bool {
-    stream.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
-    stream.read(&mut [0; 1024]).map_or_else(|error| error.kind() != ErrorKind::WouldBlock, |count| count == 0)
+    stream
+        .set_read_timeout(Some(Duration::from_millis(20)))
+        .unwrap();
+    stream.read(&mut [0; 1024]).map_or_else(
+        |error| error.kind() != ErrorKind::WouldBlock,
+        |count| count == 0,
+    )
 }
 
 #[test]
@@ -124,10 +174,16 @@ fn idle_connections_cannot_shut_out_a_probe_and_slow_ones_are_closed() {
     assert!(crowd[..200 - 128].iter().all(is_closed));
 
     let (mut trickling, mut stalled) = (admin.connect(), admin.connect());
-    trickling.write_all(b"GET /healthz HTTP/1.1\r\nEndless: ").unwrap();
-    stalled.write_all(b"POST /api/split HTTP/1.1\r\nContent-Length: 20\r\n\r\n{").unwrap();
+    trickling
+        .write_all(b"GET /healthz HTTP/1.1\r\nEndless: ")
+        .unwrap();
+    stalled
+        .write_all(b"POST /api/split HTTP/1.1\r\nContent-Length: 20\r\n\r\n{")
+        .unwrap();
     Reply::read(stalled).assert_refused(408, "did not arrive");
-    wait_until("the trickle to be cut off", || trickling.write_all(b"x").is_err() || is_closed(&trickling));
+    wait_until("the trickle to be cut off", || {
+        trickling.write_all(b"x").is_err() || is_closed(&trickling)
+    });
     assert!(crowd.iter().all(is_closed));
 }
 
@@ -137,11 +193,16 @@ fn calls_past_the_limit_are_refused_while_probes_are_answered() {
     let (admin, mut held) = (Admin::of(&local), Vec::new());
     wait_until("the limit", || {
         held.push(admin.connect());
-        held.last().unwrap().write_all(b"POST /api/split HTTP/1.1\r\nContent-Length: 20\r\n\r\n").unwrap();
+        held.last()
+            .unwrap()
+            .write_all(b"POST /api/split HTTP/1.1\r\nContent-Length: 20\r\n\r\n")
+            .unwrap();
         admin.get("/api/process").status == 429
     });
     assert!(held.len() >= 32);
     assert_eq!(admin.get("/healthz").status, 200);
     drop(held);
-    wait_until("calls to be taken again", || admin.get("/api/process").status == 200);
+    wait_until("calls to be taken again", || {
+        admin.get("/api/process").status == 200
+    });
 }

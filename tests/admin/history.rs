@@ -10,10 +10,19 @@ use crate::support::{wait_for, wait_until};
 /// Waits for a change with all of `fields`, and returns its place in the list.
 #[track_caller]
 fn await_change(admin: &Admin, fields: &Value) -> usize {
-    let fits =
-        |change: &Value| fields.as_object().unwrap().iter().all(|(name, value)| change[name] == *value);
+    let fits = |change: &Value| {
+        fields
+            .as_object()
+            .unwrap()
+            .iter()
+            .all(|(name, value)| change[name] == *value)
+    };
     wait_for(&format!("the change {fields}"), || {
-        admin.get("/api/changes").json()["changes"].as_array().unwrap().iter().position(fits)
+        admin.get("/api/changes").json()["changes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .position(fits)
     })
 }
 
@@ -21,12 +30,15 @@ fn await_change(admin: &Admin, fields: &Value) -> usize {
 fn nodes_and_proxies_keep_changes_from_before_anyone_asked() {
     let mut cluster = Cluster::start(2, "--threads 1 --buckets 16");
     let proxy = cluster.proxy();
-    let admins = [Admin::of(&proxy), Admin::of(cluster.members[0].process())].map(Admin::once_ready);
+    let admins =
+        [Admin::of(&proxy), Admin::of(cluster.members[0].process())].map(Admin::once_ready);
     // A history starts a moment after its process has a map.
     let mut holders = cluster.members.iter().cycle();
     wait_until("both histories to start", || {
         cluster.verb(&format!("move 000F/0000 {}", holders.next().unwrap().addr));
-        admins.iter().all(|admin| admin.get("/api/changes").json()["changes"] != json!([]))
+        admins
+            .iter()
+            .all(|admin| admin.get("/api/changes").json()["changes"] != json!([]))
     });
     // Changes within a second of each other are merged, so each is awaited before the next.
     let await_in_all = |fields: &Value| admins.each_ref().map(|admin| await_change(admin, fields));
@@ -40,7 +52,12 @@ fn nodes_and_proxies_keep_changes_from_before_anyone_asked() {
     await_in_all(&json!({"change": "split", "bucket": "000F/0003", "buckets": 1}));
     cluster.verb(&format!("drain {added}"));
     let left = await_in_all(&json!({"change": "left", "node": added}));
-    assert!(left.iter().zip(await_in_all(&joined)).all(|(left, joined)| *left < joined), "newest first");
+    assert!(
+        left.iter()
+            .zip(await_in_all(&joined))
+            .all(|(left, joined)| *left < joined),
+        "newest first"
+    );
 
     cluster.members.iter_mut().for_each(|member| member.kill());
     await_change(&admins[0], &joined);

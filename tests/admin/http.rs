@@ -23,7 +23,11 @@ impl Reply {
         let mut text = String::new();
         stream.read_to_string(&mut text).unwrap();
         let (head, body) = text.split_once("\r\n\r\n").unwrap();
-        Self { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
+        Self {
+            status: head[9..12].parse().unwrap(),
+            head: head.to_owned(),
+            body: body.to_owned(),
+        }
     }
 
     #[track_caller]
@@ -55,13 +59,19 @@ impl Admin {
 
     /// `target` is a method and a path.
     pub fn send(&self, target: &str, headers: &[&str], body: &str) -> Reply {
-        let mut head =
-            format!("{target} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n", body.len());
+        let mut head = format!(
+            "{target} HTTP/1.1\r\nConnection: close\r\nContent-Length: {}\r\n",
+            body.len()
+        );
         if !headers.iter().any(|header| header.starts_with("Host:")) {
             head += &format!("Host: {}\r\n", self.0);
         }
         let mut stream = self.connect();
-        let request = headers.iter().fold(head, |head, header| head + header + "\r\n") + "\r\n" + body;
+        let request = headers
+            .iter()
+            .fold(head, |head, header| head + header + "\r\n")
+            + "\r\n"
+            + body;
         stream.write_all(request.as_bytes()).unwrap();
         Reply::read(stream)
     }

@@ -32,8 +32,12 @@ const ITEM: &[u8] = &[0, 0, 0, 7, 0, 0, 0, 0];
 /// Its opaque is its opcode, four times.
 fn request(opcode: u8, extras: &[u8], key: &str, value: &str, cas: u64) -> Vec<u8> {
     let body = (extras.len() + key.len() + value.len()) as u32;
-    let head =
-        [&[0x80, opcode][..], &(key.len() as u16).to_be_bytes(), &[extras.len() as u8, 0, 0, 0]].concat();
+    let head = [
+        &[0x80, opcode][..],
+        &(key.len() as u16).to_be_bytes(),
+        &[extras.len() as u8, 0, 0, 0],
+    ]
+    .concat();
     [
         &head[..],
         &body.to_be_bytes(),
@@ -79,17 +83,32 @@ fn receive(client: &mut Client) -> Response {
 fn expect(client: &mut Client, request: Vec<u8>, status: u8) -> Response {
     client.send(&request);
     let response = receive(client);
-    assert_eq!((response.opcode, response.status), (request[1], status), "{response:?}");
+    assert_eq!(
+        (response.opcode, response.status),
+        (request[1], status),
+        "{response:?}"
+    );
     response
 }
 
 fn counter(delta: u64, initial: u64, expiry: u32) -> Vec<u8> {
-    [&delta.to_be_bytes()[..], &initial.to_be_bytes(), &expiry.to_be_bytes()].concat()
+    [
+        &delta.to_be_bytes()[..],
+        &initial.to_be_bytes(),
+        &expiry.to_be_bytes(),
+    ]
+    .concat()
 }
 
 fn items(client: &mut Client, key: &str) {
-    assert_eq!(expect(client, request(GET, &[], key, "", 0), 1).value, b"Not found");
-    assert_eq!(expect(client, request(GET_KEY, &[], key, "", 0), 1).key, key);
+    assert_eq!(
+        expect(client, request(GET, &[], key, "", 0), 1).value,
+        b"Not found"
+    );
+    assert_eq!(
+        expect(client, request(GET_KEY, &[], key, "", 0), 1).key,
+        key
+    );
     expect(client, request(REPLACE, ITEM, key, "x", 0), 1);
     expect(client, request(APPEND, &[], key, "x", 0), 5);
     let first = expect(client, request(ADD, ITEM, key, "a\r\n", 0), 0).cas;
@@ -102,13 +121,23 @@ fn items(client: &mut Client, key: &str) {
         (&ITEM[..4], key, &b"a\r\nb"[..], second)
     );
     let touched = expect(client, request(TOUCH, &[0, 0, 1, 0], key, "", 0), 0);
-    assert_eq!((&*touched.extras, touched.value.len(), touched.cas), (&ITEM[..4], 0, second));
-    assert_eq!(expect(client, request(GET_AND_TOUCH, &[0; 4], key, "", 0), 0).value, b"a\r\nb");
+    assert_eq!(
+        (&*touched.extras, touched.value.len(), touched.cas),
+        (&ITEM[..4], 0, second)
+    );
+    assert_eq!(
+        expect(client, request(GET_AND_TOUCH, &[0; 4], key, "", 0), 0).value,
+        b"a\r\nb"
+    );
     expect(client, request(INCREMENT, &counter(1, 0, 0), key, "", 0), 6);
     expect(client, request(DELETE, &[], key, "", first), 2);
     expect(client, request(DELETE, &[], key, "", second), 0);
 
-    expect(client, request(INCREMENT, &counter(1, 5, u32::MAX), key, "", 0), 1);
+    expect(
+        client,
+        request(INCREMENT, &counter(1, 5, u32::MAX), key, "", 0),
+        1,
+    );
     for (opcode, result) in [(INCREMENT, 10u64), (INCREMENT, 13), (DECREMENT, 10)] {
         assert_eq!(
             expect(client, request(opcode, &counter(3, 10, 0), key, "", 0), 0).value,
@@ -133,7 +162,9 @@ fn session(address: &str) {
     let quiet = (0..200).flat_map(|number| {
         let key = format!("many:{number}");
         let set = (number % 2 == 0).then(|| request(SET_QUIETLY, ITEM, &key, &key, 0));
-        set.into_iter().chain([request(GET_KEY_QUIETLY, &[], &key, "", 0)]).flatten()
+        set.into_iter()
+            .chain([request(GET_KEY_QUIETLY, &[], &key, "", 0)])
+            .flatten()
     });
     quiet
         .chain(request(NO_OP, &[], "", "", 0))
@@ -148,11 +179,20 @@ fn session(address: &str) {
     assert_eq!(Client::connect(address).ask("mg many:0 f s"), "HD f7 s6");
 
     client.send(request(STAT, &[], "", "", 0));
-    let stats: Vec<_> =
-        std::iter::repeat_with(|| receive(client)).take_while(|stat| !stat.key.is_empty()).collect();
-    assert!(stats.iter().any(|stat| stat.key == "curr_items" && stat.value == b"100"), "{stats:?}");
+    let stats: Vec<_> = std::iter::repeat_with(|| receive(client))
+        .take_while(|stat| !stat.key.is_empty())
+        .collect();
+    assert!(
+        stats
+            .iter()
+            .any(|stat| stat.key == "curr_items" && stat.value == b"100"),
+        "{stats:?}"
+    );
     expect(client, request(STAT, &[], "nonsense", "", 0), 1);
-    assert_eq!(expect(client, request(VERSION, &[], "", "", 0), 0).value, b"1.6.45");
+    assert_eq!(
+        expect(client, request(VERSION, &[], "", "", 0), 0).value,
+        b"1.6.45"
+    );
     expect(client, request(0x55, &[1], "key", "value", 0), 0x81);
     expect(client, request(FLUSH, &[], "", "", 0), 0);
     expect(client, request(GET, &[], "many:0", "", 0), 1);
@@ -173,7 +213,11 @@ fn a_cluster_speaks_it() {
 #[test]
 fn a_stock_pool_speaks_it() {
     let nodes = [(); 2].map(|()| LoneNode::start());
-    session(&Configured::over(&[&nodes[0].address, &nodes[1].address], "").process.address("proxy"));
+    session(
+        &Configured::over(&[&nodes[0].address, &nodes[1].address], "")
+            .process
+            .address("proxy"),
+    );
 }
 
 #[test]
@@ -183,5 +227,8 @@ fn a_failure_is_never_quiet() {
     let proxy = Configured::over(&[&mock.address], "");
     let client = &mut proxy.client();
     expect(client, request(GET_KEY_QUIETLY, &[], "key", "", 0), 0x86);
-    assert_eq!(expect(client, request(SET_QUIETLY, ITEM, "key", "x", 0), 0x86).value, b"unavailable");
+    assert_eq!(
+        expect(client, request(SET_QUIETLY, ITEM, "key", "x", 0), 0x86).value,
+        b"unavailable"
+    );
 }

@@ -20,17 +20,33 @@ fn prefixes_lead_to_pools_of_either_kind() {
         node.address, short.address, long.address
     ));
     let mut client = proxy.client();
-    let keys = ["session", "user", "s"].map(|prefix| client.fill(prefix, 1, 10)).concat();
-    assert_eq!((long.keys(), short.keys()), (keys[..1].to_vec(), keys[2..].to_vec()));
+    let keys = ["session", "user", "s"]
+        .map(|prefix| client.fill(prefix, 1, 10))
+        .concat();
+    assert_eq!(
+        (long.keys(), short.keys()),
+        (keys[..1].to_vec(), keys[2..].to_vec())
+    );
     assert_eq!(Client::connect(&node.address).count(&keys), 1);
-    assert_eq!(client.gets(&keys).unwrap().into_iter().map(|value| value.key).collect::<Vec<_>>(), keys);
+    assert_eq!(
+        client
+            .gets(&keys)
+            .unwrap()
+            .into_iter()
+            .map(|value| value.key)
+            .collect::<Vec<_>>(),
+        keys
+    );
     assert_eq!(client.ask("flush_all"), "OK");
     assert_eq!(client.count(&keys), 0);
 }
 
 #[test]
 fn a_twemproxy_file_serves_as_it_is() {
-    let ([one, other], directory) = ([(); 2].map(|()| Mock::start()), tempfile::TempDir::new().unwrap());
+    let ([one, other], directory) = (
+        [(); 2].map(|()| Mock::start()),
+        tempfile::TempDir::new().unwrap(),
+    );
     let socket = directory.path().join("cache.sock");
     let proxy = Configured::start(&format!(
         "alpha:\n  listen: 127.0.0.1:0\n  preconnect: true\n  timeout: 30000\n  servers:\n   - {}:1\n\
@@ -39,18 +55,30 @@ fn a_twemproxy_file_serves_as_it_is() {
         socket.display(),
         other.address
     ));
-    let tcp = proxy.process.addresses("proxy").into_iter().find(|address| address.contains(':')).unwrap();
+    let tcp = proxy
+        .process
+        .addresses("proxy")
+        .into_iter()
+        .find(|address| address.contains(':'))
+        .unwrap();
     let mut client = Client::connect(&tcp);
     assert_eq!(client.set("a", "x"), "STORED");
-    assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o640);
+    assert_eq!(
+        socket.metadata().unwrap().permissions().mode() & 0o777,
+        0o640
+    );
     let (mut stream, mut replies) = (UnixStream::connect(&socket).unwrap(), String::new());
-    stream.write_all(b"flush_all\r\nset b 0 0 0\r\n\r\nquit\r\n").unwrap();
+    stream
+        .write_all(b"flush_all\r\nset b 0 0 0\r\n\r\nquit\r\n")
+        .unwrap();
     stream.read_to_string(&mut replies).unwrap();
     assert_eq!(
         (replies.as_str(), one.keys(), other.keys()),
         ("OK\r\nSTORED\r\n", vec!["a".into()], vec!["b".into()])
     );
-    crate::support::wait_until("a note in the log", || proxy.process.log().contains("preconnect"));
+    crate::support::wait_until("a note in the log", || {
+        proxy.process.log().contains("preconnect")
+    });
 }
 
 #[test]
@@ -66,12 +94,18 @@ fn a_listener_has_a_limit_of_its_own() {
 #[test]
 fn flush_all_can_be_refused_by_the_file_or_by_a_flag() {
     let mock = Mock::start();
-    let by_file = Configured::start(&format!("disable-flush-all = true\n{}", pool_of(&[&mock.address], "")));
+    let by_file = Configured::start(&format!(
+        "disable-flush-all = true\n{}",
+        pool_of(&[&mock.address], "")
+    ));
     let by_flag = Process::local("--nodes 1 --disable-flush-all --timeout 30s");
     for mut client in [by_file.client(), Client::connect(&by_flag.address("proxy"))] {
         assert_eq!(client.set("key", "x"), "STORED");
         client.send("flush_all noreply\r\n");
-        assert_eq!(client.ask("flush_all"), "CLIENT_ERROR flush_all not allowed");
+        assert_eq!(
+            client.ask("flush_all"),
+            "CLIENT_ERROR flush_all not allowed"
+        );
         assert_eq!(client.get("key").unwrap(), "x");
     }
 }
@@ -81,8 +115,14 @@ fn check_and_the_proxy_refuse_a_bad_file_in_the_same_words() {
     let proxy = Configured::over(&["127.0.0.1:1"], "timout = '1s'");
     let check = hashmask().arg("check").arg(&proxy.path).output().unwrap();
     assert!(!check.status.success());
-    for said in [String::from_utf8(check.stderr).unwrap(), proxy.process.refusal()] {
-        assert!(said.contains("config:8: \"timout\"") && said.contains("did you mean \"timeout\""), "{said}");
+    for said in [
+        String::from_utf8(check.stderr).unwrap(),
+        proxy.process.refusal(),
+    ] {
+        assert!(
+            said.contains("config:8: \"timout\"") && said.contains("did you mean \"timeout\""),
+            "{said}"
+        );
     }
 }
 
@@ -90,7 +130,11 @@ fn check_and_the_proxy_refuse_a_bad_file_in_the_same_words() {
 fn flags_overrule_the_file() {
     let (mock, file) = (Mock::start(), tempfile::NamedTempFile::new().unwrap());
     // This address is in use, so the proxy starts only if `--listen` replaces it.
-    std::fs::write(&file, pool_of(&[&mock.address], "").replace("127.0.0.1:0", &mock.address)).unwrap();
+    std::fs::write(
+        &file,
+        pool_of(&[&mock.address], "").replace("127.0.0.1:0", &mock.address),
+    )
+    .unwrap();
     let flags = "--listen 127.0.0.1:0 --max-item-size 2M --max-connections 7 --on-read-error miss";
     let proxy = Process::start(&format!("proxy --config {} {flags}", file.path().display()));
     let mut client = Client::connect(&proxy.address("proxy"));
@@ -102,7 +146,10 @@ fn flags_overrule_the_file() {
 
 #[test]
 fn flags_that_would_be_ignored_are_refused() {
-    for flags in ["--config x --servers 127.0.0.1:1", "--cluster 127.0.0.1:1 --servers 127.0.0.1:1"] {
+    for flags in [
+        "--config x --servers 127.0.0.1:1",
+        "--cluster 127.0.0.1:1 --servers 127.0.0.1:1",
+    ] {
         let said = Process::start(&format!("proxy --listen 127.0.0.1:0 {flags}")).refusal();
         assert!(said.contains("cannot be used with"), "{said}");
     }

@@ -7,9 +7,16 @@ use crate::support::wait_until;
 
 /// Standard output if the command succeeds, and otherwise standard error.
 pub fn run(arguments: &str) -> Result<String, String> {
-    let output = hashmask().args(arguments.split_whitespace()).output().unwrap();
+    let output = hashmask()
+        .args(arguments.split_whitespace())
+        .output()
+        .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
 }
 
 #[test]
@@ -20,7 +27,10 @@ fn a_mistake_is_answered_with_what_to_type() {
             "-m 64 -p 11212",
             "Try: hashmask local --nodes 1 --backups 0 --node-port 0 --memory 64M --listen 127.0.0.1:11212",
         ),
-        ("proxy --servers a:1 -m 64", "give --memory to each `hashmask node`"),
+        (
+            "proxy --servers a:1 -m 64",
+            "give --memory to each `hashmask node`",
+        ),
         ("-v", "hashmask --version"),
         ("proxy -d -c a.yml", "setsid -f"),
         ("proxy -c a.yml -s 22223", "--admin 127.0.0.1:22223"),
@@ -33,7 +43,11 @@ fn a_mistake_is_answered_with_what_to_type() {
         assert!(said.contains(advice), "{arguments}: {said}");
     }
     let slow = Process::local("--nodes 1 --move-rate 64");
-    assert!(slow.log().contains("write --move-rate 64M"), "{}", slow.log());
+    assert!(
+        slow.log().contains("write --move-rate 64M"),
+        "{}",
+        slow.log()
+    );
 }
 
 #[test]
@@ -41,8 +55,13 @@ fn the_command_that_is_offered_for_memcacheds_flags_runs() {
     let said = run("-m 8 -p 0 -l 127.0.0.1 -c 7 -I 2m -t 1 -u nobody --node-port 0").unwrap_err();
     let local = Process::start(said.split_once("Try: hashmask ").unwrap().1);
     let mut client = Client::connect(&local.address("proxy"));
-    assert_eq!((client.stat("max_connections"), client.stat("threads")), (7, 1));
-    wait_until("a large item to be stored", || client.set("key", &"v".repeat(1_500_000)) == "STORED");
+    assert_eq!(
+        (client.stat("max_connections"), client.stat("threads")),
+        (7, 1)
+    );
+    wait_until("a large item to be stored", || {
+        client.set("key", &"v".repeat(1_500_000)) == "STORED"
+    });
 }
 
 #[test]
@@ -58,16 +77,32 @@ fn cluster_verbs_work_without_that_word() {
 
 #[test]
 fn a_file_can_be_checked_in_any_of_the_usual_ways() {
-    let path = format!("{}/tests/data/config/twemproxy.yml", env!("CARGO_MANIFEST_DIR"));
+    let path = format!(
+        "{}/tests/data/config/twemproxy.yml",
+        env!("CARGO_MANIFEST_DIR")
+    );
     let check = |words: &str| {
-        let output = hashmask().args(words.split(' ')).arg(&path).output().unwrap();
+        let output = hashmask()
+            .args(words.split(' '))
+            .arg(&path)
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{words}");
         output.stdout
     };
-    for words in ["check --config", "check -c", "proxy -t -c", "--test-conf --conf-file"] {
+    for words in [
+        "check --config",
+        "check -c",
+        "proxy -t -c",
+        "--test-conf --conf-file",
+    ] {
         assert_eq!(check(words), check("check"), "{words}");
     }
-    assert!(run("-t -c absent.yml").unwrap_err().contains("absent.yml: cannot be read"));
+    assert!(
+        run("-t -c absent.yml")
+            .unwrap_err()
+            .contains("absent.yml: cannot be read")
+    );
 }
 
 #[test]
@@ -80,9 +115,21 @@ fn a_space_for_a_comma_is_warned_of_and_the_servers_are_logged() {
         crate::signals::Background::spawn(&mut command).finish()
     };
     let said = start(" ");
-    assert!(said.contains(&format!("is one server, {}, with the name", one.address)), "{said}");
-    assert!(said.contains(&format!("servers=\"{} named {}\"", one.address, other.address)), "{said}");
+    assert!(
+        said.contains(&format!("is one server, {}, with the name", one.address)),
+        "{said}"
+    );
+    assert!(
+        said.contains(&format!(
+            "servers=\"{} named {}\"",
+            one.address, other.address
+        )),
+        "{said}"
+    );
     let said = start(", ");
     assert!(!said.contains("is one server"), "{said}");
-    assert!(said.contains(&format!("servers=\"{}, {}\"", one.address, other.address)), "{said}");
+    assert!(
+        said.contains(&format!("servers=\"{}, {}\"", one.address, other.address)),
+        "{said}"
+    );
 }

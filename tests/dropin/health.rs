@@ -12,7 +12,9 @@ const UNKNOWN: &str = "SERVER_ERROR no answer, outcome unknown";
 
 fn await_health(proxy: &Configured, address: &str, up: bool) {
     let label = format!("\"{address}\"");
-    wait_until("a change of health", || proxy.process.metric(&["server_up", &label]) == f64::from(up));
+    wait_until("a change of health", || {
+        proxy.process.metric(&["server_up", &label]) == f64::from(up)
+    });
 }
 
 /// Two servers with items, the first of which has just died.
@@ -39,8 +41,8 @@ fn a_down_server_fails_only_its_own_keys_until_a_probe_passes() {
     assert_eq!(client.count(&kept), kept.len());
     assert_eq!((dead.take_lines(), live.keys()), (vec![], kept.clone()));
 
-    let lenient =
-        pool_of(&[&dead.address, &live.address], "retry-after = '50ms'").replace("= 'error'", "= 'miss'");
+    let lenient = pool_of(&[&dead.address, &live.address], "retry-after = '50ms'")
+        .replace("= 'error'", "= 'miss'");
     proxy.reload(&lenient);
     assert_eq!(client.count(&[&lost[..], &kept].concat()), kept.len());
     assert_eq!(client.ask(&format!("mg {} v O1", lost[0])), "EN O1");
@@ -69,13 +71,17 @@ fn a_broken_reply_reaches_no_client() {
         let mock = Mock::start();
         let proxy = Configured::over(&[&mock.address], "timeout = '1s'\nretry-after = '50ms'");
         let mut client = proxy.client();
-        mock.state().items.insert("key".into(), "v".repeat(50_000).into());
+        mock.state()
+            .items
+            .insert("key".into(), "v".repeat(50_000).into());
         wait_until("a connection", || client.gets(&["absent".into()]).is_ok());
         mock.state().conduct = conduct;
         assert_eq!(client.ask("get key"), UNAVAILABLE, "{conduct:?}");
         mock.state().conduct = Conduct::Proper;
         wait_until("a whole value", || {
-            client.gets(&["key".into()]).is_ok_and(|found| found[0].data.len() == 50_000)
+            client
+                .gets(&["key".into()])
+                .is_ok_and(|found| found[0].data.len() == 50_000)
         });
     }
 }
@@ -97,9 +103,14 @@ fn a_name_that_does_not_resolve_holds_up_nothing_else() {
     let (mock, nowhere) = (Mock::start(), format!("{}.invalid:11211", "x".repeat(64)));
     let proxy = Configured::over(&[&mock.address, &nowhere], "");
     let mut client = proxy.client();
-    let replies: Vec<_> = (0..40).map(|number| client.set(&format!("{number}:key"), "x")).collect();
+    let replies: Vec<_> = (0..40)
+        .map(|number| client.set(&format!("{number}:key"), "x"))
+        .collect();
     let count = |wanted: &str| replies.iter().filter(|reply| *reply == wanted).count();
-    assert_eq!((count("STORED"), count(UNAVAILABLE)), (mock.keys().len(), 40 - mock.keys().len()));
+    assert_eq!(
+        (count("STORED"), count(UNAVAILABLE)),
+        (mock.keys().len(), 40 - mock.keys().len())
+    );
     assert!((1..40).contains(&count("STORED")));
     await_health(&proxy, &nowhere, false);
     assert_eq!(client.ask("flush_all"), UNKNOWN);
@@ -110,11 +121,18 @@ fn a_server_that_is_dead_from_the_start_is_down_before_any_request() {
     let (late, nowhere) = (Mock::start(), reserve_address());
     late.state().conduct = Conduct::Dead;
     // A server that starts just after the proxy does not wait out `retry-after`.
-    let proxy = Configured::over(&[&late.address, &nowhere], "retry-after = '10m'\nfailure-limit = 100");
+    let proxy = Configured::over(
+        &[&late.address, &nowhere],
+        "retry-after = '10m'\nfailure-limit = 100",
+    );
     await_health(&proxy, &nowhere, false);
     await_health(&proxy, &late.address, false);
     let log = proxy.process.log();
-    assert!(log.lines().any(|line| line.contains(&nowhere) && line.contains("refused")), "{log}");
+    assert!(
+        log.lines()
+            .any(|line| line.contains(&nowhere) && line.contains("refused")),
+        "{log}"
+    );
     late.state().conduct = Conduct::Proper;
     await_health(&proxy, &late.address, true);
 }
@@ -126,7 +144,11 @@ fn a_node_given_as_a_server_is_named_and_left_alone() {
     let proxy = Configured::over(&[node], "retry-after = '10m'");
     await_health(&proxy, node, false);
     let log = proxy.process.log();
-    assert!(log.lines().any(|line| line.contains(node) && line.contains("use --cluster")), "{log}");
+    assert!(
+        log.lines()
+            .any(|line| line.contains(node) && line.contains("use --cluster")),
+        "{log}"
+    );
     let (mut client, mut direct) = (proxy.client(), Client::connect(node));
     let connections = direct.stat("total_connections");
     for number in 0..100 {
@@ -139,7 +161,9 @@ fn a_node_given_as_a_server_is_named_and_left_alone() {
 fn an_older_node_is_known_by_its_redirects() {
     let mock = Mock::start();
     mock.state().conduct = Conduct::OlderNode;
-    mock.state().stats.insert("stats", "STAT backup_evictions 0\r\nEND\r\n".to_owned());
+    mock.state()
+        .stats
+        .insert("stats", "STAT backup_evictions 0\r\nEND\r\n".to_owned());
     let proxy = Configured::over(&[&mock.address], "");
     await_health(&proxy, &mock.address, false);
     assert!(proxy.process.log().contains("use --cluster"));
@@ -157,14 +181,17 @@ fn with_one_worker_connected(mock: &Mock, settings: &str) -> (Configured, [Clien
 fn a_worker_that_cannot_connect_leaves_the_others_their_connections() {
     for refusal in ["ERROR Too many open connections\r\n", ""] {
         let mock = Mock::start();
-        let (proxy, [mut served, mut refused]) = with_one_worker_connected(&mock, "retry-after = '10m'");
+        let (proxy, [mut served, mut refused]) =
+            with_one_worker_connected(&mock, "retry-after = '10m'");
         mock.state().refusal = Some(refusal);
         assert_eq!(refused.set("key", "2"), UNAVAILABLE);
         wait_until("more refusals than the limit", || mock.state().refused > 4);
         assert_eq!(served.get("key").unwrap(), "1");
         assert_eq!(proxy.process.metric(&["server_marked_down_total"]), 0.0);
         mock.state().refusal = None;
-        wait_until("the other worker to connect", || refused.set("key", "2") == "STORED");
+        wait_until("the other worker to connect", || {
+            refused.set("key", "2") == "STORED"
+        });
     }
 }
 
@@ -173,11 +200,15 @@ fn a_full_server_that_was_down_returns_on_the_connections_that_it_has() {
     let mock = Mock::start();
     let (proxy, [mut idle, mut unlucky]) =
         with_one_worker_connected(&mock, "retry-after = '50ms'\nfailure-limit = 1");
-    wait_until("a second connection", || unlucky.set("key", "2") == "STORED");
+    wait_until("a second connection", || {
+        unlucky.set("key", "2") == "STORED"
+    });
     mock.state().refusal = Some("ERROR Too many open connections\r\n");
     mock.state().conduct = Conduct::CutsWrites;
     assert_eq!(unlucky.set("key", "3"), UNKNOWN);
-    wait_until("it to be marked down", || proxy.process.metric(&["server_marked_down_total"]) > 0.0);
+    wait_until("it to be marked down", || {
+        proxy.process.metric(&["server_marked_down_total"]) > 0.0
+    });
     await_health(&proxy, &mock.address, true);
     assert_eq!(idle.get("key").unwrap(), "3");
     assert_eq!(idle.ask("flush_all"), UNAVAILABLE);
@@ -198,7 +229,10 @@ fn a_server_that_dies_while_idle_is_down_before_any_request() {
     let mock = Mock::start();
     let (proxy, _clients) = with_one_worker_connected(&mock, "");
     mock.state().conduct = Conduct::Dead;
-    mock.state().connections.iter().for_each(|connection| _ = connection.shutdown(std::net::Shutdown::Both));
+    mock.state()
+        .connections
+        .iter()
+        .for_each(|connection| _ = connection.shutdown(std::net::Shutdown::Both));
     await_health(&proxy, &mock.address, false);
 }
 
@@ -206,10 +240,17 @@ fn a_server_that_dies_while_idle_is_down_before_any_request() {
 fn a_server_whose_replies_are_out_of_step_is_marked_down() {
     let mock = Mock::start();
     mock.state().conduct = Conduct::Old;
-    mock.state().stats.insert("gat 1 key", "SERVER_ERROR anything\r\n".to_owned());
+    mock.state()
+        .stats
+        .insert("gat 1 key", "SERVER_ERROR anything\r\n".to_owned());
     let proxy = Configured::over(&[&mock.address], "retry-after = '10m'");
     let mut client = proxy.client();
-    assert!([(); 2].map(|()| client.ask("gat 1 key")).iter().all(|reply| reply.starts_with("SERVER_ERROR")));
+    assert!(
+        [(); 2]
+            .map(|()| client.ask("gat 1 key"))
+            .iter()
+            .all(|reply| reply.starts_with("SERVER_ERROR"))
+    );
     await_health(&proxy, &mock.address, false);
 }
 
@@ -223,6 +264,11 @@ fn a_node_whose_cluster_grows_is_named() {
     cluster.add("--threads 1");
     cluster.settle(2);
     assert!(client.gets(&keys).is_err());
-    wait_until("the cause", || proxy.process.log().contains("it is a node of a hashmask cluster"));
+    wait_until("the cause", || {
+        proxy
+            .process
+            .log()
+            .contains("it is a node of a hashmask cluster")
+    });
     await_health(&proxy, &node, false);
 }

@@ -77,13 +77,19 @@ impl Configured {
 }
 
 fn pool_of(servers: &[&str], settings: &str) -> String {
-    let timeout = if settings.contains("timeout") { "" } else { "timeout = '30s'" };
+    let timeout = if settings.contains("timeout") {
+        ""
+    } else {
+        "timeout = '30s'"
+    };
     format!("{MAIN}servers = {servers:?}\n{timeout}\n{settings}\n")
 }
 
 /// Stores items whose keys differ early on. FNV puts keys that differ only at the end close together on a ring.
 fn fill_evenly(client: &mut Client, count: usize) -> Vec<String> {
-    (0..count).flat_map(|number| client.fill(&format!("{number}:spread"), 1, 10)).collect()
+    (0..count)
+        .flat_map(|number| client.fill(&format!("{number}:spread"), 1, 10))
+        .collect()
 }
 
 /// A cluster of one. Its plain port serves as a stock server that has every command.
@@ -95,6 +101,9 @@ struct LoneNode {
 impl LoneNode {
     fn start() -> Self {
         let cluster = support::cluster::Cluster::start(1, "--threads 1 --buckets 16");
-        Self { address: cluster.members[0].addr.clone(), _cluster: cluster }
+        Self {
+            address: cluster.members[0].addr.clone(),
+            _cluster: cluster,
+        }
     }
 }

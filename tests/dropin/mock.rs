@@ -56,7 +56,10 @@ pub struct Mock {
 impl Mock {
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let mock = Self { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
+        let mock = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            state: Arc::default(),
+        };
         let state = mock.state.clone();
         std::thread::spawn(move || {
             let is_running = |_: &TcpStream| state.lock().unwrap().conduct != Conduct::Stopped;
@@ -123,7 +126,12 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
         let mut state = state.lock().unwrap();
         let is_probe = matches!(words[..], ["version" | "mn"]);
         state.lines.extend((!is_probe).then(|| words.join(" ")));
-        if !is_probe && !state.connections.iter().any(|known| Arc::ptr_eq(known, connection)) {
+        if !is_probe
+            && !state
+                .connections
+                .iter()
+                .any(|known| Arc::ptr_eq(known, connection))
+        {
             state.connections.push(connection.clone());
         }
         let mut blocks = Vec::new();
@@ -139,9 +147,10 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
             }
             (_, ["version"]) => "VERSION 1.6.18\r\n".to_owned(),
             (_, ["set", key, ..]) => {
-                state
-                    .items
-                    .insert(key.to_string(), str::from_utf8(&value[..value.len() - 2]).unwrap().into());
+                state.items.insert(
+                    key.to_string(),
+                    str::from_utf8(&value[..value.len() - 2]).unwrap().into(),
+                );
                 if conduct == Conduct::CutsWrites {
                     return Ok(());
                 }
@@ -149,25 +158,42 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
             }
             (Conduct::Confused, ["get", ..]) => "VALUE stranger 0 1\r\nx\r\nEND\r\n".to_owned(),
             (_, ["get" | "gets", keys @ ..]) => {
-                blocks.extend(keys.iter().filter_map(|key| Some((*key, state.items.get(*key)?.clone()))));
+                blocks.extend(
+                    keys.iter()
+                        .filter_map(|key| Some((*key, state.items.get(*key)?.clone()))),
+                );
                 "END\r\n".to_owned()
             }
-            (_, ["delete", key]) => {
-                state.items.remove(*key).map_or("NOT_FOUND\r\n", |_| "DELETED\r\n").to_owned()
-            }
+            (_, ["delete", key]) => state
+                .items
+                .remove(*key)
+                .map_or("NOT_FOUND\r\n", |_| "DELETED\r\n")
+                .to_owned(),
             (_, ["flush_all"]) => {
                 state.items.clear();
                 "OK\r\n".to_owned()
             }
-            (Conduct::Old, ["lru_crawler", "metadump", "hash"]) => "BADCLASS invalid class id\r\n".to_owned(),
+            (Conduct::Old, ["lru_crawler", "metadump", "hash"]) => {
+                "BADCLASS invalid class id\r\n".to_owned()
+            }
             (_, ["lru_crawler", "metadump", "hash" | "all"]) => {
-                let listed =
-                    state.items.keys().map(|key| format!("key={} exp=-1\n", key.replace(':', "%3A")));
+                let listed = state
+                    .items
+                    .keys()
+                    .map(|key| format!("key={} exp=-1\n", key.replace(':', "%3A")));
                 let opening = (conduct != Conduct::Old).then(|| "OK\r\n".to_owned());
-                opening.into_iter().chain(listed).chain(["END\r\n".to_owned()]).collect()
+                opening
+                    .into_iter()
+                    .chain(listed)
+                    .chain(["END\r\n".to_owned()])
+                    .collect()
             }
             (Conduct::Twemproxy, _) => return Ok(()),
-            _ => state.stats.get(line.trim_end()).cloned().unwrap_or_else(|| "ERROR\r\n".to_owned()),
+            _ => state
+                .stats
+                .get(line.trim_end())
+                .cloned()
+                .unwrap_or_else(|| "ERROR\r\n".to_owned()),
         };
         drop(state);
         if conduct == Conduct::Slow {

@@ -17,12 +17,16 @@ use crate::{Configured, LoneNode, MAIN, pool_of};
 fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
     let node = LoneNode::start();
     let address = &node.address;
-    let other = format!("[pools.other]\non-read-error = 'error'\ntimeout = '30s'\ncluster = ['{address}']");
+    let other =
+        format!("[pools.other]\non-read-error = 'error'\ntimeout = '30s'\ncluster = ['{address}']");
     let configs = [
         pool_of(&[address], ""),
         format!("{MAIN}timeout = '30s'\ncluster = ['{address}']"),
         pool_of(&[address], "failure-limit = 3"),
-        pool_of(&[address], &other).replace("pool = 'main'", "pool = 'main'\nroutes = { 'incr:' = 'other' }"),
+        pool_of(&[address], &other).replace(
+            "pool = 'main'",
+            "pool = 'main'\nroutes = { 'incr:' = 'other' }",
+        ),
         pool_of(&[address], "timeout = '40s'"),
     ];
     let proxy = Configured::start(&configs[0]);
@@ -33,11 +37,19 @@ fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
     let loaded = open_files();
     (1..=100).for_each(|round| proxy.reload(&configs[round % configs.len()]));
     assert_eq!(load.finish(), 0);
-    wait_until("old connections to close", || open_files() <= loaded - loaded.min(4));
+    wait_until("old connections to close", || {
+        open_files() <= loaded - loaded.min(4)
+    });
     let mut direct = Client::connect(address);
     // One for each worker, and this one.
-    wait_until("the server to agree", || direct.stat("curr_connections") == 3);
-    assert_eq!(client.stat("total_connections"), 7, "a client had to connect again");
+    wait_until("the server to agree", || {
+        direct.stat("curr_connections") == 3
+    });
+    assert_eq!(
+        client.stat("total_connections"),
+        7,
+        "a client had to connect again"
+    );
 }
 
 #[test]
@@ -52,10 +64,15 @@ fn a_request_waits_for_those_before_it_in_the_old_pool() {
     proxy.reload(&pool_of(&[&new.address], ""));
     client.send(set_request("key", "3"));
     let mut neighbour = proxy.client();
-    assert_eq!([other.set("other", "x"), neighbour.set("other", "x")], ["STORED"; 2]);
+    assert_eq!(
+        [other.set("other", "x"), neighbour.set("other", "x")],
+        ["STORED"; 2]
+    );
     assert_eq!(new.keys(), ["other"]);
     let connections = old.state().connections.clone();
-    connections.iter().for_each(|stream| std::io::Write::write_all(&mut &**stream, b"STORED\r\n").unwrap());
+    connections
+        .iter()
+        .for_each(|stream| std::io::Write::write_all(&mut &**stream, b"STORED\r\n").unwrap());
     assert_eq!([client.line(), client.line()], ["STORED"; 2]);
     assert_eq!(&*new.state().items["key"], "3");
     wait_until("the old server to be let go", || old.state().open == 0);
@@ -70,7 +87,9 @@ fn a_changed_file_or_a_swapped_link_is_noticed_and_a_bad_one_is_refused() {
         assert_eq!(client.set(key, "x"), "STORED");
         assert!(mocks[index].keys().contains(&key.to_owned()), "{key}");
     };
-    proxy.after("applied", || std::fs::write(&proxy.path, pool_of(&[&mocks[1].address], "")).unwrap());
+    proxy.after("applied", || {
+        std::fs::write(&proxy.path, pool_of(&[&mocks[1].address], "")).unwrap()
+    });
     expect_pool(1, "rewritten");
 
     // A ConfigMap's file is a link through `..data`, which is itself a link that is swapped.
@@ -81,7 +100,11 @@ fn a_changed_file_or_a_swapped_link_is_noticed_and_a_bad_one_is_refused() {
     };
     for (version, index) in [("first", 0), ("second", 2)] {
         std::fs::create_dir(root.join(version)).unwrap();
-        std::fs::write(root.join(version).join("config"), pool_of(&[&mocks[index].address], "")).unwrap();
+        std::fs::write(
+            root.join(version).join("config"),
+            pool_of(&[&mocks[index].address], ""),
+        )
+        .unwrap();
         proxy.after("applied", || {
             point("..data", version);
             point("config", "..data/config");
@@ -89,10 +112,16 @@ fn a_changed_file_or_a_swapped_link_is_noticed_and_a_bad_one_is_refused() {
         expect_pool(index, version);
     }
 
-    proxy.after("refused", || proxy.write(&pool_of(&[&mocks[0].address], "rehsh = true")));
-    wait_until("the cause in the log", || proxy.process.log().contains("did you mean \"rehash\""));
+    proxy.after("refused", || {
+        proxy.write(&pool_of(&[&mocks[0].address], "rehsh = true"))
+    });
+    wait_until("the cause in the log", || {
+        proxy.process.log().contains("did you mean \"rehash\"")
+    });
     let taken = format!("[[listeners]]\nlisten = '{}'\n", mocks[0].address);
-    proxy.after("refused", || proxy.write(&pool_of(&[&mocks[0].address], &taken)));
+    proxy.after("refused", || {
+        proxy.write(&pool_of(&[&mocks[0].address], &taken))
+    });
     proxy.after("refused", || std::fs::remove_file(&proxy.path).unwrap());
     proxy.after("refused", || proxy.process.signal(Signal::HUP));
     expect_pool(2, "still");
@@ -110,10 +139,15 @@ fn listeners_and_limits_come_and_go() {
     let mut second = Client::connect(&extra);
     assert_eq!(second.set("key", "x"), "STORED");
     assert_eq!(proxy.client().line(), "ERROR Too many open connections");
-    assert_eq!(client.set("key", &"v".repeat(2000)), "SERVER_ERROR object too large for cache");
+    assert_eq!(
+        client.set("key", &"v".repeat(2000)),
+        "SERVER_ERROR object too large for cache"
+    );
 
     proxy.reload(&plain);
     assert_eq!(second.line(), "");
-    wait_until("the port to close", || std::net::TcpStream::connect(&extra).is_err());
+    wait_until("the port to close", || {
+        std::net::TcpStream::connect(&extra).is_err()
+    });
     assert_eq!(client.set("key", &"v".repeat(2000)), "STORED");
 }

@@ -8,9 +8,17 @@ use crate::support::wait_until;
 use crate::{Configured, fill_evenly, pool_of};
 
 fn scrub(arguments: &str) -> Result<String, String> {
-    let output = hashmask().arg("scrub").args(arguments.split(' ')).output().unwrap();
+    let output = hashmask()
+        .arg("scrub")
+        .args(arguments.split(' '))
+        .output()
+        .unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
 }
 
 /// Fills one server and then adds another. Returns the keys that the first still has a right to.
@@ -21,7 +29,12 @@ fn grown(settings: &str) -> (Configured, [Mock; 2], Vec<String>) {
     fill_evenly(&mut client, 300);
     let keys = mocks[0].keys();
     proxy.reload(&pool_of(&[&mocks[0].address, &mocks[1].address], settings));
-    let kept: Vec<_> = client.gets(&keys).unwrap().into_iter().map(|value| value.key).collect();
+    let kept: Vec<_> = client
+        .gets(&keys)
+        .unwrap()
+        .into_iter()
+        .map(|value| value.key)
+        .collect();
     assert!((1..300).contains(&kept.len()));
     (proxy, mocks, kept)
 }
@@ -33,28 +46,42 @@ fn the_command_deletes_exactly_the_strays_and_no_faster_than_asked() {
     let (config, strays) = (proxy.path.display(), 300 - kept.len());
     let said = scrub(&format!("--config {config} --dry-run")).unwrap();
     assert!(
-        said.contains(&format!("{}: 300 keys, {strays} belong elsewhere, none deleted", first.address)),
+        said.contains(&format!(
+            "{}: 300 keys, {strays} belong elsewhere, none deleted",
+            first.address
+        )),
         "{said}"
     );
     assert_eq!(first.keys().len(), 300);
 
     let started = Instant::now();
-    let said =
-        scrub(&format!("--servers {},{} --rate {}", first.address, second.address, 2 * strays)).unwrap();
+    let said = scrub(&format!(
+        "--servers {},{} --rate {}",
+        first.address,
+        second.address,
+        2 * strays
+    ))
+    .unwrap();
     assert!(started.elapsed() >= Duration::from_millis(490));
     assert!(said.contains(&format!("{strays} deleted")), "{said}");
     assert_eq!(first.keys(), kept);
 
     second.state().conduct = Conduct::Dead;
     let said = scrub(&format!("--config {config}")).unwrap_err();
-    assert!(said.contains(&second.address) && said.contains("1 of 2 servers were not scrubbed"), "{said}");
+    assert!(
+        said.contains(&second.address) && said.contains("1 of 2 servers were not scrubbed"),
+        "{said}"
+    );
 }
 
 /// Three servers that were filled by `modula`, and a file that says `ketama` of them.
 fn misdescribed() -> (Configured, [Mock; 3], String) {
     let mocks = [(); 3].map(|()| Mock::start());
     let addresses = mocks.each_ref().map(|mock| mock.address.as_str());
-    let proxy = Configured::over(&addresses, "distribution = 'modula'\nhash = 'md5'\nscrub = true");
+    let proxy = Configured::over(
+        &addresses,
+        "distribution = 'modula'\nhash = 'md5'\nscrub = true",
+    );
     fill_evenly(&mut proxy.client(), 600);
     let wrong = proxy.directory.path().join("wrong.toml");
     std::fs::write(&wrong, pool_of(&addresses, "scrub = true")).unwrap();
@@ -72,15 +99,23 @@ fn a_dry_run_ends_with_totals_and_a_verdict() {
     let (proxy, mocks, wrong) = misdescribed();
     let ending = |config: &str| {
         let said = scrub(&format!("--config {config} --dry-run")).unwrap();
-        let [_, _, _, total, verdict] = said.lines().collect::<Vec<_>>()[..] else { panic!("{said}") };
+        let [_, _, _, total, verdict] = said.lines().collect::<Vec<_>>()[..] else {
+            panic!("{said}")
+        };
         (total.to_owned(), verdict.to_owned())
     };
     let (total, verdict) = ending(proxy.path.to_str().unwrap());
     assert_eq!(total, "total: 600 keys, 0 belong elsewhere, none deleted");
-    assert!(verdict.starts_with("verdict: these settings match the servers"), "{verdict}");
+    assert!(
+        verdict.starts_with("verdict: these settings match the servers"),
+        "{verdict}"
+    );
     let (total, verdict) = ending(&wrong);
     assert!(total.starts_with("total: 600 keys, "), "{total}");
-    assert!(verdict.starts_with("verdict: over half") && verdict.contains(DIAGNOSIS), "{verdict}");
+    assert!(
+        verdict.starts_with("verdict: over half") && verdict.contains(DIAGNOSIS),
+        "{verdict}"
+    );
     assert_eq!(count(&mocks), 600);
 }
 
@@ -88,12 +123,18 @@ fn a_dry_run_ends_with_totals_and_a_verdict() {
 fn a_script_is_warned_of_wrong_settings_and_of_nothing_else() {
     let (_proxy, mocks, wrong) = misdescribed();
     let warnings = || {
-        let output = hashmask().args(["scrub", "--config", &wrong]).output().unwrap();
+        let output = hashmask()
+            .args(["scrub", "--config", &wrong])
+            .output()
+            .unwrap();
         assert!(output.status.success());
         String::from_utf8(output.stderr).unwrap()
     };
     let said = warnings();
-    assert!(said.starts_with("warning: over half") && said.contains(DIAGNOSIS), "{said}");
+    assert!(
+        said.starts_with("warning: over half") && said.contains(DIAGNOSIS),
+        "{said}"
+    );
     assert!(count(&mocks) < 300);
     assert_eq!(warnings(), "");
 }
@@ -108,7 +149,9 @@ fn a_pool_that_scrubs_itself_warns_of_wrong_settings() {
 #[test]
 fn a_pool_can_scrub_itself() {
     let (proxy, [first, _second], kept) = grown("scrub = true");
-    wait_until("the scrub", || proxy.process.metric(&["scrubbed_keys_total"]) == (300 - kept.len()) as f64);
+    wait_until("the scrub", || {
+        proxy.process.metric(&["scrubbed_keys_total"]) == (300 - kept.len()) as f64
+    });
     assert_eq!(first.keys(), kept);
 }
 
@@ -119,8 +162,21 @@ fn keys_that_only_look_like_strays_are_kept() {
     let proxy = Configured::over(&[&mock.address], &other);
     fill_evenly(&mut proxy.client(), 50);
     let config = proxy.path.display();
-    assert!(scrub(&format!("--config {config}")).unwrap_err().contains("--pool"));
-    assert!(scrub(&format!("--config {config} --pool main")).unwrap_err().contains("which also uses"));
-    scrub(&format!("--servers {},{}", mock.address, mock.address.replace("127.0.0.1", "localhost"))).unwrap();
+    assert!(
+        scrub(&format!("--config {config}"))
+            .unwrap_err()
+            .contains("--pool")
+    );
+    assert!(
+        scrub(&format!("--config {config} --pool main"))
+            .unwrap_err()
+            .contains("which also uses")
+    );
+    scrub(&format!(
+        "--servers {},{}",
+        mock.address,
+        mock.address.replace("127.0.0.1", "localhost")
+    ))
+    .unwrap();
     assert_eq!(mock.keys().len(), 50);
 }

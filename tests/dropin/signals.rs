@@ -24,9 +24,17 @@ impl Background {
     }
 
     pub fn spawn(command: &mut Command) -> Self {
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let stdout = BufReader::new(child.stdout.take().unwrap());
-        let mut process = Self { child, address: String::new(), admin: String::new() };
+        let mut process = Self {
+            child,
+            address: String::new(),
+            admin: String::new(),
+        };
         for line in stdout.lines().map(Result::unwrap) {
             if let Some(admin) = line.strip_prefix("admin listening on http://") {
                 process.admin = admin.to_owned();
@@ -46,7 +54,12 @@ impl Background {
     pub fn finish(mut self) -> String {
         self.child.kill().unwrap();
         let mut said = String::new();
-        self.child.stderr.take().unwrap().read_to_string(&mut said).unwrap();
+        self.child
+            .stderr
+            .take()
+            .unwrap()
+            .read_to_string(&mut said)
+            .unwrap();
         said
     }
 }
@@ -62,7 +75,10 @@ impl Drop for Background {
 fn each_role(mock: &Mock, directory: &TempDir) -> [String; 3] {
     [
         format!("proxy --timeout 30s --servers {}", mock.address),
-        format!("node --buckets 16 --state-dir {}/state", directory.path().display()),
+        format!(
+            "node --buckets 16 --state-dir {}/state",
+            directory.path().display()
+        ),
         "local --timeout 30s --buckets 16 --nodes 1 --node-port 0".to_owned(),
     ]
     .map(|role| format!("{role} --threads 1 --listen 127.0.0.1:0"))
@@ -74,9 +90,15 @@ fn rotation_opens_a_new_log_and_loses_no_item_or_connection() {
     let [log, rotated, pid] = ["log", "log.1", "pid"].map(|name| directory.path().join(name));
     let logged = || std::fs::read_to_string(&log).unwrap_or_default();
     for role in each_role(&mock, &directory) {
-        let mut process =
-            Background::start(&format!("{role} --log-file {} --pid-file {}", log.display(), pid.display()));
-        assert_eq!(std::fs::read_to_string(&pid).unwrap(), format!("{}\n", process.child.id()));
+        let mut process = Background::start(&format!(
+            "{role} --log-file {} --pid-file {}",
+            log.display(),
+            pid.display()
+        ));
+        assert_eq!(
+            std::fs::read_to_string(&pid).unwrap(),
+            format!("{}\n", process.child.id())
+        );
         let mut client = Client::connect(&process.address);
         wait_until("a write", || client.set("key", "x") == "STORED");
         for signal in [Signal::HUP, Signal::USR1, Signal::USR2] {
@@ -84,9 +106,15 @@ fn rotation_opens_a_new_log_and_loses_no_item_or_connection() {
             process.signal(signal);
             wait_until("a new log", || logged().contains("reopened the log file"));
         }
-        for (signal, level) in [(Signal::TTIN, "debug"), (Signal::TTOU, "info"), (Signal::TTOU, "warn")] {
+        for (signal, level) in [
+            (Signal::TTIN, "debug"),
+            (Signal::TTOU, "info"),
+            (Signal::TTOU, "warn"),
+        ] {
             process.signal(signal);
-            wait_until(level, || logged().contains(&format!("the log level is now {level}")));
+            wait_until(level, || {
+                logged().contains(&format!("the log level is now {level}"))
+            });
         }
         assert_eq!(client.get("key").unwrap(), "x");
         drop(client);
@@ -104,7 +132,14 @@ fn signals_and_closed_pipes_end_nothing() {
     for role in each_role(&mock, &directory) {
         let mut process = Background::start(&role);
         drop(process.child.stderr.take());
-        for signal in [Signal::HUP, Signal::USR1, Signal::USR2, Signal::PIPE, Signal::XFSZ, Signal::TTIN] {
+        for signal in [
+            Signal::HUP,
+            Signal::USR1,
+            Signal::USR2,
+            Signal::PIPE,
+            Signal::XFSZ,
+            Signal::TTIN,
+        ] {
             process.signal(signal);
         }
         let mut client = Client::connect(&process.address);
@@ -112,7 +147,10 @@ fn signals_and_closed_pipes_end_nothing() {
         drop(client);
         // This logs, too.
         process.signal(Signal::TERM);
-        assert!(wait_for("an exit", || process.child.try_wait().unwrap()).success(), "{role}");
+        assert!(
+            wait_for("an exit", || process.child.try_wait().unwrap()).success(),
+            "{role}"
+        );
     }
 }
 
@@ -126,7 +164,10 @@ fn the_pid_file_follows_whoever_has_the_port() {
         reserve_address(),
         pid.display()
     );
-    let with_takeover = format!("{proxy} --takeover {}/next.sock", directory.path().display());
+    let with_takeover = format!(
+        "{proxy} --takeover {}/next.sock",
+        directory.path().display()
+    );
     let mut first = Background::start(&with_takeover);
     assert!(Process::start(&proxy).refusal().contains("is in use"));
     assert_eq!(held(), format!("{}\n", first.child.id()));

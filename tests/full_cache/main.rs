@@ -29,12 +29,18 @@ fn keys_that_are_read_outlast_every_change_of_primary() {
             write_cold(&mut client);
         }
         let before = client.count(&hot);
-        assert!(cluster.verb("status")["evictions"].as_u64() > Some(0), "the cluster is not full");
+        assert!(
+            cluster.verb("status")["evictions"].as_u64() > Some(0),
+            "the cluster is not full"
+        );
         change(cluster);
         cluster.settle(3);
         (0..2).for_each(|_| write_cold(&mut client));
         let after = client.count(&hot);
-        assert!(before >= 1400 && after * 100 >= before * 95, "{what} left {after} of {before} hot keys");
+        assert!(
+            before >= 1400 && after * 100 >= before * 95,
+            "{what} left {after} of {before} hot keys"
+        );
     };
     survives("a restart", &mut cluster, &|cluster| {
         cluster.members[1].terminate();
@@ -65,10 +71,22 @@ fn a_small_node_among_large_ones_keeps_large_values_that_were_just_stored() {
         assert_eq!(client.count(&recent), recent.len(), "in round {round}");
     }
     let status = cluster.verb("status");
-    let small = column(&status, "memory").iter().position(|memory| *memory == 48 << 20).unwrap();
-    assert!(column(&status, "evictions")[small] > 0 && !recent.is_empty(), "{status}");
-    let (items, primary_items) = (column(&status, "items")[small], column(&status, "primary_items")[small]);
-    assert!(primary_items * 3 > items, "backups have crowded out the primaries: {status}");
+    let small = column(&status, "memory")
+        .iter()
+        .position(|memory| *memory == 48 << 20)
+        .unwrap();
+    assert!(
+        column(&status, "evictions")[small] > 0 && !recent.is_empty(),
+        "{status}"
+    );
+    let (items, primary_items) = (
+        column(&status, "items")[small],
+        column(&status, "primary_items")[small],
+    );
+    assert!(
+        primary_items * 3 > items,
+        "backups have crowded out the primaries: {status}"
+    );
 }
 
 #[test]
@@ -79,7 +97,10 @@ fn no_two_writes_get_the_same_token() {
     let mut write_all = || {
         let keys = client.fill("foo", 2000, 10);
         for value in client.gets(&keys).unwrap() {
-            assert!(tokens.insert(value.cas), "{value:?} has a token that was given before");
+            assert!(
+                tokens.insert(value.cas),
+                "{value:?} has a token that was given before"
+            );
         }
     };
     write_all();

@@ -35,7 +35,11 @@ fn handshake(server: &Process, flags: &str) -> Result<(), String> {
         .unwrap();
     let said = String::from_utf8(output.stderr).unwrap();
     // A proxy refuses to list keys, which it can say only after a handshake.
-    if said.contains("it answered \"CLIENT_ERROR") { Ok(()) } else { Err(said) }
+    if said.contains("it answered \"CLIENT_ERROR") {
+        Ok(())
+    } else {
+        Err(said)
+    }
 }
 
 #[test]
@@ -48,7 +52,10 @@ fn one_self_signed_certificate_can_guard_a_whole_cluster() {
     let _second = files.node(&format!("{flags} --cluster-tls-mutual --join {address}"));
     settle(&address, &flags, 2);
     let proxy = proxy(&address, &flags);
-    assert_eq!(Client::connect(&proxy.address("proxy")).set("key", "value"), "STORED");
+    assert_eq!(
+        Client::connect(&proxy.address("proxy")).set("key", "value"),
+        "STORED"
+    );
 }
 
 #[test]
@@ -62,9 +69,21 @@ fn a_self_signed_server_must_be_the_trusted_one_and_fit_for_the_job() {
         (|_| {}, "127.0.0.1", None),
         (|_| {}, "other", Some("not valid for name \"other\"")),
         (common_name_only, "cache", None),
-        (common_name_only, "other", Some("no subject alternative name, and needs one for other")),
-        (|params| params.not_after = rcgen::date_time_ymd(2001, 1, 1), "127.0.0.1", Some("expired")),
-        (|params| params.not_before = rcgen::date_time_ymd(3000, 1, 1), "127.0.0.1", Some("not valid yet")),
+        (
+            common_name_only,
+            "other",
+            Some("no subject alternative name, and needs one for other"),
+        ),
+        (
+            |params| params.not_after = rcgen::date_time_ymd(2001, 1, 1),
+            "127.0.0.1",
+            Some("expired"),
+        ),
+        (
+            |params| params.not_before = rcgen::date_time_ymd(3000, 1, 1),
+            "127.0.0.1",
+            Some("not valid yet"),
+        ),
         (
             |params| params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth],
             "127.0.0.1",
@@ -75,14 +94,23 @@ fn a_self_signed_server_must_be_the_trusted_one_and_fit_for_the_job() {
     for (change, name, refusal) in cases {
         let cert = files.write("cert", &self_signed(change));
         let server = server(&format!("--tls-cert {cert}"));
-        match (handshake(&server, &format!("--server-tls-ca {cert} --server-tls-name {name}")), refusal) {
+        match (
+            handshake(
+                &server,
+                &format!("--server-tls-ca {cert} --server-tls-name {name}"),
+            ),
+            refusal,
+        ) {
             (outcome, None) => outcome.unwrap(),
             (outcome, Some(reason)) => assert_says(outcome.unwrap_err(), reason),
         }
     }
     let [shown, twin] = ["shown", "twin"].map(|name| files.write(name, &self_signed(|_| {})));
-    let said =
-        handshake(&server(&format!("--tls-cert {shown}")), &format!("--server-tls-ca {twin}")).unwrap_err();
+    let said = handshake(
+        &server(&format!("--tls-cert {shown}")),
+        &format!("--server-tls-ca {twin}"),
+    )
+    .unwrap_err();
     assert_says(&said, "is not itself in the file of trusted authorities");
     assert_says(&said, COMMAND);
 }
@@ -90,19 +118,28 @@ fn a_self_signed_server_must_be_the_trusted_one_and_fit_for_the_job() {
 #[test]
 fn a_self_signed_client_must_be_the_trusted_one_and_fit_for_the_job() {
     let files = Files::new();
-    let for_servers =
-        self_signed(|params| params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth]);
+    let for_servers = self_signed(|params| {
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth]
+    });
     let good = self_signed(|_| {});
     let trusted = files.write("trusted", &format!("{good}{for_servers}{VERSION_1}"));
     let own = files.write("own", &good);
     let server = server(&format!("--tls-cert {own} --tls-client-ca {trusted}"));
     let showing = |pem: &str| {
-        handshake(&server, &format!("--server-tls-ca {own} --server-tls-cert {}", files.write("client", pem)))
+        handshake(
+            &server,
+            &format!(
+                "--server-tls-ca {own} --server-tls-cert {}",
+                files.write("client", pem)
+            ),
+        )
     };
     showing(&good).unwrap();
-    for (pem, reason) in
-        [(&*self_signed(|_| {}), "(CA:TRUE)"), (&for_servers, "Purpose"), (VERSION_1, "is X.509 version 1")]
-    {
+    for (pem, reason) in [
+        (&*self_signed(|_| {}), "(CA:TRUE)"),
+        (&for_servers, "Purpose"),
+        (VERSION_1, "is X.509 version 1"),
+    ] {
         showing(pem).unwrap_err();
         await_log(&server, reason);
     }
@@ -112,20 +149,33 @@ fn a_self_signed_client_must_be_the_trusted_one_and_fit_for_the_job() {
 fn version_1_is_shown_to_clients_but_cannot_be_verified_or_used_in_a_cluster() {
     let files = Files::new();
     let cert = files.write("cert", VERSION_1);
-    let verifying = handshake(&server(&format!("--tls-cert {cert}")), &format!("--server-tls-ca {cert}"));
-    let in_cluster = files.node(&format!("--cluster-tls-ca {cert} --cluster-tls-cert {cert}")).refusal();
+    let verifying = handshake(
+        &server(&format!("--tls-cert {cert}")),
+        &format!("--server-tls-ca {cert}"),
+    );
+    let in_cluster = files
+        .node(&format!(
+            "--cluster-tls-ca {cert} --cluster-tls-cert {cert}"
+        ))
+        .refusal();
     for said in [verifying.unwrap_err(), in_cluster] {
         assert_says(&said, "is X.509 version 1");
         assert_says(&said, COMMAND);
     }
     let other = files.write("other", &self_signed(|_| {}));
-    assert_says(server(&format!("--tls-cert {cert} --tls-key {other}")).refusal(), "is not the key of");
+    assert_says(
+        server(&format!("--tls-cert {cert} --tls-key {other}")).refusal(),
+        "is not the key of",
+    );
 }
 
 #[test]
 fn every_flag_and_setting_names_an_unusable_key() {
     let files = Files::new();
-    let (good, bad) = (files.write("good", &self_signed(|_| {})), files.write("bad", P521));
+    let (good, bad) = (
+        files.write("good", &self_signed(|_| {})),
+        files.write("bad", P521),
+    );
     let file = |name: &str, listener: &str, pool: &str| {
         let text = format!(
             "[[listeners]]\nlisten = '127.0.0.1:0'\n{listener}\n[pools.a]\nservers = '127.0.0.1:1'\n{pool}"
@@ -141,19 +191,37 @@ fn every_flag_and_setting_names_an_unusable_key() {
         format!("{stock} --cluster-tls-ca {bad}"),
         format!("{stock} --cluster-tls-ca {good} --cluster-tls-cert {bad}"),
         file("1.toml", &format!("tls-cert = '{bad}'"), ""),
-        file("2.toml", &format!("tls-cert = '{good}'\ntls-client-ca = '{bad}'"), ""),
+        file(
+            "2.toml",
+            &format!("tls-cert = '{good}'\ntls-client-ca = '{bad}'"),
+            "",
+        ),
         file("3.toml", "", &format!("tls-ca = '{bad}'")),
-        file("4.toml", "", &format!("tls-ca = '{good}'\ntls-cert = '{bad}'")),
+        file(
+            "4.toml",
+            "",
+            &format!("tls-ca = '{good}'\ntls-cert = '{bad}'"),
+        ),
     ] {
         let said = Process::start(&format!("proxy {flags}")).refusal();
         assert_says(&said, &format!("{bad} has a key of type P-521"));
         assert_says(&said, COMMAND);
     }
     let short = files.write("short", RSA_1024);
-    assert_says(server(&format!("--tls-cert {short}")).refusal(), "RSA of 2048 to 4096 bits");
+    assert_says(
+        server(&format!("--tls-cert {short}")).refusal(),
+        "RSA of 2048 to 4096 bits",
+    );
     // A bundle may hold such an authority beside others.
-    let bundle = files.write("bundle", &(P521.to_owned() + &std::fs::read_to_string(&good).unwrap()));
-    handshake(&server(&format!("--tls-cert {good}")), &format!("--server-tls-ca {bundle}")).unwrap();
+    let bundle = files.write(
+        "bundle",
+        &(P521.to_owned() + &std::fs::read_to_string(&good).unwrap()),
+    );
+    handshake(
+        &server(&format!("--tls-cert {good}")),
+        &format!("--server-tls-ca {bundle}"),
+    )
+    .unwrap();
 }
 
 #[test]
@@ -161,13 +229,33 @@ fn files_work_however_an_editor_saved_them() {
     let files = Files::new();
     let pem = self_signed(|_| {});
     let marked = pem.replace("-----BEGIN", "\u{feff}-----BEGIN");
-    let utf16 = marked.replace('\n', "\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [marked.into_bytes(), utf16, pem.replace('\n', "\n    ").into_bytes()] {
+    let utf16 = marked
+        .replace('\n', "\r\n")
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for bytes in [
+        marked.into_bytes(),
+        utf16,
+        pem.replace('\n', "\n    ").into_bytes(),
+    ] {
         let path = files.path("saved");
         std::fs::write(&path, bytes).unwrap();
-        let server = server(&format!("--tls-cert {path} --tls-key {path} --tls-client-ca {path}"));
-        handshake(&server, &format!("--server-tls-ca {path} --server-tls-cert {path}")).unwrap();
+        let server = server(&format!(
+            "--tls-cert {path} --tls-key {path} --tls-client-ca {path}"
+        ));
+        handshake(
+            &server,
+            &format!("--server-tls-ca {path} --server-tls-cert {path}"),
+        )
+        .unwrap();
     }
-    let server = server(&format!("--auth-file {}", files.write("users", "\u{feff}ann:secret\r\n")));
-    assert_eq!(Client::connect(&server.address("proxy")).set("login", "ann secret"), "STORED");
+    let server = server(&format!(
+        "--auth-file {}",
+        files.write("users", "\u{feff}ann:secret\r\n")
+    ));
+    assert_eq!(
+        Client::connect(&server.address("proxy")).set("login", "ann secret"),
+        "STORED"
+    );
 }

@@ -18,22 +18,37 @@ fn a_client_that_reads_late_gets_every_byte_before_the_close() {
     ));
     let mut client = authority.connect(&local.address("proxy"), None);
     let value: String = (0..100_000).map(|number| format!("{number:09} ")).collect();
-    assert_eq!(ask(&mut client, &set_request("key", &value)).unwrap(), "STORED");
-    client.write_all(("get key\r\n".repeat(20) + &"mn\r\n".repeat(20_000) + "quit\r\n").as_bytes()).unwrap();
-    wait_until("the socket to fill", || local.metric(&["proxy_written_bytes_total"]) > 1e6);
+    assert_eq!(
+        ask(&mut client, &set_request("key", &value)).unwrap(),
+        "STORED"
+    );
+    client
+        .write_all(("get key\r\n".repeat(20) + &"mn\r\n".repeat(20_000) + "quit\r\n").as_bytes())
+        .unwrap();
+    wait_until("the socket to fill", || {
+        local.metric(&["proxy_written_bytes_total"]) > 1e6
+    });
     let mut replies = String::new();
     client.read_to_string(&mut replies).unwrap();
     assert!(
-        replies == format!("VALUE key 0 1000000\r\n{value}\r\nEND\r\n").repeat(20) + &"MN\r\n".repeat(20_000)
+        replies
+            == format!("VALUE key 0 1000000\r\n{value}\r\nEND\r\n").repeat(20)
+                + &"MN\r\n".repeat(20_000)
     );
 }
 
 #[test]
 fn a_listener_refuses_clear_text_and_a_wrong_certificate_and_then_wants_a_login() {
     let files = Files::new();
-    let (ours, theirs, node) = (files.authority("ours"), files.authority("theirs"), files.node(""));
-    let (good, bad) =
-        (files.certificate("good", &ours, "127.0.0.1"), files.certificate("bad", &theirs, "127.0.0.1"));
+    let (ours, theirs, node) = (
+        files.authority("ours"),
+        files.authority("theirs"),
+        files.node(""),
+    );
+    let (good, bad) = (
+        files.certificate("good", &ours, "127.0.0.1"),
+        files.certificate("bad", &theirs, "127.0.0.1"),
+    );
     let flags = format!(
         "--tls-cert {good} --tls-client-ca {} --auth-file {}",
         ours.path,
@@ -41,47 +56,90 @@ fn a_listener_refuses_clear_text_and_a_wrong_certificate_and_then_wants_a_login(
     );
     let proxy = proxy(&node.address("node"), &flags);
     let (address, get) = (proxy.address("proxy"), "get key\r\n");
-    assert_eq!(Client::connect(&address).ask("get key"), "CLIENT_ERROR this port needs TLS");
-    assert_says(ask(&mut ours.connect(&address, None), get).unwrap_err(), "CertificateRequired");
-    assert_says(ask(&mut ours.connect(&address, Some(&bad)), get).unwrap_err(), "UnknownCA");
-    assert_says(ask(&mut theirs.connect(&address, Some(&good)), get).unwrap_err(), "UnknownIssuer");
+    assert_eq!(
+        Client::connect(&address).ask("get key"),
+        "CLIENT_ERROR this port needs TLS"
+    );
+    assert_says(
+        ask(&mut ours.connect(&address, None), get).unwrap_err(),
+        "CertificateRequired",
+    );
+    assert_says(
+        ask(&mut ours.connect(&address, Some(&bad)), get).unwrap_err(),
+        "UnknownCA",
+    );
+    assert_says(
+        ask(&mut theirs.connect(&address, Some(&good)), get).unwrap_err(),
+        "UnknownIssuer",
+    );
     let mut client = ours.connect(&address, Some(&good));
-    assert_eq!(ask(&mut client, get).unwrap(), "CLIENT_ERROR unauthenticated");
-    assert_eq!(ask(&mut client, &(set_request("login", "a b") + get + "quit\r\n")).unwrap(), "STORED");
+    assert_eq!(
+        ask(&mut client, get).unwrap(),
+        "CLIENT_ERROR unauthenticated"
+    );
+    assert_eq!(
+        ask(
+            &mut client,
+            &(set_request("login", "a b") + get + "quit\r\n")
+        )
+        .unwrap(),
+        "STORED"
+    );
     assert_eq!(last_words(&mut client), "END\r\n");
-    wait_until("four refusals", || proxy.metric(&["refusals_total", "tls"]) == 4.0);
+    wait_until("four refusals", || {
+        proxy.metric(&["refusals_total", "tls"]) == 4.0
+    });
 
     files.certificate("good", &theirs, "127.0.0.1");
     let client_cert = files.certificate("client", &ours, "client");
-    wait_until("the new certificate", || ask(&mut theirs.connect(&address, Some(&client_cert)), get).is_ok());
+    wait_until("the new certificate", || {
+        ask(&mut theirs.connect(&address, Some(&client_cert)), get).is_ok()
+    });
 }
 
 #[test]
 fn a_stock_server_is_used_only_if_each_trusts_the_other() {
     let files = Files::new();
     let (ours, theirs) = (files.authority("ours"), files.authority("theirs"));
-    let (server, cert) =
-        (ours.server(&files, "--cluster-tls-mutual"), files.certificate("client", &ours, "client"));
+    let (server, cert) = (
+        ours.server(&files, "--cluster-tls-mutual"),
+        files.certificate("client", &ours, "client"),
+    );
     let start = |flags: &str| {
-        Process::start(&format!("proxy --listen 127.0.0.1:0 --servers {} {flags}", server.address("node")))
+        Process::start(&format!(
+            "proxy --listen 127.0.0.1:0 --servers {} {flags}",
+            server.address("node")
+        ))
     };
     for (flags, reason) in [
         (String::new(), "this port needs TLS"),
-        (format!("--server-tls-ca {}", ours.path), "it needs a client certificate"),
+        (
+            format!("--server-tls-ca {}", ours.path),
+            "it needs a client certificate",
+        ),
         (
             format!("--server-tls-ca {} --server-tls-cert {cert}", theirs.path),
             "its certificate is not trusted",
         ),
     ] {
         let proxy = start(&flags);
-        assert_eq!(Client::connect(&proxy.address("proxy")).set("key", "value"), "SERVER_ERROR unavailable");
+        assert_eq!(
+            Client::connect(&proxy.address("proxy")).set("key", "value"),
+            "SERVER_ERROR unavailable"
+        );
         await_log(&proxy, reason);
     }
-    let proxy = start(&format!("--timeout 20s --server-tls-ca {} --server-tls-cert {cert}", ours.path));
+    let proxy = start(&format!(
+        "--timeout 20s --server-tls-ca {} --server-tls-cert {cert}",
+        ours.path
+    ));
     let mut client = Client::connect(&proxy.address("proxy"));
     let keys = client.fill("key", 50, 300_000);
     assert_eq!((client.count(&keys), client.stat("curr_items")), (50, 50));
-    assert_eq!((client.ask("flush_all"), client.count(&keys)), ("OK".to_owned(), 0));
+    assert_eq!(
+        (client.ask("flush_all"), client.count(&keys)),
+        ("OK".to_owned(), 0)
+    );
 }
 
 #[test]
@@ -89,7 +147,10 @@ fn a_file_guards_each_listener_by_itself_and_a_reload_adds_a_guard() {
     let files = Files::new();
     let authority = files.authority("ca");
     let (server, ca) = (authority.server(&files, ""), &authority.path);
-    let (cert, users) = (files.certificate("cert", &authority, "127.0.0.1"), files.write("users", "a:b"));
+    let (cert, users) = (
+        files.certificate("cert", &authority, "127.0.0.1"),
+        files.write("users", "a:b"),
+    );
     let config = |second: &str| {
         let pool = format!(
             "[pools.main]\nservers = ['{}']\ntimeout = '20s'\ntls-ca = '{ca}'",
@@ -102,18 +163,32 @@ fn a_file_guards_each_listener_by_itself_and_a_reload_adds_a_guard() {
         )
     };
     let proxy = Process::start(&format!("proxy --config {}", config("")));
-    let [secured, plain] = &proxy.addresses("proxy")[..] else { panic!("{}", proxy.log()) };
-    assert_eq!(ask(&mut authority.connect(secured, None), &set_request("key", "value")).unwrap(), "STORED");
+    let [secured, plain] = &proxy.addresses("proxy")[..] else {
+        panic!("{}", proxy.log())
+    };
+    assert_eq!(
+        ask(
+            &mut authority.connect(secured, None),
+            &set_request("key", "value")
+        )
+        .unwrap(),
+        "STORED"
+    );
     assert_eq!(Client::connect(plain).get("key").unwrap(), "value");
     config(&format!("auth-file = '{users}'"));
-    wait_until("a login to be needed", || Client::connect(plain).ask("mn") == "CLIENT_ERROR unauthenticated");
+    wait_until("a login to be needed", || {
+        Client::connect(plain).ask("mn") == "CLIENT_ERROR unauthenticated"
+    });
     for (mistake, reason) in [
         ("auth-file = 'absent'", ":10: auth-file: cannot read absent"),
         ("tls-key = 'key'", ":10: tls-key needs tls-cert"),
     ] {
         config(mistake);
         await_log(&proxy, reason);
-        assert_eq!(Client::connect(plain).ask("mn"), "CLIENT_ERROR unauthenticated");
+        assert_eq!(
+            Client::connect(plain).ask("mn"),
+            "CLIENT_ERROR unauthenticated"
+        );
     }
 }
 
@@ -121,16 +196,24 @@ fn a_file_guards_each_listener_by_itself_and_a_reload_adds_a_guard() {
 fn a_unix_socket_has_the_mode_given_and_can_need_tls() {
     let files = Files::new();
     let node = files.node("");
-    let (path, cert) =
-        (files.path("cache.sock"), files.certificate("cert", &files.authority("ca"), "localhost"));
+    let (path, cert) = (
+        files.path("cache.sock"),
+        files.certificate("cert", &files.authority("ca"), "localhost"),
+    );
     for mode in [0o600, 0o666] {
         let _proxy = proxy(
             &node.address("node"),
             &format!("--listen {path} --socket-mode {mode:o} --tls-cert {cert}"),
         );
-        assert_eq!(std::fs::metadata(&path).unwrap().permissions().mode() & 0o777, mode);
+        assert_eq!(
+            std::fs::metadata(&path).unwrap().permissions().mode() & 0o777,
+            mode
+        );
         let mut client = std::os::unix::net::UnixStream::connect(&path).unwrap();
-        assert_eq!(ask(&mut client, "mn\r\n").unwrap(), "CLIENT_ERROR this port needs TLS");
+        assert_eq!(
+            ask(&mut client, "mn\r\n").unwrap(),
+            "CLIENT_ERROR this port needs TLS"
+        );
     }
     assert_says(
         proxy(&node.address("node"), "--socket-mode 600").refusal(),

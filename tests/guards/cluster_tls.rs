@@ -10,20 +10,31 @@ fn links_streams_and_calls_are_all_encrypted() {
     let files = Files::new();
     let authority = files.authority("ca");
     let cert = files.certificate("node", &authority, "127.0.0.1");
-    let credentials =
-        format!("{} --cluster-tls-ca {} --cluster-tls-cert {cert}", files.secret_flag(), authority.path);
+    let credentials = format!(
+        "{} --cluster-tls-ca {} --cluster-tls-cert {cert}",
+        files.secret_flag(),
+        authority.path
+    );
     let flags = format!("{credentials} --cluster-tls-mutual");
     let (_first, tap) = tapped_node(&files, &flags);
     settle(&tap.address, &credentials, 1);
     let proxy = proxy(&tap.address, &credentials);
     let mut client = Client::connect(&proxy.address("proxy"));
-    let keys = [client.fill("hidden-small", 500, 20), client.fill("hidden-large", 30, 900_000)].concat();
+    let keys = [
+        client.fill("hidden-small", 500, 20),
+        client.fill("hidden-large", 30, 900_000),
+    ]
+    .concat();
     let _second = files.node(&format!("--join {} {flags}", tap.address));
     settle(&tap.address, &credentials, 2);
     let keys = [keys, client.fill("hidden-late", 200, 50_000)].concat();
     assert_eq!(client.count(&keys), keys.len());
     assert!(tap.heard().iter().map(Vec::len).sum::<usize>() > 50_000_000);
-    assert!(tap.heard().iter().all(|bytes| bytes.first().is_none_or(|byte| *byte == 0x16)));
+    assert!(
+        tap.heard()
+            .iter()
+            .all(|bytes| bytes.first().is_none_or(|byte| *byte == 0x16))
+    );
     assert!(!tap.has_seen("hidden-") && !tap.has_seen("version"));
 }
 
@@ -31,15 +42,29 @@ fn links_streams_and_calls_are_all_encrypted() {
 fn a_wrong_certificate_is_refused_at_either_end() {
     let files = Files::new();
     let (ours, theirs) = (files.authority("ours"), files.authority("theirs"));
-    let (good, bad) =
-        (files.certificate("good", &ours, "127.0.0.1"), files.certificate("bad", &theirs, "127.0.0.1"));
-    let (trust, distrust) =
-        (format!("--cluster-tls-ca {}", ours.path), format!("--cluster-tls-ca {}", theirs.path));
-    let node = files.node(&format!("{trust} --cluster-tls-cert {good} --cluster-tls-mutual"));
+    let (good, bad) = (
+        files.certificate("good", &ours, "127.0.0.1"),
+        files.certificate("bad", &theirs, "127.0.0.1"),
+    );
+    let (trust, distrust) = (
+        format!("--cluster-tls-ca {}", ours.path),
+        format!("--cluster-tls-ca {}", theirs.path),
+    );
+    let node = files.node(&format!(
+        "{trust} --cluster-tls-cert {good} --cluster-tls-mutual"
+    ));
     let address = node.address("node");
     for (flags, caller_says, node_says) in [
-        (String::new(), "it needs TLS; give --cluster-tls-ca", "it does not speak TLS"),
-        (trust.clone(), "it needs a client certificate", "it showed no client certificate"),
+        (
+            String::new(),
+            "it needs TLS; give --cluster-tls-ca",
+            "it does not speak TLS",
+        ),
+        (
+            trust.clone(),
+            "it needs a client certificate",
+            "it showed no client certificate",
+        ),
         (
             format!("{trust} --cluster-tls-cert {bad}"),
             "it does not trust the certificate",
@@ -56,22 +81,40 @@ fn a_wrong_certificate_is_refused_at_either_end() {
             "BadCertificate",
         ),
     ] {
-        assert_says(verb(&address, &format!("status {flags}")).unwrap_err(), caller_says);
+        assert_says(
+            verb(&address, &format!("status {flags}")).unwrap_err(),
+            caller_says,
+        );
         await_log(&node, node_says);
     }
-    let joiner = files.node(&format!("--join {address} {trust} --cluster-tls-cert {bad}"));
+    let joiner = files.node(&format!(
+        "--join {address} {trust} --cluster-tls-cert {bad}"
+    ));
     assert_says(joiner.refusal(), "it does not trust the certificate");
     settle(&address, &format!("{trust} --cluster-tls-cert {good}"), 1);
-    assert_eq!(Client::connect(&address).ask("version"), "CLIENT_ERROR this port needs TLS");
+    assert_eq!(
+        Client::connect(&address).ask("version"),
+        "CLIENT_ERROR this port needs TLS"
+    );
     assert!(ask(&mut ours.connect(&address, None), "version\r\n").is_err());
-    assert_eq!(ask(&mut ours.connect(&address, Some(&good)), "set key 0 0 1\r\nv\r\n").unwrap(), "STORED");
+    assert_eq!(
+        ask(
+            &mut ours.connect(&address, Some(&good)),
+            "set key 0 0 1\r\nv\r\n"
+        )
+        .unwrap(),
+        "STORED"
+    );
 }
 
 #[test]
 fn a_caller_with_tls_does_not_fall_back_to_none() {
     let files = Files::new();
     let (node, authority) = (files.node(""), files.authority("ca"));
-    let refusal = verb(&node.address("node"), &format!("status --cluster-tls-ca {}", authority.path));
+    let refusal = verb(
+        &node.address("node"),
+        &format!("status --cluster-tls-ca {}", authority.path),
+    );
     assert_says(refusal.unwrap_err(), "it does not speak TLS");
     await_log(&node, "this node has no --cluster-tls-cert");
 }
@@ -80,11 +123,22 @@ fn a_caller_with_tls_does_not_fall_back_to_none() {
 fn one_name_can_stand_for_every_node() {
     let files = Files::new();
     let authority = files.authority("ca");
-    let (cert, trust) =
-        (files.certificate("node", &authority, "cache.test"), format!("--cluster-tls-ca {}", authority.path));
-    let node = files.node(&format!("{trust} --cluster-tls-cert {cert} --cluster-tls-name cache.test"));
-    settle(&node.address("node"), &format!("{trust} --cluster-tls-name cache.test"), 1);
-    assert_says(verb(&node.address("node"), &format!("status {trust}")).unwrap_err(), "not valid for name");
+    let (cert, trust) = (
+        files.certificate("node", &authority, "cache.test"),
+        format!("--cluster-tls-ca {}", authority.path),
+    );
+    let node = files.node(&format!(
+        "{trust} --cluster-tls-cert {cert} --cluster-tls-name cache.test"
+    ));
+    settle(
+        &node.address("node"),
+        &format!("{trust} --cluster-tls-name cache.test"),
+        1,
+    );
+    assert_says(
+        verb(&node.address("node"), &format!("status {trust}")).unwrap_err(),
+        "not valid for name",
+    );
 }
 
 #[test]
@@ -93,8 +147,10 @@ fn certificates_are_reloaded_and_a_half_written_pair_is_not() {
     let (old, new) = (files.authority("old"), files.authority("new"));
     let ((cert, key), (new_cert, new_key)) = (old.sign("127.0.0.1"), new.sign("127.0.0.1"));
     let (cert, key) = (files.write("cert", &cert), files.write("key", &key));
-    let node = files
-        .node(&format!("--cluster-tls-ca {} --cluster-tls-cert {cert} --cluster-tls-key {key}", old.path));
+    let node = files.node(&format!(
+        "--cluster-tls-ca {} --cluster-tls-cert {cert} --cluster-tls-key {key}",
+        old.path
+    ));
     let (address, version) = (node.address("node"), "version\r\n");
     let mut early = old.connect(&address, None);
     ask(&mut early, version).unwrap();
@@ -102,7 +158,9 @@ fn certificates_are_reloaded_and_a_half_written_pair_is_not() {
     await_log(&node, "is not the key of the certificate");
     ask(&mut old.connect(&address, None), version).unwrap();
     files.write("key", &new_key);
-    wait_until("the new certificate", || ask(&mut new.connect(&address, None), version).is_ok());
+    wait_until("the new certificate", || {
+        ask(&mut new.connect(&address, None), version).is_ok()
+    });
     assert!(ask(&mut old.connect(&address, None), version).is_err());
     assert_eq!(ask(&mut early, version).unwrap(), "VERSION 1.6.45");
 }
@@ -111,14 +169,26 @@ fn certificates_are_reloaded_and_a_half_written_pair_is_not() {
 fn unusable_files_and_flags_stop_a_node_with_the_reason() {
     let files = Files::new();
     let authority = files.authority("ca");
-    let (ca, junk, cert) =
-        (&authority.path, files.write("junk", "junk"), files.certificate("cert", &authority, "a"));
+    let (ca, junk, cert) = (
+        &authority.path,
+        files.write("junk", "junk"),
+        files.certificate("cert", &authority, "a"),
+    );
     for (flags, reason) in [
         (format!("--cluster-tls-ca {ca}"), "give --cluster-tls-cert"),
-        (format!("--cluster-tls-cert {cert}"), "needs --cluster-tls-ca"),
+        (
+            format!("--cluster-tls-cert {cert}"),
+            "needs --cluster-tls-ca",
+        ),
         ("--cluster-tls-mutual".to_owned(), "needs --cluster-tls-ca"),
-        (format!("--cluster-tls-ca {junk} --cluster-tls-cert {cert}"), "junk holds no certificate"),
-        (format!("--cluster-tls-ca {ca} --cluster-tls-cert {ca}"), "ca holds no unencrypted private key"),
+        (
+            format!("--cluster-tls-ca {junk} --cluster-tls-cert {cert}"),
+            "junk holds no certificate",
+        ),
+        (
+            format!("--cluster-tls-ca {ca} --cluster-tls-cert {ca}"),
+            "ca holds no unencrypted private key",
+        ),
         (
             format!("--cluster-tls-ca {ca} --cluster-tls-cert {ca} --cluster-tls-key {cert}"),
             "is not the key of",

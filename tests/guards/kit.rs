@@ -39,7 +39,10 @@ impl Files {
     }
 
     pub fn secret_flag(&self) -> String {
-        format!("--secret-file {}", self.write("secret", &format!("{SECRET}\n")))
+        format!(
+            "--secret-file {}",
+            self.write("secret", &format!("{SECRET}\n"))
+        )
     }
 
     pub fn authority(&self, name: &str) -> Authority {
@@ -47,7 +50,10 @@ impl Files {
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.distinguished_name.push(DnType::CommonName, name);
         let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-        Authority { path: self.write(name, &issuer.pem()), issuer }
+        Authority {
+            path: self.write(name, &issuer.pem()),
+            issuer,
+        }
     }
 
     /// One file with a certificate for `host` and its key.
@@ -58,8 +64,15 @@ impl Files {
 
     pub fn node(&self, options: &str) -> Process {
         let state = TempDir::new_in(&self.0).unwrap().keep();
-        let listen = if options.contains("--listen") { "" } else { "--listen 127.0.0.1:0" };
-        Process::start(&format!("node {listen} --threads 1 --state-dir {} {options}", state.display()))
+        let listen = if options.contains("--listen") {
+            ""
+        } else {
+            "--listen 127.0.0.1:0"
+        };
+        Process::start(&format!(
+            "node {listen} --threads 1 --state-dir {} {options}",
+            state.display()
+        ))
     }
 }
 
@@ -75,24 +88,37 @@ impl Authority {
 
     pub fn sign(&self, host: &str) -> (String, String) {
         let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new([host.to_owned()]).unwrap().signed_by(&key, &self.issuer).unwrap();
+        let cert = CertificateParams::new([host.to_owned()])
+            .unwrap()
+            .signed_by(&key, &self.issuer)
+            .unwrap();
         (cert.pem(), key.serialize_pem())
     }
 
     /// A client that trusts this authority, and shows the certificate in the file `identity`.
     #[expect(deprecated, reason = "the only provider in this build is ring")]
-    pub fn connect(&self, address: &str, identity: Option<&str>) -> StreamOwned<ClientConnection, TcpStream> {
+    pub fn connect(
+        &self,
+        address: &str,
+        identity: Option<&str>,
+    ) -> StreamOwned<ClientConnection, TcpStream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.issuer.der().clone()).unwrap();
         let builder = ClientConfig::builder().with_root_certificates(roots);
         let config = match identity {
             Some(path) => {
-                let (cert, key) = (CertificateDer::from_pem_file(path), PrivateKeyDer::from_pem_file(path));
-                builder.with_client_auth_cert(vec![cert.unwrap()], key.unwrap()).unwrap()
+                let (cert, key) = (
+                    CertificateDer::from_pem_file(path),
+                    PrivateKeyDer::from_pem_file(path),
+                );
+                builder
+                    .with_client_auth_cert(vec![cert.unwrap()], key.unwrap())
+                    .unwrap()
             }
             None => builder.with_no_client_auth(),
         };
-        let session = ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap();
+        let session =
+            ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap();
         StreamOwned::new(session, connect(address))
     }
 }
@@ -120,7 +146,13 @@ pub fn ask(stream: &mut (impl Read + Write), request: &str) -> io::Result<String
 pub fn last_words(stream: &mut impl Read) -> String {
     let mut words = Vec::new();
     if let Err(error) = stream.read_to_end(&mut words) {
-        assert!(matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::UnexpectedEof), "{error}");
+        assert!(
+            matches!(
+                error.kind(),
+                ErrorKind::ConnectionReset | ErrorKind::UnexpectedEof
+            ),
+            "{error}"
+        );
     }
     String::from_utf8_lossy(&words).into_owned()
 }
@@ -135,13 +167,20 @@ pub struct Tap {
 impl Tap {
     pub fn to(target: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let tap = Self { address: listener.local_addr().unwrap().to_string(), heard: Arc::default() };
+        let tap = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            heard: Arc::default(),
+        };
         let heard = tap.heard.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
-                let Ok(far) = TcpStream::connect(&target) else { continue };
-                for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)]
-                {
+                let Ok(far) = TcpStream::connect(&target) else {
+                    continue;
+                };
+                for (mut from, mut to) in [
+                    (near.try_clone().unwrap(), far.try_clone().unwrap()),
+                    (far, near),
+                ] {
                     to.set_nodelay(true).unwrap();
                     heard.lock().unwrap().push(Vec::new());
                     let (index, heard) = (heard.lock().unwrap().len() - 1, heard.clone());
@@ -164,7 +203,9 @@ impl Tap {
     }
 
     pub fn has_seen(&self, text: &str) -> bool {
-        self.heard().iter().any(|bytes| memchr::memmem::find(bytes, text.as_bytes()).is_some())
+        self.heard()
+            .iter()
+            .any(|bytes| memchr::memmem::find(bytes, text.as_bytes()).is_some())
     }
 }
 
@@ -172,11 +213,21 @@ impl Tap {
 pub fn tapped_node(files: &Files, options: &str) -> (Process, Tap) {
     let address = crate::support::process::reserve_address();
     let tap = Tap::to(address.clone());
-    (files.node(&format!("--listen {address} --advertise {} {options}", tap.address)), tap)
+    (
+        files.node(&format!(
+            "--listen {address} --advertise {} {options}",
+            tap.address
+        )),
+        tap,
+    )
 }
 
 pub fn proxy(cluster: &str, options: &str) -> Process {
-    let listen = if options.contains("--listen") { "" } else { "--listen 127.0.0.1:0" };
+    let listen = if options.contains("--listen") {
+        ""
+    } else {
+        "--listen 127.0.0.1:0"
+    };
     Process::start(&format!(
         "proxy {listen} --threads 2 --on-read-error error --timeout 20s --cluster {cluster} {options}"
     ))
@@ -189,7 +240,10 @@ pub fn await_log(process: &Process, text: &str) {
 
 #[track_caller]
 pub fn assert_says(said: impl std::fmt::Display, text: &str) {
-    assert!(said.to_string().contains(text), "expected {text:?} in: {said}");
+    assert!(
+        said.to_string().contains(text),
+        "expected {text:?} in: {said}"
+    );
 }
 
 /// The status that `/readyz` answers with.
@@ -198,6 +252,10 @@ pub fn readiness(process: &Process) -> String {
 }
 
 pub fn probe(admin: &str) -> String {
-    ask(&mut connect(admin), &format!("GET /readyz HTTP/1.0\r\nHost: {admin}\r\n\r\n")).unwrap()[9..12]
+    ask(
+        &mut connect(admin),
+        &format!("GET /readyz HTTP/1.0\r\nHost: {admin}\r\n\r\n"),
+    )
+    .unwrap()[9..12]
         .to_owned()
 }

@@ -21,7 +21,9 @@ fn what_is_in_flight_is_answered_before_the_exit() {
     }
     assert_eq!(readiness(&proxy), "200");
     node.signal(Signal::STOP);
-    waiting.write_all("get key\r\n".repeat(5000).as_bytes()).unwrap();
+    waiting
+        .write_all("get key\r\n".repeat(5000).as_bytes())
+        .unwrap();
     sending.write_all(b"set other 0 0 4\r\nha").unwrap();
     proxy.signal(Signal::TERM);
     assert_eq!(last_words(&mut idle), "");
@@ -48,14 +50,20 @@ fn a_busy_client_is_closed_between_requests() {
         assert_eq!(reply, answered.to_string());
     }
     assert!(proxy.wait().success());
-    assert_eq!(Client::connect(&node.address("node")).get("count").unwrap(), answered.to_string());
+    assert_eq!(
+        Client::connect(&node.address("node")).get("count").unwrap(),
+        answered.to_string()
+    );
 }
 
 #[test]
 fn a_client_that_never_finishes_does_not_hold_up_the_exit() {
     let files = Files::new();
     let node = files.node("");
-    let mut proxy = proxy(&node.address("node"), "--shutdown-timeout 300ms --read-timeout 0s");
+    let mut proxy = proxy(
+        &node.address("node"),
+        "--shutdown-timeout 300ms --read-timeout 0s",
+    );
     let mut client = connect(&proxy.address("proxy"));
     assert_eq!(ask(&mut client, "mn\r\nget ke").unwrap(), "MN");
     proxy.signal(Signal::TERM);
@@ -72,7 +80,10 @@ fn through_its_delay_it_is_unready_but_serves_and_a_second_signal_ends_it() {
     proxy.signal(Signal::TERM);
     await_log(&proxy, "a second signal");
     assert_eq!(readiness(&proxy), "503");
-    assert_eq!(Client::connect(&proxy.address("proxy")).set("key", "value"), "STORED");
+    assert_eq!(
+        Client::connect(&proxy.address("proxy")).set("key", "value"),
+        "STORED"
+    );
     proxy.signal(Signal::TERM);
     assert!(proxy.wait().success());
 }

@@ -22,13 +22,19 @@ fn servers(files: &Files, options: &str) -> Vec<(Process, String)> {
 
 /// Sends one byte after another until the connection is closed.
 fn trickle(mut stream: TcpStream) {
-    wait_until("a trickling connection to be closed", || stream.write_all(b"x").is_err());
+    wait_until("a trickling connection to be closed", || {
+        stream.write_all(b"x").is_err()
+    });
 }
 
 #[test]
 fn a_caller_that_does_not_say_who_it_is_is_closed() {
     let files = Files::new();
-    let flags = format!("{} --auth-file {}", files.secret_flag(), files.write("users", "a:b"));
+    let flags = format!(
+        "{} --auth-file {}",
+        files.secret_flag(),
+        files.write("users", "a:b")
+    );
     let node = files.node(&format!("{flags} --login-timeout 1s"));
     let [mut silent, mut peer, client] = [(); 3].map(|()| connect(&node.address("node")));
     peer.write_all(&[0xF7, 0xFF, 0x0F, 0, 0]).unwrap();
@@ -41,14 +47,23 @@ fn a_caller_that_does_not_say_who_it_is_is_closed() {
 #[test]
 fn strangers_at_a_proxy_take_no_clients_place_and_are_closed() {
     let files = Files::new();
-    let flags = format!("--auth-file {} --max-connections 1 --login-timeout 2s", files.write("users", "a:b"));
+    let flags = format!(
+        "--auth-file {} --max-connections 1 --login-timeout 2s",
+        files.write("users", "a:b")
+    );
     let node = files.node("");
     let proxy = proxy(&node.address("node"), &flags);
     let [mut silent, trickling] = [(); 2].map(|()| connect(&proxy.address("proxy")));
     let mut client = Client::connect(&proxy.address("proxy"));
-    assert_eq!([client.set("login", "a b"), client.ask("mn")], ["STORED", "MN"]);
+    assert_eq!(
+        [client.set("login", "a b"), client.ask("mn")],
+        ["STORED", "MN"]
+    );
     trickle(trickling);
-    assert_eq!((last_words(&mut silent), client.ask("mn")), (String::new(), "MN".to_owned()));
+    assert_eq!(
+        (last_words(&mut silent), client.ask("mn")),
+        (String::new(), "MN".to_owned())
+    );
 }
 
 #[test]
@@ -67,7 +82,10 @@ fn a_half_sent_request_has_a_deadline_and_an_idle_client_none() {
             stream.write_all(start.as_bytes()).unwrap();
             last_words(&mut stream);
         }
-        assert_eq!([idle.get("key").unwrap(), silent.get("key").unwrap()], ["value", "value"]);
+        assert_eq!(
+            [idle.get("key").unwrap(), silent.get("key").unwrap()],
+            ["value", "value"]
+        );
     }
 }
 
@@ -75,14 +93,18 @@ fn a_half_sent_request_has_a_deadline_and_an_idle_client_none() {
 fn an_idle_timeout_closes_only_the_idle() {
     let files = Files::new();
     for (_, address) in &servers(&files, "--idle-timeout 2s") {
-        let (mut busy, mut idle, mut silent) = (Client::connect(address), connect(address), connect(address));
+        let (mut busy, mut idle, mut silent) =
+            (Client::connect(address), connect(address), connect(address));
         ask(&mut idle, "version\r\n").unwrap();
         let closed = std::thread::spawn(move || [last_words(&mut idle), last_words(&mut silent)]);
         wait_until("the idle to be closed", || {
             assert_eq!(busy.ask("version"), "VERSION 1.6.45");
             closed.is_finished()
         });
-        assert_eq!((closed.join().unwrap(), busy.get("key")), (Default::default(), None));
+        assert_eq!(
+            (closed.join().unwrap(), busy.get("key")),
+            (Default::default(), None)
+        );
     }
 }
 
@@ -95,9 +117,14 @@ fn silent_connections_count_against_a_nodes_limit_and_peers_still_get_in() {
     assert_eq!(last_words(&mut connect(&address)).trim_end(), TOO_MANY);
     assert_eq!(Client::connect(&address).ask("version"), TOO_MANY);
     settle(&address, "", 1);
-    assert_eq!(ask(&mut silent[0], "version\r\n").unwrap(), "VERSION 1.6.45");
+    assert_eq!(
+        ask(&mut silent[0], "version\r\n").unwrap(),
+        "VERSION 1.6.45"
+    );
     silent.clear();
-    wait_until("room again", || ask(&mut connect(&address), "mn\r\n").is_ok_and(|reply| reply == "MN"));
+    wait_until("room again", || {
+        ask(&mut connect(&address), "mn\r\n").is_ok_and(|reply| reply == "MN")
+    });
 }
 
 #[cfg(target_os = "linux")]
@@ -107,7 +134,10 @@ mod descriptors {
     use super::*;
 
     fn limit(pid: u64, files: u64) {
-        let limit = Rlimit { current: Some(files), maximum: Some(256) };
+        let limit = Rlimit {
+            current: Some(files),
+            maximum: Some(256),
+        };
         prlimit(Pid::from_raw(pid as i32), Resource::Nofile, limit).unwrap();
     }
 
@@ -136,7 +166,11 @@ mod descriptors {
     #[test]
     fn silent_strangers_cannot_lock_out_a_caller_with_the_secret() {
         let files = Files::new();
-        let flags = format!("{} --auth-file {}", files.secret_flag(), files.write("users", "a:b"));
+        let flags = format!(
+            "{} --auth-file {}",
+            files.secret_flag(),
+            files.write("users", "a:b")
+        );
         let node = files.node(&format!("{flags} --login-timeout 1h"));
         let mut client = Client::connect(&node.address("node"));
         assert_eq!(client.set("login", "a b"), "STORED");
@@ -155,9 +189,15 @@ mod descriptors {
         settle(&address, "", 1);
         let mut early = Client::connect(&address);
         let pid = early.stat("pid");
-        let is_free = |number: &u64| std::fs::read_link(format!("/proc/{pid}/fd/{number}")).is_err();
+        let is_free =
+            |number: &u64| std::fs::read_link(format!("/proc/{pid}/fd/{number}")).is_err();
         limit(pid, (0..).find(is_free).unwrap());
-        assert_eq!(last_words(&mut connect(&address)).replace(TOO_MANY, "").trim_end(), "");
+        assert_eq!(
+            last_words(&mut connect(&address))
+                .replace(TOO_MANY, "")
+                .trim_end(),
+            ""
+        );
         assert_eq!(early.set("key", "value"), "STORED");
         limit(pid, 256);
         assert_eq!(Client::connect(&address).get("key").unwrap(), "value");

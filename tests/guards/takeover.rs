@@ -16,9 +16,16 @@ use crate::support::wait_until;
 #[test]
 fn no_connection_is_refused_or_reset_through_three_takeovers() {
     let files = Files::new();
-    let (node, tcp, admin, unix) =
-        (files.node(""), reserve_address(), reserve_address(), files.path("cache.sock"));
-    let pool = format!("[pools.main]\ncluster = ['{}']\ntimeout = '20s'\n", node.address("node"));
+    let (node, tcp, admin, unix) = (
+        files.node(""),
+        reserve_address(),
+        reserve_address(),
+        files.path("cache.sock"),
+    );
+    let pool = format!(
+        "[pools.main]\ncluster = ['{}']\ntimeout = '20s'\n",
+        node.address("node")
+    );
     let config = files.write(
         "config.toml",
         &format!("{pool}[[listeners]]\nlisten = '{tcp}'\n[[listeners]]\nlisten = '{unix}'"),
@@ -35,7 +42,12 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
     let (socket, port) = (unix.clone(), admin.clone());
     let visits: [Box<dyn Fn() + Send>; 3] = [
         Box::new(move || assert_eq!(ask(&mut connect(&tcp), set).unwrap(), "STORED")),
-        Box::new(move || assert_eq!(ask(&mut UnixStream::connect(&socket).unwrap(), set).unwrap(), "STORED")),
+        Box::new(move || {
+            assert_eq!(
+                ask(&mut UnixStream::connect(&socket).unwrap(), set).unwrap(),
+                "STORED"
+            )
+        }),
         Box::new(move || assert_eq!(probe(&port), "200")),
     ];
     let visitors = visits.map(|visit| {
@@ -56,12 +68,23 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
         assert!(old.wait().success());
         for (count, visitor) in &visitors {
             let goal = count.load(Relaxed) + 20;
-            wait_until("visits to the new proxy", || count.load(Relaxed) > goal || visitor.is_finished());
+            wait_until("visits to the new proxy", || {
+                count.load(Relaxed) > goal || visitor.is_finished()
+            });
         }
     }
     stop.store(true, Relaxed);
-    visitors.into_iter().for_each(|(_, visitor)| visitor.join().unwrap());
-    assert_eq!(std::fs::metadata(files.path("next.sock")).unwrap().permissions().mode() & 0o777, 0o600);
+    visitors
+        .into_iter()
+        .for_each(|(_, visitor)| visitor.join().unwrap());
+    assert_eq!(
+        std::fs::metadata(files.path("next.sock"))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
     current.signal(Signal::TERM);
     assert!(current.wait().success());
     assert!(!Path::new(&unix).exists() && !Path::new(&files.path("next.sock")).exists());
@@ -71,14 +94,26 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
 fn a_successor_that_fails_or_is_not_ready_leaves_the_old_proxy_serving() {
     let files = Files::new();
     let (node, path) = (files.node(""), files.path("cache.sock"));
-    let (cluster, flags) =
-        (node.address("node"), format!("--listen {path} --takeover {}", files.path("next.sock")));
+    let (cluster, flags) = (
+        node.address("node"),
+        format!("--listen {path} --takeover {}", files.path("next.sock")),
+    );
     let mut old = proxy(&cluster, &flags);
-    let set = || ask(&mut UnixStream::connect(&path).unwrap(), "set key 0 0 1\r\nv\r\n").unwrap();
-    assert_says(proxy(&cluster, &format!("{flags} --admin {cluster}")).refusal(), "is in use");
+    let set = || {
+        ask(
+            &mut UnixStream::connect(&path).unwrap(),
+            "set key 0 0 1\r\nv\r\n",
+        )
+        .unwrap()
+    };
+    assert_says(
+        proxy(&cluster, &format!("{flags} --admin {cluster}")).refusal(),
+        "is in use",
+    );
     await_log(&old, "gave up; carrying on");
     std::thread::scope(|scope| {
-        let unready = scope.spawn(|| proxy(&cluster, &format!("{flags} {}", files.secret_flag())).refusal());
+        let unready =
+            scope.spawn(|| proxy(&cluster, &format!("{flags} {}", files.secret_flag())).refusal());
         wait_until("the successor to give up", || {
             assert_eq!(set(), "STORED");
             unready.is_finished()
@@ -94,10 +129,16 @@ fn a_successor_that_fails_or_is_not_ready_leaves_the_old_proxy_serving() {
 #[test]
 fn a_port_in_use_is_an_error_unless_both_ask_for_a_takeover() {
     let files = Files::new();
-    let (node, takeover) = (files.node(""), format!("--takeover {}", files.path("next.sock")));
+    let (node, takeover) = (
+        files.node(""),
+        format!("--takeover {}", files.path("next.sock")),
+    );
     for (old, new) in [("", takeover.as_str()), (takeover.as_str(), "")] {
         let old = proxy(&node.address("node"), old);
-        let new = proxy(&node.address("node"), &format!("--listen {} {new}", old.address("proxy")));
+        let new = proxy(
+            &node.address("node"),
+            &format!("--listen {} {new}", old.address("proxy")),
+        );
         assert_says(new.refusal(), "is in use");
     }
 }

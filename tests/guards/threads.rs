@@ -13,9 +13,16 @@ fn there_is_a_worker_for_each_core_that_the_process_may_use() {
         let local = Process::local("--nodes 1");
         Client::connect(&local.address("proxy")).stat("threads")
     };
-    assert_eq!(count(), std::thread::available_parallelism().unwrap().get() as u64);
+    assert_eq!(
+        count(),
+        std::thread::available_parallelism().unwrap().get() as u64
+    );
     let (allowed, mut one) = (sched_getaffinity(None).unwrap(), CpuSet::new());
-    one.set((0..CpuSet::MAX_CPU).find(|core| allowed.is_set(*core)).unwrap());
+    one.set(
+        (0..CpuSet::MAX_CPU)
+            .find(|core| allowed.is_set(*core))
+            .unwrap(),
+    );
     sched_setaffinity(None, &one).unwrap();
     assert_eq!(count(), 1);
 }

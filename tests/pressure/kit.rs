@@ -37,7 +37,11 @@ pub fn start_proxy(way: Way, node: &str, options: &str) -> Option<Process> {
         Way::Stock => "--servers",
         Way::Node => return None,
     };
-    let timeout = if options.contains("--timeout") { "" } else { "--timeout 60s" };
+    let timeout = if options.contains("--timeout") {
+        ""
+    } else {
+        "--timeout 60s"
+    };
     Some(Process::start(&format!(
         "proxy --listen 127.0.0.1:0 --on-read-error error {timeout} {flag} {node} {options}"
     )))
@@ -53,8 +57,14 @@ impl Setup {
         println!("through {way:?}");
         let cluster = Cluster::start(1, &format!("--buckets 16 --memory {memory} {options}"));
         let proxy = start_proxy(way, &cluster.running(), options);
-        let address = proxy.as_ref().map_or_else(|| cluster.running(), |proxy| proxy.address("proxy"));
-        Self { proxy, cluster, address }
+        let address = proxy
+            .as_ref()
+            .map_or_else(|| cluster.running(), |proxy| proxy.address("proxy"));
+        Self {
+            proxy,
+            cluster,
+            address,
+        }
     }
 
     pub fn client(&self) -> Client {
@@ -82,10 +92,15 @@ impl Setup {
     pub fn peak_resident(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.client().stat("pid")));
         let peak = status.ok().and_then(|status| {
-            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+            let line = status
+                .lines()
+                .find_map(|line| line.strip_prefix("VmHWM:"))?;
             line.trim_end_matches("kB").trim().parse::<u64>().ok()
         });
-        let peak = peak.map_or_else(|| self.front().resident_bytes(), |kibibytes| kibibytes << 10);
+        let peak = peak.map_or_else(
+            || self.front().resident_bytes(),
+            |kibibytes| kibibytes << 10,
+        );
         println!("{} MiB resident at most", peak / MIB);
         peak
     }
@@ -93,12 +108,21 @@ impl Setup {
 
 /// A set of `size` bytes that are all `byte`.
 pub fn filled_set(key: &str, byte: u8, size: usize) -> Vec<u8> {
-    [format!("set {key} 0 0 {size}\r\n").as_bytes(), &vec![byte; size], b"\r\n"].concat()
+    [
+        format!("set {key} 0 0 {size}\r\n").as_bytes(),
+        &vec![byte; size],
+        b"\r\n",
+    ]
+    .concat()
 }
 
 #[track_caller]
 pub fn store(client: &mut Client, key: &str, byte: u8, size: usize) {
-    client.0.get_mut().write_all(&filled_set(key, byte, size)).unwrap();
+    client
+        .0
+        .get_mut()
+        .write_all(&filled_set(key, byte, size))
+        .unwrap();
     assert_eq!(client.line(), "STORED");
 }
 
@@ -114,12 +138,17 @@ pub fn next_value(client: &mut Client) -> Option<(String, u8, usize)> {
     let size: usize = size.parse().unwrap();
     let mut block = vec![0; size + 2];
     client.0.read_exact(&mut block).unwrap();
-    assert!(block[1..size] == block[..size - 1] && block.ends_with(b"\r\n"), "{key} is damaged");
+    assert!(
+        block[1..size] == block[..size - 1] && block.ends_with(b"\r\n"),
+        "{key} is damaged"
+    );
     Some((key.to_owned(), block[0], size))
 }
 
 /// Reads the reply to a `get`, and returns its values' sizes.
 #[track_caller]
 pub fn sizes(client: &mut Client) -> Vec<usize> {
-    std::iter::from_fn(|| next_value(client)).map(|(_, _, size)| size).collect()
+    std::iter::from_fn(|| next_value(client))
+        .map(|(_, _, size)| size)
+        .collect()
 }

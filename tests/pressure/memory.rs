@@ -27,7 +27,9 @@ fn unread_replies_do_not_keep_the_buffers_that_they_came_in() {
         store(&mut reader, "large", b'l', 130_000);
         for _ in 0..700 {
             for group in idlers.chunks_mut(4) {
-                group.iter_mut().for_each(|idler| idler.send("get small\r\n"));
+                group
+                    .iter_mut()
+                    .for_each(|idler| idler.send("get small\r\n"));
                 reader.send("get large\r\n");
                 assert_eq!(sizes(&mut reader), [130_000]);
             }
@@ -50,10 +52,18 @@ fn thousands_of_clients_with_a_long_get_each_are_all_answered() {
         // Their lines are all unfinished at once, and each is too long to be copied out of its buffer at first.
         clients.iter_mut().for_each(|client| client.send(&start));
         let read = || setup.front().metric(&["read_bytes_total"]) - read_before;
-        wait_until("all to be read", || read() >= (3000 * start.len()) as f64 || setup.shed() > 0);
-        wait_until("each to count for about what it sent", || (25..64).contains(&(setup.buffered() / MIB)));
-        clients.iter_mut().for_each(|client| client.send(format!(" {key}\r\n")));
-        clients.iter_mut().for_each(|client| assert_eq!(sizes(client), [10]));
+        wait_until("all to be read", || {
+            read() >= (3000 * start.len()) as f64 || setup.shed() > 0
+        });
+        wait_until("each to count for about what it sent", || {
+            (25..64).contains(&(setup.buffered() / MIB))
+        });
+        clients
+            .iter_mut()
+            .for_each(|client| client.send(format!(" {key}\r\n")));
+        clients
+            .iter_mut()
+            .for_each(|client| assert_eq!(sizes(client), [10]));
         assert_eq!(setup.shed(), 0);
     }
 }
@@ -110,7 +120,10 @@ fn writers_wait_their_turn_when_their_values_together_are_over_the_limit() {
 fn writes_for_a_frozen_server_fill_no_more_than_the_limit() {
     let setup = Setup::with_memory(Way::Stock, "--threads 2", "64M");
     store(&mut setup.client(), "key", b'v', 1);
-    let (mut clients, request) = (connect_many(&setup, 340), filled_set("key", b'v', 1_000_000));
+    let (mut clients, request) = (
+        connect_many(&setup, 340),
+        filled_set("key", b'v', 1_000_000),
+    );
     setup.node().signal(Signal::STOP);
     thread::scope(|scope| {
         for client in &mut clients {
@@ -136,7 +149,9 @@ fn clients_that_never_read_are_closed_at_the_limit_and_one_that_reads_is_not() {
         store(&mut reader, "small", b's', SIZE / 2);
         store(&mut reader, "large", b'l', SIZE);
         let mut idlers = connect_many(&setup, 40);
-        idlers.iter_mut().for_each(|idler| idler.send("get large\r\n"));
+        idlers
+            .iter_mut()
+            .for_each(|idler| idler.send("get large\r\n"));
         wait_until("room to be made", || {
             reader.send("get small\r\n");
             assert_eq!(sizes(&mut reader), [SIZE / 2]);
@@ -154,19 +169,29 @@ fn large_values_behind_small_ones_are_not_held_for_a_client_that_reads_late() {
         let setup = Setup::start(way, "--threads 1");
         let (mut late, mut other) = (setup.client(), setup.client());
         store(&mut other, "small", b's', 10);
-        (0..10).for_each(|number| store(&mut other, &format!("large{number}"), b'0' + number, size));
-        let large: String = (0..400).map(|number| format!(" large{}", number % 10)).collect();
+        (0..10)
+            .for_each(|number| store(&mut other, &format!("large{number}"), b'0' + number, size));
+        let large: String = (0..400)
+            .map(|number| format!(" large{}", number % 10))
+            .collect();
         let small = " small".repeat(if way == Way::Stock { 100 } else { 0 });
         // The reads of this key have a write behind them, and must not be repeated after it.
-        late.send(format!("get{small}{large}\r\nset large3 0 0 3\r\nnnn\r\nget large3\r\n"));
-        wait_until("reads to be put off", || setup.front().metric(&["refetches_total"]) >= 250.0);
+        late.send(format!(
+            "get{small}{large}\r\nset large3 0 0 3\r\nnnn\r\nget large3\r\n"
+        ));
+        wait_until("reads to be put off", || {
+            setup.front().metric(&["refetches_total"]) >= 250.0
+        });
         other.send("get small\r\n");
         assert_eq!(sizes(&mut other), [10]);
         assert!(setup.peak_resident() < 100 * MIB);
 
         (0..small.len() / 6).for_each(|_| assert_eq!(next_value(&mut late).unwrap().2, 10));
         for number in (0..10).cycle().take(400) {
-            assert_eq!(next_value(&mut late), Some((format!("large{number}"), b'0' + number, size)));
+            assert_eq!(
+                next_value(&mut late),
+                Some((format!("large{number}"), b'0' + number, size))
+            );
         }
         assert_eq!([late.line(), late.line()], ["END", "STORED"]);
         assert_eq!(sizes(&mut late), [3]);
@@ -181,22 +206,35 @@ fn a_read_that_is_fetched_again_is_no_newer_than_the_reads_of_its_key_that_follo
     store(&mut other, "large", b'a', 500_000);
     let request = format!("get{}{}\r\n", " small".repeat(100), " large".repeat(300));
     late.0.get_mut().write_all(request.as_bytes()).unwrap();
-    wait_until("reads to be put off", || setup.front().metric(&["refetches_total"]) > 0.0);
+    wait_until("reads to be put off", || {
+        setup.front().metric(&["refetches_total"]) > 0.0
+    });
     store(&mut other, "large", b'b', 500_000);
-    let read: Vec<u8> =
-        std::iter::from_fn(|| next_value(&mut late)).skip(100).map(|(_, byte, _)| byte).collect();
-    assert!(read.is_sorted() && (read.len(), read[0], read[299]) == (300, b'a', b'b'), "{read:?}");
+    let read: Vec<u8> = std::iter::from_fn(|| next_value(&mut late))
+        .skip(100)
+        .map(|(_, byte, _)| byte)
+        .collect();
+    assert!(
+        read.is_sorted() && (read.len(), read[0], read[299]) == (300, b'a', b'b'),
+        "{read:?}"
+    );
 }
 
 #[test]
 fn slow_writers_count_only_for_what_they_have_sent() {
     for way in [Way::Stock, Way::Node] {
         let setup = Setup::start(way, "--threads 1");
-        let (mut slow, request) = (connect_many(&setup, 600), filled_set("key", b'v', 1_000_000));
+        let (mut slow, request) = (
+            connect_many(&setup, 600),
+            filled_set("key", b'v', 1_000_000),
+        );
         for piece in [0..5000, 5000..10_000] {
-            slow.iter_mut().for_each(|client| client.send(&request[piece.clone()]));
+            slow.iter_mut()
+                .for_each(|client| client.send(&request[piece.clone()]));
             let sent = (slow.len() * piece.end) as f64;
-            wait_until("all to be read", || setup.front().metric(&["read_bytes_total"]) >= sent);
+            wait_until("all to be read", || {
+                setup.front().metric(&["read_bytes_total"]) >= sent
+            });
         }
         store(&mut setup.client(), "other", b'v', 20_000);
         assert!(setup.buffered() < 64 * MIB && setup.shed() == 0);
@@ -206,13 +244,21 @@ fn slow_writers_count_only_for_what_they_have_sent() {
 #[test]
 fn a_meta_get_behind_a_dropped_reply_keeps_its_win() {
     let setup = Setup::start(Way::Stock, "--threads 1");
-    let (mut direct, mut late) = (Client::connect(&setup.node().address("node")), setup.client());
+    let (mut direct, mut late) = (
+        Client::connect(&setup.node().address("node")),
+        setup.client(),
+    );
     store(&mut direct, "large", b'l', 1_000_000);
     store(&mut direct, "stale", b's', 5000);
     assert_eq!(direct.ask("md stale I"), "HD");
     store(&mut late, "small", b's', 10);
-    late.send(format!("get{}\r\nget stale\r\nmg stale s\r\n", " large".repeat(30)));
-    wait_until("reads to be put off", || setup.front().metric(&["refetches_total"]) >= 10.0);
+    late.send(format!(
+        "get{}\r\nget stale\r\nmg stale s\r\n",
+        " large".repeat(30)
+    ));
+    wait_until("reads to be put off", || {
+        setup.front().metric(&["refetches_total"]) >= 10.0
+    });
     assert_eq!([sizes(&mut late).len(), sizes(&mut late).len()], [30, 1]);
     assert_eq!(late.line(), "HD s5000 X W");
 }

@@ -35,14 +35,23 @@ impl Pair {
         let cluster = Cluster::start(3, "--buckets 16 --memory 512M");
         let (map, leader) = (cluster.verb("map"), cluster.leader());
         let mut buckets = map["buckets"].as_array().unwrap().iter();
-        let chosen = buckets.find(|view| cluster.index_of(&view["backups"][0]) != leader).unwrap();
+        let chosen = buckets
+            .find(|view| cluster.index_of(&view["backups"][0]) != leader)
+            .unwrap();
         let bucket: Bucket = chosen["bucket"].as_str().unwrap().parse().unwrap();
         let keys = (0..)
             .map(|number| format!("key{number}"))
             .filter(|key| bucket.holds(KeyHash::of(key.as_bytes())));
-        let (primary, backup) =
-            (cluster.index_of(&chosen["primary"]), cluster.index_of(&chosen["backups"][0]));
-        Self { cluster, primary, backup, keys: keys.take(CLIENTS).collect() }
+        let (primary, backup) = (
+            cluster.index_of(&chosen["primary"]),
+            cluster.index_of(&chosen["backups"][0]),
+        );
+        Self {
+            cluster,
+            primary,
+            backup,
+            keys: keys.take(CLIENTS).collect(),
+        }
     }
 
     fn process(&self, index: usize) -> &Process {
@@ -50,13 +59,17 @@ impl Pair {
     }
 
     fn read_by_primary(&self) -> usize {
-        self.process(self.primary).metric(&["node_read_bytes_total"]) as usize
+        self.process(self.primary)
+            .metric(&["node_read_bytes_total"]) as usize
     }
 }
 
 #[test]
 fn a_proxy_sends_a_refused_write_once_more_and_keeps_its_order() {
-    assert!((0..ATTEMPTS).any(|_| write_through_a_proxy()), "no write was refused");
+    assert!(
+        (0..ATTEMPTS).any(|_| write_through_a_proxy()),
+        "no write was refused"
+    );
 }
 
 /// Returns whether any write was refused.
@@ -66,13 +79,17 @@ fn write_through_a_proxy() -> bool {
         "proxy --listen 127.0.0.1:0 --threads 1 --on-read-error error --timeout 60s --cluster {}",
         pair.cluster.members[pair.primary].addr
     ));
-    let mut clients: Vec<_> = (0..CLIENTS).map(|_| Client::connect(&proxy.address("proxy"))).collect();
+    let mut clients: Vec<_> = (0..CLIENTS)
+        .map(|_| Client::connect(&proxy.address("proxy")))
+        .collect();
     store(&mut clients[0], &pair.keys[0], b'v', 1);
     // All but the last byte goes first, so that the writes reach the node long before it gives up on its backup.
     for (client, key) in clients.iter_mut().zip(&pair.keys) {
         client.send(filled_set(key, b'v', SIZE).strip_suffix(b"\n").unwrap());
     }
-    wait_until("the values to be read", || proxy.metric(&["read_bytes_total"]) as usize > CLIENTS * SIZE);
+    wait_until("the values to be read", || {
+        proxy.metric(&["read_bytes_total"]) as usize > CLIENTS * SIZE
+    });
     pair.process(pair.backup).signal(Signal::STOP);
     for (client, key) in clients.iter_mut().zip(&pair.keys) {
         client.send(format!("\nappend {key} 0 0 1\r\nv\r\nget {key}\r\n"));
@@ -85,7 +102,8 @@ fn write_through_a_proxy() -> bool {
     println!("the primary read {read} bytes");
     assert!(read < 2 * CLIENTS * SIZE);
     assert_eq!(
-        pair.process(pair.primary).metric(&["node_requests_total", "delete"]),
+        pair.process(pair.primary)
+            .metric(&["node_requests_total", "delete"]),
         0.0,
         "probes were counted"
     );
@@ -94,8 +112,17 @@ fn write_through_a_proxy() -> bool {
 
 async fn send_frame(link: &mut Stream, id: u32, kind: Kind, key: &str, payload: &[u8]) {
     let hash = KeyHash::of(key.as_bytes()).0;
-    let header = RequestHeader { length: payload.len() as u32, id, hash, client: 0, allowance: 0, kind };
-    link.write_all(&[&header.encode(), payload].concat()).await.unwrap();
+    let header = RequestHeader {
+        length: payload.len() as u32,
+        id,
+        hash,
+        client: 0,
+        allowance: 0,
+        kind,
+    };
+    link.write_all(&[&header.encode(), payload].concat())
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -113,11 +140,20 @@ async fn write_as_an_old_proxy() -> bool {
     const WRITES: u32 = 100;
     let pair = Pair::start();
     let hello = Hello {
-        session: Some(Session { owner: 1, attempt: 1, ..Session::default() }),
+        session: Some(Session {
+            owner: 1,
+            attempt: 1,
+            ..Session::default()
+        }),
         ..Hello::to(None, None)
     };
-    let (mut link, _) =
-        handshake::dial(&pair.cluster.members[pair.primary].addr, Purpose::Link, hello).await.unwrap();
+    let (mut link, _) = handshake::dial(
+        &pair.cluster.members[pair.primary].addr,
+        Purpose::Link,
+        hello,
+    )
+    .await
+    .unwrap();
     let write = async |link: &mut Stream, id: u32| {
         let key = &pair.keys[id as usize];
         send_frame(link, id, Kind::Command, key, &filled_set(key, b'v', SIZE)).await;
@@ -129,9 +165,14 @@ async fn write_as_an_old_proxy() -> bool {
     let (mut unstored, mut refusals): (BTreeSet<u32>, u32) = ((0..WRITES).collect(), 0);
     while !unstored.is_empty() {
         let mut header = [0; ReplyHeader::SIZE];
-        tokio::time::timeout(PATIENCE, link.read_exact(&mut header)).await.unwrap().unwrap();
+        tokio::time::timeout(PATIENCE, link.read_exact(&mut header))
+            .await
+            .unwrap()
+            .unwrap();
         let reply = ReplyHeader::decode(&header).unwrap();
-        link.read_exact(&mut vec![0; reply.length as usize]).await.unwrap();
+        link.read_exact(&mut vec![0; reply.length as usize])
+            .await
+            .unwrap();
         if reply.status.is_refusal() {
             assert_eq!(reply.status, Status::Unavailable);
             refusals += 1;

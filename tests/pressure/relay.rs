@@ -33,13 +33,24 @@ pub struct Relay {
 impl Relay {
     pub fn start(node: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let relay = Self { address: listener.local_addr().unwrap().to_string(), shared: Arc::default() };
+        let relay = Self {
+            address: listener.local_addr().unwrap().to_string(),
+            shared: Arc::default(),
+        };
         let shared = relay.shared.clone();
         thread::spawn(move || {
-            for near in listener.incoming().flatten().take_while(|_| !shared.state.lock().unwrap().is_stopped)
+            for near in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !shared.state.lock().unwrap().is_stopped)
             {
                 if let Ok(far) = TcpStream::connect(&node) {
-                    carry(near.try_clone().unwrap(), far.try_clone().unwrap(), shared.clone(), true);
+                    carry(
+                        near.try_clone().unwrap(),
+                        far.try_clone().unwrap(),
+                        shared.clone(),
+                        true,
+                    );
                     carry(far, near, shared.clone(), false);
                 }
             }
@@ -72,7 +83,8 @@ fn carry(mut from: TcpStream, mut to: TcpStream, shared: Arc<Shared>, counts: bo
     let gate = shared.clone();
     thread::spawn(move || {
         let _ = queue.iter().try_for_each(|(piece, last_mark)| {
-            let is_held = |state: &mut State| state.allowed.is_some_and(|allowed| allowed < last_mark);
+            let is_held =
+                |state: &mut State| state.allowed.is_some_and(|allowed| allowed < last_mark);
             drop(gate.changed.wait_while(gate.state.lock().unwrap(), is_held));
             to.write_all(&piece)
         });

@@ -23,14 +23,19 @@ impl Far {
         println!("through {way:?}");
         let address = reserve_address();
         let relay = Relay::start(address.clone());
-        let node = Member::new(address, &format!("--advertise {} --buckets 16 --threads 1", relay.address));
+        let node = Member::new(
+            address,
+            &format!("--advertise {} --buckets 16 --threads 1", relay.address),
+        );
         settle(&node.addr, "", 1);
         let far = Self {
             proxy: start_proxy(way, &relay.address, &format!("--threads 1 {options}")).unwrap(),
             relay,
             node,
         };
-        wait_until("a link", || far.client().gets(&["absent".to_owned()]).is_ok());
+        wait_until("a link", || {
+            far.client().gets(&["absent".to_owned()]).is_ok()
+        });
         far
     }
 
@@ -46,7 +51,13 @@ impl Far {
     /// Has `client` send `request`, and checks that the node is asked `asked` times within `round_trips`. The node
     /// answers a round only once all of it has come, and the last not before this returns.
     #[track_caller]
-    fn send_in(&self, round_trips: usize, asked: usize, client: &mut Client, request: impl AsRef<[u8]>) {
+    fn send_in(
+        &self,
+        round_trips: usize,
+        asked: usize,
+        client: &mut Client,
+        request: impl AsRef<[u8]>,
+    ) {
         let start = self.relay.state().seen;
         let mut allowed = start;
         self.relay.allow(Some(allowed));
@@ -58,11 +69,14 @@ impl Far {
                 let mut bystander = self.client();
                 (0..5).for_each(|_| assert_eq!(bystander.ask("mn"), "MN"));
                 let seen = self.relay.state().seen;
-                Some(seen).filter(|_| std::mem::replace(&mut before, seen) == seen && seen > allowed)
+                Some(seen)
+                    .filter(|_| std::mem::replace(&mut before, seen) == seen && seen > allowed)
             });
             self.relay.allow(Some(allowed));
         }
-        wait_until("all to be asked for", || self.relay.state().seen >= start + asked);
+        wait_until("all to be asked for", || {
+            self.relay.state().seen >= start + asked
+        });
         self.relay.allow(None);
     }
 
@@ -115,16 +129,22 @@ fn a_pipeline_of_any_kind_takes_one_round_trip() {
             (each(&keys, |key| format!("mg {key} v q k\r\n")), 2 * COUNT),
             (each(&keys, |key| format!("mg {key} v T100\r\n")), 2 * COUNT),
             (
-                each(&keys.chunks(500).map(|keys| keys.join(" ")).collect::<Vec<_>>(), |keys| {
-                    format!("gat 100 {keys}\r\n")
-                }),
+                each(
+                    &keys
+                        .chunks(500)
+                        .map(|keys| keys.join(" "))
+                        .collect::<Vec<_>>(),
+                    |keys| format!("gat 100 {keys}\r\n"),
+                ),
                 2 * COUNT + 10,
             ),
             (each(&keys, |key| set_request(key, &"v".repeat(20))), COUNT),
         ] {
             far.send_in(1, COUNT, &mut client, request + "mn\r\n");
             assert_eq!(
-                std::iter::repeat_with(|| client.line()).take_while(|line| line != "MN").count(),
+                std::iter::repeat_with(|| client.line())
+                    .take_while(|line| line != "MN")
+                    .count(),
                 lines
             );
         }
@@ -146,7 +166,11 @@ fn a_few_large_values_among_small_ones_cost_one_more_round_trip_in_all() {
     for way in Way::PROXIED {
         let far = Far::start(way, "");
         let (mut keys, large) = (far.fill("small", 1000, 100), far.fill("large", 20, 100_000));
-        keys.iter_mut().skip(49).step_by(50).zip(&large).for_each(|(key, large)| key.clone_from(large));
+        keys.iter_mut()
+            .skip(49)
+            .step_by(50)
+            .zip(&large)
+            .for_each(|(key, large)| key.clone_from(large));
         let mut client = far.client();
         assert_eq!(client.count(&large), 20);
         let mut client = far.client();
@@ -154,7 +178,10 @@ fn a_few_large_values_among_small_ones_cost_one_more_round_trip_in_all() {
         let refused = if way == Way::Cluster { 19 } else { 0 };
         let before = far.refetches();
         far.send_in(2, 1000 + refused, &mut client, multi_get(&keys));
-        assert_eq!((client.values().unwrap().len(), far.refetches() - before), (1000, refused));
+        assert_eq!(
+            (client.values().unwrap().len(), far.refetches() - before),
+            (1000, refused)
+        );
     }
 }
 
@@ -164,7 +191,10 @@ fn reads_of_one_large_value_learn_its_size_together() {
     let (small, large) = (far.fill("small", 1000, 10), far.fill("large", 1, 20_000));
     let (keys, mut client) = ([small, vec![large[0].clone(); 100]].concat(), far.client());
     far.send_in(2, 1200, &mut client, multi_get(&keys));
-    assert_eq!((client.values().unwrap().len(), far.relay.state().seen), (1100, 1200));
+    assert_eq!(
+        (client.values().unwrap().len(), far.relay.state().seen),
+        (1100, 1200)
+    );
 }
 
 #[test]
@@ -174,10 +204,17 @@ fn a_new_client_that_never_reads_draws_few_values_over_a_shared_link() {
         let (large, mut healthy) = (far.fill("large", 1, 500_000), far.client());
         assert_eq!(healthy.set("small", "v"), "STORED");
         let mut idler = far.client();
-        idler.send(format!("{verb}{}\r\n", format!(" {}", large[0]).repeat(4000)));
+        idler.send(format!(
+            "{verb}{}\r\n",
+            format!(" {}", large[0]).repeat(4000)
+        ));
         wait_until("its reads to be sent", || far.relay.state().seen >= 64);
         (0..20).for_each(|_| assert_eq!(healthy.get("small").unwrap(), "v"));
-        assert!(far.relay.state().seen < 100, "{verb} was sent {} times", far.relay.state().seen);
+        assert!(
+            far.relay.state().seen < 100,
+            "{verb} was sent {} times",
+            far.relay.state().seen
+        );
     }
 }
 
@@ -203,10 +240,16 @@ fn requests_that_wait_behind_others_on_a_busy_link_do_not_time_out() {
         let writes = filled_set("key", b'w', SIZE).repeat(8);
         assert!((CLIENTS * writes.len()) as u64 > 32 * MIB);
         clients.iter_mut().for_each(|client| client.send(&writes));
-        clients.iter_mut().for_each(|client| (0..8).for_each(|_| assert_eq!(client.line(), "STORED")));
+        clients
+            .iter_mut()
+            .for_each(|client| (0..8).for_each(|_| assert_eq!(client.line(), "STORED")));
         assert_eq!(far.proxy.metric(&["timeouts_total"]), 0.0);
     };
-    thread::scope(|scope| Way::PROXIED.into_iter().for_each(|way| _ = scope.spawn(move || run(way))));
+    thread::scope(|scope| {
+        Way::PROXIED
+            .into_iter()
+            .for_each(|way| _ = scope.spawn(move || run(way)))
+    });
 }
 
 #[test]
@@ -217,6 +260,9 @@ fn a_link_that_was_busy_and_falls_silent_times_out() {
         wait_until("a busy link", || client.gets(&keys).is_ok());
         let seen = far.relay.state().seen;
         far.relay.allow(Some(seen));
-        assert_eq!(client.gets(&keys[..1]), Err("SERVER_ERROR unavailable".to_owned()));
+        assert_eq!(
+            client.gets(&keys[..1]),
+            Err("SERVER_ERROR unavailable".to_owned())
+        );
     }
 }

@@ -21,7 +21,10 @@ const UNEXPLAINED: u64 = 48 * MIB;
 const UNEXPLAINED_AT_REST: u64 = 24 * MIB;
 
 fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+    std::env::var(name).ok().map(|text| {
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} must be a number"))
+    })
 }
 
 /// Keys with higher numbers have larger values, from one byte up, with as many in each doubling.
@@ -40,12 +43,19 @@ fn set_of(key: usize) -> Vec<u8> {
 /// Keys from one stretch of sizes, or from all.
 fn pick(random: &mut Rng, count: usize) -> Vec<usize> {
     let end = random.usize(1..=KEYS);
-    let start = if random.bool() { 0 } else { end.saturating_sub(100) };
+    let start = if random.bool() {
+        0
+    } else {
+        end.saturating_sub(100)
+    };
     (0..count).map(|_| random.usize(start..end)).collect()
 }
 
 fn ask(client: &mut Client, keys: &[usize]) {
-    client.send(format!("get{}\r\n", keys.iter().map(|key| format!(" {key}")).collect::<String>()));
+    client.send(format!(
+        "get{}\r\n",
+        keys.iter().map(|key| format!(" {key}")).collect::<String>()
+    ));
 }
 
 /// Hits must be whole and in order. A miss is an item that was evicted.
@@ -76,7 +86,9 @@ fn bursting(client: &mut Client, random: &mut Rng) -> u64 {
     thread::sleep(Duration::from_millis(random.u64(..300)));
     let written = pick(random, 50);
     written.iter().for_each(|key| client.send(set_of(*key)));
-    written.iter().for_each(|_| assert_eq!(client.line(), "STORED"));
+    written
+        .iter()
+        .for_each(|_| assert_eq!(client.line(), "STORED"));
     let keys = pick(random, 500);
     ask(client, &keys);
     check(client, &keys, || ())
@@ -86,7 +98,9 @@ fn slow_reader(client: &mut Client, random: &mut Rng) -> u64 {
     let keys = pick(random, 400);
     ask(client, &keys);
     thread::sleep(Duration::from_millis(random.u64(..1500)));
-    check(client, &keys, || thread::sleep(Duration::from_micros(random.u64(..2000))))
+    check(client, &keys, || {
+        thread::sleep(Duration::from_micros(random.u64(..2000)))
+    })
 }
 
 fn slow_writer(client: &mut Client, random: &mut Rng) -> u64 {
@@ -108,8 +122,13 @@ fn leaving(client: &mut Client, random: &mut Rng) -> u64 {
     0
 }
 
-const CLIENTS: [(Behaviour, usize); 5] =
-    [(healthy, 2), (bursting, 4), (slow_reader, 24), (slow_writer, 16), (leaving, 16)];
+const CLIENTS: [(Behaviour, usize); 5] = [
+    (healthy, 2),
+    (bursting, 4),
+    (slow_reader, 24),
+    (slow_writer, 16),
+    (leaving, 16),
+];
 
 /// One process's memory over the run.
 struct Watch<'a> {
@@ -122,7 +141,13 @@ struct Watch<'a> {
 
 impl<'a> Watch<'a> {
     fn new(name: &'static str, process: &'a Process) -> Self {
-        Self { name, process, at_start: process.resident_bytes(), most_resident: 0, most_believed: 0 }
+        Self {
+            name,
+            process,
+            at_start: process.resident_bytes(),
+            most_resident: 0,
+            most_believed: 0,
+        }
     }
 
     /// Returns how much it has grown, and how much it believes that it holds.
@@ -139,7 +164,12 @@ impl<'a> Watch<'a> {
     }
 
     fn judge(&mut self) {
-        let Self { name, most_resident, most_believed, .. } = *self;
+        let Self {
+            name,
+            most_resident,
+            most_believed,
+            ..
+        } = *self;
         println!(
             "the {name} grew by {} MiB at most, and believed {} MiB",
             most_resident / MIB,
@@ -169,10 +199,12 @@ fn soak(way: Way) {
     let (is_over, hits) = (AtomicBool::new(false), AtomicU64::new(0));
     thread::scope(|scope| {
         let mut threads = Vec::new();
-        for behaviour in
-            CLIENTS.into_iter().flat_map(|(behaviour, count)| std::iter::repeat_n(behaviour, count))
+        for behaviour in CLIENTS
+            .into_iter()
+            .flat_map(|(behaviour, count)| std::iter::repeat_n(behaviour, count))
         {
-            let (mut client, mut random, is_over, hits) = (setup.client(), random.fork(), &is_over, &hits);
+            let (mut client, mut random, is_over, hits) =
+                (setup.client(), random.fork(), &is_over, &hits);
             threads.push(scope.spawn(move || {
                 while !is_over.load(Relaxed) {
                     hits.fetch_add(behaviour(&mut client, &mut random), Relaxed);

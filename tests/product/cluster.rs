@@ -24,7 +24,10 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
     let mut client = Client::connect(&addresses[1]);
     let keys = client.fill("kept", 3000, 200);
     assert_eq!(client.ask("ms marked 1 F7 T5000\r\nx"), "HD");
-    assert_eq!([client.ask("md marked I"), client.ask("mg marked h")], ["HD", "HD h0 X W"]);
+    assert_eq!(
+        [client.ask("md marked I"), client.ask("mg marked h")],
+        ["HD", "HD h0 X W"]
+    );
     let (before, load) = (client.gets(&keys).unwrap(), Load::start(&addresses));
     for count in 2..=4 {
         cluster.add("");
@@ -33,7 +36,10 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
             spread(&column(&status, "primaries")) <= 1 && spread(&column(&status, "backups")) <= 1,
             "{status}"
         );
-        assert_eq!(column(&status, "voter").iter().sum::<u64>(), if count == 2 { 1 } else { 3 });
+        assert_eq!(
+            column(&status, "voter").iter().sum::<u64>(),
+            if count == 2 { 1 } else { 3 }
+        );
     }
     assert_eq!(cluster.verb("split 00FF/0009")["buckets"], 271);
     cluster.verb(&format!("drain {}", cluster.members[0].addr));
@@ -44,10 +50,18 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
     cluster.add("");
     let status = cluster.settle(4);
     assert_eq!(load.finish(), 0);
-    assert!(client.gets(&keys).unwrap() == before, "a value or a token changed");
-    assert_eq!(client.ask(&format!("cas kept:0 0 0 1 {}\r\nx", before[0].cas)), "STORED");
+    assert!(
+        client.gets(&keys).unwrap() == before,
+        "a value or a token changed"
+    );
+    assert_eq!(
+        client.ask(&format!("cas kept:0 0 0 1 {}\r\nx", before[0].cas)),
+        "STORED"
+    );
     assert_eq!(client.ask("mg marked f h"), "HD f7 h1 Z X");
-    let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..4].parse().unwrap();
+    let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..4]
+        .parse()
+        .unwrap();
     assert!((4800..=5000).contains(&lifetime), "{lifetime}");
     assert_eq!(
         column(&status, "items").iter().sum::<u64>(),
@@ -66,9 +80,17 @@ fn sixteen_buckets_split_by_themselves_for_twenty_nodes_that_join_at_once() {
         .map(|_| (reserve_address(), options.clone()))
         .map(|(addr, options)| std::thread::spawn(move || Member::new(addr, &options)))
         .collect();
-    cluster.members.extend(joining.into_iter().map(|thread| thread.join().unwrap()));
+    cluster
+        .members
+        .extend(joining.into_iter().map(|thread| thread.join().unwrap()));
     let status = cluster.settle(20);
-    assert_eq!((&status["buckets"], column(&status, "voter").iter().sum::<u64>()), (&256.into(), 5));
+    assert_eq!(
+        (
+            &status["buckets"],
+            column(&status, "voter").iter().sum::<u64>()
+        ),
+        (&256.into(), 5)
+    );
     assert!(
         spread(&column(&status, "primaries")) <= 1 && spread(&column(&status, "backups")) <= 1,
         "{status}"
@@ -78,7 +100,11 @@ fn sixteen_buckets_split_by_themselves_for_twenty_nodes_that_join_at_once() {
 
 #[test]
 fn other_bucket_and_backup_counts_work() {
-    for (count, backups, bucket) in [(16, 0, "000F/0004"), (1440, 2, "9%1440"), (4096, 1, "0FFF/0009")] {
+    for (count, backups, bucket) in [
+        (16, 0, "000F/0004"),
+        (1440, 2, "9%1440"),
+        (4096, 1, "0FFF/0009"),
+    ] {
         let mut cluster = Cluster::start(1, &format!("--buckets {count} --backups {backups}"));
         let proxy = cluster.proxy();
         let mut client = Client::connect(&proxy.address("proxy"));
@@ -87,7 +113,10 @@ fn other_bucket_and_backup_counts_work() {
         cluster.settle(3);
         let status = cluster.verb(&format!("split {bucket}"));
         assert_eq!(
-            (&status["buckets"], column(&status, "items").iter().sum::<u64>()),
+            (
+                &status["buckets"],
+                column(&status, "items").iter().sum::<u64>()
+            ),
             (&(count + 15).into(), 3000 * (1 + backups))
         );
         assert_eq!(client.count(&keys), keys.len());
@@ -104,37 +133,66 @@ fn a_moved_bucket_stays_until_unpinned_and_its_old_primary_backs_it() {
         .map(|member| member.addr.clone())
         .find(|addr| before["primary"] != *addr && before["backups"][0] != *addr)
         .unwrap();
-    cluster.verb(&format!("move 000F/0005 {}", target.replace("127.0.0.1", "localhost")));
+    cluster.verb(&format!(
+        "move 000F/0005 {}",
+        target.replace("127.0.0.1", "localhost")
+    ));
     let after = buckets(&cluster)[5].clone();
-    assert_eq!((&after["primary"], &after["backups"][0]), (&target.as_str().into(), &before["primary"]));
+    assert_eq!(
+        (&after["primary"], &after["backups"][0]),
+        (&target.as_str().into(), &before["primary"])
+    );
     let taker = cluster.add("--take 000F/0001,000F/0002");
     cluster.settle(4);
     cluster.verb("rebalance");
     let map = buckets(&cluster);
-    assert_eq!([1, 2, 5].map(|index| map[index]["primary"].as_str().unwrap()), [&taker, &taker, &target]);
+    assert_eq!(
+        [1, 2, 5].map(|index| map[index]["primary"].as_str().unwrap()),
+        [&taker, &taker, &target]
+    );
     cluster.verb("unpin --all");
-    assert!(buckets(&cluster).iter().all(|bucket| bucket["pinned"] == false));
+    assert!(
+        buckets(&cluster)
+            .iter()
+            .all(|bucket| bucket["pinned"] == false)
+    );
     let status = cluster.verb(&format!("split --node {taker}"));
-    assert_eq!(status["buckets"], 16 + 15 * status["steps"].as_array().unwrap().len());
+    assert_eq!(
+        status["buckets"],
+        16 + 15 * status["steps"].as_array().unwrap().len()
+    );
 }
 
 #[test]
 fn weights_and_zones_shape_the_map() {
     let mut cluster = Cluster::default();
-    for options in
-        ["--zone a --weight 3", "--zone a", "--zone b --weight 2", "--zone b --weight 2", "--weight 0"]
-    {
+    for options in [
+        "--zone a --weight 3",
+        "--zone a",
+        "--zone b --weight 2",
+        "--zone b --weight 2",
+        "--weight 0",
+    ] {
         cluster.add(options);
     }
     let status = cluster.settle(5);
-    for (node, share) in
-        status["nodes"].as_array().unwrap().iter().map(|node| (node, 32.0 * node["weight"].as_f64().unwrap()))
+    for (node, share) in status["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|node| (node, 32.0 * node["weight"].as_f64().unwrap()))
     {
-        assert!((node["primaries"].as_f64().unwrap() - share).abs() <= (0.03 * share).max(1.0), "{status}");
+        assert!(
+            (node["primaries"].as_f64().unwrap() - share).abs() <= (0.03 * share).max(1.0),
+            "{status}"
+        );
     }
-    assert!(buckets(&cluster).iter().all(
-        |bucket| cluster.index_of(&bucket["primary"]) / 2 != cluster.index_of(&bucket["backups"][0]) / 2
-    ));
+    assert!(
+        buckets(&cluster)
+            .iter()
+            .all(|bucket| cluster.index_of(&bucket["primary"]) / 2
+                != cluster.index_of(&bucket["backups"][0]) / 2)
+    );
 }
 
 #[test]
@@ -146,7 +204,10 @@ fn rebalance_packs_by_bytes_and_a_dry_run_changes_nothing() {
         map[hashmask::internals::placement::KeyHash::of(key.as_bytes()).slot(256) as usize]["primary"]
             == cluster.members[0].addr
     };
-    for key in (0..4000).map(|number| format!("k{number}")).filter(is_on_first) {
+    for key in (0..4000)
+        .map(|number| format!("k{number}"))
+        .filter(is_on_first)
+    {
         assert_eq!(client.set(&key, &"v".repeat(50_000)), "STORED");
     }
     let version = cluster.verb("map")["version"].clone();
@@ -167,7 +228,10 @@ fn impossible_orders_say_why_and_change_nothing() {
         (format!("forget {addr}"), "is up"),
         (format!("move 00FF/0009 {addr}"), "no bucket 00FF/0009"),
         (format!("move 0FFF/0001 {addr}"), "such as FFFF/0001"),
-        ("move 0FFF/0002 127.0.0.1:1".to_owned(), "no node has the address"),
+        (
+            "move 0FFF/0002 127.0.0.1:1".to_owned(),
+            "no node has the address",
+        ),
         ("split FFFF/0001".to_owned(), "widest mask"),
         ("split nine".to_owned(), "not a bucket"),
         ("recover".to_owned(), "has a quorum"),
@@ -186,11 +250,17 @@ fn a_flush_an_expiry_and_evictions_in_the_middle_of_a_slow_move_come_out_right()
     let flushed = client.fill("flushed", 10_000, 1000);
     cluster.add("--memory 4M");
     wait_until("the copy to be under way", || {
-        column(&cluster.verb("status"), "items").iter().filter(|items| **items > 0).count() == 2
+        column(&cluster.verb("status"), "items")
+            .iter()
+            .filter(|items| **items > 0)
+            .count()
+            == 2
     });
     assert_eq!(client.ask("flush_all"), "OK");
     client.send(
-        (0..500).map(|number| format!("set brief:{number} 0 1 1 noreply\r\nx\r\n")).collect::<String>(),
+        (0..500)
+            .map(|number| format!("set brief:{number} 0 1 1 noreply\r\nx\r\n"))
+            .collect::<String>(),
     );
     let later = client.fill("later", 20_000, 1000);
     let status = cluster.settle(2);
@@ -217,15 +287,29 @@ fn a_flush_while_a_split_is_being_shared_out_empties_the_children_and_their_back
     let mut client = Client::connect(&proxy.address("proxy"));
     let flushed = client.fill("flushed", 100_000, 10);
     let (whole, through) = (buckets(&cluster).remove(0), cluster.running());
-    let (place, before) = (cluster.verb("locate flushed:0"), proxy.metric(&["proxy_map_version"]));
+    let (place, before) = (
+        cluster.verb("locate flushed:0"),
+        proxy.metric(&["proxy_map_version"]),
+    );
     let later = std::thread::scope(|scope| {
-        scope.spawn(|| verb(&through, &format!("split {}", whole["bucket"].as_str().unwrap())).unwrap());
-        wait_until("the split's map", || proxy.metric(&["proxy_map_version"]) > before);
+        scope.spawn(|| {
+            verb(
+                &through,
+                &format!("split {}", whole["bucket"].as_str().unwrap()),
+            )
+            .unwrap()
+        });
+        wait_until("the split's map", || {
+            proxy.metric(&["proxy_map_version"]) > before
+        });
         assert_eq!(client.ask("flush_all"), "OK");
         client.fill("later", 1000, 10)
     });
     assert_eq!([&flushed, &later].map(|keys| client.count(keys)), [0, 1000]);
-    assert_eq!(column(&cluster.settle(3), "items").iter().sum::<u64>(), 2000);
+    assert_eq!(
+        column(&cluster.settle(3), "items").iter().sum::<u64>(),
+        2000
+    );
     let primary = cluster.index_of(&place["primary"]);
     cluster.members[primary].kill();
     cluster.settle(2);
@@ -242,7 +326,10 @@ fn what_a_small_node_evicted_as_a_backup_does_not_come_back_after_it_has_served(
     cluster.settle(2);
     let move_all = |node: &str| {
         for bucket in buckets(&cluster) {
-            cluster.verb(&format!("move {} {node}", bucket["bucket"].as_str().unwrap()));
+            cluster.verb(&format!(
+                "move {} {node}",
+                bucket["bucket"].as_str().unwrap()
+            ));
         }
     };
     move_all(&small);
@@ -250,7 +337,11 @@ fn what_a_small_node_evicted_as_a_backup_does_not_come_back_after_it_has_served(
     assert!((1..2000).contains(&kept.len()), "{}", kept.len());
     move_all(&large);
     let back = client.gets(&keys).unwrap();
-    assert_eq!(back.iter().filter(|value| !kept.contains(value)).count(), 0, "items came back");
+    assert_eq!(
+        back.iter().filter(|value| !kept.contains(value)).count(),
+        0,
+        "items came back"
+    );
 }
 
 #[test]
@@ -258,8 +349,11 @@ fn a_node_that_is_stopped_while_it_drains_hands_over_all_of_its_buckets() {
     let mut cluster = Cluster::start(2, "--buckets 1024 --backups 0");
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
-    let (keys, founder, leaver) =
-        (client.fill("k", 5000, 0), cluster.members[0].addr.clone(), cluster.members[1].addr.clone());
+    let (keys, founder, leaver) = (
+        client.fill("k", 5000, 0),
+        cluster.members[0].addr.clone(),
+        cluster.members[1].addr.clone(),
+    );
     let drain = std::thread::spawn(move || verb(&founder, &format!("drain {leaver}")));
     wait_until("the drain to begin", || {
         cluster.verb("status")["nodes"]
@@ -291,7 +385,11 @@ fn growing_a_cluster_of_the_most_buckets_lapses_no_lease() {
             cluster.try_verb("status").ok().filter(has_advanced)
         });
         for member in &mut cluster.members {
-            assert_eq!(member.process().metric(&["node_lease_lapses_total"]), 0.0, "{status}");
+            assert_eq!(
+                member.process().metric(&["node_lease_lapses_total"]),
+                0.0,
+                "{status}"
+            );
         }
         assert_eq!(status["totals"]["promotions"], 0);
     }

@@ -10,12 +10,18 @@ use crate::support::process::Process;
 use crate::support::{wait_for, wait_until};
 
 fn warns(status: &Value, words: &str) -> bool {
-    status["warnings"].as_array().unwrap().iter().any(|warning| warning.as_str().unwrap().contains(words))
+    status["warnings"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .any(|warning| warning.as_str().unwrap().contains(words))
 }
 
 fn restart(cluster: &mut Cluster, index: usize) {
     cluster.members[index].start();
-    wait_until("the node to serve", || cluster.members[index].process().metric(&["node_leased"]) == 1.0);
+    wait_until("the node to serve", || {
+        cluster.members[index].process().metric(&["node_leased"]) == 1.0
+    });
 }
 
 #[test]
@@ -23,19 +29,28 @@ fn killing_any_node_loses_no_acknowledged_write() {
     let mut cluster = Cluster::start(3, "");
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
-    let (keys, load) = (client.fill("k", 2000, 100), Load::start(&[proxy.address("proxy")]));
+    let (keys, load) = (
+        client.fill("k", 2000, 100),
+        Load::start(&[proxy.address("proxy")]),
+    );
     let before = client.gets(&keys).unwrap();
     for victim in [0, 1, 2] {
         let victim = (cluster.leader() + victim) % 3;
         cluster.members[victim].kill();
         let status = cluster.settle(2);
-        assert!(status["unprotected"] == 0 && warns(&status, "is down"), "{status}");
+        assert!(
+            status["unprotected"] == 0 && warns(&status, "is down"),
+            "{status}"
+        );
         load.advance();
         restart(&mut cluster, victim);
         assert_eq!(cluster.settle(3)["totals"]["emptied"], 0);
     }
     load.finish();
-    assert!(client.gets(&keys).unwrap() == before, "a value or a token changed");
+    assert!(
+        client.gets(&keys).unwrap() == before,
+        "a value or a token changed"
+    );
 }
 
 #[test]
@@ -58,8 +73,10 @@ fn a_node_that_restarts_at_once_does_not_serve_its_empty_buckets() {
 fn a_frozen_primary_never_serves_an_old_value() {
     let mut cluster = Cluster::start(3, "");
     let proxy = cluster.proxy();
-    let (mut client, load) =
-        (Client::connect(&proxy.address("proxy")), Load::start(&[proxy.address("proxy")]));
+    let (mut client, load) = (
+        Client::connect(&proxy.address("proxy")),
+        Load::start(&[proxy.address("proxy")]),
+    );
     assert_eq!(client.set("k", "old"), "STORED");
     let frozen = cluster.index_of(&cluster.verb("locate k")["primary"]);
     let mut direct = Client::connect(&cluster.members[frozen].addr);
@@ -68,7 +85,9 @@ fn a_frozen_primary_never_serves_an_old_value() {
     process.signal(Signal::STOP);
     let version = cluster.settle(2)["version"].as_f64().unwrap();
     // A proxy that took its maps from the frozen node turns to another only after the cluster has failed over.
-    wait_until("the proxy to have the new map", || proxy.metric(&["proxy_map_version"]) >= version);
+    wait_until("the proxy to have the new map", || {
+        proxy.metric(&["proxy_map_version"]) >= version
+    });
     assert_eq!(client.set("k", "new"), "STORED");
     direct.send("get k\r\n");
     process.signal(Signal::CONT);
@@ -126,7 +145,9 @@ fn two_backups_survive_the_loss_of_two_nodes_of_five() {
     let proxy = cluster.proxy();
     let load = Load::start(&[proxy.address("proxy")]);
     let leader = cluster.leader();
-    [leader, (leader + 1) % 5].into_iter().for_each(|victim| cluster.members[victim].kill());
+    [leader, (leader + 1) % 5]
+        .into_iter()
+        .for_each(|victim| cluster.members[victim].kill());
     assert_eq!(cluster.settle(3)["unprotected"], 0);
     load.finish();
 }
@@ -151,7 +172,10 @@ fn a_dead_voter_is_replaced_and_can_be_forgotten() {
             .all(|node| node["voter"] == (node["state"] == "up"))
     );
     assert_eq!(
-        column(&cluster.verb(&format!("forget {}", cluster.members[victim].addr)), "voter"),
+        column(
+            &cluster.verb(&format!("forget {}", cluster.members[victim].addr)),
+            "voter"
+        ),
         [1, 1, 1]
     );
     cluster.members[victim].start();
@@ -167,14 +191,21 @@ fn a_flapping_node_is_given_nothing_for_a_while() {
         Some(cluster.verb("status"))
             .filter(|status| status["unprotected"] == 0 && status["moving"]["buckets"] == 0)
     });
-    assert!(warns(&status, "failed 3 times") && status["settled"] == false, "{status}");
+    assert!(
+        warns(&status, "failed 3 times") && status["settled"] == false,
+        "{status}"
+    );
     restart(&mut cluster, 2);
     let later = cluster.verb("status");
     assert!(
         warns(&later, "failed 4 times") && later["totals"]["copies"] == status["totals"]["copies"],
         "{later}"
     );
-    assert!(column(&cluster.settle(3), "primaries").iter().all(|primaries| *primaries >= 5));
+    assert!(
+        column(&cluster.settle(3), "primaries")
+            .iter()
+            .all(|primaries| *primaries >= 5)
+    );
 }
 
 #[test]
@@ -183,12 +214,18 @@ fn proxies_follow_a_full_restart_and_a_cluster_founded_anew() {
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     for keeps_state in [true, false] {
-        let (keys, name) = (client.fill("k", 100, 0), cluster.verb("status")["cluster"].clone());
+        let (keys, name) = (
+            client.fill("k", 100, 0),
+            cluster.verb("status")["cluster"].clone(),
+        );
         let before = client.gets(&keys).unwrap();
-        cluster
-            .members
-            .iter_mut()
-            .for_each(|member| if keeps_state { member.kill() } else { member.lose_state() });
+        cluster.members.iter_mut().for_each(|member| {
+            if keeps_state {
+                member.kill()
+            } else {
+                member.lose_state()
+            }
+        });
         cluster.members.iter_mut().for_each(|member| member.start());
         assert_eq!(cluster.settle(3)["cluster"] == name, keeps_state);
         wait_until("an empty cache", || client.gets(&keys) == Ok(vec![]));
@@ -226,7 +263,10 @@ fn a_founder_that_lost_its_state_is_reported_and_proxies_stay_with_the_old_clust
 #[test]
 fn without_a_quorum_nodes_refuse_until_recovered_with_their_items() {
     let mut cluster = Cluster::start(1, "");
-    assert!(warns(&cluster.verb("status"), "256 of 256 buckets lack a backup"));
+    assert!(warns(
+        &cluster.verb("status"),
+        "256 of 256 buckets lack a backup"
+    ));
     let survivor = cluster.add("");
     assert!(warns(&cluster.settle(2), "witness"));
     let proxy = cluster.proxy();
@@ -237,11 +277,22 @@ fn without_a_quorum_nodes_refuse_until_recovered_with_their_items() {
         Some(cluster.verb("status")).filter(|status| status["quorum"] == false)
     });
     assert!(
-        warns(&status, "no quorum") && warns(&status, "cluster recover") && status["settled"] == false,
+        warns(&status, "no quorum")
+            && warns(&status, "cluster recover")
+            && status["settled"] == false,
         "{status}"
     );
-    assert!(Client::connect(&survivor).ask("get k:0").starts_with("SERVER_ERROR"));
-    assert!(cluster.members[1].process().metric(&["node_lease_lapses_total"]) >= 1.0);
+    assert!(
+        Client::connect(&survivor)
+            .ask("get k:0")
+            .starts_with("SERVER_ERROR")
+    );
+    assert!(
+        cluster.members[1]
+            .process()
+            .metric(&["node_lease_lapses_total"])
+            >= 1.0
+    );
     assert_ne!(cluster.verb("recover")["cluster"], status["cluster"]);
     wait_until("the proxy to follow", || client.gets(&keys).is_ok());
     assert_eq!(client.count(&keys), keys.len());

@@ -33,7 +33,11 @@ fn a_client_that_never_reads_holds_little_and_stops_no_one() {
             assert!(growth < 128 << 20, "grew by {growth}");
             greedy.0.get_ref().set_nonblocking(false).unwrap();
             assert_eq!(
-                std::io::copy(&mut greedy.0.by_ref().take(50_000_000), &mut std::io::sink()).unwrap(),
+                std::io::copy(
+                    &mut greedy.0.by_ref().take(50_000_000),
+                    &mut std::io::sink()
+                )
+                .unwrap(),
                 50_000_000
             );
         }
@@ -62,17 +66,32 @@ fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
     for round in 0..5 {
         let values = client.values().unwrap();
         assert_eq!(values.len(), 602);
-        assert!(values[300..302].iter().all(|found| found.data == value(round)), "round {round}");
+        assert!(
+            values[300..302]
+                .iter()
+                .all(|found| found.data == value(round)),
+            "round {round}"
+        );
         assert_eq!(client.line(), "STORED");
     }
-    (0..50)
-        .for_each(|_| assert!(client.values().unwrap().iter().map(|found| &found.data).eq(["new", "new"])));
+    (0..50).for_each(|_| {
+        assert!(
+            client
+                .values()
+                .unwrap()
+                .iter()
+                .map(|found| &found.data)
+                .eq(["new", "new"])
+        )
+    });
 }
 
 #[test]
 fn idle_connections_cost_under_4_kib_each() {
     hashmask::internals::net::raise_file_limit();
-    let allowed = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX);
+    let allowed = rustix::process::getrlimit(rustix::process::Resource::Nofile)
+        .current
+        .unwrap_or(u64::MAX);
     let count = 10_000.min(allowed / 2);
     on_both("", |process, address| {
         let mut client = Client::connect(address);
@@ -96,20 +115,32 @@ fn idle_connections_cost_under_4_kib_each() {
 fn a_connection_past_the_limit_is_told_so() {
     on_both("--max-connections 2", |_, address| {
         let mut held = vec![Client::connect(address), Client::connect(address)];
-        held.iter_mut().for_each(|client| assert_eq!(client.ask("mn"), "MN"));
-        assert_eq!(Client::connect(address).ask("mn"), "ERROR Too many open connections");
+        held.iter_mut()
+            .for_each(|client| assert_eq!(client.ask("mn"), "MN"));
+        assert_eq!(
+            Client::connect(address).ask("mn"),
+            "ERROR Too many open connections"
+        );
         held.pop();
-        wait_until("a free place", || Client::connect(address).ask("mn") == "MN");
+        wait_until("a free place", || {
+            Client::connect(address).ask("mn") == "MN"
+        });
     });
 }
 
 #[test]
 fn an_endless_line_is_refused_without_being_kept() {
     on_both("", |_, address| {
-        for start in ["set ".to_owned() + &"k".repeat(20_000), "get".to_owned() + &" k".repeat(2_200_000)] {
+        for start in [
+            "set ".to_owned() + &"k".repeat(20_000),
+            "get".to_owned() + &" k".repeat(2_200_000),
+        ] {
             let mut client = Client::connect(address);
             client.send(start);
-            assert_eq!([client.line(), client.line()], ["CLIENT_ERROR line too long", ""]);
+            assert_eq!(
+                [client.line(), client.line()],
+                ["CLIENT_ERROR line too long", ""]
+            );
         }
     });
 }
@@ -127,7 +158,10 @@ fn the_item_limit_can_be_raised() {
                 .map(|found| &found.data)
                 .eq([&value, &value])
         );
-        assert_eq!(client.set("k", &(value + "v")), "SERVER_ERROR object too large for cache");
+        assert_eq!(
+            client.set("k", &(value + "v")),
+            "SERVER_ERROR object too large for cache"
+        );
         assert_eq!(client.get("k"), None);
     });
 }
@@ -144,34 +178,55 @@ fn a_full_cache_keeps_what_is_read_and_what_is_new() {
     assert!(client.count(&newest[900..]) == 100 && client.stat("evictions") > 20_000);
     let status = verb(&local.address("node"), "status").unwrap();
     assert!(
-        column(&status, "bytes").iter().all(|bytes| (6 << 20..=(8 << 20) + 4096).contains(bytes)),
+        column(&status, "bytes")
+            .iter()
+            .all(|bytes| (6 << 20..=(8 << 20) + 4096).contains(bytes)),
         "{status}"
     );
 }
 
 #[test]
-fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_going_through_them_all() {
+fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_going_through_them_all()
+ {
     let cluster = Cluster::start(1, "--memory 8M --buckets 1");
     let mut client = Client::connect(&cluster.running());
-    let (hot, warm) = (client.fill("hot", 100, 300), client.fill("warm", 18_000, 300));
-    assert_eq!([&hot, &hot, &hot, &warm].map(|keys| client.count(keys)), [100, 100, 100, 18_000]);
+    let (hot, warm) = (
+        client.fill("hot", 100, 300),
+        client.fill("warm", 18_000, 300),
+    );
+    assert_eq!(
+        [&hot, &hot, &hot, &warm].map(|keys| client.count(keys)),
+        [100, 100, 100, 18_000]
+    );
     let cold = client.fill("cold", 8000, 300);
     assert!(client.stat("evictions") > 1000);
     // A search that ended only at an unread item would pass over all the warm ones, and evict the new ones.
-    assert_eq!([&hot, &warm[..100], &cold].map(|keys| client.count(keys)), [100, 100, 8000]);
+    assert_eq!(
+        [&hot, &warm[..100], &cold].map(|keys| client.count(keys)),
+        [100, 100, 8000]
+    );
 }
 
 #[test]
 fn large_buckets_lose_their_oldest_items_together_and_few_more_than_they_must() {
     let cluster = Cluster::start(1, "--memory 8M --buckets 4");
     let mut client = Client::connect(&cluster.running());
-    let (old, kept) = (client.fill("old", 10_000, 100), client.fill("kept", 35_000, 100));
+    let (old, kept) = (
+        client.fill("old", 10_000, 100),
+        client.fill("kept", 35_000, 100),
+    );
     assert_eq!(client.stat("evictions"), 0);
     let new = client.fill("new", 20_000, 100);
     // The first few items in a table are spared once.
-    assert_eq!([&old[200..], &kept[8000..], &new].map(|keys| client.count(keys)), [0, 27_000, 20_000]);
+    assert_eq!(
+        [&old[200..], &kept[8000..], &new].map(|keys| client.count(keys)),
+        [0, 27_000, 20_000]
+    );
     let bytes = column(&cluster.verb("status"), "bytes")[0];
-    assert!(((8 << 20) - 16_384..=(8 << 20) + 4096).contains(&bytes), "{bytes}");
+    assert!(
+        ((8 << 20) - 16_384..=(8 << 20) + 4096).contains(&bytes),
+        "{bytes}"
+    );
 }
 
 #[test]
@@ -183,7 +238,10 @@ fn writes_after_a_flush_of_a_full_node_take_the_flushed_memory_and_evict_nothing
     assert!(evictions > 0);
     assert_eq!(client.ask("flush_all"), "OK");
     let new = client.fill("new", 600, 10_000);
-    assert_eq!((client.count(&new), client.stat("evictions")), (600, evictions));
+    assert_eq!(
+        (client.count(&new), client.stat("evictions")),
+        (600, evictions)
+    );
     assert!(column(&cluster.verb("status"), "bytes")[0] <= 8 << 20);
 }
 
@@ -194,7 +252,12 @@ fn items_that_are_read_are_spared_behind_a_long_run_of_deleted_ones() {
     client.fill("first", 1000, 1);
     let (deleted, hot) = (client.fill("gone", 30_000, 1), client.fill("hot", 400, 1));
     client.fill("cold", 120_000, 1);
-    client.send(deleted.iter().map(|key| format!("delete {key} noreply\r\n")).collect::<String>());
+    client.send(
+        deleted
+            .iter()
+            .map(|key| format!("delete {key} noreply\r\n"))
+            .collect::<String>(),
+    );
     assert_eq!([&hot, &hot, &hot].map(|keys| client.count(keys)), [400; 3]);
     assert_eq!(client.stat("evictions"), 0);
     client.fill("large", 800, 10_000);
@@ -210,10 +273,18 @@ fn items_made_on_a_miss_evict_enough_smaller_ones_to_stay_within_the_limit() {
         let small = client.fill(&round.to_string(), 1000, 1);
         assert!(client.count(&small) > 900);
     }
-    client.send((0..4000).map(|number| format!("ma {number:0250} N0 q\r\n")).collect::<String>() + "mn\r\n");
+    client.send(
+        (0..4000)
+            .map(|number| format!("ma {number:0250} N0 q\r\n"))
+            .collect::<String>()
+            + "mn\r\n",
+    );
     while client.line() != "MN" {}
     let bytes = column(&cluster.verb("status"), "bytes")[0];
-    assert!(client.stat("evictions") > 10_000 && bytes <= 2 << 20, "{bytes}");
+    assert!(
+        client.stat("evictions") > 10_000 && bytes <= 2 << 20,
+        "{bytes}"
+    );
 }
 
 #[test]
@@ -222,9 +293,13 @@ fn expired_items_are_reclaimed_without_being_read() {
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     client.send(
-        (0..2000).map(|number| format!("set brief:{number} 0 2 1 noreply\r\nx\r\n")).collect::<String>(),
+        (0..2000)
+            .map(|number| format!("set brief:{number} 0 2 1 noreply\r\nx\r\n"))
+            .collect::<String>(),
     );
     assert_eq!(client.set("lasting", "x"), "STORED");
-    wait_until("only one item and its backup", || column(&cluster.verb("status"), "items") == [1, 1]);
+    wait_until("only one item and its backup", || {
+        column(&cluster.verb("status"), "items") == [1, 1]
+    });
     assert_eq!(client.stat("reclaimed"), 2000);
 }

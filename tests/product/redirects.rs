@@ -21,17 +21,30 @@ fn map_of(cluster: &Cluster) -> Map {
         sockets: Default::default(),
         cluster: ClusterId(u64::from_str_radix(status["cluster"].as_str().unwrap(), 16).unwrap()),
         version: map["version"].as_u64().unwrap(),
-        nodes: cluster.members.iter().map(|member| member.addr.clone()).collect(),
-        buckets: map["buckets"].as_array().unwrap().iter().map(owners).collect(),
+        nodes: cluster
+            .members
+            .iter()
+            .map(|member| member.addr.clone())
+            .collect(),
+        buckets: map["buckets"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(owners)
+            .collect(),
     }
 }
 
 #[tokio::test]
 async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_order() {
     let mut cluster = Cluster::start(2, "--buckets 16");
-    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
-    let (address, (workers, _threads)) =
-        (listener.address().unwrap().to_string(), Workers::start("test", 2).unwrap());
+    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
+        .await
+        .unwrap();
+    let (address, (workers, _threads)) = (
+        listener.address().unwrap().to_string(),
+        Workers::start("test", 2).unwrap(),
+    );
     let settings = Settings {
         cluster: Vec::new(),
         timeout: Duration::from_secs(20),
@@ -52,8 +65,11 @@ async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_or
             load.advance();
         }
         assert_eq!(load.finish(), 0);
-        let redirects: f64 =
-            cluster.members.iter_mut().map(|member| member.process().metric(&["node_redirects_total"])).sum();
+        let redirects: f64 = cluster
+            .members
+            .iter_mut()
+            .map(|member| member.process().metric(&["node_redirects_total"]))
+            .sum();
         assert!(redirects > 16.0, "{redirects} redirects");
     };
     tokio::task::spawn_blocking(changes).await.unwrap();
@@ -62,15 +78,22 @@ async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_or
 #[test]
 fn a_plain_client_is_told_the_owner() {
     let cluster = Cluster::start(2, "");
-    let (location, version) =
-        (cluster.verb("locate CustomerDetails:45543"), cluster.verb("map")["version"].clone());
+    let (location, version) = (
+        cluster.verb("locate CustomerDetails:45543"),
+        cluster.verb("map")["version"].clone(),
+    );
     assert_eq!(
         (&location["hash"], &location["bucket"]),
-        (&"91638bc1c82264945dbb5fe8f3985cff".into(), &"00FF/00FF".into())
+        (
+            &"91638bc1c82264945dbb5fe8f3985cff".into(),
+            &"00FF/00FF".into()
+        )
     );
     let mut client = Client::connect(location["backups"][0].as_str().unwrap());
-    let expected =
-        format!("SERVER_ERROR not_mine 00FF/00FF {version} {}", location["primary"].as_str().unwrap());
+    let expected = format!(
+        "SERVER_ERROR not_mine 00FF/00FF {version} {}",
+        location["primary"].as_str().unwrap()
+    );
     assert_eq!(client.set("CustomerDetails:45543", "x"), expected);
     assert_eq!(client.ask("get CustomerDetails:45543 other keys"), expected);
     assert_eq!(client.ask("mn"), "MN");

@@ -14,12 +14,19 @@ fn await_status(cluster: &Cluster, what: &str, is_wanted: impl Fn(&Value) -> boo
 
 fn restart(member: &mut Member) {
     member.start();
-    wait_until("the node to serve", || member.process().metric(&["node_leased"]) == 1.0);
+    wait_until("the node to serve", || {
+        member.process().metric(&["node_leased"]) == 1.0
+    });
 }
 
 fn evictions(cluster: &Cluster) -> f64 {
-    let running = cluster.members.iter().filter_map(|member| member.process.as_ref());
-    running.map(|process| process.metric(&["node_evictions_total"])).sum()
+    let running = cluster
+        .members
+        .iter()
+        .filter_map(|member| member.process.as_ref());
+    running
+        .map(|process| process.metric(&["node_evictions_total"]))
+        .sum()
 }
 
 fn journal(member: &Member) -> String {
@@ -27,8 +34,17 @@ fn journal(member: &Member) -> String {
 }
 
 fn id(member: &Member) -> u64 {
-    let identity = journal(member).lines().nth(1).unwrap().split_once(' ').unwrap().1.to_owned();
-    serde_json::from_str::<Value>(&identity).unwrap()["identity"]["node"].as_u64().unwrap()
+    let identity = journal(member)
+        .lines()
+        .nth(1)
+        .unwrap()
+        .split_once(' ')
+        .unwrap()
+        .1
+        .to_owned();
+    serde_json::from_str::<Value>(&identity).unwrap()["identity"]["node"]
+        .as_u64()
+        .unwrap()
 }
 
 #[test]
@@ -37,27 +53,48 @@ fn a_full_cluster_evicts_nothing_for_a_stopped_node_until_it_is_forgotten() {
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     let keys = client.fill("k", 9800, 1950);
-    let fullness = column(&cluster.verb("status"), "bytes").iter().sum::<u64>() as f64 / f64::from(48 << 20);
+    let fullness =
+        column(&cluster.verb("status"), "bytes").iter().sum::<u64>() as f64 / f64::from(48 << 20);
     assert!((0.76..0.86).contains(&fullness), "{fullness}");
     for index in 0..3 {
         cluster.members[index].terminate();
-        let status = await_status(&cluster, "the wait for the node", |status| status["idle"] == true);
+        let status = await_status(&cluster, "the wait for the node", |status| {
+            status["idle"] == true
+        });
         let deferred = &status["deferred"];
-        assert!(status["settled"] == false && status["unprotected"].as_u64() > Some(160), "{status}");
+        assert!(
+            status["settled"] == false && status["unprotected"].as_u64() > Some(160),
+            "{status}"
+        );
         assert_eq!(
             (&deferred["buckets"], &deferred["nodes"][0]),
-            (&status["unprotected"], &cluster.members[index].addr.as_str().into())
+            (
+                &status["unprotected"],
+                &cluster.members[index].addr.as_str().into()
+            )
         );
-        assert!((60..=120).contains(&deferred["seconds"].as_u64().unwrap()), "{status}");
-        assert!(status["warnings"].to_string().contains("to come back"), "{status}");
+        assert!(
+            (60..=120).contains(&deferred["seconds"].as_u64().unwrap()),
+            "{status}"
+        );
+        assert!(
+            status["warnings"].to_string().contains("to come back"),
+            "{status}"
+        );
         restart(&mut cluster.members[index]);
         assert_eq!(cluster.settle(3)["unprotected"], 0);
-        assert_eq!((evictions(&cluster), client.count(&keys)), (0.0, keys.len()));
+        assert_eq!(
+            (evictions(&cluster), client.count(&keys)),
+            (0.0, keys.len())
+        );
     }
     cluster.members[2].terminate();
     // An order does not wait for the two minutes.
     assert_eq!(cluster.verb("unpin --all")["settled"], false);
-    assert_eq!(cluster.verb(&format!("forget {}", cluster.members[2].addr))["unprotected"], 0);
+    assert_eq!(
+        cluster.verb(&format!("forget {}", cluster.members[2].addr))["unprotected"],
+        0
+    );
     assert!(evictions(&cluster) > 0.0);
 }
 
@@ -67,7 +104,10 @@ fn a_stopped_nodes_backups_are_rebuilt_at_once_where_there_is_room() {
     let proxy = cluster.proxy();
     Client::connect(&proxy.address("proxy")).fill("k", 3000, 1950);
     cluster.members[1].terminate();
-    assert_eq!(column(&cluster.settle(2), "items").iter().sum::<u64>(), 6000);
+    assert_eq!(
+        column(&cluster.settle(2), "items").iter().sum::<u64>(),
+        6000
+    );
 }
 
 #[test]
@@ -86,7 +126,10 @@ fn the_last_node_serves_when_the_others_are_down_or_stopped() {
             cluster.settle(count - 1 - index);
         }
         assert_eq!(column(&cluster.settle(1), "voter").iter().sum::<u64>(), 1);
-        assert_eq!((client.count(&keys), client.set("new", "x")), (keys.len(), "STORED".to_owned()));
+        assert_eq!(
+            (client.count(&keys), client.set("new", "x")),
+            (keys.len(), "STORED".to_owned())
+        );
         for (back, index) in returns.iter().enumerate() {
             restart(&mut cluster.members[*index]);
             cluster.settle(back + 2);
@@ -109,7 +152,10 @@ fn a_node_restored_from_an_old_copy_comes_back_as_a_new_member() {
     let keys = client.fill("k", 500, 0);
     // The founder leads, and has no --join. A copy that is no starts old was taken while its node ran.
     for (index, starts) in [(0, 0), (1, 0), (2, 1), (0, 2)] {
-        let (old_id, copy) = (id(&cluster.members[index]), journal(&cluster.members[index]));
+        let (old_id, copy) = (
+            id(&cluster.members[index]),
+            journal(&cluster.members[index]),
+        );
         cluster.verb("unpin --all");
         for _ in 0..starts {
             cluster.members[index].terminate();
@@ -132,9 +178,15 @@ fn a_node_restored_from_an_old_copy_comes_back_as_a_new_member() {
 fn a_copy_of_a_running_nodes_directory_makes_another_member() {
     let mut cluster = Cluster::start(3, "--buckets 16");
     let directory = tempfile::tempdir().unwrap();
-    std::fs::write(directory.path().join("journal"), journal(&cluster.members[1])).unwrap();
+    std::fs::write(
+        directory.path().join("journal"),
+        journal(&cluster.members[1]),
+    )
+    .unwrap();
     let (addr, path) = (reserve_address(), directory.path().display());
-    let _copy = crate::support::process::Process::start(&format!("node --listen {addr} --state-dir {path}"));
+    let _copy = crate::support::process::Process::start(&format!(
+        "node --listen {addr} --state-dir {path}"
+    ));
     assert_eq!(cluster.settle(4)["totals"]["promotions"], 0);
     assert_eq!(cluster.members[1].process().metric(&["node_leased"]), 1.0);
 }
@@ -164,6 +216,18 @@ fn buckets_have_backups_while_every_node_is_on_probation() {
     let status = await_status(&cluster, "backups", |status| {
         status["unprotected"] == 0 && status["moving"]["buckets"] == 0
     });
-    assert_eq!(status["warnings"].to_string().matches("failed 4 times").count(), 3, "{status}");
-    assert!(column(&status, "primaries").iter().all(|primaries| *primaries >= 4), "{status}");
+    assert_eq!(
+        status["warnings"]
+            .to_string()
+            .matches("failed 4 times")
+            .count(),
+        3,
+        "{status}"
+    );
+    assert!(
+        column(&status, "primaries")
+            .iter()
+            .all(|primaries| *primaries >= 4),
+        "{status}"
+    );
 }

@@ -14,15 +14,30 @@ use crate::support::wait_until;
 #[test]
 fn a_port_in_use_is_named_with_its_flag() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, port) = (taken.local_addr().unwrap(), taken.local_addr().unwrap().port());
+    let (address, port) = (
+        taken.local_addr().unwrap(),
+        taken.local_addr().unwrap().port(),
+    );
     for (arguments, flag) in [
-        (format!("local --node-port 0 --listen {address}"), "--listen"),
-        (format!("local --listen 127.0.0.1:0 --node-port {port}"), "--node-port"),
+        (
+            format!("local --node-port 0 --listen {address}"),
+            "--listen",
+        ),
+        (
+            format!("local --listen 127.0.0.1:0 --node-port {port}"),
+            "--node-port",
+        ),
         (format!("node --listen {address}"), "--listen"),
-        (format!("proxy --cluster {address} --listen 127.0.0.1:0 --admin {address}"), "--admin"),
+        (
+            format!("proxy --cluster {address} --listen 127.0.0.1:0 --admin {address}"),
+            "--admin",
+        ),
     ] {
         let said = Process::start(&arguments).refusal();
-        assert!(said.contains(&format!("port {port} is in use")) && said.contains(flag), "{said}");
+        assert!(
+            said.contains(&format!("port {port} is in use")) && said.contains(flag),
+            "{said}"
+        );
     }
 }
 
@@ -43,13 +58,26 @@ fn bad_values_are_refused_with_their_flag() {
 fn a_variable_is_named_when_it_stands_for_the_flag_at_fault() {
     for (variable, value, arguments, is_at_fault) in [
         ("HASHMASK_MEMORY", "lots", "node", true),
-        ("HASHMASK_CLUSTER", "127.0.0.1:1", "proxy --servers 127.0.0.1:2", true),
+        (
+            "HASHMASK_CLUSTER",
+            "127.0.0.1:1",
+            "proxy --servers 127.0.0.1:2",
+            true,
+        ),
         ("HASHMASK_MEMORY", "1G", "node --memory=lots", false),
         ("HASHMASK_MEMORY", "1G", "node --backups 3", false),
     ] {
-        let output = hashmask().args(arguments.split(' ')).env(variable, value).output().unwrap();
+        let output = hashmask()
+            .args(arguments.split(' '))
+            .env(variable, value)
+            .output()
+            .unwrap();
         let said = String::from_utf8(output.stderr).unwrap();
-        assert_eq!((output.status.code(), said.contains(variable)), (Some(2), is_at_fault), "{said}");
+        assert_eq!(
+            (output.status.code(), said.contains(variable)),
+            (Some(2), is_at_fault),
+            "{said}"
+        );
     }
 }
 
@@ -57,9 +85,15 @@ fn a_variable_is_named_when_it_stands_for_the_flag_at_fault() {
 fn another_port_given_for_a_nodes_is_named_as_the_likely_cause() {
     let (local, directory) = (Process::local("--nodes 1"), tempfile::tempdir().unwrap());
     let said = verb(&local.address("admin"), "status").unwrap_err();
-    assert!(said.contains("speaks HTTP") && said.contains("admin port is not a node's"), "{said}");
+    assert!(
+        said.contains("speaks HTTP") && said.contains("admin port is not a node's"),
+        "{said}"
+    );
     let (proxy, directory) = (local.address("proxy"), directory.path().display());
-    for command in [format!("node --state-dir {directory} --join"), "proxy --cluster".to_owned()] {
+    for command in [
+        format!("node --state-dir {directory} --join"),
+        "proxy --cluster".to_owned(),
+    ] {
         let process = Process::start(&format!("{command} {proxy} --listen 127.0.0.1:0"));
         wait_until("a warning", || process.log().contains("a proxy's port"));
     }
@@ -70,8 +104,14 @@ fn a_socket_in_a_missing_directory_is_refused_with_that_directory() {
     let directory = tempfile::tempdir().unwrap();
     let missing = directory.path().join("missing").display().to_string();
     for flags in ["--listen", "--listen 127.0.0.1:0 --takeover"] {
-        let said = Process::start(&format!("proxy --cluster 127.0.0.1:1 {flags} {missing}/socket")).refusal();
-        assert!(said.contains(&format!("there is no directory {missing}")), "{said}");
+        let said = Process::start(&format!(
+            "proxy --cluster 127.0.0.1:1 {flags} {missing}/socket"
+        ))
+        .refusal();
+        assert!(
+            said.contains(&format!("there is no directory {missing}")),
+            "{said}"
+        );
     }
 }
 
@@ -80,14 +120,22 @@ fn both_signals_end_a_process_cleanly_and_remove_its_socket() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("cache.sock");
     for signal in [Signal::KILL, Signal::INT, Signal::TERM] {
-        let mut local = Process::start(&format!("local --nodes 1 --node-port 0 --listen {}", path.display()));
+        let mut local = Process::start(&format!(
+            "local --nodes 1 --node-port 0 --listen {}",
+            path.display()
+        ));
         let (mut stream, mut reply) = (UnixStream::connect(&path).unwrap(), String::new());
-        stream.write_all(b"set k 0 0 1\r\nx\r\nget k\r\nquit\r\n").unwrap();
+        stream
+            .write_all(b"set k 0 0 1\r\nx\r\nget k\r\nquit\r\n")
+            .unwrap();
         stream.read_to_string(&mut reply).unwrap();
         assert_eq!(reply, "STORED\r\nVALUE k 0 1\r\nx\r\nEND\r\n");
         drop(stream);
         local.signal(signal);
-        assert_eq!((local.wait().success(), path.exists()), (signal != Signal::KILL, signal == Signal::KILL));
+        assert_eq!(
+            (local.wait().success(), path.exists()),
+            (signal != Signal::KILL, signal == Signal::KILL)
+        );
     }
 }
 
@@ -102,14 +150,19 @@ fn ipv6_works_for_clients_and_for_nodes() {
         "proxy --listen [::1]:0 --timeout 20s --cluster {}",
         node.process().address("node")
     ));
-    assert_eq!(Client::connect(&proxy.address("proxy")).set("k", "x"), "STORED");
+    assert_eq!(
+        Client::connect(&proxy.address("proxy")).set("k", "x"),
+        "STORED"
+    );
 }
 
 #[test]
 fn a_proxy_answers_while_its_nodes_are_down_and_serves_once_they_are_up() {
     let address = reserve_address();
     let start = |options: &str| {
-        Process::start(&format!("proxy --listen 127.0.0.1:0 --timeout 200ms --cluster {address} {options}"))
+        Process::start(&format!(
+            "proxy --listen 127.0.0.1:0 --timeout 200ms --cluster {address} {options}"
+        ))
     };
     let (lenient, strict) = (start(""), start("--on-read-error error"));
     let mut client = Client::connect(&lenient.address("proxy"));
@@ -118,7 +171,10 @@ fn a_proxy_answers_while_its_nodes_are_down_and_serves_once_they_are_up() {
     assert_eq!(client.ask("mg k v O7 k"), "EN O7 kk");
     assert_eq!(client.set("k", "x"), "SERVER_ERROR unavailable");
     assert_eq!(client.ask("flush_all"), "SERVER_ERROR unavailable");
-    assert_eq!(Client::connect(&strict.address("proxy")).ask("get k"), "SERVER_ERROR unavailable");
+    assert_eq!(
+        Client::connect(&strict.address("proxy")).ask("get k"),
+        "SERVER_ERROR unavailable"
+    );
     assert_eq!(lenient.metric(&["proxy_failed_reads_total"]), 2.0);
     let _node = Member::new(address, "");
     wait_until("a write to succeed", || client.set("k", "x") == "STORED");
@@ -130,15 +186,28 @@ fn metrics_count_what_clients_did() {
     let mut client = Client::connect(&local.address("proxy"));
     let keys = client.fill("k", 5, 0);
     assert_eq!(
-        (client.count(&keys[..3]), client.get("absent"), client.ask("nonsense")),
+        (
+            client.count(&keys[..3]),
+            client.get("absent"),
+            client.ask("nonsense")
+        ),
         (3, None, "ERROR".to_owned())
     );
     for role in ["proxy_requests_total", "node_requests_total"] {
         let count = |command: &str, outcome: &str| {
-            local.metric(&[role, &format!("command=\"{command}\""), &format!("outcome=\"{outcome}\"")])
+            local.metric(&[
+                role,
+                &format!("command=\"{command}\""),
+                &format!("outcome=\"{outcome}\""),
+            ])
         };
         assert_eq!(
-            [count("set", "hit"), count("get", "hit"), count("get", "miss"), count("get", "error")],
+            [
+                count("set", "hit"),
+                count("get", "hit"),
+                count("get", "miss"),
+                count("get", "error")
+            ],
             [5.0, 3.0, 1.0, 0.0]
         );
     }

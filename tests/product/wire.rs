@@ -10,13 +10,20 @@ use crate::support::cluster::Cluster;
 use crate::support::process::Process;
 use crate::support::wait_until;
 
-const RECORDINGS: [&str; 2] =
-    [include_str!("../data/wire-cases.json"), include_str!("../data/memcached-1.6.45.json")];
+const RECORDINGS: [&str; 2] = [
+    include_str!("../data/wire-cases.json"),
+    include_str!("../data/memcached-1.6.45.json"),
+];
 
 /// Latin-1 strings, and `[text, count]` pairs that repeat one.
 fn bytes(parts: &Value) -> Vec<u8> {
-    let latin1 =
-        |text: &Value| text.as_str().unwrap().chars().map(|letter| letter as u8).collect::<Vec<u8>>();
+    let latin1 = |text: &Value| {
+        text.as_str()
+            .unwrap()
+            .chars()
+            .map(|letter| letter as u8)
+            .collect::<Vec<u8>>()
+    };
     let part = |part: &Value| {
         if part.is_string() {
             latin1(part)
@@ -29,21 +36,36 @@ fn bytes(parts: &Value) -> Vec<u8> {
 
 fn replay(address: &str, piece: usize) {
     for recording in RECORDINGS {
-        for case in serde_json::from_str::<Value>(recording).unwrap()["cases"].as_array().unwrap() {
+        for case in serde_json::from_str::<Value>(recording).unwrap()["cases"]
+            .as_array()
+            .unwrap()
+        {
             let mut client = Client::connect(address);
             assert_eq!(client.ask("flush_all"), "OK");
-            let (mut writer, closes, mut reply) =
-                (client.0.get_ref().try_clone().unwrap(), case["closes"] == true, Vec::new());
+            let (mut writer, closes, mut reply) = (
+                client.0.get_ref().try_clone().unwrap(),
+                case["closes"] == true,
+                Vec::new(),
+            );
             std::thread::scope(|scope| {
                 scope.spawn(|| {
-                    bytes(&case["send"]).chunks(piece).for_each(|piece| writer.write_all(piece).unwrap());
+                    bytes(&case["send"])
+                        .chunks(piece)
+                        .for_each(|piece| writer.write_all(piece).unwrap());
                     if !closes {
-                        writer.write_all(b"mn\r\n").and_then(|()| writer.shutdown(Shutdown::Write)).unwrap();
+                        writer
+                            .write_all(b"mn\r\n")
+                            .and_then(|()| writer.shutdown(Shutdown::Write))
+                            .unwrap();
                     }
                 });
                 client.0.read_to_end(&mut reply).unwrap();
             });
-            let expected = [&bytes(&case["reply"])[..], if closes { b"" } else { b"MN\r\n" }].concat();
+            let expected = [
+                &bytes(&case["reply"])[..],
+                if closes { b"" } else { b"MN\r\n" },
+            ]
+            .concat();
             assert_eq!(
                 reply.escape_ascii().to_string(),
                 expected.escape_ascii().to_string(),
@@ -77,7 +99,9 @@ fn recorded_cases_sent_a_byte_at_a_time() {
 #[test]
 fn silent_writes_just_before_a_close_still_happen() {
     on_both("", |_, address| {
-        let keys: Vec<String> = (0..3000).map(|number| format!("parting:{number}")).collect();
+        let keys: Vec<String> = (0..3000)
+            .map(|number| format!("parting:{number}"))
+            .collect();
         let mut leaving = Client::connect(address);
         leaving.send(
             keys.iter()
@@ -116,7 +140,12 @@ fn a_flush_is_ordered_within_a_pipeline() {
         client.send((0..30).map(round).collect::<String>());
         for number in 0..30 {
             assert_eq!(
-                client.values().unwrap().into_iter().map(|value| value.key).collect::<Vec<_>>(),
+                client
+                    .values()
+                    .unwrap()
+                    .into_iter()
+                    .map(|value| value.key)
+                    .collect::<Vec<_>>(),
                 [format!("b{number}")]
             );
         }

@@ -50,12 +50,18 @@ impl Client {
         let mut values = Vec::new();
         loop {
             let line = self.line();
-            let ["VALUE", key, flags, length, ref cas @ ..] = line.split(' ').collect::<Vec<_>>()[..] else {
+            let ["VALUE", key, flags, length, ref cas @ ..] =
+                line.split(' ').collect::<Vec<_>>()[..]
+            else {
                 return if line == "END" { Ok(values) } else { Err(line) };
             };
             let mut data = vec![0; length.parse::<usize>().unwrap() + 2];
             self.0.read_exact(&mut data).unwrap();
-            let data = String::from_utf8(data).unwrap().strip_suffix("\r\n").unwrap().to_owned();
+            let data = String::from_utf8(data)
+                .unwrap()
+                .strip_suffix("\r\n")
+                .unwrap()
+                .to_owned();
             values.push(Value {
                 key: key.to_owned(),
                 flags: flags.parse().unwrap(),
@@ -72,7 +78,10 @@ impl Client {
 
     #[track_caller]
     pub fn get(&mut self, key: &str) -> Option<String> {
-        self.gets(&[key.to_owned()]).unwrap().pop().map(|value| value.data)
+        self.gets(&[key.to_owned()])
+            .unwrap()
+            .pop()
+            .map(|value| value.data)
     }
 
     pub fn set(&mut self, key: &str, data: &str) -> String {
@@ -83,11 +92,18 @@ impl Client {
     /// Stores `count` items of `size` bytes, and returns their keys.
     #[track_caller]
     pub fn fill(&mut self, prefix: &str, count: usize, size: usize) -> Vec<String> {
-        let keys: Vec<String> = (0..count).map(|number| format!("{prefix}:{number}")).collect();
+        let keys: Vec<String> = (0..count)
+            .map(|number| format!("{prefix}:{number}"))
+            .collect();
         for keys in keys.chunks(200) {
             self.send(
                 keys.iter()
-                    .map(|key| set_request(key, &(key.clone() + &" ".repeat(size.saturating_sub(key.len())))))
+                    .map(|key| {
+                        set_request(
+                            key,
+                            &(key.clone() + &" ".repeat(size.saturating_sub(key.len()))),
+                        )
+                    })
                     .collect::<String>(),
             );
             for _ in keys {
@@ -101,13 +117,22 @@ impl Client {
     #[track_caller]
     pub fn count(&mut self, keys: &[String]) -> usize {
         let values = self.gets(keys).unwrap();
-        values.iter().inspect(|value| assert_eq!(value.data.trim_end(), value.key)).count()
+        values
+            .iter()
+            .inspect(|value| assert_eq!(value.data.trim_end(), value.key))
+            .count()
     }
 
     pub fn stat(&mut self, name: &str) -> u64 {
         self.send("stats\r\n");
-        let lines: Vec<String> =
-            std::iter::repeat_with(|| self.line()).take_while(|line| line.starts_with("STAT")).collect();
-        lines.iter().find_map(|line| line.strip_prefix(&format!("STAT {name} "))).unwrap().parse().unwrap()
+        let lines: Vec<String> = std::iter::repeat_with(|| self.line())
+            .take_while(|line| line.starts_with("STAT"))
+            .collect();
+        lines
+            .iter()
+            .find_map(|line| line.strip_prefix(&format!("STAT {name} ")))
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }

@@ -41,7 +41,8 @@ pub fn settle(through: &str, flags: &str, up: usize) -> Value {
     let is_up = |node: &&Value| node["state"] == "up";
     wait_for("the cluster to settle", || {
         let status = verb(through, &format!("status {flags}")).ok()?;
-        (status["settled"] == true && status["nodes"].as_array()?.iter().filter(is_up).count() == up)
+        (status["settled"] == true
+            && status["nodes"].as_array()?.iter().filter(is_up).count() == up)
             .then_some(status)
     })
 }
@@ -52,14 +53,22 @@ pub fn column(status: &Value, field: &str) -> Vec<u64> {
         .as_array()
         .unwrap()
         .iter()
-        .map(|node| node[field].as_u64().unwrap_or(u64::from(node[field] == true)))
+        .map(|node| {
+            node[field]
+                .as_u64()
+                .unwrap_or(u64::from(node[field] == true))
+        })
         .collect()
 }
 
 impl Member {
     pub fn new(addr: String, options: &str) -> Self {
-        let mut member =
-            Self { addr, process: None, state_dir: TempDir::new().unwrap(), options: options.to_owned() };
+        let mut member = Self {
+            addr,
+            process: None,
+            state_dir: TempDir::new().unwrap(),
+            options: options.to_owned(),
+        };
         member.start();
         member
     }
@@ -68,8 +77,10 @@ impl Member {
     pub fn start(&mut self) {
         self.process = None;
         let (addr, directory) = (&self.addr, self.state_dir.path().display());
-        self.process =
-            Some(Process::start(&format!("node --listen {addr} --state-dir {directory} {}", self.options)));
+        self.process = Some(Process::start(&format!(
+            "node --listen {addr} --state-dir {directory} {}",
+            self.options
+        )));
     }
 
     pub fn process(&mut self) -> &mut Process {
@@ -103,8 +114,13 @@ impl Cluster {
 
     /// The first node founds the cluster, and the others join through all before them.
     pub fn add(&mut self, options: &str) -> String {
-        let join = if self.members.is_empty() { String::new() } else { format!("--join {}", self.running()) };
-        self.members.push(Member::new(reserve_address(), &format!("{join} {options}")));
+        let join = if self.members.is_empty() {
+            String::new()
+        } else {
+            format!("--join {}", self.running())
+        };
+        self.members
+            .push(Member::new(reserve_address(), &format!("{join} {options}")));
         self.members.last().unwrap().addr.clone()
     }
 
@@ -118,7 +134,10 @@ impl Cluster {
     }
 
     pub fn index_of(&self, addr: &Value) -> usize {
-        self.members.iter().position(|member| *addr == member.addr).unwrap()
+        self.members
+            .iter()
+            .position(|member| *addr == member.addr)
+            .unwrap()
     }
 
     pub fn try_verb(&self, arguments: &str) -> Result<Value, String> {
@@ -138,7 +157,12 @@ impl Cluster {
     pub fn leader(&self) -> usize {
         let status = self.verb("status");
         self.index_of(
-            &status["nodes"].as_array().unwrap().iter().find(|node| node["leader"] == true).unwrap()["addr"],
+            &status["nodes"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|node| node["leader"] == true)
+                .unwrap()["addr"],
         )
     }
 

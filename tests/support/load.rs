@@ -36,7 +36,10 @@ struct Bounds {
 impl Bounds {
     #[track_caller]
     fn observe(&mut self, key: &str, text: &str) {
-        let number: u64 = text.trim_end().parse().unwrap_or_else(|_| panic!("{key} gave {text:?}"));
+        let number: u64 = text
+            .trim_end()
+            .parse()
+            .unwrap_or_else(|_| panic!("{key} gave {text:?}"));
         assert!(
             (self.least..=self.most).contains(&number),
             "{key} is {number}, not {} to {}",
@@ -53,12 +56,23 @@ impl Load {
         let shared = Arc::<Shared>::default();
         assert_eq!(Client::connect(&proxies[0]).set("shared", "0"), "STORED");
         let start = |(number, proxy): (usize, &String)| {
-            let (shared, rounds, client) =
-                (shared.clone(), Arc::<AtomicU64>::default(), Client::connect(proxy));
-            (rounds.clone(), std::thread::spawn(move || run(number, client, &shared, &rounds)))
+            let (shared, rounds, client) = (
+                shared.clone(),
+                Arc::<AtomicU64>::default(),
+                Client::connect(proxy),
+            );
+            (
+                rounds.clone(),
+                std::thread::spawn(move || run(number, client, &shared, &rounds)),
+            )
         };
         let load = Self {
-            clients: proxies.iter().chain(proxies).enumerate().map(start).collect(),
+            clients: proxies
+                .iter()
+                .chain(proxies)
+                .enumerate()
+                .map(start)
+                .collect(),
             shared,
             proxy: proxies[0].clone(),
         };
@@ -70,7 +84,9 @@ impl Load {
     pub fn advance(&self) {
         for (rounds, thread) in &self.clients {
             let target = rounds.load(Relaxed) + 2;
-            wait_until("a round of load", || rounds.load(Relaxed) >= target || thread.is_finished());
+            wait_until("a round of load", || {
+                rounds.load(Relaxed) >= target || thread.is_finished()
+            });
             assert!(!thread.is_finished(), "a client saw a wrong reply");
         }
     }
@@ -79,10 +95,18 @@ impl Load {
     pub fn finish(mut self) -> u64 {
         self.advance();
         self.shared.stop.store(true, Relaxed);
-        self.clients.drain(..).for_each(|(_, thread)| thread.join().unwrap());
+        self.clients
+            .drain(..)
+            .for_each(|(_, thread)| thread.join().unwrap());
         let least = self.shared.acknowledged.load(Relaxed);
-        Bounds { least, most: least + self.shared.unknown.load(Relaxed) }
-            .observe("shared", &Client::connect(&self.proxy).get("shared").unwrap());
+        Bounds {
+            least,
+            most: least + self.shared.unknown.load(Relaxed),
+        }
+        .observe(
+            "shared",
+            &Client::connect(&self.proxy).get("shared").unwrap(),
+        );
         self.shared.errors.load(Relaxed)
     }
 }
@@ -97,7 +121,9 @@ fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
     let keys: Vec<[String; 3]> = (0..KEYS)
         .map(|index| ["set", "incr", "cas"].map(|kind| format!("{kind}:{number}:{index}")))
         .collect();
-    keys.iter().flatten().for_each(|key| assert_eq!(client.set(key, "0"), "STORED"));
+    keys.iter()
+        .flatten()
+        .for_each(|key| assert_eq!(client.set(key, "0"), "STORED"));
     let (mut bounds, mut tokens) = ([[Bounds::default(); 3]; KEYS], [None; KEYS]);
     let failed = |line: &str| {
         let is_error = line.starts_with("SERVER_ERROR");
@@ -115,7 +141,9 @@ fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
             }
             let next = (bounds[2].most + 1).to_string();
             requests.extend(
-                token.map(|token: u64| format!("cas {cas} 0 0 {} {token}\r\n{next}\r\n", next.len())),
+                token.map(|token: u64| {
+                    format!("cas {cas} 0 0 {} {token}\r\n{next}\r\n", next.len())
+                }),
             );
             requests += &format!("gets {cas}\r\nincr shared 1\r\n");
         }
@@ -132,7 +160,11 @@ fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
                 }
             };
             let read = |client: &mut Client, key: &str, bounds: &mut Bounds| {
-                let value = client.values().inspect_err(|line| assert!(failed(line), "{line}")).ok()?.pop();
+                let value = client
+                    .values()
+                    .inspect_err(|line| assert!(failed(line), "{line}"))
+                    .ok()?
+                    .pop();
                 let value = value.unwrap_or_else(|| panic!("{key} missed"));
                 bounds.observe(key, &value.data);
                 Some(value.cas)
@@ -152,8 +184,16 @@ fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
             }
             *token = read(&mut client, cas, cas_bounds);
             let line = client.line();
-            assert!(line.parse::<u64>().is_ok() || line.starts_with("SERVER_ERROR"), "shared gave {line}");
-            if failed(&line) { &shared.unknown } else { &shared.acknowledged }.fetch_add(1, Relaxed);
+            assert!(
+                line.parse::<u64>().is_ok() || line.starts_with("SERVER_ERROR"),
+                "shared gave {line}"
+            );
+            if failed(&line) {
+                &shared.unknown
+            } else {
+                &shared.acknowledged
+            }
+            .fetch_add(1, Relaxed);
         }
         rounds.fetch_add(1, Relaxed);
         std::thread::sleep(Duration::from_millis(5));

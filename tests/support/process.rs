@@ -23,7 +23,8 @@ pub fn hashmask() -> Command {
 pub fn reserve_address() -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     loop {
-        let port = 13_000 + (std::process::id() * 397 + NEXT.fetch_add(1, Ordering::Relaxed)) % 17_000;
+        let port =
+            13_000 + (std::process::id() * 397 + NEXT.fetch_add(1, Ordering::Relaxed)) % 17_000;
         if let Ok(listener) = TcpListener::bind(("127.0.0.1", port as u16)) {
             return listener.local_addr().unwrap().to_string();
         }
@@ -42,7 +43,10 @@ impl Process {
     pub fn start(arguments: &str) -> Self {
         let log = NamedTempFile::new().unwrap();
         let mut command = hashmask();
-        command.args(arguments.split_whitespace()).stdout(Stdio::piped()).stderr(log.reopen().unwrap());
+        command
+            .args(arguments.split_whitespace())
+            .stdout(Stdio::piped())
+            .stderr(log.reopen().unwrap());
         if !arguments.contains("--admin") {
             command.args(["--admin", "127.0.0.1:0"]);
         }
@@ -55,24 +59,40 @@ impl Process {
                 break;
             }
         }
-        Self { child, log, _stdout: stdout, lines }
+        Self {
+            child,
+            log,
+            _stdout: stdout,
+            lines,
+        }
     }
 
     pub fn local(options: &str) -> Self {
-        Self::start(&format!("local --listen 127.0.0.1:0 --node-port 0 {options}"))
+        Self::start(&format!(
+            "local --listen 127.0.0.1:0 --node-port 0 {options}"
+        ))
     }
 
     pub fn addresses(&self, role: &str) -> Vec<String> {
         let prefix = format!("{role} listening on ");
         self.lines
             .iter()
-            .filter_map(|line| Some(line.strip_prefix(&prefix)?.trim_start_matches("http://").to_owned()))
+            .filter_map(|line| {
+                Some(
+                    line.strip_prefix(&prefix)?
+                        .trim_start_matches("http://")
+                        .to_owned(),
+                )
+            })
             .collect()
     }
 
     #[track_caller]
     pub fn address(&self, role: &str) -> String {
-        self.addresses(role).first().unwrap_or_else(|| panic!("no {role} started: {}", self.log())).clone()
+        self.addresses(role)
+            .first()
+            .unwrap_or_else(|| panic!("no {role} started: {}", self.log()))
+            .clone()
     }
 
     pub fn log(&self) -> String {
@@ -96,9 +116,14 @@ impl Process {
     }
 
     pub fn resident_bytes(&self) -> u64 {
-        let listed = || Command::new("ps").args(["-o", "rss=", "-p", &self.child.id().to_string()]).output();
-        let from_proc =
-            std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok().and_then(|status| {
+        let listed = || {
+            Command::new("ps")
+                .args(["-o", "rss=", "-p", &self.child.id().to_string()])
+                .output()
+        };
+        let from_proc = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))
+            .ok()
+            .and_then(|status| {
                 Some(
                     status
                         .lines()
@@ -123,10 +148,15 @@ impl Process {
         stream.read_to_string(&mut page).unwrap();
         let series: Vec<&str> = page
             .lines()
-            .filter(|line| line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part)))
+            .filter(|line| {
+                line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part))
+            })
             .collect();
         assert!(!series.is_empty(), "no series has {parts:?}");
-        series.iter().map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        series
+            .iter()
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
     }
 }
 
@@ -135,7 +165,11 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
         if std::thread::panicking() {
-            eprintln!("--- {}\n{}", self.lines.first().map_or("", String::as_str), self.log());
+            eprintln!(
+                "--- {}\n{}",
+                self.lines.first().map_or("", String::as_str),
+                self.log()
+            );
         }
     }
 }

@@ -56,15 +56,29 @@ pub enum Trouble {
 /// Passes only a cluster that has a quorum, has every node up, and has settled.
 pub fn check(status: &Status) -> Result<(), Trouble> {
     let count = |wanted: &[NodeHealth]| {
-        status.nodes.iter().filter(|node| wanted.contains(&NodeHealth::of(node, status))).count()
+        status
+            .nodes
+            .iter()
+            .filter(|node| wanted.contains(&NodeHealth::of(node, status)))
+            .count()
     };
-    let failed = count(&[NodeHealth::Refusing, NodeHealth::Unreachable, NodeHealth::Down]);
+    let failed = count(&[
+        NodeHealth::Refusing,
+        NodeHealth::Unreachable,
+        NodeHealth::Down,
+    ]);
     if !status.quorum {
         Err(Trouble::NoQuorum)
     } else if failed > 0 {
-        Err(Trouble::Degraded { failed, all: status.nodes.len() })
+        Err(Trouble::Degraded {
+            failed,
+            all: status.nodes.len(),
+        })
     } else if status.moving.buckets > 0 {
-        Err(Trouble::Moving { buckets: status.moving.buckets, bytes: status.moving.bytes })
+        Err(Trouble::Moving {
+            buckets: status.moving.buckets,
+            bytes: status.moving.bytes,
+        })
     } else if !status.settled || count(&[NodeHealth::Draining]) > 0 {
         Err(Trouble::Unsettled)
     } else {

@@ -141,33 +141,54 @@ async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
         Verb::Map => return show(&operator.map().await?, json, tables::map),
         Verb::Locate { key } => {
             check_key_length(key.as_bytes())?;
-            return show(&operator.locate(key.as_bytes()).await?, json, tables::location);
+            return show(
+                &operator.locate(key.as_bytes()).await?,
+                json,
+                tables::location,
+            );
         }
         Verb::Hot { top } => {
             let mut hot = operator.hot().await?;
             hot.keys.truncate(top.into());
             return show(&hot, json, tables::hot);
         }
-        Verb::Move { bucket, node } => Order::Move { bucket, node: operator.member(&node).await? },
+        Verb::Move { bucket, node } => Order::Move {
+            bucket,
+            node: operator.member(&node).await?,
+        },
         Verb::Unpin { bucket, .. } => Order::Unpin(bucket),
-        Verb::Split { bucket: Some(bucket), .. } => Order::Split(bucket),
-        Verb::Split { node, .. } => Order::SplitNode(operator.member(&node.unwrap_or_default()).await?),
-        Verb::Weight { node, weight } => Order::Weight { node: operator.member(&node).await?, weight },
+        Verb::Split {
+            bucket: Some(bucket),
+            ..
+        } => Order::Split(bucket),
+        Verb::Split { node, .. } => {
+            Order::SplitNode(operator.member(&node.unwrap_or_default()).await?)
+        }
+        Verb::Weight { node, weight } => Order::Weight {
+            node: operator.member(&node).await?,
+            weight,
+        },
         Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
         Verb::Drain { node } => Order::Drain(operator.member(&node).await?),
         Verb::Forget { node } => Order::Forget(operator.member(&node).await?),
         Verb::Recover => Order::Recover,
     };
     // It draws on standard error, and only if that is a terminal.
-    let bar = ProgressBar::new(0)
-        .with_style(ProgressStyle::with_template("{bar:30} {bytes} of {total_bytes}, {eta} left  {msg}")?);
-    let outcome = operator.carry_out(order.clone(), |status| advance(&bar, status)).await;
+    let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(
+        "{bar:30} {bytes} of {total_bytes}, {eta} left  {msg}",
+    )?);
+    let outcome = operator
+        .carry_out(order.clone(), |status| advance(&bar, status))
+        .await;
     bar.finish_and_clear();
     show(&outcome?, json, |outcome| tables::outcome(&order, outcome))
 }
 
 fn advance(bar: &ProgressBar, status: &Status) {
-    let total = bar.length().unwrap_or(0).max(bar.position() + status.moving.bytes);
+    let total = bar
+        .length()
+        .unwrap_or(0)
+        .max(bar.position() + status.moving.bytes);
     if total > 0 && bar.elapsed() > Duration::from_millis(100) {
         bar.set_length(total);
         bar.set_position(total - status.moving.bytes);
@@ -176,6 +197,10 @@ fn advance(bar: &ProgressBar, status: &Status) {
 }
 
 fn show<T: Serialize>(value: &T, json: bool, describe: impl FnOnce(&T) -> String) -> Outcome {
-    say(if json { serde_json::to_string(value)? } else { describe(value) });
+    say(if json {
+        serde_json::to_string(value)?
+    } else {
+        describe(value)
+    });
     Ok(())
 }

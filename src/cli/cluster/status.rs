@@ -40,7 +40,10 @@ pub enum Unhealthy {
 impl Args {
     /// With `--wait`, the first healthy status, or else the outcome of the last attempt. With it comes the verdict of
     /// `--check` or `--wait`.
-    pub async fn fetch(&self, operator: &mut Operator) -> Result<(Status, Result<(), Unhealthy>), String> {
+    pub async fn fetch(
+        &self,
+        operator: &mut Operator,
+    ) -> Result<(Status, Result<(), Unhealthy>), String> {
         let (began, limit) = (clock::now(), self.wait.unwrap_or_default());
         loop {
             let outcome = match operator.try_status().await {
@@ -53,7 +56,9 @@ impl Args {
             };
             let left = limit.saturating_sub(began.elapsed());
             if is_final || left.is_zero() {
-                return outcome.map(|(verdict, status)| (status, verdict)).map_err(String::from);
+                return outcome
+                    .map(|(verdict, status)| (status, verdict))
+                    .map_err(String::from);
             }
             sleep(POLL.min(left)).await;
         }
@@ -93,7 +98,11 @@ pub fn describe(status: &Status) -> String {
         "VERSION",
     ];
     let nodes = table(headings, status.nodes.iter().map(|node| row(node, status)));
-    let warnings: String = status.warnings.iter().map(|warning| format!("\n\nwarning: {warning}")).collect();
+    let warnings: String = status
+        .warnings
+        .iter()
+        .map(|warning| format!("\n\nwarning: {warning}"))
+        .collect();
     format!(
         "cluster {}: {condition}; {}, map version {}\n{}\n\n{nodes}{warnings}",
         status.cluster,
@@ -118,7 +127,11 @@ fn total(count: u64, noun: &str, is_complete: bool) -> String {
 
 fn totals(status: &Status) -> String {
     let nodes = || status.nodes.iter();
-    let items = total(status.items, "item", nodes().all(|node| node.has_answered() || node.primaries == 0));
+    let items = total(
+        status.items,
+        "item",
+        nodes().all(|node| node.has_answered() || node.primaries == 0),
+    );
     let all_count =
         nodes().all(|node| node.version.is_some() || (!node.has_answered() && node.primaries == 0));
     let evictions = total(status.evictions, "eviction", all_count);
@@ -157,6 +170,8 @@ fn row(node: &NodeStatus, status: &Status) -> [String; 12] {
         measured(HumanBytes(node.bytes).to_string()),
         measured(HumanBytes(node.memory).to_string()),
         known_if(node.version.is_some(), node.evictions.to_string()),
-        node.version.clone().unwrap_or_else(|| known_if(is_first_release, FIRST_RELEASE.to_owned())),
+        node.version
+            .clone()
+            .unwrap_or_else(|| known_if(is_first_release, FIRST_RELEASE.to_owned())),
     ]
 }

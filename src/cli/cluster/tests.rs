@@ -103,7 +103,14 @@ fn work_under_way_fails_the_check() {
     for (pointer, value, trouble) in [
         ("/settled", json!(false), Trouble::Unsettled),
         ("/nodes/0/state", json!("draining"), Trouble::Unsettled),
-        ("/moving/buckets", json!(2), Trouble::Moving { buckets: 2, bytes: 0 }),
+        (
+            "/moving/buckets",
+            json!(2),
+            Trouble::Moving {
+                buckets: 2,
+                bytes: 0,
+            },
+        ),
     ] {
         let mut json = current();
         *json.pointer_mut(pointer).unwrap() = value;

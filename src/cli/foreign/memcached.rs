@@ -2,7 +2,8 @@
 //! and is one process, so the operator has choices to make.
 
 use super::{
-    Effect, Flag, Given, NO_DAEMON, Sorted, Translation, becomes, host_and_port, needs, option, switch,
+    Effect, Flag, Given, NO_DAEMON, Sorted, Translation, becomes, host_and_port, needs, option,
+    switch,
 };
 use crate::net::Address;
 
@@ -67,7 +68,9 @@ enum Target {
 }
 
 pub fn translate(mut sorted: Sorted, command: Option<&str>) -> Translation {
-    let has_pool = ["--cluster", "--servers", "--config"].iter().any(|flag| sorted.has_own(flag))
+    let has_pool = ["--cluster", "--servers", "--config"]
+        .iter()
+        .any(|flag| sorted.has_own(flag))
         || sorted.value('c').is_some_and(is_file);
     let (target, mut words) = match command {
         Some("node") => (Target::Node, vec!["node"]),
@@ -75,9 +78,10 @@ pub fn translate(mut sorted: Sorted, command: Option<&str>) -> Translation {
         Some(_) => (Target::Local, vec!["local"]),
         None if has_pool => (Target::Proxy, vec!["proxy"]),
         // With one node, all of --memory holds items, as -m does.
-        None if !sorted.has_own("--nodes") && !sorted.has_own("--backups") => {
-            (Target::Local, vec!["local", "--nodes", "1", "--backups", "0"])
-        }
+        None if !sorted.has_own("--nodes") && !sorted.has_own("--backups") => (
+            Target::Local,
+            vec!["local", "--nodes", "1", "--backups", "0"],
+        ),
         None => (Target::Local, vec!["local"]),
     };
     if target == Target::Proxy && !has_pool {
@@ -92,13 +96,17 @@ pub fn translate(mut sorted: Sorted, command: Option<&str>) -> Translation {
         words.extend(["--node-port", "0"]);
     }
     sorted.given = sorted.given.into_iter().flat_map(split_extended).collect();
-    Translation::new("memcached", &words, &sorted, |given| effect(given, &sorted, target))
+    Translation::new("memcached", &words, &sorted, |given| {
+        effect(given, &sorted, target)
+    })
 }
 
 /// Whether the value of `-o` is memcached's settings, rather than the name of twemproxy's log file.
 pub fn is_extended_option(value: &str) -> bool {
     let name = value.split([',', '=']).next().unwrap_or_default();
-    let is_known = EXTENDED_PREFIXES.iter().any(|prefix| name.trim_start_matches("no_").starts_with(prefix));
+    let is_known = EXTENDED_PREFIXES
+        .iter()
+        .any(|prefix| name.trim_start_matches("no_").starts_with(prefix));
     is_known && !name.contains(['.', '/'])
 }
 
@@ -107,8 +115,12 @@ fn split_extended(given: Given) -> Vec<Given> {
     if given.short != 'o' {
         return vec![given];
     }
-    let setting =
-        |value: &str| Given { short: 'o', spelling: "-o".to_owned(), value: value.to_owned(), ..given };
+    let setting = |value: &str| Given {
+        short: 'o',
+        spelling: "-o".to_owned(),
+        value: value.to_owned(),
+        ..given
+    };
     given.value.split(',').map(setting).collect()
 }
 
@@ -124,8 +136,12 @@ fn differs(advice: &str) -> Effect {
 fn effect(given: &Given, sorted: &Sorted, target: Target) -> Effect {
     let value = given.value.as_str();
     match (given.short, target) {
-        ('s' | 'a' | 'F' | 'Z', Target::Node) => differs("this is for the proxy that clients connect to"),
-        ('m', Target::Proxy) => differs("a proxy stores nothing: give --memory to each `hashmask node`"),
+        ('s' | 'a' | 'F' | 'Z', Target::Node) => {
+            differs("this is for the proxy that clients connect to")
+        }
+        ('m', Target::Proxy) => {
+            differs("a proxy stores nothing: give --memory to each `hashmask node`")
+        }
         ('p' | 'l', _) if sorted.value('s').is_some() && target != Target::Node => {
             Effect::Needless("the socket takes the port's place, as in memcached")
         }
@@ -152,34 +168,43 @@ fn effect(given: &Given, sorted: &Sorted, target: Target) -> Effect {
         ('S', _) if sorted.value('Y').is_some() || sorted.has_own("--auth-file") => {
             Effect::Needless("--auth-file turns SASL PLAIN on too")
         }
-        ('S', _) => {
-            needs("give --auth-file, with USER:PASSWORD lines, for SASL PLAIN", &["--auth-file", "FILE"])
-        }
+        ('S', _) => needs(
+            "give --auth-file, with USER:PASSWORD lines, for SASL PLAIN",
+            &["--auth-file", "FILE"],
+        ),
         ('Z', _)
             if sorted.has_own("--tls-cert")
-                || sorted.given.iter().any(|given| given.value.starts_with("ssl_chain_cert=")) =>
+                || sorted
+                    .given
+                    .iter()
+                    .any(|given| given.value.starts_with("ssl_chain_cert=")) =>
         {
             Effect::Needless("--tls-cert and --tls-key turn TLS on")
         }
-        ('Z', _) => {
-            needs("--tls-cert and --tls-key turn TLS on", &["--tls-cert", "FILE", "--tls-key", "FILE"])
-        }
+        ('Z', _) => needs(
+            "--tls-cert and --tls-key turn TLS on",
+            &["--tls-cert", "FILE", "--tls-key", "FILE"],
+        ),
         ('F', _) => Effect::Becomes(vec!["--disable-flush-all".to_owned()]),
         ('o', _) => extended(value, target),
         ('d', _) => differs(NO_DAEMON),
         ('u', _) => differs("start hashmask as that user, with systemd's User= or `runuser -u`"),
         ('r', _) => differs("raise the limit before starting, with `ulimit -c unlimited`"),
-        ('k', _) => differs("memory is not locked: keep it out of swap with systemd's MemorySwapMax=0"),
-        ('M', _) => differs("a full node always evicts: give it enough --memory"),
-        ('e', _) => {
-            differs("items are never kept in a file: in a cluster, they outlive a restart on other nodes")
+        ('k', _) => {
+            differs("memory is not locked: keep it out of swap with systemd's MemorySwapMax=0")
         }
+        ('M', _) => differs("a full node always evicts: give it enough --memory"),
+        ('e', _) => differs(
+            "items are never kept in a file: in a cluster, they outlive a restart on other nodes",
+        ),
         ('A', _) => differs("there is no shutdown command: send SIGTERM"),
         ('C', _) => Effect::Needless("CAS is always on"),
         ('X' | 'W', _) => Effect::Needless("clients cannot list or watch keys"),
         ('f' | 'n' | 'L', _) => Effect::Needless("memory needs no tuning beyond --memory"),
         ('B', _) => Effect::Needless("each connection may speak either protocol"),
-        ('D', _) => Effect::Needless("there are no statistics by prefix; see `hashmask cluster hot`"),
+        ('D', _) => {
+            Effect::Needless("there are no statistics by prefix; see `hashmask cluster hot`")
+        }
         ('i', _) => Effect::Needless("hashmask is under the MIT or the Apache 2.0 licence"),
         _ => Effect::Needless("hashmask tunes its own connections"),
     }
@@ -187,7 +212,10 @@ fn effect(given: &Given, sorted: &Sorted, target: Target) -> Effect {
 
 /// Loopback unless a host is given, as everywhere in hashmask.
 fn listen_address(sorted: &Sorted) -> String {
-    let host = sorted.value('l').and_then(|hosts| hosts.split(',').next()).unwrap_or("127.0.0.1");
+    let host = sorted
+        .value('l')
+        .and_then(|hosts| hosts.split(',').next())
+        .unwrap_or("127.0.0.1");
     match host.parse::<Address>() {
         Ok(_) => host.to_owned(),
         Err(_) => host_and_port(host, sorted.value('p').unwrap_or("11211")),
@@ -197,14 +225,14 @@ fn listen_address(sorted: &Sorted) -> String {
 fn extended(setting: &str, target: Target) -> Effect {
     match setting.split_once('=').unwrap_or((setting, "")) {
         ("idle_timeout", seconds) => becomes("--idle-timeout", format!("{seconds}s")),
-        (name, _) if name.starts_with("ssl_") && target == Target::Node => {
-            differs("a node's TLS is set by --cluster-tls-ca, --cluster-tls-cert and --cluster-tls-key")
-        }
+        (name, _) if name.starts_with("ssl_") && target == Target::Node => differs(
+            "a node's TLS is set by --cluster-tls-ca, --cluster-tls-cert and --cluster-tls-key",
+        ),
         ("ssl_chain_cert", path) => becomes("--tls-cert", path),
         ("ssl_key", path) => becomes("--tls-key", path),
-        ("ssl_ca_cert" | "ssl_verify_mode", _) => {
-            differs("--tls-client-ca FILE refuses clients without a certificate from those authorities")
-        }
+        ("ssl_ca_cert" | "ssl_verify_mode", _) => differs(
+            "--tls-client-ca FILE refuses clients without a certificate from those authorities",
+        ),
         (name, _) if name.starts_with("ext_") => differs("items are kept only in memory"),
         (name, _) if name.starts_with("proxy_") => {
             differs("routes go in the file of `hashmask proxy --config`")

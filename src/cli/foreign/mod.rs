@@ -21,11 +21,19 @@ struct Flag {
 }
 
 const fn switch(short: char, long: &'static str) -> Flag {
-    Flag { short, long, takes_value: false }
+    Flag {
+        short,
+        long,
+        takes_value: false,
+    }
 }
 
 const fn option(short: char, long: &'static str) -> Flag {
-    Flag { short, long, takes_value: true }
+    Flag {
+        short,
+        long,
+        takes_value: true,
+    }
 }
 
 /// A flag as it was typed.
@@ -62,7 +70,10 @@ fn becomes(flag: &str, value: impl Into<String>) -> Effect {
 }
 
 fn needs(advice: &str, words: &[&str]) -> Effect {
-    Effect::Needs(advice.to_owned(), words.iter().map(|word| (*word).to_owned()).collect())
+    Effect::Needs(
+        advice.to_owned(),
+        words.iter().map(|word| (*word).to_owned()).collect(),
+    )
 }
 
 const NO_DAEMON: &str = "hashmask stays in the foreground: run it under systemd or another supervisor, or \
@@ -83,9 +94,20 @@ pub fn translate(words: &[String], cli: &Command) -> Option<Translation> {
         (first, _) if first.starts_with('-') => (None, words),
         (first, flags) => (Some(first.as_str()), flags),
     };
-    let sort_for = |table, default| sort(flags, table, cli.find_subcommand(command.unwrap_or(default))?);
+    let sort_for = |table, default| {
+        sort(
+            flags,
+            table,
+            cli.find_subcommand(command.unwrap_or(default))?,
+        )
+    };
     let as_twemproxy = || twemproxy::translate(sort_for(twemproxy::FLAGS, "proxy")?, command);
-    let as_memcached = || Some(memcached::translate(sort_for(memcached::FLAGS, "local")?, command));
+    let as_memcached = || {
+        Some(memcached::translate(
+            sort_for(memcached::FLAGS, "local")?,
+            command,
+        ))
+    };
     match command {
         None | Some("proxy") => as_twemproxy().or_else(as_memcached),
         Some("check") => as_twemproxy(),
@@ -96,20 +118,31 @@ pub fn translate(words: &[String], cli: &Command) -> Option<Translation> {
 
 /// Reads words as `getopt_long` would. `None` if hashmask has every flag that `table` has a match for.
 fn sort(words: &[String], table: &[Flag], own: &Command) -> Option<Sorted> {
-    let own_flag = |long: &str| own.get_arguments().find(|flag| flag.get_long() == Some(long));
-    let mut sorted = Sorted { given: Vec::new(), rest: Vec::new() };
+    let own_flag = |long: &str| {
+        own.get_arguments()
+            .find(|flag| flag.get_long() == Some(long))
+    };
+    let mut sorted = Sorted {
+        given: Vec::new(),
+        rest: Vec::new(),
+    };
     let mut is_foreign = false;
     let mut words = words.iter().cloned();
     while let Some(word) = words.next() {
         if let Some(long) = word.strip_prefix("--").filter(|long| !long.is_empty()) {
-            let (name, attached) =
-                long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)));
+            let (name, attached) = long
+                .split_once('=')
+                .map_or((long, None), |(name, value)| (name, Some(value)));
             if let Some(flag) = table.iter().find(|flag| flag.long == name) {
                 is_foreign |= own_flag(name).is_none();
-                sorted.given.push(flag.given(format!("--{name}"), attached, &mut words));
+                sorted
+                    .given
+                    .push(flag.given(format!("--{name}"), attached, &mut words));
             } else {
                 let has_value = own_flag(name).is_some_and(|flag| flag.get_action().takes_values());
-                let value = (has_value && attached.is_none()).then(|| words.next()).flatten();
+                let value = (has_value && attached.is_none())
+                    .then(|| words.next())
+                    .flatten();
                 sorted.rest.push([word].into_iter().chain(value).collect());
             }
         } else if let Some(given) = short_flags(&word, table, &mut words) {
@@ -123,8 +156,15 @@ fn sort(words: &[String], table: &[Flag], own: &Command) -> Option<Sorted> {
 }
 
 /// `-d`, `-dv`, `-m64`, or `-m` and the next word.
-fn short_flags(word: &str, table: &[Flag], words: &mut impl Iterator<Item = String>) -> Option<Vec<Given>> {
-    let mut letters = word.strip_prefix('-').filter(|letters| !letters.is_empty())?.chars();
+fn short_flags(
+    word: &str,
+    table: &[Flag],
+    words: &mut impl Iterator<Item = String>,
+) -> Option<Vec<Given>> {
+    let mut letters = word
+        .strip_prefix('-')
+        .filter(|letters| !letters.is_empty())?
+        .chars();
     let mut given = Vec::new();
     while let Some(letter) = letters.next() {
         let flag = table.iter().find(|flag| flag.short == letter)?;
@@ -149,19 +189,29 @@ impl Flag {
             None if self.takes_value => words.next().unwrap_or_default(),
             None => String::new(),
         };
-        Given { short: self.short, spelling, lacks_value: self.takes_value && value.is_empty(), value }
+        Given {
+            short: self.short,
+            spelling,
+            lacks_value: self.takes_value && value.is_empty(),
+            value,
+        }
     }
 }
 
 impl Sorted {
     /// The last that was given.
     fn value(&self, short: char) -> Option<&str> {
-        self.given.iter().rfind(|given| given.short == short).map(|given| given.value.as_str())
+        self.given
+            .iter()
+            .rfind(|given| given.short == short)
+            .map(|given| given.value.as_str())
     }
 
     /// Whether one of hashmask's own flags is there.
     fn has_own(&self, flag: &str) -> bool {
-        self.rest.iter().any(|words| words[0].split('=').next() == Some(flag))
+        self.rest
+            .iter()
+            .any(|words| words[0].split('=').next() == Some(flag))
     }
 }
 
@@ -176,9 +226,13 @@ impl Translation {
         let mut words: Vec<String> = command.iter().map(|word| (*word).to_owned()).collect();
         let mut effects: Vec<(String, Effect)> = Vec::new();
         for given in &sorted.given {
-            let typed = format!("{} {}", given.spelling, given.value).trim_end().to_owned();
+            let typed = format!("{} {}", given.spelling, given.value)
+                .trim_end()
+                .to_owned();
             if effects.iter().all(|(earlier, _)| *earlier != typed) {
-                let missing = given.lacks_value.then(|| Effect::Differs("its value is missing".to_owned()));
+                let missing = given
+                    .lacks_value
+                    .then(|| Effect::Differs("its value is missing".to_owned()));
                 effects.push((typed, missing.unwrap_or_else(|| effect(given))));
             }
         }
@@ -191,7 +245,12 @@ impl Translation {
             }
         }
         words.extend(flags.into_iter().chain(&sorted.rest).flatten().cloned());
-        Self { program, words, effects, is_drop_in: false }
+        Self {
+            program,
+            words,
+            effects,
+            is_drop_in: false,
+        }
     }
 
     pub fn can_run(&self) -> bool {
@@ -208,21 +267,37 @@ impl Translation {
 
     /// One for each flag that has no effect.
     pub fn notes(&self) -> impl Iterator<Item = String> {
-        self.effects.iter().filter_map(|(typed, effect)| match effect {
-            Effect::Needless(reason) => Some(format!("{}'s {typed} has no effect: {reason}", self.program)),
-            _ => None,
-        })
+        self.effects
+            .iter()
+            .filter_map(|(typed, effect)| match effect {
+                Effect::Needless(reason) => Some(format!(
+                    "{}'s {typed} has no effect: {reason}",
+                    self.program
+                )),
+                _ => None,
+            })
     }
 }
 
 impl fmt::Display for Translation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(formatter, "these are {}'s flags, and hashmask's differ\n", self.program)?;
-        let width = self.effects.iter().map(|(typed, _)| typed.chars().count()).max().unwrap_or(0);
+        writeln!(
+            formatter,
+            "these are {}'s flags, and hashmask's differ\n",
+            self.program
+        )?;
+        let width = self
+            .effects
+            .iter()
+            .map(|(typed, _)| typed.chars().count())
+            .max()
+            .unwrap_or(0);
         for (typed, effect) in &self.effects {
             let typed = format!("  {typed:width$}");
             match effect {
-                Effect::Becomes(words) => writeln!(formatter, "{typed}  write {}", words.join(" "))?,
+                Effect::Becomes(words) => {
+                    writeln!(formatter, "{typed}  write {}", words.join(" "))?
+                }
                 Effect::Needless(reason) => writeln!(formatter, "{typed}  leave it out: {reason}")?,
                 Effect::Differs(advice) | Effect::Needs(advice, _) => {
                     writeln!(formatter, "{typed}  {advice}")?
@@ -236,18 +311,26 @@ impl fmt::Display for Translation {
 /// A hashmask command that can be pasted into a shell.
 pub fn shell_line(words: &[String]) -> String {
     let quote = |word: &String| {
-        let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "-_./:,=@%+".contains(letter);
+        let is_plain =
+            |letter: char| letter.is_ascii_alphanumeric() || "-_./:,=@%+".contains(letter);
         if !word.is_empty() && word.chars().all(is_plain) {
             word.clone()
         } else {
             format!("'{}'", word.replace('\'', r"'\''"))
         }
     };
-    format!("hashmask {}", words.iter().map(quote).collect::<Vec<_>>().join(" "))
+    format!(
+        "hashmask {}",
+        words.iter().map(quote).collect::<Vec<_>>().join(" ")
+    )
 }
 
 /// `HOST:PORT`, with brackets around an IPv6 host.
 fn host_and_port(host: &str, port: &str) -> String {
     let is_bare_ipv6 = host.parse::<std::net::Ipv6Addr>().is_ok();
-    if is_bare_ipv6 { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    if is_bare_ipv6 {
+        format!("[{host}]:{port}")
+    } else {
+        format!("{host}:{port}")
+    }
 }

@@ -1,7 +1,8 @@
 //! twemproxy's flags. A line runs as it is, unless it asks for a daemon or for twemproxy's statistics.
 
 use super::{
-    Effect, Flag, Given, NO_DAEMON, Sorted, Translation, becomes, host_and_port, needs, option, switch,
+    Effect, Flag, Given, NO_DAEMON, Sorted, Translation, becomes, host_and_port, needs, option,
+    switch,
 };
 
 pub const FLAGS: &[Flag] = &[
@@ -39,14 +40,25 @@ pub fn translate(mut sorted: Sorted, command: Option<&str>) -> Option<Translatio
         // twemproxy too reads only the file when it tests.
         sorted.given.retain(|given| given.short == 'c');
         let is_for_check = |word: &str| {
-            !word.starts_with('-') || word.starts_with("--config") || word.starts_with("--skip-redis-pools")
+            !word.starts_with('-')
+                || word.starts_with("--config")
+                || word.starts_with("--skip-redis-pools")
         };
-        sorted.rest.retain(|words| command == Some("check") || is_for_check(&words[0]));
-        Translation::new("twemproxy", &["check"], &sorted, |given| effect(given, &sorted))
+        sorted
+            .rest
+            .retain(|words| command == Some("check") || is_for_check(&words[0]));
+        Translation::new("twemproxy", &["check"], &sorted, |given| {
+            effect(given, &sorted)
+        })
     } else {
-        Translation::new("twemproxy", &["proxy"], &sorted, |given| effect(given, &sorted))
+        Translation::new("twemproxy", &["proxy"], &sorted, |given| {
+            effect(given, &sorted)
+        })
     };
-    Some(Translation { is_drop_in: true, ..translation })
+    Some(Translation {
+        is_drop_in: true,
+        ..translation
+    })
 }
 
 /// memcached has numbers where twemproxy has files, and the other way round.
@@ -88,9 +100,9 @@ fn effect(given: &Given, sorted: &Sorted) -> Effect {
                 needs(&advice, &["--admin", &address])
             }
         }
-        'D' => {
-            Effect::Differs("each metric is described where it is served, at /metrics on --admin".to_owned())
-        }
+        'D' => Effect::Differs(
+            "each metric is described where it is served, at /metrics on --admin".to_owned(),
+        ),
         _ => Effect::Differs(NO_DAEMON.to_owned()),
     }
 }

@@ -65,7 +65,9 @@ pub enum DiskError {
     InUse(PathBuf),
     #[error("cannot use the state directory {0} (--state-dir): {1}")]
     Io(PathBuf, #[source] io::Error),
-    #[error("{0} is in state format {1}, and this release reads format {FORMAT}; run a newer release")]
+    #[error(
+        "{0} is in state format {1}, and this release reads format {FORMAT}; run a newer release"
+    )]
     Format(PathBuf, u32),
     #[error(
         "{0} is corrupt at line {1}. Start the node with --join and a living node's address to come back as a new \
@@ -113,7 +115,11 @@ impl Stored {
             Record::Committed(last) => self.committed = self.committed.max(Some(last)),
             // One built here can finish after a newer one from the leader.
             Record::Snapshot(image) => {
-                if self.snapshot.as_ref().is_none_or(|old| old.meta.last_log_id <= image.meta.last_log_id) {
+                if self
+                    .snapshot
+                    .as_ref()
+                    .is_none_or(|old| old.meta.last_log_id <= image.meta.last_log_id)
+                {
                     self.snapshot = Some(image);
                 }
             }
@@ -128,16 +134,29 @@ impl Stored {
             self.purged.map(Record::Purge),
             self.committed.map(Record::Committed),
         ];
-        singles.into_iter().flatten().chain(self.entries.into_values().map(Record::Entry)).collect()
+        singles
+            .into_iter()
+            .flatten()
+            .chain(self.entries.into_values().map(Record::Entry))
+            .collect()
     }
 
     pub fn position(&self) -> Position {
-        let in_snapshot = self.snapshot.as_ref().and_then(|image| image.meta.last_log_id);
-        Position::new(self.vote.unwrap_or_default(), self.last_log_id().max(in_snapshot))
+        let in_snapshot = self
+            .snapshot
+            .as_ref()
+            .and_then(|image| image.meta.last_log_id);
+        Position::new(
+            self.vote.unwrap_or_default(),
+            self.last_log_id().max(in_snapshot),
+        )
     }
 
     pub fn last_log_id(&self) -> Option<LogId<NodeId>> {
-        self.entries.last_key_value().map(|(_, entry)| entry.log_id).or(self.purged)
+        self.entries
+            .last_key_value()
+            .map(|(_, entry)| entry.log_id)
+            .or(self.purged)
     }
 }
 
@@ -151,7 +170,10 @@ fn encode(records: &[Record]) -> io::Result<Vec<u8>> {
 }
 
 fn decode_line(line: &[u8]) -> Option<Record> {
-    let (sum, json) = str::from_utf8(line).ok()?.strip_suffix('\n')?.split_once(' ')?;
+    let (sum, json) = str::from_utf8(line)
+        .ok()?
+        .strip_suffix('\n')?
+        .split_once(' ')?;
     (u32::from_str_radix(sum, 16).ok()? == crc32fast::hash(json.as_bytes()))
         .then(|| serde_json::from_str(json).ok())?
 }
@@ -160,9 +182,14 @@ fn decode_line(line: &[u8]) -> Option<Record> {
 /// The header and the identity are never appended, so they cannot be torn.
 fn decode(path: &Path, bytes: &[u8]) -> Result<Stored, DiskError> {
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
-    let header = lines
-        .next()
-        .and_then(|line| str::from_utf8(line).ok()?.strip_prefix(MAGIC)?.strip_suffix('\n')?.parse().ok());
+    let header = lines.next().and_then(|line| {
+        str::from_utf8(line)
+            .ok()?
+            .strip_prefix(MAGIC)?
+            .strip_suffix('\n')?
+            .parse()
+            .ok()
+    });
     match header {
         Some(FORMAT) => {}
         Some(other) => return Err(DiskError::Format(path.into(), other)),
@@ -211,15 +238,21 @@ impl Disk {
     /// What a copy of the directory would hold now.
     #[cfg(test)]
     pub fn copy(&self) -> Self {
-        Self { stored: Arc::new(Mutex::new(self.stored().clone())), ..Self::default() }
+        Self {
+            stored: Arc::new(Mutex::new(self.stored().clone())),
+            ..Self::default()
+        }
     }
 
     /// With `can_rejoin`, a corrupt journal is set aside, since a node without state is just a new member.
     pub fn open(directory: &Path, can_rejoin: bool) -> Result<Self, DiskError> {
         let failed = |error| DiskError::Io(directory.into(), error);
         fs::create_dir_all(directory).map_err(failed)?;
-        let lock =
-            OpenOptions::new().create(true).append(true).open(directory.join("lock")).map_err(failed)?;
+        let lock = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(directory.join("lock"))
+            .map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => DiskError::InUse(directory.into()),
             TryLockError::Error(error) => failed(error),
@@ -247,7 +280,11 @@ impl Disk {
             _ => {}
         }
         let file = rewrite(directory, stored.clone()).map_err(failed)?;
-        let journal = Journal { directory: directory.into(), file, _lock: lock };
+        let journal = Journal {
+            directory: directory.into(),
+            file,
+            _lock: lock,
+        };
         Ok(Self {
             stored: Arc::new(Mutex::new(stored)),
             journal: Some(Arc::new(Mutex::new(journal))),
@@ -271,7 +308,11 @@ impl Disk {
     /// A vote from another cluster is dropped.
     pub async fn set_identity(&self, identity: Identity) -> Result<(), DiskError> {
         self.replace(move |stored| {
-            if stored.identity.replace(identity).is_some_and(|old| old.cluster != identity.cluster) {
+            if stored
+                .identity
+                .replace(identity)
+                .is_some_and(|old| old.cluster != identity.cluster)
+            {
                 stored.vote = None;
             }
         })
@@ -281,7 +322,9 @@ impl Disk {
     /// Forgets the cluster, and this node's name in it, but not that it had one.
     pub async fn erase(&self) -> Result<(), DiskError> {
         self.write(None, |_, journal| {
-            journal.map_or(Ok(()), |journal| File::create(journal.directory.join(REMOVED))?.sync_all())
+            journal.map_or(Ok(()), |journal| {
+                File::create(journal.directory.join(REMOVED))?.sync_all()
+            })
         })
         .await?;
         self.replace(|stored| *stored = Stored::default()).await
@@ -342,7 +385,10 @@ impl Disk {
         .await
     }
 
-    async fn replace(&self, change: impl FnOnce(&mut Stored) + Send + 'static) -> Result<(), DiskError> {
+    async fn replace(
+        &self,
+        change: impl FnOnce(&mut Stored) + Send + 'static,
+    ) -> Result<(), DiskError> {
         self.write(Some(self.drafting.clone()), |stored, journal| {
             let mut changed = stored.lock().clone();
             change(&mut changed);
@@ -368,7 +414,8 @@ impl Disk {
         offload::run(move || {
             let _drafting = drafting.as_deref().map(Mutex::lock);
             let mut journal = journal.lock();
-            work(&stored, Some(&mut journal)).map_err(|error| DiskError::Io(journal.directory.clone(), error))
+            work(&stored, Some(&mut journal))
+                .map_err(|error| DiskError::Io(journal.directory.clone(), error))
         })
         .await
     }
@@ -378,19 +425,35 @@ impl Disk {
 mod tests {
     use super::*;
 
-    const IDENTITY: Identity = Identity { node: 7, cluster: ClusterId(9), boot: 1 };
+    const IDENTITY: Identity = Identity {
+        node: 7,
+        cluster: ClusterId(9),
+        boot: 1,
+    };
 
     async fn journal_with_two_votes() -> (tempfile::TempDir, Vec<u8>) {
         let directory = tempfile::tempdir().unwrap();
         let disk = Disk::open(directory.path(), false).unwrap();
         disk.set_identity(IDENTITY).await.unwrap();
-        disk.append(vec![Record::Vote(Vote::new(1, 7)), Record::Vote(Vote::new(2, 7))]).await.unwrap();
-        assert!(matches!(Disk::open(directory.path(), true), Err(DiskError::InUse(_))));
+        disk.append(vec![
+            Record::Vote(Vote::new(1, 7)),
+            Record::Vote(Vote::new(2, 7)),
+        ])
+        .await
+        .unwrap();
+        assert!(matches!(
+            Disk::open(directory.path(), true),
+            Err(DiskError::InUse(_))
+        ));
         let bytes = fs::read(directory.path().join(JOURNAL)).unwrap();
         (directory, bytes)
     }
 
-    fn reopen(directory: &tempfile::TempDir, bytes: &[u8], can_rejoin: bool) -> Result<Disk, DiskError> {
+    fn reopen(
+        directory: &tempfile::TempDir,
+        bytes: &[u8],
+        can_rejoin: bool,
+    ) -> Result<Disk, DiskError> {
         fs::write(directory.path().join(JOURNAL), bytes).unwrap();
         Disk::open(directory.path(), can_rejoin)
     }
@@ -398,10 +461,16 @@ mod tests {
     #[tokio::test]
     async fn a_torn_last_record_is_dropped() {
         let (directory, bytes) = journal_with_two_votes().await;
-        assert_eq!(reopen(&directory, &bytes, false).unwrap().stored().vote, Some(Vote::new(2, 7)));
+        assert_eq!(
+            reopen(&directory, &bytes, false).unwrap().stored().vote,
+            Some(Vote::new(2, 7))
+        );
         for cut in 1..40 {
             let disk = reopen(&directory, &bytes[..bytes.len() - cut], false).unwrap();
-            assert_eq!((disk.identity(), disk.stored().vote), (Some(IDENTITY), Some(Vote::new(1, 7))));
+            assert_eq!(
+                (disk.identity(), disk.stored().vote),
+                (Some(IDENTITY), Some(Vote::new(1, 7)))
+            );
         }
     }
 
@@ -411,9 +480,18 @@ mod tests {
         for at in (0..bytes.len() - 1).step_by(7) {
             let mut damaged = bytes.clone();
             damaged[at] ^= 0x80;
-            assert!(matches!(reopen(&directory, &damaged, false), Err(DiskError::Corrupt(..))), "byte {at}");
+            assert!(
+                matches!(
+                    reopen(&directory, &damaged, false),
+                    Err(DiskError::Corrupt(..))
+                ),
+                "byte {at}"
+            );
             assert_eq!(reopen(&directory, &damaged, true).unwrap().identity(), None);
-            assert_eq!(fs::read(directory.path().join("journal.corrupt")).unwrap(), damaged);
+            assert_eq!(
+                fs::read(directory.path().join("journal.corrupt")).unwrap(),
+                damaged
+            );
         }
     }
 
@@ -422,11 +500,20 @@ mod tests {
         let (directory, _) = journal_with_two_votes().await;
         let disk = Disk::open(directory.path(), false).unwrap();
         let state = Arc::new(crate::cluster::State::new(IDENTITY.cluster, 65_536, 1));
-        let mut saving = std::pin::pin!(disk.save_snapshot(Image { meta: Default::default(), state }));
+        let mut saving = std::pin::pin!(disk.save_snapshot(Image {
+            meta: Default::default(),
+            state
+        }));
         let mut count = 0;
-        while futures_util::FutureExt::now_or_never(&mut saving).map(Result::unwrap).is_none() {
+        while futures_util::FutureExt::now_or_never(&mut saving)
+            .map(Result::unwrap)
+            .is_none()
+        {
             let log_id = LogId::new(Vote::new(2, 7).leader_id, count);
-            let entry = Entry { log_id, payload: openraft::EntryPayload::Blank };
+            let entry = Entry {
+                log_id,
+                payload: openraft::EntryPayload::Blank,
+            };
             disk.append(vec![Record::Entry(entry)]).await.unwrap();
             count += 1;
         }
@@ -439,15 +526,24 @@ mod tests {
     #[test]
     fn a_newer_format_is_named_and_left_alone() {
         let directory = tempfile::tempdir().unwrap();
-        assert!(matches!(reopen(&directory, b"hashmask-state 2\n", true), Err(DiskError::Format(_, 2))));
-        assert_eq!(fs::read(directory.path().join(JOURNAL)).unwrap(), b"hashmask-state 2\n");
+        assert!(matches!(
+            reopen(&directory, b"hashmask-state 2\n", true),
+            Err(DiskError::Format(_, 2))
+        ));
+        assert_eq!(
+            fs::read(directory.path().join(JOURNAL)).unwrap(),
+            b"hashmask-state 2\n"
+        );
     }
 
     /// The checksums are made after the mutations, which would otherwise get no further than those.
     #[test]
     fn fuzz_journal() {
         let journal = include_str!("../../../tests/data/journal-format-1");
-        let records = journal.lines().skip(1).map(|line| line.split_once(' ').unwrap().1);
+        let records = journal
+            .lines()
+            .skip(1)
+            .map(|line| line.split_once(' ').unwrap().1);
         let purge = r#"{"purge":{"leader_id":{"term":1,"node_id":7},"index":5}}"#;
         let furthest = purge.replace(":5}", &format!(":{}}}", u64::MAX));
         let samples: Vec<&str> = records.chain([purge, &furthest]).collect();
@@ -455,11 +551,18 @@ mod tests {
             let header = format!("{MAGIC}{FORMAT}\n");
             let _ = decode(Path::new("journal"), &[header.as_bytes(), json].concat());
             let start = format!("{header}{:08x} ", crc32fast::hash(json));
-            let Ok(stored) = decode(Path::new("journal"), &[start.as_bytes(), json, b"\n"].concat()) else {
+            let Ok(stored) = decode(
+                Path::new("journal"),
+                &[start.as_bytes(), json, b"\n"].concat(),
+            ) else {
                 return false;
             };
             let rewritten = encode(&stored.into_records()).unwrap();
-            let again = decode(Path::new("journal"), &[header.as_bytes(), &rewritten].concat()).unwrap();
+            let again = decode(
+                Path::new("journal"),
+                &[header.as_bytes(), &rewritten].concat(),
+            )
+            .unwrap();
             assert_eq!(encode(&again.into_records()).unwrap(), rewritten);
             true
         });

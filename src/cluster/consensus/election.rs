@@ -25,11 +25,15 @@ impl Consensus {
     pub async fn hold_elections(&self) -> Infallible {
         loop {
             let (silence, may_stand) = (self.silence(), *self.stands_from.lock() <= clock::now());
-            if silence >= SILENCE && may_stand && self.canvass().await && self.silence() >= SILENCE {
+            if silence >= SILENCE && may_stand && self.canvass().await && self.silence() >= SILENCE
+            {
                 self.campaign().await;
                 sleep(CALL_LIMIT).await;
             }
-            sleep(SILENCE.saturating_sub(silence) + Duration::from_millis(20 + net::random() % 100)).await;
+            sleep(
+                SILENCE.saturating_sub(silence) + Duration::from_millis(20 + net::random() % 100),
+            )
+            .await;
         }
     }
 
@@ -43,9 +47,17 @@ impl Consensus {
         }
         let last = self.disk.stored().last_log_id();
         let mut answers = FuturesUnordered::new();
-        for (id, node) in membership.nodes().filter(|(id, _)| **id != self.id && voters.contains(id)) {
+        for (id, node) in membership
+            .nodes()
+            .filter(|(id, _)| **id != self.id && voters.contains(id))
+        {
             answers.push(async move {
-                (*id, self.transport.send(*id, &node.addr, Message::Canvass(last), CALL_LIMIT).await)
+                (
+                    *id,
+                    self.transport
+                        .send(*id, &node.addr, Message::Canvass(last), CALL_LIMIT)
+                        .await,
+                )
             });
         }
         let mut willing = BTreeSet::from([self.id]);
@@ -76,12 +88,21 @@ impl Consensus {
     pub async fn abdicate_to(&self, heir: NodeId, addr: &str) {
         let (_hush, mut metrics) = (self.proposing.write().await, self.raft.metrics());
         let level = metrics.wait_for(|metrics| {
-            let matched = metrics.replication.as_ref().and_then(|matched| *matched.get(&heir)?);
+            let matched = metrics
+                .replication
+                .as_ref()
+                .and_then(|matched| *matched.get(&heir)?);
             matched.map(|id| id.index) == metrics.last_log_index
         });
-        if timeout(CALL_LIMIT, level).await.is_ok_and(|level| level.is_ok()) {
+        if timeout(CALL_LIMIT, level)
+            .await
+            .is_ok_and(|level| level.is_ok())
+        {
             *self.stands_from.lock() = clock::now() + ABSTENTION;
-            let _ = self.transport.send::<()>(heir, addr, Message::Campaign, SILENCE).await;
+            let _ = self
+                .transport
+                .send::<()>(heir, addr, Message::Campaign, SILENCE)
+                .await;
         }
     }
 
@@ -90,7 +111,11 @@ impl Consensus {
     pub(super) async fn succeed(&self) {
         self.campaign().await;
         let (loyalty, mut metrics) = (Duration::from_millis(LOYALTY_MS + 50), self.raft.metrics());
-        let _ = timeout(loyalty, metrics.wait_for(|metrics| metrics.state == ServerState::Leader)).await;
+        let _ = timeout(
+            loyalty,
+            metrics.wait_for(|metrics| metrics.state == ServerState::Leader),
+        )
+        .await;
         if metrics.borrow().state == ServerState::Candidate {
             self.campaign().await;
         }

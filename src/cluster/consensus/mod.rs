@@ -14,8 +14,8 @@ use std::time::Duration;
 pub use disk::{Disk, DiskError, Identity};
 use openraft::raft::AppendEntriesResponse;
 use openraft::{
-    BasicNode, ChangeMembers, CommittedLeaderId, Config, EntryPayload, LogId, Membership, Raft, RaftMetrics,
-    ServerState, SnapshotMeta, SnapshotPolicy, StoredMembership, Vote,
+    BasicNode, ChangeMembers, CommittedLeaderId, Config, EntryPayload, LogId, Membership, Raft,
+    RaftMetrics, ServerState, SnapshotMeta, SnapshotPolicy, StoredMembership, Vote,
 };
 use parking_lot::Mutex;
 pub use positions::Position;
@@ -117,8 +117,10 @@ impl Consensus {
         founding: State,
     ) -> Result<(), DiskError> {
         let mut state = State::new(identity.cluster, 0, 0);
-        let verdict =
-            state.apply(Proposal { stamp: clock::now().0, change: Change::Found(Box::new(founding)) });
+        let verdict = state.apply(Proposal {
+            stamp: clock::now().0,
+            change: Change::Found(Box::new(founding)),
+        });
         debug_assert_eq!(verdict, Ok(()));
         let first = LogId::new(CommittedLeaderId::new(1, identity.node), 0);
         let membership = Membership::new(
@@ -130,7 +132,13 @@ impl Consensus {
             last_membership: StoredMembership::new(Some(first), membership),
             snapshot_id: first.to_string(),
         };
-        let (vote, image) = (Vote::new(1, identity.node), Image { meta, state: Arc::new(state) });
+        let (vote, image) = (
+            Vote::new(1, identity.node),
+            Image {
+                meta,
+                state: Arc::new(state),
+            },
+        );
         disk.start_over(vec![
             Record::Identity(identity),
             Record::Vote(vote),
@@ -155,10 +163,19 @@ impl Consensus {
         let machine = Machine::new(disk.clone(), published);
         let transport = Transport::new(peers, identity.cluster);
         let position_at_start = disk.stored().position();
-        let raft = Raft::new(identity.node, Arc::new(config), transport.clone(), disk.clone(), machine).await;
+        let raft = Raft::new(
+            identity.node,
+            Arc::new(config),
+            transport.clone(),
+            disk.clone(),
+            machine,
+        )
+        .await;
         let raft = raft.map_err(|error| error.to_string())?;
         // Raft publishes its roster before it takes a first request.
-        raft.with_raft_state(|_| ()).await.map_err(|error| error.to_string())?;
+        raft.with_raft_state(|_| ())
+            .await
+            .map_err(|error| error.to_string())?;
         Ok(Self {
             id: identity.node,
             raft,
@@ -180,7 +197,9 @@ impl Consensus {
 
     /// How long messages have been arriving before `open`.
     pub fn refusing_for(&self) -> Duration {
-        self.first_refusal.lock().map_or(Duration::ZERO, Moment::elapsed)
+        self.first_refusal
+            .lock()
+            .map_or(Duration::ZERO, Moment::elapsed)
     }
 
     pub fn position_at_start(&self) -> Position {
@@ -193,15 +212,26 @@ impl Consensus {
 
     /// The latest start of a node that the state or the log knows of. An entry proves one even if it is never committed.
     pub fn latest_boot_of(&self, node: NodeId) -> u64 {
-        let applied = self.state().members.get(&node).map_or(0, |member| member.boot);
+        let applied = self
+            .state()
+            .members
+            .get(&node)
+            .map_or(0, |member| member.boot);
         let stored = self.disk.stored();
-        let logged = stored.entries.values().filter_map(|entry| match &entry.payload {
-            EntryPayload::Normal(proposal) => match proposal.change {
-                Change::Enrol { node: enrolled, boot, .. } if enrolled == node => Some(boot),
+        let logged = stored
+            .entries
+            .values()
+            .filter_map(|entry| match &entry.payload {
+                EntryPayload::Normal(proposal) => match proposal.change {
+                    Change::Enrol {
+                        node: enrolled,
+                        boot,
+                        ..
+                    } if enrolled == node => Some(boot),
+                    _ => None,
+                },
                 _ => None,
-            },
-            _ => None,
-        });
+            });
         logged.fold(applied, u64::max)
     }
 
@@ -231,7 +261,13 @@ impl Consensus {
     }
 
     pub fn voters(&self) -> Vec<NodeId> {
-        self.raft.metrics().borrow().membership_config.membership().voter_ids().collect()
+        self.raft
+            .metrics()
+            .borrow()
+            .membership_config
+            .membership()
+            .voter_ids()
+            .collect()
     }
 
     pub fn roster(&self) -> Roster {
@@ -243,7 +279,10 @@ impl Consensus {
         };
         Roster {
             leader: metrics.current_leader,
-            addrs: membership.nodes().map(|(id, node)| (*id, node.addr.clone())).collect(),
+            addrs: membership
+                .nodes()
+                .map(|(id, node)| (*id, node.addr.clone()))
+                .collect(),
             voters: membership.voter_ids().collect(),
             next_voters: membership.get_joint_config().get(1).cloned(),
             caught_up: metrics
@@ -261,8 +300,12 @@ impl Consensus {
         let led = |metrics: &RaftMetrics<NodeId, BasicNode>| {
             (metrics.state == ServerState::Leader).then_some(metrics.current_term)
         };
-        let found =
-            self.raft.metrics().wait_for(|metrics| led(metrics) != term).await.map(|metrics| led(&metrics));
+        let found = self
+            .raft
+            .metrics()
+            .wait_for(|metrics| led(metrics) != term)
+            .await
+            .map(|metrics| led(&metrics));
         match found {
             Ok(term) => term,
             Err(_) => std::future::pending().await,
@@ -271,8 +314,18 @@ impl Consensus {
 
     /// Waits until Raft can go no further, as when its journal cannot be written, and says why.
     pub async fn failure(&self) -> String {
-        match self.raft.metrics().wait_for(|metrics| metrics.running_state.is_err()).await {
-            Ok(metrics) => metrics.running_state.as_ref().err().map(ToString::to_string).unwrap_or_default(),
+        match self
+            .raft
+            .metrics()
+            .wait_for(|metrics| metrics.running_state.is_err())
+            .await
+        {
+            Ok(metrics) => metrics
+                .running_state
+                .as_ref()
+                .err()
+                .map(ToString::to_string)
+                .unwrap_or_default(),
             Err(_) => "consensus stopped".to_owned(),
         }
     }
@@ -281,16 +334,29 @@ impl Consensus {
     pub async fn commit(&self, change: Change) -> Result<Verdict, NotLeading> {
         let write = async {
             let _proposing = self.proposing.read().await;
-            self.raft.client_write(Arc::new(Proposal { stamp: clock::now().0, change })).await
+            self.raft
+                .client_write(Arc::new(Proposal {
+                    stamp: clock::now().0,
+                    change,
+                }))
+                .await
         };
         let written = timeout(COMMIT_LIMIT, write).await;
-        written.ok().and_then(Result::ok).map(|response| response.data).ok_or(NotLeading)
+        written
+            .ok()
+            .and_then(Result::ok)
+            .map(|response| response.data)
+            .ok_or(NotLeading)
     }
 
     /// Succeeds if a quorum still followed this node after the call began. It does not wait for this leader's own
     /// commits to be applied, which in a large map takes long.
     pub async fn confirm(&self) -> Result<(), NotLeading> {
-        let confirmed = timeout(Duration::from_millis(2 * HEARTBEAT_MS), self.raft.get_read_log_id()).await;
+        let confirmed = timeout(
+            Duration::from_millis(2 * HEARTBEAT_MS),
+            self.raft.get_read_log_id(),
+        )
+        .await;
         confirmed.ok().and_then(Result::ok).ok_or(NotLeading)?;
         *self.heard.lock() = clock::now();
         Ok(())
@@ -299,7 +365,10 @@ impl Consensus {
     /// Adds learners, or changes where known nodes are reached.
     pub async fn set_addrs(&self, addrs: BTreeMap<NodeId, String>) -> Result<(), NotLeading> {
         self.change(ChangeMembers::SetNodes(
-            addrs.into_iter().map(|(id, addr)| (id, BasicNode { addr })).collect(),
+            addrs
+                .into_iter()
+                .map(|(id, addr)| (id, BasicNode { addr }))
+                .collect(),
         ))
         .await
     }
@@ -348,11 +417,22 @@ impl Consensus {
         self.admit(&message)?;
         let (from_leader, answer) = match message {
             Message::Append(request) => {
-                let response = self.raft.append_entries(request).await.map_err(|error| error.to_string())?;
-                (!matches!(response, AppendEntriesResponse::HigherVote(_)), encode(&response))
+                let response = self
+                    .raft
+                    .append_entries(request)
+                    .await
+                    .map_err(|error| error.to_string())?;
+                (
+                    !matches!(response, AppendEntriesResponse::HigherVote(_)),
+                    encode(&response),
+                )
             }
             Message::Vote(request) => {
-                let response = self.raft.vote(request).await.map_err(|error| error.to_string())?;
+                let response = self
+                    .raft
+                    .vote(request)
+                    .await
+                    .map_err(|error| error.to_string())?;
                 (response.vote_granted, encode(&response))
             }
             Message::Snapshot(vote, image) => {

@@ -21,12 +21,22 @@ pub struct Position {
 
 impl Position {
     pub(super) fn new(vote: Vote<NodeId>, log: Option<LogId<NodeId>>) -> Self {
-        Self { vote: vote.leader_id, log }
+        Self {
+            vote: vote.leader_id,
+            log,
+        }
     }
 
     /// What the sender of a request has on disk, as has a node that accepts it.
     pub(super) fn after(request: &AppendEntriesRequest<Types>) -> Self {
-        Self::new(request.vote, request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id))
+        Self::new(
+            request.vote,
+            request
+                .entries
+                .last()
+                .map(|entry| entry.log_id)
+                .or(request.prev_log_id),
+        )
     }
 
     /// The leader or candidate that was voted for.

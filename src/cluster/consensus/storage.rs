@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use openraft::storage::{LogFlushed, RaftLogStorage, RaftStateMachine};
 use openraft::{
-    AnyError, BasicNode, EntryPayload, LogId, LogState, RaftLogReader, RaftSnapshotBuilder, Snapshot,
-    SnapshotMeta, StorageError, StorageIOError, StoredMembership, Vote,
+    AnyError, BasicNode, EntryPayload, LogId, LogState, RaftLogReader, RaftSnapshotBuilder,
+    Snapshot, SnapshotMeta, StorageError, StorageIOError, StoredMembership, Vote,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -30,7 +30,10 @@ pub struct Image {
 
 impl From<Image> for Snapshot<Types> {
     fn from(image: Image) -> Self {
-        Self { meta: image.meta, snapshot: Box::new(image.state) }
+        Self {
+            meta: image.meta,
+            snapshot: Box::new(image.state),
+        }
     }
 }
 
@@ -43,7 +46,12 @@ impl RaftLogReader<Types> for Disk {
         &mut self,
         range: Range,
     ) -> Stored<Vec<Entry>> {
-        Ok(self.stored().entries.range(range).map(|(_, entry)| entry.clone()).collect())
+        Ok(self
+            .stored()
+            .entries
+            .range(range)
+            .map(|(_, entry)| entry.clone())
+            .collect())
     }
 }
 
@@ -52,7 +60,10 @@ impl RaftLogStorage<Types> for Disk {
 
     async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
         let stored = self.stored();
-        Ok(LogState { last_purged_log_id: stored.purged, last_log_id: stored.last_log_id() })
+        Ok(LogState {
+            last_purged_log_id: stored.purged,
+            last_log_id: stored.last_log_id(),
+        })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -60,7 +71,9 @@ impl RaftLogStorage<Types> for Disk {
     }
 
     async fn save_vote(&mut self, vote: &Vote<NodeId>) -> Stored<()> {
-        Disk::append(self, vec![Record::Vote(*vote)]).await.map_err(failed)
+        Disk::append(self, vec![Record::Vote(*vote)])
+            .await
+            .map_err(failed)
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote<NodeId>>> {
@@ -76,7 +89,9 @@ impl RaftLogStorage<Types> for Disk {
 
     async fn read_committed(&mut self) -> Stored<Option<LogId<NodeId>>> {
         let stored = self.stored();
-        Ok(stored.committed.filter(|committed| stored.entries.contains_key(&committed.index)))
+        Ok(stored
+            .committed
+            .filter(|committed| stored.entries.contains_key(&committed.index)))
     }
 
     async fn append<Entries>(&mut self, entries: Entries, callback: LogFlushed<Types>) -> Stored<()>
@@ -84,24 +99,36 @@ impl RaftLogStorage<Types> for Disk {
         Entries: IntoIterator<Item = Entry> + Send,
     {
         let committed = self.stored().committed.map(Record::Committed);
-        let records = committed.into_iter().chain(entries.into_iter().map(Record::Entry)).collect();
+        let records = committed
+            .into_iter()
+            .chain(entries.into_iter().map(Record::Entry))
+            .collect();
         Disk::append(self, records).await.map_err(failed)?;
         callback.log_io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate(&mut self, from: LogId<NodeId>) -> Stored<()> {
-        Disk::append(self, vec![Record::Truncate(from.index)]).await.map_err(failed)
+        Disk::append(self, vec![Record::Truncate(from.index)])
+            .await
+            .map_err(failed)
     }
 
     async fn purge(&mut self, last: LogId<NodeId>) -> Stored<()> {
         // openraft purges while a snapshot from the leader is still being installed. A journal with
         // the purge and without that snapshot could not be opened, so such a purge waits for it.
         let mut installed = self.snapshots.subscribe();
-        while self.stored().snapshot.as_ref().is_none_or(|image| image.meta.last_log_id < Some(last)) {
+        while self
+            .stored()
+            .snapshot
+            .as_ref()
+            .is_none_or(|image| image.meta.last_log_id < Some(last))
+        {
             let _ = installed.changed().await;
         }
-        Disk::append(self, vec![Record::Purge(last)]).await.map_err(failed)
+        Disk::append(self, vec![Record::Purge(last)])
+            .await
+            .map_err(failed)
     }
 }
 
@@ -118,8 +145,13 @@ impl Machine {
     /// Starts from the snapshot, if there is one, and otherwise from what `published` holds.
     pub fn new(disk: Disk, published: watch::Sender<Arc<State>>) -> Self {
         let (state, snapshot) = (published.borrow().clone(), disk.stored().snapshot.clone());
-        let mut machine =
-            Self { disk, applied: None, membership: StoredMembership::default(), state, published };
+        let mut machine = Self {
+            disk,
+            applied: None,
+            membership: StoredMembership::default(),
+            state,
+            published,
+        };
         if let Some(image) = snapshot {
             machine.restore(image);
         }
@@ -127,8 +159,11 @@ impl Machine {
     }
 
     fn restore(&mut self, image: Image) {
-        (self.applied, self.membership, self.state) =
-            (image.meta.last_log_id, image.meta.last_membership, image.state);
+        (self.applied, self.membership, self.state) = (
+            image.meta.last_log_id,
+            image.meta.last_membership,
+            image.state,
+        );
         self.published.send_replace(self.state.clone());
     }
 
@@ -140,9 +175,14 @@ impl Machine {
 }
 
 /// `None` stands for an entry that leaves the state as it is. The state is copied only if something changes it.
-fn apply_all(mut state: Arc<State>, proposals: Vec<Option<Arc<Proposal>>>) -> (Arc<State>, Vec<Verdict>) {
+fn apply_all(
+    mut state: Arc<State>,
+    proposals: Vec<Option<Arc<Proposal>>>,
+) -> (Arc<State>, Vec<Verdict>) {
     let apply = |proposal: Option<Arc<Proposal>>| {
-        let Some(proposal) = proposal else { return Ok(()) };
+        let Some(proposal) = proposal else {
+            return Ok(());
+        };
         state.check(&proposal.change)?;
         Arc::make_mut(&mut state).apply(Arc::unwrap_or_clone(proposal))
     };
@@ -154,9 +194,19 @@ fn apply_all(mut state: Arc<State>, proposals: Vec<Option<Arc<Proposal>>>) -> (A
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
-        let snapshot_id = self.applied.map(|applied| applied.to_string()).unwrap_or_default();
-        let meta = Meta { last_log_id: self.applied, last_membership: self.membership.clone(), snapshot_id };
-        let image = Image { meta, state: self.state.clone() };
+        let snapshot_id = self
+            .applied
+            .map(|applied| applied.to_string())
+            .unwrap_or_default();
+        let meta = Meta {
+            last_log_id: self.applied,
+            last_membership: self.membership.clone(),
+            snapshot_id,
+        };
+        let image = Image {
+            meta,
+            state: self.state.clone(),
+        };
         self.save(image.clone()).await?;
         Ok(image.into())
     }
@@ -180,7 +230,9 @@ impl RaftStateMachine<Types> for Machine {
             self.applied = Some(entry.log_id);
             proposals.push(match entry.payload {
                 EntryPayload::Blank => None,
-                EntryPayload::Normal(proposal) => (proposal.change != Change::Mark).then_some(proposal),
+                EntryPayload::Normal(proposal) => {
+                    (proposal.change != Change::Mark).then_some(proposal)
+                }
                 EntryPayload::Membership(membership) => {
                     self.membership = StoredMembership::new(self.applied, membership);
                     None
@@ -193,7 +245,8 @@ impl RaftStateMachine<Types> for Machine {
             .flatten()
             .any(|proposal| self.state.is_large() || matches!(proposal.change, Change::Split(_)));
         let before = self.state.clone();
-        let (state, verdicts) = offload::run_if(is_long, move || apply_all(before, proposals)).await;
+        let (state, verdicts) =
+            offload::run_if(is_long, move || apply_all(before, proposals)).await;
         if state.version != self.state.version {
             self.state = state;
             self.published.send_replace(self.state.clone());
@@ -210,7 +263,10 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn install_snapshot(&mut self, meta: &Meta, snapshot: Box<Arc<State>>) -> Stored<()> {
-        let image = Image { meta: meta.clone(), state: *snapshot };
+        let image = Image {
+            meta: meta.clone(),
+            state: *snapshot,
+        };
         self.save(image.clone()).await?;
         image.state.compute(|state| _ = state.tally()).await;
         self.restore(image);

@@ -80,7 +80,12 @@ struct LargeAppend {
 
 impl Transport {
     pub fn new(peers: Arc<Peers>, cluster: ClusterId) -> Self {
-        Self { peers, cluster, is_open: Arc::default(), positions: Arc::default() }
+        Self {
+            peers,
+            cluster,
+            is_open: Arc::default(),
+            positions: Arc::default(),
+        }
     }
 
     pub async fn send<T: DeserializeOwned + Send + 'static>(
@@ -91,14 +96,23 @@ impl Transport {
         limit: Duration,
     ) -> Result<T, CallError> {
         if !self.is_open.load(Relaxed) {
-            return Err(CallError::NotSent("this node is still checking its state directory".to_owned()));
+            return Err(CallError::NotSent(
+                "this node is still checking its state directory".to_owned(),
+            ));
         }
         let call = if message.is_large() {
             Call::EncodedRaft(offload::run(move || encode(&message)).await)
         } else {
             Call::Raft(message)
         };
-        self.peers.call(addr, Hello::to(Some(self.cluster), Some(node)), &call, limit).await
+        self.peers
+            .call(
+                addr,
+                Hello::to(Some(self.cluster), Some(node)),
+                &call,
+                limit,
+            )
+            .await
     }
 }
 
@@ -114,8 +128,12 @@ impl Channel {
 
     /// A channel serves one term of one leader, so an entry's index says which it is.
     async fn append_large(&mut self, request: AppendEntriesRequest<Types>) -> Appended {
-        let span = [request.prev_log_id, request.entries.last().map(|entry| entry.log_id)];
-        self.large_append.take_if(|sent| sent.span[0] != span[0] || sent.span[1] > span[1]);
+        let span = [
+            request.prev_log_id,
+            request.entries.last().map(|entry| entry.log_id),
+        ];
+        self.large_append
+            .take_if(|sent| sent.span[0] != span[0] || sent.span[1] > span[1]);
         let sent = self.large_append.get_or_insert_with(|| {
             let channel = Self {
                 transport: self.transport.clone(),
@@ -125,7 +143,11 @@ impl Channel {
             };
             let (respond, response) = oneshot::channel();
             let task = net::spawn(async move { drop(respond.send(channel.append(request).await)) });
-            LargeAppend { span, response, _task: task }
+            LargeAppend {
+                span,
+                response,
+                _task: task,
+            }
         });
         let (last, response) = (sent.span[1], (&mut sent.response).await);
         self.large_append = None;
@@ -137,7 +159,10 @@ impl Channel {
         }
     }
 
-    async fn send<T: DeserializeOwned + Send + 'static>(&self, message: Message) -> Result<T, Unreachable> {
+    async fn send<T: DeserializeOwned + Send + 'static>(
+        &self,
+        message: Message,
+    ) -> Result<T, Unreachable> {
         self.transport
             .send(self.node, &self.addr, message, LONGEST_CALL)
             .await
@@ -149,7 +174,12 @@ impl RaftNetworkFactory<Types> for Transport {
     type Network = Channel;
 
     async fn new_client(&mut self, node: NodeId, address: &BasicNode) -> Channel {
-        Channel { transport: self.clone(), node, addr: address.addr.clone(), large_append: None }
+        Channel {
+            transport: self.clone(),
+            node,
+            addr: address.addr.clone(),
+            large_append: None,
+        }
     }
 }
 
@@ -168,7 +198,11 @@ impl RaftNetwork<Types> for Channel {
         }
     }
 
-    async fn vote(&mut self, request: VoteRequest<NodeId>, _: RPCOption) -> Called<VoteResponse<NodeId>> {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<NodeId>,
+        _: RPCOption,
+    ) -> Called<VoteResponse<NodeId>> {
         let position = Position::new(request.vote, None);
         let response: VoteResponse<NodeId> = self.send(Message::Vote(request)).await?;
         if response.vote_granted {
@@ -184,7 +218,10 @@ impl RaftNetwork<Types> for Channel {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<NodeId>, StreamingError<Types, Fatal<NodeId>>> {
-        let image = Image { meta: snapshot.meta, state: *snapshot.snapshot };
+        let image = Image {
+            meta: snapshot.meta,
+            state: *snapshot.snapshot,
+        };
         tokio::select! {
             biased;
             closed = cancel => Err(closed.into()),

@@ -38,7 +38,13 @@ pub(super) struct Rollout {
 impl Rollout {
     fn new(plan: Plan, state: &State) -> Self {
         let (epoch, version) = (Some(state.epoch), state.version);
-        Self { plan: Arc::new(plan), epoch, version, made: clock::now(), ..Self::default() }
+        Self {
+            plan: Arc::new(plan),
+            epoch,
+            version,
+            made: clock::now(),
+            ..Self::default()
+        }
     }
 
     /// Whether the planner has nothing to do in this state, or nothing that it does not defer.
@@ -55,8 +61,9 @@ impl Rollout {
     }
 
     fn is_outdated(&self, state: &State) -> bool {
-        let is_spent =
-            self.waiting_goals().is_empty() && !self.has_waiting_splits() && state.tally().moving == 0;
+        let is_spent = self.waiting_goals().is_empty()
+            && !self.has_waiting_splits()
+            && state.tally().moving == 0;
         let needs_review = self.plan.deferral.is_some() && self.made.elapsed() >= DEFERRAL_REVIEW;
         self.epoch != Some(state.epoch) || (is_spent && (needs_review || !self.is_idle(state)))
     }
@@ -76,14 +83,20 @@ impl Rollout {
     }
 
     fn advance(&mut self, state: &State) -> Change {
-        let count = self.waiting_goals().len().min(Self::window(state) - state.tally().moving);
+        let count = self
+            .waiting_goals()
+            .len()
+            .min(Self::window(state) - state.tally().moving);
         if count == 0 {
             self.started_splits = true;
             return Change::Split(self.plan.splits.clone());
         }
         let goals = self.waiting_goals()[..count].to_vec();
         self.started_goals += count;
-        Change::Plan { epoch: state.epoch, goals }
+        Change::Plan {
+            epoch: state.epoch,
+            goals,
+        }
     }
 }
 
@@ -94,7 +107,11 @@ pub(super) fn loads(state: &State, reports: &Reports) -> Option<Loads> {
         .flat_map(|report| &report.buckets)
         .map(|report| (report.bucket, report.load))
         .collect();
-    state.buckets.keys().all(|bucket| loads.contains_key(bucket)).then_some(loads)
+    state
+        .buckets
+        .keys()
+        .all(|bucket| loads.contains_key(bucket))
+        .then_some(loads)
 }
 
 /// What the measured loads call for.
@@ -124,16 +141,26 @@ impl Leader {
             let state = states.borrow_and_update().clone();
             if self.rollout.lock().is_outdated(&state) {
                 let plan = self.make_plan(&state).await;
-                tracing::debug!(goals = plan.goals.len(), defers = plan.deferral.is_some(), "planned");
+                tracing::debug!(
+                    goals = plan.goals.len(),
+                    defers = plan.deferral.is_some(),
+                    "planned"
+                );
                 *self.rollout.lock() = Rollout::new(plan, &state);
             }
             let mut rollout = self.rollout.lock().clone();
             if !rollout.can_advance(&state) {
-                let pause = if rollout.plan.deferral.is_some() { DEFERRAL_REVIEW } else { SURVEY_INTERVAL };
+                let pause = if rollout.plan.deferral.is_some() {
+                    DEFERRAL_REVIEW
+                } else {
+                    SURVEY_INTERVAL
+                };
                 let _ = timeout(pause, states.changed()).await;
                 continue;
             }
-            let (change, rollout) = state.compute(move |state| (rollout.advance(state), rollout)).await;
+            let (change, rollout) = state
+                .compute(move |state| (rollout.advance(state), rollout))
+                .await;
             *self.rollout.lock() = rollout;
             if !matches!(self.consensus.commit(change).await, Ok(Ok(()))) {
                 *self.rollout.lock() = Rollout::default();
@@ -154,15 +181,24 @@ impl Leader {
         let reports = survey(&self.peers, state, false).await;
         let mut absences = {
             let mut absences = self.absences.lock();
-            reports.values().for_each(|report| absences.merge(report.absences.iter().cloned()));
+            reports
+                .values()
+                .for_each(|report| absences.merge(report.absences.iter().cloned()));
             absences.current()
         };
-        absences.retain(|absence| state.members.get(&absence.node).is_some_and(|member| member.weight > 0.0));
+        absences.retain(|absence| {
+            state
+                .members
+                .get(&absence.node)
+                .is_some_and(|member| member.weight > 0.0)
+        });
         // One may have come back during the survey, which outdates this plan before any of it is committed.
         if absences.is_empty() {
             return state.compute(|state| Plan::new(state, None)).await;
         }
-        state.compute(move |state| Plan::during_absences(state, absences, &reports)).await
+        state
+            .compute(move |state| Plan::during_absences(state, absences, &reports))
+            .await
     }
 
     /// Splits a bucket that is far larger than the rest, and packs by load once that has been lopsided
@@ -173,7 +209,10 @@ impl Leader {
             sleep(SURVEY_INTERVAL).await;
             let (state, rollout) = (self.consensus.state(), self.rollout.lock().clone());
             let mut finding = None;
-            if rollout.is_idle(&state) && rollout.plan.deferral.is_none() && state.tally().moving == 0 {
+            if rollout.is_idle(&state)
+                && rollout.plan.deferral.is_none()
+                && state.tally().moving == 0
+            {
                 let reports = survey(&self.peers, &state, true).await;
                 finding = state.compute(move |state| assess(state, &reports)).await;
             }
@@ -181,7 +220,10 @@ impl Leader {
                 None => even_at = clock::now(),
                 Some(Finding::Even) => (even_at, patience) = (clock::now(), LOPSIDED_FOR),
                 Some(Finding::Oversized(oversized)) => {
-                    tracing::info!(?oversized, "splitting buckets that are far larger than the rest");
+                    tracing::info!(
+                        ?oversized,
+                        "splitting buckets that are far larger than the rest"
+                    );
                     let _ = self.consensus.commit(Change::Split(oversized)).await;
                 }
                 Some(Finding::Lopsided(weigh)) if even_at.elapsed() >= patience => {

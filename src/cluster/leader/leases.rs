@@ -121,7 +121,9 @@ impl Vigils {
     }
 
     fn of(&self, node: NodeId, member: &Member) -> Option<&Vigil> {
-        self.0.get(&node).filter(|vigil| vigil.since == member.since)
+        self.0
+            .get(&node)
+            .filter(|vigil| vigil.since == member.since)
     }
 
     fn is_slow(&self, node: NodeId) -> bool {
@@ -133,10 +135,14 @@ impl Vigils {
 
     /// Whether no lease is anywhere near running out.
     fn have_all_renewed(&self, state: &State) -> bool {
-        state.members.iter().filter(|(_, member)| member.up).all(|(id, member)| {
-            let heard = self.of(*id, member).and_then(|vigil| vigil.heard);
-            heard.is_some_and(|heard| heard.elapsed() < 2 * RENEWAL)
-        })
+        state
+            .members
+            .iter()
+            .filter(|(_, member)| member.up)
+            .all(|(id, member)| {
+                let heard = self.of(*id, member).and_then(|vigil| vigil.heard);
+                heard.is_some_and(|heard| heard.elapsed() < 2 * RENEWAL)
+            })
     }
 
     /// Whether a member that is down is asking to come up.
@@ -148,7 +154,8 @@ impl Vigils {
     /// Whether a member is on its way up or down.
     pub fn expect_change(&self, state: &State) -> bool {
         state.members.iter().any(|(id, member)| {
-            self.is_starting(*id, member) || self.of(*id, member).is_some_and(|vigil| vigil.condemned)
+            self.is_starting(*id, member)
+                || self.of(*id, member).is_some_and(|vigil| vigil.condemned)
         })
     }
 }
@@ -163,7 +170,11 @@ impl Leader {
             };
             let is_confirmed = self.consensus.confirm().await.is_ok();
             let (now, (steady_since, last)) = (clock::now(), *self.quorum.run.lock());
-            let steady_since = if is_confirmed && now - last <= LONGEST_GAP { steady_since } else { now };
+            let steady_since = if is_confirmed && now - last <= LONGEST_GAP {
+                steady_since
+            } else {
+                now
+            };
             *self.quorum.run.lock() = (steady_since, now);
             if is_confirmed {
                 self.quorum.confirmed.send_replace(round);
@@ -192,7 +203,9 @@ impl Leader {
                 let vigil = vigils.over(node, member.since);
                 if request.is_unreached {
                     let addr = &member.profile.addr;
-                    return Ok(Grant::NotYet(format!("the leader cannot connect to {addr} (--advertise)")));
+                    return Ok(Grant::NotYet(format!(
+                        "the leader cannot connect to {addr} (--advertise)"
+                    )));
                 }
                 if member.up {
                     let is_needed = member.intent != Intent::Stay
@@ -203,13 +216,24 @@ impl Leader {
                 if request.applied < member.since {
                     return Ok(Grant::CatchUp(member.since));
                 }
-                Change::Up { node, since: member.since, take: request.take }
+                Change::Up {
+                    node,
+                    since: member.since,
+                    take: request.take,
+                }
             }
             // It may be a copy of a node that is still running, and still has a lease.
             Some(member) if member.up && member.profile.addr != request.profile.addr => {
-                return Ok(Grant::NotYet(format!("this member is still up at {}", member.profile.addr)));
+                return Ok(Grant::NotYet(format!(
+                    "this member is still up at {}",
+                    member.profile.addr
+                )));
             }
-            _ => match request.take.iter().try_for_each(|bucket| state.known(*bucket).map(drop)) {
+            _ => match request
+                .take
+                .iter()
+                .try_for_each(|bucket| state.known(*bucket).map(drop))
+            {
                 Ok(()) => Change::Enrol {
                     node,
                     boot: request.boot,
@@ -238,13 +262,18 @@ impl Leader {
     /// Whether a leaving node's exit could cost the quorum. Only voters that have asked for a lease since that node
     /// last did count as alive.
     fn is_needed(&self, state: &State, node: NodeId, since: Option<Moment>) -> bool {
-        !can_spare(state, &self.consensus.roster(), node, |voter| self.has_asked_since(voter, since))
+        !can_spare(state, &self.consensus.roster(), node, |voter| {
+            self.has_asked_since(voter, since)
+        })
     }
 
     /// Whether `node` is known to have been alive after `since`.
     pub(super) fn has_asked_since(&self, node: NodeId, since: Option<Moment>) -> bool {
         let askers = self.quorum.askers.lock();
-        node == self.id || since.zip(askers.get(&node)).is_some_and(|(since, asked)| *asked > since)
+        node == self.id
+            || since
+                .zip(askers.get(&node))
+                .is_some_and(|(since, asked)| *asked > since)
     }
 
     /// Commits what a member says of itself.
@@ -261,12 +290,22 @@ impl Leader {
             {
                 Err(NotLeading)
             }
-            Change::Progress { node, tenure, mut events } => {
+            Change::Progress {
+                node,
+                tenure,
+                mut events,
+            } => {
                 events.retain(|event| !matches!(event, Progress::Unreachable(peer) if self.vigils.lock().is_slow(*peer)));
                 if events.is_empty() {
                     return Ok(Ok(()));
                 }
-                self.consensus.commit(Change::Progress { node, tenure, events }).await
+                self.consensus
+                    .commit(Change::Progress {
+                        node,
+                        tenure,
+                        events,
+                    })
+                    .await
             }
             Change::Stop { .. } | Change::Down { .. } => self.consensus.commit(change).await,
             _ => Ok(Err("a member cannot propose that".to_owned())),
@@ -294,7 +333,10 @@ impl Leader {
     fn is_reached(&self) -> bool {
         let (voters, mut askers) = (self.consensus.voters(), self.quorum.askers.lock());
         askers.retain(|_, asked| asked.elapsed() < ASKED_LATELY);
-        2 * voters.iter().filter(|voter| **voter == self.id || askers.contains_key(voter)).count()
+        2 * voters
+            .iter()
+            .filter(|voter| **voter == self.id || askers.contains_key(voter))
+            .count()
             > voters.len()
     }
 
@@ -313,42 +355,63 @@ impl Leader {
 
     /// One change at a time, since each alters what the next would cost.
     fn judge(&self) -> Option<Change> {
-        let (state, now, (steady_since, last_round)) =
-            (self.consensus.state(), clock::now(), *self.quorum.run.lock());
+        let (state, now, (steady_since, last_round)) = (
+            self.consensus.state(),
+            clock::now(),
+            *self.quorum.run.lock(),
+        );
         let mut vigils = self.vigils.lock();
         vigils.0.retain(|node, _| state.members.contains_key(node));
-        state.members.iter().filter(|(_, member)| member.up).find_map(|(&node, member)| {
-            let (vigil, tenure) = (vigils.over(node, member.since), member.since);
-            let silence = now - vigil.heard.unwrap_or(vigil.began).max(steady_since);
-            let has_last_copy = state.backups > 0 && state.tally().of(node).only_copies > 0;
-            vigil.condemned |= now - last_round < LONGEST_GAP
-                && silence > LEASE + MARGIN
-                && (silence > LEASE + LAST_COPY_GRACE || !has_last_copy);
-            let has_proved_itself =
-                member.on_probation && (now - vigil.began).as_secs() >= member.probation();
-            if vigil.condemned {
-                Some(Change::Down { node, tenure })
-            } else {
-                has_proved_itself.then_some(Change::EndProbation { node, tenure })
-            }
-        })
+        state
+            .members
+            .iter()
+            .filter(|(_, member)| member.up)
+            .find_map(|(&node, member)| {
+                let (vigil, tenure) = (vigils.over(node, member.since), member.since);
+                let silence = now - vigil.heard.unwrap_or(vigil.began).max(steady_since);
+                let has_last_copy = state.backups > 0 && state.tally().of(node).only_copies > 0;
+                vigil.condemned |= now - last_round < LONGEST_GAP
+                    && silence > LEASE + MARGIN
+                    && (silence > LEASE + LAST_COPY_GRACE || !has_last_copy);
+                let has_proved_itself =
+                    member.on_probation && (now - vigil.began).as_secs() >= member.probation();
+                if vigil.condemned {
+                    Some(Change::Down { node, tenure })
+                } else {
+                    has_proved_itself.then_some(Change::EndProbation { node, tenure })
+                }
+            })
     }
 }
 
 fn renew(vigil: &mut Vigil, request: &LeaseRequest, version: u64, is_needed: bool) -> Grant {
     let (now, applied) = (clock::now(), request.applied);
-    vigil.lag =
-        vigil.lag.filter(|(lacked, _)| applied < *lacked).or((applied < version).then_some((version, now)));
-    if request.is_applying && vigil.lag.is_some_and(|(_, since)| now - since > SLOW_APPLYING) {
+    vigil.lag = vigil
+        .lag
+        .filter(|(lacked, _)| applied < *lacked)
+        .or((applied < version).then_some((version, now)));
+    if request.is_applying
+        && vigil
+            .lag
+            .is_some_and(|(_, since)| now - since > SLOW_APPLYING)
+    {
         vigil.slow_at = Some(now);
     }
-    let max_lag = if request.is_applying { MAX_APPLYING_LAG } else { LONGEST_LAG };
+    let max_lag = if request.is_applying {
+        MAX_APPLYING_LAG
+    } else {
+        LONGEST_LAG
+    };
     if vigil.condemned {
         Grant::NotYet("its lease ran out, and its buckets are going to their backups".to_owned())
     } else if vigil.lag.is_some_and(|(_, since)| now - since > max_lag) {
         Grant::CatchUp(version)
     } else {
         vigil.heard = Some(now);
-        Grant::Lease { tenure: vigil.since, version, is_needed }
+        Grant::Lease {
+            tenure: vigil.since,
+            version,
+            is_needed,
+        }
     }
 }

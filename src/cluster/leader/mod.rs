@@ -45,7 +45,10 @@ impl Leader {
         while consensus.commit(Change::Mark).await.is_err() {
             sleep(RETRY).await;
         }
-        tracing::info!(node = consensus.roster().addrs.get(&id), "leading the cluster");
+        tracing::info!(
+            node = consensus.roster().addrs.get(&id),
+            "leading the cluster"
+        );
         Arc::new(Self {
             id,
             consensus,

@@ -17,9 +17,16 @@ use crate::placement::Bucket;
 
 fn named(state: &State, addr: &str) -> Result<NodeId, String> {
     state.member_at(addr).map(|(id, _)| id).ok_or_else(|| {
-        let members: Vec<&str> =
-            state.members.values().map(|member| member.profile.addr.as_str()).take(12).collect();
-        format!("no node has the address {addr:?}; the members include {}", members.join(", "))
+        let members: Vec<&str> = state
+            .members
+            .values()
+            .map(|member| member.profile.addr.as_str())
+            .take(12)
+            .collect();
+        format!(
+            "no node has the address {addr:?}; the members include {}",
+            members.join(", ")
+        )
     })
 }
 
@@ -29,15 +36,31 @@ fn steps(state: &State, plan: &Plan) -> Vec<PlannedStep> {
         bucket: *bucket,
         primary: addr(&goal.primary),
         backups: goal.backups.iter().map(addr).collect(),
-        copies: goal.nodes().filter(|node| !state.buckets[bucket].is_held_by(*node)).count(),
+        copies: goal
+            .nodes()
+            .filter(|node| !state.buckets[bucket].is_held_by(*node))
+            .count(),
     });
-    places.chain(plan.splits.iter().map(|bucket| PlannedStep::Split { bucket: *bucket })).collect()
+    places
+        .chain(
+            plan.splits
+                .iter()
+                .map(|bucket| PlannedStep::Split { bucket: *bucket }),
+        )
+        .collect()
 }
 
 /// The change that an order calls for, if any, and its answer. `reports` has buckets for the orders that use them.
-fn consider(state: &State, order: Order, reports: &Reports) -> Result<(Option<Change>, Encoded), String> {
+fn consider(
+    state: &State,
+    order: Order,
+    reports: &Reports,
+) -> Result<(Option<Change>, Encoded), String> {
     let split = |buckets: Vec<Bucket>| {
-        let steps: Vec<PlannedStep> = buckets.iter().map(|&bucket| PlannedStep::Split { bucket }).collect();
+        let steps: Vec<PlannedStep> = buckets
+            .iter()
+            .map(|&bucket| PlannedStep::Split { bucket })
+            .collect();
         Ok((Some(Change::Split(buckets)), encode(&steps)))
     };
     let change = match order {
@@ -58,14 +81,24 @@ fn consider(state: &State, order: Order, reports: &Reports) -> Result<(Option<Ch
             };
         }
         Order::Rebalance { dry_run } => {
-            let loads = loads(state, reports)
-                .ok_or("not every bucket could be measured; try again when the cluster has settled")?;
+            let loads = loads(state, reports).ok_or(
+                "not every bucket could be measured; try again when the cluster has settled",
+            )?;
             let answer = encode(&steps(state, &Plan::new(state, Some(&loads))));
-            return Ok(((!dry_run).then(|| Change::Weigh(loads.into_iter().collect())), answer));
+            return Ok((
+                (!dry_run).then(|| Change::Weigh(loads.into_iter().collect())),
+                answer,
+            ));
         }
-        Order::Move { bucket, node } => Change::Move { bucket, node: named(state, &node)? },
+        Order::Move { bucket, node } => Change::Move {
+            bucket,
+            node: named(state, &node)?,
+        },
         Order::Unpin(bucket) => Change::Unpin(bucket),
-        Order::Weight { node, weight } => Change::Weight { node: named(state, &node)?, weight },
+        Order::Weight { node, weight } => Change::Weight {
+            node: named(state, &node)?,
+            weight,
+        },
         Order::Drain(node) => Change::Drain(named(state, &node)?),
         Order::Forget(node) => Change::Remove(named(state, &node)?),
         Order::Recover => return Err("the cluster has a quorum".to_owned()),
@@ -75,10 +108,19 @@ fn consider(state: &State, order: Order, reports: &Reports) -> Result<(Option<Ch
 }
 
 fn describe(deferral: &Deferral) -> Deferred {
-    let first_end = deferral.absences.iter().map(|absence| absence.grace_ends).min().unwrap_or_default();
+    let first_end = deferral
+        .absences
+        .iter()
+        .map(|absence| absence.grace_ends)
+        .min()
+        .unwrap_or_default();
     Deferred {
         buckets: deferral.buckets,
-        nodes: deferral.absences.iter().map(|absence| absence.addr.clone()).collect(),
+        nodes: deferral
+            .absences
+            .iter()
+            .map(|absence| absence.addr.clone())
+            .collect(),
         seconds: GRACE.min(first_end - clock::now()).as_secs_f64().ceil() as u64,
     }
 }
@@ -92,14 +134,19 @@ impl Leader {
             Order::Map | Order::Rebalance { .. } => survey(&self.peers, &state, true).await,
             _ => Reports::new(),
         };
-        let (change, answer) =
-            match state.compute_in(&self.queries, move |state| consider(state, order, &reports)).await {
-                Ok((Some(change), answer)) => (change, answer),
-                other => return Ok(other.map(|(_, answer)| answer)),
-            };
+        let (change, answer) = match state
+            .compute_in(&self.queries, move |state| consider(state, order, &reports))
+            .await
+        {
+            Ok((Some(change), answer)) => (change, answer),
+            other => return Ok(other.map(|(_, answer)| answer)),
+        };
         let verdict = self.consensus.commit(change).await;
         let verdict = verdict.unwrap_or_else(|_| {
-            Err("the leader lost its quorum, so the order may or may not have been taken".to_owned())
+            Err(
+                "the leader lost its quorum, so the order may or may not have been taken"
+                    .to_owned(),
+            )
         });
         Ok(verdict.map(|()| answer))
     }
@@ -115,11 +162,20 @@ impl Leader {
         let members = state.members.iter().filter(|(id, member)| {
             (**id == self.id && !member.up) || self.vigils.lock().is_starting(**id, member)
         });
-        let starting = members.map(|(_, member)| member.profile.addr.clone()).collect();
+        let starting = members
+            .map(|(_, member)| member.profile.addr.clone())
+            .collect();
         let deferred = rollout.plan.deferral.as_ref().map(describe);
         let work = move |state: &State| {
             let planned = rollout.waiting_goals();
-            let outlook = Outlook { roster, has_quorum: true, is_quiet, planned, starting, deferred };
+            let outlook = Outlook {
+                roster,
+                has_quorum: true,
+                is_quiet,
+                planned,
+                starting,
+                deferred,
+            };
             Status::new(state, &outlook, &reports)
         };
         state.compute_in(&self.queries, work).await

@@ -54,15 +54,21 @@ impl Inputs {
         let index = |node: &NodeId| ids.binary_search(node).ok();
 
         // Probation sends buckets to steadier nodes, so it means nothing when there are none.
-        let heeds_probation =
-            state.members.values().any(|member| member.is_eligible() && !member.on_probation);
+        let heeds_probation = state
+            .members
+            .values()
+            .any(|member| member.is_eligible() && !member.on_probation);
         #[cfg(test)]
         let is_strict = crate::simulation::has_fault(crate::simulation::Fault::StrictProbation);
         #[cfg(test)]
         let heeds_probation = heeds_probation || is_strict;
         let is_barred = |member: &Member| member.on_probation && heeds_probation;
         let nodes = members.iter().map(|(_, member)| planner::Node {
-            weight: if member.intent == Intent::Drain { 0.0 } else { member.weight },
+            weight: if member.intent == Intent::Drain {
+                0.0
+            } else {
+                member.weight
+            },
             zone: member.profile.zone.clone(),
             resting: !member.up || member.intent == Intent::Stop || is_barred(member),
         });
@@ -74,14 +80,24 @@ impl Inputs {
         fallbacks.retain(|_| !is_strict);
 
         // Not knowing what an absent node held must not delay the backups that a crash took.
-        let none_crashed = state.members.iter().all(|(id, member)| member.up || is_absent(*id));
-        let away: Vec<&Absence> =
-            absences.iter().filter(|absence| state.tenure(absence.node).is_none()).collect();
+        let none_crashed = state
+            .members
+            .iter()
+            .all(|(id, member)| member.up || is_absent(*id));
+        let away: Vec<&Absence> = absences
+            .iter()
+            .filter(|absence| state.tenure(absence.node).is_none())
+            .collect();
         let (mut holdings, mut returns, mut deferred) = (Vec::new(), Vec::new(), 0);
         for (&bucket, placement) in &state.buckets {
-            let Some(primary) = placement.primary else { continue };
+            let Some(primary) = placement.primary else {
+                continue;
+            };
             let can_return = |node: &NodeId| {
-                state.members.get(node).is_some_and(|member| member.is_eligible() && !member.on_probation)
+                state
+                    .members
+                    .get(node)
+                    .is_some_and(|member| member.is_eligible() && !member.on_probation)
             };
             let home = placement
                 .pinned
@@ -93,42 +109,75 @@ impl Inputs {
             let busy = goal.is_some();
             let mut goal = goal.unwrap_or_else(|| placement.goal_with_primary(primary, usize::MAX));
             let present = goal.backups.len();
-            let owners = away.iter().filter(|absence| absence.held(bucket).unwrap_or(none_crashed));
-            goal.backups
-                .extend(owners.take(state.backups.saturating_sub(present)).map(|absence| absence.node));
+            let owners = away
+                .iter()
+                .filter(|absence| absence.held(bucket).unwrap_or(none_crashed));
+            goal.backups.extend(
+                owners
+                    .take(state.backups.saturating_sub(present))
+                    .map(|absence| absence.node),
+            );
             deferred += usize::from(goal.backups.len() > present);
-            holdings.extend(index(&goal.primary).map(|primary| {
-                Holding {
-                    bucket,
-                    primary,
-                    backups: goal.backups.iter().filter_map(index).collect(),
-                    pinned: placement.pinned == Some(goal.primary),
-                    busy,
-                    load: loads.map_or(placement.load, |loads| {
-                        Some(loads.get(&bucket).copied().unwrap_or_default())
-                    }),
-                }
+            holdings.extend(index(&goal.primary).map(|primary| Holding {
+                bucket,
+                primary,
+                backups: goal.backups.iter().filter_map(index).collect(),
+                pinned: placement.pinned == Some(goal.primary),
+                busy,
+                load: loads.map_or(placement.load, |loads| {
+                    Some(loads.get(&bucket).copied().unwrap_or_default())
+                }),
             }));
         }
-        Self { nodes: nodes.collect(), ids, holdings, returns, fallbacks, deferred }
+        Self {
+            nodes: nodes.collect(),
+            ids,
+            holdings,
+            returns,
+            fallbacks,
+            deferred,
+        }
     }
 
     fn plan(self, state: &State) -> Plan {
-        let Self { ids, nodes, holdings, returns, fallbacks, .. } = self;
+        let Self {
+            ids,
+            nodes,
+            holdings,
+            returns,
+            fallbacks,
+            ..
+        } = self;
         let mut steps = planner::plan(&nodes, &holdings, state.backups);
         planner::add_fallback_backups(&mut steps, &nodes, &holdings, state.backups, &fallbacks);
         let (mut goals, mut splits) = (returns, Vec::new());
         for step in steps {
             match step {
                 Step::Split(bucket) => splits.push(bucket),
-                Step::Place { bucket, primary, backups } => {
-                    let present =
-                        backups.iter().map(|index| ids[*index]).filter(|id| state.tenure(*id).is_some());
-                    goals.push((bucket, Goal { primary: ids[primary], backups: present.collect() }));
+                Step::Place {
+                    bucket,
+                    primary,
+                    backups,
+                } => {
+                    let present = backups
+                        .iter()
+                        .map(|index| ids[*index])
+                        .filter(|id| state.tenure(*id).is_some());
+                    goals.push((
+                        bucket,
+                        Goal {
+                            primary: ids[primary],
+                            backups: present.collect(),
+                        },
+                    ));
                 }
             }
         }
-        Plan { goals, splits, deferral: None }
+        Plan {
+            goals,
+            splits,
+            deferral: None,
+        }
     }
 }
 
@@ -148,7 +197,8 @@ impl Plan {
         let buckets = inputs.deferred;
         let mut plan = inputs.plan(state);
         if !room.suffices_for(&plan.goals) {
-            plan.goals.retain(|(bucket, goal)| is_needed(state, *bucket, goal));
+            plan.goals
+                .retain(|(bucket, goal)| is_needed(state, *bucket, goal));
         }
         plan.deferral = Some(Deferral { absences, buckets });
         plan

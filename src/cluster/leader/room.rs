@@ -33,7 +33,8 @@ impl<'a> Room<'a> {
         for (bucket, goal) in started.chain(goals.iter().map(|(bucket, goal)| (bucket, goal))) {
             let placement = &self.state.buckets[bucket];
             for node in goal.nodes().filter(|node| !placement.is_held_by(*node)) {
-                let Some(bytes) = estimate_bytes(self.state, self.reports, *bucket, placement) else {
+                let Some(bytes) = estimate_bytes(self.state, self.reports, *bucket, placement)
+                else {
                     return false;
                 };
                 *arriving.entry(node).or_default() += bytes;
@@ -41,7 +42,9 @@ impl<'a> Room<'a> {
         }
         arriving.iter().all(|(node, bytes)| {
             let report = self.reports.get(node);
-            report.is_some_and(|report| report.bytes as f64 + bytes <= MAX_FULLNESS * report.memory as f64)
+            report.is_some_and(|report| {
+                report.bytes as f64 + bytes <= MAX_FULLNESS * report.memory as f64
+            })
         })
     }
 }

@@ -27,7 +27,10 @@ pub(super) enum Step {
 }
 
 fn is_healthy(state: &State, node: NodeId) -> bool {
-    state.members.get(&node).is_some_and(|member| member.up && member.intent == Intent::Stay)
+    state
+        .members
+        .get(&node)
+        .is_some_and(|member| member.up && member.intent == Intent::Stay)
 }
 
 fn is_stopping(state: &State, node: NodeId) -> bool {
@@ -35,7 +38,10 @@ fn is_stopping(state: &State, node: NodeId) -> bool {
     if crate::simulation::has_fault(crate::simulation::Fault::KeepVote) {
         return false;
     }
-    state.members.get(&node).is_some_and(|member| member.up && member.intent == Intent::Stop)
+    state
+        .members
+        .get(&node)
+        .is_some_and(|member| member.up && member.intent == Intent::Stop)
 }
 
 fn has_majority(voters: &BTreeSet<NodeId>, counts: impl Fn(NodeId) -> bool) -> bool {
@@ -51,14 +57,28 @@ pub(super) fn can_spare(
     is_alive: impl Fn(NodeId) -> bool,
 ) -> bool {
     let remains = |voter: NodeId| voter != node && is_healthy(state, voter) && is_alive(voter);
-    roster.next_voters.is_none() && (!roster.voters.contains(&node) || has_majority(&roster.voters, remains))
+    roster.next_voters.is_none()
+        && (!roster.voters.contains(&node) || has_majority(&roster.voters, remains))
 }
 
 fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeId> {
-    let zone = |node: &NodeId| state.members.get(node).and_then(|member| member.profile.zone.as_deref());
-    let staying = state.members.values().filter(|member| member.intent != Intent::Drain).count();
-    let is_draining =
-        |node: &NodeId| state.members.get(node).is_some_and(|member| member.intent == Intent::Drain);
+    let zone = |node: &NodeId| {
+        state
+            .members
+            .get(node)
+            .and_then(|member| member.profile.zone.as_deref())
+    };
+    let staying = state
+        .members
+        .values()
+        .filter(|member| member.intent != Intent::Drain)
+        .count();
+    let is_draining = |node: &NodeId| {
+        state
+            .members
+            .get(node)
+            .is_some_and(|member| member.intent == Intent::Drain)
+    };
     // A voter that is down stays until a live node can take its place, since it may come back.
     let mut pool: Vec<NodeId> = (roster.addrs.keys().copied())
         .filter(|node| {
@@ -75,12 +95,19 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
     if healthy > 0 && roster.voters.iter().any(|voter| is_stopping(state, *voter)) {
         most = most.min(2 * healthy - 1);
     }
-    let count = [5, 3, 1].into_iter().find(|count| *count <= most).unwrap_or(0);
+    let count = [5, 3, 1]
+        .into_iter()
+        .find(|count| *count <= most)
+        .unwrap_or(0);
     let mut chosen = BTreeSet::new();
     for _ in 0..count {
         let rank = |node: &NodeId| {
-            let crowding =
-                zone(node).map_or(0, |own| chosen.iter().filter(|other| zone(other) == Some(own)).count());
+            let crowding = zone(node).map_or(0, |own| {
+                chosen
+                    .iter()
+                    .filter(|other| zone(other) == Some(own))
+                    .count()
+            });
             (
                 !is_healthy(state, *node),
                 state.tenure(*node).is_none(),
@@ -92,24 +119,38 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
         let best = (0..pool.len()).min_by_key(|index| rank(&pool[*index]));
         chosen.extend(best.map(|index| pool.remove(index)));
     }
-    if has_majority(&chosen, |node| state.tenure(node).is_some()) { chosen } else { roster.voters.clone() }
+    if has_majority(&chosen, |node| state.tenure(node).is_some()) {
+        chosen
+    } else {
+        roster.voters.clone()
+    }
 }
 
 /// A voter that is fit to lead next.
 pub(super) fn heir(state: &State, roster: &Roster, leader: NodeId) -> Option<NodeId> {
-    let is_fit =
-        |node: &NodeId| *node != leader && is_healthy(state, *node) && roster.caught_up.contains(node);
+    let is_fit = |node: &NodeId| {
+        *node != leader && is_healthy(state, *node) && roster.caught_up.contains(node)
+    };
     roster.voters.iter().copied().find(is_fit)
 }
 
 pub(super) fn next_step(state: &State, roster: &Roster, leader: NodeId) -> Option<Step> {
-    let addrs = state.members.iter().map(|(id, member)| (*id, member.profile.addr.clone()));
-    let misplaced: BTreeMap<_, _> = addrs.filter(|(id, addr)| roster.addrs.get(id) != Some(addr)).collect();
+    let addrs = state
+        .members
+        .iter()
+        .map(|(id, member)| (*id, member.profile.addr.clone()));
+    let misplaced: BTreeMap<_, _> = addrs
+        .filter(|(id, addr)| roster.addrs.get(id) != Some(addr))
+        .collect();
     let voters = best_voters(state, roster, leader);
-    let is_gone =
-        |node: &NodeId| !state.members.contains_key(node) && !roster.voters.contains(node) && *node != leader;
+    let is_gone = |node: &NodeId| {
+        !state.members.contains_key(node) && !roster.voters.contains(node) && *node != leader
+    };
     let gone: BTreeSet<NodeId> = roster.addrs.keys().copied().filter(is_gone).collect();
-    let is_leaving = state.members.get(&leader).is_some_and(|member| member.intent != Intent::Stay);
+    let is_leaving = state
+        .members
+        .get(&leader)
+        .is_some_and(|member| member.intent != Intent::Stay);
     if !misplaced.is_empty() {
         Some(Step::SetAddrs(misplaced))
     } else if let Some(next) = &roster.next_voters {
@@ -128,8 +169,11 @@ pub(super) fn next_step(state: &State, roster: &Roster, leader: NodeId) -> Optio
         Some(Step::RemoveLearners(gone))
     } else {
         let is_empty = |node: NodeId| state.tally().of(node).holds_nothing();
-        let mut draining =
-            state.members.iter().filter(|(_, member)| member.intent == Intent::Drain).map(|(id, _)| *id);
+        let mut draining = state
+            .members
+            .iter()
+            .filter(|(_, member)| member.intent == Intent::Drain)
+            .map(|(id, _)| *id);
         draining
             .find(|node| *node != leader && !roster.voters.contains(node) && is_empty(*node))
             .map(Step::RemoveDrained)
@@ -156,8 +200,12 @@ impl Leader {
         let (mut states, mut stopping, mut last_stop) = (self.consensus.states(), Vec::new(), None);
         loop {
             let (state, roster) = (states.borrow_and_update().clone(), self.consensus.roster());
-            let stops: Vec<NodeId> =
-                roster.voters.iter().copied().filter(|id| is_stopping(&state, *id)).collect();
+            let stops: Vec<NodeId> = roster
+                .voters
+                .iter()
+                .copied()
+                .filter(|id| is_stopping(&state, *id))
+                .collect();
             if stops != stopping {
                 (last_stop, stopping) = ((!stops.is_empty()).then(clock::now), stops);
             }
@@ -171,7 +219,9 @@ impl Leader {
                 Step::SetAddrs(addrs) => self.consensus.set_addrs(addrs).await,
                 Step::SetVoters(voters) => self.consensus.set_voters(voters).await,
                 Step::RemoveLearners(learners) => self.consensus.remove_learners(learners).await,
-                Step::RemoveDrained(node) => self.consensus.commit(Change::Remove(node)).await.map(drop),
+                Step::RemoveDrained(node) => {
+                    self.consensus.commit(Change::Remove(node)).await.map(drop)
+                }
                 Step::Abdicate(heir) => {
                     self.consensus.abdicate_to(heir, state.addr(heir)).await;
                     sleep(ELECTION).await;
@@ -179,7 +229,12 @@ impl Leader {
                 }
             };
             // The roster is published just after the commit that changes it.
-            sleep(if done.is_ok() { Duration::from_millis(1) } else { RETRY }).await;
+            sleep(if done.is_ok() {
+                Duration::from_millis(1)
+            } else {
+                RETRY
+            })
+            .await;
         }
     }
 }

@@ -40,23 +40,34 @@ pub fn repair(layout: &mut Layout<'_>) -> bool {
 fn mend(layout: &mut Layout<'_>, ranking: &Ranking, bucket: usize) {
     let goal = layout.goal;
     let (copies, primary) = (goal.copies(bucket), goal.holdings[bucket].primary);
-    let release =
-        |layout: &mut Layout<'_>, node| layout.edit(bucket, |holders| holders.retain(|&other| other != node));
+    let release = |layout: &mut Layout<'_>, node| {
+        layout.edit(bucket, |holders| holders.retain(|&other| other != node))
+    };
     let can_lead = |node: usize| node == primary || !goal.resting[node];
 
-    layout.edit(bucket, |holders| holders.retain(|&node| goal.weights[node] > 0.0));
+    layout.edit(bucket, |holders| {
+        holders.retain(|&node| goal.weights[node] > 0.0)
+    });
     let room = copies - usize::from(!layout.holders[bucket].iter().any(|&node| can_lead(node)));
     while layout.holders[bucket].len() > room {
         let holders = &layout.holders[bucket];
         let leader = holders.iter().copied().find(|&node| can_lead(node));
-        let spare = (holders.iter().copied().filter(|&node| Some(node) != leader))
-            .max_by_key(|&node| (!goal.resting[node], doubled(goal, holders, node), layout.stored[node]));
+        let spare =
+            (holders.iter().copied().filter(|&node| Some(node) != leader)).max_by_key(|&node| {
+                (
+                    !goal.resting[node],
+                    doubled(goal, holders, node),
+                    layout.stored[node],
+                )
+            });
         let Some(spare) = spare else { break };
         release(layout, spare);
     }
     loop {
         if layout.holders[bucket].len() < copies {
-            let Some(node) = recruit(layout, ranking, bucket) else { break };
+            let Some(node) = recruit(layout, ranking, bucket) else {
+                break;
+            };
             layout.edit(bucket, |holders| holders.push(node));
         } else if let Some(node) = misplaced(layout, bucket) {
             release(layout, node);
@@ -65,17 +76,28 @@ fn mend(layout: &mut Layout<'_>, ranking: &Ranking, bucket: usize) {
         }
     }
     let holders = &layout.holders[bucket];
-    let heir = (0..holders.len()).filter(|&position| can_lead(holders[position])).min_by_key(|&position| {
-        let counted = if position == 0 { goal.sizes.served.of[bucket] } else { 0 };
-        (holders[position] != primary, layout.served[holders[position]] - counted)
-    });
+    let heir = (0..holders.len())
+        .filter(|&position| can_lead(holders[position]))
+        .min_by_key(|&position| {
+            let counted = if position == 0 {
+                goal.sizes.served.of[bucket]
+            } else {
+                0
+            };
+            (
+                holders[position] != primary,
+                layout.served[holders[position]] - counted,
+            )
+        });
     if let Some(heir @ 1..) = heir {
         layout.edit(bucket, |holders| holders.swap(0, heir));
     }
 }
 
 fn doubled(goal: &Goal<'_>, holders: &[usize], node: usize) -> bool {
-    holders.iter().any(|&other| other != node && goal.zones[other] == goal.zones[node])
+    holders
+        .iter()
+        .any(|&other| other != node && goal.zones[other] == goal.zones[node])
 }
 
 fn in_zone(goal: &Goal<'_>, holders: &[usize], zone: usize) -> bool {
@@ -83,7 +105,9 @@ fn in_zone(goal: &Goal<'_>, holders: &[usize], zone: usize) -> bool {
 }
 
 fn lacks_a_zone(goal: &Goal<'_>, holders: &[usize]) -> bool {
-    goal.open_zones.iter().any(|&zone| !in_zone(goal, holders, zone))
+    goal.open_zones
+        .iter()
+        .any(|&zone| !in_zone(goal, holders, zone))
 }
 
 /// A holder that shares its zone with another while some zone has no copy.
@@ -100,7 +124,11 @@ fn recruit(layout: &Layout<'_>, ranking: &Ranking, bucket: usize) -> Option<usiz
     let (goal, holders) = (layout.goal, &layout.holders[bucket]);
     let new_zone = lacks_a_zone(goal, holders);
     let mut candidates = ranking.nodes().filter(|&node| {
-        if new_zone { !in_zone(goal, holders, goal.zones[node]) } else { !holders.contains(&node) }
+        if new_zone {
+            !in_zone(goal, holders, goal.zones[node])
+        } else {
+            !holders.contains(&node)
+        }
     });
     let emptiest = candidates.next()?;
     let roomy = candidates
@@ -116,7 +144,13 @@ fn recruit(layout: &Layout<'_>, ranking: &Ranking, bucket: usize) -> Option<usiz
 /// free; backups, which leave the primary in place; primaries; and those whose role cannot change.
 type Offers = [Vec<usize>; 4];
 
-fn offer(layout: &Layout<'_>, origin: &[Vec<usize>], offers: &mut Offers, bucket: usize, node: usize) {
+fn offer(
+    layout: &Layout<'_>,
+    origin: &[Vec<usize>],
+    offers: &mut Offers,
+    bucket: usize,
+    node: usize,
+) {
     let kind = if !origin[bucket].contains(&node) {
         0
     } else if layout.goal.anchored(bucket) {
@@ -141,7 +175,10 @@ pub fn even_out(layout: &mut Layout<'_>, origin: &[Vec<usize>]) {
     let goal = layout.goal;
     let mut givers = vec![Giver::default(); goal.weights.len()];
     for &bucket in &goal.shuffled {
-        for &node in layout.holders[bucket].iter().filter(|&&node| goal.movable(bucket, node)) {
+        for &node in layout.holders[bucket]
+            .iter()
+            .filter(|&&node| goal.movable(bucket, node))
+        {
             offer(layout, origin, &mut givers[node].offers, bucket, node);
         }
     }
@@ -181,14 +218,21 @@ fn take_move(
         if givers[to].gave && gap <= goal.sizes.coarsest {
             continue;
         }
-        let Giver { offers, refused, .. } = &mut givers[from];
-        let from_its_zone = refused.iter().filter(|&&node| goal.zones[node] == goal.zones[to]).count();
+        let Giver {
+            offers, refused, ..
+        } = &mut givers[from];
+        let from_its_zone = refused
+            .iter()
+            .filter(|&&node| goal.zones[node] == goal.zones[to])
+            .count();
         if from_its_zone == ZONE_REFUSALS || refused.contains(&to) {
             continue;
         }
         for (skip, reach) in [(0, GLANCE), (GLANCE, usize::MAX)] {
             for buckets in offers.iter_mut() {
-                if let Some(position) = choose(layout, buckets, skip..reach.min(buckets.len()), from, to) {
+                if let Some(position) =
+                    choose(layout, buckets, skip..reach.min(buckets.len()), from, to)
+                {
                     return Some((buckets.swap_remove(position), to));
                 }
             }
@@ -218,8 +262,10 @@ fn choose(
         if size >= gap || !layout.accepts(bucket, from, to) {
             continue;
         }
-        let cost =
-            (size > fits, layout.familiarity(bucket, to, from) - layout.familiarity(bucket, from, from));
+        let cost = (
+            size > fits,
+            layout.familiarity(bucket, to, from) - layout.familiarity(bucket, from, from),
+        );
         if best.is_none_or(|(least, _)| cost < least) {
             best = Some((cost, position));
         }

@@ -22,11 +22,16 @@ pub fn add_fallback_backups(
             let holders = || std::iter::once(primary).chain(chosen.iter().copied());
             let cost = |node: usize| {
                 let zone = &nodes[node].zone;
-                let shares_zone = zone.is_some() && holders().any(|holder| nodes[holder].zone == *zone);
+                let shares_zone =
+                    zone.is_some() && holders().any(|holder| nodes[holder].zone == *zone);
                 (shares_zone, given[node] / nodes[node].weight)
             };
-            let free = candidates.iter().copied().filter(|node| holders().all(|holder| holder != *node));
-            let Some(node) = free.reduce(|best, node| if cost(node) < cost(best) { node } else { best })
+            let free = candidates
+                .iter()
+                .copied()
+                .filter(|node| holders().all(|holder| holder != *node));
+            let Some(node) =
+                free.reduce(|best, node| if cost(node) < cost(best) { node } else { best })
             else {
                 return;
             };
@@ -34,11 +39,18 @@ pub fn add_fallback_backups(
             chosen.push(node);
         }
     };
-    let mut unplanned: BTreeMap<_, _> =
-        holdings.iter().filter(|holding| !holding.busy).map(|holding| (holding.bucket, holding)).collect();
+    let mut unplanned: BTreeMap<_, _> = holdings
+        .iter()
+        .filter(|holding| !holding.busy)
+        .map(|holding| (holding.bucket, holding))
+        .collect();
     for step in steps.iter_mut() {
         match step {
-            Step::Place { bucket, primary, backups } => {
+            Step::Place {
+                bucket,
+                primary,
+                backups,
+            } => {
                 unplanned.remove(bucket);
                 fill(*primary, backups);
             }
@@ -49,7 +61,11 @@ pub fn add_fallback_backups(
         let mut chosen = holding.backups.clone();
         fill(holding.primary, &mut chosen);
         let is_repair = chosen.len() > holding.backups.len();
-        is_repair.then_some(Step::Place { bucket: holding.bucket, primary: holding.primary, backups: chosen })
+        is_repair.then_some(Step::Place {
+            bucket: holding.bucket,
+            primary: holding.primary,
+            backups: chosen,
+        })
     });
     steps.splice(0..0, repairs);
 }

@@ -35,15 +35,26 @@ impl<'a> Goal<'a> {
     /// `None` when no node can be given anything.
     pub fn new(nodes: &[Node], holdings: &'a [Holding], backups: usize) -> Option<Self> {
         let weights = weights(nodes);
-        let resting: Vec<bool> = nodes.iter().map(|node| node.resting && node.weight > 0.0).collect();
-        let eligible: Vec<usize> =
-            (0..nodes.len()).filter(|&node| weights[node] > 0.0 && !resting[node]).collect();
-        let heaviest = eligible.iter().map(|&node| weights[node]).reduce(f64::max)?;
+        let resting: Vec<bool> = nodes
+            .iter()
+            .map(|node| node.resting && node.weight > 0.0)
+            .collect();
+        let eligible: Vec<usize> = (0..nodes.len())
+            .filter(|&node| weights[node] > 0.0 && !resting[node])
+            .collect();
+        let heaviest = eligible
+            .iter()
+            .map(|&node| weights[node])
+            .reduce(f64::max)?;
         let total_weight: f64 = eligible.iter().map(|&node| weights[node]).sum();
 
         let mut named = BTreeMap::new();
         let zones: Vec<usize> = (nodes.iter().enumerate())
-            .map(|(index, node)| node.zone.as_ref().map_or(index, |zone| *named.entry(zone).or_insert(index)))
+            .map(|(index, node)| {
+                node.zone
+                    .as_ref()
+                    .map_or(index, |zone| *named.entry(zone).or_insert(index))
+            })
             .collect();
         let mut open_zones: Vec<usize> = eligible.iter().map(|&node| zones[node]).collect();
         open_zones.sort_unstable();
@@ -56,9 +67,17 @@ impl<'a> Goal<'a> {
         let wanted_copies = backups.min(nodes.len()) + 1;
         let mut goal = Self {
             holdings,
-            start: holdings.iter().map(|holding| holders(holding, nodes.len())).collect(),
+            start: holdings
+                .iter()
+                .map(|holding| holders(holding, nodes.len()))
+                .collect(),
             shuffled,
-            sizes: Sizes::new(holdings, eligible.len(), heaviest / total_weight, wanted_copies),
+            sizes: Sizes::new(
+                holdings,
+                eligible.len(),
+                heaviest / total_weight,
+                wanted_copies,
+            ),
             weights,
             resting,
             zones,
@@ -75,13 +94,16 @@ impl<'a> Goal<'a> {
 
     /// How many holders the bucket should have.
     pub fn copies(&self, bucket: usize) -> usize {
-        self.wanted_copies.min(self.eligible.len() + self.resting_holders(bucket).count())
+        self.wanted_copies
+            .min(self.eligible.len() + self.resting_holders(bucket).count())
     }
 
     /// Whether the bucket must keep the primary that it started with.
     pub fn anchored(&self, bucket: usize) -> bool {
         let holding = &self.holdings[bucket];
-        self.weights.get(holding.primary).is_some_and(|&weight| weight > 0.0)
+        self.weights
+            .get(holding.primary)
+            .is_some_and(|&weight| weight > 0.0)
             && (holding.pinned || self.resting[holding.primary])
     }
 
@@ -97,7 +119,10 @@ impl<'a> Goal<'a> {
     }
 
     fn resting_holders(&self, bucket: usize) -> impl Iterator<Item = usize> {
-        self.start[bucket].iter().copied().filter(|&node| self.resting[node])
+        self.start[bucket]
+            .iter()
+            .copied()
+            .filter(|&node| self.resting[node])
     }
 
     fn pinned_amounts(&self, sizes: &[i64]) -> Vec<f64> {
@@ -110,18 +135,26 @@ impl<'a> Goal<'a> {
 
     /// By weight, except that a node holds a bucket once at most, and a zone only its part of the copies.
     fn stored_targets(&self) -> Vec<i64> {
-        let per_zone = (self.wanted_copies + 1).saturating_sub(self.open_zones.len()).max(1);
+        let per_zone = (self.wanted_copies + 1)
+            .saturating_sub(self.open_zones.len())
+            .max(1);
         let (mut total, mut node_room, mut zone_room) = (0.0, 0.0, 0.0);
         let mut taken = vec![0.0; self.weights.len()];
         for (bucket, &size) in self.sizes.stored.of.iter().enumerate() {
-            let resting: Vec<usize> = self.resting_holders(bucket).map(|node| self.zones[node]).collect();
+            let resting: Vec<usize> = self
+                .resting_holders(bucket)
+                .map(|node| self.zones[node])
+                .collect();
             let free = self.copies(bucket).saturating_sub(resting.len());
             let times = |count: usize| size as f64 * count as f64;
             total += times(free);
             node_room += times(free.min(1));
             zone_room += times(free.min(per_zone));
             for (position, &zone) in resting.iter().enumerate() {
-                let earlier = resting[..position].iter().filter(|&&other| other == zone).count();
+                let earlier = resting[..position]
+                    .iter()
+                    .filter(|&&other| other == zone)
+                    .count();
                 if (1..=free).contains(&per_zone.saturating_sub(earlier)) {
                     taken[zone] += times(1);
                 }
@@ -133,7 +166,12 @@ impl<'a> Goal<'a> {
         let mut by_zone = self.eligible.clone();
         by_zone.sort_by_key(|&node| self.zones[node]);
         for members in by_zone.chunk_by(|&a, &b| self.zones[a] == self.zones[b]) {
-            let amounts = self.fill(members, zone_room - taken[self.zones[members[0]]], &floors, &ceilings);
+            let amounts = self.fill(
+                members,
+                zone_room - taken[self.zones[members[0]]],
+                &floors,
+                &ceilings,
+            );
             for (&node, amount) in members.iter().zip(amounts) {
                 ceilings[node] = amount;
             }
@@ -144,15 +182,28 @@ impl<'a> Goal<'a> {
     fn served_targets(&self) -> Vec<i64> {
         let sizes = &self.sizes.served.of;
         let kept = |bucket: usize| self.resting.get(self.holdings[bucket].primary) == Some(&true);
-        let total = (0..sizes.len()).filter(|&bucket| !kept(bucket)).map(|bucket| sizes[bucket] as f64).sum();
-        let ceiling = |&stored: &i64| if self.sizes.by_load() { total } else { stored as f64 };
+        let total = (0..sizes.len())
+            .filter(|&bucket| !kept(bucket))
+            .map(|bucket| sizes[bucket] as f64)
+            .sum();
+        let ceiling = |&stored: &i64| {
+            if self.sizes.by_load() {
+                total
+            } else {
+                stored as f64
+            }
+        };
         let ceilings: Vec<f64> = self.stored.iter().map(ceiling).collect();
         self.targets(total, &self.pinned_amounts(sizes), &ceilings)
     }
 
     fn targets(&self, total: f64, floors: &[f64], ceilings: &[f64]) -> Vec<i64> {
         let mut targets = vec![0; self.weights.len()];
-        for (&node, amount) in self.eligible.iter().zip(self.fill(&self.eligible, total, floors, ceilings)) {
+        for (&node, amount) in
+            self.eligible
+                .iter()
+                .zip(self.fill(&self.eligible, total, floors, ceilings))
+        {
             targets[node] = amount.round() as i64;
         }
         targets
@@ -161,7 +212,11 @@ impl<'a> Goal<'a> {
     /// Shares `total` among `nodes` by weight, each between its floor and its ceiling.
     fn fill(&self, nodes: &[usize], total: f64, floors: &[f64], ceilings: &[f64]) -> Vec<f64> {
         let at = |level: f64| {
-            nodes.iter().map(move |&node| (level * self.weights[node]).min(ceilings[node]).max(floors[node]))
+            nodes.iter().map(move |&node| {
+                (level * self.weights[node])
+                    .min(ceilings[node])
+                    .max(floors[node])
+            })
         };
         let (mut low, mut high) = (0.0, total / LEAST_WEIGHT);
         for _ in 0..80 {
@@ -178,8 +233,23 @@ impl<'a> Goal<'a> {
 
 fn weights(nodes: &[Node]) -> Vec<f64> {
     let heaviest = nodes.iter().map(|node| node.weight).fold(0.0, f64::max);
-    let relative = |weight: f64| if weight >= heaviest { 1.0 } else { (weight / heaviest).max(LEAST_WEIGHT) };
-    nodes.iter().map(|node| if node.weight > 0.0 { relative(node.weight) } else { 0.0 }).collect()
+    let relative = |weight: f64| {
+        if weight >= heaviest {
+            1.0
+        } else {
+            (weight / heaviest).max(LEAST_WEIGHT)
+        }
+    };
+    nodes
+        .iter()
+        .map(|node| {
+            if node.weight > 0.0 {
+                relative(node.weight)
+            } else {
+                0.0
+            }
+        })
+        .collect()
 }
 
 /// Primary first. An index that is repeated or names no node is a lost copy.

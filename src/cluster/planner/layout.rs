@@ -34,7 +34,10 @@ impl std::ops::Neg for Shift {
     type Output = Self;
 
     fn neg(self) -> Self {
-        Self { stored: -self.stored, served: -self.served }
+        Self {
+            stored: -self.stored,
+            served: -self.served,
+        }
     }
 }
 
@@ -69,9 +72,20 @@ impl<'a> Layout<'a> {
 
     /// The size of all the copies that `origin` lacks.
     pub fn copied(&self, origin: &[Vec<usize>]) -> i64 {
-        let new =
-            |bucket: usize| self.holders[bucket].iter().filter(|node| !origin[bucket].contains(node)).count();
-        self.goal.sizes.stored.of.iter().enumerate().map(|(bucket, size)| size * new(bucket) as i64).sum()
+        let new = |bucket: usize| {
+            self.holders[bucket]
+                .iter()
+                .filter(|node| !origin[bucket].contains(node))
+                .count()
+        };
+        self.goal
+            .sizes
+            .stored
+            .of
+            .iter()
+            .enumerate()
+            .map(|(bucket, size)| size * new(bucket) as i64)
+            .sum()
     }
 
     pub fn edit(&mut self, bucket: usize, change: impl FnOnce(&mut Vec<usize>)) {
@@ -128,7 +142,11 @@ impl<'a> Layout<'a> {
     }
 
     pub fn total_excess(&self) -> i64 {
-        self.goal.eligible.iter().map(|&node| self.excess(node, Shift::default())).sum()
+        self.goal
+            .eligible
+            .iter()
+            .map(|&node| self.excess(node, Shift::default()))
+            .sum()
     }
 
     /// How much nearer to their targets two nodes get if `shift` goes from one to the other.
@@ -150,22 +168,27 @@ impl<'a> Layout<'a> {
     }
 
     fn gap(&self, measure: &Measure, over: &[i64], targets: &[i64]) -> Gap {
-        let Some(matters) = measure.matters else { return Gap::default() };
+        let Some(matters) = measure.matters else {
+            return Gap::default();
+        };
         let (mut low, mut high, mut least, mut most) = (1.0_f64, 1.0_f64, 0, 0);
         for &node in self.goal.eligible.iter().filter(|&&node| targets[node] > 0) {
             let fullness = 1.0 + over[node] as f64 / targets[node] as f64;
             (low, high) = (low.min(fullness), high.max(fullness));
             (least, most) = (least.min(over[node]), most.max(over[node]));
         }
-        Gap { width: high - low, lopsided: high > low * LOPSIDED_RATIO && most - least > matters }
+        Gap {
+            width: high - low,
+            lopsided: high > low * LOPSIDED_RATIO && most - least > matters,
+        }
     }
 
     fn strain(&self, node: usize, shift: Shift) -> i128 {
         let mut strain = 0;
         for (error, limit) in self.errors(node, shift) {
             let excess = (error.abs() - limit).max(0);
-            strain +=
-                i128::from(error) * i128::from(error) + PENALTY * i128::from(excess) * i128::from(limit);
+            strain += i128::from(error) * i128::from(error)
+                + PENALTY * i128::from(excess) * i128::from(limit);
         }
         strain
     }
@@ -173,11 +196,17 @@ impl<'a> Layout<'a> {
     /// The two things to keep even, each with its tolerance: primaries and backups, or traffic and bytes.
     fn errors(&self, node: usize, shift: Shift) -> [(i64, i64); 2] {
         let goal = self.goal;
-        let (stored, served) = (self.stored[node] + shift.stored, self.served[node] + shift.served);
+        let (stored, served) = (
+            self.stored[node] + shift.stored,
+            self.served[node] + shift.served,
+        );
         let second = if goal.sizes.by_load() {
             (stored, goal.tolerance(goal.stored[node]))
         } else {
-            (stored - served, goal.tolerance(goal.stored[node] - goal.served[node]))
+            (
+                stored - served,
+                goal.tolerance(goal.stored[node] - goal.served[node]),
+            )
         };
         [(served, goal.tolerance(goal.served[node])), second]
     }
@@ -210,7 +239,14 @@ pub struct Ranking {
 impl Ranking {
     pub fn new(goal: &Goal<'_>, score: impl Fn(usize) -> i64) -> Self {
         let scores: Vec<i64> = (0..goal.weights.len()).map(score).collect();
-        Self { order: goal.eligible.iter().map(|&node| Self::key(node, scores[node])).collect(), scores }
+        Self {
+            order: goal
+                .eligible
+                .iter()
+                .map(|&node| Self::key(node, scores[node]))
+                .collect(),
+            scores,
+        }
     }
 
     /// Lowest score first.
@@ -235,6 +271,10 @@ impl Ranking {
     }
 
     fn key(node: usize, score: i64) -> (i64, usize, usize) {
-        (score, scramble(score.cast_unsigned().wrapping_add(node as u64)), node)
+        (
+            score,
+            scramble(score.cast_unsigned().wrapping_add(node as u64)),
+            node,
+        )
     }
 }

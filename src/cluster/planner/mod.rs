@@ -79,7 +79,9 @@ pub enum Step {
 
 /// At most one step for each bucket, most urgent first. Empty when the cluster is settled.
 pub fn plan(nodes: &[Node], holdings: &[Holding], backups: usize) -> Vec<Step> {
-    let Some(goal) = Goal::new(nodes, holdings, backups) else { return Vec::new() };
+    let Some(goal) = Goal::new(nodes, holdings, backups) else {
+        return Vec::new();
+    };
     let coarse = splits::too_coarse(nodes, holdings);
     let mut layout = Layout::new(&goal);
     let repaired = copies::repair(&mut layout);
@@ -93,7 +95,11 @@ pub fn plan(nodes: &[Node], holdings: &[Holding], backups: usize) -> Vec<Step> {
         let holding = &holdings[index];
         match layout.holders[index].split_first() {
             Some((&primary, backups)) if layout.changed(index, &goal.start) => {
-                let step = Step::Place { bucket: holding.bucket, primary, backups: backups.to_vec() };
+                let step = Step::Place {
+                    bucket: holding.bucket,
+                    primary,
+                    backups: backups.to_vec(),
+                };
                 steps.push((urgency(&layout, index), step));
             }
             _ if coarse[index] && !holding.busy => {
@@ -111,8 +117,14 @@ pub fn plan(nodes: &[Node], holdings: &[Holding], backups: usize) -> Vec<Step> {
 /// A gap that no plan can close, such as one hot key's, does not count: freezing new measurements
 /// for it again and again would only chase their noise.
 pub fn lopsided(nodes: &[Node], holdings: &[Holding]) -> bool {
-    let backups = holdings.iter().map(|holding| holding.backups.len()).max().unwrap_or(0);
-    let Some(goal) = Goal::new(nodes, holdings, backups) else { return false };
+    let backups = holdings
+        .iter()
+        .map(|holding| holding.backups.len())
+        .max()
+        .unwrap_or(0);
+    let Some(goal) = Goal::new(nodes, holdings, backups) else {
+        return false;
+    };
     let layout = Layout::new(&goal);
     let before = layout.gaps();
     if !before.iter().any(|gap| gap.lopsided) {
@@ -142,7 +154,11 @@ fn balance(mut layout: Layout<'_>, repaired: bool) -> Layout<'_> {
         }
         let mut next = layout.clone();
         round(&mut next, &layout.holders);
-        let price = if goal.sizes.by_load() { next.copied(&layout.holders) / COPIED_PER_GAIN } else { 0 };
+        let price = if goal.sizes.by_load() {
+            next.copied(&layout.holders) / COPIED_PER_GAIN
+        } else {
+            0
+        };
         if excess - next.total_excess() <= goal.sizes.noise + price {
             break;
         }
@@ -170,7 +186,9 @@ enum Urgency {
 fn urgency(layout: &Layout<'_>, bucket: usize) -> Urgency {
     let before = &layout.goal.start[bucket];
     if before.len() < layout.holders[bucket].len() {
-        Urgency::Short { copies: before.len() }
+        Urgency::Short {
+            copies: before.len(),
+        }
     } else if before.iter().any(|&node| layout.goal.weights[node] == 0.0) {
         Urgency::Draining
     } else {

@@ -13,7 +13,9 @@ pub fn even_out(layout: &mut Layout<'_>, origin: &[Vec<usize>]) {
     let sizes = &goal.sizes.served.of;
     let mut buckets: Vec<usize> = (goal.shuffled.iter().copied())
         .filter(|&bucket| {
-            !goal.holdings[bucket].busy && !goal.anchored(bucket) && layout.holders[bucket].len() > 1
+            !goal.holdings[bucket].busy
+                && !goal.anchored(bucket)
+                && layout.holders[bucket].len() > 1
         })
         .collect();
     // A bucket that has a step anyway takes a swap without another.
@@ -44,7 +46,12 @@ enum Aim {
 /// How much the node should give up in primaries, given the copies that it holds.
 fn lean(layout: &Layout<'_>, node: usize) -> i64 {
     // A primary given up becomes a backup, so by share a surplus of copies is divided between the two.
-    layout.served[node] - if layout.goal.sizes.by_load() { 0 } else { layout.stored[node] / 2 }
+    layout.served[node]
+        - if layout.goal.sizes.by_load() {
+            0
+        } else {
+            layout.stored[node] / 2
+        }
 }
 
 fn helps(layout: &Layout<'_>, from: usize, to: usize, size: i64, aim: Aim) -> bool {
@@ -55,7 +62,14 @@ fn helps(layout: &Layout<'_>, from: usize, to: usize, size: i64, aim: Aim) -> bo
     };
     wanted
         && over + under > layout.goal.sizes.noise
-        && layout.relief(from, to, Shift { stored: 0, served: size }) > 0
+        && layout.relief(
+            from,
+            to,
+            Shift {
+                stored: 0,
+                served: size,
+            },
+        ) > 0
 }
 
 fn swap_directly(layout: &mut Layout<'_>, buckets: &[usize], aim: Aim) -> bool {
@@ -69,7 +83,9 @@ fn swap_directly(layout: &mut Layout<'_>, buckets: &[usize], aim: Aim) -> bool {
             .copied()
             .filter(|&node| !goal.resting[node])
             .min_by_key(|&node| lean(layout, node));
-        if let Some(to) = backup.filter(|&to| helps(layout, from, to, goal.sizes.served.of[bucket], aim)) {
+        if let Some(to) =
+            backup.filter(|&to| helps(layout, from, to, goal.sizes.served.of[bucket], aim))
+        {
             layout.hand_over(bucket, from, to);
             swapped = true;
         }
@@ -88,7 +104,10 @@ struct Chains {
 impl Chains {
     fn new(layout: &Layout<'_>, buckets: &[usize]) -> Self {
         let size = layout.goal.sizes.served.of[buckets[0]];
-        let mut chains = Self { size, links: vec![BTreeMap::new(); layout.served.len()] };
+        let mut chains = Self {
+            size,
+            links: vec![BTreeMap::new(); layout.served.len()],
+        };
         for &bucket in buckets.iter().rev() {
             chains.link(layout, bucket);
         }
@@ -97,8 +116,14 @@ impl Chains {
 
     fn link(&mut self, layout: &Layout<'_>, bucket: usize) {
         let holders = &layout.holders[bucket];
-        for &backup in holders[1..].iter().filter(|&&node| !layout.goal.resting[node]) {
-            self.links[holders[0]].entry(backup).or_default().push(bucket);
+        for &backup in holders[1..]
+            .iter()
+            .filter(|&&node| !layout.goal.resting[node])
+        {
+            self.links[holders[0]]
+                .entry(backup)
+                .or_default()
+                .push(bucket);
         }
     }
 
@@ -106,7 +131,9 @@ impl Chains {
         let holders = &layout.holders[bucket];
         let links = &mut self.links[holders[0]];
         for backup in &holders[1..] {
-            let Some(buckets) = links.get_mut(backup) else { continue };
+            let Some(buckets) = links.get_mut(backup) else {
+                continue;
+            };
             if let Some(position) = buckets.iter().rposition(|&other| other == bucket) {
                 buckets.remove(position);
             }
@@ -162,11 +189,17 @@ impl Chains {
                     for &(node, ..) in &reached {
                         spent[node] = false;
                     }
-                    let entries =
-                        std::iter::successors(Some(reached.len() - 1), |&entry| Some(reached[entry].1));
-                    let hop = |(to, parent, bucket): (usize, usize, usize)| (bucket, reached[parent].0, to);
+                    let entries = std::iter::successors(Some(reached.len() - 1), |&entry| {
+                        Some(reached[entry].1)
+                    });
+                    let hop = |(to, parent, bucket): (usize, usize, usize)| {
+                        (bucket, reached[parent].0, to)
+                    };
                     return Some(
-                        entries.take_while(|&entry| entry != 0).map(|entry| hop(reached[entry])).collect(),
+                        entries
+                            .take_while(|&entry| entry != 0)
+                            .map(|entry| hop(reached[entry]))
+                            .collect(),
                     );
                 }
             }

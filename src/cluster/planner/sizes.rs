@@ -31,17 +31,34 @@ pub struct Sizes {
 impl Sizes {
     /// `heaviest` is the largest node's fraction of the weight of all `nodes`.
     pub fn new(holdings: &[Holding], nodes: usize, heaviest: f64, copies: usize) -> Self {
-        let moduli = || holdings.iter().map(|holding| i64::from(holding.bucket.modulus()));
+        let moduli = || {
+            holdings
+                .iter()
+                .map(|holding| i64::from(holding.bucket.modulus()))
+        };
         let whole = WHOLE - WHOLE % moduli().max().unwrap_or(1);
         let shares: Vec<i64> = moduli().map(|modulus| whole / modulus).collect();
         let measure = |amount: fn(Load) -> u64, few: f64, room: f64| {
             let Some(amounts) = amounts(holdings, amount, few * nodes as f64) else {
-                return Measure { of: shares.clone(), matters: None };
+                return Measure {
+                    of: shares.clone(),
+                    matters: None,
+                };
             };
             let ceiling = ceiling(&amounts, room);
-            let scale = whole as f64 / amounts.iter().map(|amount| amount.min(ceiling)).sum::<f64>();
-            let of = amounts.iter().map(|amount| ((amount.min(ceiling) * scale) as i64).max(1)).collect();
-            Measure { of, matters: Some((few * scale) as i64) }
+            let scale = whole as f64
+                / amounts
+                    .iter()
+                    .map(|amount| amount.min(ceiling))
+                    .sum::<f64>();
+            let of = amounts
+                .iter()
+                .map(|amount| ((amount.min(ceiling) * scale) as i64).max(1))
+                .collect();
+            Measure {
+                of,
+                matters: Some((few * scale) as i64),
+            }
         };
         let mut sizes = Self {
             stored: measure(|load| load.bytes, FEW_BYTES, heaviest * copies as f64),
@@ -72,7 +89,10 @@ fn amounts(holdings: &[Holding], amount: fn(Load) -> u64, few: f64) -> Option<Ve
     }
     let estimate = |holding: &Holding| {
         let own = holding.bucket.share();
-        holding.load.map_or(own * total / share, |load| amount(load) as f64) + own * few * IDLE
+        holding
+            .load
+            .map_or(own * total / share, |load| amount(load) as f64)
+            + own * few * IDLE
     };
     (total >= few).then(|| holdings.iter().map(estimate).collect())
 }

@@ -15,7 +15,10 @@ pub fn even_out(layout: &mut Layout<'_>) {
     // Each node's movable copies, those that it serves most first. A copy is traded once at most.
     let mut held = vec![Vec::new(); goal.weights.len()];
     for &bucket in &goal.shuffled {
-        for &node in layout.holders[bucket].iter().filter(|&&node| goal.movable(bucket, node)) {
+        for &node in layout.holders[bucket]
+            .iter()
+            .filter(|&&node| goal.movable(bucket, node))
+        {
             held[node].push(bucket);
         }
     }
@@ -42,8 +45,15 @@ pub fn even_out(layout: &mut Layout<'_>) {
 
 fn burden(layout: &Layout<'_>, bucket: usize, node: usize) -> Shift {
     let sizes = &layout.goal.sizes;
-    let served = if layout.holders[bucket][0] == node { sizes.served.of[bucket] } else { 0 };
-    Shift { stored: sizes.stored.of[bucket], served }
+    let served = if layout.holders[bucket][0] == node {
+        sizes.served.of[bucket]
+    } else {
+        0
+    };
+    Shift {
+        stored: sizes.stored.of[bucket],
+        served,
+    }
 }
 
 /// Positions in `held` of the bucket that `from` gives and of the one that it gets back.
@@ -72,7 +82,10 @@ fn best_trade(
     let (mut best, mut most) = (None, 0);
     for (given, out) in offers(from, to).filter(|(_, shift)| shift.served > 0) {
         for &(returned, back) in &returns {
-            let shift = Shift { stored: out.stored - back.stored, served: out.served - back.served };
+            let shift = Shift {
+                stored: out.stored - back.stored,
+                served: out.served - back.served,
+            };
             if shift.served <= 0 || excess(shift) >= before {
                 continue;
             }

@@ -18,7 +18,10 @@ const MAX_THREADS: usize = 64;
 /// A lookup that takes this long is logged.
 const SLOW: Duration = Duration::from_secs(1);
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { names: VecDeque::new(), threads: 0 });
+static QUEUE: Mutex<Queue> = Mutex::new(Queue {
+    names: VecDeque::new(),
+    threads: 0,
+});
 static LOOKUPS: AtomicU64 = AtomicU64::new(0);
 static FAILURES: AtomicU64 = AtomicU64::new(0);
 
@@ -30,7 +33,10 @@ struct Queue {
 pub(super) fn start(name: Arc<Name>) {
     let mut queue = QUEUE.lock();
     if queue.threads < MAX_THREADS {
-        match thread::Builder::new().name("resolver".to_owned()).spawn(work) {
+        match thread::Builder::new()
+            .name("resolver".to_owned())
+            .spawn(work)
+        {
             Ok(_) => queue.threads += 1,
             Err(error) if queue.threads == 0 => return conclude(&name, Err(error.to_string())),
             Err(_) => {}
@@ -60,10 +66,16 @@ fn work() {
 }
 
 fn look_up(host: &str) -> Result<Vec<SocketAddr>, String> {
-    let mut found: Vec<SocketAddr> =
-        (host, 0).to_socket_addrs().map_err(|error| error.to_string())?.collect();
+    let mut found: Vec<SocketAddr> = (host, 0)
+        .to_socket_addrs()
+        .map_err(|error| error.to_string())?
+        .collect();
     found.dedup();
-    if found.is_empty() { Err("it has no address".to_owned()) } else { Ok(found) }
+    if found.is_empty() {
+        Err("it has no address".to_owned())
+    } else {
+        Ok(found)
+    }
 }
 
 fn conclude(name: &Name, outcome: Result<Vec<SocketAddr>, String>) {
@@ -73,7 +85,17 @@ fn conclude(name: &Name, outcome: Result<Vec<SocketAddr>, String>) {
 }
 
 pub fn measure(scrape: &Scrape) {
-    scrape.counter("dns_lookups_total", "Host names looked up.", &[], LOOKUPS.load(Relaxed));
+    scrape.counter(
+        "dns_lookups_total",
+        "Host names looked up.",
+        &[],
+        LOOKUPS.load(Relaxed),
+    );
     let help = "Lookups that failed, after which the last answer stays in use.";
-    scrape.counter("dns_lookup_failures_total", help, &[], FAILURES.load(Relaxed));
+    scrape.counter(
+        "dns_lookup_failures_total",
+        help,
+        &[],
+        FAILURES.load(Relaxed),
+    );
 }

@@ -50,8 +50,15 @@ pub async fn ready(address: &Address) -> io::Result<()> {
 
 /// The machines that an address may mean. Empty for a Unix socket, or a name that does not resolve.
 pub async fn ips(address: &Address) -> BTreeSet<IpAddr> {
-    let Some((name, port)) = named(address) else { return address.ip().into_iter().collect() };
-    name.candidates(port).await.into_iter().flatten().map(|candidate| candidate.socket.ip()).collect()
+    let Some((name, port)) = named(address) else {
+        return address.ip().into_iter().collect();
+    };
+    name.candidates(port)
+        .await
+        .into_iter()
+        .flatten()
+        .map(|candidate| candidate.socket.ip())
+        .collect()
 }
 
 /// Starts a lookup if the name has never had an answer, so that there is one when it is first needed.
@@ -81,7 +88,9 @@ pub async fn connect<T, E: From<io::Error>, Attempt: Future<Output = Result<Reac
     address: &Address,
     attempt: impl Fn(Option<Candidate>) -> Attempt,
 ) -> Result<T, E> {
-    let Some((name, port)) = named(address) else { return Ok(attempt(None).await?.connection) };
+    let Some((name, port)) = named(address) else {
+        return Ok(attempt(None).await?.connection);
+    };
     let mut untried = name.candidates(port).await?.into_iter().enumerate();
     let (mut attempts, mut failures) = (FuturesUnordered::new(), Vec::new());
     loop {
@@ -103,12 +112,17 @@ pub async fn connect<T, E: From<io::Error>, Attempt: Future<Output = Result<Reac
         name.refresh(RECHECK_AFTER);
     }
     let likeliest = failures.into_iter().min_by_key(|(rank, _)| *rank);
-    Err(likeliest.map_or_else(|| io::Error::other("the name has no address").into(), |(_, error)| error))
+    Err(likeliest.map_or_else(
+        || io::Error::other("the name has no address").into(),
+        |(_, error)| error,
+    ))
 }
 
 /// Keeps a name's answer fresh, and calls `moved` whenever the name stops meaning an address that it did. Never returns.
 pub async fn watch(address: &Address, mut moved: impl FnMut()) -> std::convert::Infallible {
-    let Some((name, _)) = named(address) else { return std::future::pending().await };
+    let Some((name, _)) = named(address) else {
+        return std::future::pending().await;
+    };
     let mut seen = name.moves();
     loop {
         name.refresh(REFRESH_AFTER);

@@ -70,32 +70,51 @@ impl Known {
             socket
         };
         let answer: Vec<SocketAddr> = self.answer.iter().copied().map(with_port).collect();
-        let Port { announced, preferred } = self.by_port.get(&port).unwrap_or(const { &Port::NONE });
+        let Port {
+            announced,
+            preferred,
+        } = self.by_port.get(&port).unwrap_or(const { &Port::NONE });
         let others = answer.iter().filter(|socket| !announced.contains(socket));
-        let candidate = |&socket| Candidate { socket, is_hearsay: !answer.contains(&socket) };
-        let mut candidates: Vec<Candidate> = announced.iter().chain(others).map(candidate).collect();
+        let candidate = |&socket| Candidate {
+            socket,
+            is_hearsay: !answer.contains(&socket),
+        };
+        let mut candidates: Vec<Candidate> =
+            announced.iter().chain(others).map(candidate).collect();
         candidates.sort_by_key(|candidate| Some(candidate.socket) != *preferred);
         candidates
     }
 }
 
 impl Port {
-    const NONE: Self = Self { announced: Vec::new(), preferred: None };
+    const NONE: Self = Self {
+        announced: Vec::new(),
+        preferred: None,
+    };
 }
 
 impl Name {
     fn new(host: &str) -> Arc<Self> {
-        Arc::new(Self { host: host.to_owned(), known: watch::Sender::default() })
+        Arc::new(Self {
+            host: host.to_owned(),
+            known: watch::Sender::default(),
+        })
     }
 
     pub fn get(host: &str) -> Arc<Self> {
         let (mut names, now) = (NAMES.lock(), clock::now());
         if names.len() >= MAX_NAMES && !names.contains_key(host) {
-            let unused = names.values().filter(|(name, _)| Arc::strong_count(name) == 1);
-            let oldest = unused.min_by_key(|(_, used)| *used).map(|(name, _)| name.host.clone());
+            let unused = names
+                .values()
+                .filter(|(name, _)| Arc::strong_count(name) == 1);
+            let oldest = unused
+                .min_by_key(|(_, used)| *used)
+                .map(|(name, _)| name.host.clone());
             oldest.and_then(|oldest| names.remove(&oldest));
         }
-        let (name, used) = names.entry(host.to_owned()).or_insert_with(|| (Self::new(host), now));
+        let (name, used) = names
+            .entry(host.to_owned())
+            .or_insert_with(|| (Self::new(host), now));
         *used = now;
         name.clone()
     }
@@ -109,7 +128,11 @@ impl Name {
     }
 
     pub async fn moves_other_than(&self, seen: u64) -> u64 {
-        self.known.subscribe().wait_for(|known| known.moves != seen).await.map_or(seen, |known| known.moves)
+        self.known
+            .subscribe()
+            .wait_for(|known| known.moves != seen)
+            .await
+            .map_or(seen, |known| known.moves)
     }
 
     /// Starts a lookup, unless one is under way or ended less than `age` ago.
@@ -132,21 +155,30 @@ impl Name {
 
     /// The likeliest first. It waits only if nothing at all is known, and only for the name's first lookup.
     pub async fn candidates(self: &Arc<Self>, port: u16) -> io::Result<Vec<Candidate>> {
-        self.refresh(if self.has_answer() { REFRESH_AFTER } else { RECHECK_AFTER });
+        self.refresh(if self.has_answer() {
+            REFRESH_AFTER
+        } else {
+            RECHECK_AFTER
+        });
         let mut changes = self.known.subscribe();
-        let known = changes.wait_for(|known| known.failure.is_some() || !known.candidates(port).is_empty());
+        let known =
+            changes.wait_for(|known| known.failure.is_some() || !known.candidates(port).is_empty());
         let known = known.await.map_err(io::Error::other)?;
         match (known.candidates(port), &known.failure) {
-            (none, Some(failure)) if none.is_empty() => {
-                Err(io::Error::other(format!("the DNS lookup of {} failed: {failure}", self.host)))
-            }
+            (none, Some(failure)) if none.is_empty() => Err(io::Error::other(format!(
+                "the DNS lookup of {} failed: {failure}",
+                self.host
+            ))),
             (candidates, _) => Ok(candidates),
         }
     }
 
     pub fn announce(&self, port: u16, socket: SocketAddr) {
         self.known.send_if_modified(|known| {
-            let Port { announced, preferred } = known.by_port.entry(port).or_default();
+            let Port {
+                announced,
+                preferred,
+            } = known.by_port.entry(port).or_default();
             let is_news = announced.first() != Some(&socket);
             if is_news {
                 announced.retain(|other| *other != socket);
@@ -159,12 +191,14 @@ impl Name {
     }
 
     pub fn prefer(&self, port: u16, socket: SocketAddr) {
-        self.known.send_modify(|known| known.by_port.entry(port).or_default().preferred = Some(socket));
+        self.known
+            .send_modify(|known| known.by_port.entry(port).or_default().preferred = Some(socket));
     }
 
     /// Ends a lookup. A failure leaves the last answer in use.
     pub fn conclude(&self, outcome: Result<Vec<SocketAddr>, String>) {
-        let ips = |answer: &[SocketAddr]| answer.iter().map(SocketAddr::ip).collect::<Vec<IpAddr>>();
+        let ips =
+            |answer: &[SocketAddr]| answer.iter().map(SocketAddr::ip).collect::<Vec<IpAddr>>();
         let (mut before, mut had_failed, mut has_moved) = (Vec::new(), false, false);
         self.known.send_modify(|known| {
             known.lookup = Lookup::Ended(clock::now());
@@ -202,7 +236,10 @@ mod tests {
 
     fn order(name: &Name) -> Vec<(SocketAddr, bool)> {
         let candidates = name.known.borrow().candidates(7);
-        candidates.iter().map(|candidate| (candidate.socket, candidate.is_hearsay)).collect()
+        candidates
+            .iter()
+            .map(|candidate| (candidate.socket, candidate.is_hearsay))
+            .collect()
     }
 
     #[test]
@@ -211,10 +248,26 @@ mod tests {
         let answers: [&[u8]; 8] = [&[], &[1], &[], &[1], &[1, 2], &[2], &[3], &[2]];
         let moves = answers.map(|answer| {
             let found: Vec<_> = answer.iter().map(|last| socket(*last, 0)).collect();
-            name.conclude(if found.is_empty() { Err("no answer".to_owned()) } else { Ok(found) });
+            name.conclude(if found.is_empty() {
+                Err("no answer".to_owned())
+            } else {
+                Ok(found)
+            });
             (name.moves(), order(&name).len())
         });
-        assert_eq!(moves, [(0, 0), (0, 1), (0, 1), (0, 1), (0, 2), (1, 1), (2, 1), (3, 1)]);
+        assert_eq!(
+            moves,
+            [
+                (0, 0),
+                (0, 1),
+                (0, 1),
+                (0, 1),
+                (0, 2),
+                (1, 1),
+                (2, 1),
+                (3, 1)
+            ]
+        );
     }
 
     #[test]
@@ -227,6 +280,13 @@ mod tests {
         name.announce(7, socket(2, 8));
         assert_eq!(order(&name), [(socket(1, 7), false), (socket(2, 8), true)]);
         (3..9).for_each(|last| name.announce(7, socket(last, 7)));
-        assert_eq!(order(&name), [(socket(8, 7), true), (socket(7, 7), true), (socket(1, 7), false)]);
+        assert_eq!(
+            order(&name),
+            [
+                (socket(8, 7), true),
+                (socket(7, 7), true),
+                (socket(1, 7), false)
+            ]
+        );
     }
 }

@@ -49,7 +49,10 @@ impl Executor {
     /// Also returns the work of its thread, which ends after [`Executor::stop`].
     pub fn new() -> io::Result<(Arc<Self>, impl FnOnce() + Send)> {
         let (reactor, alarm) = Reactor::new()?;
-        let executor = Arc::new(Self { queue: Mutex::default(), alarm });
+        let executor = Arc::new(Self {
+            queue: Mutex::default(),
+            alarm,
+        });
         Ok((executor.clone(), move || executor.run(reactor)))
     }
 
@@ -61,7 +64,12 @@ impl Executor {
                 return None;
             }
             let index = queue.all.insert_with(|index| {
-                Arc::new(Job { state: 0.into(), index, future: Some(future).into(), executor: self.clone() })
+                Arc::new(Job {
+                    state: 0.into(),
+                    index,
+                    future: Some(future).into(),
+                    executor: self.clone(),
+                })
             });
             queue.all.get(index)?.clone()
         };
@@ -105,7 +113,9 @@ impl Executor {
                 self.queue.lock().ready.extend(yielded.drain(..));
             }
             for _ in 0..TURNS {
-                let Some(job) = self.queue.lock().ready.pop_front() else { break };
+                let Some(job) = self.queue.lock().ready.pop_front() else {
+                    break;
+                };
                 if job.run() {
                     yielded.push(job);
                 }
@@ -126,7 +136,11 @@ impl Job {
     #[inline]
     fn notify(self: &Arc<Self>, bits: u8) {
         if self.state.fetch_or(bits, AcqRel) == 0 {
-            self.executor.tell(|queue| queue.ready.extend((!queue.is_stopped).then(|| self.clone())));
+            self.executor.tell(|queue| {
+                queue
+                    .ready
+                    .extend((!queue.is_stopped).then(|| self.clone()))
+            });
         }
     }
 
@@ -134,9 +148,14 @@ impl Job {
     #[inline]
     fn run(self: &Arc<Self>) -> bool {
         let waker = Waker::from(self.clone());
-        let poll = |future: &mut BoxFuture<'_, ()>| future.as_mut().poll(&mut Context::from_waker(&waker));
+        let poll =
+            |future: &mut BoxFuture<'_, ()>| future.as_mut().poll(&mut Context::from_waker(&waker));
         if self.state.swap(RUNNING, AcqRel) & CANCELLED == 0
-            && self.future.lock().as_mut().is_some_and(|future| poll(future).is_pending())
+            && self
+                .future
+                .lock()
+                .as_mut()
+                .is_some_and(|future| poll(future).is_pending())
         {
             return self.state.fetch_and(!RUNNING, AcqRel) & WOKEN != 0;
         }

@@ -76,28 +76,42 @@ impl Workers {
     pub fn start(name: &str, count: usize) -> io::Result<(Self, Threads)> {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let (tokio, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel::<()>());
-        let timers = thread::Builder::new().name("timers".to_owned()).spawn(move || {
-            let _ = runtime.block_on(stopped);
-            // A name lookup that hangs must not hold up the exit.
-            runtime.shutdown_background();
-        })?;
-        let (mut executors, mut threads) = (Vec::new(), Threads(vec![(Box::new(|| drop(stop)), timers)]));
+        let timers = thread::Builder::new()
+            .name("timers".to_owned())
+            .spawn(move || {
+                let _ = runtime.block_on(stopped);
+                // A name lookup that hangs must not hold up the exit.
+                runtime.shutdown_background();
+            })?;
+        let (mut executors, mut threads) =
+            (Vec::new(), Threads(vec![(Box::new(|| drop(stop)), timers)]));
         for index in 0..count.max(1) {
             let ((executor, run), tokio) = (Executor::new()?, tokio.clone());
-            let thread = thread::Builder::new().name(format!("{name}-{index}")).spawn(move || {
-                let _entered = tokio.enter();
-                run();
-            })?;
+            let thread = thread::Builder::new()
+                .name(format!("{name}-{index}"))
+                .spawn(move || {
+                    let _entered = tokio.enter();
+                    run();
+                })?;
             executors.push(Worker::Thread(executor.clone()));
             threads.0.push((Box::new(move || executor.stop()), thread));
         }
-        Ok((Self { threads: executors.into(), turn: Arc::default() }, threads))
+        Ok((
+            Self {
+                threads: executors.into(),
+                turn: Arc::default(),
+            },
+            threads,
+        ))
     }
 
     /// Workers that all share the current thread.
     #[cfg(test)]
     pub fn here(count: usize) -> Self {
-        Self { threads: vec![Worker::Simulated; count].into(), turn: Arc::default() }
+        Self {
+            threads: vec![Worker::Simulated; count].into(),
+            turn: Arc::default(),
+        }
     }
 
     pub fn count(&self) -> usize {

@@ -64,7 +64,9 @@ impl Half {
     #[inline]
     fn wait<T>(&mut self, context: &Context<'_>) -> Poll<T> {
         self.is_blocked = true;
-        self.waker.get_or_insert_with(|| context.waker().clone()).clone_from(context.waker());
+        self.waker
+            .get_or_insert_with(|| context.waker().clone())
+            .clone_from(context.waker());
         Poll::Pending
     }
 
@@ -72,7 +74,10 @@ impl Half {
     #[inline]
     fn unblock(&mut self) -> bool {
         let was_blocked = std::mem::take(&mut self.is_blocked);
-        self.waker.iter().filter(|_| was_blocked).for_each(Waker::wake_by_ref);
+        self.waker
+            .iter()
+            .filter(|_| was_blocked)
+            .for_each(Waker::wake_by_ref);
         was_blocked
     }
 }
@@ -82,8 +87,18 @@ impl Reactor {
     pub fn new() -> io::Result<(Self, mio::Waker)> {
         let poll = mio::Poll::new()?;
         let alarm = mio::Waker::new(poll.registry(), ALARM)?;
-        let sources = Arc::new(Sources { registry: poll.registry().try_clone()?, all: Mutex::default() });
-        Ok((Self { poll, events: Events::with_capacity(EVENTS), sources }, alarm))
+        let sources = Arc::new(Sources {
+            registry: poll.registry().try_clone()?,
+            all: Mutex::default(),
+        });
+        Ok((
+            Self {
+                poll,
+                events: Events::with_capacity(EVENTS),
+                sources,
+            },
+            alarm,
+        ))
     }
 
     /// Makes this the reactor of the sockets that are attached on this thread.
@@ -95,8 +110,14 @@ impl Reactor {
     /// arrived since, before it sees its timers.
     #[inline]
     pub fn wait(&mut self, may_sleep: bool) {
-        while let Err(error) = self.poll.poll(&mut self.events, (!may_sleep).then_some(Duration::ZERO)) {
-            assert!(error.kind() == io::ErrorKind::Interrupted, "cannot wait for sockets: {error}");
+        while let Err(error) = self
+            .poll
+            .poll(&mut self.events, (!may_sleep).then_some(Duration::ZERO))
+        {
+            assert!(
+                error.kind() == io::ErrorKind::Interrupted,
+                "cannot wait for sockets: {error}"
+            );
         }
     }
 
@@ -105,7 +126,9 @@ impl Reactor {
     pub fn announce(&self) {
         let mut all = self.sources.all.lock();
         for event in self.events.iter().filter(|event| event.token() != ALARM) {
-            let Some(source) = all.get_mut(event.token().0 as u32) else { continue };
+            let Some(source) = all.get_mut(event.token().0 as u32) else {
+                continue;
+            };
             let is_broken = event.is_error() || event.is_write_closed();
             source.may_have_ended |= is_broken || event.is_read_closed();
             if event.is_readable() || source.may_have_ended {
@@ -113,7 +136,9 @@ impl Reactor {
             }
             if (event.is_writable() || is_broken) && source.writing.unblock() {
                 // A failure only leaves events that nothing waits for.
-                let _ = self.sources.watch(source.fd, event.token(), Interest::READABLE);
+                let _ = self
+                    .sources
+                    .watch(source.fd, event.token(), Interest::READABLE);
             }
         }
     }
@@ -122,7 +147,8 @@ impl Reactor {
 impl Sources {
     #[cold]
     fn watch(&self, fd: RawFd, token: Token, interest: Interest) -> io::Result<()> {
-        self.registry.reregister(&mut SourceFd(&fd), token, interest)
+        self.registry
+            .reregister(&mut SourceFd(&fd), token, interest)
     }
 }
 
@@ -134,7 +160,9 @@ struct Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         let source = self.sources.all.lock().remove(self.index);
-        source.into_iter().for_each(|source| _ = self.sources.registry.deregister(&mut SourceFd(&source.fd)));
+        source
+            .into_iter()
+            .for_each(|source| _ = self.sources.registry.deregister(&mut SourceFd(&source.fd)));
     }
 }
 
@@ -152,7 +180,9 @@ impl Polled {
     }
 
     pub fn new(socket: OwnedFd) -> io::Result<Self> {
-        let sources = CURRENT.with(|current| current.get().cloned()).ok_or(io::ErrorKind::Unsupported)?;
+        let sources = CURRENT
+            .with(|current| current.get().cloned())
+            .ok_or(io::ErrorKind::Unsupported)?;
         let (fd, (reading, writing)) = (socket.as_raw_fd(), Default::default());
         let index = sources.all.lock().insert_with(|_| Source {
             fd,
@@ -167,7 +197,10 @@ impl Polled {
             Token(index as usize),
             Interest::READABLE,
         )?;
-        Ok(Self { registration, socket })
+        Ok(Self {
+            registration,
+            socket,
+        })
     }
 
     pub fn into_socket(self) -> OwnedFd {
@@ -175,16 +208,23 @@ impl Polled {
     }
 
     pub fn poll_peek(&self, context: &Context<'_>, byte: &mut [u8; 1]) -> Poll<io::Result<usize>> {
-        self.poll_receive(context, &mut [MaybeUninit::uninit()], RecvFlags::PEEK).map_ok(|seen| {
-            byte[..seen.len()].copy_from_slice(seen);
-            seen.len()
-        })
+        self.poll_receive(context, &mut [MaybeUninit::uninit()], RecvFlags::PEEK)
+            .map_ok(|seen| {
+                byte[..seen.len()].copy_from_slice(seen);
+                seen.len()
+            })
     }
 
     #[inline]
     fn with_source<T>(&self, work: impl FnOnce(&mut Source) -> T) -> T {
         let Registration { sources, index } = &self.registration;
-        work(sources.all.lock().get_mut(*index).expect("only its registration removes a source"))
+        work(
+            sources
+                .all
+                .lock()
+                .get_mut(*index)
+                .expect("only its registration removes a source"),
+        )
     }
 
     #[inline]
@@ -228,7 +268,11 @@ impl Polled {
                     outcome => return Poll::Ready(Ok(outcome?)),
                 }
                 let Registration { sources, index } = &self.registration;
-                sources.watch(source.fd, Token(*index as usize), Interest::READABLE | Interest::WRITABLE)?;
+                sources.watch(
+                    source.fd,
+                    Token(*index as usize),
+                    Interest::READABLE | Interest::WRITABLE,
+                )?;
             }
             source.writing.wait(context)
         })
@@ -261,7 +305,11 @@ impl AsyncRead for Polled {
 
 impl AsyncWrite for Polled {
     #[inline]
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_send(context, |socket| send(socket, bytes, SendFlags::empty()))
     }
 
@@ -271,7 +319,9 @@ impl AsyncWrite for Polled {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let control = &mut SendAncillaryBuffer::default();
-        self.poll_send(context, |socket| sendmsg(socket, slices, control, SendFlags::empty()))
+        self.poll_send(context, |socket| {
+            sendmsg(socket, slices, control, SendFlags::empty())
+        })
     }
 
     fn is_write_vectored(&self) -> bool {

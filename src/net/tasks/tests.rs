@@ -20,17 +20,23 @@ fn start<T: Send + 'static>(
     task: impl Future<Output = T> + Send + 'static,
 ) -> Receiver<T> {
     let (done, outcome) = channel();
-    workers.spawn(async move { drop(done.send(task.await)) }).detach();
+    workers
+        .spawn(async move { drop(done.send(task.await)) })
+        .detach();
     outcome
 }
 
 /// An end for a worker and a blocking end, of a TCP connection and of a Unix one.
 fn pairs() -> [(Detached, Socket); 2] {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (near, unix) =
-        (TcpStream::connect(listener.local_addr().unwrap()).unwrap(), UnixStream::pair().unwrap());
-    let ends: [(OwnedFd, OwnedFd); 2] =
-        [(near.into(), listener.accept().unwrap().0.into()), (unix.0.into(), unix.1.into())];
+    let (near, unix) = (
+        TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
+        UnixStream::pair().unwrap(),
+    );
+    let ends: [(OwnedFd, OwnedFd); 2] = [
+        (near.into(), listener.accept().unwrap().0.into()),
+        (unix.0.into(), unix.1.into()),
+    ];
     ends.map(|(near, far)| {
         let (near, far) = (Socket::from(near), Socket::from(far));
         near.set_nonblocking(true).unwrap();
@@ -65,7 +71,10 @@ fn no_wake_between_threads_is_lost() {
 #[test]
 fn tasks_that_never_rest_do_not_keep_input_waiting() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
-    let (bells, give_up) = (Arc::new([Notify::new(), Notify::new()]), Instant::now() + 2 * PATIENCE);
+    let (bells, give_up) = (
+        Arc::new([Notify::new(), Notify::new()]),
+        Instant::now() + 2 * PATIENCE,
+    );
     for side in 0..2 {
         let bells = bells.clone();
         start(&workers, async move {
@@ -85,8 +94,7 @@ fn tasks_that_never_rest_do_not_keep_input_waiting() {
             let (mut stream, mut room, mut heard) = (near.attach().unwrap(), [0; 9], Vec::new());
             // Each read is short, and begins before there is anything to read.
             for byte in 1..=3 {
-                let (count, ()) =
-                    tokio::join!(biased; stream.read(&mut room), async { far.write_all(&[byte]).unwrap() });
+                let (count, ()) = tokio::join!(biased; stream.read(&mut room), async { far.write_all(&[byte]).unwrap() });
                 heard.extend_from_slice(&room[..count.unwrap()]);
             }
             heard
@@ -134,7 +142,8 @@ fn a_deadline_comes_with_a_time_before_any_input_that_it_lacks() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
     let ([(near, mut far), (cue, mut give_cue)], others) = (pairs(), workers.clone());
     let times = start(&workers, async move {
-        let (poller, mut tokens, (send, sent)) = (Poller::default(), Vec::new(), oneshot::channel());
+        let (poller, mut tokens, (send, sent)) =
+            (Poller::default(), Vec::new(), oneshot::channel());
         let mut connection = Connection::new(near.attach().unwrap(), poller.waker("input"));
         assert_eq!(connection.read(&mut Buffers::default(), 0), 0);
         // The thread stands still just after it has looked at the sockets, as when the process is paused.
@@ -151,7 +160,10 @@ fn a_deadline_comes_with_a_time_before_any_input_that_it_lacks() {
         (tokens, looked.unwrap(), sent.await.unwrap())
     });
     let (tokens, looked, sent) = times.recv_timeout(PATIENCE).unwrap();
-    assert!(tokens == ["timer"] && looked <= sent, "{tokens:?} {looked:?} {sent:?}");
+    assert!(
+        tokens == ["timer"] && looked <= sent,
+        "{tokens:?} {looked:?} {sent:?}"
+    );
 }
 
 #[test]
@@ -166,7 +178,10 @@ fn a_task_that_is_cancelled_while_it_runs_is_not_polled_again() {
     });
     assert!(give.send(task).is_ok());
     assert_eq!(notes.recv_timeout(PATIENCE), Ok("cancelled"));
-    assert_eq!(notes.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
+    assert_eq!(
+        notes.recv_timeout(PATIENCE),
+        Err(RecvTimeoutError::Disconnected)
+    );
 }
 
 #[test]
@@ -183,7 +198,10 @@ fn a_task_that_yields_goes_after_one_whose_input_has_come() {
         yield_now().await;
         other.send("chore").unwrap();
     });
-    assert_eq!([(); 2].map(|()| notes.recv_timeout(PATIENCE).unwrap()), ["request", "chore"]);
+    assert_eq!(
+        [(); 2].map(|()| notes.recv_timeout(PATIENCE).unwrap()),
+        ["request", "chore"]
+    );
 }
 
 #[test]
@@ -200,15 +218,27 @@ fn a_future_is_dropped_with_its_task_or_its_thread() {
         (task, watched)
     };
     let ((owned, first), (detached, second)) = (waiting(), waiting());
-    assert_eq!([first.recv_timeout(PATIENCE), second.recv_timeout(PATIENCE)], [Ok(()); 2]);
+    assert_eq!(
+        [first.recv_timeout(PATIENCE), second.recv_timeout(PATIENCE)],
+        [Ok(()); 2]
+    );
     detached.detach();
     drop(owned);
-    assert_eq!(first.recv_timeout(PATIENCE), Err(RecvTimeoutError::Disconnected));
-    assert_eq!(second.recv_timeout(Duration::ZERO), Err(RecvTimeoutError::Timeout));
+    assert_eq!(
+        first.recv_timeout(PATIENCE),
+        Err(RecvTimeoutError::Disconnected)
+    );
+    assert_eq!(
+        second.recv_timeout(Duration::ZERO),
+        Err(RecvTimeoutError::Timeout)
+    );
     drop(threads);
     let (_late, third) = waiting();
     for watched in [second, third] {
-        assert_eq!(watched.recv_timeout(Duration::ZERO), Err(RecvTimeoutError::Disconnected));
+        assert_eq!(
+            watched.recv_timeout(Duration::ZERO),
+            Err(RecvTimeoutError::Disconnected)
+        );
     }
 }
 
@@ -261,14 +291,24 @@ fn a_blocked_write_goes_on_when_the_peer_reads_and_fails_when_it_goes() {
         blocked.recv_timeout(PATIENCE).unwrap();
         drop(far);
         let kind = failed.recv_timeout(PATIENCE).unwrap();
-        assert!(matches!(kind, io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset), "{kind}");
+        assert!(
+            matches!(
+                kind,
+                io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+            ),
+            "{kind}"
+        );
     }
 }
 
 #[test]
 fn a_spin_ends_at_its_limit_or_at_a_token_and_lets_other_tasks_run() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
-    let (poller, limit, (go, gone)) = (Poller::default(), Duration::from_millis(1), oneshot::channel());
+    let (poller, limit, (go, gone)) = (
+        Poller::default(),
+        Duration::from_millis(1),
+        oneshot::channel(),
+    );
     let bell = poller.waker(7);
     start(&workers, async move {
         gone.await.unwrap();
@@ -280,7 +320,11 @@ fn a_spin_ends_at_its_limit_or_at_a_token_and_lets_other_tasks_run() {
     let spins = start(&workers, async move {
         let in_vain = poller.spin(limit).await;
         go.send(()).unwrap();
-        (in_vain, poller.spin(2 * PATIENCE).await, poller.spin(2 * PATIENCE).await)
+        (
+            in_vain,
+            poller.spin(2 * PATIENCE).await,
+            poller.spin(2 * PATIENCE).await,
+        )
     });
     let (in_vain, rung, needless) = spins.recv_timeout(PATIENCE).unwrap();
     assert!(
@@ -295,9 +339,17 @@ async fn a_stream_that_was_lent_comes_back_with_what_was_not_read() {
     for (near, mut far) in pairs() {
         far.write_all(&[1, 2]).unwrap();
         let take_one = |mut stream: Stream| async move {
-            (matches!(stream, Stream::Polled(_)) && stream.read_u8().await.ok()? == 1).then_some(stream)
+            (matches!(stream, Stream::Polled(_)) && stream.read_u8().await.ok()? == 1)
+                .then_some(stream)
         };
-        let rest = async { workers.lend(near.attach().unwrap(), take_one).await?.read_u8().await.ok() };
+        let rest = async {
+            workers
+                .lend(near.attach().unwrap(), take_one)
+                .await?
+                .read_u8()
+                .await
+                .ok()
+        };
         assert_eq!(tokio::time::timeout(PATIENCE, rest).await, Ok(Some(2)));
     }
 }

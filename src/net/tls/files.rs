@@ -28,12 +28,19 @@ pub struct Identity {
 impl Identity {
     /// Without a file of its own, the key is in the certificate's.
     pub fn new(cert: PathBuf, key: Option<PathBuf>) -> Self {
-        Self { key: key.unwrap_or_else(|| cert.clone()), cert, is_for_hashmask: false }
+        Self {
+            key: key.unwrap_or_else(|| cert.clone()),
+            cert,
+            is_for_hashmask: false,
+        }
     }
 
     /// For showing to other hashmask processes.
     pub fn within_cluster(self) -> Self {
-        Self { is_for_hashmask: true, ..self }
+        Self {
+            is_for_hashmask: true,
+            ..self
+        }
     }
 
     pub(super) fn load(&self) -> Result<CertifiedKey, String> {
@@ -43,15 +50,23 @@ impl Identity {
         let kind = unusable_kind(private.secret_der());
         let signer = (provider().key_provider.load_private_key(private))
             .map_err(|_| format!("{key} {}", Flaw::Key(kind)))?;
-        let public = match (ParsedCertificate::try_from(&chain[0]), Certificate::from_der(&chain[0])) {
+        let public = match (
+            ParsedCertificate::try_from(&chain[0]),
+            Certificate::from_der(&chain[0]),
+        ) {
             (Ok(parsed), _) => parsed.subject_public_key_info().to_vec(),
             (Err(_), Ok(old)) if old.tbs_certificate().version() == Version::V1 => {
                 if self.is_for_hashmask {
                     return Err(format!("{cert} {}", Flaw::Version1));
                 }
-                old.tbs_certificate().subject_public_key_info().to_der().unwrap_or_default()
+                old.tbs_certificate()
+                    .subject_public_key_info()
+                    .to_der()
+                    .unwrap_or_default()
             }
-            (Err(error), _) => return Err(format!("cannot use the certificate in {cert}: {error}")),
+            (Err(error), _) => {
+                return Err(format!("cannot use the certificate in {cert}: {error}"));
+            }
         };
         if signer.public_key().is_some_and(|own| *own != *public) {
             return Err(format!("{key} is not the key of the certificate in {cert}"));
@@ -95,8 +110,15 @@ fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
 /// PEM is ASCII. Dropping every other byte, and NUL, undoes UTF-16 and removes byte-order marks, even those
 /// that `cat` has left in the middle. Indentation, as from a YAML file, goes too.
 fn plain_text(contents: &[u8]) -> Vec<u8> {
-    let ascii: Vec<u8> = contents.iter().copied().filter(|byte| (1..0x80).contains(byte)).collect();
-    let lines: Vec<_> = ascii.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii).collect();
+    let ascii: Vec<u8> = contents
+        .iter()
+        .copied()
+        .filter(|byte| (1..0x80).contains(byte))
+        .collect();
+    let lines: Vec<_> = ascii
+        .split(|byte| b"\r\n".contains(byte))
+        .map(<[u8]>::trim_ascii)
+        .collect();
     lines.join(&b'\n')
 }
 

@@ -41,8 +41,14 @@ pub enum Flaw {
 impl fmt::Display for Flaw {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Version1 => write!(formatter, "is X.509 version 1, and only version 3 can be verified")?,
-            Self::Key(Some(kind)) => write!(formatter, "has a key of type {kind}, and needs {USABLE_KEYS}")?,
+            Self::Version1 => write!(
+                formatter,
+                "is X.509 version 1, and only version 3 can be verified"
+            )?,
+            Self::Key(Some(kind)) => write!(
+                formatter,
+                "has a key of type {kind}, and needs {USABLE_KEYS}"
+            )?,
             Self::Key(None) => write!(formatter, "has a key that is not {USABLE_KEYS}")?,
             Self::AuthorityKey(kind) => {
                 return write!(
@@ -58,9 +64,10 @@ impl fmt::Display for Flaw {
                 formatter,
                 "is marked as an authority (CA:TRUE), and is not itself in the file of trusted authorities"
             )?,
-            Self::NoAlternativeName(name) => {
-                write!(formatter, "has no subject alternative name, and needs one for {name}")?
-            }
+            Self::NoAlternativeName(name) => write!(
+                formatter,
+                "has no subject alternative name, and needs one for {name}"
+            )?,
         }
         write!(formatter, "; {NEW_CERTIFICATE}")
     }
@@ -73,5 +80,8 @@ pub fn unusable_kind(der: &[u8]) -> Option<&'static str> {
         let encoded = [&[OID_TAG, oid.as_bytes().len() as u8], oid.as_bytes()].concat();
         memchr::memmem::find(der, &encoded).is_some()
     };
-    UNUSABLE_KEYS.iter().find(|(oid, _)| is_there(oid)).map(|(_, kind)| *kind)
+    UNUSABLE_KEYS
+        .iter()
+        .find(|(oid, _)| is_there(oid))
+        .map(|(_, kind)| *kind)
 }

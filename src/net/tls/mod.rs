@@ -17,7 +17,8 @@ use rustls::pki_types::ServerName;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::SingleCertAndKey;
 use rustls::{
-    AlertDescription, CertificateError, ClientConfig, ClientConnection, ServerConfig, ServerConnection,
+    AlertDescription, CertificateError, ClientConfig, ClientConnection, ServerConfig,
+    ServerConnection,
 };
 use rustls::{ConfigBuilder, ConfigSide, WantsVerifier, WantsVersions};
 
@@ -41,7 +42,10 @@ pub struct Connector {
     name: Option<ServerName<'static>>,
 }
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds with only a C compiler")]
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but it builds with only a C compiler"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
@@ -50,7 +54,9 @@ fn provider() -> Arc<CryptoProvider> {
 fn versions<Side: ConfigSide>(
     builder: ConfigBuilder<Side, WantsVersions>,
 ) -> ConfigBuilder<Side, WantsVerifier> {
-    builder.with_safe_default_protocol_versions().expect("ring supports the default versions")
+    builder
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
 }
 
 fn presenting(identity: &Identity) -> Result<Arc<SingleCertAndKey>, String> {
@@ -58,7 +64,12 @@ fn presenting(identity: &Identity) -> Result<Arc<SingleCertAndKey>, String> {
 }
 
 fn paths(identity: Option<&Identity>, ca: Option<&PathBuf>) -> Vec<PathBuf> {
-    identity.into_iter().flat_map(|identity| [&identity.cert, &identity.key]).chain(ca).cloned().collect()
+    identity
+        .into_iter()
+        .flat_map(|identity| [&identity.cert, &identity.key])
+        .chain(ca)
+        .cloned()
+        .collect()
 }
 
 impl Acceptor {
@@ -70,8 +81,8 @@ impl Acceptor {
                 Some(path) => verifier::of_clients(path)?,
                 None => WebPkiClientVerifier::no_client_auth(),
             };
-            let builder =
-                versions(ServerConfig::builder_with_provider(provider())).with_client_cert_verifier(verifier);
+            let builder = versions(ServerConfig::builder_with_provider(provider()))
+                .with_client_cert_verifier(verifier);
             Ok(builder.with_cert_resolver(presenting(&identity)?))
         };
         Watched::new(paths, make).map(Self)
@@ -86,7 +97,11 @@ impl Acceptor {
 
 impl Connector {
     /// A server's certificate must be signed by one of `ca`, and be for `name` or else for the host dialled.
-    pub fn new(ca: PathBuf, identity: Option<Identity>, name: Option<&str>) -> Result<Self, String> {
+    pub fn new(
+        ca: PathBuf,
+        identity: Option<Identity>,
+        name: Option<&str>,
+    ) -> Result<Self, String> {
         let name = name.map(server_name).transpose()?;
         let paths = paths(identity.as_ref(), Some(&ca));
         let make = move || {
@@ -101,7 +116,10 @@ impl Connector {
             config.resumption = Resumption::disabled();
             Ok(config)
         };
-        Ok(Self { config: Watched::new(paths, make)?, name })
+        Ok(Self {
+            config: Watched::new(paths, make)?,
+            name,
+        })
     }
 
     /// The caller bounds the time.
@@ -138,9 +156,13 @@ impl Failure {
 
 impl std::fmt::Display for Failure {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        use AlertDescription::{BadCertificate, CertificateExpired, CertificateRequired, CertificateUnknown};
+        use AlertDescription::{
+            BadCertificate, CertificateExpired, CertificateRequired, CertificateUnknown,
+        };
         use AlertDescription::{DecryptError, HandshakeFailure, UnknownCA, UnsupportedCertificate};
-        use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage, NoCertificatesPresented};
+        use rustls::Error::{
+            AlertReceived, InvalidCertificate, InvalidMessage, NoCertificatesPresented,
+        };
         match &self.0 {
             InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
                 write!(formatter, "it does not speak TLS")
@@ -150,7 +172,9 @@ impl std::fmt::Display for Failure {
             {
                 write!(formatter, "its certificate is not trusted: it {flaw}")
             }
-            InvalidCertificate(reason) => write!(formatter, "its certificate is not trusted: {reason}"),
+            InvalidCertificate(reason) => {
+                write!(formatter, "its certificate is not trusted: {reason}")
+            }
             NoCertificatesPresented => write!(
                 formatter,
                 "it showed no client certificate (a client holds back one whose key is not {USABLE_KEYS})"
@@ -160,7 +184,9 @@ impl std::fmt::Display for Failure {
                 "it gave up the TLS handshake: it may need a client certificate, or its own certificate {}",
                 Flaw::Key(None)
             ),
-            AlertReceived(CertificateRequired) => write!(formatter, "it needs a client certificate"),
+            AlertReceived(CertificateRequired) => {
+                write!(formatter, "it needs a client certificate")
+            }
             AlertReceived(
                 alert @ (BadCertificate
                 | CertificateExpired
@@ -168,7 +194,10 @@ impl std::fmt::Display for Failure {
                 | DecryptError
                 | UnknownCA
                 | UnsupportedCertificate),
-            ) => write!(formatter, "it does not trust the certificate it was shown ({alert:?})"),
+            ) => write!(
+                formatter,
+                "it does not trust the certificate it was shown ({alert:?})"
+            ),
             error => write!(formatter, "TLS failed: {error}"),
         }
     }

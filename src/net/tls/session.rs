@@ -58,8 +58,20 @@ impl<S> Secured<S> {
         self,
         to: impl FnOnce(S) -> io::Result<T>,
     ) -> io::Result<Box<Secured<T>>> {
-        let Self { socket, session, unread, unsent, owes_a_byte } = self;
-        Ok(Box::new(Secured { socket: to(socket)?, session, unread, unsent, owes_a_byte }))
+        let Self {
+            socket,
+            session,
+            unread,
+            unsent,
+            owes_a_byte,
+        } = self;
+        Ok(Box::new(Secured {
+            socket: to(socket)?,
+            session,
+            unread,
+            unsent,
+            owes_a_byte,
+        }))
     }
 
     pub(in crate::net) fn buffered(&self) -> usize {
@@ -68,14 +80,22 @@ impl<S> Secured<S> {
 
     /// A value that the two ends of this session share, and no other session has.
     pub(in crate::net) fn binding(&self) -> Option<[u8; 32]> {
-        self.session.export_keying_material([0; 32], b"EXPORTER-hashmask-secret", None).ok()
+        self.session
+            .export_keying_material([0; 32], b"EXPORTER-hashmask-secret", None)
+            .ok()
     }
 }
 
 impl Secured<Stream> {
     pub(super) async fn open(socket: Stream, session: rustls::Connection) -> io::Result<Stream> {
         let (unread, unsent) = Default::default();
-        let mut secured = Box::new(Self { socket, session, unread, unsent, owes_a_byte: false });
+        let mut secured = Box::new(Self {
+            socket,
+            session,
+            unread,
+            unsent,
+            owes_a_byte: false,
+        });
         let Err(error) = poll_fn(|context| secured.poll_handshake(context)).await else {
             return Ok(Stream::Secured(secured));
         };
@@ -114,13 +134,18 @@ impl Secured<Stream> {
         }
         let taken = self.session.read_tls(&mut &self.unread[..])?;
         discard(&mut self.unread, taken);
-        self.session.process_new_packets().map_err(|error| io::Error::other(Failure(error)))?;
+        self.session
+            .process_new_packets()
+            .map_err(|error| io::Error::other(Failure(error)))?;
         Poll::Ready(Ok(taken > 0))
     }
 
     /// Waits for plaintext and leaves it unread. It is empty at the end of the connection, announced or not:
     /// many clients just close, and every protocol spoken here shows when a message is cut short.
-    pub(in crate::net) fn poll_plaintext(&mut self, context: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
+    pub(in crate::net) fn poll_plaintext(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<&[u8]>> {
         while self.session.reader().into_first_chunk().is_err() {
             if !ready!(self.poll_decrypt(context))? {
                 return Poll::Ready(Ok(&[]));
@@ -149,7 +174,11 @@ impl Secured<Stream> {
     /// Says whether the socket took all of the session's ciphertext. A failure shows again in `poll_unsent`.
     fn send(&mut self, context: &mut Context<'_>) -> bool {
         while self.session.wants_write() {
-            if self.session.write_tls(&mut Polled(&mut self.socket, context)).is_err() {
+            if self
+                .session
+                .write_tls(&mut Polled(&mut self.socket, context))
+                .is_err()
+            {
                 self.set_aside();
                 return false;
             }
@@ -159,7 +188,11 @@ impl Secured<Stream> {
 }
 
 fn discard(buffer: &mut BytesMut, count: usize) {
-    if count == buffer.len() { *buffer = BytesMut::new() } else { buffer.advance(count) }
+    if count == buffer.len() {
+        *buffer = BytesMut::new()
+    } else {
+        buffer.advance(count)
+    }
 }
 
 impl AsyncRead for Secured<Stream> {
@@ -180,7 +213,11 @@ impl AsyncRead for Secured<Stream> {
 
 /// After a short or pending write, the caller must go on with the bytes that follow those counted.
 impl AsyncWrite for Secured<Stream> {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 

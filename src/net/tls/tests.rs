@@ -12,10 +12,14 @@ async fn pair() -> (Stream, Stream) {
     let path = file.path().to_owned();
     let acceptor = Acceptor::new(Identity::new(path.clone(), None), None).unwrap();
     let connector = Connector::new(path, None, None).unwrap();
-    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
+        .await
+        .unwrap();
     let address = listener.address().unwrap().to_string();
-    tokio::try_join!(connector.connect(&address), async { acceptor.accept(listener.accept().await).await })
-        .unwrap()
+    tokio::try_join!(connector.connect(&address), async {
+        acceptor.accept(listener.accept().await).await
+    })
+    .unwrap()
 }
 
 /// Pushes pieces until the socket is full, and returns all that was pushed.
@@ -69,14 +73,26 @@ async fn what_is_decrypted_moves_with_the_stream() {
     assert_eq!(far.peek().await.unwrap(), Some(b'f'));
     assert_eq!(far.read_u8().await.unwrap(), b'f');
     let mut rest = String::new();
-    far.detach().unwrap().attach().unwrap().read_to_string(&mut rest).await.unwrap();
+    far.detach()
+        .unwrap()
+        .attach()
+        .unwrap()
+        .read_to_string(&mut rest)
+        .await
+        .unwrap();
     assert_eq!(rest, "irst second");
 }
 
 #[tokio::test]
 async fn only_the_two_ends_of_one_session_share_a_binding() {
-    let binding = |stream: Stream| if let Stream::Secured(stream) = stream { stream.binding() } else { None };
-    let [one, other] =
-        [pair().await, pair().await].map(|(near, far)| [near, far].map(|end| binding(end).unwrap()));
+    let binding = |stream: Stream| {
+        if let Stream::Secured(stream) = stream {
+            stream.binding()
+        } else {
+            None
+        }
+    };
+    let [one, other] = [pair().await, pair().await]
+        .map(|(near, far)| [near, far].map(|end| binding(end).unwrap()));
     assert!(one[0] == one[1] && other[0] == other[1] && one[0] != other[0]);
 }

@@ -35,21 +35,30 @@ pub struct Verifier<V: ?Sized> {
 pub fn of_servers(path: &Path) -> Result<Arc<dyn ServerCertVerifier>, String> {
     let (trusted, roots) = authorities(path)?;
     let standard = WebPkiServerVerifier::builder_with_provider(roots, provider()).build();
-    Ok(Arc::new(Verifier { trusted, standard: standard.map_err(|error| error.to_string())? }))
+    Ok(Arc::new(Verifier {
+        trusted,
+        standard: standard.map_err(|error| error.to_string())?,
+    }))
 }
 
 pub fn of_clients(path: &Path) -> Result<Arc<dyn ClientCertVerifier>, String> {
     let (trusted, roots) = authorities(path)?;
     let standard = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
-    Ok(Arc::new(Verifier { trusted, standard: standard.map_err(|error| error.to_string())? }))
+    Ok(Arc::new(Verifier {
+        trusted,
+        standard: standard.map_err(|error| error.to_string())?,
+    }))
 }
 
 fn authorities(path: &Path) -> Result<(Vec<CertificateDer<'static>>, Arc<RootCertStore>), String> {
     let trusted = files::certificates(path)?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(trusted.iter().cloned());
-    let kinds: Option<Vec<_>> =
-        roots.roots.iter().map(|root| unusable_kind(&root.subject_public_key_info)).collect();
+    let kinds: Option<Vec<_>> = roots
+        .roots
+        .iter()
+        .map(|root| unusable_kind(&root.subject_public_key_info))
+        .collect();
     match kinds.as_deref() {
         None => Ok((trusted, Arc::new(roots))),
         Some([]) => Err(format!("{} holds no usable certificate", path.display())),
@@ -72,7 +81,9 @@ impl<V: ?Sized> Verifier<V> {
         now: UnixTime,
         refusal: Error,
     ) -> Result<(), Error> {
-        let Ok(certificate) = Certificate::from_der(der) else { return Err(refusal) };
+        let Ok(certificate) = Certificate::from_der(der) else {
+            return Err(refusal);
+        };
         let fields = certificate.tbs_certificate();
         let is_trusted = self.trusted.iter().any(|trusted| trusted == der);
         if is_trusted && is_authority(fields) && !has_extension::<NameConstraints>(fields) {
@@ -87,7 +98,11 @@ fn is_authority(fields: &TbsCertificate) -> bool {
 }
 
 fn has_extension<T: AssociatedOid>(fields: &TbsCertificate) -> bool {
-    fields.extensions().into_iter().flatten().any(|extension| extension.extn_id == T::OID)
+    fields
+        .extensions()
+        .into_iter()
+        .flatten()
+        .any(|extension| extension.extn_id == T::OID)
 }
 
 fn check_trusted(
@@ -139,7 +154,9 @@ fn explain(fields: &TbsCertificate, purpose: Purpose<'_>, refusal: &Error) -> Op
     use CertificateError::{
         UnsupportedSignatureAlgorithmContext, UnsupportedSignatureAlgorithmForPublicKeyContext,
     };
-    let Error::InvalidCertificate(reason) = refusal else { return None };
+    let Error::InvalidCertificate(reason) = refusal else {
+        return None;
+    };
     if fields.version() == Version::V1 {
         return Some(Flaw::Version1);
     }
@@ -177,7 +194,8 @@ macro_rules! standard_signature_checks {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.standard.verify_tls12_signature(message, certificate, signed)
+            self.standard
+                .verify_tls12_signature(message, certificate, signed)
         }
 
         fn verify_tls13_signature(
@@ -186,7 +204,8 @@ macro_rules! standard_signature_checks {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.standard.verify_tls13_signature(message, certificate, signed)
+            self.standard
+                .verify_tls13_signature(message, certificate, signed)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -204,12 +223,12 @@ impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.standard.verify_server_cert(certificate, intermediates, name, ocsp_response, now).or_else(
-            |refusal| {
+        self.standard
+            .verify_server_cert(certificate, intermediates, name, ocsp_response, now)
+            .or_else(|refusal| {
                 self.review(certificate, Purpose::Server(name), now, refusal)
                     .map(|()| ServerCertVerified::assertion())
-            },
-        )
+            })
     }
 
     standard_signature_checks!();
@@ -226,9 +245,12 @@ impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.standard.verify_client_cert(certificate, intermediates, now).or_else(|refusal| {
-            self.review(certificate, Purpose::Client, now, refusal).map(|()| ClientCertVerified::assertion())
-        })
+        self.standard
+            .verify_client_cert(certificate, intermediates, now)
+            .or_else(|refusal| {
+                self.review(certificate, Purpose::Client, now, refusal)
+                    .map(|()| ClientCertVerified::assertion())
+            })
     }
 
     standard_signature_checks!();

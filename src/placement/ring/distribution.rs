@@ -54,25 +54,28 @@ impl Distribution {
         use HashFunction::*;
         match self {
             Self::Ketama | Self::Modula => &[
-                Fnv1a64, OneAtATime, Md5, Crc16, Crc32, Crc32a, Fnv1_64, Fnv1_32, Fnv1a32, Hsieh, Murmur,
-                Jenkins,
+                Fnv1a64, OneAtATime, Md5, Crc16, Crc32, Crc32a, Fnv1_64, Fnv1_32, Fnv1a32, Hsieh,
+                Murmur, Jenkins,
             ],
-            Self::Modulo => {
-                &[OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins, Java]
-            }
-            Self::LibmemcachedWeighted => {
-                &[Md5, OneAtATime, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins]
-            }
-            Self::LibmemcachedConsistent => {
-                &[OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins]
-            }
+            Self::Modulo => &[
+                OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins, Java,
+            ],
+            Self::LibmemcachedWeighted => &[
+                Md5, OneAtATime, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins,
+            ],
+            Self::LibmemcachedConsistent => &[
+                OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins,
+            ],
             Self::Spymemcached | Self::Arcus => &[Md5],
             Self::Ring => &[Md5, Sha1, Murmur3],
         }
     }
 
     pub(super) fn has_weights(self) -> bool {
-        matches!(self, Self::Ketama | Self::Modula | Self::LibmemcachedWeighted | Self::Ring)
+        matches!(
+            self,
+            Self::Ketama | Self::Modula | Self::LibmemcachedWeighted | Self::Ring
+        )
     }
 
     pub(super) fn is_modular(self) -> bool {
@@ -86,10 +89,14 @@ impl Distribution {
 
     /// The text from which a server's points are hashed.
     pub(super) fn label(self, server: &Server) -> String {
-        let Server { host, port, name, .. } = server;
+        let Server {
+            host, port, name, ..
+        } = server;
         match (self, name, *port) {
             (_, Some(name), _) => name.clone(),
-            (Self::Spymemcached | Self::Arcus | Self::Ring, _, Some(port)) => format!("{host}:{port}"),
+            (Self::Spymemcached | Self::Arcus | Self::Ring, _, Some(port)) => {
+                format!("{host}:{port}")
+            }
             (_, _, Some(DEFAULT_PORT)) | (Self::Ring, _, None) => host.clone(),
             (Self::Ketama | Self::Modula, _, None) => format!("{host}:"),
             (_, _, port) => format!("{host}:{}", port.unwrap_or(0)),
@@ -123,10 +130,23 @@ pub fn points(placement: &Placement, members: &[Member<'_>]) -> Vec<(u32, usize)
     let total: u32 = members.iter().map(|member| member.server.weight).sum();
     let mut points = Vec::new();
     let mut weight_so_far = 0;
-    for Member { index, server, label } in members {
+    for Member {
+        index,
+        server,
+        label,
+    } in members
+    {
         let texts = |count: u32| (0..count).map(|number| format!("{label}-{number}"));
-        let ketama = |digests| texts(digests).flat_map(|text| md5_words(text.as_bytes())).collect();
-        let hashed = |count| texts(count).map(|text| placement.hash.of(text.as_bytes())).collect();
+        let ketama = |digests| {
+            texts(digests)
+                .flat_map(|text| md5_words(text.as_bytes()))
+                .collect()
+        };
+        let hashed = |count| {
+            texts(count)
+                .map(|text| placement.hash.of(text.as_bytes()))
+                .collect()
+        };
         weight_so_far += server.weight;
         let own: Vec<u32> = match placement.distribution {
             Distribution::Modula | Distribution::Modulo => vec![weight_so_far - 1],
@@ -135,7 +155,9 @@ pub fn points(placement: &Placement, members: &[Member<'_>]) -> Vec<(u32, usize)
             }
             Distribution::Spymemcached | Distribution::Arcus => ketama(KETAMA_DIGESTS),
             Distribution::LibmemcachedConsistent => hashed(LIBMEMCACHED_POINTS),
-            Distribution::Ring if server.points.is_empty() => hashed(placement.virtual_nodes * server.weight),
+            Distribution::Ring if server.points.is_empty() => {
+                hashed(placement.virtual_nodes * server.weight)
+            }
             Distribution::Ring => server.points.clone(),
         };
         points.extend(own.into_iter().map(|point| (point, *index)));

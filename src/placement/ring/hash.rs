@@ -82,15 +82,21 @@ fn signed(byte: u8) -> u32 {
 
 /// Of up to four bytes.
 fn little_endian(bytes: &[u8]) -> u32 {
-    bytes.iter().rev().fold(0, |word, &byte| (word << 8) | u32::from(byte))
+    bytes
+        .iter()
+        .rev()
+        .fold(0, |word, &byte| (word << 8) | u32::from(byte))
 }
 
 fn fnv1(key: &[u8], (basis, prime): (u32, u32)) -> u32 {
-    key.iter().fold(basis, |hash, &byte| hash.wrapping_mul(prime) ^ signed(byte))
+    key.iter()
+        .fold(basis, |hash, &byte| hash.wrapping_mul(prime) ^ signed(byte))
 }
 
 fn fnv1a(key: &[u8], (basis, prime): (u32, u32)) -> u32 {
-    key.iter().fold(basis, |hash, &byte| (hash ^ signed(byte)).wrapping_mul(prime))
+    key.iter().fold(basis, |hash, &byte| {
+        (hash ^ signed(byte)).wrapping_mul(prime)
+    })
 }
 
 fn one_at_a_time(key: &[u8]) -> u32 {
@@ -98,7 +104,13 @@ fn one_at_a_time(key: &[u8]) -> u32 {
         let sum = hash.wrapping_add(hash << left);
         sum ^ (sum >> right)
     };
-    let hash = stir(key.iter().fold(0u32, |hash, &byte| stir(hash.wrapping_add(signed(byte)), 10, 6)), 3, 11);
+    let hash = stir(
+        key.iter().fold(0u32, |hash, &byte| {
+            stir(hash.wrapping_add(signed(byte)), 10, 6)
+        }),
+        3,
+        11,
+    );
     hash.wrapping_add(hash << 15)
 }
 
@@ -115,10 +127,16 @@ fn crc16(key: &[u8]) -> u32 {
 /// Paul Hsieh's SuperFastHash, started from 0 rather than from the length.
 fn hsieh(key: &[u8]) -> u32 {
     let carry = |hash: u32, right: u32| hash.wrapping_add(hash >> right);
-    let stir = |hash: u32, left: u32, extra: u32, right: u32| carry(hash ^ (hash << left) ^ extra, right);
+    let stir =
+        |hash: u32, left: u32, extra: u32, right: u32| carry(hash ^ (hash << left) ^ extra, right);
     let (words, tail) = key.as_chunks::<4>();
     let body = words.iter().fold(0u32, |hash, word| {
-        stir(hash.wrapping_add(little_endian(&word[..2])), 16, little_endian(&word[2..]) << 11, 11)
+        stir(
+            hash.wrapping_add(little_endian(&word[..2])),
+            16,
+            little_endian(&word[2..]) << 11,
+            11,
+        )
     });
     let sum = body.wrapping_add(little_endian(&tail[..tail.len().min(2)]));
     let hash = match *tail {
@@ -127,7 +145,9 @@ fn hsieh(key: &[u8]) -> u32 {
         [_] => stir(sum, 10, 0, 1),
         _ => sum,
     };
-    [(3, 5), (4, 17), (25, 6)].into_iter().fold(hash, |hash, (left, right)| stir(hash, left, 0, right))
+    [(3, 5), (4, 17), (25, 6)]
+        .into_iter()
+        .fold(hash, |hash, (left, right)| stir(hash, left, 0, right))
 }
 
 /// MurmurHash2, seeded from the length.
@@ -136,16 +156,24 @@ fn murmur2(key: &[u8]) -> u32 {
     let fold = |word: u32, right: u32| word ^ (word >> right);
     let length = key.len() as u32;
     let (words, tail) = key.as_chunks::<4>();
-    let body = words.iter().fold(length.wrapping_mul(0xdead_beef) ^ length, |hash, &word| {
-        scale(hash) ^ scale(fold(scale(u32::from_le_bytes(word)), 24))
-    });
-    let hash = if tail.is_empty() { body } else { scale(body ^ little_endian(tail)) };
+    let body = words
+        .iter()
+        .fold(length.wrapping_mul(0xdead_beef) ^ length, |hash, &word| {
+            scale(hash) ^ scale(fold(scale(u32::from_le_bytes(word)), 24))
+        });
+    let hash = if tail.is_empty() {
+        body
+    } else {
+        scale(body ^ little_endian(tail))
+    };
     fold(scale(fold(hash, 13)), 15)
 }
 
 /// Bob Jenkins's lookup3 (`hashlittle`), seeded with 13.
 fn lookup3(key: &[u8]) -> u32 {
-    let mut state = [0xdead_beef_u32.wrapping_add(key.len() as u32).wrapping_add(13); 3];
+    let mut state = [0xdead_beef_u32
+        .wrapping_add(key.len() as u32)
+        .wrapping_add(13); 3];
     let mut blocks = key.chunks(12).peekable();
     while let Some(block) = blocks.next() {
         for (lane, word) in state.iter_mut().zip(block.chunks(4)) {
@@ -154,7 +182,8 @@ fn lookup3(key: &[u8]) -> u32 {
         if blocks.peek().is_some() {
             for (step, turn) in [4, 6, 8, 16, 19, 4].into_iter().enumerate() {
                 let (lane, next, previous) = (step % 3, (step + 1) % 3, (step + 2) % 3);
-                state[lane] = state[lane].wrapping_sub(state[previous]) ^ state[previous].rotate_left(turn);
+                state[lane] =
+                    state[lane].wrapping_sub(state[previous]) ^ state[previous].rotate_left(turn);
                 state[previous] = state[previous].wrapping_add(state[next]);
             }
         } else {
@@ -170,6 +199,13 @@ fn lookup3(key: &[u8]) -> u32 {
 /// `String.hashCode`, which runs over UTF-16. No Java string encodes to invalid UTF-8, so such bytes count singly.
 fn java(key: &[u8]) -> u32 {
     key.utf8_chunks()
-        .flat_map(|chunk| chunk.valid().encode_utf16().chain(chunk.invalid().iter().map(|&byte| byte.into())))
-        .fold(0, |hash: u32, unit| hash.wrapping_mul(31).wrapping_add(unit.into()))
+        .flat_map(|chunk| {
+            chunk
+                .valid()
+                .encode_utf16()
+                .chain(chunk.invalid().iter().map(|&byte| byte.into()))
+        })
+        .fold(0, |hash: u32, unit| {
+            hash.wrapping_mul(31).wrapping_add(unit.into())
+        })
 }

@@ -58,7 +58,13 @@ pub struct Server {
 
 impl Server {
     pub fn new(host: impl Into<String>, port: Option<u16>) -> Self {
-        Self { host: host.into(), port, weight: 1, name: None, points: Vec::new() }
+        Self {
+            host: host.into(),
+            port,
+            weight: 1,
+            name: None,
+            points: Vec::new(),
+        }
     }
 }
 
@@ -98,7 +104,9 @@ impl Ring {
     pub fn without(&self, is_down: impl Fn(usize) -> bool) -> Self {
         let down: Vec<bool> = (0..self.servers.len()).map(is_down).collect();
         let any_up = down.contains(&false);
-        Self::build(self.placement, self.servers.clone(), |index| any_up && down[index])
+        Self::build(self.placement, self.servers.clone(), |index| {
+            any_up && down[index]
+        })
     }
 
     /// The index of the key's server in the list that the ring was built from.
@@ -109,7 +117,11 @@ impl Ring {
     /// The same for every ring of a pool, whichever servers are down.
     #[inline]
     pub fn hash(&self, key: &[u8]) -> u32 {
-        self.placement.hash.of(self.placement.hash_tag.and_then(|tag| tagged(key, tag)).unwrap_or(key))
+        self.placement.hash.of(self
+            .placement
+            .hash_tag
+            .and_then(|tag| tagged(key, tag))
+            .unwrap_or(key))
     }
 
     #[inline]
@@ -139,11 +151,19 @@ impl Ring {
         usize::from(*self.owners.get(at).unwrap_or(&self.owners[0]))
     }
 
-    fn build(placement: Placement, servers: Arc<[Server]>, is_down: impl Fn(usize) -> bool) -> Self {
+    fn build(
+        placement: Placement,
+        servers: Arc<[Server]>,
+        is_down: impl Fn(usize) -> bool,
+    ) -> Self {
         let distribution = placement.distribution;
         let mut members: Vec<_> = (servers.iter().enumerate())
             .filter(|&(index, _)| !is_down(index))
-            .map(|(index, server)| Member { index, server, label: distribution.label(server) })
+            .map(|(index, server)| Member {
+                index,
+                server,
+                label: distribution.label(server),
+            })
             .collect();
         distribution.rank(&mut members);
         let mut points = distribution::points(&placement, &members);
@@ -171,14 +191,28 @@ fn tagged(key: &[u8], [open, close]: [u8; 2]) -> Option<&[u8]> {
 }
 
 fn validate(placement: &Placement, servers: &[Server]) -> Result<(), RingError> {
-    let Placement { distribution, hash, virtual_nodes, .. } = *placement;
+    let Placement {
+        distribution,
+        hash,
+        virtual_nodes,
+        ..
+    } = *placement;
     let kind = distribution.name();
     let refuse = |server, cause| Err(RingError { server, cause });
     if !(1..=MAX_SERVERS).contains(&servers.len()) {
-        return refuse(None, format!("a pool has 1 to {MAX_SERVERS} servers, not {}", servers.len()));
+        return refuse(
+            None,
+            format!(
+                "a pool has 1 to {MAX_SERVERS} servers, not {}",
+                servers.len()
+            ),
+        );
     }
     if !distribution.hashes().contains(&hash) {
-        return refuse(None, format!("{kind} does not go with the hash {}", hash.name()));
+        return refuse(
+            None,
+            format!("{kind} does not go with the hash {}", hash.name()),
+        );
     }
     let (mut labels, mut given, mut count) = (HashSet::new(), HashSet::new(), 0u64);
     for (index, server) in servers.iter().enumerate() {
@@ -192,7 +226,9 @@ fn validate(placement: &Placement, servers: &[Server]) -> Result<(), RingError> 
                 hash.name()
             )
         } else if server.weight != 1 && !distribution.has_weights() {
-            format!("{kind} has no weights: remove this one, or choose a distribution that has them")
+            format!(
+                "{kind} has no weights: remove this one, or choose a distribution that has them"
+            )
         } else if by_hand && distribution != Distribution::Ring {
             format!("points can be given only under the distribution ring, not {kind}")
         } else if by_hand && server.weight != 1 {
@@ -220,7 +256,9 @@ fn validate(placement: &Placement, servers: &[Server]) -> Result<(), RingError> 
     if distribution == Distribution::Ring && (virtual_nodes == 0 || count > u64::from(MAX_POINTS)) {
         return refuse(
             None,
-            format!("a ring has 1 to {MAX_POINTS} points, and virtual nodes times weights make {count}"),
+            format!(
+                "a ring has 1 to {MAX_POINTS} points, and virtual nodes times weights make {count}"
+            ),
         );
     }
     Ok(())

@@ -26,7 +26,11 @@ impl Ring {
             let key: [u8; 16] = std::array::from_fn(|_| random.alphanumeric() as u8);
             counts[self.server_of(self.placement.hash.of(&key))] += 1.0;
         }
-        let total_weight: f64 = self.servers.iter().map(|server| f64::from(server.weight)).sum();
+        let total_weight: f64 = self
+            .servers
+            .iter()
+            .map(|server| f64::from(server.weight))
+            .sum();
         let is_uneven = self.servers.iter().zip(&counts).any(|(server, count)| {
             let due = trials as f64 * f64::from(server.weight) / total_weight;
             due >= MIN_DUE && !(due / MAX_SKEW..=due * MAX_SKEW).contains(count)
@@ -42,7 +46,9 @@ impl Ring {
         is_on: impl Fn(usize, usize) -> bool,
     ) -> Option<Placement> {
         let fits = |ring: &Self| {
-            let mut misfits = keys.iter().filter(|(found, key)| !is_on(ring.server(key), *found));
+            let mut misfits = keys
+                .iter()
+                .filter(|(found, key)| !is_on(ring.server(key), *found));
             misfits.nth(keys.len() / KEYS_PER_MISFIT).is_none()
         };
         Distribution::ALL
@@ -68,19 +74,37 @@ mod tests {
     use super::*;
 
     fn ring(distribution: Distribution, hash: HashFunction, count: u16) -> Ring {
-        let servers = (0..count).map(|index| Server::new("10.0.0.1", Some(11221 + index))).collect();
-        Ring::new(Placement { hash, ..distribution.into() }, servers).unwrap()
+        let servers = (0..count)
+            .map(|index| Server::new("10.0.0.1", Some(11221 + index)))
+            .collect();
+        Ring::new(
+            Placement {
+                hash,
+                ..distribution.into()
+            },
+            servers,
+        )
+        .unwrap()
     }
 
     #[test]
     fn only_a_hash_that_misses_most_of_the_ring_is_uneven() {
         use Distribution::{Ketama, LibmemcachedWeighted};
-        for distribution in [Ketama, Distribution::Modula, Distribution::Modulo, LibmemcachedWeighted] {
+        for distribution in [
+            Ketama,
+            Distribution::Modula,
+            Distribution::Modulo,
+            LibmemcachedWeighted,
+        ] {
             for &hash in distribution.hashes() {
                 for count in [2, 3, 25] {
                     let is_narrow = hash == HashFunction::Crc32 && !distribution.is_modular();
                     let shares = ring(distribution, hash, count).uneven_shares();
-                    assert_eq!(shares.is_some(), is_narrow, "{distribution:?} {hash:?} {count}: {shares:?}");
+                    assert_eq!(
+                        shares.is_some(),
+                        is_narrow,
+                        "{distribution:?} {hash:?} {count}: {shares:?}"
+                    );
                 }
             }
         }
@@ -93,12 +117,19 @@ mod tests {
             keys.map(|key| (ring.server(&key), key)).collect()
         };
         let ketama = ring(Distribution::Ketama, HashFunction::Fnv1a64, 3);
-        let fitting = |keys: &[_]| ketama.placement_that_fits(keys, |chosen, found| chosen == found);
+        let fitting =
+            |keys: &[_]| ketama.placement_that_fits(keys, |chosen, found| chosen == found);
         let modula = ring(Distribution::Modula, HashFunction::Murmur, 3);
         assert_eq!(fitting(&stored_by(modula.clone())), Some(modula.placement));
-        assert_eq!(fitting(&stored_by(ketama.without(|index| index == 2))), None);
+        assert_eq!(
+            fitting(&stored_by(ketama.without(|index| index == 2))),
+            None
+        );
         for only in 0..3 {
-            assert_eq!(fitting(&stored_by(ketama.without(|index| index != only))), None);
+            assert_eq!(
+                fitting(&stored_by(ketama.without(|index| index != only))),
+                None
+            );
         }
     }
 }

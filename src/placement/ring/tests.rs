@@ -5,7 +5,9 @@ use serde_json::Value;
 use super::*;
 
 fn numbered(count: usize) -> Vec<Server> {
-    (1..=count).map(|number| Server::new(format!("10.0.0.{number}"), Some(11211))).collect()
+    (1..=count)
+        .map(|number| Server::new(format!("10.0.0.{number}"), Some(11211)))
+        .collect()
 }
 
 fn keys() -> impl Iterator<Item = Vec<u8>> {
@@ -13,26 +15,50 @@ fn keys() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn captured_ring(case: &Value, pools: &Value) -> Ring {
-    let distribution =
-        Distribution::ALL.into_iter().find(|known| case["distribution"] == known.name()).unwrap();
+    let distribution = Distribution::ALL
+        .into_iter()
+        .find(|known| case["distribution"] == known.name())
+        .unwrap();
     let mut placement = Placement::from(distribution);
     if let Some(name) = case["hash"].as_str() {
-        placement.hash = *distribution.hashes().iter().find(|hash| hash.name() == name).unwrap();
+        placement.hash = *distribution
+            .hashes()
+            .iter()
+            .find(|hash| hash.name() == name)
+            .unwrap();
     }
-    placement.hash_tag = case["tag"].as_str().and_then(|tag| tag.as_bytes().try_into().ok());
-    let servers = pools[case["pool"].as_str().unwrap()].as_array().unwrap().iter().map(|server| {
-        let address = server[0].as_str().unwrap();
-        let (host, port) =
-            address.split_once(':').map_or((address, None), |(host, port)| (host, port.parse().ok()));
-        Server {
-            // Where the peer ignores weights, a ring refuses them.
-            weight: if distribution.has_weights() { server[1].as_u64().unwrap() as u32 } else { 1 },
-            name: server[2].as_str().filter(|name| !name.is_empty()).map(str::to_owned),
-            ..Server::new(host, port)
-        }
-    });
+    placement.hash_tag = case["tag"]
+        .as_str()
+        .and_then(|tag| tag.as_bytes().try_into().ok());
+    let servers = pools[case["pool"].as_str().unwrap()]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|server| {
+            let address = server[0].as_str().unwrap();
+            let (host, port) = address
+                .split_once(':')
+                .map_or((address, None), |(host, port)| (host, port.parse().ok()));
+            Server {
+                // Where the peer ignores weights, a ring refuses them.
+                weight: if distribution.has_weights() {
+                    server[1].as_u64().unwrap() as u32
+                } else {
+                    1
+                },
+                name: server[2]
+                    .as_str()
+                    .filter(|name| !name.is_empty())
+                    .map(str::to_owned),
+                ..Server::new(host, port)
+            }
+        });
     let ring = Ring::new(placement, servers.collect()).unwrap();
-    ring.without(|index| case["down"].as_str().is_some_and(|down| down.contains(letter(index))))
+    ring.without(|index| {
+        case["down"]
+            .as_str()
+            .is_some_and(|down| down.contains(letter(index)))
+    })
 }
 
 fn letter(index: usize) -> char {
@@ -43,16 +69,23 @@ fn letter(index: usize) -> char {
 fn keys_land_where_real_peers_put_them() {
     let captured: Value =
         serde_json::from_str(include_str!("../../../tests/data/placement/peers.json")).unwrap();
-    let (keys, cases) = (captured["keys"].as_array().unwrap(), captured["cases"].as_array().unwrap());
+    let (keys, cases) = (
+        captured["keys"].as_array().unwrap(),
+        captured["cases"].as_array().unwrap(),
+    );
     assert!(keys.len() >= 300 && cases.len() >= 90);
     let mut wrong = Vec::new();
     for case in cases {
         let ring = captured_ring(case, &captured["pools"]);
-        let ours: String =
-            keys.iter().map(|key| letter(ring.server(key.as_str().unwrap().as_bytes()))).collect();
+        let ours: String = keys
+            .iter()
+            .map(|key| letter(ring.server(key.as_str().unwrap().as_bytes())))
+            .collect();
         if case["landed"] != ours {
-            wrong
-                .push(format!("{} {} {} {}", case["peer"], case["distribution"], case["hash"], case["pool"]));
+            wrong.push(format!(
+                "{} {} {} {}",
+                case["peer"], case["distribution"], case["hash"], case["pool"]
+            ));
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
@@ -62,24 +95,42 @@ fn keys_land_where_real_peers_put_them() {
 fn the_plain_rings_hashes_give_their_published_values() {
     assert_eq!(HashFunction::Md5.of(b"abc"), 0x9850_0190);
     assert_eq!(HashFunction::Sha1.of(b"abc"), 0xa999_3e36);
-    assert_eq!(HashFunction::Murmur3.of(b"The quick brown fox jumps over the lazy dog"), 0x2e4f_f723);
+    assert_eq!(
+        HashFunction::Murmur3.of(b"The quick brown fox jumps over the lazy dog"),
+        0x2e4f_f723
+    );
 }
 
 #[test]
 fn arcus_is_spymemcached_but_for_shared_points() {
-    let ring = |distribution: Distribution, servers| Ring::new(distribution.into(), servers).unwrap();
-    let (arcus, spy) =
-        (ring(Distribution::Arcus, numbered(25)), ring(Distribution::Spymemcached, numbered(25)));
+    let ring =
+        |distribution: Distribution, servers| Ring::new(distribution.into(), servers).unwrap();
+    let (arcus, spy) = (
+        ring(Distribution::Arcus, numbered(25)),
+        ring(Distribution::Spymemcached, numbered(25)),
+    );
     assert_eq!(arcus.points.len(), 25 * 160);
     assert_eq!((arcus.points, arcus.owners), (spy.points, spy.owners));
 
     // Found by search with Python's hashlib: both of these servers have this point.
     let (first, second, shared) = ("10.0.2.161", "10.0.2.53", 3152960057);
     let pair = |hosts: [&str; 2]| hosts.map(|host| Server::new(host, Some(11211))).to_vec();
-    assert_eq!(ring(Distribution::Arcus, pair([first, second])).owner(shared), 0);
-    assert_eq!(ring(Distribution::Arcus, pair([second, first])).owner(shared), 1);
-    assert_eq!(ring(Distribution::Spymemcached, pair([first, second])).owner(shared), 1);
-    assert_eq!(ring(Distribution::Spymemcached, pair([second, first])).owner(shared), 1);
+    assert_eq!(
+        ring(Distribution::Arcus, pair([first, second])).owner(shared),
+        0
+    );
+    assert_eq!(
+        ring(Distribution::Arcus, pair([second, first])).owner(shared),
+        1
+    );
+    assert_eq!(
+        ring(Distribution::Spymemcached, pair([first, second])).owner(shared),
+        1
+    );
+    assert_eq!(
+        ring(Distribution::Spymemcached, pair([second, first])).owner(shared),
+        1
+    );
 }
 
 #[test]
@@ -96,8 +147,19 @@ fn a_point_given_by_hand_takes_the_hashes_up_to_it_and_the_ring_wraps() {
 
 #[test]
 fn a_plain_ring_hashes_address_and_number_for_each_unit_of_weight() {
-    let placement = Placement { hash: HashFunction::Sha1, virtual_nodes: 1, ..Distribution::Ring.into() };
-    let ring = Ring::new(placement, vec![Server { weight: 2, ..Server::new("a", Some(11211)) }]).unwrap();
+    let placement = Placement {
+        hash: HashFunction::Sha1,
+        virtual_nodes: 1,
+        ..Distribution::Ring.into()
+    };
+    let ring = Ring::new(
+        placement,
+        vec![Server {
+            weight: 2,
+            ..Server::new("a", Some(11211))
+        }],
+    )
+    .unwrap();
     // From `sha1sum` of `a:11211-0` and `a:11211-1`.
     assert_eq!(*ring.points, [0x0e3ce27a, 0x87e0ea6c]);
 }
@@ -108,7 +170,10 @@ fn a_ring_without_a_server_is_the_ring_of_the_others() {
         let whole = Ring::new(distribution.into(), numbered(6)).unwrap();
         let others = Ring::new(distribution.into(), numbered(6).split_off(1)).unwrap();
         let without = whole.without(|index| index == 0);
-        assert!(keys().all(|key| without.server(&key) == others.server(&key) + 1), "{distribution:?}");
+        assert!(
+            keys().all(|key| without.server(&key) == others.server(&key) + 1),
+            "{distribution:?}"
+        );
         assert_eq!(without.idle().collect::<Vec<_>>(), [0]);
         assert_eq!(without.without(|_| false), whole);
         assert_eq!(whole.without(|_| true), whole);
@@ -120,7 +185,11 @@ fn any_bytes_have_a_server() {
     let mut random = fastrand::Rng::with_seed(1);
     for distribution in Distribution::ALL {
         for &hash in distribution.hashes() {
-            let placement = Placement { hash, hash_tag: Some([0, 255]), ..distribution.into() };
+            let placement = Placement {
+                hash,
+                hash_tag: Some([0, 255]),
+                ..distribution.into()
+            };
             let ring = Ring::new(placement, numbered(3)).unwrap();
             for length in 0..=250 {
                 let key: Vec<u8> = (0..length).map(|_| random.u8(..)).collect();
@@ -139,17 +208,26 @@ fn settings_that_could_not_take_effect_are_refused() {
     };
     assert!(refusal(Distribution::Ketama, |server| server.weight = 0).contains("from 1 to"));
     assert!(
-        refusal(Distribution::LibmemcachedConsistent, |server| server.weight = 2)
-            .contains("libmemcached-weighted")
+        refusal(Distribution::LibmemcachedConsistent, |server| server
+            .weight =
+            2)
+        .contains("libmemcached-weighted")
     );
     assert!(refusal(Distribution::Arcus, |server| server.weight = 2).contains("no weights"));
     assert!(refusal(Distribution::Ketama, |server| server.points = vec![1]).contains("only under"));
-    assert!(refusal(Distribution::Ring, |server| server.points = vec![1, 1]).contains("given twice"));
-    assert!(refusal(Distribution::Ring, |server| server.weight = MAX_WEIGHT).contains("points"));
-    assert!(refusal(Distribution::Spymemcached, |server| server.host = "cache".into()).contains("resolves"));
     assert!(
-        refusal(Distribution::Ketama, |server| server.name = Some("10.0.0.1".into()))
-            .contains("listed twice")
+        refusal(Distribution::Ring, |server| server.points = vec![1, 1]).contains("given twice")
+    );
+    assert!(refusal(Distribution::Ring, |server| server.weight = MAX_WEIGHT).contains("points"));
+    assert!(
+        refusal(Distribution::Spymemcached, |server| server.host =
+            "cache".into())
+        .contains("resolves")
+    );
+    assert!(
+        refusal(Distribution::Ketama, |server| server.name =
+            Some("10.0.0.1".into()))
+        .contains("listed twice")
     );
     assert!(Ring::new(Distribution::Ketama.into(), Vec::new()).is_err());
 }

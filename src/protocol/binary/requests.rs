@@ -9,7 +9,10 @@ use crate::protocol::{Event, Fetch, MAX_KEY, Parser, item_size, reply};
 const DO_NOT_CREATE: u64 = 0xFFFF_FFFF;
 /// A longer one is taken for garbage, and not skipped.
 const MAX_BODY: usize = 1 << 30;
-const QUIET_QUIT: Ticket = Ticket { opcode: 0x17, opaque: 0 };
+const QUIET_QUIT: Ticket = Ticket {
+    opcode: 0x17,
+    opaque: 0,
+};
 
 #[derive(Debug)]
 pub struct Translated<'a> {
@@ -35,7 +38,9 @@ struct Packet<'a> {
 }
 
 fn big_endian(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
+    bytes
+        .iter()
+        .fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 impl Translator {
@@ -59,12 +64,24 @@ impl Translator {
         let skipped = self.skipping.min(input.len());
         (self.skipping, self.wanted) = (self.skipping - skipped, 0);
         let input = &input[skipped..];
-        let Some(header) = input.first_chunk::<HEADER>() else { return (skipped, None) };
-        let ticket = Ticket { opcode: header[1], opaque: big_endian(&header[12..16]) as u32 };
+        let Some(header) = input.first_chunk::<HEADER>() else {
+            return (skipped, None);
+        };
+        let ticket = Ticket {
+            opcode: header[1],
+            opaque: big_endian(&header[12..16]) as u32,
+        };
         let [key_length, extras_length, body] =
             [2..4, 4..5, 8..12].map(|field| big_endian(&header[field]) as usize);
         let close = |ticket, reply| {
-            (skipped + input.len(), Some(Translated { event: Event::Close(reply), ticket, echo: &[] }))
+            (
+                skipped + input.len(),
+                Some(Translated {
+                    event: Event::Close(reply),
+                    ticket,
+                    echo: &[],
+                }),
+            )
         };
         if header[0] != MAGIC {
             return close(QUIET_QUIT, reply::OK);
@@ -76,19 +93,38 @@ impl Translator {
             return close(ticket, reply::BAD_FORMAT);
         }
         let head = HEADER + extras_length + key_length;
-        let Some((extras, key)) = input.get(HEADER..head).map(|bytes| bytes.split_at(extras_length)) else {
+        let Some((extras, key)) = input
+            .get(HEADER..head)
+            .map(|bytes| bytes.split_at(extras_length))
+        else {
             return (skipped, None);
         };
-        let packet =
-            Packet { action: ticket.action(), extras, key, value_length, cas: big_endian(&header[16..]) };
+        let packet = Packet {
+            action: ticket.action(),
+            extras,
+            key,
+            value_length,
+            cas: big_endian(&header[16..]),
+        };
         if !packet.is_well_formed() {
             return close(ticket, reply::BAD_FORMAT);
         }
         let is_dump = packet.action == Action::Stat && key == b"detail dump";
-        let echo = if ticket.echoes_key() || is_dump { key } else { &[] };
+        let echo = if ticket.echoes_key() || is_dump {
+            key
+        } else {
+            &[]
+        };
         if let Some(event) = packet.without_command(max_item) {
             self.skipping = value_length;
-            return (skipped + head, Some(Translated { event, ticket, echo }));
+            return (
+                skipped + head,
+                Some(Translated {
+                    event,
+                    ticket,
+                    echo,
+                }),
+            );
         }
         let Some(value) = input.get(head..head + value_length) else {
             self.wanted = head + value_length;
@@ -96,15 +132,29 @@ impl Translator {
         };
         text.clear();
         packet.write_meta(value, text);
-        let event = Parser::new(max_item).next(text, buffer).1.unwrap_or(Event::Reply(reply::BAD_FORMAT));
-        (skipped + head + value_length, Some(Translated { event, ticket, echo }))
+        let event = Parser::new(max_item)
+            .next(text, buffer)
+            .1
+            .unwrap_or(Event::Reply(reply::BAD_FORMAT));
+        (
+            skipped + head + value_length,
+            Some(Translated {
+                event,
+                ticket,
+                echo,
+            }),
+        )
     }
 }
 
 impl<'a> Packet<'a> {
     fn is_well_formed(&self) -> bool {
         use Action::*;
-        let (extras, has_key, has_value) = (self.extras.len(), !self.key.is_empty(), self.value_length > 0);
+        let (extras, has_key, has_value) = (
+            self.extras.len(),
+            !self.key.is_empty(),
+            self.value_length > 0,
+        );
         match self.action {
             Get | Delete => extras == 0 && has_key && !has_value,
             GetAndTouch | Touch => extras == 4 && has_key && !has_value,
@@ -132,19 +182,33 @@ impl<'a> Packet<'a> {
     fn without_command(&self, max_item: usize) -> Option<Event<'a>> {
         use Action::*;
         let key = self.key;
-        let fetch = |touch| Event::Fetch { key, fetch: Fetch { with_cas: true, touch }, last: true };
-        let is_too_large = || item_size(key.len(), self.field(0, 4) as u32, self.value_length) > max_item;
+        let fetch = |touch| Event::Fetch {
+            key,
+            fetch: Fetch {
+                with_cas: true,
+                touch,
+            },
+            last: true,
+        };
+        let is_too_large =
+            || item_size(key.len(), self.field(0, 4) as u32, self.value_length) > max_item;
         Some(match self.action {
             Unknown => Event::Reply(reply::ERROR),
             NoOp => Event::Reply(reply::OK),
             Version => Event::Reply(reply::VERSION),
             Quit => Event::Close(reply::OK),
-            Flush => Event::Flush { delay: self.expiry(0), silent: false },
+            Flush => Event::Flush {
+                delay: self.expiry(0),
+                silent: false,
+            },
             Stat => Event::Stats(key),
             Get if is_plain(key) => fetch(None),
             GetAndTouch if is_plain(key) => fetch(Some(self.expiry(0))),
             _ if key.len() > MAX_ENCODED_KEY && !is_plain(key) => Event::Reply(reply::BAD_FORMAT),
-            Set if is_too_large() => Event::Oversized { key, reply: reply::TOO_LARGE },
+            Set if is_too_large() => Event::Oversized {
+                key,
+                reply: reply::TOO_LARGE,
+            },
             Add | Replace | Append | Prepend if is_too_large() => Event::Reply(reply::TOO_LARGE),
             _ => return None,
         })

@@ -42,9 +42,13 @@ impl Ticket {
             }
             Ok(_) if self.is_quiet() => {}
             Ok(Found { cas, value, .. }) => match action {
-                Action::Increment | Action::Decrement => {
-                    self.write(0, cas, &[], &counter(&text[value]).unwrap_or(0).to_be_bytes(), out)
-                }
+                Action::Increment | Action::Decrement => self.write(
+                    0,
+                    cas,
+                    &[],
+                    &counter(&text[value]).unwrap_or(0).to_be_bytes(),
+                    out,
+                ),
                 Action::Version => self.write(0, 0, &[], reply::VERSION_NUMBER.as_bytes(), out),
                 // `stats detail dump` is one statistic, whose value is the whole text.
                 Action::Stat if !echo.is_empty() => {
@@ -70,7 +74,14 @@ impl Ticket {
         out.extend_from_slice(value);
     }
 
-    fn write_head(self, status: u16, cas: u64, [extras, key]: [&[u8]; 2], value: usize, out: &mut Vec<u8>) {
+    fn write_head(
+        self,
+        status: u16,
+        cas: u64,
+        [extras, key]: [&[u8]; 2],
+        value: usize,
+        out: &mut Vec<u8>,
+    ) {
         out.extend_from_slice(&[RESPONSE_MAGIC, self.opcode]);
         out.extend_from_slice(&(key.len() as u16).to_be_bytes());
         out.extend_from_slice(&[extras.len() as u8, 0]);

@@ -23,10 +23,10 @@ const COUNTERS: &str = "cmd_get cmd_set cmd_touch cmd_meta get_hits get_misses g
     hashmask_backup_evictions";
 const SUMS: &str = "limit_maxbytes bytes curr_items hash_bytes slab_global_page_pool hashmask_memory \
     hashmask_backup_bytes hashmask_backup_items";
-const LARGEST: &str = "hash_power_level hash_is_expanding slab_reassign_running lru_crawler_running";
+const LARGEST: &str =
+    "hash_power_level hash_is_expanding slab_reassign_running lru_crawler_running";
 /// Those that only a slab class has.
-const CLASS_COUNTERS: &str =
-    "evicted evicted_nonzero outofmemory tailrepairs hits_to_hot hits_to_warm hits_to_cold hits_to_temp";
+const CLASS_COUNTERS: &str = "evicted evicted_nonzero outofmemory tailrepairs hits_to_hot hits_to_warm hits_to_cold hits_to_temp";
 const CLASS_LARGEST: &str = "chunk_size chunks_per_page age age_hot age_warm evicted_time";
 /// Those that describe one process, and so are not added up.
 const PROCESS_COUNTERS: &str = "total_connections rejected_connections bytes_read bytes_written auth_cmds \
@@ -37,8 +37,14 @@ pub const ALWAYS: &str = "cmd_get cmd_set cmd_flush get_hits get_misses limit_ma
     total_items evictions";
 
 /// A node's figures that are not lines of plain `stats`.
-pub const ONLY_IN_OTHER_GROUPS: [&str; 6] =
-    ["age", "evicted_nonzero", "evicted_time", "item_size_max", "total_malloced", "outofmemory"];
+pub const ONLY_IN_OTHER_GROUPS: [&str; 6] = [
+    "age",
+    "evicted_nonzero",
+    "evicted_time",
+    "item_size_max",
+    "total_malloced",
+    "outofmemory",
+];
 
 /// Each line of a node's `stats items`, with the figure that it shows.
 pub const NODE_ITEMS: &[(&str, &str)] = &[
@@ -102,7 +108,10 @@ pub fn kind_of_general(name: &str) -> Option<Kind> {
         (SUMS, Kind::Sum),
         (LARGEST, Kind::Largest),
     ];
-    kinds.into_iter().find(|(names, _)| is_among(names, name)).map(|(_, kind)| kind)
+    kinds
+        .into_iter()
+        .find(|(names, _)| is_among(names, name))
+        .map(|(_, kind)| kind)
 }
 
 /// Of a line of `stats items` or `stats slabs`, such as `items:1:evicted`.
@@ -117,5 +126,7 @@ pub fn kind_in_class(name: &str) -> Kind {
 /// Whether `stats reset` restarts this figure of a process.
 pub fn is_reset(name: &str) -> bool {
     name == "cmd_flush"
-        || [COUNTERS, CLASS_COUNTERS, PROCESS_COUNTERS].iter().any(|names| is_among(names, name))
+        || [COUNTERS, CLASS_COUNTERS, PROCESS_COUNTERS]
+            .iter()
+            .any(|names| is_among(names, name))
 }

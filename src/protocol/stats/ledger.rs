@@ -42,7 +42,8 @@ struct Member {
 
 impl Reading {
     fn general_figures(&self) -> impl Iterator<Item = (&str, Kind, u64)> {
-        numbers(&self.general).filter_map(|(name, value)| Some((name, fields::kind_of_general(name)?, value)))
+        numbers(&self.general)
+            .filter_map(|(name, value)| Some((name, fields::kind_of_general(name)?, value)))
     }
 
     fn class_figures(&self) -> impl Iterator<Item = (&str, Kind, u64)> {
@@ -61,12 +62,18 @@ impl Member {
     /// Whether its counters have started from zero since: it has restarted, or was itself sent `stats reset`.
     fn has_started_over(&self, reading: &Reading, asked: Duration) -> bool {
         let elapsed = asked.saturating_sub(self.recorded).as_secs();
-        let is_young = self.uptime.zip(figure(&reading.general, "uptime")).is_some_and(|(was, uptime)| {
-            uptime <= elapsed + UPTIME_SLACK
-                && uptime.saturating_add(UPTIME_SLACK) < was.saturating_add(elapsed)
-        });
-        let has_fallen = |(name, value): (&str, u64)| self.counters.get(name).is_some_and(|was| *was > value);
-        is_young || self.pid != figure(&reading.general, "pid") || reading.counters().any(has_fallen)
+        let is_young = self
+            .uptime
+            .zip(figure(&reading.general, "uptime"))
+            .is_some_and(|(was, uptime)| {
+                uptime <= elapsed + UPTIME_SLACK
+                    && uptime.saturating_add(UPTIME_SLACK) < was.saturating_add(elapsed)
+            });
+        let has_fallen =
+            |(name, value): (&str, u64)| self.counters.get(name).is_some_and(|was| *was > value);
+        is_young
+            || self.pid != figure(&reading.general, "pid")
+            || reading.counters().any(has_fallen)
     }
 }
 
@@ -105,14 +112,19 @@ impl Ledger {
         }
         let flushes = self.totals.get("cmd_flush").copied();
         for address in newcomers {
-            self.members.entry(address.clone()).and_modify(|member| member.flushes = flushes);
+            self.members
+                .entry(address.clone())
+                .and_modify(|member| member.flushes = flushes);
         }
         self.forget_beyond(readings.len() + MAX_ABSENT);
     }
 
     fn forget_beyond(&mut self, limit: usize) {
         while self.members.len() > limit
-            && let Some((oldest, _)) = self.members.iter().min_by_key(|(_, member)| member.recorded)
+            && let Some((oldest, _)) = self
+                .members
+                .iter()
+                .min_by_key(|(_, member)| member.recorded)
         {
             self.members.remove(&oldest.clone());
         }
@@ -121,16 +133,23 @@ impl Ledger {
     /// Counts from zero again.
     pub fn reset(&mut self) {
         self.totals.values_mut().for_each(|total| *total = 0);
-        self.members.values_mut().for_each(|member| member.flushes = Some(0));
+        self.members
+            .values_mut()
+            .for_each(|member| member.flushes = Some(0));
     }
 
     /// The pool's lines of plain `stats`. The readings have been recorded.
     pub fn general(&self, readings: &[Reading]) -> Vec<u8> {
-        let always =
-            fields::ALWAYS.split(' ').filter_map(|name| Some((name, fields::kind_of_general(name)?, 0)));
+        let always = fields::ALWAYS
+            .split(' ')
+            .filter_map(|name| Some((name, fields::kind_of_general(name)?, 0)));
         let counted = self.totals.keys().filter(|name| !name.contains(':'));
         let counted = counted.map(|name| (name.as_str(), Kind::Counter, 0));
-        self.combine(always.chain(counted).chain(readings.iter().flat_map(Reading::general_figures)))
+        self.combine(
+            always
+                .chain(counted)
+                .chain(readings.iter().flat_map(Reading::general_figures)),
+        )
     }
 
     /// Its lines of `stats items` or `stats slabs`, for the classes that some member has now.
@@ -142,7 +161,10 @@ impl Ledger {
         // By slab class, with the figures that have none last.
         let mut pooled: BTreeMap<(u32, &str), u64> = BTreeMap::new();
         for (name, kind, value) in figures {
-            let class = name.split(':').find_map(|part| part.parse().ok()).unwrap_or(u32::MAX);
+            let class = name
+                .split(':')
+                .find_map(|part| part.parse().ok())
+                .unwrap_or(u32::MAX);
             let so_far = pooled.entry((class, name)).or_default();
             *so_far = match kind {
                 Kind::Counter | Kind::Flushes => self.totals.get(name).copied().unwrap_or(0),
@@ -150,11 +172,22 @@ impl Ledger {
                 Kind::Largest => value.max(*so_far),
             };
         }
-        let classes: BTreeSet<u32> =
-            pooled.keys().map(|key| key.0).filter(|class| *class != u32::MAX).collect();
+        let classes: BTreeSet<u32> = pooled
+            .keys()
+            .map(|key| key.0)
+            .filter(|class| *class != u32::MAX)
+            .collect();
         let mut out = Vec::new();
         for ((_, name), value) in pooled {
-            stat(&mut out, name, if name == "active_slabs" { classes.len() as u64 } else { value });
+            stat(
+                &mut out,
+                name,
+                if name == "active_slabs" {
+                    classes.len() as u64
+                } else {
+                    value
+                },
+            );
         }
         out
     }
@@ -166,38 +199,81 @@ mod tests {
     use super::*;
 
     fn reading(address: &str, general: &[&str]) -> Reading {
-        Reading { address: address.to_owned(), general: text(general), group: Vec::new() }
+        Reading {
+            address: address.to_owned(),
+            general: text(general),
+            group: Vec::new(),
+        }
     }
 
     /// The pool's figure after readings that were asked for and answered at this second.
     fn after(ledger: &mut Ledger, second: u64, readings: &[Reading], name: &str) -> u64 {
-        ledger.record(readings, Duration::from_secs(second), Duration::from_secs(second));
+        ledger.record(
+            readings,
+            Duration::from_secs(second),
+            Duration::from_secs(second),
+        );
         figure(&ledger.general(readings), name).unwrap()
     }
 
     #[test]
     fn a_pool_adds_only_what_adds_up() {
-        let mut readings =
-            [reading("a", &["pid 7", "bytes 2", "hash_power_level 16"]), reading("b", &["bytes 5"])];
-        readings[0].group = text(&["2:chunk_size 120", "2:used_chunks 1", "10:get_hits 4", "active_slabs 2"]);
+        let mut readings = [
+            reading("a", &["pid 7", "bytes 2", "hash_power_level 16"]),
+            reading("b", &["bytes 5"]),
+        ];
+        readings[0].group = text(&[
+            "2:chunk_size 120",
+            "2:used_chunks 1",
+            "10:get_hits 4",
+            "active_slabs 2",
+        ]);
         readings[1].group = text(&["2:chunk_size 120", "2:used_chunks 2", "active_slabs 1"]);
         let mut ledger = Ledger::default();
         assert_eq!(after(&mut ledger, 1, &readings, "bytes"), 7);
         let general = ledger.general(&readings);
-        assert_eq!((figure(&general, "pid"), figure(&general, "hash_power_level")), (None, Some(16)));
-        let slabs = ["2:chunk_size 120", "2:used_chunks 3", "10:get_hits 4", "active_slabs 2"];
+        assert_eq!(
+            (
+                figure(&general, "pid"),
+                figure(&general, "hash_power_level")
+            ),
+            (None, Some(16))
+        );
+        let slabs = [
+            "2:chunk_size 120",
+            "2:used_chunks 3",
+            "10:get_hits 4",
+            "active_slabs 2",
+        ];
         assert_eq!(ledger.classes(&readings), text(&slabs));
     }
 
     #[test]
     fn a_member_that_is_silent_keeps_its_counts_and_loses_its_items() {
-        let member = |address, gets: u64| reading(address, &[&format!("cmd_get {gets}"), "curr_items 4"]);
+        let member =
+            |address, gets: u64| reading(address, &[&format!("cmd_get {gets}"), "curr_items 4"]);
         let mut ledger = Ledger::default();
-        assert_eq!(after(&mut ledger, 1, &[member("a", 10), member("b", 20)], "cmd_get"), 30);
+        assert_eq!(
+            after(
+                &mut ledger,
+                1,
+                &[member("a", 10), member("b", 20)],
+                "cmd_get"
+            ),
+            30
+        );
         assert_eq!(after(&mut ledger, 2, &[member("a", 11)], "cmd_get"), 31);
         assert_eq!(after(&mut ledger, 3, &[member("a", 11)], "curr_items"), 4);
         assert_eq!(after(&mut ledger, 4, &[], "cmd_get"), 31);
-        assert_eq!(after(&mut ledger, 5, &[member("a", 11), member("b", 25)], "cmd_get"), 36);
+        assert_eq!(
+            after(
+                &mut ledger,
+                5,
+                &[member("a", 11), member("b", 25)],
+                "cmd_get"
+            ),
+            36
+        );
     }
 
     #[test]
@@ -211,8 +287,17 @@ mod tests {
             (["pid 1", "uptime 50", "cmd_get 12"], 22),
         ] {
             let mut ledger = Ledger::default();
-            after(&mut ledger, 1, &[reading("a", &["pid 1", "uptime 100", "cmd_get 10"])], "cmd_get");
-            assert_eq!(after(&mut ledger, 61, &[reading("a", &later)], "cmd_get"), total, "{later:?}");
+            after(
+                &mut ledger,
+                1,
+                &[reading("a", &["pid 1", "uptime 100", "cmd_get 10"])],
+                "cmd_get",
+            );
+            assert_eq!(
+                after(&mut ledger, 61, &[reading("a", &later)], "cmd_get"),
+                total,
+                "{later:?}"
+            );
         }
     }
 
@@ -220,8 +305,15 @@ mod tests {
     fn an_answer_that_was_overtaken_is_no_restart() {
         let mut ledger = Ledger::default();
         after(&mut ledger, 2, &[reading("a", &["cmd_get 11"])], "cmd_get");
-        ledger.record(&[reading("a", &["cmd_get 10"])], Duration::from_secs(1), Duration::from_secs(3));
-        assert_eq!(after(&mut ledger, 4, &[reading("a", &["cmd_get 12"])], "cmd_get"), 12);
+        ledger.record(
+            &[reading("a", &["cmd_get 10"])],
+            Duration::from_secs(1),
+            Duration::from_secs(3),
+        );
+        assert_eq!(
+            after(&mut ledger, 4, &[reading("a", &["cmd_get 12"])], "cmd_get"),
+            12
+        );
     }
 
     #[test]
@@ -245,7 +337,12 @@ mod tests {
         let mut ledger = Ledger::default();
         for second in 1..MAX_ABSENT as u64 + 10 {
             assert_eq!(
-                after(&mut ledger, second, &[reading(&second.to_string(), &["cmd_get 1"])], "cmd_get"),
+                after(
+                    &mut ledger,
+                    second,
+                    &[reading(&second.to_string(), &["cmd_get 1"])],
+                    "cmd_get"
+                ),
                 second
             );
         }

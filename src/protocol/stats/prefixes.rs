@@ -52,16 +52,22 @@ impl Prefixes {
 
     #[cold]
     fn add(&self, verb: Verb, status: Status, key: &[u8]) {
-        let Some(prefix) = memchr::memchr(DELIMITER, key).map(|end| &key[..end]) else { return };
+        let Some(prefix) = memchr::memchr(DELIMITER, key).map(|end| &key[..end]) else {
+            return;
+        };
         // A binary or base64 key can hold bytes that would break the dump's lines.
-        if matches!(verb, Verb::Incr | Verb::Decr | Verb::Touch) || prefix.iter().any(|byte| *byte <= b' ') {
+        if matches!(verb, Verb::Incr | Verb::Decr | Verb::Touch)
+            || prefix.iter().any(|byte| *byte <= b' ')
+        {
             return;
         }
         let mut all = self.counts.lock();
         if all.len() < MAX_PREFIXES && !all.contains_key(prefix) {
             all.insert(prefix.into(), Counts::default());
         }
-        let Some(counts) = all.get_mut(prefix) else { return };
+        let Some(counts) = all.get_mut(prefix) else {
+            return;
+        };
         match verb {
             Verb::Get => {
                 counts.gets += 1;
@@ -83,7 +89,16 @@ impl Prefixes {
             sum.deletes += counts.deletes;
         }
         let mut out = Vec::new();
-        for (prefix, Counts { gets, hits, sets, deletes }) in sums {
+        for (
+            prefix,
+            Counts {
+                gets,
+                hits,
+                sets,
+                deletes,
+            },
+        ) in sums
+        {
             let figures = format!(" get {gets} hit {hits} set {sets} del {deletes}\r\n");
             out.extend([b"PREFIX ", &*prefix, figures.as_bytes()].concat());
         }

@@ -35,15 +35,28 @@ impl Settings {
     pub fn lines(&self, members: &[&[u8]]) -> Vec<u8> {
         let mut out = Vec::new();
         let numbers = |name| members.iter().filter_map(move |text| figure(text, name));
-        let (host, port) = self.tcp.as_ref().map_or(("NULL", 0), |(host, port)| (host, *port));
-        stat(&mut out, "maxbytes", numbers("maxbytes").fold(0, u64::saturating_add));
+        let (host, port) = self
+            .tcp
+            .as_ref()
+            .map_or(("NULL", 0), |(host, port)| (host, *port));
+        stat(
+            &mut out,
+            "maxbytes",
+            numbers("maxbytes").fold(0, u64::saturating_add),
+        );
         stat(&mut out, "maxconns", self.max_connections);
         stat(&mut out, "tcpport", port);
         stat(&mut out, "udpport", 0);
         stat(&mut out, "inter", host);
         stat(&mut out, "verbosity", self.verbosity);
-        stat(&mut out, "domain_socket", self.socket_path.as_deref().unwrap_or("NULL").escape_debug());
-        self.socket_mode.into_iter().for_each(|mode| stat(&mut out, "umask", format_args!("{mode:o}")));
+        stat(
+            &mut out,
+            "domain_socket",
+            self.socket_path.as_deref().unwrap_or("NULL").escape_debug(),
+        );
+        self.socket_mode
+            .into_iter()
+            .for_each(|mode| stat(&mut out, "umask", format_args!("{mode:o}")));
         stat(&mut out, "shutdown_command", "no");
         stat(&mut out, "num_threads", self.threads);
         stat(&mut out, "stat_key_prefix", char::from(DELIMITER));
@@ -52,7 +65,11 @@ impl Settings {
         stat(&mut out, "binding_protocol", "auto-negotiate");
         stat(&mut out, "auth_enabled_sasl", yes_or_no(self.needs_login));
         stat(&mut out, "auth_enabled_ascii", yes_or_no(self.needs_login));
-        stat(&mut out, "item_size_max", numbers("item_size_max").fold(self.max_item as u64, u64::min));
+        stat(
+            &mut out,
+            "item_size_max",
+            numbers("item_size_max").fold(self.max_item as u64, u64::min),
+        );
         stat(&mut out, "maxconns_fast", "yes");
         stat(
             &mut out,
@@ -60,28 +77,39 @@ impl Settings {
             yes_or_no(!self.refuses_flush && !any_has(members, "flush_enabled", "no")),
         );
         stat(&mut out, "dump_enabled", "no");
-        stat(&mut out, "idle_timeout", self.idle_timeout.map_or(0, |limit| limit.as_secs().max(1)));
+        stat(
+            &mut out,
+            "idle_timeout",
+            self.idle_timeout.map_or(0, |limit| limit.as_secs().max(1)),
+        );
         stat(&mut out, "ssl_enabled", yes_or_no(self.needs_tls));
         for name in fields::STORE_SETTINGS.split(' ') {
-            of_pool(members, name).into_iter().for_each(|value| stat(&mut out, name, value));
+            of_pool(members, name)
+                .into_iter()
+                .for_each(|value| stat(&mut out, name, value));
         }
         out
     }
 }
 
 fn any_has(members: &[&[u8]], name: &str, value: &str) -> bool {
-    members.iter().any(|text| lines(text).any(|line| line == (name, value)))
+    members
+        .iter()
+        .any(|text| lines(text).any(|line| line == (name, value)))
 }
 
 /// The value that the members agree on. Where one of them lacks eviction or CAS, a client cannot count on it.
 fn of_pool<'a>(members: &[&'a [u8]], name: &str) -> Option<&'a str> {
     let lacking = [("evictions", "off"), ("cas_enabled", "no")];
-    if let Some((_, value)) =
-        lacking.into_iter().find(|line| line.0 == name && any_has(members, name, line.1))
+    if let Some((_, value)) = lacking
+        .into_iter()
+        .find(|line| line.0 == name && any_has(members, name, line.1))
     {
         return Some(value);
     }
-    let mut values = members.iter().map(|text| lines(text).find(|line| line.0 == name).map(|line| line.1));
+    let mut values = members
+        .iter()
+        .map(|text| lines(text).find(|line| line.0 == name).map(|line| line.1));
     let first = values.next()?;
     first.filter(|_| values.all(|value| value == first))
 }
@@ -94,13 +122,36 @@ mod tests {
     #[test]
     fn a_pool_has_the_settings_that_hold_for_every_key() {
         let members = [
-            text(&["maxbytes 5", "cas_enabled yes", "evictions on", "chunk_size 48", "item_size_max 900"]),
-            text(&["maxbytes 6", "cas_enabled no", "evictions on", "chunk_size 96", "item_size_max 2000"]),
+            text(&[
+                "maxbytes 5",
+                "cas_enabled yes",
+                "evictions on",
+                "chunk_size 48",
+                "item_size_max 900",
+            ]),
+            text(&[
+                "maxbytes 6",
+                "cas_enabled no",
+                "evictions on",
+                "chunk_size 96",
+                "item_size_max 2000",
+            ]),
         ];
-        let out = Settings { max_item: 1000, ..Settings::default() }.lines(&[&members[0], &members[1]]);
+        let out = Settings {
+            max_item: 1000,
+            ..Settings::default()
+        }
+        .lines(&[&members[0], &members[1]]);
         let value = |name| lines(&out).find(|line| line.0 == name).map(|line| line.1);
         assert_eq!(
-            ["maxbytes", "cas_enabled", "evictions", "chunk_size", "item_size_max"].map(value),
+            [
+                "maxbytes",
+                "cas_enabled",
+                "evictions",
+                "chunk_size",
+                "item_size_max"
+            ]
+            .map(value),
             [Some("11"), Some("no"), Some("on"), None, Some("900")]
         );
     }

@@ -25,7 +25,8 @@ impl Cluster {
         let bytes = primaries.iter().zip(backups).map(|(a, b)| a + b).collect();
         let [traffic, _] = self.totals(|holding| holding.load.unwrap().traffic as f64);
         [bytes, traffic].map(|totals: Vec<f64>| {
-            totals.iter().copied().fold(0.0, f64::max) / totals.iter().copied().fold(f64::MAX, f64::min)
+            totals.iter().copied().fold(0.0, f64::max)
+                / totals.iter().copied().fold(f64::MAX, f64::min)
         })
     }
 }
@@ -41,7 +42,11 @@ fn skewed_bytes_and_traffic_are_both_packed() {
         });
         assert!(cluster.lopsided(), "seed {seed}");
         cluster.settle();
-        assert!(cluster.ratios().iter().all(|&ratio| ratio < 1.08), "seed {seed}: {:?}", cluster.ratios());
+        assert!(
+            cluster.ratios().iter().all(|&ratio| ratio < 1.08),
+            "seed {seed}: {:?}",
+            cluster.ratios()
+        );
         assert!(!cluster.lopsided(), "seed {seed}");
     }
 }
@@ -58,9 +63,18 @@ fn traffic_alone_is_evened_by_swapping_roles() {
 fn small_amounts_and_small_gaps_are_not_lopsided() {
     let mut cluster = Cluster::equal(256, 1, 4);
     assert!(!cluster.lopsided());
-    cluster.measure(|holding| if holding.primary == 0 { (40_000, 4) } else { (0, 0) });
+    cluster.measure(|holding| {
+        if holding.primary == 0 {
+            (40_000, 4)
+        } else {
+            (0, 0)
+        }
+    });
     assert!(!cluster.lopsided());
-    assert_eq!((cluster.plan(), oversized(&cluster.holdings)), (vec![], vec![]));
+    assert_eq!(
+        (cluster.plan(), oversized(&cluster.holdings)),
+        (vec![], vec![])
+    );
     for (traffic, expected) in [(115, false), (125, true)] {
         cluster.measure(|holding| (MIB, if holding.primary == 0 { traffic } else { 100 }));
         assert_eq!(cluster.lopsided(), expected);
@@ -78,19 +92,30 @@ fn a_node_joining_a_cluster_measured_empty_gets_its_share() {
 
 #[test]
 fn one_hot_key_or_huge_item_causes_one_split_and_one_packing_at_most() {
-    for (backups, extra) in [0, 1, 2].into_iter().flat_map(|n| [(n, (0, 500_000)), (n, (4096 * MIB, 0))]) {
+    for (backups, extra) in [0, 1, 2]
+        .into_iter()
+        .flat_map(|n| [(n, (0, 500_000)), (n, (4096 * MIB, 0))])
+    {
         let mut rng = Rng::with_seed(7);
         let key = Bucket::new(65_536, 0x1234).unwrap();
         let mut cluster = Cluster::equal(256, backups, 6);
         let mut packings = 0;
         for minute in 0..60 {
             cluster.measure(|holding| {
-                let mut noisy =
-                    |whole: u64| (whole as f64 * holding.bucket.share() * (0.9 + 0.2 * rng.f64())) as u64;
-                let extra = if holding.bucket.covers(key) { extra } else { (0, 0) };
+                let mut noisy = |whole: u64| {
+                    (whole as f64 * holding.bucket.share() * (0.9 + 0.2 * rng.f64())) as u64
+                };
+                let extra = if holding.bucket.covers(key) {
+                    extra
+                } else {
+                    (0, 0)
+                };
                 (noisy(2048 * MIB) + extra.0, noisy(50_000) + extra.1)
             });
-            let splits: Vec<Step> = oversized(&cluster.holdings).into_iter().map(Step::Split).collect();
+            let splits: Vec<Step> = oversized(&cluster.holdings)
+                .into_iter()
+                .map(Step::Split)
+                .collect();
             assert_eq!(splits.len(), usize::from(minute == 0));
             if !splits.is_empty() {
                 cluster.apply(&splits);
@@ -99,16 +124,31 @@ fn one_hot_key_or_huge_item_causes_one_split_and_one_packing_at_most() {
                 cluster.settle();
             }
         }
-        assert!(packings <= 1, "{backups} backups, {extra:?}: packed {packings} times");
+        assert!(
+            packings <= 1,
+            "{backups} backups, {extra:?}: packed {packings} times"
+        );
     }
 }
 
 #[test]
 fn a_large_bucket_of_many_keys_is_split_until_it_fits() {
     let mut cluster = Cluster::equal(16, 1, 2);
-    cluster.measure(|holding| (if holding.bucket.value() == 3 { 16_000 * MIB } else { 100 * MIB }, 0));
+    cluster.measure(|holding| {
+        (
+            if holding.bucket.value() == 3 {
+                16_000 * MIB
+            } else {
+                100 * MIB
+            },
+            0,
+        )
+    });
     for expected in [1, 16, 0] {
-        let splits: Vec<Step> = oversized(&cluster.holdings).into_iter().map(Step::Split).collect();
+        let splits: Vec<Step> = oversized(&cluster.holdings)
+            .into_iter()
+            .map(Step::Split)
+            .collect();
         assert_eq!(splits.len(), expected);
         cluster.apply(&splits);
     }

@@ -17,11 +17,18 @@ struct Cluster {
 }
 
 fn node(weight: f64) -> Node {
-    Node { weight, zone: None, resting: false }
+    Node {
+        weight,
+        zone: None,
+        resting: false,
+    }
 }
 
 fn zoned(zone: usize) -> Node {
-    Node { zone: Some(format!("zone-{zone}")), ..node(1.0) }
+    Node {
+        zone: Some(format!("zone-{zone}")),
+        ..node(1.0)
+    }
 }
 
 fn holders(holding: &Holding) -> Vec<usize> {
@@ -43,7 +50,11 @@ impl Cluster {
             busy: false,
             load: None,
         };
-        Self { nodes, holdings: Bucket::all(buckets).map(holding).collect(), backups }
+        Self {
+            nodes,
+            holdings: Bucket::all(buckets).map(holding).collect(),
+            backups,
+        }
     }
 
     fn settled(buckets: u32, backups: usize, nodes: Vec<Node>) -> Self {
@@ -62,19 +73,30 @@ impl Cluster {
 
     /// Returns the share of the key space that was copied.
     fn apply(&mut self, steps: &[Step]) -> f64 {
-        let mut places: BTreeMap<Bucket, usize> = self.holdings.iter().map(|h| h.bucket).zip(0..).collect();
+        let mut places: BTreeMap<Bucket, usize> =
+            self.holdings.iter().map(|h| h.bucket).zip(0..).collect();
         let mut copied = 0.0;
         for step in steps {
             let (Step::Place { bucket, .. } | Step::Split(bucket)) = step;
-            let index = places.remove(bucket).expect("one step at most, for a bucket that exists");
+            let index = places
+                .remove(bucket)
+                .expect("one step at most, for a bucket that exists");
             let holding = &mut self.holdings[index];
             assert!(!holding.busy, "{step:?} is for a busy bucket");
-            let Step::Place { primary, backups, .. } = step else {
-                let load =
-                    holding.load.map(|load| Load { bytes: load.bytes / 16, traffic: load.traffic / 16 });
+            let Step::Place {
+                primary, backups, ..
+            } = step
+            else {
+                let load = holding.load.map(|load| Load {
+                    bytes: load.bytes / 16,
+                    traffic: load.traffic / 16,
+                });
                 let parent = holding.clone();
-                let mut children =
-                    bucket.children().unwrap().map(|bucket| Holding { bucket, load, ..parent.clone() });
+                let mut children = bucket.children().unwrap().map(|bucket| Holding {
+                    bucket,
+                    load,
+                    ..parent.clone()
+                });
                 *holding = children.next().unwrap();
                 self.holdings.extend(children);
                 continue;
@@ -84,21 +106,36 @@ impl Cluster {
             let after = holders(holding);
             assert_ne!(before, after, "{step:?} changes nothing");
             for (position, &holder) in after.iter().enumerate() {
-                assert!(!after[..position].contains(&holder) && self.nodes[holder].weight > 0.0, "{step:?}");
+                assert!(
+                    !after[..position].contains(&holder) && self.nodes[holder].weight > 0.0,
+                    "{step:?}"
+                );
                 if !before.contains(&holder) {
-                    assert!(!self.nodes[holder].resting, "{step:?} copies to a resting node");
+                    assert!(
+                        !self.nodes[holder].resting,
+                        "{step:?} copies to a resting node"
+                    );
                     copied += bucket.share();
                 }
             }
-            for &holder in before.iter().filter(|&&holder| self.nodes[holder].weight > 0.0) {
+            for &holder in before
+                .iter()
+                .filter(|&&holder| self.nodes[holder].weight > 0.0)
+            {
                 assert!(
                     !self.nodes[holder].resting || after.contains(&holder),
                     "{step:?} robs a resting node"
                 );
             }
             if *primary != before[0] {
-                assert!(!self.nodes[*primary].resting, "{step:?} promotes a resting node");
-                assert!(!holding.pinned || self.nodes[before[0]].weight == 0.0, "{step:?} moves a pin");
+                assert!(
+                    !self.nodes[*primary].resting,
+                    "{step:?} promotes a resting node"
+                );
+                assert!(
+                    !holding.pinned || self.nodes[before[0]].weight == 0.0,
+                    "{step:?} moves a pin"
+                );
                 holding.pinned = false;
             }
         }
@@ -140,7 +177,9 @@ impl Cluster {
             }
             let steps = self.plan();
             copied += self.apply(&steps[..window.min(steps.len())]);
-            self.holdings.iter_mut().for_each(|holding| holding.busy = false);
+            self.holdings
+                .iter_mut()
+                .for_each(|holding| holding.busy = false);
         }
         panic!("it does not converge");
     }
@@ -150,8 +189,10 @@ impl Cluster {
         self.nodes.remove(lost);
         for holding in &mut self.holdings {
             holding.pinned &= holding.primary != lost;
-            let mut left =
-                holders(holding).into_iter().filter(|&n| n != lost).map(|n| n - usize::from(n > lost));
+            let mut left = holders(holding)
+                .into_iter()
+                .filter(|&n| n != lost)
+                .map(|n| n - usize::from(n > lost));
             holding.primary = left.next().unwrap_or(0);
             holding.backups = left.collect();
         }
@@ -162,17 +203,24 @@ impl Cluster {
         let mut totals = [vec![0.0; self.nodes.len()], vec![0.0; self.nodes.len()]];
         for holding in &self.holdings {
             totals[0][holding.primary] += amount(holding);
-            holding.backups.iter().for_each(|&backup| totals[1][backup] += amount(holding));
+            holding
+                .backups
+                .iter()
+                .for_each(|&backup| totals[1][backup] += amount(holding));
         }
         totals
     }
 
     fn counts(&self) -> [Vec<usize>; 2] {
-        self.totals(|_| 1.0).map(|totals| totals.into_iter().map(|total| total as usize).collect())
+        self.totals(|_| 1.0)
+            .map(|totals| totals.into_iter().map(|total| total as usize).collect())
     }
 
     fn held(&self, node: usize) -> f64 {
-        self.totals(|holding| holding.bucket.share()).iter().map(|totals| totals[node]).sum()
+        self.totals(|holding| holding.bucket.share())
+            .iter()
+            .map(|totals| totals[node])
+            .sum()
     }
 
     #[track_caller]
@@ -187,7 +235,11 @@ impl Cluster {
     #[track_caller]
     fn assert_balanced(&self) {
         let weight: f64 = self.nodes.iter().map(|node| node.weight).sum();
-        let bucket = self.holdings.iter().map(|holding| holding.bucket.share()).fold(0.0, f64::max);
+        let bucket = self
+            .holdings
+            .iter()
+            .map(|holding| holding.bucket.share())
+            .fold(0.0, f64::max);
         for totals in self.totals(|holding| holding.bucket.share()) {
             let all: f64 = totals.iter().sum();
             for (node, total) in self.nodes.iter().zip(totals) {
@@ -207,14 +259,30 @@ impl Cluster {
     #[track_caller]
     fn assert_safe(&self) {
         let zone = |node: usize| self.nodes[node].zone.as_deref().ok_or(node);
-        let eligible: Vec<usize> =
-            (0..self.nodes.len()).filter(|&node| self.nodes[node].weight > 0.0).collect();
-        let zones = eligible.iter().map(|&node| zone(node)).collect::<BTreeSet<_>>().len();
+        let eligible: Vec<usize> = (0..self.nodes.len())
+            .filter(|&node| self.nodes[node].weight > 0.0)
+            .collect();
+        let zones = eligible
+            .iter()
+            .map(|&node| zone(node))
+            .collect::<BTreeSet<_>>()
+            .len();
         for holding in &self.holdings {
             let holders = holders(holding);
-            assert_eq!(holders.len(), eligible.len().min(self.backups + 1), "{holding:?}");
-            assert!(holders.iter().all(|&node| self.nodes[node].weight > 0.0), "{holding:?}");
-            let used = holders.iter().map(|&node| zone(node)).collect::<BTreeSet<_>>().len();
+            assert_eq!(
+                holders.len(),
+                eligible.len().min(self.backups + 1),
+                "{holding:?}"
+            );
+            assert!(
+                holders.iter().all(|&node| self.nodes[node].weight > 0.0),
+                "{holding:?}"
+            );
+            let used = holders
+                .iter()
+                .map(|&node| zone(node))
+                .collect::<BTreeSet<_>>()
+                .len();
             assert_eq!(used, zones.min(holders.len()), "{holding:?}");
         }
     }

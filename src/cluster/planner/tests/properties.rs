@@ -6,7 +6,10 @@ use super::*;
 
 fn seeded(seeds: u64, test: fn(&mut Rng)) {
     for seed in 0..seeds {
-        assert!(std::panic::catch_unwind(|| test(&mut Rng::with_seed(seed))).is_ok(), "seed {seed}");
+        assert!(
+            std::panic::catch_unwind(|| test(&mut Rng::with_seed(seed))).is_ok(),
+            "seed {seed}"
+        );
     }
 }
 
@@ -23,7 +26,11 @@ fn feasible_weights_are_met_with_few_copies_after_every_change() {
         // Of 7 or more such nodes none has over a third of the weight, so three copies fit.
         let weighted = |rng: &mut Rng| node(1.0 + 2.0 * rng.f64());
         let nodes = (0..rng.usize(12..16)).map(|_| weighted(rng)).collect();
-        let mut cluster = Cluster::settled(rng.choice([16, 256, 360, 1440]).unwrap(), rng.usize(..3), nodes);
+        let mut cluster = Cluster::settled(
+            rng.choice([16, 256, 360, 1440]).unwrap(),
+            rng.usize(..3),
+            nodes,
+        );
         for _ in 0..5 {
             let chosen = rng.usize(..cluster.nodes.len());
             match rng.u8(..5) {
@@ -34,15 +41,27 @@ fn feasible_weights_are_met_with_few_copies_after_every_change() {
                 _ => (0..8).for_each(|_| split_one(&mut cluster, rng)),
             }
             let held = |cluster: &Cluster| {
-                (0..cluster.nodes.len()).map(|node| cluster.held(node)).collect::<Vec<_>>()
+                (0..cluster.nodes.len())
+                    .map(|node| cluster.held(node))
+                    .collect::<Vec<_>>()
             };
             let before = held(&cluster);
-            let copied = if rng.bool() { cluster.settle() } else { cluster.settle_by(rng.usize(16..200)) };
+            let copied = if rng.bool() {
+                cluster.settle()
+            } else {
+                cluster.settle_by(rng.usize(16..200))
+            };
             cluster.assert_safe();
             cluster.assert_balanced();
-            let minimum: f64 =
-                held(&cluster).iter().zip(before).map(|(now, then)| (now - then).max(0.0)).sum();
-            assert!(copied <= 1.1 * minimum + 2.0 / 256.0, "{copied} for {minimum}");
+            let minimum: f64 = held(&cluster)
+                .iter()
+                .zip(before)
+                .map(|(now, then)| (now - then).max(0.0))
+                .sum();
+            assert!(
+                copied <= 1.1 * minimum + 2.0 / 256.0,
+                "{copied} for {minimum}"
+            );
         }
     });
 }
@@ -78,18 +97,29 @@ fn any_history_keeps_the_rules_and_settles() {
                 0..3 => (0..rng.usize(1..4)).for_each(|_| cluster.nodes.push(any(rng))),
                 3 => cluster.nodes[chosen] = any(rng),
                 4 if cluster.nodes.len() > 1 => cluster.fail(chosen),
-                5 => cluster.holdings.iter_mut().for_each(|holding| holding.pinned = rng.u8(..5) == 0),
+                5 => cluster
+                    .holdings
+                    .iter_mut()
+                    .for_each(|holding| holding.pinned = rng.u8(..5) == 0),
                 6 => cluster.holdings.iter_mut().for_each(|holding| {
-                    let (bytes, traffic) = ((1 << 30) / rng.u64(1..200), 100_000 / rng.u64(1..2000));
+                    let (bytes, traffic) =
+                        ((1 << 30) / rng.u64(1..200), 100_000 / rng.u64(1..2000));
                     holding.load = (rng.u8(..20) > 0).then_some(Load { bytes, traffic });
                 }),
                 _ => split_one(&mut cluster, rng),
             }
             assert_eq!(cluster.plan(), cluster.plan());
-            let _ = if rng.bool() { cluster.settle() } else { cluster.settle_by(rng.usize(16..100)) };
+            let _ = if rng.bool() {
+                cluster.settle()
+            } else {
+                cluster.settle_by(rng.usize(16..100))
+            };
         }
         cluster.nodes.push(node(1.0));
-        cluster.nodes.iter_mut().for_each(|node| node.resting = false);
+        cluster
+            .nodes
+            .iter_mut()
+            .for_each(|node| node.resting = false);
         cluster.settle();
         cluster.assert_safe();
     });
@@ -112,7 +142,12 @@ fn a_thousand_nodes_balance_65536_buckets() {
 #[test]
 fn a_thousand_weighted_nodes_in_zones_balance_two_backups() {
     let mut rng = Rng::with_seed(1);
-    let nodes = (0..1000).map(|index| Node { weight: 1.0 + 3.0 * rng.f64(), ..zoned(index % 5) }).collect();
+    let nodes = (0..1000)
+        .map(|index| Node {
+            weight: 1.0 + 3.0 * rng.f64(),
+            ..zoned(index % 5)
+        })
+        .collect();
     let cluster = Cluster::settled(65_536, 2, nodes);
     cluster.assert_safe();
     cluster.assert_balanced();

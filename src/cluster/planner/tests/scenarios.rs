@@ -4,14 +4,23 @@ use super::*;
 
 #[test]
 fn ten_to_eleven_nodes_and_back_copies_near_the_minimum() {
-    for (buckets, backups, window) in
-        [(256, 0, 4), (256, 1, 4), (256, 2, 8), (256, 1, 999), (1440, 1, 32), (4096, 1, 256), (4096, 2, 9999)]
-    {
+    for (buckets, backups, window) in [
+        (256, 0, 4),
+        (256, 1, 4),
+        (256, 2, 8),
+        (256, 1, 999),
+        (1440, 1, 32),
+        (4096, 1, 256),
+        (4096, 2, 9999),
+    ] {
         let mut cluster = Cluster::equal(buckets, backups, 10);
         cluster.nodes.push(node(1.0));
         let copied = cluster.settle_by(window);
         cluster.assert_balanced();
-        assert!(copied <= 1.1 * (backups + 1) as f64 / 11.0, "{buckets} {backups}: {copied}");
+        assert!(
+            copied <= 1.1 * (backups + 1) as f64 / 11.0,
+            "{buckets} {backups}: {copied}"
+        );
         for leaving in [3, 10] {
             let mut cluster = cluster.clone();
             let minimum = cluster.held(leaving);
@@ -19,7 +28,11 @@ fn ten_to_eleven_nodes_and_back_copies_near_the_minimum() {
             let copied = cluster.settle_by(window);
             cluster.assert_safe();
             cluster.assert_balanced();
-            assert!(copied <= 1.1 * minimum, "{buckets} {backups}: {}", copied / minimum);
+            assert!(
+                copied <= 1.1 * minimum,
+                "{buckets} {backups}: {}",
+                copied / minimum
+            );
         }
     }
 }
@@ -33,7 +46,14 @@ fn growing_and_shrinking_keeps_counts_within_one_and_splits_only_when_coarse() {
             cluster.settle();
             cluster.assert_safe();
             cluster.assert_within_one();
-            assert_eq!(cluster.holdings.len() as u32, if buckets == 16 && count > 4 { 256 } else { buckets });
+            assert_eq!(
+                cluster.holdings.len() as u32,
+                if buckets == 16 && count > 4 {
+                    256
+                } else {
+                    buckets
+                }
+            );
         }
         for leaving in 0..19 {
             cluster.nodes[leaving].weight = 0.0;
@@ -50,8 +70,12 @@ fn a_joining_node_takes_primaries_whose_old_primary_stays_as_backup() {
     let before = cluster.clone();
     cluster.nodes.push(node(1.0));
     cluster.settle();
-    let taken: Vec<_> =
-        before.holdings.iter().zip(&cluster.holdings).filter(|(_, new)| new.primary == 4).collect();
+    let taken: Vec<_> = before
+        .holdings
+        .iter()
+        .zip(&cluster.holdings)
+        .filter(|(_, new)| new.primary == 4)
+        .collect();
     assert!(taken.len() >= 51);
     assert!(taken.iter().all(|(old, new)| new.backups == [old.primary]));
 }
@@ -66,11 +90,16 @@ fn a_failover_spreads_over_the_other_nodes() {
     for cluster in [grown, Cluster::equal(1440, 1, 10)] {
         let mut inherited = BTreeMap::new();
         for holding in &cluster.holdings {
-            *inherited.entry((holding.primary, holding.backups[0])).or_insert(0) += 1;
+            *inherited
+                .entry((holding.primary, holding.backups[0]))
+                .or_insert(0) += 1;
         }
         // An even spread is 16 for each pair.
         assert_eq!(inherited.len(), 90);
-        assert!(inherited.values().all(|&count| count <= 24), "{inherited:?}");
+        assert!(
+            inherited.values().all(|&count| count <= 24),
+            "{inherited:?}"
+        );
     }
 }
 
@@ -98,7 +127,11 @@ fn primaries_handed_over_for_a_restart_come_back_without_copies() {
     for backups in [1, 2] {
         let mut cluster = Cluster::equal(256, backups, 7);
         for restarting in 0..7 {
-            for holding in cluster.holdings.iter_mut().filter(|holding| holding.primary == restarting) {
+            for holding in cluster
+                .holdings
+                .iter_mut()
+                .filter(|holding| holding.primary == restarting)
+            {
                 std::mem::swap(&mut holding.primary, &mut holding.backups[0]);
             }
             cluster.nodes[restarting].resting = true;
@@ -130,9 +163,15 @@ fn missing_backups_come_first_then_draining_then_balance() {
     cluster.nodes[0].weight = 0.0;
     cluster.nodes.extend(vec![node(1.0); 4]);
     let rank = |step: &Step| {
-        let Step::Place { bucket, .. } = step else { panic!("{step:?}") };
+        let Step::Place { bucket, .. } = step else {
+            panic!("{step:?}")
+        };
         let holding = &cluster.holdings[bucket.value() as usize];
-        if holding.backups.is_empty() { 0 } else { 2 - usize::from(holders(holding).contains(&0)) }
+        if holding.backups.is_empty() {
+            0
+        } else {
+            2 - usize::from(holders(holding).contains(&0))
+        }
     };
     let mut ranks: Vec<usize> = cluster.plan().iter().map(rank).collect();
     ranks.dedup();
@@ -147,7 +186,10 @@ fn zones_outrank_balance() {
     cluster.assert_safe();
     let [primaries, backups] = cluster.counts();
     assert_eq!(primaries[4] + backups[4], 256);
-    assert!(spread(&primaries) <= 1 && spread(&backups[..4]) <= 1, "{primaries:?} {backups:?}");
+    assert!(
+        spread(&primaries) <= 1 && spread(&backups[..4]) <= 1,
+        "{primaries:?} {backups:?}"
+    );
 }
 
 #[test]
@@ -158,9 +200,16 @@ fn weights_that_cannot_be_met_come_as_close_as_they_can() {
     let [primaries, backups] = giant.counts();
     assert_eq!(giant.holdings.len(), 256);
     // Its target is every bucket, and the tolerance is one.
-    assert!(primaries[2] + backups[2] >= 255, "{primaries:?} {backups:?}");
+    assert!(
+        primaries[2] + backups[2] >= 255,
+        "{primaries:?} {backups:?}"
+    );
     assert!((246..=247).contains(&primaries[2]), "{primaries:?}");
-    for weights in [[1e-300, 1.0, 1e300], [f64::INFINITY, 1.0, 1.0], [f64::NAN, -1.0, 1.0]] {
+    for weights in [
+        [1e-300, 1.0, 1e300],
+        [f64::INFINITY, 1.0, 1.0],
+        [f64::NAN, -1.0, 1.0],
+    ] {
         Cluster::settled(256, 1, weights.map(node).into()).assert_safe();
     }
 }
@@ -168,7 +217,9 @@ fn weights_that_cannot_be_met_come_as_close_as_they_can() {
 #[test]
 fn a_pin_holds_until_its_node_drains() {
     let mut cluster = Cluster::founded(256, 1, vec![node(1.0); 4]);
-    cluster.holdings[..100].iter_mut().for_each(|holding| holding.pinned = true);
+    cluster.holdings[..100]
+        .iter_mut()
+        .for_each(|holding| holding.pinned = true);
     cluster.settle();
     assert_eq!(cluster.counts()[0], [100, 52, 52, 52]);
     cluster.nodes[0].weight = 0.0;
@@ -180,8 +231,25 @@ fn a_pin_holds_until_its_node_drains() {
 #[test]
 fn nothing_is_planned_without_a_node_to_take_it() {
     assert_eq!(Cluster::founded(16, 1, vec![node(0.0); 2]).plan(), []);
-    assert_eq!(Cluster::founded(16, 1, vec![node(0.0), Node { resting: true, ..node(1.0) }]).plan(), []);
-    assert_eq!(Cluster::founded(16, 1, vec![node(1.0), node(0.0)]).plan(), []);
+    assert_eq!(
+        Cluster::founded(
+            16,
+            1,
+            vec![
+                node(0.0),
+                Node {
+                    resting: true,
+                    ..node(1.0)
+                }
+            ]
+        )
+        .plan(),
+        []
+    );
+    assert_eq!(
+        Cluster::founded(16, 1, vec![node(1.0), node(0.0)]).plan(),
+        []
+    );
     assert_eq!(plan(&[], &[], 1), []);
     assert_eq!(plan(&[node(1.0)], &[], 1), []);
 }
@@ -190,7 +258,13 @@ fn nothing_is_planned_without_a_node_to_take_it() {
 fn the_others_balance_what_a_resting_node_does_not_hold() {
     let mut cluster = Cluster::equal(256, 1, 4);
     cluster.nodes[0].resting = true;
-    cluster.nodes.extend([node(1.0), Node { resting: true, ..node(1.0) }]);
+    cluster.nodes.extend([
+        node(1.0),
+        Node {
+            resting: true,
+            ..node(1.0)
+        },
+    ]);
     cluster.settle();
     assert_eq!(cluster.counts(), [[64, 48, 48, 48, 48, 0]; 2]);
 }
