@@ -13,9 +13,15 @@ mod node;
 
 mod cluster;
 
+mod stock;
+
 mod config;
 
 mod net;
+
+mod metrics;
+
+mod runtime;
 
 mod hot;
 
@@ -44,5 +50,7 @@ pub mod internals {
         )*};
     }
 
-    open!(cluster, net, node, placement, protocol, proxy, store);
+    open!(
+        cluster, metrics, net, node, placement, protocol, proxy, runtime, store
+    );
 }

@@ -5,11 +5,13 @@ mod support;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use hashmask::internals::net::{Listener, Workers};
+use hashmask::internals::net::Listener;
 use hashmask::internals::proxy::{OnReadError, Proxy, Settings};
+use hashmask::internals::runtime::Workers;
 use support::client::Client;
 use support::cluster::Cluster;
 

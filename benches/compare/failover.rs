@@ -14,7 +14,7 @@ use crate::workload::{Items, Workload};
 use crate::{Result, machine, seconds};
 
 const KEYS: usize = 3000;
-const LONGEST_OUTAGE: Duration = Duration::from_secs(30);
+const MAX_OUTAGE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -77,7 +77,7 @@ fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f
         signal,
     )?;
     while fill(&address, KEYS, 100).is_err() {
-        if lost.elapsed() > LONGEST_OUTAGE {
+        if lost.elapsed() > MAX_OUTAGE {
             return Err("the keys never became writable".into());
         }
         std::thread::sleep(Duration::from_millis(5));

@@ -61,7 +61,7 @@ const RUNS_A_PEAK: usize = 9;
 /// A side that was paused has this long to catch up on its timers.
 const SETTLING: Duration = Duration::from_millis(20);
 /// And a random part of this, which is how often nodes renew their leases: a run gets its fair share of that.
-const LONGEST_CYCLE: Duration = Duration::from_millis(200);
+const MAX_CYCLE: Duration = Duration::from_millis(200);
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let items = Items::new(Workload::Single.shape());
@@ -101,7 +101,7 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 rates.push(rate);
                 let run = |side: usize| {
                     let _paused = sides[1 - side].pause()?;
-                    std::thread::sleep(SETTLING + LONGEST_CYCLE.mul_f64(fastrand::f64()));
+                    std::thread::sleep(SETTLING + MAX_CYCLE.mul_f64(fastrand::f64()));
                     open_loop(&sides[side], &items, &script, rate, options.seconds)
                 };
                 for _ in rounds {

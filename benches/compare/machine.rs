@@ -11,9 +11,9 @@ use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 use crate::Result;
 
 /// Of two cores' time.
-const MOST_STOLEN: f64 = 0.05;
+const MAX_STOLEN: f64 = 0.05;
 const LOWEST_PRIORITY: i32 = 19;
-const LONGEST_DISTURBANCE: Duration = Duration::from_secs(600);
+const MAX_DISTURBANCE: Duration = Duration::from_secs(600);
 
 /// One core for the process that is measured, and one for the load generator and the backends.
 #[derive(Clone, Copy)]
@@ -103,15 +103,15 @@ pub fn idle_time(core: usize) -> Result<Duration> {
 pub fn undisturbed<T>(mut measure: impl FnMut() -> Result<T>) -> Result<T> {
     let stolen =
         || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);
-    let deadline = Instant::now() + LONGEST_DISTURBANCE;
+    let deadline = Instant::now() + MAX_DISTURBANCE;
     while Instant::now() < deadline {
         let (before, started) = (stolen()?, Instant::now());
         let outcome = measure()?;
-        if stolen()? - before <= MOST_STOLEN * 2.0 * started.elapsed().as_secs_f64() {
+        if stolen()? - before <= MAX_STOLEN * 2.0 * started.elapsed().as_secs_f64() {
             return Ok(outcome);
         }
     }
-    Err(format!("the host has kept taking this machine's cores for {LONGEST_DISTURBANCE:?}").into())
+    Err(format!("the host has kept taking this machine's cores for {MAX_DISTURBANCE:?}").into())
 }
 
 pub fn resident_bytes(pid: u32) -> Result<u64> {

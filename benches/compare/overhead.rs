@@ -6,9 +6,9 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use hashmask::internals::net::{Latency, Traffic};
+use hashmask::internals::metrics::{Latency, Traffic};
 use hashmask::internals::protocol::Verb;
-use hashmask::internals::protocol::link::Status;
+use hashmask::internals::protocol::link::ReplyStatus;
 
 use crate::report::{self, verdict};
 use crate::setup::{Launcher, Setup};
@@ -59,7 +59,7 @@ fn counting(keys: usize, rate: f64) -> f64 {
         traffic
             .keys
             .see(key.as_bytes(), (number as f64 * gap) as u64);
-        traffic.count(black_box(Verb::Get), black_box(Status::Done));
+        traffic.count(black_box(Verb::Get), black_box(ReplyStatus::Done));
         // A batch of requests has one duration.
         latency.record(black_box(((number / 32 * 37) % 3000) as u64));
     }

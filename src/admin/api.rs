@@ -15,13 +15,13 @@ use serde_json::{Map, Value, json};
 use tokio::time::timeout;
 
 use super::{Port, Problem, Role};
-use crate::cluster::call::Order;
-use crate::cluster::status::{MapView, Status};
-use crate::cluster::{Location, Operator, Outcome, check_weight};
+use crate::cluster::call::AdminCommand;
+use crate::cluster::status::{ClusterStatus, MapView};
+use crate::cluster::{AdminClient, AdminOutcome, Location, check_weight};
 use crate::hot::HotKeys;
-use crate::net::offload;
 use crate::placement::Bucket;
 use crate::protocol::check_key_length;
+use crate::runtime::offload;
 
 const MAX_BODY: usize = 4 << 10;
 const BODY_LIMIT: Duration = Duration::from_secs(5);
@@ -94,7 +94,7 @@ fn unavailable(reason: String) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, reason)
 }
 
-fn operator(port: &Port) -> Result<Operator, Problem> {
+fn operator(port: &Port) -> Result<AdminClient, Problem> {
     let reason = "this proxy has no cluster behind it, or several; use a node's admin port";
     port.operator()
         .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, reason))
@@ -124,7 +124,7 @@ async fn process(State(port): State<Arc<Port>>) -> Json<Value> {
     }))
 }
 
-async fn status(State(port): State<Arc<Port>>) -> Answer<Status> {
+async fn status(State(port): State<Arc<Port>>) -> Answer<ClusterStatus> {
     operator(&port)?
         .status()
         .await
@@ -210,28 +210,28 @@ async fn arguments(body: Body) -> Result<Map<String, Value>, Problem> {
         .map_err(|error| bad(format!("the body is not a JSON object: {error}")))
 }
 
-async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
+async fn carry_out(port: &Port, verb: Verb) -> Answer<AdminOutcome> {
     let mut order = match verb {
-        Verb::Move { bucket, node } => Order::Move { bucket, node },
-        Verb::Unpin { bucket, all } if bucket.is_some() != all => Order::Unpin(bucket),
+        Verb::Move { bucket, node } => AdminCommand::Move { bucket, node },
+        Verb::Unpin { bucket, all } if bucket.is_some() != all => AdminCommand::Unpin(bucket),
         Verb::Unpin { .. } => return Err(bad(r#"give either "bucket" or "all": true"#)),
         Verb::Split {
             bucket: Some(bucket),
             node: None,
-        } => Order::Split(bucket),
+        } => AdminCommand::Split(bucket),
         Verb::Split {
             bucket: None,
             node: Some(node),
-        } => Order::SplitNode(node),
+        } => AdminCommand::SplitNode(node),
         Verb::Split { .. } => return Err(bad(r#"give either "bucket" or "node""#)),
-        Verb::Weight { node, weight } => Order::Weight {
+        Verb::Weight { node, weight } => AdminCommand::Weight {
             node,
             weight: check_weight(weight).map_err(bad)?,
         },
-        Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
-        Verb::Drain { node } => Order::Drain(node),
-        Verb::Forget { node } => Order::Forget(node),
-        Verb::Recover {} if port.subject.role == Role::Node => Order::Recover,
+        Verb::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
+        Verb::Drain { node } => AdminCommand::Drain(node),
+        Verb::Forget { node } => AdminCommand::Forget(node),
+        Verb::Recover {} if port.subject.role == Role::Node => AdminCommand::Recover,
         Verb::Recover {} => {
             return Err(bad(
                 "send this to the admin port of the node to recover from",
@@ -240,12 +240,12 @@ async fn carry_out(port: &Port, verb: Verb) -> Answer<Outcome> {
     };
     let mut operator = operator(port)?;
     match &mut order {
-        Order::Move { node, .. }
-        | Order::SplitNode(node)
-        | Order::Weight { node, .. }
-        | Order::Drain(node)
-        | Order::Forget(node) => *node = operator.member(node).await.map_err(unavailable)?,
-        Order::Recover => {}
+        AdminCommand::Move { node, .. }
+        | AdminCommand::SplitNode(node)
+        | AdminCommand::Weight { node, .. }
+        | AdminCommand::Drain(node)
+        | AdminCommand::Forget(node) => *node = operator.member(node).await.map_err(unavailable)?,
+        AdminCommand::Recover => {}
         _ => drop(operator.status().await.map_err(unavailable)?),
     }
     operator

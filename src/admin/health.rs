@@ -10,7 +10,7 @@ use axum::http::StatusCode;
 use tokio::time::sleep;
 
 use super::Port;
-use crate::net::scrape::Standing;
+use crate::metrics::Readiness;
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -18,11 +18,11 @@ impl Port {
     pub(super) fn readiness(&self) -> Result<(), &'static str> {
         match self.subject.main.standing() {
             _ if self.subject.stopping.load(Relaxed) => Err("shutting down"),
-            Standing::Unready(reason) => Err(reason),
-            Standing::Member { tenure } if *self.settled_in.lock() != Some(tenure) => {
+            Readiness::Unready(reason) => Err(reason),
+            Readiness::Member { incarnation } if *self.settled_in.lock() != Some(incarnation) => {
                 Err("the cluster has not settled since this node came up")
             }
-            Standing::Member { .. } | Standing::Ready => Ok(()),
+            Readiness::Member { .. } | Readiness::Ready => Ok(()),
         }
     }
 }
@@ -40,12 +40,12 @@ pub(super) async fn readyz(State(port): State<Arc<Port>>) -> (StatusCode, String
 /// Asks in the background, so that a probe is answered at once and costs the cluster nothing.
 pub(super) async fn await_settling(port: Arc<Port>) {
     loop {
-        if let Standing::Member { tenure } = port.subject.main.standing()
-            && *port.settled_in.lock() != Some(tenure)
+        if let Readiness::Member { incarnation } = port.subject.main.standing()
+            && *port.settled_in.lock() != Some(incarnation)
             && let Some(mut operator) = port.operator()
             && operator.status().await.is_ok_and(|status| status.settled)
         {
-            *port.settled_in.lock() = Some(tenure);
+            *port.settled_in.lock() = Some(incarnation);
         }
         sleep(POLL).await;
     }

@@ -9,8 +9,8 @@ use serde::{Serialize, Serializer};
 use tokio::time::sleep;
 
 use super::Port;
-use crate::net::offload;
 use crate::placement::{Bucket, Primaries};
+use crate::runtime::offload;
 
 const MAX_CHANGES: usize = 100;
 const PERIOD: Duration = Duration::from_secs(1);

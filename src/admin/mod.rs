@@ -18,17 +18,18 @@ use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-use parking_lot::Mutex;
-use serde::Serialize;
-use tokio::sync::Semaphore;
-
 pub use guard::{Access, Guard};
 use history::History;
+use parking_lot::Mutex;
+use serde::Serialize;
 use server::Server;
+use tokio::sync::Semaphore;
 
-use crate::cluster::Operator;
-use crate::net::scrape::{Measured, Scrape};
-use crate::net::{self, Listener, Task};
+use crate::cluster::AdminClient;
+use crate::metrics::{Measured, Scrape};
+use crate::net::Listener;
+use crate::runtime::Task;
+use crate::{net, runtime};
 
 /// How many API calls may be under way. Each can cost the cluster a survey of all its nodes.
 const MAX_CALLS: usize = 32;
@@ -49,13 +50,15 @@ pub struct Subject {
     pub others: Vec<Arc<dyn Measured>>,
     /// Set once it has begun to shut down.
     pub stopping: Arc<AtomicBool>,
+    /// For calls to its cluster.
+    pub credentials: net::auth::Credentials,
 }
 
 struct Port {
     subject: Subject,
     guard: Guard,
     calls: Semaphore,
-    /// The node's last tenure in which the cluster was seen to be settled.
+    /// The node's last incarnation in which the cluster was seen to be settled.
     settled_in: Mutex<Option<u64>>,
     history: History,
 }
@@ -94,8 +97,8 @@ pub fn serve(listener: Listener, guard: Guard, subject: Subject) -> Running {
         .with_state(port.clone());
     Running {
         server: Server::start(listener, router),
-        _health: net::spawn(health::await_settling(port.clone())),
-        _history: net::spawn(history::follow(port)),
+        _health: runtime::spawn(health::await_settling(port.clone())),
+        _history: runtime::spawn(history::follow(port)),
     }
 }
 
@@ -107,15 +110,15 @@ impl Running {
 }
 
 impl Port {
-    fn operator(&self) -> Option<Operator> {
+    fn operator(&self) -> Option<AdminClient> {
         let nodes = self.subject.main.cluster_nodes();
-        (!nodes.is_empty()).then(|| Operator::new(nodes))
+        (!nodes.is_empty()).then(|| AdminClient::new(nodes, self.subject.credentials.clone()))
     }
 }
 
 async fn metrics(State(port): State<Arc<Port>>) -> impl IntoResponse {
     // A node's figures visit every bucket.
-    let page = net::offload::run(move || measure(&port)).await;
+    let page = runtime::offload::run(move || measure(&port)).await;
     (
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
         page,
@@ -136,7 +139,7 @@ fn measure(port: &Port) -> String {
         port.readiness().is_ok().into(),
     );
     usage::measure(&mut scrape);
-    net::security::measure(&scrape);
+    crate::metrics::measure_rejections(&scrape);
     net::resolver::measure(&scrape);
     scrape.render()
 }

@@ -12,7 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::net::{self, Listener, Stream, Task};
+use crate::net::{Listener, Socket};
+use crate::runtime;
+use crate::runtime::Task;
 
 /// One more closes the connection that has been idle longest, so that idle ones cannot shut out a probe.
 const MAX_CONNECTIONS: usize = 128;
@@ -21,7 +23,7 @@ const MAX_ON_RESERVE: usize = 8;
 const MAX_HEAD: usize = 32 << 10;
 /// From connecting, or from a response being ready, until the next request's head is complete. This one
 /// deadline ends silent connections, trickled requests and responses that are not read.
-const LONGEST_IDLE: Duration = Duration::from_secs(10);
+const MAX_IDLE: Duration = Duration::from_secs(10);
 const FINISH_LIMIT: Duration = Duration::from_secs(3);
 
 /// Since when a connection has had no request being worked on.
@@ -37,7 +39,7 @@ impl Server {
     pub fn start(listener: Listener, router: Router) -> Self {
         let closing = watch::Sender::new(false);
         Self {
-            _task: net::spawn(take_connections(listener, router, closing.clone())),
+            _task: runtime::spawn(take_connections(listener, router, closing.clone())),
             closing,
         }
     }
@@ -72,7 +74,7 @@ async fn take_connections(listener: Listener, router: Router, closing: watch::Se
         let idle = Arc::new(Mutex::new(Some(Instant::now())));
         open.push((
             idle.clone(),
-            net::spawn(converse(stream, router.clone(), idle, closing.subscribe())),
+            runtime::spawn(converse(stream, router.clone(), idle, closing.subscribe())),
         ));
         // Lets a request that has arrived be read before a flood of connections can displace it.
         tokio::task::yield_now().await;
@@ -80,7 +82,7 @@ async fn take_connections(listener: Listener, router: Router, closing: watch::Se
 }
 
 async fn converse(
-    stream: Stream,
+    stream: Socket,
     router: Router,
     idle: IdleSince,
     mut closing: watch::Receiver<bool>,
@@ -103,7 +105,7 @@ async fn converse(
             .serve_connection(TokioIo::new(stream), service)
     );
     loop {
-        let deadline = idle.lock().unwrap_or_else(Instant::now) + LONGEST_IDLE;
+        let deadline = idle.lock().unwrap_or_else(Instant::now) + MAX_IDLE;
         if deadline <= Instant::now() {
             return;
         }

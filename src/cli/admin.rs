@@ -8,7 +8,7 @@ use super::flags::Serving;
 use super::process::{Process, bind};
 use super::say;
 use crate::admin::{self, Access, Guard, Role, Running, Subject};
-use crate::net::scrape::Measured;
+use crate::metrics::Measured;
 use crate::net::{Address, Listener};
 
 const ADMIN_OFFSET: u16 = 1000;
@@ -17,6 +17,7 @@ const ADMIN_OFFSET: u16 = 1000;
 pub struct Admin {
     port: Option<(Listener, Address, Guard)>,
     role: Role,
+    credentials: crate::net::auth::Credentials,
     stopping: Arc<AtomicBool>,
 }
 
@@ -43,6 +44,7 @@ impl Admin {
         let mut admin = Self {
             port: None,
             role,
+            credentials: process.security.credentials.clone(),
             stopping: process.stopping.clone(),
         };
         let host = listen
@@ -74,7 +76,7 @@ impl Admin {
         let is_loopback = address
             .ip()
             .is_some_and(|ip| ip.to_canonical().is_loopback());
-        let access = match &process.secret {
+        let access = match &process.security.credentials.secret {
             Some(secret) => Access::Bearer(secret.clone().into()),
             None if is_loopback || serving.guarding.insecure => Access::Anyone,
             None if role == Role::Proxy => {
@@ -116,6 +118,7 @@ impl Admin {
                 main,
                 others,
                 stopping: self.stopping,
+                credentials: self.credentials,
             },
         ))
     }

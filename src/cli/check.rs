@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use humantime::format_duration;
 
 use super::flags::Reading;
-use crate::config::{Backend, Config, Loaded, OnReadError, Pool};
+use crate::config::{Backend, Config, Loaded, OnReadError, PoolConfig};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,10 +52,10 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         if listener.reuse_port {
             write!(out, ", sharing the port")?;
         }
-        if listener.gate.tls.is_some() {
+        if listener.access.tls.is_some() {
             write!(out, ", over TLS")?;
         }
-        if listener.gate.logins.is_some() {
+        if listener.access.logins.is_some() {
             write!(out, ", with a login")?;
         }
         if let Some(limit) = listener.max_connections {
@@ -95,7 +95,7 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
     }
 }
 
-fn describe_pool(pool: &Pool, out: &mut impl Write) -> io::Result<()> {
+fn describe_pool(pool: &PoolConfig, out: &mut impl Write) -> io::Result<()> {
     let failure = if pool.on_read_error == OnReadError::Miss {
         "a miss"
     } else {

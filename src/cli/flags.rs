@@ -177,7 +177,8 @@ impl Storing {
     pub fn settings(
         &self,
         serving: &Serving,
-        profile: cluster::Profile,
+        security: &crate::net::Security,
+        profile: cluster::NodeProfile,
         join: Vec<String>,
     ) -> Result<node::Settings, String> {
         let memory = usize::try_from(self.memory.bytes)
@@ -212,7 +213,9 @@ impl Storing {
                 backups: self.backups.map(usize::from),
                 buckets: self.buckets,
                 take: Vec::new(),
+                credentials: security.credentials.clone(),
             },
+            security: security.clone(),
             memory,
             max_item: serving.max_item_size,
             max_connections: serving.max_connections.get(),

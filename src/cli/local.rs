@@ -12,8 +12,8 @@ use super::security::Listening;
 use super::shutdown::Stopping;
 use super::{Outcome, say};
 use crate::admin::Role;
-use crate::cluster::status::{NodeState, Status};
-use crate::cluster::{Disk, Ending, Operator, Profile};
+use crate::cluster::status::{ClusterStatus, NodeState};
+use crate::cluster::{AdminClient, NodeProfile, StateDir, StopReason};
 use crate::config::Backend;
 use crate::net::Address;
 use crate::node::Node;
@@ -70,25 +70,25 @@ pub async fn run(args: Args) -> Outcome {
         )
         .await?;
         args.serving.guarding.check_node(&address)?;
-        let profile = Profile {
+        let profile = NodeProfile {
             addr: address.to_string(),
             zone: None,
             weight: 1.0,
             socket: None,
         };
-        let settings = args
-            .storing
-            .settings(&args.serving, profile, addrs.clone())?;
+        let settings =
+            args.storing
+                .settings(&args.serving, &process.security, profile, addrs.clone())?;
         nodes.push(Node::start(
             listener,
             settings,
-            Disk::in_memory(),
+            StateDir::in_memory(),
             process.workers.clone(),
         ));
         addrs.push(address.to_string());
     }
     process.write_pid_file();
-    let is_ready = |status: &Status| {
+    let is_ready = |status: &ClusterStatus| {
         status.settled
             && status
                 .nodes
@@ -97,7 +97,7 @@ pub async fn run(args: Args) -> Outcome {
                 .count()
                 >= addrs.len()
     };
-    let mut operator = Operator::new(addrs.clone());
+    let mut operator = AdminClient::new(addrs.clone(), process.security.credentials.clone());
     tokio::select! {
         ready = operator.wait(is_ready, |_| {}) => drop(ready?),
         () = process.signalled() => return Ok(()),
@@ -105,8 +105,9 @@ pub async fn run(args: Args) -> Outcome {
     let mut config =
         args.proxying
             .config(&args.serving, address.clone(), Backend::cluster(&addrs)?);
-    args.listening.overrule(&mut config)?;
-    let mut proxy = Proxy::serve(config, vec![listener], &process.workers);
+    args.listening
+        .overrule(&mut config, process.security.logins.as_ref())?;
+    let mut proxy = Proxy::serve(config, vec![listener], &process.security, &process.workers);
     say(format_args!("proxy listening on {address}"));
     addrs
         .iter()
@@ -119,7 +120,7 @@ pub async fn run(args: Args) -> Outcome {
     loop {
         tokio::select! {
             () = process.signalled() => break,
-            Some(ending) = endings.next() => if let Ending::Failed(reason) = ending { return Err(reason.into()) },
+            Some(ending) = endings.next() => if let StopReason::Failed(reason) = ending { return Err(reason.into()) },
         }
     }
     args.stopping.stop(&mut process, &mut proxy).await;

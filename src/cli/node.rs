@@ -8,7 +8,7 @@ use super::flags::{self, Serving, Storing};
 use super::process::{Process, bind};
 use super::{Outcome, say};
 use crate::admin::Role;
-use crate::cluster::{Disk, Ending, Profile};
+use crate::cluster::{NodeProfile, StateDir, StopReason};
 use crate::net::Address;
 use crate::node::Node;
 use crate::placement::Bucket;
@@ -114,18 +114,18 @@ pub async fn run(args: Args) -> Outcome {
     let (listener, address) = bind(&args.listen, "--listen").await?;
     args.serving.guarding.check_node(&address)?;
     let port = address.port().unwrap_or_default();
-    let profile = Profile {
+    let profile = NodeProfile {
         addr: args.advertised(port)?.to_string(),
         zone: args.zone.clone(),
         weight: args.weight,
         socket: None,
     };
-    let mut settings = args
-        .storing
-        .settings(&args.serving, profile, args.join.clone())?;
+    let mut settings =
+        args.storing
+            .settings(&args.serving, &process.security, profile, args.join.clone())?;
     settings.cluster.take = args.take;
     let admin = Admin::bind(Role::Node, &process, &args.serving, &args.listen).await?;
-    let disk = Disk::open(
+    let disk = StateDir::open(
         &args
             .state_dir
             .unwrap_or_else(|| format!("hashmask-node-{port}").into()),
@@ -147,8 +147,8 @@ pub async fn run(args: Args) -> Outcome {
         }
     };
     match ending {
-        Ending::Drained => tracing::info!("drained and removed from the cluster; exiting"),
-        Ending::Failed(reason) => return Err(reason.into()),
+        StopReason::Drained => tracing::info!("drained and removed from the cluster; exiting"),
+        StopReason::Failed(reason) => return Err(reason.into()),
     }
     if let Some(admin) = admin {
         drop(node);

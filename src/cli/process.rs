@@ -9,9 +9,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use super::flags::Serving;
 use super::pid_file::PidFile;
 use super::{Outcome, logging, signals};
-use crate::config;
-use crate::net::security::Security;
-use crate::net::{self, Address, Listener, Secret, Threads, Workers};
+use crate::net::{Address, Listener, Security};
+use crate::runtime::{Threads, Workers};
+use crate::{config, net};
 
 /// Runs on this thread, which becomes the control thread.
 pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
@@ -25,7 +25,7 @@ pub fn block_on(task: impl Future<Output = Outcome>) -> Outcome {
 
 pub struct Process {
     pub workers: Workers,
-    pub secret: Option<Secret>,
+    pub security: Security,
     /// Set by the first signal, which makes the process unready.
     pub stopping: Arc<AtomicBool>,
     interrupt: Signal,
@@ -50,15 +50,11 @@ impl Process {
             report(panic);
             std::process::abort();
         }));
-        serving
-            .guarding
-            .security()
-            .map_err(io::Error::other)?
-            .install();
+        let security = serving.guarding.security().map_err(io::Error::other)?;
         let (workers, threads) = Workers::start("worker", serving.threads())?;
         Ok(Self {
             workers,
-            secret: Security::get().secret.clone(),
+            security,
             stopping: Arc::default(),
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
@@ -100,7 +96,7 @@ pub async fn bind_with_mode(
 }
 
 pub async fn bind_configured(
-    settings: &config::Listener,
+    settings: &config::ListenerConfig,
     flag: &str,
 ) -> Result<(Listener, Address), String> {
     explain(settings.bind().await, &settings.address, flag)

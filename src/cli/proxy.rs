@@ -18,6 +18,7 @@ use crate::config::{
     Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded, values,
 };
 use crate::net::Address;
+use crate::net::auth::Logins;
 use crate::proxy::Proxy;
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:11211";
@@ -67,9 +68,11 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Outcome {
     let mut process = Process::start(&args.serving)?;
+    let logins = process.security.logins.clone();
+    let logins = logins.as_ref();
     let mut source = Source::new(args.config.as_deref())?;
     let config = match &args.config {
-        Some(path) => args.load(path).await?,
+        Some(path) => args.load(path, logins).await?,
         None => {
             let is_stock = args.cluster.is_empty();
             let backend = if is_stock {
@@ -89,7 +92,7 @@ pub async fn run(args: Args) -> Outcome {
                 .listen
                 .clone()
                 .map_or_else(|| DEFAULT_LISTEN.parse(), Ok)?;
-            args.guard(args.proxying.config(&args.serving, listen, backend))?
+            args.guard(args.proxying.config(&args.serving, listen, backend), logins)?
         }
     };
     let mut succession = Succession::begin(args.takeover.as_ref()).await?;
@@ -119,7 +122,7 @@ pub async fn run(args: Args) -> Outcome {
     .await?;
     let mut sharing = Sharing::default();
     sharing.follow(&config);
-    let mut proxy = Proxy::serve(config, listeners, &process.workers);
+    let mut proxy = Proxy::serve(config, listeners, &process.security, &process.workers);
     tokio::select! {
         outcome = succession.take_over(&proxy) => outcome?,
         () = process.signalled() => return Ok(()),
@@ -130,7 +133,7 @@ pub async fn run(args: Args) -> Outcome {
     let reload = async {
         loop {
             source.changed().await;
-            args.reload(source.path.as_deref(), &mut proxy, &mut sharing)
+            args.reload(source.path.as_deref(), &mut proxy, &mut sharing, logins)
                 .await;
         }
     };
@@ -181,7 +184,7 @@ impl Sharing {
 
 impl Args {
     /// The file, with the flags laid over it.
-    async fn load(&self, path: &Path) -> Result<Config, String> {
+    async fn load(&self, path: &Path, logins: Option<&Logins>) -> Result<Config, String> {
         let (file, redis) = (path.to_owned(), self.reading.redis());
         let loaded = spawn_blocking(move || Config::load(&file, redis))
             .await
@@ -216,21 +219,27 @@ impl Args {
             config.max_connections = self.serving.max_connections.get();
         }
         self.proxying.overrule(&mut config);
-        self.guard(config)
+        self.guard(config, logins)
     }
 
-    fn guard(&self, mut config: Config) -> Result<Config, String> {
-        self.listening.overrule(&mut config)?;
+    fn guard(&self, mut config: Config, logins: Option<&Logins>) -> Result<Config, String> {
+        self.listening.overrule(&mut config, logins)?;
         self.server_tls.overrule(&mut config)?;
         Ok(config)
     }
 
-    async fn reload(&self, path: Option<&Path>, proxy: &mut Proxy, sharing: &mut Sharing) {
+    async fn reload(
+        &self,
+        path: Option<&Path>,
+        proxy: &mut Proxy,
+        sharing: &mut Sharing,
+        logins: Option<&Logins>,
+    ) {
         let Some(path) = path else {
             return tracing::info!("there is no config file to reload");
         };
         let reloaded = async {
-            let config = self.load(path).await?;
+            let config = self.load(path, logins).await?;
             let opened = proxy.reload(config.clone()).await?;
             sharing.follow(&config);
             Ok::<_, String>(opened)

@@ -9,9 +9,9 @@ use indicatif::ProgressBar;
 
 use super::flags::Reading;
 use super::{Outcome, complain, say};
-use crate::config::{Backend, Config, Servers, values};
+use crate::config::{Backend, Config, StockConfig, values};
 use crate::net::Address;
-use crate::proxy::{DEFAULT_SCRUB_RATE, Scrub, Tally};
+use crate::stock::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts};
 
 const DEFAULT_RATE: NonZero<u32> = NonZero::new(DEFAULT_SCRUB_RATE).unwrap();
 
@@ -93,7 +93,7 @@ pub async fn run(args: Args) -> Outcome {
 }
 
 impl Args {
-    fn servers(&self) -> Result<Servers, Box<dyn Error>> {
+    fn servers(&self) -> Result<StockConfig, Box<dyn Error>> {
         let mut servers = match &self.config {
             Some(path) => choose(
                 &Config::load(path, self.reading.redis())?.config,
@@ -155,11 +155,11 @@ enum Pass {
 }
 
 fn describe(
-    Tally {
+    ScrubCounts {
         listed,
         strays,
         deleted,
-    }: Tally,
+    }: ScrubCounts,
     pass: Pass,
 ) -> String {
     let deleted = match pass {
@@ -185,18 +185,18 @@ impl<'a> Report<'a> {
         }
     }
 
-    fn describe(&self, tally: Tally) -> String {
+    fn describe(&self, tally: ScrubCounts) -> String {
         format!("{}: {}", self.address, describe(tally, self.pass))
     }
 
-    fn progress(&self, tally: Tally) {
+    fn progress(&self, tally: ScrubCounts) {
         if tally.deleted > 0 || tally.listed.is_multiple_of(1024) {
             self.spinner.set_message(self.describe(tally));
         }
     }
 
     /// Prints a failure.
-    fn finish(&self, outcome: Result<Tally, String>) -> Option<Tally> {
+    fn finish(&self, outcome: Result<ScrubCounts, String>) -> Option<ScrubCounts> {
         self.spinner.finish_and_clear();
         outcome
             .inspect_err(|reason| complain(format_args!("{}: {reason}", self.address)))
@@ -204,7 +204,7 @@ impl<'a> Report<'a> {
     }
 }
 
-fn choose(config: &Config, name: Option<&str>) -> Result<Servers, String> {
+fn choose(config: &Config, name: Option<&str>) -> Result<StockConfig, String> {
     let stock: Vec<_> = config
         .pools
         .iter()

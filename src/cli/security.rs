@@ -6,14 +6,15 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 
 use crate::config::{Backend, Config, units, values};
-use crate::net::security::Security;
-use crate::net::tls::{Acceptor, Connector, Identity};
-use crate::net::{Address, Logins, Secret};
+use crate::net::accept::ClientTimeouts;
+use crate::net::auth::{Credentials, Logins, Secret};
+use crate::net::tls::{Acceptor, Connector, TlsIdentity};
+use crate::net::{Address, Security};
 
 /// For everything that connects to nodes.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Security")]
-pub struct Credentials {
+pub struct CredentialFlags {
     /// A file with the secret that nodes, proxies and administrators share
     #[arg(long, global = true, env = "HASHMASK_SECRET_FILE", value_name = "FILE")]
     secret_file: Option<PathBuf>,
@@ -56,7 +57,7 @@ pub struct Credentials {
 #[command(next_help_heading = "Security")]
 pub struct Guarding {
     #[command(flatten)]
-    credentials: Credentials,
+    credentials: CredentialFlags,
     /// Make a node refuse callers without a certificate from --cluster-tls-ca
     #[arg(long, env = "HASHMASK_CLUSTER_TLS_MUTUAL", value_parser = BoolishValueParser::new())]
     cluster_tls_mutual: bool,
@@ -171,12 +172,12 @@ fn optional_deadline(text: &str) -> Result<Duration, String> {
     }
 }
 
-fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<Identity> {
-    cert.clone().map(|cert| Identity::new(cert, key.clone()))
+fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<TlsIdentity> {
+    cert.clone().map(|cert| TlsIdentity::new(cert, key.clone()))
 }
 
-impl Credentials {
-    pub fn security(&self) -> Result<Security, String> {
+impl CredentialFlags {
+    pub fn load(&self) -> Result<Credentials, String> {
         let secret = self.secret_file.as_ref().map(|path| {
             Secret::read(path)
                 .map_err(|reason| format!("cannot use --secret-file {}: {reason}", path.display()))
@@ -192,15 +193,14 @@ impl Credentials {
                 .clone()
                 .map(|ca| Connector::new(ca, identity, self.cluster_tls_name.as_deref())),
         };
-        Ok(Security {
+        Ok(Credentials {
             secret: secret.transpose()?,
-            connector: connector.transpose()?,
-            ..Security::OPEN
+            tls: connector.transpose()?,
         })
     }
 
-    fn identity(&self) -> Option<Identity> {
-        identity(&self.cluster_tls_cert, &self.cluster_tls_key).map(Identity::within_cluster)
+    fn identity(&self) -> Option<TlsIdentity> {
+        identity(&self.cluster_tls_cert, &self.cluster_tls_key).map(TlsIdentity::within_cluster)
     }
 }
 
@@ -218,10 +218,12 @@ impl Guarding {
                 .map(|identity| Acceptor::new(identity, client_ca))
                 .transpose()?,
             logins: self.auth_file.clone().map(Logins::new).transpose()?,
-            login_timeout: self.login_timeout,
-            read_timeout: Some(self.read_timeout).filter(|timeout| !timeout.is_zero()),
-            idle_timeout: Some(self.idle_timeout).filter(|timeout| !timeout.is_zero()),
-            ..self.credentials.security()?
+            timeouts: ClientTimeouts {
+                login: self.login_timeout,
+                read: Some(self.read_timeout).filter(|timeout| !timeout.is_zero()),
+                idle: Some(self.idle_timeout).filter(|timeout| !timeout.is_zero()),
+            },
+            credentials: self.credentials.load()?,
         })
     }
 
@@ -251,7 +253,7 @@ impl Guarding {
 
 impl Listening {
     /// A flag that is given counts for every listener, as does `--auth-file`.
-    pub fn overrule(&self, config: &mut Config) -> Result<(), String> {
+    pub fn overrule(&self, config: &mut Config, logins: Option<&Logins>) -> Result<(), String> {
         let identity = identity(&self.tls_cert, &self.tls_key);
         let tls = identity
             .map(|identity| Acceptor::new(identity, self.tls_client_ca.clone()))
@@ -265,11 +267,8 @@ impl Listening {
             return Err("--socket-mode is for a Unix socket, and no listener is one".to_owned());
         }
         for listener in &mut config.listeners {
-            listener.gate.tls = tls.clone().or(listener.gate.tls.take());
-            listener.gate.logins = Security::get()
-                .logins
-                .clone()
-                .or(listener.gate.logins.take());
+            listener.access.tls = tls.clone().or(listener.access.tls.take());
+            listener.access.logins = logins.cloned().or(listener.access.logins.take());
             listener.socket_mode = self.socket_mode.or(listener.socket_mode);
         }
         Ok(())

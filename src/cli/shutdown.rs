@@ -8,8 +8,8 @@ use tokio::time::{sleep, timeout};
 use super::process::Process;
 use crate::admin::Running;
 use crate::config::units;
+use crate::metrics::Readiness;
 use crate::net::Takeover;
-use crate::net::scrape::Standing;
 use crate::proxy::Proxy;
 
 /// How long a new proxy has to become ready before it leaves the old one be.
@@ -95,8 +95,8 @@ impl Succession {
         else {
             return Ok(());
         };
-        let (measured, began) = (proxy.metrics(), crate::net::clock::now());
-        while let Standing::Unready(reason) = measured.standing() {
+        let (measured, began) = (proxy.metrics(), crate::runtime::clock::now());
+        while let Readiness::Unready(reason) = measured.standing() {
             if began.elapsed() > READY_LIMIT {
                 return Err(format!(
                     "not ready ({reason}), so the old proxy goes on serving"

@@ -4,9 +4,9 @@ use comfy_table::{CellAlignment, Table, presets};
 use indicatif::HumanBytes;
 
 use super::cluster::status;
-use crate::cluster::call::Order;
+use crate::cluster::call::AdminCommand;
 use crate::cluster::status::{MapView, PlannedStep};
-use crate::cluster::{Location, Outcome};
+use crate::cluster::{AdminOutcome, Location};
 use crate::hot::HotKeys;
 
 /// Headings that end in `>` are over numbers, and aligned right.
@@ -135,34 +135,34 @@ fn steps(steps: &[PlannedStep]) -> String {
     table(["BUCKET", "NEW PRIMARY", "NEW BACKUPS", "COPIES>"], rows)
 }
 
-pub fn outcome(order: &Order, outcome: &Outcome) -> String {
+pub fn outcome(order: &AdminCommand, outcome: &AdminOutcome) -> String {
     let done = match order {
-        Order::Rebalance { .. } if outcome.steps.is_empty() => {
+        AdminCommand::Rebalance { .. } if outcome.steps.is_empty() => {
             "Nothing to move: the nodes are even.".to_owned()
         }
-        Order::Rebalance { dry_run: true } => {
+        AdminCommand::Rebalance { dry_run: true } => {
             return format!("{}\n\nNothing was changed.", steps(&outcome.steps));
         }
-        Order::Rebalance { .. } => format!("Rebalanced in {} steps.", outcome.steps.len()),
-        Order::Move { bucket, node } => {
+        AdminCommand::Rebalance { .. } => format!("Rebalanced in {} steps.", outcome.steps.len()),
+        AdminCommand::Move { bucket, node } => {
             format!(
                 "{bucket} is on {node}, and pinned there until `hashmask cluster unpin {bucket}`."
             )
         }
-        Order::Split(bucket) => format!("Split {bucket} into 16 buckets."),
-        Order::SplitNode(node) => format!(
+        AdminCommand::Split(bucket) => format!("Split {bucket} into 16 buckets."),
+        AdminCommand::SplitNode(node) => format!(
             "Split {} buckets of {node} into 16 each.",
             outcome.steps.len()
         ),
-        Order::Unpin(Some(bucket)) => format!("The planner may move {bucket}."),
-        Order::Unpin(None) => "The planner may move any bucket.".to_owned(),
-        Order::Weight { node, weight } => format!("{node} has weight {weight}."),
-        Order::Drain(node) => format!("{node} is drained and removed."),
-        Order::Forget(node) => format!("{node} is forgotten."),
-        Order::Recover => "The cluster is founded anew. \
+        AdminCommand::Unpin(Some(bucket)) => format!("The planner may move {bucket}."),
+        AdminCommand::Unpin(None) => "The planner may move any bucket.".to_owned(),
+        AdminCommand::Weight { node, weight } => format!("{node} has weight {weight}."),
+        AdminCommand::Drain(node) => format!("{node} is drained and removed."),
+        AdminCommand::Forget(node) => format!("{node} is forgotten."),
+        AdminCommand::Recover => "The cluster is founded anew. \
              Delete the other nodes' state directories, and start them with --join."
             .to_owned(),
-        Order::Status | Order::Map => String::new(),
+        AdminCommand::Status | AdminCommand::Map => String::new(),
     };
     format!("{done}\n\n{}", status::describe(&outcome.status))
 }

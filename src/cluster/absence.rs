@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::state::{Intent, Member, NodeId, Placement, State};
-use crate::net::clock::{self, Moment};
-use crate::placement::Bucket;
+use super::state::{Assignment, ClusterState, Intent, Member};
+use crate::placement::{Bucket, NodeId};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// How long a stopped node may be away before items are evicted to rebuild its backups.
 pub const GRACE: Duration = Duration::from_secs(120);
@@ -30,7 +31,7 @@ pub struct Absence {
     /// `Moment::NEVER` while it is still up.
     pub grace_ends: Moment,
     /// The last state in which it was up, unless this process never saw one.
-    before: Option<Arc<State>>,
+    before: Option<Arc<ClusterState>>,
 }
 
 /// An absence, as one node tells it to another.
@@ -68,14 +69,14 @@ impl Absence {
             .members
             .iter()
             .find(|(id, member)| **id == self.node || member.profile.addr == self.addr)?;
-        let placement: &Placement = bucket
+        let placement: &Assignment = bucket
             .lineage()
             .find_map(|ancestor| before.buckets.get(&ancestor))?;
         Some(placement.is_held_by(*node))
     }
 
     /// Follows the member into a newer state, and says whether it is still absent.
-    fn carry_over(&mut self, state: &State) -> bool {
+    fn carry_over(&mut self, state: &ClusterState) -> bool {
         let by_id = state
             .members
             .get(&self.node)
@@ -95,7 +96,7 @@ impl Absence {
 
 impl Absences {
     /// States may be skipped or repeated. One that is older than the last is ignored.
-    pub fn observe(&mut self, state: &Arc<State>) {
+    pub fn observe(&mut self, state: &Arc<ClusterState>) {
         if state.version <= self.version {
             return;
         }
@@ -114,7 +115,7 @@ impl Absences {
         }
         for absence in &mut self.list {
             // The grace starts when the node is first seen down.
-            absence.grace_ends = match state.tenure(absence.node) {
+            absence.grace_ends = match state.incarnation(absence.node) {
                 Some(_) => Moment::NEVER,
                 None => absence.grace_ends.min(clock::now() + GRACE),
             };

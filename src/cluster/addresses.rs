@@ -10,10 +10,11 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::agent::{Agent, Seat};
-use super::call::{Call, Introduction};
-use super::state::{Profile, State};
-use crate::net::handshake::Hello;
-use crate::net::{Address, clock, resolver};
+use super::call::{Call, NodeInfo};
+use super::state::{ClusterState, NodeProfile};
+use crate::net::peer::handshake::Hello;
+use crate::net::{Address, resolver};
+use crate::runtime::clock;
 
 /// How often a node without a lease asks the others where the members are.
 const ASK_INTERVAL: Duration = Duration::from_secs(1);
@@ -34,7 +35,7 @@ pub fn learn<'a>(members: impl IntoIterator<Item = &'a String>, sockets: &Socket
     }
 }
 
-impl Profile {
+impl NodeProfile {
     /// Records where a node listens, if what it advertises is a name.
     pub fn listen_on(&mut self, listening: &Address) {
         let is_name = self
@@ -57,7 +58,7 @@ impl Profile {
     }
 }
 
-impl State {
+impl ClusterState {
     pub fn sockets(&self) -> Sockets {
         let profiles = self.members.values().map(|member| &member.profile);
         profiles
@@ -68,7 +69,7 @@ impl State {
 
 impl Agent {
     /// This node's profile, as it asks for a lease.
-    pub(super) fn own_profile(&self, is_leader: bool) -> Profile {
+    pub(super) fn own_profile(&self, is_leader: bool) -> NodeProfile {
         let mut profile = self.settings.profile.clone();
         if is_leader {
             profile.complete_socket(self.peers.own_ip());
@@ -77,7 +78,7 @@ impl Agent {
     }
 
     /// Takes note of where a member that asks for a lease is. That needs no leader, and may be needed to elect one.
-    pub(super) fn note_caller(&self, profile: &mut Profile, seen_at: Option<IpAddr>) {
+    pub(super) fn note_caller(&self, profile: &mut NodeProfile, seen_at: Option<IpAddr>) {
         profile.complete_socket(seen_at);
         if let Some(socket) = profile.socket {
             let sockets = Sockets::from([(profile.addr.clone(), socket)]);
@@ -148,9 +149,9 @@ impl Agent {
         let others = members.iter().filter(|addr| *addr != self.addr());
         let asks = others.map(|addr| {
             self.peers
-                .call::<Introduction>(addr, hello, &Call::Introduce, ASK_INTERVAL)
+                .call::<NodeInfo>(addr, hello, &Call::Introduce, ASK_INTERVAL)
         });
-        for Introduction { mut sockets, .. } in join_all(asks).await.into_iter().flatten() {
+        for NodeInfo { mut sockets, .. } in join_all(asks).await.into_iter().flatten() {
             sockets.retain(|addr, socket| recorded.get(addr) != Some(socket));
             learn(sockets.keys(), &sockets);
         }

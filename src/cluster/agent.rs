@@ -15,21 +15,24 @@ use tokio::time::{sleep, timeout};
 
 use super::absence::Absences;
 use super::addresses::Sockets;
-use super::call::{Call, Failure, Report};
+use super::call::{Call, CallFailure, NodeReport};
 use super::change::{Change, Progress, Verdict};
 use super::chart::MapCache;
-use super::consensus::{Consensus, Disk, Identity};
+use super::consensus::{Consensus, Identity, StateDir};
 use super::leader::Leader;
 use super::lease::Lease;
-use super::peers::{CallError, Peers};
+use super::peers::{CallError, ControlClient};
 use super::restore::{Outdated, next_boot};
-use super::state::{NodeId, Profile, State};
+use super::state::{ClusterState, NodeProfile};
 use super::warnings::Warnings;
 use crate::hot::HotKey;
-use crate::net::clock::Moment;
-use crate::net::handshake::Hello;
-use crate::net::{self, message, offload};
-use crate::placement::{Bucket, ClusterId};
+use crate::net::auth::Credentials;
+use crate::net::peer::handshake::Hello;
+use crate::net::peer::message;
+use crate::placement::{Bucket, ClusterId, NodeId};
+use crate::runtime;
+use crate::runtime::clock::Moment;
+use crate::runtime::offload;
 
 pub(super) const RETRY: Duration = Duration::from_millis(50);
 pub(super) const PROPOSAL_LIMIT: Duration = Duration::from_secs(1);
@@ -41,12 +44,12 @@ const MAX_BACKOFF: Duration = Duration::from_secs(5);
 const MAX_EVENTS: usize = 2048;
 
 /// The node, as its agent sees it. What goes through its buckets may be called on any thread.
-pub trait Host: Send + Sync {
-    /// Brings the node's buckets in line with `state`. `tenure` is `None` while this process is not up in it.
-    fn apply(&self, state: &Arc<State>, tenure: Option<u64>);
+pub trait LocalNode: Send + Sync {
+    /// Brings the node's buckets in line with `state`. `incarnation` is `None` while this process is not up in it.
+    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>);
     /// The node is to be a new member. It holds nothing until the next `apply`.
     fn change_id(&self, id: NodeId);
-    fn report(&self, with_buckets: bool) -> Report;
+    fn report(&self, with_buckets: bool) -> NodeReport;
     /// The buckets that were flushed, or `None` if that may not last. None is flushed after `not_after`.
     fn flush(
         &self,
@@ -54,37 +57,38 @@ pub trait Host: Send + Sync {
         delay: i32,
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>>;
-    fn limits(&self) -> Limits;
+    fn limits(&self) -> NodeLimits;
     fn stats(&self) -> Vec<(&'static str, u64)>;
     fn hot_keys(&self) -> Vec<HotKey>;
 }
 
 /// A node's limits, in bytes.
-pub struct Limits {
+pub struct NodeLimits {
     pub memory: u64,
     pub max_item: u64,
 }
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    pub profile: Profile,
+    pub profile: NodeProfile,
     pub join: Vec<String>,
     /// These two count only if this node founds a cluster.
     pub backups: Option<usize>,
     pub buckets: Option<u32>,
     pub take: Vec<Bucket>,
+    pub credentials: Credentials,
 }
 
 /// Why an agent stopped.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum StopReason {
     Drained,
     Failed(String),
 }
 
 /// How an agent's run ends.
-pub enum Exit {
-    Ended(Ending),
+pub enum AgentExit {
+    Ended(StopReason),
     /// Its state directory was an old copy, so the node goes on as a new member, with this agent.
     Replaced(Arc<Agent>),
 }
@@ -118,13 +122,13 @@ pub struct Agent {
     /// What the state directory held when this process started.
     found: Option<Identity>,
     pub(super) settings: Settings,
-    pub(super) disk: Disk,
-    pub(super) host: Arc<dyn Host>,
+    pub(super) disk: StateDir,
+    pub(super) host: Arc<dyn LocalNode>,
     pub(super) lease: Arc<Lease>,
-    pub(super) peers: Arc<Peers>,
+    pub(super) peers: Arc<ControlClient>,
     pub(super) seat: Mutex<Option<Arc<Seat>>>,
     /// The state that the node acts on.
-    pub(super) applied: watch::Sender<Option<Arc<State>>>,
+    pub(super) applied: watch::Sender<Option<Arc<ClusterState>>>,
     pub(super) maps: MapCache,
     pub(super) queries: offload::Queue,
     pub(super) recover: Notify,
@@ -136,21 +140,22 @@ pub struct Agent {
 
 impl Agent {
     /// The id that a node on this disk has, or a new one. It fits a JSON number exactly.
-    pub fn id_on(disk: &Disk) -> NodeId {
+    pub fn id_on(disk: &StateDir) -> NodeId {
         disk.identity()
-            .map_or_else(|| net::random() >> 11, |identity| identity.node)
+            .map_or_else(|| NodeId(runtime::random() >> 11), |identity| identity.node)
     }
 
     pub fn new(
         id: NodeId,
         settings: Settings,
-        disk: Disk,
-        host: Arc<dyn Host>,
+        disk: StateDir,
+        host: Arc<dyn LocalNode>,
         lease: Arc<Lease>,
     ) -> Arc<Self> {
         let found = disk.identity();
         let boot = found.map_or(1, |identity| next_boot(identity.boot));
-        let (peers, seat, applied, maps, queries, recover, is_replaced, callers, warnings) =
+        let peers = Arc::new(ControlClient::new(settings.credentials.clone()));
+        let (seat, applied, maps, queries, recover, is_replaced, callers, warnings) =
             Default::default();
         Arc::new(Self {
             id,
@@ -180,7 +185,7 @@ impl Agent {
         self.disk.identity().map(|identity| identity.cluster)
     }
 
-    pub fn state(&self) -> Option<Arc<State>> {
+    pub fn state(&self) -> Option<Arc<ClusterState>> {
         self.applied.borrow().clone()
     }
 
@@ -200,17 +205,17 @@ impl Agent {
         self.found.map(|identity| identity.boot)
     }
 
-    /// This process's tenure. One from before a restart does not count: its items are gone.
-    pub(super) fn tenure_in(&self, state: &State) -> Option<u64> {
+    /// This process's incarnation. One from before a restart does not count: its items are gone.
+    pub(super) fn incarnation_in(&self, state: &ClusterState) -> Option<u64> {
         state
             .members
             .get(&self.id)
             .filter(|member| member.boot == self.boot)?
-            .tenure()
+            .incarnation()
     }
 
     /// Waits until the node acts on a state that satisfies `wanted`.
-    pub(super) async fn until(&self, mut wanted: impl FnMut(&State) -> bool) {
+    pub(super) async fn until(&self, mut wanted: impl FnMut(&ClusterState) -> bool) {
         let _ = self
             .applied
             .subscribe()
@@ -218,19 +223,19 @@ impl Agent {
             .await;
     }
 
-    pub async fn run(&self, progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>) -> Exit {
+    pub async fn run(&self, progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>) -> AgentExit {
         let exit = self.serve_cluster(progress).await;
         self.lease.revoke();
-        if matches!(exit, Ok(Exit::Ended(Ending::Drained))) {
+        if matches!(exit, Ok(AgentExit::Ended(StopReason::Drained))) {
             sleep(FAREWELL).await;
         }
-        exit.unwrap_or_else(|reason| Exit::Ended(Ending::Failed(reason)))
+        exit.unwrap_or_else(|reason| AgentExit::Ended(StopReason::Failed(reason)))
     }
 
     async fn serve_cluster(
         &self,
         progress: &mut mpsc::UnboundedReceiver<(u64, Progress)>,
-    ) -> Result<Exit, String> {
+    ) -> Result<AgentExit, String> {
         let mut cluster = match self.cluster().filter(|_| self.disk.has_log()) {
             Some(cluster) => cluster,
             None => self.find_cluster().await?,
@@ -272,15 +277,15 @@ impl Agent {
             match outcome {
                 Parting::Failed(reason) => return Err(reason),
                 Parting::Outdated(outdated) => {
-                    return self.start_afresh(outdated).await.map(Exit::Replaced);
+                    return self.start_afresh(outdated).await.map(AgentExit::Replaced);
                 }
                 Parting::Removed(removed) => {
                     // The next start on this directory is that of a new node.
                     self.disk.erase().await.map_err(|error| error.to_string())?;
-                    return removed.map(|()| Exit::Ended(Ending::Drained));
+                    return removed.map(|()| AgentExit::Ended(StopReason::Drained));
                 }
                 Parting::Recover => {
-                    cluster = ClusterId(net::random());
+                    cluster = ClusterId(runtime::random());
                     let founding = seat.consensus.state().recovered(cluster, self.id);
                     Consensus::found(&self.disk, self.identity(cluster), self.addr(), founding)
                         .await
@@ -299,8 +304,9 @@ impl Agent {
     ) -> Parting {
         let found = self.found.filter(|found| found.cluster == seat.cluster);
         #[cfg(test)]
-        let found = found
-            .filter(|_| !crate::simulation::has_fault(crate::simulation::Fault::TrustDirectory));
+        let found = found.filter(|_| {
+            !crate::simulation::has_fault(crate::simulation::PlantedFault::TrustDirectory)
+        });
         if let Some(found) = found
             && let Err(outdated) = self.check_directory(seat, found.boot).await
         {
@@ -363,12 +369,14 @@ impl Agent {
             let state = states.borrow_and_update().clone();
             if !state.buckets.is_empty() {
                 seat.absences.lock().observe(&state);
-                let tenure = self.tenure_in(&state);
-                if tenure != self.state().and_then(|old| self.tenure_in(&old)) {
+                let incarnation = self.incarnation_in(&state);
+                if incarnation != self.state().and_then(|old| self.incarnation_in(&old)) {
                     self.lease.revoke();
                 }
                 let (host, applied) = (self.host.clone(), state.clone());
-                state.compute(move |_| host.apply(&applied, tenure)).await;
+                state
+                    .compute(move |_| host.apply(&applied, incarnation))
+                    .await;
                 self.applied.send_replace(Some(state));
             }
             if states.changed().await.is_err() {
@@ -415,9 +423,9 @@ impl Agent {
                 return std::future::pending().await;
             }
             pending.extend(std::iter::from_fn(|| progress.try_recv().ok()));
-            let current = self.state().and_then(|state| self.tenure_in(&state));
-            pending.retain(|(tenure, _)| Some(*tenure) == current);
-            let Some(&(tenure, _)) = pending.first() else {
+            let current = self.state().and_then(|state| self.incarnation_in(&state));
+            pending.retain(|(incarnation, _)| Some(*incarnation) == current);
+            let Some(&(incarnation, _)) = pending.first() else {
                 continue;
             };
             let events: Vec<Progress> = pending
@@ -431,7 +439,7 @@ impl Agent {
                     seat,
                     Change::Progress {
                         node: self.id,
-                        tenure,
+                        incarnation,
                         events,
                     },
                 )
@@ -490,7 +498,7 @@ impl Agent {
                 let known: Vec<&String> =
                     roster.addrs.values().chain(&self.settings.join).collect();
                 known
-                    .get(net::random() as usize % known.len().max(1))
+                    .get(runtime::random() as usize % known.len().max(1))
                     .map(|addr| (*addr).clone())
                     .unwrap_or_default()
             });
@@ -502,8 +510,8 @@ impl Agent {
             }
         };
         *seat.hint.lock() = match &answer {
-            Ok(_) | Err(CallError::Refused(Failure::Refused(_))) => Some(addr),
-            Err(CallError::Refused(Failure::NotLeader(leader))) => {
+            Ok(_) | Err(CallError::Refused(CallFailure::Refused(_))) => Some(addr),
+            Err(CallError::Refused(CallFailure::NotLeader(leader))) => {
                 leader.clone().filter(|leader| *leader != addr)
             }
             Err(_) => None,

@@ -7,28 +7,30 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::agent::{Agent, Host, RETRY, Seat};
-use super::call::{Call, Failure, Introduction, Order, Report};
+use super::agent::{Agent, LocalNode, RETRY, Seat};
+use super::call::{AdminCommand, Call, CallFailure, NodeInfo, NodeReport};
 use super::peers::CallError;
-use super::state::State;
-use super::status::{MapView, Outlook, Status, survey};
-use crate::net::clock::{self, Moment};
-use crate::net::handshake::{Hello, Refusal};
-use crate::net::message::{self, Encoded, encode};
-use crate::net::{Stream, offload};
+use super::state::ClusterState;
+use super::status::{ClusterStatus, MapView, Outlook, survey};
+use crate::net::Socket;
+use crate::net::peer::handshake::{Hello, Refusal};
+use crate::net::peer::message;
+use crate::net::peer::message::{Encoded, encode};
 use crate::placement::Bucket;
+use crate::runtime::clock::Moment;
+use crate::runtime::{clock, offload};
 
 /// Longer than callers keep a connection for reuse.
-const LONGEST_IDLE: Duration = Duration::from_secs(60);
+const MAX_IDLE: Duration = Duration::from_secs(60);
 /// Long enough to outlast an election.
 const LEADER_SEARCH: Duration = Duration::from_millis(2500);
 const ORDER_LIMIT: Duration = Duration::from_secs(8);
 const STATUS_LIMIT: Duration = Duration::from_millis(1500);
 
-type Answer = Result<Encoded, Failure>;
+type Answer = Result<Encoded, CallFailure>;
 
 /// Ends if the caller closes the connection, as one does that has given up on its answer.
-async fn hang_up(stream: &mut Stream) {
+async fn hang_up(stream: &mut Socket) {
     if let Ok(Some(_)) = stream.peek().await {
         std::future::pending::<()>().await;
     }
@@ -49,10 +51,10 @@ impl Agent {
         verdict
     }
 
-    pub async fn converse(self: Arc<Self>, mut stream: Stream, hello: Hello) {
+    pub async fn converse(self: Arc<Self>, mut stream: Socket, hello: Hello) {
         loop {
             let answer = match timeout(
-                LONGEST_IDLE,
+                MAX_IDLE,
                 message::receive(&mut stream, message::MAX_MESSAGE),
             )
             .await
@@ -65,7 +67,7 @@ impl Agent {
                         Call::Lease(request) if hello.cluster.is_some() => {
                             self.note_caller(&mut request.profile, caller())
                         }
-                        Call::Chart {
+                        Call::FetchMap {
                             max_item: Some(limit),
                             ..
                         } => self.compare_item_size(*limit, caller()),
@@ -85,7 +87,7 @@ impl Agent {
                 _ => return,
             };
             if !matches!(
-                timeout(LONGEST_IDLE, message::send(&mut stream, &answer)).await,
+                timeout(MAX_IDLE, message::send(&mut stream, &answer)).await,
                 Ok(Ok(()))
             ) {
                 return;
@@ -108,7 +110,7 @@ impl Agent {
             })
         };
         match call {
-            Call::Introduce => Ok(encode(&Introduction {
+            Call::Introduce => Ok(encode(&NodeInfo {
                 node: self.id,
                 addr: self.addr().to_owned(),
                 // Nodes that only know its name must not keep a dead cluster alive between them.
@@ -121,7 +123,7 @@ impl Agent {
                 Ok(encode(&self.seat().map(|seat| self.recollect(&seat, node))))
             }
             Call::Report { with_buckets } => Ok(self.own_report(with_buckets).await),
-            Call::Chart { have, wait, .. } => Ok(self.chart(have, wait).await?),
+            Call::FetchMap { have, wait, .. } => Ok(self.chart(have, wait).await?),
             Call::Hot => Ok(encode(&self.host.hot_keys())),
             Call::Stats => Ok(self.on_host(|host| encode(&host.stats())).await),
             Call::Flush {
@@ -130,15 +132,15 @@ impl Agent {
                 not_after,
             } => self.flush(buckets, delay, Moment(not_after)).await,
             Call::EncodedRaft(_) => unreachable!("it is read as `Call::Raft`"),
-            Call::Order {
-                order: Order::Recover,
+            Call::Admin {
+                order: AdminCommand::Recover,
                 ..
             } => self.refound(&*seat()?).await,
-            Call::Order {
+            Call::Admin {
                 order,
                 forwarded: false,
             } => self.forward(&*seat()?, order).await,
-            Call::Order { .. } | Call::Lease(_) | Call::Propose(_) => {
+            Call::Admin { .. } | Call::Lease(_) | Call::Propose(_) => {
                 self.answer_as_leader(&*own_seat()?, call).await
             }
         }
@@ -147,7 +149,7 @@ impl Agent {
     pub(super) async fn answer_as_leader(&self, seat: &Seat, call: Call) -> Answer {
         let elsewhere = || {
             let roster = seat.consensus.roster();
-            Failure::NotLeader(
+            CallFailure::NotLeader(
                 roster
                     .leader
                     .and_then(|leader| roster.addrs.get(&leader).cloned()),
@@ -160,7 +162,7 @@ impl Agent {
                 .accept(change)
                 .await
                 .map(|verdict| Ok(encode(&verdict))),
-            Call::Order { order, .. } => leader.obey(order).await,
+            Call::Admin { order, .. } => leader.obey(order).await,
             _ => Ok(Err("this call is not for the leader".to_owned())),
         };
         Ok(answer.map_err(|_| elsewhere())??)
@@ -169,7 +171,7 @@ impl Agent {
     /// Runs a query that goes through the node's buckets on another thread.
     async fn on_host<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&dyn Host) -> T + Send + 'static,
+        work: impl FnOnce(&dyn LocalNode) -> T + Send + 'static,
     ) -> T {
         let host = self.host.clone();
         self.queries.run(move || work(&*host)).await
@@ -187,7 +189,7 @@ impl Agent {
             .unwrap_or_default();
         let warnings = self.warnings.list();
         self.on_host(move |host| {
-            encode(&Report {
+            encode(&NodeReport {
                 boot,
                 leased,
                 warning,
@@ -205,15 +207,20 @@ impl Agent {
         let flushed = confirmed
             .await
             .ok_or_else(|| "a backup did not confirm the flush".to_owned())?;
-        Ok(offload::run_if(flushed.len() > State::LARGE, move || encode(&flushed)).await)
+        Ok(
+            offload::run_if(flushed.len() > ClusterState::LARGE, move || {
+                encode(&flushed)
+            })
+            .await,
+        )
     }
 
     /// Passes an order to the leader. Without one, this node still says what it knows.
-    async fn forward(&self, seat: &Seat, order: Order) -> Answer {
-        let only_reads = matches!(order, Order::Status | Order::Map);
+    async fn forward(&self, seat: &Seat, order: AdminCommand) -> Answer {
+        let only_reads = matches!(order, AdminCommand::Status | AdminCommand::Map);
         let give_up = clock::now() + LEADER_SEARCH;
         while clock::now() < give_up {
-            let call = Call::Order {
+            let call = Call::Admin {
                 order: order.clone(),
                 forwarded: true,
             };
@@ -230,7 +237,7 @@ impl Agent {
                 .await
             {
                 Ok(answer) => return Ok(answer),
-                Err(CallError::Refused(refused @ Failure::Refused(_))) => return Err(refused),
+                Err(CallError::Refused(refused @ CallFailure::Refused(_))) => return Err(refused),
                 Err(CallError::Unknown(reason)) if !only_reads => {
                     return Err(format!(
                         "the leader did not answer ({reason}), so the order may or may not have been taken"
@@ -247,7 +254,7 @@ impl Agent {
                     .into(),
             );
         };
-        let reports = survey(&self.peers, &state, order == Order::Map).await;
+        let reports = survey(&self.peers, &state, order == AdminCommand::Map).await;
         let outlook = Outlook {
             roster: seat.consensus.roster(),
             has_quorum: false,
@@ -256,16 +263,17 @@ impl Agent {
             starting: Vec::new(),
             deferred: None,
         };
-        let describe = move |state: &State| match order {
-            Order::Map => encode(&MapView::new(state, &reports)),
-            _ => encode(&Status::new(state, &outlook, &reports)),
+        let describe = move |state: &ClusterState| match order {
+            AdminCommand::Map => encode(&MapView::new(state, &reports)),
+            _ => encode(&ClusterStatus::new(state, &outlook, &reports)),
         };
         Ok(state.compute_in(&self.queries, describe).await)
     }
 
     async fn refound(&self, seat: &Seat) -> Answer {
-        let status: Status = serde_json::from_str(self.forward(seat, Order::Status).await?.get())
-            .map_err(|error| error.to_string())?;
+        let status: ClusterStatus =
+            serde_json::from_str(self.forward(seat, AdminCommand::Status).await?.get())
+                .map_err(|error| error.to_string())?;
         if status.quorum || self.lease.covers(clock::now()) {
             return Err(
                 "the cluster has a quorum, so there is nothing to recover from; \

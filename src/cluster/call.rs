@@ -7,14 +7,14 @@ use super::addresses::Sockets;
 use super::change::Change;
 use super::consensus::Message;
 use super::planner::Load;
-use super::state::{NodeId, Profile};
-use crate::net::message::Encoded;
-use crate::placement::{Bucket, ClusterId, Map};
+use super::state::NodeProfile;
+use crate::net::peer::message::Encoded;
+use crate::placement::{Bucket, ClusterId, Map, NodeId};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Call {
-    /// [`Introduction`]
+    /// [`NodeInfo`]
     Introduce,
     Raft(Message),
     /// From a member that is starting, about itself: a `Recollection`, or null from a node that is not in Raft yet.
@@ -25,12 +25,13 @@ pub enum Call {
     Lease(LeaseRequest),
     /// To the leader, from a member about itself: a `Verdict`.
     Propose(Change),
-    /// [`Report`]
+    /// [`NodeReport`]
     Report {
         with_buckets: bool,
     },
-    /// [`Chart`]. With `wait`, the answer is held for up to a second or until there is news.
-    Chart {
+    /// [`MapReply`]. With `wait`, the answer is held for up to a second or until there is news.
+    #[serde(rename = "chart")]
+    FetchMap {
         have: Option<(ClusterId, u64)>,
         wait: bool,
         /// The caller's limit on an item, for the callee to warn if its own differs.
@@ -49,8 +50,9 @@ pub enum Call {
     /// The callee's hottest keys, as a list of `HotKey`.
     Hot,
     /// An operator's request, which any node passes to the leader.
-    Order {
-        order: Order,
+    #[serde(rename = "order")]
+    Admin {
+        order: AdminCommand,
         forwarded: bool,
     },
     /// A long `Raft` message, which was encoded on another thread.
@@ -65,8 +67,8 @@ impl Call {
             self,
             Self::Report { .. }
                 | Self::Stats
-                | Self::Order {
-                    order: Order::Status | Order::Map,
+                | Self::Admin {
+                    order: AdminCommand::Status | AdminCommand::Map,
                     ..
                 }
         )
@@ -75,7 +77,7 @@ impl Call {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[serde(rename_all = "snake_case")]
-pub enum Failure {
+pub enum CallFailure {
     /// Carries the leader's address, if known.
     #[error("the cluster has no leader just now")]
     NotLeader(Option<String>),
@@ -83,14 +85,14 @@ pub enum Failure {
     Refused(String),
 }
 
-impl From<String> for Failure {
+impl From<String> for CallFailure {
     fn from(reason: String) -> Self {
         Self::Refused(reason)
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Introduction {
+pub struct NodeInfo {
     pub node: NodeId,
     pub addr: String,
     pub cluster: Option<ClusterId>,
@@ -108,7 +110,7 @@ pub struct LeaseRequest {
     /// The start before this one, by its state directory. Release 0.1.0 does not send it.
     #[serde(default)]
     pub last_boot: Option<u64>,
-    pub profile: Profile,
+    pub profile: NodeProfile,
     /// The newest map version that it acts on.
     pub applied: u64,
     /// It has never been a member, so the leader's not knowing it does not mean that it was removed.
@@ -124,9 +126,10 @@ pub struct LeaseRequest {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Grant {
-    /// Good from when it was asked for, once the node is in this tenure, which it is by this map version.
+    /// Good from when it was asked for, once the node is in this incarnation, which it is by this map version.
     Lease {
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        incarnation: u64,
         version: u64,
         /// To a node that is stopping: the other voters have yet to show that they are a quorum without it.
         #[serde(default)]
@@ -143,7 +146,7 @@ pub enum Grant {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Report {
+pub struct NodeReport {
     pub boot: u64,
     pub version: u64,
     pub leased: bool,
@@ -153,7 +156,8 @@ pub struct Report {
     pub bytes: u64,
     pub memory: u64,
     /// Copies, handovers and splits that it is still working on.
-    pub chores: usize,
+    #[serde(rename = "chores")]
+    pub background_tasks: usize,
     pub warning: Option<String>,
     /// Release 0.1.0 sends none of the fields from here to `absences`.
     pub warnings: Vec<String>,
@@ -182,7 +186,7 @@ pub struct BucketReport {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Chart {
+pub struct MapReply {
     pub cluster: ClusterId,
     /// Whether the callee has a lease, and so a quorum behind it.
     pub leased: bool,
@@ -195,7 +199,7 @@ pub struct Chart {
 /// Nodes are named by address. The answer is a list of `PlannedStep` unless another is named.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Order {
+pub enum AdminCommand {
     /// `Status`
     Status,
     /// `MapView`

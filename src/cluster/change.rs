@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::planner::Load;
-use super::state::{Goal, Intent, Member, NodeId, Placement, Profile, Replica, State};
-use crate::placement::Bucket;
+use super::state::{Assignment, ClusterState, Goal, Intent, Member, NodeProfile, Replica};
+use crate::placement::{Bucket, NodeId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Proposal {
@@ -18,17 +18,17 @@ pub struct Proposal {
 pub enum Change {
     /// Changes nothing. Once it is applied, so is everything that earlier leaders proposed.
     Mark,
-    Found(Box<State>),
+    Found(Box<ClusterState>),
     /// A new node, or a new process of a known one, whose copies are therefore gone.
     Enrol {
         node: NodeId,
         boot: u64,
-        profile: Profile,
+        profile: NodeProfile,
         /// It was a member before this start. If it has been removed since it asked, it must stay out.
         #[serde(default)]
         returning: bool,
     },
-    /// A member that is down, and has caught up with the log, starts a tenure.
+    /// A member that is down, and has caught up with the log, starts an incarnation.
     Up {
         node: NodeId,
         since: u64,
@@ -37,19 +37,23 @@ pub enum Change {
     /// Its lease ran out, or it gave its lease up.
     Down {
         node: NodeId,
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        incarnation: u64,
     },
     Stop {
         node: NodeId,
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        incarnation: u64,
     },
     EndProbation {
         node: NodeId,
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        incarnation: u64,
     },
     Progress {
         node: NodeId,
-        tenure: u64,
+        #[serde(rename = "tenure")]
+        incarnation: u64,
         events: Vec<Progress>,
     },
     Plan {
@@ -119,8 +123,8 @@ fn require(condition: bool, reason: impl FnOnce() -> String) -> Verdict {
     if condition { Ok(()) } else { Err(reason()) }
 }
 
-impl State {
-    pub fn known(&self, bucket: Bucket) -> Result<&Placement, String> {
+impl ClusterState {
+    pub fn known(&self, bucket: Bucket) -> Result<&Assignment, String> {
         self.buckets.get(&bucket).ok_or_else(|| {
             match self.buckets.keys().find(|other| bucket.covers(**other) || other.covers(bucket)) {
                 Some(child) if bucket.covers(*child) => {
@@ -159,7 +163,7 @@ impl State {
             Change::Enrol { node, boot, profile, returning } => {
                 #[cfg(test)]
                 let returning =
-                    *returning && !crate::simulation::has_fault(crate::simulation::Fault::ReadmitRemoved);
+                    *returning && !crate::simulation::has_fault(crate::simulation::PlantedFault::ReadmitRemoved);
                 require(self.members.get(node).map_or(!returning, |member| member.boot < *boot), outdated)?;
                 let taken =
                     self.member_at(&profile.addr).is_some_and(|(id, member)| id != *node && member.up);
@@ -170,12 +174,12 @@ impl State {
             Change::Up { node, since, .. } => {
                 self.member(*node).and_then(|member| require(!member.up && member.since == *since, outdated))
             }
-            Change::Down { node, tenure }
-            | Change::Stop { node, tenure }
-            | Change::EndProbation { node, tenure }
-            | Change::Progress { node, tenure, .. } => require(self.tenure(*node) == Some(*tenure), outdated),
+            Change::Down { node, incarnation }
+            | Change::Stop { node, incarnation }
+            | Change::EndProbation { node, incarnation }
+            | Change::Progress { node, incarnation, .. } => require(self.incarnation(*node) == Some(*incarnation), outdated),
             Change::Plan { epoch, goals } => {
-                let is_possible = |goal: &Goal| goal.nodes().all(|node| self.tenure(node).is_some());
+                let is_possible = |goal: &Goal| goal.nodes().all(|node| self.incarnation(node).is_some());
                 require(*epoch == self.epoch && goals.iter().all(|(_, goal)| is_possible(goal)), outdated)
             }
             Change::Split(buckets) => buckets.iter().try_for_each(|bucket| {
@@ -224,7 +228,7 @@ mod tests {
     use crate::placement::ClusterId;
 
     fn enrol(node: NodeId, boot: u64, returning: bool) -> Change {
-        let profile = Profile {
+        let profile = NodeProfile {
             addr: format!("node{node}:11311"),
             zone: None,
             weight: 1.0,
@@ -240,16 +244,16 @@ mod tests {
 
     #[test]
     fn a_restart_that_is_overtaken_by_a_removal_does_not_undo_it() {
-        let mut state = State::new(ClusterId(1), 16, 1);
+        let mut state = ClusterState::new(ClusterId(1), 16, 1);
         let mut apply = |change| state.apply(Proposal { stamp: 0, change });
-        apply(enrol(1, 1, false)).unwrap();
-        apply(enrol(1, 2, true)).unwrap();
-        apply(Change::Remove(1)).unwrap();
+        apply(enrol(NodeId(1), 1, false)).unwrap();
+        apply(enrol(NodeId(1), 2, true)).unwrap();
+        apply(Change::Remove(NodeId(1))).unwrap();
         assert_eq!(
-            apply(enrol(1, 3, true)),
+            apply(enrol(NodeId(1), 3, true)),
             Err("the cluster changed meanwhile".to_owned())
         );
         // A node with no state can still join at that address.
-        apply(enrol(1, 1, false)).unwrap();
+        apply(enrol(NodeId(1), 1, false)).unwrap();
     }
 }

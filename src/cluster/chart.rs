@@ -9,14 +9,14 @@ use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use super::agent::Agent;
-use super::state::State;
-use crate::net::clock;
-use crate::net::message::{Encoded, encode};
+use super::state::ClusterState;
+use crate::net::peer::message::{Encoded, encode};
 use crate::placement::ClusterId;
+use crate::runtime::clock;
 
 const CHART_WAIT: Duration = Duration::from_secs(1);
 
-/// Reads as a `call::Chart`.
+/// Reads as a `call::MapReply`.
 #[derive(Serialize)]
 struct EncodedChart<'a> {
     cluster: ClusterId,
@@ -36,7 +36,7 @@ pub(super) struct MapCache(Mutex<Option<EncodedMap>>);
 
 impl MapCache {
     /// The map of this state, or of a later one.
-    async fn get(&self, state: &Arc<State>) -> Arc<Encoded> {
+    async fn get(&self, state: &Arc<ClusterState>) -> Arc<Encoded> {
         let mut cached = self.0.lock().await;
         if let Some(map) = cached
             .as_ref()
@@ -60,7 +60,7 @@ impl Agent {
         have: Option<(ClusterId, u64)>,
         wait: bool,
     ) -> Result<Encoded, String> {
-        let is_news = |state: &State| {
+        let is_news = |state: &ClusterState| {
             have.is_none_or(|(cluster, version)| {
                 cluster != state.cluster || version < state.version
             })

@@ -6,14 +6,15 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::agent::{Agent, Seat};
-use super::call::{Call, Introduction};
+use super::call::{Call, NodeInfo};
 use super::change::{Change, Proposal};
 use super::consensus::Consensus;
 use super::peers::CallError;
-use super::state::State;
-use crate::net::handshake::{Hello, Refusal};
-use crate::net::{self, clock};
+use super::state::ClusterState;
+use crate::net::peer::handshake::{Hello, Refusal};
 use crate::placement::ClusterId;
+use crate::runtime;
+use crate::runtime::clock;
 
 const DEFAULT_BUCKETS: u32 = 256;
 const DEFAULT_BACKUPS: usize = 1;
@@ -32,14 +33,14 @@ impl Agent {
             None if self.settings.join.is_empty() => None,
             None => self.seek().await?,
         };
-        let cluster = known.unwrap_or_else(|| ClusterId(net::random()));
+        let cluster = known.unwrap_or_else(|| ClusterId(runtime::random()));
         let written = if known.is_some() {
             self.disk.set_identity(self.identity(cluster)).await
         } else {
             let buckets = self.settings.buckets.unwrap_or(DEFAULT_BUCKETS);
             let backups = self.settings.backups.unwrap_or(DEFAULT_BACKUPS);
             tracing::info!(%cluster, buckets, backups, "founding a cluster");
-            let mut state = State::new(cluster, buckets, backups);
+            let mut state = ClusterState::new(cluster, buckets, backups);
             let change = Change::Enrol {
                 node: self.id,
                 boot: self.boot,
@@ -55,7 +56,7 @@ impl Agent {
         written.map(|()| cluster).map_err(|error| error.to_string())
     }
 
-    async fn introductions(&self) -> Vec<(&String, Result<Introduction, CallError>)> {
+    async fn introductions(&self) -> Vec<(&String, Result<NodeInfo, CallError>)> {
         let introduce = |addr| async move {
             (
                 addr,
@@ -81,7 +82,7 @@ impl Agent {
             let (mut blank, mut silent) = (Vec::new(), Vec::new());
             for (addr, answer) in self.introductions().await {
                 match answer {
-                    Ok(Introduction {
+                    Ok(NodeInfo {
                         cluster: Some(cluster),
                         node,
                         ..
@@ -141,7 +142,7 @@ impl Agent {
         if self.boot > 1
             && self
                 .state()
-                .is_none_or(|state| self.tenure_in(&state).is_none())
+                .is_none_or(|state| self.incarnation_in(&state).is_none())
         {
             let answers = self.introductions().await;
             let met = || {

@@ -11,14 +11,15 @@ use tokio::time::{sleep, timeout};
 use super::agent::{Agent, Parting, RETRY, Seat};
 use super::call::{Call, Grant, LeaseRequest};
 use super::restore::{SUPERSEDED, is_superseded};
-use super::state::{Intent, State};
-use crate::net::clock::{self, Moment};
+use super::state::{ClusterState, Intent};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 pub const LEASE: Duration = Duration::from_millis(1500);
 pub const RENEWAL: Duration = Duration::from_millis(200);
 const ASK_LIMIT: Duration = Duration::from_millis(500);
 /// Longer than an election, and than a pause that a lease survives.
-const LONGEST_SILENCE: Duration = Duration::from_secs(2);
+const MAX_SILENCE: Duration = Duration::from_secs(2);
 /// How long a node goes without a lease before it says why, and again after that.
 const COMPLAINT: Duration = Duration::from_secs(5);
 
@@ -111,20 +112,20 @@ impl Agent {
                 profile: self.own_profile(seat.consensus.roster().leader == Some(self.id)),
                 applied,
                 is_new: !self.disk.has_log(),
-                is_unreached: seat.consensus.silence() > LONGEST_SILENCE,
+                is_unreached: seat.consensus.silence() > MAX_SILENCE,
                 is_applying: seat.consensus.is_applying()
                     || seat.consensus.state().version > applied,
                 take: take.clone(),
             };
             let trouble = match self.ask_leader(seat, Call::Lease(request), ASK_LIMIT).await {
                 Ok(Grant::Lease {
-                    tenure,
+                    incarnation,
                     version,
                     is_needed,
                 }) => {
                     *seat.spared_in.lock() = (!is_needed).then_some(version);
                     take.clear();
-                    if self.enter_tenure(seat, tenure, version).await {
+                    if self.enter_incarnation(seat, incarnation, version).await {
                         if !self.lease.covers(clock::now()) {
                             tracing::info!(node = self.addr(), cluster = %seat.cluster, "serving under a lease");
                         }
@@ -167,15 +168,15 @@ impl Agent {
         std::future::pending().await
     }
 
-    /// Whether the node is in the tenure that a lease is for, or soon gets there. Within a tenure an older map is safe
+    /// Whether the node is in the incarnation that a lease is for, or soon gets there. Within an incarnation an older map is safe
     /// to serve by, since a primary stops serving a bucket before the map gives it to another.
-    async fn enter_tenure(&self, seat: &Seat, tenure: u64, version: u64) -> bool {
-        let is_within = |state: Arc<State>| self.tenure_in(&state) == Some(tenure);
+    async fn enter_incarnation(&self, seat: &Seat, incarnation: u64, version: u64) -> bool {
+        let is_within = |state: Arc<ClusterState>| self.incarnation_in(&state) == Some(incarnation);
         // The node may be in the middle of applying the newer of these.
         let has_entered =
             || self.state().is_some_and(is_within) && is_within(seat.consensus.state());
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::LeaseAwaitsMap) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::LeaseAwaitsMap) {
             return self.catch_up(version).await && has_entered();
         }
         if has_entered() {

@@ -1,5 +1,5 @@
 //! Membership, the map, leases and the planner. All of it runs on the control thread, and reaches
-//! items only through [`Host`].
+//! items only through [`LocalNode`].
 
 mod absence;
 pub mod addresses;
@@ -23,11 +23,11 @@ mod tally;
 mod transitions;
 mod warnings;
 
-pub use agent::{Agent, Ending, Exit, Host, Limits, Settings};
+pub use agent::{Agent, AgentExit, LocalNode, NodeLimits, Settings, StopReason};
 pub use change::{Progress, check_weight};
-pub use consensus::Disk;
+pub use consensus::StateDir;
 pub use lease::Lease;
-pub use operator::{Location, Operator, Outcome};
-pub use peers::{CallError, Peers};
-pub use state::{NodeId, Placement, Profile, Replica, State};
+pub use operator::{AdminClient, AdminOutcome, Location};
+pub use peers::{CallError, ControlClient};
+pub use state::{Assignment, ClusterState, NodeProfile, Replica};
 pub use warnings::item_size_mismatch;

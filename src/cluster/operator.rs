@@ -8,22 +8,23 @@ use serde::{Deserialize, Serialize};
 use tokio::net::lookup_host;
 use tokio::time::sleep;
 
-use super::call::{Call, Failure, Introduction, Order};
-use super::peers::{CallError, Peers};
-use super::status::{MapView, NodeState, NodeStatus, PlannedStep, Status};
+use super::call::{AdminCommand, Call, CallFailure, NodeInfo};
+use super::peers::{CallError, ControlClient};
+use super::status::{ClusterStatus, MapView, NodeState, NodeStatus, PlannedStep};
 use crate::hot::{HotKey, HotKeys, hottest};
-use crate::net::handshake::{Hello, Refusal};
-use crate::net::{clock, offload};
+use crate::net::auth::Credentials;
+use crate::net::peer::handshake::{Hello, Refusal};
 use crate::placement::{Bucket, KeyHash, digest};
+use crate::runtime::{clock, offload};
 
 const CALL_LIMIT: Duration = Duration::from_secs(15);
 const NODE_CALL_LIMIT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(50);
 /// How long to wait while nothing at all advances.
-const LONGEST_STALL: Duration = Duration::from_secs(60);
+const MAX_STALL: Duration = Duration::from_secs(60);
 
-pub struct Operator {
-    peers: Peers,
+pub struct AdminClient {
+    peers: ControlClient,
     /// The first is tried first. Members are added as they are learned of, since a drained one goes away.
     addrs: Vec<String>,
 }
@@ -38,16 +39,16 @@ pub struct Location {
 
 /// The status once an order has had its effect, and the steps of a split or a rebalance.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Outcome {
+pub struct AdminOutcome {
     #[serde(flatten)]
-    pub status: Status,
+    pub status: ClusterStatus,
     pub steps: Vec<PlannedStep>,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
     #[error(transparent)]
-    Refused(Failure),
+    Refused(CallFailure),
     #[error("{addr} did not answer ({reason}), so the order may or may not have been taken")]
     OutcomeUnknown { addr: String, reason: String },
     /// Each address that was tried, and how it failed.
@@ -100,7 +101,7 @@ impl NodeStatus {
     }
 }
 
-impl Status {
+impl ClusterStatus {
     /// Works out the totals that a node of release 0.1.0 leaves out, as far as its rows allow.
     pub fn fill_in_totals(&mut self) {
         if self.nodes.iter().any(|node| node.serving.is_some()) {
@@ -117,27 +118,27 @@ impl Status {
     }
 }
 
-impl Operator {
-    pub fn new(addrs: Vec<String>) -> Self {
+impl AdminClient {
+    pub fn new(addrs: Vec<String>, credentials: Credentials) -> Self {
         Self {
-            peers: Peers::default(),
+            peers: ControlClient::new(credentials),
             addrs,
         }
     }
 
     async fn send<T: DeserializeOwned + Send + 'static>(
         &mut self,
-        order: Order,
+        order: AdminCommand,
     ) -> Result<T, SendError> {
-        let only_reads = matches!(order, Order::Status | Order::Map);
+        let only_reads = matches!(order, AdminCommand::Status | AdminCommand::Map);
         // `recover` must act on the node that the operator named.
-        let tries = if order == Order::Recover {
+        let tries = if order == AdminCommand::Recover {
             1
         } else {
             self.addrs.len()
         };
         let (call, mut attempts) = (
-            Call::Order {
+            Call::Admin {
                 order,
                 forwarded: false,
             },
@@ -152,7 +153,7 @@ impl Operator {
             {
                 Ok(answer) => return Ok(answer),
                 Err(CallError::Refused(failure))
-                    if !only_reads || !matches!(failure, Failure::Refused(_)) =>
+                    if !only_reads || !matches!(failure, CallFailure::Refused(_)) =>
                 {
                     return Err(SendError::Refused(failure));
                 }
@@ -166,13 +167,13 @@ impl Operator {
         Err(SendError::NoNode(attempts))
     }
 
-    pub async fn status(&mut self) -> Result<Status, String> {
+    pub async fn status(&mut self) -> Result<ClusterStatus, String> {
         Ok(self.try_status().await?)
     }
 
     /// As [`Self::status`], for a caller that must know whether to try again.
-    pub async fn try_status(&mut self) -> Result<Status, SendError> {
-        let mut status: Status = self.send(Order::Status).await?;
+    pub async fn try_status(&mut self) -> Result<ClusterStatus, SendError> {
+        let mut status: ClusterStatus = self.send(AdminCommand::Status).await?;
         status.fill_in_totals();
         for node in status
             .nodes
@@ -187,11 +188,11 @@ impl Operator {
     }
 
     /// The first of the addresses at which a node is running that `status` does not list, as while a cluster is forming.
-    pub async fn node_outside(&self, status: &Status) -> Option<String> {
+    pub async fn node_outside(&self, status: &ClusterStatus) -> Option<String> {
         let is_member = |addr: &String| status.nodes.iter().any(|node| node.addr == *addr);
         let others = self.addrs.iter().filter(|addr| !is_member(addr));
         let ask = |addr| {
-            self.peers.call::<Introduction>(
+            self.peers.call::<NodeInfo>(
                 addr,
                 Hello::to(None, None),
                 &Call::Introduce,
@@ -206,7 +207,7 @@ impl Operator {
     }
 
     pub async fn map(&mut self) -> Result<MapView, String> {
-        Ok(self.send(Order::Map).await?)
+        Ok(self.send(AdminCommand::Map).await?)
     }
 
     pub async fn locate(&mut self, key: &[u8]) -> Result<Location, String> {
@@ -281,9 +282,9 @@ impl Operator {
     /// Waits until `is_done`, showing each status to `watch`.
     pub async fn wait(
         &mut self,
-        is_done: impl Fn(&Status) -> bool,
-        mut watch: impl FnMut(&Status),
-    ) -> Result<Status, String> {
+        is_done: impl Fn(&ClusterStatus) -> bool,
+        mut watch: impl FnMut(&ClusterStatus),
+    ) -> Result<ClusterStatus, String> {
         let (mut advanced, mut mark) = (clock::now(), None);
         loop {
             let trouble = match self.status().await {
@@ -298,7 +299,7 @@ impl Operator {
                 }
                 Err(reason) => reason,
             };
-            if advanced.elapsed() > LONGEST_STALL {
+            if advanced.elapsed() > MAX_STALL {
                 return Err(format!(
                     "the order was taken, but the cluster has made no progress for a minute. {trouble}"
                 ));
@@ -310,22 +311,24 @@ impl Operator {
     /// Gives an order that changes something.
     pub async fn carry_out(
         &mut self,
-        order: Order,
-        watch: impl FnMut(&Status),
-    ) -> Result<Outcome, String> {
-        if order != Order::Recover {
+        order: AdminCommand,
+        watch: impl FnMut(&ClusterStatus),
+    ) -> Result<AdminOutcome, String> {
+        if order != AdminCommand::Recover {
             self.status().await?;
         }
         let steps = self.send(order.clone()).await?;
         let status = self
             .wait(
                 |status| {
-                    status.settled || status.idle || order == Order::Rebalance { dry_run: true }
+                    status.settled
+                        || status.idle
+                        || order == AdminCommand::Rebalance { dry_run: true }
                 },
                 watch,
             )
             .await?;
-        if let Order::Move { bucket, node } = &order {
+        if let AdminCommand::Move { bucket, node } = &order {
             let map = self.map().await?;
             if map
                 .buckets
@@ -338,6 +341,6 @@ impl Operator {
                 ));
             }
         }
-        Ok(Outcome { status, steps })
+        Ok(AdminOutcome { status, steps })
     }
 }

@@ -11,15 +11,18 @@ use serde::de::DeserializeOwned;
 use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, timeout_at};
 
-use super::call::{Call, Failure};
-use crate::net::clock::{self, Moment};
-use crate::net::handshake::{self, DialError, Hello, Purpose, Refusal};
-use crate::net::{Stream, message, resolver};
+use super::call::{Call, CallFailure};
+use crate::net::auth::Credentials;
+use crate::net::peer::handshake::{ConnectionKind, DialError, Hello, Refusal};
+use crate::net::peer::{handshake, message};
+use crate::net::{Socket, resolver};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// However long a call may take, a node says hello sooner than this.
 const DIAL_LIMIT: Duration = Duration::from_secs(5);
 const IDLE_PER_ADDRESS: usize = 4;
-const LONGEST_IDLE: Duration = Duration::from_secs(20);
+const MAX_IDLE: Duration = Duration::from_secs(20);
 /// How long a sighting of another cluster is reported for.
 const STRANGER_MEMORY: Duration = Duration::from_secs(20);
 
@@ -33,14 +36,14 @@ pub enum CallError {
     Unresolved(String),
     /// What listens there is not a node.
     #[error("{0}")]
-    Foreign(message::Foreign),
+    Foreign(message::WrongProtocol),
     #[error("{0}")]
     NotSent(String),
     /// The hello was refused.
     #[error(transparent)]
     Turned(Refusal),
     #[error(transparent)]
-    Refused(Failure),
+    Refused(CallFailure),
     /// The call may have been acted on.
     #[error("{0}")]
     Unknown(String),
@@ -60,19 +63,27 @@ impl CallError {
 
 struct Idle {
     hello: Hello,
-    stream: Stream,
+    stream: Socket,
     since: Moment,
 }
 
 /// Its connections belong to the thread that first used them.
 #[derive(Default)]
-pub struct Peers {
+pub struct ControlClient {
+    credentials: Credentials,
     idle: Mutex<BTreeMap<String, Vec<Idle>>>,
     stranger: Mutex<Option<(Moment, String)>>,
     own_ip: Mutex<Option<IpAddr>>,
 }
 
-impl Peers {
+impl ControlClient {
+    pub fn new(credentials: Credentials) -> Self {
+        Self {
+            credentials,
+            ..Self::default()
+        }
+    }
+
     pub async fn call<T: DeserializeOwned + Send + 'static>(
         &self,
         addr: &str,
@@ -87,7 +98,7 @@ impl Peers {
         };
         let exchange = async {
             message::send(&mut stream, call).await?;
-            message::receive::<Result<T, Failure>>(&mut stream, message::MAX_MESSAGE).await
+            message::receive::<Result<T, CallFailure>>(&mut stream, message::MAX_MESSAGE).await
         };
         let answer = match timeout_at(deadline, exchange).await {
             Ok(answer) => answer.map_err(|error| CallError::Unknown(error.to_string()))?,
@@ -101,11 +112,11 @@ impl Peers {
         answer.map_err(CallError::Refused)
     }
 
-    async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Stream, CallError> {
+    async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Socket, CallError> {
         let now = clock::now();
         self.idle
             .lock()
-            .retain(|_, idle| idle.iter().any(|idle| now - idle.since < LONGEST_IDLE));
+            .retain(|_, idle| idle.iter().any(|idle| now - idle.since < MAX_IDLE));
         if let Ok(address) = addr.parse() {
             match timeout_at(deadline, resolver::ready(&address)).await {
                 Ok(ready) => ready.map_err(|error| CallError::Unresolved(error.to_string()))?,
@@ -118,7 +129,7 @@ impl Peers {
         }
         match timeout_at(
             deadline.min(Instant::now() + DIAL_LIMIT),
-            handshake::dial(addr, Purpose::Control, hello),
+            handshake::dial(&self.credentials, addr, ConnectionKind::Control, hello),
         )
         .await
         {
@@ -147,7 +158,7 @@ impl Peers {
         }
     }
 
-    fn reuse(&self, addr: &str, hello: Hello) -> Option<Stream> {
+    fn reuse(&self, addr: &str, hello: Hello) -> Option<Socket> {
         let mut all = self.idle.lock();
         let idle = all.get_mut(addr)?;
         loop {
@@ -155,13 +166,13 @@ impl Peers {
                 mut stream, since, ..
             } = idle.remove(idle.iter().rposition(|idle| idle.hello == hello)?);
             // Anything readable on an idle connection is its end.
-            if since.elapsed() < LONGEST_IDLE && stream.read_u8().now_or_never().is_none() {
+            if since.elapsed() < MAX_IDLE && stream.read_u8().now_or_never().is_none() {
                 return Some(stream);
             }
         }
     }
 
-    fn keep(&self, addr: &str, hello: Hello, stream: Stream) {
+    fn keep(&self, addr: &str, hello: Hello, stream: Socket) {
         let mut all = self.idle.lock();
         let idle = all.entry(addr.to_owned()).or_default();
         if idle.len() == IDLE_PER_ADDRESS {

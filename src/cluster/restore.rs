@@ -13,9 +13,11 @@ use super::agent::{Agent, Seat};
 use super::call::{Call, Grant, LeaseRequest};
 use super::consensus::Position;
 use super::peers::CallError;
-use super::state::{Member, NodeId};
-use crate::net::handshake::Hello;
-use crate::net::{self, clock};
+use super::state::Member;
+use crate::net::peer::handshake::Hello;
+use crate::placement::NodeId;
+use crate::runtime;
+use crate::runtime::clock;
 
 /// Why a leader refuses a lease for good. Release 0.1.0 says the same words, so they are how this is recognised.
 pub const SUPERSEDED: &str =
@@ -61,7 +63,7 @@ pub fn is_superseded(member: &Member, boot: u64, last_boot: Option<u64>) -> bool
 /// Two starts from copies of one directory must not get one number, or the second would be taken for the first, and
 /// be trusted with items that it does not have.
 pub fn next_boot(last_boot: u64) -> u64 {
-    last_boot + 2 + net::random() % (1 << 24)
+    last_boot + 2 + runtime::random() % (1 << 24)
 }
 
 impl Agent {

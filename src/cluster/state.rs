@@ -8,13 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::planner::Load;
 use super::tally::{Tally, TallyCache};
-use crate::net::offload;
+use crate::placement::NodeId;
 use crate::placement::{Bucket, ClusterId, Map, Owners};
-
-pub type NodeId = u64;
+use crate::runtime::offload;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct State {
+pub struct ClusterState {
     pub cluster: ClusterId,
     /// Rises with every change.
     pub version: u64,
@@ -25,13 +24,13 @@ pub struct State {
     /// Above every CAS token handed out before this version, so that a new primary repeats none.
     pub token_floor: u64,
     pub members: BTreeMap<NodeId, Member>,
-    pub buckets: BTreeMap<Bucket, Placement>,
+    pub buckets: BTreeMap<Bucket, Assignment>,
     pub totals: Totals,
     #[serde(skip)]
     pub(super) tally: TallyCache,
 }
 
-impl Drop for State {
+impl Drop for ClusterState {
     /// The last reference to a state can be anywhere, and freeing a large one takes long.
     fn drop(&mut self) {
         if self.buckets.len() > Self::LARGE {
@@ -53,7 +52,7 @@ pub struct Totals {
 
 /// What a node's command line says about it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Profile {
+pub struct NodeProfile {
     pub addr: String,
     pub zone: Option<String>,
     pub weight: f64,
@@ -64,13 +63,13 @@ pub struct Profile {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
-    pub profile: Profile,
+    pub profile: NodeProfile,
     /// The profile's weight, unless an operator has set another since the profile last changed it.
     pub weight: f64,
     /// Names its process, and rises with each start.
     pub boot: u64,
     pub up: bool,
-    /// The version at which it last came up or went down. A stretch of being up is a tenure, named by
+    /// The version at which it last came up or went down. A stretch of being up is an incarnation, named by
     /// this number: a node starts each with no items, and every lease and stream belongs to one.
     pub since: u64,
     pub intent: Intent,
@@ -92,7 +91,7 @@ pub enum Intent {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Placement {
+pub struct Assignment {
     pub primary: Option<NodeId>,
     /// These have every acknowledged write.
     pub backups: Vec<Replica>,
@@ -130,7 +129,7 @@ pub struct Goal {
 }
 
 impl Member {
-    pub fn tenure(&self) -> Option<u64> {
+    pub fn incarnation(&self) -> Option<u64> {
         self.up.then_some(self.since)
     }
 
@@ -146,7 +145,7 @@ impl Goal {
     }
 }
 
-impl Placement {
+impl Assignment {
     /// The nodes with a complete copy, the primary first.
     pub fn holders(&self) -> impl Iterator<Item = NodeId> {
         self.primary
@@ -170,7 +169,7 @@ impl Placement {
     }
 }
 
-impl State {
+impl ClusterState {
     /// Work on more buckets than this is kept off the thread that renews leases.
     pub const LARGE: usize = 1024;
 
@@ -184,7 +183,7 @@ impl State {
             token_floor: 0,
             members: BTreeMap::new(),
             buckets: Bucket::all(buckets)
-                .map(|bucket| (bucket, Placement::default()))
+                .map(|bucket| (bucket, Assignment::default()))
                 .collect(),
             totals: Totals::default(),
             tally: TallyCache::default(),
@@ -237,17 +236,17 @@ impl State {
         for placement in state.buckets.values_mut() {
             let primary = placement.is_held_by(survivor).then_some(survivor);
             state.totals.emptied += u64::from(primary.is_none());
-            *placement = Placement {
+            *placement = Assignment {
                 primary,
                 born: placement.born,
-                ..Placement::default()
+                ..Assignment::default()
             };
         }
         state
     }
 
-    pub fn tenure(&self, node: NodeId) -> Option<u64> {
-        self.members.get(&node)?.tenure()
+    pub fn incarnation(&self, node: NodeId) -> Option<u64> {
+        self.members.get(&node)?.incarnation()
     }
 
     pub fn addr(&self, node: NodeId) -> &str {
@@ -282,7 +281,7 @@ impl State {
     pub fn map(&self) -> Map {
         let indexes: BTreeMap<NodeId, u32> = self.members.keys().copied().zip(0..).collect();
         let index = |node: NodeId| indexes.get(&node).copied();
-        let owners = |(bucket, placement): (&Bucket, &Placement)| Owners {
+        let owners = |(bucket, placement): (&Bucket, &Assignment)| Owners {
             bucket: *bucket,
             primary: placement.primary.and_then(index),
             backups: placement

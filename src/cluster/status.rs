@@ -6,20 +6,24 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
-use super::call::{BucketReport, Call, Report};
+use super::call::{BucketReport, Call, NodeReport};
 use super::consensus::Roster;
-use super::peers::Peers;
-use super::state::{Goal, Intent, NodeId, Placement, State, Totals};
+use super::peers::ControlClient;
+use super::state::{Assignment, ClusterState, Goal, Intent, Totals};
 use super::tally::NodeTally;
-use crate::net::handshake::Hello;
-use crate::placement::Bucket;
+use crate::net::peer::handshake::Hello;
+use crate::placement::{Bucket, NodeId};
 
 const REPORT_LIMIT: Duration = Duration::from_millis(500);
 
-pub(super) type Reports = BTreeMap<NodeId, Report>;
+pub(super) type Reports = BTreeMap<NodeId, NodeReport>;
 
 /// Asks every member that is up for its report. Those that do not answer in time are left out.
-pub(super) async fn survey(peers: &Peers, state: &State, with_buckets: bool) -> Reports {
+pub(super) async fn survey(
+    peers: &ControlClient,
+    state: &ClusterState,
+    with_buckets: bool,
+) -> Reports {
     let mut asks = Vec::new();
     for (id, member) in state.members.iter().filter(|(_, member)| member.up) {
         asks.push(async move {
@@ -43,10 +47,10 @@ pub(super) async fn survey(peers: &Peers, state: &State, with_buckets: bool) -> 
 
 /// A bucket's size, if it is as full as the rest of its primary's part of the key space.
 pub(super) fn estimate_bytes(
-    state: &State,
+    state: &ClusterState,
     reports: &Reports,
     bucket: Bucket,
-    placement: &Placement,
+    placement: &Assignment,
 ) -> Option<f64> {
     let primary = placement.primary?;
     Some(reports.get(&primary)?.bytes as f64 * bucket.share() / state.tally().of(primary).share)
@@ -73,7 +77,7 @@ pub(super) struct Outlook<'a> {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
+pub struct ClusterStatus {
     pub settled: bool,
     /// Settled, or waiting for nothing but a stopped node. An order has then had what effect it can have.
     #[serde(default)]
@@ -194,15 +198,15 @@ pub enum PlannedStep {
     },
 }
 
-impl Status {
-    pub(super) fn new(state: &State, outlook: &Outlook, reports: &Reports) -> Self {
+impl ClusterStatus {
+    pub(super) fn new(state: &ClusterState, outlook: &Outlook, reports: &Reports) -> Self {
         let moving = moving(state, outlook, reports);
         let is_calm = |(id, member): (&NodeId, &super::state::Member)| {
-            let is_current = |report: &Report| {
+            let is_current = |report: &NodeReport| {
                 report.leased
                     && report.boot == member.boot
                     && report.version == state.version
-                    && report.chores == 0
+                    && report.background_tasks == 0
             };
             member.intent != Intent::Drain
                 && (!member.up
@@ -262,7 +266,7 @@ impl Deferred {
     }
 }
 
-fn moving(state: &State, outlook: &Outlook, reports: &Reports) -> Moving {
+fn moving(state: &ClusterState, outlook: &Outlook, reports: &Reports) -> Moving {
     let (measured, mut moving) = (by_bucket(reports), Moving::default());
     let started = state
         .buckets
@@ -290,7 +294,7 @@ fn moving(state: &State, outlook: &Outlook, reports: &Reports) -> Moving {
     moving
 }
 
-fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus> {
+fn nodes(state: &ClusterState, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus> {
     let mut nodes = Vec::new();
     for (id, member) in &state.members {
         let (
@@ -299,7 +303,7 @@ fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus>
             },
             report,
         ) = (state.tally().of(*id), reports.get(id));
-        let figure = |pick: fn(&Report) -> u64| report.map_or(0, pick);
+        let figure = |pick: fn(&NodeReport) -> u64| report.map_or(0, pick);
         nodes.push(NodeStatus {
             addr: member.profile.addr.clone(),
             state: match member.intent {
@@ -332,7 +336,7 @@ fn nodes(state: &State, outlook: &Outlook, reports: &Reports) -> Vec<NodeStatus>
 }
 
 fn warnings(
-    state: &State,
+    state: &ClusterState,
     outlook: &Outlook,
     reports: &Reports,
     nodes: &[NodeStatus],
@@ -426,7 +430,7 @@ fn warnings(
 }
 
 impl MapView {
-    pub(super) fn new(state: &State, reports: &Reports) -> Self {
+    pub(super) fn new(state: &ClusterState, reports: &Reports) -> Self {
         let (measured, addr) = (by_bucket(reports), |node: NodeId| {
             state.addr(node).to_owned()
         });

@@ -6,13 +6,13 @@ use tokio::time::{sleep, timeout};
 
 use super::agent::{Agent, FAREWELL, PROPOSAL_LIMIT, RETRY};
 use super::change::Change;
-use super::state::{Intent, State};
-use crate::net::clock;
+use super::state::{ClusterState, Intent};
+use crate::runtime::clock;
 
 /// How long a stopping node spends handing its buckets over. Kubernetes allows 30 s by default.
 const HANDOVER_LIMIT: Duration = Duration::from_secs(25);
 /// A stopping node that has had no lease for this long takes the quorum for lost.
-const LONGEST_LAPSE: Duration = Duration::from_secs(2);
+const MAX_LAPSE: Duration = Duration::from_secs(2);
 /// How long it waits for the lead and the quorum to do without it. That can take an election, and the wait that a
 /// node which crashed just before is given.
 const ABDICATION_LIMIT: Duration = Duration::from_secs(8);
@@ -24,13 +24,13 @@ impl Agent {
         let (Some(seat), Some(state)) = (self.seat(), self.state()) else {
             return;
         };
-        let has_heir = |state: &State| {
+        let has_heir = |state: &ClusterState| {
             state
                 .members
                 .iter()
                 .any(|(id, member)| *id != self.id && member.up && member.intent == Intent::Stay)
         };
-        let Some(tenure) = self.tenure_in(&state).filter(|_| has_heir(&state)) else {
+        let Some(incarnation) = self.incarnation_in(&state).filter(|_| has_heir(&state)) else {
             return;
         };
         let hand_over = async {
@@ -39,7 +39,7 @@ impl Agent {
                     &seat,
                     Change::Stop {
                         node: self.id,
-                        tenure,
+                        incarnation,
                     },
                 )
                 .await
@@ -82,7 +82,7 @@ impl Agent {
         };
         let lapse = async {
             let mut leased_at = clock::now();
-            while leased_at.elapsed() < LONGEST_LAPSE {
+            while leased_at.elapsed() < MAX_LAPSE {
                 leased_at = if self.lease.covers(clock::now()) {
                     clock::now()
                 } else {
@@ -104,7 +104,7 @@ impl Agent {
                         &seat,
                         Change::Down {
                             node: self.id,
-                            tenure,
+                            incarnation,
                         },
                     )
                     .await

@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use super::state::{NodeId, State};
+use super::state::ClusterState;
+use crate::placement::NodeId;
 
 #[derive(Debug, Default)]
 pub struct Tally {
@@ -34,7 +35,7 @@ impl NodeTally {
 }
 
 impl Tally {
-    fn new(state: &State) -> Self {
+    fn new(state: &ClusterState) -> Self {
         let mut tally = Self::default();
         for (bucket, placement) in &state.buckets {
             tally.moving += usize::from(placement.goal.is_some());
@@ -65,7 +66,7 @@ impl Tally {
 pub(super) struct TallyCache(OnceLock<Tally>);
 
 impl TallyCache {
-    pub fn get(&self, state: &State) -> &Tally {
+    pub fn get(&self, state: &ClusterState) -> &Tally {
         self.0.get_or_init(|| Tally::new(state))
     }
 }

@@ -2,16 +2,16 @@
 
 use super::change::{Change, Progress, Proposal, Verdict};
 use super::planner::Load;
-use super::state::{Goal, Intent, Member, NodeId, Placement, Profile, Replica, State};
+use super::state::{Assignment, ClusterState, Goal, Intent, Member, NodeProfile, Replica};
 use super::tally::TallyCache;
-use crate::placement::Bucket;
+use crate::placement::{Bucket, NodeId};
 
 /// Falls less than this many seconds apart count as one run.
 const FLAP_WINDOW: u64 = 120;
 /// A run of this many falls puts a node on probation.
 const FLAP_LIMIT: u32 = 3;
 
-impl State {
+impl ClusterState {
     /// The least that the token floor rises by, and so the CAS tokens that each version has to itself.
     pub const TOKENS_PER_VERSION: u64 = 1 << 32;
 
@@ -126,7 +126,7 @@ impl State {
         self.members.entry(node).and_modify(change);
     }
 
-    fn enrol(&mut self, node: NodeId, boot: u64, profile: Profile, seconds: u64) {
+    fn enrol(&mut self, node: NodeId, boot: u64, profile: NodeProfile, seconds: u64) {
         if let Some((displaced, _)) = self.member_at(&profile.addr).filter(|(id, _)| *id != node) {
             // A node that loses its state at every restart is as restless as one that keeps it.
             let history = self.members[&displaced].clone();
@@ -136,7 +136,7 @@ impl State {
                 ..history
             });
         }
-        if self.tenure(node).is_some() {
+        if self.incarnation(node).is_some() {
             self.take_down(node, seconds);
         }
         let member = self.members.entry(node).or_insert_with(|| Member {
@@ -241,7 +241,7 @@ impl State {
     }
 
     fn progress(&mut self, node: NodeId, event: Progress) {
-        let is_own = |placement: &&mut Placement| placement.primary == Some(node);
+        let is_own = |placement: &&mut Assignment| placement.primary == Some(node);
         match event {
             Progress::Filled { bucket, replica } => {
                 if let Some(placement) = self.buckets.get_mut(&bucket).filter(is_own)
@@ -341,7 +341,7 @@ impl Member {
     }
 }
 
-impl Placement {
+impl Assignment {
     /// The old primary becomes the first backup, and the last backup goes if that makes too many.
     pub fn goal_with_primary(&self, primary: NodeId, backups: usize) -> Goal {
         Goal {

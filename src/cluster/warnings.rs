@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::agent::{Agent, Seat};
-use super::state::State;
+use super::state::ClusterState;
 use super::status::{Reports, survey};
-use crate::net::clock::{self, Moment};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The leader compares the nodes at every this many checks.
@@ -76,7 +77,7 @@ pub fn item_size_mismatch(who: &str, proxy: u64, nodes: u64) -> String {
 }
 
 /// What only comparing the nodes' reports can show.
-pub(super) fn compare(state: &State, reports: &Reports) -> Vec<String> {
+pub(super) fn compare(state: &ClusterState, reports: &Reports) -> Vec<String> {
     let mut warnings = Vec::new();
     let mut limits = BTreeMap::<u64, Vec<&str>>::new();
     let mut clocks = Vec::new();
@@ -115,7 +116,7 @@ pub(super) fn compare(state: &State, reports: &Reports) -> Vec<String> {
     warnings
 }
 
-fn uneven_memory(state: &State, reports: &Reports) -> Option<String> {
+fn uneven_memory(state: &ClusterState, reports: &Reports) -> Option<String> {
     let holders = reports.iter().filter_map(|(id, report)| {
         let member = state
             .members
@@ -211,7 +212,7 @@ impl Agent {
         }
     }
 
-    fn check_founding_flags(&self, state: &State) {
+    fn check_founding_flags(&self, state: &ClusterState) {
         // Each split has put 16 buckets in the place of one.
         let founded_with = (state.buckets.len() as u64).saturating_sub(15 * state.totals.splits);
         for (flag, given, actual) in [

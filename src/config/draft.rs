@@ -1,7 +1,7 @@
 //! What both file formats gather, and the checks that need all of it at once.
 
 use super::tree::Node;
-use super::{Config, Listener, Loaded, Pool, Remark, Servers};
+use super::{Config, ListenerConfig, Loaded, PoolConfig, Remark, StockConfig};
 use crate::net::Address;
 use crate::placement::ring::{Placement, Ring, Server};
 
@@ -11,9 +11,9 @@ const MAX_LISTENERS: usize = 1024;
 
 #[derive(Default)]
 pub struct Draft<'a> {
-    pub listeners: Vec<(&'a Node, Listener)>,
+    pub listeners: Vec<(&'a Node, ListenerConfig)>,
     /// Sorted by name.
-    pub pools: Vec<(&'a Node, Pool)>,
+    pub pools: Vec<(&'a Node, PoolConfig)>,
     pub notes: Vec<Remark>,
     pub warnings: Vec<Remark>,
 }
@@ -40,7 +40,7 @@ impl Draft<'_> {
         list: &Node,
         placement: Placement,
         read: impl Fn(&Node) -> Result<(Address, Server), Remark>,
-    ) -> Result<Servers, Remark> {
+    ) -> Result<StockConfig, Remark> {
         let items = list.items();
         let (addresses, servers) = items.iter().map(read).collect::<Result<_, _>>()?;
         let ring = Ring::new(placement, servers).map_err(|error| {
@@ -53,7 +53,7 @@ impl Draft<'_> {
             items[index].remark("this server gets no keys: its share rounds to nothing")
         });
         self.notes.extend(idle);
-        let servers = Servers::new(addresses, ring);
+        let servers = StockConfig::new(addresses, ring);
         self.warnings
             .extend(servers.unevenness().map(|warning| list.remark(warning)));
         Ok(servers)
@@ -66,7 +66,7 @@ impl Draft<'_> {
                 pool.check_scrub(self.pools.iter().map(|(_, pool)| pool))
                     .map_err(|cause| node.remark(cause))?;
             }
-            let serves = |listener: &Listener| {
+            let serves = |listener: &ListenerConfig| {
                 listener.pool == index || listener.routes.iter().any(|route| route.pool == index)
             };
             if !self.listeners.iter().any(|(_, listener)| serves(listener)) {
@@ -97,7 +97,7 @@ impl Draft<'_> {
             return Err(node.remark(format!("a file has at most {MAX_LISTENERS} listeners")));
         }
         self.listeners.sort_by_key(|(node, _)| node.line);
-        for (index, (node, Listener { address, .. })) in self.listeners.iter().enumerate() {
+        for (index, (node, ListenerConfig { address, .. })) in self.listeners.iter().enumerate() {
             if let Some((earlier, _)) = self.listeners[..index]
                 .iter()
                 .find(|(_, other)| clash(address, &other.address))

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use super::Remark;
 use super::tree::Section;
-use crate::net::tls::{Acceptor, Connector, Identity};
-use crate::net::{Gate, Logins};
+use crate::net::accept::AccessPolicy;
+use crate::net::auth::Logins;
+use crate::net::tls::{Acceptor, Connector, TlsIdentity};
 
 fn path(text: &str) -> Result<PathBuf, String> {
     Ok(text.into())
@@ -21,15 +22,15 @@ fn need(section: &Section<'_>, needed: &str, by: &[&str]) -> Result<(), Remark> 
     }
 }
 
-pub fn gate(listener: &Section<'_>) -> Result<Gate, Remark> {
+pub fn gate(listener: &Section<'_>) -> Result<AccessPolicy, Remark> {
     need(listener, "tls-cert", &["tls-key", "tls-client-ca"])?;
     let (key, client_ca) = (
         listener.get("tls-key", path)?,
         listener.get("tls-client-ca", path)?,
     );
-    Ok(Gate {
+    Ok(AccessPolicy {
         tls: listener.get("tls-cert", |cert| {
-            Acceptor::new(Identity::new(cert.into(), key), client_ca)
+            Acceptor::new(TlsIdentity::new(cert.into(), key), client_ca)
         })?,
         logins: listener.get("auth-file", |file| Logins::new(file.into()))?,
     })
@@ -42,7 +43,7 @@ pub fn connector(pool: &Section<'_>) -> Result<Option<Connector>, Remark> {
         pool.get("tls-key", path)?,
         pool.get("tls-name", |name| Ok(name.to_owned()))?,
     );
-    let identity = pool.get("tls-cert", |cert| Ok(Identity::new(cert.into(), key)))?;
+    let identity = pool.get("tls-cert", |cert| Ok(TlsIdentity::new(cert.into(), key)))?;
     pool.get("tls-ca", |ca| {
         Connector::new(ca.into(), identity, name.as_deref())
     })

@@ -18,8 +18,10 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use crate::net;
+use crate::net::Address;
+use crate::net::accept::AccessPolicy;
 use crate::net::tls::Connector;
-use crate::net::{self, Address, Gate};
 use crate::placement::ring::{Distribution, Ring};
 
 const MAX_FILE_MIB: u64 = 4;
@@ -33,9 +35,9 @@ pub const DEFAULT_MAX_CONNECTIONS: usize = 65_536;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     /// Not empty, and sorted by address.
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<ListenerConfig>,
     /// Not empty, and sorted by name.
-    pub pools: Vec<Pool>,
+    pub pools: Vec<PoolConfig>,
     pub max_item_size: usize,
     /// Of all listeners together.
     pub max_connections: usize,
@@ -45,7 +47,7 @@ pub struct Config {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listener {
+pub struct ListenerConfig {
     pub address: Address,
     /// For a key that no route takes, as an index into the pools.
     pub pool: usize,
@@ -56,7 +58,7 @@ pub struct Listener {
     pub socket_mode: Option<u32>,
     /// Share a TCP port with other processes that ask the same (`SO_REUSEPORT`).
     pub reuse_port: bool,
-    pub gate: Gate,
+    pub access: AccessPolicy,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,7 +68,7 @@ pub struct Route {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pool {
+pub struct PoolConfig {
     pub name: String,
     pub backend: Backend,
     pub timeout: Duration,
@@ -77,12 +79,12 @@ pub struct Pool {
 pub enum Backend {
     /// Nodes through which to reach a hashmask cluster.
     Cluster(Vec<Address>),
-    Servers(Servers),
+    Servers(StockConfig),
 }
 
 /// Stock memcached servers.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Servers {
+pub struct StockConfig {
     /// Indexed by what the ring answers.
     pub addresses: Vec<Address>,
     pub ring: Ring,
@@ -152,16 +154,16 @@ impl Config {
 
     /// One listener and one pool, for flags. The other flags set the public fields.
     pub fn single(listen: Address, backend: Backend) -> Self {
-        let listener = Listener {
+        let listener = ListenerConfig {
             address: listen,
             pool: 0,
             routes: Vec::new(),
             max_connections: None,
             socket_mode: None,
             reuse_port: false,
-            gate: Gate::default(),
+            access: AccessPolicy::default(),
         };
-        let pool = Pool {
+        let pool = PoolConfig {
             name: "default".to_owned(),
             backend,
             timeout: DEFAULT_TIMEOUT,
@@ -170,7 +172,7 @@ impl Config {
         Self::new(vec![listener], vec![pool])
     }
 
-    fn new(listeners: Vec<Listener>, pools: Vec<Pool>) -> Self {
+    fn new(listeners: Vec<ListenerConfig>, pools: Vec<PoolConfig>) -> Self {
         Self {
             listeners,
             pools,
@@ -182,7 +184,18 @@ impl Config {
     }
 }
 
-impl Listener {
+impl StockConfig {
+    pub fn placement(&self) -> &crate::placement::ring::Placement {
+        self.ring.placement()
+    }
+
+    /// Each address's name and weight.
+    pub fn members(&self) -> &[crate::placement::ring::Server] {
+        self.ring.servers()
+    }
+}
+
+impl ListenerConfig {
     pub async fn bind(&self) -> std::io::Result<net::Listener> {
         if self.reuse_port && self.address.port().is_some() {
             net::Listener::bind_shared(&self.address).await
@@ -200,7 +213,7 @@ impl Listener {
     }
 }
 
-impl Pool {
+impl PoolConfig {
     /// A scrub would take the keys of another pool on the same server for strays.
     pub fn check_scrub<'a>(&self, pools: impl IntoIterator<Item = &'a Self>) -> Result<(), String> {
         let own: HashSet<_> = self
@@ -227,7 +240,7 @@ impl Pool {
 }
 
 impl Backend {
-    pub fn stock(&self) -> Option<&Servers> {
+    pub fn stock(&self) -> Option<&StockConfig> {
         if let Self::Servers(servers) = self {
             Some(servers)
         } else {
@@ -254,11 +267,11 @@ impl Backend {
             .map(|server| values::server(server.as_ref()))
             .collect::<Result<_, _>>()?;
         let ring = Ring::new(Distribution::Ketama.into(), servers).map_err(|error| error.cause)?;
-        Ok(Self::Servers(Servers::new(addresses, ring)))
+        Ok(Self::Servers(StockConfig::new(addresses, ring)))
     }
 }
 
-impl Servers {
+impl StockConfig {
     fn new(addresses: Vec<Address>, ring: Ring) -> Self {
         Self {
             addresses,

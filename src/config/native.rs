@@ -9,7 +9,8 @@ use super::draft::{self, Draft};
 use super::text::Lines;
 use super::tree::{Kind, Node, Section, Value, boolean, number, one_of};
 use super::{
-    Backend, DEFAULT_TIMEOUT, Listener, Loaded, Pool, Remark, Route, Servers, guards, units, values,
+    Backend, DEFAULT_TIMEOUT, ListenerConfig, Loaded, PoolConfig, Remark, Route, StockConfig,
+    guards, units, values,
 };
 use crate::net::Address;
 use crate::placement::ring::{Distribution, MAX_POINTS, Placement, Server};
@@ -121,7 +122,7 @@ pub fn read(text: &str) -> Result<Loaded, Remark> {
     Ok(loaded)
 }
 
-fn listener(node: &Node, draft: &Draft<'_>) -> Result<Listener, Remark> {
+fn listener(node: &Node, draft: &Draft<'_>) -> Result<ListenerConfig, Remark> {
     let section = node.section(&LISTENER, KINDS)?;
     let names = || {
         draft
@@ -165,18 +166,18 @@ fn listener(node: &Node, draft: &Draft<'_>) -> Result<Listener, Remark> {
         (true, Address::Unix(_)) => Err("only a TCP port can be shared".to_owned()),
         (reuse_port, _) => Ok(reuse_port),
     })?;
-    Ok(Listener {
+    Ok(ListenerConfig {
         address,
         pool,
         routes,
         max_connections: section.get("max-connections", connections)?,
         socket_mode,
         reuse_port: reuse_port.unwrap_or(false),
-        gate: guards::gate(&section)?,
+        access: guards::gate(&section)?,
     })
 }
 
-fn pool(name: &str, node: &Node, draft: &mut Draft<'_>) -> Result<Pool, Remark> {
+fn pool(name: &str, node: &Node, draft: &mut Draft<'_>) -> Result<PoolConfig, Remark> {
     let section = node.section(&POOL, KINDS)?;
     let backend = match (section.find("cluster"), section.find("servers")) {
         (Some(nodes), None) => {
@@ -199,7 +200,7 @@ fn pool(name: &str, node: &Node, draft: &mut Draft<'_>) -> Result<Pool, Remark> 
                         .extend(values::missing_comma(text).map(|warning| item.remark(warning)));
                 }
             }
-            Backend::Servers(Servers {
+            Backend::Servers(StockConfig {
                 rehash: section.get("rehash", boolean)?.unwrap_or(defaults.rehash),
                 scrub: section.get("scrub", boolean)?.unwrap_or(defaults.scrub),
                 failure_limit: section
@@ -218,7 +219,7 @@ fn pool(name: &str, node: &Node, draft: &mut Draft<'_>) -> Result<Pool, Remark> 
             )));
         }
     };
-    Ok(Pool {
+    Ok(PoolConfig {
         name: name.to_owned(),
         backend,
         timeout: section

@@ -11,7 +11,7 @@ fn load(bytes: impl Into<Vec<u8>>) -> Result<Loaded, Remark> {
     parse(&bytes, Path::new("config"), RedisPools::Refuse)
 }
 
-fn stock(pool: &Pool) -> &Servers {
+fn stock(pool: &PoolConfig) -> &Servers {
     let Backend::Servers(servers) = &pool.backend else {
         panic!("{} is a cluster", pool.name)
     };
@@ -283,7 +283,7 @@ fn what_twemproxy_takes_for_an_address_is_read_the_same() {
         let Loaded {
             mut config, notes, ..
         } = load(file).unwrap();
-        let Listener {
+        let ListenerConfig {
             address,
             socket_mode,
             reuse_port,

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::draft::{self, Draft};
 use super::tree::{Kind, Node, Section, boolean, number, one_of};
 use super::{
-    Backend, DEFAULT_TIMEOUT, Listener, Loaded, OnReadError, Pool, RedisPools, Remark, Servers,
-    values,
+    Backend, DEFAULT_TIMEOUT, ListenerConfig, Loaded, OnReadError, PoolConfig, RedisPools, Remark,
+    StockConfig, values,
 };
 use crate::net::Address;
 use crate::placement::ring::{Distribution, Placement, Server};
@@ -38,7 +38,7 @@ pub const POOL: Kind = Kind {
 
 const DEFAULT_RETRY: Duration = Duration::from_secs(30);
 const NO_REDIS: &str = "refused, since hashmask speaks only memcached's protocols";
-const LARGEST_NUMBER: u32 = i32::MAX as u32;
+const MAX_NUMBER: u32 = i32::MAX as u32;
 
 pub fn read(root: &Node, redis: RedisPools) -> Result<Loaded, Remark> {
     let mut draft = Draft::default();
@@ -72,7 +72,7 @@ pub fn read(root: &Node, redis: RedisPools) -> Result<Loaded, Remark> {
                 "{name:?} has no timeout: twemproxy would wait forever, and hashmask waits {wait}"
             )));
         }
-        let pool = Pool {
+        let pool = PoolConfig {
             name: name.clone(),
             backend: Backend::Servers(servers(&section, &mut draft)?),
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
@@ -100,7 +100,7 @@ fn redis_setting(pool: &Node) -> Result<Option<&Node>, Remark> {
 }
 
 /// The listener of the pool that is added to the draft next.
-fn listener(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Listener, Remark> {
+fn listener(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<ListenerConfig, Remark> {
     let listen = section.require("listen")?;
     let (address, socket_mode) = listen.read("listen", listen_address)?;
     let mut reuse_port = section.get("reuseport", boolean)?.unwrap_or(false);
@@ -110,20 +110,20 @@ fn listener(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Listener, Re
             .push(listen.remark("reuseport has no meaning for a Unix socket"));
         reuse_port = false;
     }
-    Ok(Listener {
+    Ok(ListenerConfig {
         address,
         pool: draft.pools.len(),
         routes: Vec::new(),
         max_connections: None,
         socket_mode,
         reuse_port,
-        gate: Default::default(),
+        access: Default::default(),
     })
 }
 
 fn note_meaningless(section: &Section<'_>, notes: &mut Vec<Remark>) -> Result<(), Remark> {
     type Check = fn(&str) -> Result<(), String>;
-    let count: Check = |text| number(0..=LARGEST_NUMBER)(text).map(drop);
+    let count: Check = |text| number(0..=MAX_NUMBER)(text).map(drop);
     let flag: Check = |text| boolean(text).map(drop);
     for (key, check, reason) in [
         ("backlog", count, "hashmask sets its own backlog"),
@@ -153,7 +153,7 @@ fn note_meaningless(section: &Section<'_>, notes: &mut Vec<Remark>) -> Result<()
     Ok(())
 }
 
-fn servers(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Servers, Remark> {
+fn servers(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<StockConfig, Remark> {
     let distribution = section
         .get("distribution", distribution)?
         .unwrap_or(Distribution::Ketama);
@@ -168,7 +168,7 @@ fn servers(section: &Section<'_>, draft: &mut Draft<'_>) -> Result<Servers, Rema
     let mut servers = draft.servers(section.require("servers")?, placement, |node| {
         node.read("servers", server)
     })?;
-    let failure_limit = section.get("server_failure_limit", number(0..=LARGEST_NUMBER))?;
+    let failure_limit = section.get("server_failure_limit", number(0..=MAX_NUMBER))?;
     let retry_after = section.get("server_retry_timeout", milliseconds)?;
     servers.rehash = section.get("auto_eject_hosts", boolean)?.unwrap_or(false);
     if servers.rehash {
@@ -203,7 +203,7 @@ fn distribution(text: &str) -> Result<Distribution, String> {
 }
 
 fn milliseconds(text: &str) -> Result<Duration, String> {
-    number(0..=LARGEST_NUMBER)(text).map(|count| Duration::from_millis(count.into()))
+    number(0..=MAX_NUMBER)(text).map(|count| Duration::from_millis(count.into()))
 }
 
 /// `HOST:PORT`, or `PATH [MODE]`.

@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use crate::protocol::LARGEST_ITEM;
+use crate::protocol::MAX_ITEM;
 
 /// A size that the largest item can be given.
 pub fn item_size(text: &str) -> Result<usize, String> {
     let size = usize::try_from(size(text)?)
         .ok()
-        .filter(|size| (1 << 10..=LARGEST_ITEM).contains(size));
+        .filter(|size| (1 << 10..=MAX_ITEM).contains(size));
     size.ok_or_else(|| {
         let hint = match text.trim().parse::<usize>() {
-            Ok(number) if (1..=LARGEST_ITEM >> 20).contains(&number) => {
+            Ok(number) if (1..=MAX_ITEM >> 20).contains(&number) => {
                 format!("; a bare number is bytes, so for megabytes write {number}M")
             }
             _ => String::new(),
         };
-        format!("{text:?} is not from 1K to {}M{hint}", LARGEST_ITEM >> 20)
+        format!("{text:?} is not from 1K to {}M{hint}", MAX_ITEM >> 20)
     })
 }
 

@@ -17,7 +17,7 @@ const WINDOW: u64 = 10 * SECOND;
 /// The stride is set anew after this many samples, so that they would have taken `ROUND_TIME`.
 const ROUND: u64 = 64;
 const ROUND_TIME: u64 = 64_000;
-const LONGEST_STRIDE: u64 = 4096;
+const MAX_STRIDE: u64 = 4096;
 /// After this long without a sample the stride is that of traffic which has ended.
 const LULL: u64 = SECOND / 2;
 
@@ -116,7 +116,7 @@ impl Samples {
             let took = now.saturating_sub(self.round_began).max(1);
             // One batch of requests shares one time, and looks like endless traffic. Hence the bound on growth.
             self.stride =
-                (self.stride * ROUND_TIME / took).clamp(1, LONGEST_STRIDE.min(2 * self.stride));
+                (self.stride * ROUND_TIME / took).clamp(1, MAX_STRIDE.min(2 * self.stride));
             (self.round_began, self.round_samples) = (now, 0);
         }
         self.gaps.u32(..2 * self.stride as u32 - 1)

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use tokio::io::AsyncWrite;
 
-use super::clock::Moment;
-use super::{Account, Chunks, Filled, Holder, Input, Need, Output, Pressure, Stream, Usage};
+use super::Socket;
+use super::buffer::{Account, Buffers, Filled, Holder, Input, Need, Output, Pressure, Usage};
+use crate::runtime::clock::Moment;
 
 /// Under pressure, a request larger than this is read only once the budget has room for all of it, and this is also the
 /// most that is read at a time.
@@ -16,52 +17,11 @@ const LARGE_REQUEST: usize = 16 << 10;
 /// What is set aside for a long line, whose length is not known until it ends.
 const LONG_LINE: usize = 4 << 20;
 /// The most that is read at a time under severe pressure.
-const SMALLEST_READ: usize = 2 << 10;
+const MIN_READ: usize = 2 << 10;
 /// How often the kernel is asked whether a peer that seems stalled is reading.
 const PROGRESS_CHECK: Duration = Duration::from_millis(250);
-const SPARE_OUTPUTS: usize = 256;
-const SPARE_OUTPUT_BYTES: usize = 8 << 20;
 /// How long a closing connection waits for its peer to close too.
 const LINGER: Duration = Duration::from_secs(2);
-
-/// One worker's spare buffers.
-#[derive(Default)]
-pub struct Buffers {
-    pub chunks: Chunks,
-    outputs: Vec<Output>,
-    output_bytes: usize,
-}
-
-impl Buffers {
-    pub fn spare_bytes(&self) -> usize {
-        self.chunks.spare_bytes() + self.output_bytes
-    }
-
-    /// Gives `output` a buffer if it has none.
-    #[inline]
-    pub fn equip(&mut self, output: &mut Output) {
-        if output.capacity() == 0
-            && output.is_empty()
-            && let Some(spare) = self.outputs.pop()
-        {
-            self.output_bytes -= spare.capacity();
-            *output = spare;
-        }
-    }
-
-    #[inline]
-    pub fn recycle(&mut self, output: &mut Output) {
-        let mut spare = std::mem::take(output);
-        if spare.capacity() > 0
-            && self.outputs.len() < SPARE_OUTPUTS
-            && self.output_bytes + spare.capacity() <= SPARE_OUTPUT_BYTES
-        {
-            spare.clear();
-            self.output_bytes += spare.capacity();
-            self.outputs.push(spare);
-        }
-    }
-}
 
 /// Whether the budget lets a client be read.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,7 +43,7 @@ struct Reservation {
 }
 
 pub struct Connection {
-    stream: Stream,
+    stream: Socket,
     pub waker: Waker,
     pub input: Input,
     pub output: Output,
@@ -109,7 +69,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, waker: Waker) -> Self {
+    pub fn new(stream: Socket, waker: Waker) -> Self {
         Self {
             stream,
             waker,
@@ -140,12 +100,12 @@ impl Connection {
     /// As [`Connection::read`], but within the budget. If that has no room, this reads nothing and nothing will wake
     /// it: `account` gives `index` back when it is time for [`Connection::resume`].
     #[inline]
-    pub fn read_client(
+    pub fn read_client<Id: Copy>(
         &mut self,
         buffers: &mut Buffers,
         wanted: usize,
-        account: &mut Account,
-        index: u32,
+        account: &mut Account<Id>,
+        index: Id,
     ) -> usize {
         let pending = self.input.bytes().len();
         if wanted > LARGE_REQUEST || (pending > LARGE_REQUEST && account.pressure() > Pressure::Low)
@@ -158,7 +118,7 @@ impl Connection {
                 _ if !has_room && account.pressure() == Pressure::Low => (0, usize::MAX),
                 0 => (LONG_LINE, usize::MAX),
                 // The next request has no room set aside.
-                _ => (wanted, wanted.saturating_sub(pending) + SMALLEST_READ),
+                _ => (wanted, wanted.saturating_sub(pending) + MIN_READ),
             };
             self.reservation = Some(Reservation {
                 start: self.bytes_used(),
@@ -169,7 +129,7 @@ impl Connection {
         let most = match account.pressure() {
             Pressure::Low => usize::MAX,
             Pressure::High => LARGE_REQUEST,
-            Pressure::Severe | Pressure::Full => SMALLEST_READ,
+            Pressure::Severe | Pressure::Full => MIN_READ,
         };
         if self.is_admitted(Need::Small, account, index) {
             self.read_at_most(buffers, wanted, most)
@@ -180,7 +140,12 @@ impl Connection {
 
     /// Whether the budget lets it go on. If not, it is paused.
     #[inline]
-    pub fn is_admitted(&mut self, need: Need, account: &mut Account, index: u32) -> bool {
+    pub fn is_admitted<Id: Copy>(
+        &mut self,
+        need: Need,
+        account: &mut Account<Id>,
+        index: Id,
+    ) -> bool {
         if self.is_paused() {
             return false;
         }
@@ -262,7 +227,7 @@ impl Connection {
     /// The memory that its buffers hold, or have set aside.
     #[inline]
     pub fn buffered(&self) -> usize {
-        let ciphertext = if let Stream::Secured(stream) = &self.stream {
+        let ciphertext = if let Socket::Secured(stream) = &self.stream {
             stream.buffered()
         } else {
             0
@@ -286,7 +251,7 @@ impl Connection {
 
     /// Makes it count for its buffers, and for what its owner holds for it `besides`.
     #[inline]
-    pub fn charge(&mut self, account: &mut Account, besides: Usage) {
+    pub fn charge<Id: Copy>(&mut self, account: &mut Account<Id>, besides: Usage) {
         let held = besides.held + self.buffered();
         let usage = Usage {
             held,
@@ -331,7 +296,7 @@ impl Connection {
         std::mem::replace(&mut self.unsent, unsent) != unsent
     }
 
-    pub fn as_holder(&self, index: u32, is_link: bool) -> Holder {
+    pub fn as_holder<Id>(&self, index: Id, is_link: bool) -> Holder<Id> {
         Holder {
             index,
             held: self.charged.held,
@@ -369,7 +334,7 @@ mod tests {
         let ours = tokio::net::UnixStream::from_std(ours).unwrap();
         ours.writable().await.unwrap();
         let (mut connection, mut buffers) = (
-            Connection::new(Stream::Unix(ours), Waker::noop().clone()),
+            Connection::new(Socket::Unix(ours), Waker::noop().clone()),
             Buffers::default(),
         );
         while !connection.is_blocked {

@@ -9,14 +9,12 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use rustix::io::Errno;
-use socket2::{SockAddr, Socket, Type};
+use socket2::{SockAddr, Type};
 use tokio::net::{TcpListener, UnixListener, lookup_host};
 
-use super::admission::BACKLOG;
-use super::counter::LISTENERS;
-use super::files;
-use super::security::Guard;
-use super::{Address, Stream, takeover};
+use super::accept::BACKLOG;
+use super::{Address, Socket, descriptors, takeover};
+use crate::metrics::{LISTENERS, Rejection};
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
@@ -65,7 +63,7 @@ impl Listener {
     }
 
     async fn bind_with(address: &Address, options: Options) -> io::Result<Self> {
-        files::keep_a_spare();
+        descriptors::keep_a_spare();
         match address {
             #[cfg(test)]
             Address::Tcp { port, .. } if turmoil::in_simulation() => Ok(Self::Simulated(
@@ -108,7 +106,7 @@ impl Listener {
     }
 
     /// Rides out failures. With no file descriptor to spare, it closes new connections until there is one.
-    pub async fn accept(&self) -> Stream {
+    pub async fn accept(&self) -> Socket {
         loop {
             match takeover::in_turn(|| self.accept_one()).await {
                 Ok(Some(stream)) => {
@@ -126,10 +124,10 @@ impl Listener {
                         Some(Errno::MFILE | Errno::NFILE)
                     ) =>
                 {
-                    match files::with_the_spare(|| {
+                    match descriptors::with_the_spare(|| {
                         self.accept_one().now_or_never().map(|shed| shed.map(drop))
                     }) {
-                        Some(Ok(())) => Guard::Files
+                        Some(Ok(())) => Rejection::Files
                             .refused("unknown", "this process has no file descriptor left"),
                         Some(Err(_)) => LISTENERS.pause(ACCEPT_PAUSE).await,
                         None => {}
@@ -144,12 +142,12 @@ impl Listener {
     }
 
     /// `None` for a connection that was gone before it could be set up.
-    async fn accept_one(&self) -> io::Result<Option<Stream>> {
+    async fn accept_one(&self) -> io::Result<Option<Socket>> {
         Ok(match self {
-            Self::Tcp(listener) => Stream::tcp(listener.accept().await?.0).ok(),
-            Self::Unix(listener, _) => Some(Stream::Unix(listener.accept().await?.0)),
+            Self::Tcp(listener) => Socket::tcp(listener.accept().await?.0).ok(),
+            Self::Unix(listener, _) => Some(Socket::Unix(listener.accept().await?.0)),
             #[cfg(test)]
-            Self::Simulated(listener) => Some(Stream::Simulated(listener.accept().await?.0)),
+            Self::Simulated(listener) => Some(Socket::Simulated(listener.accept().await?.0)),
         })
     }
 }
@@ -172,7 +170,7 @@ fn listen(address: &SockAddr, options: Options) -> io::Result<OwnedFd> {
     let socket = match takeover::claim(address) {
         Some(socket) => socket,
         None => {
-            let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+            let socket = socket2::Socket::new(address.domain(), Type::STREAM, None)?;
             match path {
                 Some(path) if is_abandoned_socket(path) => std::fs::remove_file(path)?,
                 Some(_) => {}

@@ -15,13 +15,15 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
-use socket2::{SockAddr, Socket};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use socket2::SockAddr;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::sync::watch;
 
-use super::{Address, Listener, Stream};
+use super::{Address, Listener, Socket};
 
 const SOCKET: u8 = b'S';
 const LAST: u8 = b'.';
@@ -30,7 +32,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 struct Ledger {
     /// The predecessor's sockets that no listener has claimed yet.
-    inherited: Vec<Socket>,
+    inherited: Vec<socket2::Socket>,
     /// A copy of each listener's socket, under the listener's own number. `None` unless there may be a successor.
     bound: Option<Vec<(RawFd, OwnedFd)>>,
     /// Another process has these sockets too, so their files must stay.
@@ -45,8 +47,8 @@ static LEDGER: Mutex<Ledger> = Mutex::new(Ledger {
 /// Connections are another process's to accept.
 static IS_HELD: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
 
-pub(super) fn claim(address: &SockAddr) -> Option<Socket> {
-    let is_there = |socket: &Socket| {
+pub(super) fn claim(address: &SockAddr) -> Option<socket2::Socket> {
+    let is_there = |socket: &socket2::Socket| {
         socket.local_addr().is_ok_and(|local| {
             local.as_socket() == address.as_socket() && local.as_pathname() == address.as_pathname()
         })
@@ -168,7 +170,7 @@ impl Takeover {
     /// Waits until a successor is serving on this process's sockets. No listener here accepts after that.
     pub async fn succeeded(&self) {
         loop {
-            let Stream::Unix(successor) = self.listener.accept().await else {
+            let Socket::Unix(successor) = self.listener.accept().await else {
                 continue;
             };
             LEDGER.lock().is_shared = true;
@@ -214,7 +216,7 @@ async fn bequeath(mut successor: tokio::net::UnixStream) -> io::Result<u8> {
     successor.read_u8().await
 }
 
-fn inherit(predecessor: &UnixStream) -> io::Result<Vec<Socket>> {
+fn inherit(predecessor: &UnixStream) -> io::Result<Vec<socket2::Socket>> {
     predecessor.set_read_timeout(Some(PATIENCE))?;
     let mut sockets = Vec::new();
     loop {
@@ -231,7 +233,7 @@ fn inherit(predecessor: &UnixStream) -> io::Result<Vec<Socket>> {
         );
         match (received.map(|_| byte[0]), control.drain().next()) {
             (Ok(SOCKET), Some(RecvAncillaryMessage::ScmRights(rights))) => {
-                sockets.extend(rights.map(Socket::from))
+                sockets.extend(rights.map(socket2::Socket::from))
             }
             (Ok(LAST), None) => return Ok(sockets),
             (Err(rustix::io::Errno::INTR), _) => {}

@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// Far above a system's whole bundle of authorities.
-const LARGEST_FILE: usize = 4 << 20;
+const MAX_FILE: usize = 4 << 20;
 
 pub struct Watched<T> {
     current: Arc<ArcSwap<T>>,
@@ -20,15 +20,14 @@ pub struct Watched<T> {
 /// An error names the file.
 pub fn read(path: &Path) -> Result<Vec<u8>, String> {
     let mut contents = Vec::new();
-    match File::open(path).and_then(|file| {
-        file.take(LARGEST_FILE as u64 + 1)
-            .read_to_end(&mut contents)
-    }) {
-        Ok(..=LARGEST_FILE) => Ok(contents),
+    match File::open(path)
+        .and_then(|file| file.take(MAX_FILE as u64 + 1).read_to_end(&mut contents))
+    {
+        Ok(..=MAX_FILE) => Ok(contents),
         Ok(_) => Err(format!(
             "{} is larger than {} MiB",
             path.display(),
-            LARGEST_FILE >> 20
+            MAX_FILE >> 20
         )),
         Err(error) => Err(format!("cannot read {}: {error}", path.display())),
     }

@@ -10,10 +10,10 @@ use parking_lot::{Mutex, MutexGuard};
 use super::record::Record;
 use super::shared::Shared;
 use super::stream::{Outbox, Waits};
-use crate::cluster::{NodeId, Replica};
-use crate::net::clock::Moment;
-use crate::placement::{Bucket, KeyHash};
-use crate::store::{Attributes, Contents, IndexHash, Item, Standing, Sweep};
+use crate::cluster::Replica;
+use crate::placement::{Bucket, KeyHash, NodeId};
+use crate::runtime::clock::Moment;
+use crate::store::{Attributes, Contents, EvictionState, IndexHash, Item, Sweep};
 
 /// Forgetting that a key was vouched for only costs sending it again.
 const MAX_VOUCHED: usize = 1024;
@@ -244,14 +244,14 @@ impl BucketState {
     /// Streams an item's place in the eviction order, so that a backup that takes over evicts what this node would.
     pub fn publish_standing(&mut self, item: Item, was_spared: bool) {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::WithholdStanding) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::WithholdStanding) {
             return;
         }
         if self.followers.is_empty() {
             return;
         }
         let record = Record::Standing {
-            standing: Standing::of(&item),
+            standing: EvictionState::of(&item),
             was_spared,
             item: self.key_of(item),
         };

@@ -15,7 +15,7 @@ use super::record::Record;
 use super::shared::Shared;
 use super::stream::{Outbox, Waits};
 use crate::cluster::{Progress, Replica};
-use crate::net::clock;
+use crate::runtime::clock;
 use crate::store::{Item, Marks, Remainder};
 
 pub const SLICE_ITEMS: usize = 256;
@@ -48,18 +48,23 @@ impl BucketState {
 struct Chores {
     node: Arc<Shared>,
     held: Arc<Held>,
-    tenure: u64,
+    incarnation: u64,
 }
 
 impl Shared {
-    pub fn start_chores(self: &Arc<Self>, held: &Arc<Held>, bucket: &mut BucketState, tenure: u64) {
+    pub fn start_chores(
+        self: &Arc<Self>,
+        held: &Arc<Held>,
+        bucket: &mut BucketState,
+        incarnation: u64,
+    ) {
         if !bucket.has_chore && bucket.next_chore().is_some() {
             bucket.has_chore = true;
             self.start_counted(
                 Chores {
                     node: self.clone(),
                     held: held.clone(),
-                    tenure,
+                    incarnation,
                 }
                 .run(),
             );
@@ -155,7 +160,7 @@ impl Chores {
     }
 
     fn report(&self, progress: Progress) {
-        let _ = self.node.progress.send((self.tenure, progress));
+        let _ = self.node.progress.send((self.incarnation, progress));
     }
 
     async fn fill(&self, replica: Replica, outbox: &Outbox) -> Option<()> {

@@ -3,9 +3,9 @@
 use super::meta_commands;
 use super::record::push_value;
 use super::serving::{Batch, Entry, Outcome, Refused};
-use crate::net::Output;
+use crate::net::buffer::Output;
 use crate::placement::KeyHash;
-use crate::protocol::link::Status;
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{
     Command, Effect, Fetch, Operation, Store, StoreMode, Verb, counter, item_size, reply,
 };
@@ -27,7 +27,7 @@ impl Batch<'_> {
         self.with_entry(hash, key, fetch.verb(), fetch.effect(), |entry| {
             let now = entry.now;
             match entry.peek() {
-                Ok(None) => return Ok(Status::Missed),
+                Ok(None) => return Ok(ReplyStatus::Missed),
                 Ok(Some(item)) if fetch.touch.is_none() => {
                     check_allowance(&item, allowance)?;
                     push_block(&item, fetch.with_cas, out);
@@ -35,17 +35,17 @@ impl Batch<'_> {
                         let item = item.keep();
                         entry.publish_standing(item);
                     }
-                    return Ok(Status::Done);
+                    return Ok(ReplyStatus::Done);
                 }
                 _ => {}
             }
             let Some(item) = entry.item() else {
-                return Ok(Status::Missed);
+                return Ok(ReplyStatus::Missed);
             };
             check_allowance(&item, allowance)?;
             touch(entry, &item, fetch.touch);
             push_block(&item, fetch.with_cas, out);
-            Ok(Status::Done)
+            Ok(ReplyStatus::Done)
         })
     }
 
@@ -67,26 +67,26 @@ impl Batch<'_> {
         let traffic = self.traffic;
         let outcome = self.with_entry(hash, command.key, operation.verb(), effect, |entry| {
             let mut digits = itoa::Buffer::new();
-            let (status, reply): (Status, [&[u8]; 2]) = match operation {
+            let (status, reply): (ReplyStatus, [&[u8]; 2]) = match operation {
                 Operation::Store(request) => match store(entry, request, Options::default()) {
-                    Ok(_) => (Status::Done, [b"STORED\r\n", b""]),
-                    Err(NotStored::Declined) => (Status::Declined, [b"NOT_STORED\r\n", b""]),
-                    Err(NotStored::Changed) => (Status::Declined, [b"EXISTS\r\n", b""]),
-                    Err(NotStored::Missing) => (Status::Missed, [NOT_FOUND, b""]),
+                    Ok(_) => (ReplyStatus::Done, [b"STORED\r\n", b""]),
+                    Err(NotStored::Declined) => (ReplyStatus::Declined, [b"NOT_STORED\r\n", b""]),
+                    Err(NotStored::Changed) => (ReplyStatus::Declined, [b"EXISTS\r\n", b""]),
+                    Err(NotStored::Missing) => (ReplyStatus::Missed, [NOT_FOUND, b""]),
                 },
                 Operation::Delete => match entry.item() {
                     Some(_) => {
                         entry.remove();
-                        (Status::Done, [b"DELETED\r\n", b""])
+                        (ReplyStatus::Done, [b"DELETED\r\n", b""])
                     }
-                    None => (Status::Missed, [NOT_FOUND, b""]),
+                    None => (ReplyStatus::Missed, [NOT_FOUND, b""]),
                 },
                 Operation::Touch(expiry) => match entry.item() {
                     Some(item) => {
                         touch(entry, &item, Some(*expiry));
-                        (Status::Done, [b"TOUCHED\r\n", b""])
+                        (ReplyStatus::Done, [b"TOUCHED\r\n", b""])
                     }
-                    None => (Status::Missed, [NOT_FOUND, b""]),
+                    None => (ReplyStatus::Missed, [NOT_FOUND, b""]),
                 },
                 Operation::Increment(amount) | Operation::Decrement(amount) => {
                     match count(
@@ -96,11 +96,12 @@ impl Batch<'_> {
                         0,
                         |attributes| attributes,
                     ) {
-                        Ok((_, number)) => {
-                            (Status::Done, [digits.format(number).as_bytes(), b"\r\n"])
-                        }
-                        Err(NotStored::Missing) => (Status::Missed, [NOT_FOUND, b""]),
-                        Err(_) => (Status::Declined, [reply::NOT_A_NUMBER, b""]),
+                        Ok((_, number)) => (
+                            ReplyStatus::Done,
+                            [digits.format(number).as_bytes(), b"\r\n"],
+                        ),
+                        Err(NotStored::Missing) => (ReplyStatus::Missed, [NOT_FOUND, b""]),
+                        Err(_) => (ReplyStatus::Declined, [reply::NOT_A_NUMBER, b""]),
                     }
                 }
                 Operation::MetaGet(meta) => return meta_commands::get(entry, meta, allowance, out),
@@ -134,7 +135,7 @@ impl Batch<'_> {
     pub fn discard(&mut self, hash: KeyHash, key: &[u8]) -> Outcome {
         self.with_entry(hash, key, Verb::Set, Effect::Write, |entry| {
             entry.remove();
-            Ok(Status::Declined)
+            Ok(ReplyStatus::Declined)
         })
     }
 }

@@ -7,11 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::shared::{Census, Shared};
-use crate::net::clock::{self, Moment};
-use crate::net::security::Security;
-use crate::net::{Admission, Budget, Latency, Traffic, process_stats};
+use crate::metrics::{Latency, Traffic};
+use crate::net::accept::{Admission, process_stats};
+use crate::net::buffer::Budget;
 use crate::protocol::stats::{self, Baseline, Group, Prefixes, Settings};
 use crate::protocol::{Verb, reply};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 use crate::store::{Item, Marks, NEVER};
 
 /// `age` comes from the first few items in line for eviction, in this many buckets.
@@ -239,7 +241,7 @@ impl Shared {
     }
 
     fn setting_lines(&self) -> Vec<u8> {
-        let (admission, security) = (&self.counters.admission, Security::get());
+        let (admission, security) = (&self.counters.admission, &self.security);
         let settings = Settings {
             tcp: admission
                 .local_address()

@@ -10,7 +10,8 @@ use tokio::time::sleep;
 use super::bucket::{BucketState, Role};
 use super::chores::SLICE_ITEMS;
 use super::shared::Shared;
-use crate::net::clock::{self, Moment};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 use crate::store::NEVER;
 
 const TICK: Duration = Duration::from_millis(100);

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use super::bucket::Held;
-use crate::cluster::State;
+use crate::cluster::ClusterState;
+use crate::placement::NodeId;
 use crate::placement::{Bucket, KeyHash, Table};
 use crate::store::{Contents, Item};
 
 #[derive(Default)]
 pub struct Layout {
-    pub state: Option<Arc<State>>,
+    pub state: Option<Arc<ClusterState>>,
     /// `None` while this process is not up in that state, and so holds nothing.
-    pub tenure: Option<u64>,
+    pub incarnation: Option<u64>,
     pub table: Option<Table<(Bucket, Option<Arc<Held>>)>>,
     /// In bucket order.
     pub held: Vec<Arc<Held>>,
@@ -59,7 +60,7 @@ impl Layout {
     }
 
     /// `BUCKET VERSION ADDRESS` for a key whose primary is another node.
-    pub fn redirect(&self, hash: KeyHash, own: u64) -> Option<String> {
+    pub fn redirect(&self, hash: KeyHash, own: NodeId) -> Option<String> {
         let (state, (bucket, _)) = (self.state.as_ref()?, self.table.as_ref()?.get(hash));
         let primary = state
             .buckets

@@ -13,13 +13,15 @@ use super::bucket::Role;
 use super::prefetch::GROUP;
 use super::serving::{Batch, Outcome, Refused};
 use super::shared::Shared;
-use super::stream::{LONGEST_WAIT, Waits};
+use super::stream::{MAX_WAIT, Waits};
 use super::worker::{Context, Next};
-use crate::net::clock::{self, Moment};
-use crate::net::{Connection, Output, Pressure, Usage};
+use crate::net::Connection;
+use crate::net::buffer::{Output, Pressure, Usage};
 use crate::placement::KeyHash;
-use crate::protocol::link::{Kind, Malformed, ReplyHeader, RequestHeader, Status};
+use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 use crate::protocol::{Effect, Event, MAX_KEY, Parser, Verb};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// No more requests run while this much is unwritten, or this much is set aside.
 const MAX_OUTPUT: usize = 2 << 20;
@@ -238,14 +240,14 @@ impl Link {
                 break None;
             }
             rest = after;
-            if request.kind == Kind::Seen {
+            if request.kind == RequestKind::Seen {
                 self.fence.lower(request.id)?;
                 continue;
             }
             let (mark, before) = (output.mark(), output.len());
             output.push(&[0; ReplyHeader::SIZE]);
             let status = if self.fence.stops(&request) {
-                Status::Behind
+                ReplyStatus::Behind
             } else {
                 answer(run(&mut batch, &request, payload, output)?, output)
             };
@@ -283,14 +285,14 @@ impl Link {
     fn delay_refusal(
         &mut self,
         request: &RequestHeader,
-        status: Status,
+        status: ReplyStatus,
         batch: &Batch<'_>,
     ) -> bool {
         let key = (request.client, request.hash);
         let is_repeated_whole = request.allowance == 0 && request.length as usize >= WORTH_DELAYING;
         let is_delayed = match status {
-            Status::Behind => self.delayed.contains_key(&key),
-            Status::Unavailable => {
+            ReplyStatus::Behind => self.delayed.contains_key(&key),
+            ReplyStatus::Unavailable => {
                 is_repeated_whole && is_backlogged(batch.node, KeyHash(request.hash), batch.now)
             }
             _ => false,
@@ -314,14 +316,14 @@ impl Link {
         }
         self.delayed_checked = now;
         let due = self.delayed.extract_if(.., |&(_, hash), delayed| {
-            now - delayed.since >= LONGEST_WAIT || !is_backlogged(node, KeyHash(hash), now)
+            now - delayed.since >= MAX_WAIT || !is_backlogged(node, KeyHash(hash), now)
         });
         for request in due.flat_map(|(_, delayed)| delayed.requests) {
             out.push(
                 &ReplyHeader {
                     length: 0,
                     id: request.id,
-                    status: Status::Unavailable,
+                    status: ReplyStatus::Unavailable,
                 }
                 .encode(),
             );
@@ -353,13 +355,13 @@ impl Link {
         let settled = self.deferred.extract_if(.., |deferred| {
             match deferred.waits.poll(&connection.waker) {
                 Poll::Ready(true) => connection.output.append(&mut deferred.replies),
-                Poll::Pending if now - deferred.since < LONGEST_WAIT => return false,
+                Poll::Pending if now - deferred.since < MAX_WAIT => return false,
                 _ => deferred.ids.iter().for_each(|&id| {
                     connection.output.push(
                         &ReplyHeader {
                             length: 0,
                             id,
-                            status: Status::Unknown,
+                            status: ReplyStatus::Unknown,
                         }
                         .encode(),
                     )
@@ -395,7 +397,7 @@ fn probe(batch: &mut Batch<'_>, hash: KeyHash, key: &[u8]) -> Outcome {
         Err(Refused::Unavailable)
     });
     if is_accepted {
-        Ok(Status::Declined)
+        Ok(ReplyStatus::Declined)
     } else {
         outcome
     }
@@ -425,7 +427,7 @@ fn run(
 ) -> Result<Outcome, Malformed> {
     let (hash, allowance) = (KeyHash(request.hash), request.allowance as usize);
     match request.kind {
-        Kind::Command => match Parser::new(batch.node.max_item)
+        RequestKind::Command => match Parser::new(batch.node.max_item)
             .next(payload, &mut [0; MAX_KEY])
             .1
         {
@@ -439,11 +441,11 @@ fn run(
             }
             Some(Event::Reply(reply)) => {
                 out.push(reply);
-                Ok(Ok(Status::Declined))
+                Ok(Ok(ReplyStatus::Declined))
             }
             _ => Err(Malformed),
         },
-        Kind::Discard => Ok(batch.discard(hash, payload)),
+        RequestKind::Discard => Ok(batch.discard(hash, payload)),
         kind => kind
             .read_fetch(payload)
             .map(|(fetch, key)| batch.fetch(hash, key, fetch, allowance, out)),
@@ -452,17 +454,17 @@ fn run(
 
 /// Appends a refusal's payload.
 #[inline]
-fn answer(outcome: Outcome, out: &mut Output) -> Status {
+fn answer(outcome: Outcome, out: &mut Output) -> ReplyStatus {
     match outcome {
         Ok(status) => status,
-        Err(Refused::Unavailable) => Status::Unavailable,
+        Err(Refused::Unavailable) => ReplyStatus::Unavailable,
         Err(Refused::NotMine(redirect)) => {
             out.push(redirect.as_bytes());
-            Status::NotMine
+            ReplyStatus::NotMine
         }
         Err(Refused::TooBig(length)) => {
             out.push(&(length as u32).to_le_bytes());
-            Status::TooBig
+            ReplyStatus::TooBig
         }
     }
 }

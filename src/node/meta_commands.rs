@@ -4,8 +4,8 @@
 use super::commands::{self, NotStored, Options, check_allowance};
 use super::record::push_value;
 use super::serving::{Entry, Outcome};
-use crate::net::Output;
-use crate::protocol::link::Status;
+use crate::net::buffer::Output;
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Meta, Store, encode_key, item_size, reply};
 use crate::store::{Attributes, Marks, NEVER};
 
@@ -60,7 +60,7 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
         }
         None => {
             meta.miss(entry.key, out.tail());
-            return Ok(Status::Missed);
+            return Ok(ReplyStatus::Missed);
         }
     };
     let (mut state, mut wins) = (item.attributes(), is_new);
@@ -117,7 +117,7 @@ pub fn get(entry: &mut Entry<'_>, meta: &Meta<'_>, allowance: usize, out: &mut O
     if !meta.has(b'u') {
         entry.note_read(&item);
     }
-    Ok(Status::Done)
+    Ok(ReplyStatus::Done)
 }
 
 pub fn set(
@@ -125,7 +125,7 @@ pub fn set(
     meta: &Meta<'_>,
     request: &Store<'_>,
     out: &mut Output,
-) -> Status {
+) -> ReplyStatus {
     let options = Options {
         token: meta.token,
         base64_key: meta.has(b'b'),
@@ -134,11 +134,11 @@ pub fn set(
     };
     let stored = commands::store(entry, request, options);
     let (status, code) = match stored {
-        Ok(_) if meta.has(b'q') => return Status::Done,
-        Ok(_) => (Status::Done, b"HD"),
-        Err(NotStored::Declined) => (Status::Declined, b"NS"),
-        Err(NotStored::Changed) => (Status::Declined, b"EX"),
-        Err(NotStored::Missing) => (Status::Missed, b"NF"),
+        Ok(_) if meta.has(b'q') => return ReplyStatus::Done,
+        Ok(_) => (ReplyStatus::Done, b"HD"),
+        Err(NotStored::Declined) => (ReplyStatus::Declined, b"NS"),
+        Err(NotStored::Changed) => (ReplyStatus::Declined, b"EX"),
+        Err(NotStored::Missing) => (ReplyStatus::Missed, b"NF"),
     };
     let (cas, length) = stored.map_or((0, request.value.len()), |item| {
         (item.attributes().cas, item.value().len())
@@ -155,15 +155,15 @@ pub fn set(
     status
 }
 
-pub fn delete(entry: &mut Entry<'_>, meta: &Meta<'_>, out: &mut Output) -> Status {
+pub fn delete(entry: &mut Entry<'_>, meta: &Meta<'_>, out: &mut Output) -> ReplyStatus {
     let Some(mut item) = entry.item() else {
         meta.status(b"NF", entry.key, out.tail());
-        return Status::Missed;
+        return ReplyStatus::Missed;
     };
     let cas = item.attributes().cas;
     if meta.has(b'C') && meta.compare != cas {
         meta.status(b"EX", entry.key, out.tail());
-        return Status::Declined;
+        return ReplyStatus::Declined;
     }
     if meta.has(b'x') {
         let emptied = Attributes {
@@ -199,7 +199,7 @@ pub fn delete(entry: &mut Entry<'_>, meta: &Meta<'_>, out: &mut Output) -> Statu
     if !meta.has(b'q') {
         meta.status(b"HD", entry.key, out.tail());
     }
-    Status::Done
+    ReplyStatus::Done
 }
 
 pub fn arithmetic(
@@ -207,7 +207,7 @@ pub fn arithmetic(
     meta: &Meta<'_>,
     increment: bool,
     out: &mut Output,
-) -> Status {
+) -> ReplyStatus {
     let mut digits = itoa::Buffer::new();
     let with_token = |attributes: Attributes| Attributes {
         cas: token_or(meta, attributes.cas),
@@ -226,15 +226,15 @@ pub fn arithmetic(
             }
             Err(NotStored::Missing) => {
                 meta.status(b"NF", entry.key, out.tail());
-                return Status::Missed;
+                return ReplyStatus::Missed;
             }
             Err(NotStored::Changed) => {
                 meta.status(b"EX", entry.key, out.tail());
-                return Status::Declined;
+                return ReplyStatus::Declined;
             }
             Err(NotStored::Declined) => {
                 out.push(reply::NOT_A_NUMBER);
-                return Status::Declined;
+                return ReplyStatus::Declined;
             }
         };
     let (digits, mut state, start) = (
@@ -261,13 +261,13 @@ pub fn arithmetic(
         out.tail().truncate(start);
     }
     entry.update(&item, state);
-    Status::Done
+    ReplyStatus::Done
 }
 
-pub fn debug(entry: &mut Entry<'_>, out: &mut Output) -> Status {
+pub fn debug(entry: &mut Entry<'_>, out: &mut Output) -> ReplyStatus {
     let Some(item) = entry.item() else {
         out.push(b"EN\r\n");
-        return Status::Missed;
+        return ReplyStatus::Missed;
     };
     let Attributes {
         cas,
@@ -295,5 +295,5 @@ pub fn debug(entry: &mut Entry<'_>, out: &mut Output) -> Status {
         format!(" exp={lifetime} la={idle} cas={cas} fetch={fetched} cls=1 size={size}\r\n")
             .as_bytes(),
     );
-    Status::Done
+    ReplyStatus::Done
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use super::server::Node;
 use super::shared::Shared;
-use crate::cluster::State;
+use crate::cluster::ClusterState;
 use crate::hot::HotKey;
-use crate::net::clock::{self, Moment};
-use crate::net::scrape::{Labels, Measured, Scrape, Standing};
+use crate::metrics::{Labels, Measured, Readiness, Scrape};
 use crate::placement::{Bucket, ClusterId, Primaries};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 struct Metrics {
     node: Arc<Shared>,
@@ -27,8 +28,8 @@ impl Node {
     }
 }
 
-fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
-    let count = |count: &dyn Fn(&State) -> usize| state.map_or(0, count) as f64;
+fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&ClusterState>) {
+    let count = |count: &dyn Fn(&ClusterState) -> usize| state.map_or(0, count) as f64;
     scrape.gauge(
         "cluster_buckets",
         "Buckets in the map.",
@@ -45,7 +46,7 @@ fn measure_cluster(scrape: &Scrape, labels: Labels<'_>, state: Option<&State>) {
         "cluster_unprotected_buckets",
         "Buckets with fewer backups than they should have.",
         labels,
-        count(&State::unprotected),
+        count(&ClusterState::unprotected),
     );
     for (name, up) in [("up", true), ("down", false)] {
         let members = count(&|state| {
@@ -75,7 +76,7 @@ fn replication_lag(node: &Shared) -> Duration {
         .map_or(Duration::ZERO, |since| Moment(since).elapsed())
 }
 
-impl Primaries for State {
+impl Primaries for ClusterState {
     fn version(&self) -> (ClusterId, u64) {
         (self.cluster, self.version)
     }
@@ -101,10 +102,12 @@ impl Measured for Metrics {
         Some(self.node.layout.load().state.clone()?)
     }
 
-    fn standing(&self) -> Standing {
-        match self.node.layout.load().tenure {
-            Some(tenure) if self.node.lease.covers(clock::now()) => Standing::Member { tenure },
-            _ => Standing::Unready(
+    fn standing(&self) -> Readiness {
+        match self.node.layout.load().incarnation {
+            Some(incarnation) if self.node.lease.covers(clock::now()) => {
+                Readiness::Member { incarnation }
+            }
+            _ => Readiness::Unready(
                 "this node has no lease: it has yet to join, or cannot reach a quorum",
             ),
         }
@@ -115,7 +118,7 @@ impl Measured for Metrics {
     }
 
     fn hot_keys(&self) -> Vec<HotKey> {
-        crate::net::hot_keys(&self.node.counters.traffic)
+        crate::metrics::hot_keys(&self.node.counters.traffic)
     }
 
     fn measure(&self, scrape: &mut Scrape) {
@@ -124,13 +127,14 @@ impl Measured for Metrics {
             &self.node.counters,
             [("node", self.addr.as_str())],
         );
-        scrape.traffic(
+        crate::net::accept::measure_traffic(
+            scrape,
             "node",
             &labels,
             &counters.admission,
             &counters.traffic.iter().collect::<Vec<_>>(),
         );
-        scrape.buffers("node", &labels, &counters.budget);
+        counters.budget.measure(scrape, "node", &labels);
         let (layout, census) = (node.layout.load(), node.census());
         let totals = layout
             .state

@@ -6,14 +6,17 @@ use std::time::Duration;
 
 use super::counters::stats_reply;
 use super::serving::{Batch, Refused};
-use super::stream::{LONGEST_WAIT, Waits};
+use super::stream::{MAX_WAIT, Waits};
 use super::worker::{Context, Next};
-use crate::net::clock::{self, Moment};
-use crate::net::{Connection, Doing, Need, Output, Permit, Pressure, Vigil};
+use crate::net::Connection;
+use crate::net::accept::{ClientActivity, ConnectionPermit, IdleTimer};
+use crate::net::buffer::{Need, Output, Pressure};
 use crate::placement::KeyHash;
 use crate::protocol::binary::{MAGIC, Translated, Translator};
-use crate::protocol::link::Status;
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Event, KeyBuffer, MAX_KEY, Parser, reply};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// No more requests run while this much is unwritten, or while memory is short, this much.
 const MAX_OUTPUT: usize = 256 << 10;
@@ -23,7 +26,7 @@ const LOOKAHEAD: usize = KeyHash::AT_ONCE;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Plain {
-    _permit: Permit,
+    _permit: ConnectionPermit,
     parser: Parser,
     /// Set if its first byte was that of the binary protocol.
     binary: Option<Translator>,
@@ -39,7 +42,7 @@ pub struct Plain {
     /// Since when it has waited for backups, or for its next request to be servable.
     waiting_since: Option<Moment>,
     parked_since: Option<Moment>,
-    vigil: Vigil,
+    idle_timer: IdleTimer,
 }
 
 /// One worker's room for requests that are parsed and have yet to run.
@@ -74,7 +77,7 @@ struct Translation {
 }
 
 impl Plain {
-    pub fn new(permit: Permit, max_item: usize) -> Self {
+    pub fn new(permit: ConnectionPermit, max_item: usize) -> Self {
         let (parser, waits) = (Parser::new(max_item), Waits::default());
         Self {
             _permit: permit,
@@ -88,16 +91,25 @@ impl Plain {
             waits,
             waiting_since: None,
             parked_since: None,
-            vigil: Vigil::default(),
+            idle_timer: IdleTimer::default(),
         }
     }
 
-    pub fn is_overdue(&mut self, connection: &Connection, looked: Moment) -> bool {
+    pub fn is_overdue(
+        &mut self,
+        connection: &Connection,
+        looked: Moment,
+        timeouts: &crate::net::accept::ClientTimeouts,
+    ) -> bool {
         let is_owed = self.waiting_since.or(self.parked_since).is_some() || connection.is_paused();
         let has_part =
             self.is_starved && !(connection.input.bytes().is_empty() && self.parser.is_at_line());
-        self.vigil
-            .is_overdue(connection, Doing::of(is_owed, has_part, connection), looked)
+        self.idle_timer.is_overdue(
+            connection,
+            ClientActivity::of(is_owed, has_part, connection),
+            looked,
+            timeouts,
+        )
     }
 
     pub fn awaits_input(&self) -> bool {
@@ -151,7 +163,7 @@ impl Plain {
         match self.waits.poll(&connection.waker) {
             Poll::Ready(true) => (self.waiting_since, ()) = (None, self.waits.clear()),
             Poll::Pending
-                if self.waiting_since.get_or_insert_with(clock::now).elapsed() < LONGEST_WAIT =>
+                if self.waiting_since.get_or_insert_with(clock::now).elapsed() < MAX_WAIT =>
             {
                 return Next::WATCH;
             }
@@ -301,7 +313,7 @@ impl Plain {
     ) -> bool {
         let answer = |reply: &[u8], out: &mut Output| {
             out.push(reply);
-            Status::Done
+            ReplyStatus::Done
         };
         let (outcome, silent) = match *event {
             Event::Fetch { last, .. } if self.skips_keys => {

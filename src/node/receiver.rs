@@ -18,11 +18,12 @@ use super::layout::Layout;
 use super::record::Received;
 use super::shared::Shared;
 use super::skew::{Skew, SkewEstimate};
-use crate::cluster::NodeId;
-use crate::net::clock::Moment;
-use crate::net::handshake::{Refusal, Session};
-use crate::net::{Chunks, Filled, Input, Stream, clock};
-use crate::placement::{Bucket, KeyHash};
+use crate::net::Socket;
+use crate::net::buffer::{Chunks, Filled, Input};
+use crate::net::peer::handshake::{Refusal, Session};
+use crate::placement::{Bucket, KeyHash, NodeId};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 use crate::store::{IndexHash, Item, ItemTable, Lent, Marks};
 
 /// While it works on one long record, the backup repeats its last confirmation this often.
@@ -65,7 +66,7 @@ impl Inboxes {
                 .as_ref()
                 .is_some_and(|state| state.members.contains_key(primary))
         });
-        let inbox = inboxes.entry(session.owner).or_default();
+        let inbox = inboxes.entry(NodeId(session.owner)).or_default();
         let Position {
             session: old,
             applied,
@@ -77,7 +78,7 @@ impl Inboxes {
             ));
         }
         // A primary that has restarted has set its clock anew.
-        if old.tenure != session.tenure {
+        if old.incarnation != session.incarnation {
             *skew = SkewEstimate::default();
         }
         if std::mem::replace(old, session).opened != session.opened {
@@ -88,14 +89,17 @@ impl Inboxes {
     }
 }
 
-/// Whether both ends are still in the tenures that the stream was opened in. A primary that has been
+/// Whether both ends are still in the incarnations that the stream was opened in. A primary that has been
 /// declared down must get no confirmation: its backup may be serving already. While this node's map is
 /// older than the stream, the stream's first record holds it back.
 fn may_follow(layout: &Layout, session: Session) -> bool {
-    let is_primary_up = |state: &Arc<crate::cluster::State>| {
-        state.version < session.opened || state.tenure(session.owner) == Some(session.tenure)
+    let is_primary_up = |state: &Arc<crate::cluster::ClusterState>| {
+        state.version < session.opened
+            || state.incarnation(NodeId(session.owner)) == Some(session.incarnation)
     };
-    layout.tenure.is_some_and(|tenure| tenure <= session.opened)
+    layout
+        .incarnation
+        .is_some_and(|incarnation| incarnation <= session.opened)
         && layout.state.as_ref().is_some_and(is_primary_up)
 }
 
@@ -113,7 +117,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub async fn run(self, stream: Stream) {
+    pub async fn run(self, stream: Socket) {
         tokio::select! {
             biased;
             () = self.inbox.displaced.notified() => {}
@@ -133,7 +137,7 @@ impl Receiver {
         }
     }
 
-    async fn receive(&self, mut stream: Stream) -> Option<()> {
+    async fn receive(&self, mut stream: Socket) -> Option<()> {
         // The primary sends nothing until it has the first confirmation.
         let opened = clock::now();
         let (mut input, mut confirmed, mut confirmed_at) = (Input::default(), None, opened);
@@ -222,7 +226,7 @@ impl Receiver {
 
     /// A record for a bucket that this node no longer backs is skipped, and confirmed: its removal is committed.
     fn apply(&self, layout: &Layout, record: Received<'_>, hash: KeyHash, skew: Skew) {
-        let (node, role) = (&self.node, Role::Backup(self.session.owner));
+        let (node, role) = (&self.node, Role::Backup(NodeId(self.session.owner)));
         let on_key = |key: &[u8], change: &dyn Fn(&mut ItemTable, IndexHash)| {
             if let Some(mut bucket) = layout
                 .holding(hash)
@@ -286,7 +290,7 @@ impl Receiver {
     /// Visits every item of a bucket in slices, starting again with the children if it is split meanwhile.
     async fn revise(
         &self,
-        stream: &mut Stream,
+        stream: &mut Socket,
         bucket: Bucket,
         visit: fn(&mut ItemTable, &Item),
     ) -> Option<()> {
@@ -300,7 +304,7 @@ impl Receiver {
             let (is_waiting, applied) = self.locked(|layout, position| {
                 let mut bucket = held.lock();
                 let is_waiting = !bucket.contents.settle();
-                if bucket.role != Role::Backup(self.session.owner) {
+                if bucket.role != Role::Backup(NodeId(self.session.owner)) {
                     sweep = None;
                     remaining.extend(
                         layout
@@ -344,13 +348,13 @@ fn purge(table: &mut ItemTable, item: &Item) {
     }
 }
 
-async fn confirm(stream: &mut Stream, applied: u64) -> Option<()> {
+async fn confirm(stream: &mut Socket, applied: u64) -> Option<()> {
     stream.write_all(&applied.to_le_bytes()).await.ok()?;
     stream.flush().await.ok()
 }
 
 /// Waits for more bytes. After a full buffer, other tasks get a turn first.
-async fn read(stream: &mut Stream, input: &mut Input, wanted: usize) -> Option<()> {
+async fn read(stream: &mut Socket, input: &mut Input, wanted: usize) -> Option<()> {
     let before = input.bytes().len();
     let filled = poll_fn(|context| {
         CHUNKS.with_borrow_mut(|chunks| match input.fill(stream, context, chunks, wanted) {

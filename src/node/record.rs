@@ -2,25 +2,25 @@
 
 use bytes::{Buf, Bytes};
 
-use crate::net::Output;
-use crate::net::clock::Moment;
-use crate::net::features::{Feature, Features};
+use crate::net::buffer::Output;
+use crate::net::peer::features::{Feature, Features};
 use crate::placement::Bucket;
 use crate::protocol::MAX_KEY;
 use crate::protocol::link::{MAX_PAYLOAD, Malformed};
-use crate::store::{Attributes, Item, Marks, Standing};
+use crate::runtime::clock::Moment;
+use crate::store::{Attributes, EvictionState, Item, Marks};
 
 /// A record has its own copy of what can change in an item, since it is encoded later, outside the bucket's lock.
 /// Only a put uses its item's value.
 #[derive(Clone)]
 pub enum Record {
-    Put(Item, Attributes, Standing),
+    Put(Item, Attributes, EvictionState),
     Update(Item, Attributes),
     Remove(Item),
     /// The item's place in the eviction order, which nothing waits for.
     Standing {
         item: Item,
-        standing: Standing,
+        standing: EvictionState,
         was_spared: bool,
     },
     /// Empties the bucket, and cancels a delayed flush. Every copy begins with it.
@@ -43,13 +43,13 @@ pub enum Received<'a> {
         key: &'a [u8],
         attributes: Attributes,
         /// `None` from a primary without that feature.
-        standing: Option<Standing>,
+        standing: Option<EvictionState>,
         flags: u32,
         value: &'a [u8],
     },
     Standing {
         key: &'a [u8],
-        standing: Standing,
+        standing: EvictionState,
         was_spared: bool,
     },
     Update {
@@ -126,7 +126,7 @@ impl Record {
     /// The item as it is now.
     #[inline]
     pub fn put(item: Item) -> Self {
-        let (attributes, standing) = (item.attributes(), Standing::of(&item));
+        let (attributes, standing) = (item.attributes(), EvictionState::of(&item));
         Self::Put(item, attributes, standing)
     }
 
@@ -144,7 +144,7 @@ impl Record {
 
     /// For a backup that listed `features`.
     pub fn encode(&self, features: Features, out: &mut Output) {
-        let takes_standing = features.has(Feature::Standing);
+        let takes_standing = features.has(Feature::EvictionState);
         match self {
             Self::Put(item, attributes, standing) => {
                 let (tag, standing) = if takes_standing {
@@ -239,7 +239,7 @@ impl<'a> Received<'a> {
                 key: key(body)?,
                 attributes: attributes(body)?,
                 standing: if tag == 9 {
-                    Some(Standing::from_bits(body.try_get_u8().ok()?))
+                    Some(EvictionState::from_bits(body.try_get_u8().ok()?))
                 } else {
                     None
                 },
@@ -260,7 +260,7 @@ impl<'a> Received<'a> {
                 let (key, byte) = (key(body)?, body.try_get_u8().ok()?);
                 Self::Standing {
                     key,
-                    standing: Standing::from_bits(byte),
+                    standing: EvictionState::from_bits(byte),
                     was_spared: byte & SPARED != 0,
                 }
             }
@@ -295,7 +295,7 @@ mod tests {
             marks: Marks::STALE,
         };
         let mut out = Output::default();
-        let standing = Standing::from_bits(5);
+        let standing = EvictionState::from_bits(5);
         Record::Put(item(attributes), attributes, standing).encode(Features::KNOWN, &mut out);
         let bytes = out.tail().clone();
         let put = Received::Put {
@@ -319,7 +319,7 @@ mod tests {
     #[test]
     fn a_backup_without_the_feature_is_sent_no_standing_and_as_many_records() {
         let item = item(Attributes::default());
-        let standing = Standing::from_bits(6);
+        let standing = EvictionState::from_bits(6);
         let sent = |record: Record, features| {
             let mut out = Output::default();
             record.encode(features, &mut out);
@@ -361,7 +361,7 @@ mod tests {
             Record::Remove(item.clone()),
             Record::Standing {
                 item,
-                standing: Standing::default(),
+                standing: EvictionState::default(),
                 was_spared: true,
             },
             Record::Clear(bucket),

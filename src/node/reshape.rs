@@ -12,20 +12,20 @@ use super::layout::Layout;
 use super::sender::Sender;
 use super::shared::Shared;
 use super::stream::Outbox;
-use crate::cluster::{NodeId, Placement, Replica, State};
-use crate::net::handshake::{Hello, Session};
-use crate::placement::{Bucket, Table};
+use crate::cluster::{Assignment, ClusterState, Replica};
+use crate::net::peer::handshake::{Hello, Session};
+use crate::placement::{Bucket, NodeId, Table};
 use crate::store::{Contents, Remainder};
 
 /// Making this many buckets takes about a millisecond. A worker that shares this thread's core may not be given it
 /// for ten, so this thread offers it. It does so only a few times, since each can delay the new layout.
 const BUCKETS_A_TURN: usize = 512;
-const MOST_TURNS: usize = 8;
+const MAX_TURNS: usize = 8;
 
 struct Reshape<'a> {
     node: &'a Arc<Shared>,
-    state: &'a State,
-    tenure: u64,
+    state: &'a ClusterState,
+    incarnation: u64,
     /// The streams that go on.
     outboxes: BTreeMap<NodeId, Arc<Outbox>>,
 }
@@ -33,7 +33,7 @@ struct Reshape<'a> {
 /// A bucket that the node is to hold.
 struct Place<'a> {
     held: Arc<Held>,
-    placement: &'a Placement,
+    placement: &'a Assignment,
     /// The old layout has no bucket of this name.
     is_child: bool,
 }
@@ -42,14 +42,14 @@ type Places<'a> = BTreeMap<Bucket, Place<'a>>;
 
 impl Shared {
     /// A split bucket refuses requests until the new layout is in place, so all that can be is built first.
-    pub fn reshape(self: &Arc<Self>, state: &Arc<State>, tenure: Option<u64>) {
+    pub fn reshape(self: &Arc<Self>, state: &Arc<ClusterState>, incarnation: Option<u64>) {
         let old = self.layout.load_full();
-        let is_same_tenure = old.tenure == tenure;
-        let places = self.places(&old, state, tenure);
+        let is_same_incarnation = old.incarnation == incarnation;
+        let places = self.places(&old, state, incarnation);
         let held = |bucket: &Bucket| places.get(bucket).map(|place| place.held.clone());
         let layout = Arc::new(Layout {
             state: Some(state.clone()),
-            tenure,
+            incarnation,
             table: Table::new(
                 state
                     .buckets
@@ -62,13 +62,13 @@ impl Shared {
         let (mut dropped, mut parents) = (Vec::new(), Vec::new());
         for bucket in &old.held {
             self.note_end_of_pause(bucket, state);
-            if is_same_tenure && !state.buckets.contains_key(&bucket.id) {
+            if is_same_incarnation && !state.buckets.contains_key(&bucket.id) {
                 let children: Vec<_> = descendants(state, bucket.id)
                     .iter()
                     .filter_map(held)
                     .collect();
                 parents.push((bucket, children));
-            } else if !(is_same_tenure && places.contains_key(&bucket.id)) {
+            } else if !(is_same_incarnation && places.contains_key(&bucket.id)) {
                 dropped.push(bucket);
             }
         }
@@ -93,14 +93,14 @@ impl Shared {
         let mut reshape = Reshape {
             node: self,
             state,
-            tenure: tenure.unwrap_or(0),
+            incarnation: incarnation.unwrap_or(0),
             outboxes: surviving(&outboxes, &places, self.id()),
         };
         places.values().for_each(|place| reshape.conform(place));
         for (peer, outbox) in std::mem::replace(&mut *outboxes, reshape.outboxes) {
             match outboxes.get(&peer) {
                 Some(kept) if Arc::ptr_eq(kept, &outbox) => {}
-                _ if is_same_tenure => outbox.release(),
+                _ if is_same_incarnation => outbox.release(),
                 _ => outbox.fail(),
             }
         }
@@ -114,15 +114,20 @@ impl Shared {
     }
 
     /// A bucket that is not kept from the old layout starts empty, and serves nothing.
-    fn places<'a>(&self, old: &Layout, state: &'a State, tenure: Option<u64>) -> Places<'a> {
+    fn places<'a>(
+        &self,
+        old: &Layout,
+        state: &'a ClusterState,
+        incarnation: Option<u64>,
+    ) -> Places<'a> {
         let wanted = state.buckets.iter().filter(|(_, placement)| {
-            tenure.is_some()
+            incarnation.is_some()
                 && (placement.primary == Some(self.id())
                     || placement
                         .replicas()
                         .any(|replica| replica.node == self.id()))
         });
-        let (mut made, turn) = (0usize, BUCKETS_A_TURN.max(state.buckets.len() / MOST_TURNS));
+        let (mut made, turn) = (0usize, BUCKETS_A_TURN.max(state.buckets.len() / MAX_TURNS));
         let place = |(&bucket, placement)| {
             let known = old.exactly(bucket);
             let empty = || {
@@ -133,7 +138,7 @@ impl Shared {
                 Held::new(BucketState::new(bucket, Contents::new(self.new_table())))
             };
             let held = known
-                .filter(|_| old.tenure == tenure)
+                .filter(|_| old.incarnation == incarnation)
                 .cloned()
                 .unwrap_or_else(empty);
             (
@@ -148,7 +153,7 @@ impl Shared {
         wanted.map(place).collect()
     }
 
-    fn note_end_of_pause(&self, held: &Held, state: &State) {
+    fn note_end_of_pause(&self, held: &Held, state: &ClusterState) {
         let bucket = held.lock();
         if bucket.role == Role::Yielding
             && state
@@ -187,7 +192,7 @@ fn split(parent: &Held, children: &[Arc<Held>]) -> Remainder {
     remainder
 }
 
-fn descendants(state: &State, bucket: Bucket) -> Vec<Bucket> {
+fn descendants(state: &ClusterState, bucket: Bucket) -> Vec<Bucket> {
     if state.buckets.contains_key(&bucket) {
         return vec![bucket];
     }
@@ -291,7 +296,7 @@ impl Reshape<'_> {
                     .extend(is_new.then(|| Follower::new(replica, outbox, stage)));
             }
         }
-        self.node.start_chores(held, &mut bucket, self.tenure);
+        self.node.start_chores(held, &mut bucket, self.incarnation);
     }
 
     fn outbox_to(&mut self, peer: NodeId) -> Arc<Outbox> {
@@ -299,8 +304,8 @@ impl Reshape<'_> {
             let outbox = Arc::new(Outbox::new(peer));
             let hello = Hello::to(Some(self.state.cluster), Some(peer));
             let session = Session {
-                owner: self.node.id(),
-                tenure: self.tenure,
+                owner: self.node.id().0,
+                incarnation: self.incarnation,
                 opened: self.state.version,
                 attempt: 0,
             };

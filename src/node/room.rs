@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::bucket::{BucketState, Change, Role};
 use super::layout::Layout;
 use super::shared::Shared;
-use crate::net::clock;
+use crate::runtime::clock;
 use crate::store::{Item, Step};
 
 /// Bytes of sparse pages looked through for each byte written. Such a page is at least a sixteenth holes, and
@@ -14,11 +14,11 @@ const COMPACTING_PACE: usize = 20;
 /// Buckets fill evenly, so their tables can all grow at one moment and take the node over its limit. A write
 /// that has freed this many times its size, and has taken this many steps, leaves the rest to later writes.
 const EVICTING_PACE: usize = 2;
-const LEAST_STEPS: usize = 16;
+const MIN_STEPS: usize = 16;
 /// A visit to a bucket starts with several waits for memory, so it takes a run of steps where that is a small part
 /// of the bucket: one for this many items in the mean bucket.
 const ITEMS_PER_STEP: usize = 256;
-const LONGEST_RUN: usize = 16;
+const MAX_RUN: usize = 16;
 /// For a bucket that is far larger than the mean.
 const RUNS_PER_VISIT: usize = 32;
 const GARBAGE_STEPS: usize = 8;
@@ -32,13 +32,13 @@ const CROWDING: f64 = 1.25;
 const CROWDING_MARGIN: usize = 32;
 
 /// The node's latest writes are not evicted while anything else can be: one for this many items in its primaries, and no
-/// fewer than [`LEAST_RECENT`] if those are at most half.
+/// fewer than [`MIN_RECENT`] if those are at most half.
 const ITEMS_PER_RECENT: u64 = 32;
-const LEAST_RECENT: u64 = 16;
+const MIN_RECENT: u64 = 16;
 
 impl Shared {
     pub fn set_recent_writes(&self, primary_items: u64) {
-        let count = (primary_items / ITEMS_PER_RECENT).max(LEAST_RECENT.min(primary_items / 2));
+        let count = (primary_items / ITEMS_PER_RECENT).max(MIN_RECENT.min(primary_items / 2));
         self.recent_writes.store(count, Relaxed);
     }
 
@@ -95,14 +95,14 @@ impl Shared {
     /// locked by the caller.
     fn evict(&self, layout: &Layout, room: usize, share: usize) {
         let (now, mean) = (clock::now().seconds(), self.mean_items.load(Relaxed).max(1));
-        let run = (mean / ITEMS_PER_STEP).clamp(1, LONGEST_RUN);
+        let run = (mean / ITEMS_PER_STEP).clamp(1, MAX_RUN);
         let stride = mean / run;
         // Visits in a row that found nothing to work on.
         let mut idle = 0;
         let (mut freed, mut all_steps) = (0, 0);
         while !self.memory.has_room_for(room)
             && idle < 2 * layout.held.len().max(1)
-            && (freed < share || all_steps < LEAST_STEPS)
+            && (freed < share || all_steps < MIN_STEPS)
         {
             if let Some(bytes) = self.free_garbage(GARBAGE_STEPS) {
                 (freed, all_steps) = (freed + bytes, all_steps + GARBAGE_STEPS);

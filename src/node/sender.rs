@@ -17,10 +17,13 @@ use super::record::{Record, push_clock};
 use super::shared::Shared;
 use super::stream::Outbox;
 use crate::cluster::Progress;
-use crate::net::clock::Moment;
-use crate::net::features::{Feature, Features};
-use crate::net::handshake::{self, Hello, Purpose, Session};
-use crate::net::{Output, Stream, clock};
+use crate::net::Socket;
+use crate::net::buffer::Output;
+use crate::net::peer::features::{Feature, Features};
+use crate::net::peer::handshake;
+use crate::net::peer::handshake::{ConnectionKind, Hello, Session};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// Time is counted in ticks, so that a pause of this process is not blamed on the backup.
 const TICK: Duration = Duration::from_millis(100);
@@ -51,7 +54,7 @@ pub struct Sender {
 }
 
 struct Wire {
-    stream: Stream,
+    stream: Socket,
     features: Features,
     output: Output,
     clock_sent: Moment,
@@ -62,7 +65,7 @@ struct Wire {
 }
 
 impl Wire {
-    fn new(stream: Stream, features: Features) -> Self {
+    fn new(stream: Socket, features: Features) -> Self {
         let (output, clock_sent) = Default::default();
         Self {
             stream,
@@ -111,6 +114,7 @@ impl Sender {
                     ..self.hello
                 },
             );
+            let credentials = self.node.security.credentials.clone();
             let mut dialing = pin!(async move {
                 sleep(
                     if hello.session.is_some_and(|session| session.attempt > 1) {
@@ -122,7 +126,7 @@ impl Sender {
                 .await;
                 timeout(
                     CONNECT_LIMIT,
-                    handshake::dial(&addr, Purpose::Stream, hello),
+                    handshake::dial(&credentials, &addr, ConnectionKind::Stream, hello),
                 )
                 .await
                 .ok()?
@@ -146,7 +150,7 @@ impl Sender {
                         Some((stream, welcome)) => {
                             self.outbox
                                 .ignores_standing
-                                .store(!welcome.features.has(Feature::Standing), Relaxed);
+                                .store(!welcome.features.has(Feature::EvictionState), Relaxed);
                             wire.insert(Wire::new(stream, welcome.features))
                         }
                         None => return Poll::Ready(true),
@@ -195,10 +199,10 @@ impl Sender {
                 backup = self.addr,
                 "a backup confirms nothing; asking for its removal"
             );
-            let _ = self
-                .node
-                .progress
-                .send((self.session.tenure, Progress::Unreachable(self.outbox.peer)));
+            let _ = self.node.progress.send((
+                self.session.incarnation,
+                Progress::Unreachable(self.outbox.peer),
+            ));
         }
         is_stalled
     }

@@ -17,12 +17,15 @@ use super::plain::Plain;
 use super::receiver::{Inboxes, Receiver};
 use super::shared::{Hosting, Shared};
 use super::worker::{self, Peer};
-use crate::cluster::{self, Agent, Disk, Ending, Exit, Lease, Progress};
-use crate::net::handshake::{Hello, Purpose, Refusal, Session, greet};
-use crate::net::security::{Guard, Security};
-use crate::net::{self, Admission, Detached, Listener, Stream, Task, Traffic, Workers, clock, tls};
+use crate::cluster::{Agent, AgentExit, Lease, Progress, StateDir, StopReason};
+use crate::metrics::{Rejection, Traffic};
+use crate::net::accept::Admission;
+use crate::net::peer::handshake::{ConnectionKind, Hello, Refusal, Session, greet};
+use crate::net::{DetachedSocket, Listener, Security, Socket, tls};
 use crate::protocol::reply;
+use crate::runtime::{Task, Workers, clock};
 use crate::store::{Memory, Mixer};
+use crate::{cluster, net, runtime};
 
 /// How long a node that has no room for another client waits for a caller to show that it is a peer.
 const FULL_PATIENCE: Duration = Duration::from_millis(500);
@@ -35,6 +38,7 @@ pub struct Settings {
     pub max_connections: usize,
     /// Bytes a second for filling new backups, or 0 for no limit.
     pub move_rate: u64,
+    pub security: Security,
 }
 
 /// A running node. Dropping it stops the node, as a crash would.
@@ -42,14 +46,14 @@ pub struct Node {
     pub(super) shared: Arc<Shared>,
     addr: String,
     agent: Arc<ArcSwap<Agent>>,
-    ending: watch::Receiver<Option<Ending>>,
+    ending: watch::Receiver<Option<StopReason>>,
     _tasks: Vec<Task>,
 }
 
 struct Door {
     node: Arc<Shared>,
     agent: Arc<ArcSwap<Agent>>,
-    workers: Vec<mpsc::UnboundedSender<(Detached, Peer)>>,
+    workers: Vec<mpsc::UnboundedSender<(DetachedSocket, Peer)>>,
     turn: AtomicUsize,
     links: Mutex<BTreeMap<u64, Weak<Mutex<u64>>>>,
     inboxes: Inboxes,
@@ -57,7 +61,12 @@ struct Door {
 
 impl Node {
     /// The calling thread carries consensus and takes connections; `workers` carry items.
-    pub fn start(listener: Listener, mut settings: Settings, disk: Disk, workers: Workers) -> Self {
+    pub fn start(
+        listener: Listener,
+        mut settings: Settings,
+        disk: StateDir,
+        workers: Workers,
+    ) -> Self {
         if let Ok(listening) = listener.address() {
             settings.cluster.profile.listen_on(&listening);
         }
@@ -69,14 +78,15 @@ impl Node {
         let counters = Counters {
             started: clock::now(),
             traffic: (0..workers.count()).map(|_| Traffic::default()).collect(),
-            admission: Admission::new(settings.max_connections),
+            admission: Admission::new(settings.max_connections, settings.security.timeouts),
             ..Counters::default()
         };
         let shared = Arc::new(Shared {
-            id: id.into(),
+            id: id.0.into(),
             max_item: settings.max_item,
             move_rate: settings.move_rate,
-            mixer: Mixer([net::random(), net::random()]),
+            security: settings.security,
+            mixer: Mixer([runtime::random(), runtime::random()]),
             memory: Arc::new(Memory::new(settings.memory)),
             lease: lease.clone(),
             workers: workers.clone(),
@@ -128,9 +138,9 @@ impl Node {
         let answering = door.take_connections(listener);
         #[cfg(test)]
         let answering = crate::simulation::barrable(answering);
-        tasks.push(net::spawn(answering));
+        tasks.push(runtime::spawn(answering));
         let ((ended, ending), running) = (watch::channel(None), run_agents(agent.clone(), reports));
-        tasks.push(net::spawn(async move {
+        tasks.push(runtime::spawn(async move {
             drop(ended.send_replace(Some(running.await)))
         }));
         Self {
@@ -152,7 +162,7 @@ impl Node {
     }
 
     /// Waits until the node is drained or cannot go on.
-    pub async fn ended(&self) -> Ending {
+    pub async fn ended(&self) -> StopReason {
         let ending = self
             .ending
             .clone()
@@ -160,7 +170,7 @@ impl Node {
             .await
             .ok()
             .and_then(|ending| ending.clone());
-        ending.unwrap_or_else(|| Ending::Failed("the node's agent stopped".to_owned()))
+        ending.unwrap_or_else(|| StopReason::Failed("the node's agent stopped".to_owned()))
     }
 
     /// Hands the node's buckets to their backups, after which it can be dropped without a client noticing.
@@ -172,11 +182,11 @@ impl Node {
 async fn run_agents(
     agent: Arc<ArcSwap<Agent>>,
     mut progress: mpsc::UnboundedReceiver<(u64, Progress)>,
-) -> Ending {
+) -> StopReason {
     loop {
         match agent.load_full().run(&mut progress).await {
-            Exit::Ended(ending) => return ending,
-            Exit::Replaced(next) => agent.store(next),
+            AgentExit::Ended(ending) => return ending,
+            AgentExit::Replaced(next) => agent.store(next),
         }
     }
 }
@@ -184,24 +194,26 @@ async fn run_agents(
 impl Door {
     async fn take_connections(self: Arc<Self>, listener: Listener) {
         loop {
-            net::spawn(self.clone().sort(listener.accept().await)).detach();
+            runtime::spawn(self.clone().sort(listener.accept().await)).detach();
         }
     }
 
-    async fn sort(self: Arc<Self>, mut stream: Stream) {
-        let (admission, security) = (&self.node.counters.admission, Security::get());
+    async fn sort(self: Arc<Self>, mut stream: Socket) {
+        let (admission, security) = (&self.node.counters.admission, &self.node.security);
         // A client that need not log in may rightly say nothing for long, so it is counted as a client meanwhile.
         if security.is_open()
             && let Some(_permit) = admission.reserve(&stream)
-            && !speaks_within(&mut stream, security.idle_timeout).await
+            && !speaks_within(&mut stream, security.timeouts.idle).await
         {
             return;
         }
         // Boxed, so that a connection that has sent nothing yet costs little.
         Box::pin(async {
             if let Some((stream, hello)) = admission
-                .lobby
-                .receive(stream, |stream| self.welcome(stream))
+                .handshakes
+                .receive(security.timeouts.login, stream, |stream| {
+                    self.welcome(stream)
+                })
                 .await
             {
                 self.agent.load_full().converse(stream, hello).await;
@@ -211,8 +223,8 @@ impl Door {
     }
 
     /// Finds out who has connected. A control connection is returned, and any other goes to a worker.
-    async fn welcome(self: &Arc<Self>, mut stream: Stream) -> Option<(Stream, Hello)> {
-        let (admission, security) = (&self.node.counters.admission, Security::get());
+    async fn welcome(self: &Arc<Self>, mut stream: Socket) -> Option<(Socket, Hello)> {
+        let (admission, security) = (&self.node.counters.admission, &self.node.security);
         if security.is_open() && !speaks_within(&mut stream, Some(FULL_PATIENCE)).await {
             admission.reject(&mut stream).await;
             return None;
@@ -220,16 +232,18 @@ impl Door {
         let mut first = stream.peek().await.ok()??;
         match &security.acceptor {
             // A peer without TLS is told so in its own protocol.
-            Some(tls) if Purpose::of(first).is_none() => {
-                stream = self
-                    .node
-                    .workers
-                    .lend(stream, |stream| net::secure(tls, stream))
-                    .await?;
+            Some(tls) if ConnectionKind::of(first).is_none() => {
+                stream = {
+                    let tls = tls.clone();
+                    stream.on_worker(&self.node.workers, async move |stream| {
+                        net::accept::secure(&tls, stream).await
+                    })
+                }
+                .await?;
                 first = stream.peek().await.ok()??;
             }
             None if first == tls::FIRST_BYTE => {
-                Guard::Tls.refused(
+                Rejection::Tls.refused(
                     &stream.peer(),
                     "it speaks TLS, and this node has no --cluster-tls-cert",
                 );
@@ -238,16 +252,18 @@ impl Door {
             }
             _ => {}
         }
-        match Purpose::of(first) {
+        match ConnectionKind::of(first) {
             None => {
                 if let Some(logins) = &security.logins {
-                    stream = self
-                        .node
-                        .workers
-                        .lend(stream, |stream| logins.demand(stream))
-                        .await?;
-                } else if security.secret.is_some() {
-                    Guard::Secret.refused(
+                    stream = {
+                        let logins = logins.clone();
+                        stream.on_worker(&self.node.workers, async move |stream| {
+                            logins.demand(stream).await
+                        })
+                    }
+                    .await?;
+                } else if security.credentials.secret.is_some() {
+                    Rejection::Secret.refused(
                         &stream.peer(),
                         "it is a memcached client, and this node has no --auth-file",
                     );
@@ -257,22 +273,28 @@ impl Door {
                 let permit = admission.admit(&mut stream).await?;
                 self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)));
             }
-            Some(Purpose::Link) => {
-                let (stream, link) = greet(stream, self.agent.load_full().addr(), |hello| {
-                    self.succeed(self.session(hello)?)
-                })
+            Some(ConnectionKind::Link) => {
+                let (stream, link) = greet(
+                    stream,
+                    &self.node.security,
+                    self.agent.load_full().addr(),
+                    |hello| self.succeed(self.session(hello)?),
+                )
                 .await?;
                 self.hand_to_worker(stream, Peer::Link(Box::new(link)));
             }
-            Some(Purpose::Stream) => {
+            Some(ConnectionKind::Stream) => {
                 let door = self.clone();
                 let greeting = async move |stream| door.start_receiver(stream).await.and(None);
-                self.node.workers.lend(stream, greeting).await;
+                stream.on_worker(&self.node.workers, greeting).await;
             }
-            Some(Purpose::Control) => {
-                return greet(stream, self.agent.load_full().addr(), |hello| {
-                    self.agent.load().admits(hello).map(|()| *hello)
-                })
+            Some(ConnectionKind::Control) => {
+                return greet(
+                    stream,
+                    &self.node.security,
+                    self.agent.load_full().addr(),
+                    |hello| self.agent.load().admits(hello).map(|()| *hello),
+                )
                 .await;
             }
         }
@@ -287,7 +309,7 @@ impl Door {
     }
 
     /// Runs on a worker, since displacing an older stream waits for its receiver, and so for a new layout.
-    async fn start_receiver(self: Arc<Self>, stream: Stream) -> Option<()> {
+    async fn start_receiver(self: Arc<Self>, stream: Socket) -> Option<()> {
         let admit = |session| {
             let inbox = self.inboxes.admit(&self.node, session)?;
             Ok(Receiver {
@@ -296,9 +318,12 @@ impl Door {
                 session,
             })
         };
-        let (stream, receiver) = greet(stream, self.agent.load_full().addr(), |hello| {
-            admit(self.session(hello)?)
-        })
+        let (stream, receiver) = greet(
+            stream,
+            &self.node.security,
+            self.agent.load_full().addr(),
+            |hello| admit(self.session(hello)?),
+        )
         .await?;
         let stream = stream.detach().ok()?;
         let receive = async move {
@@ -330,7 +355,7 @@ impl Door {
         Ok(Link::new(succession, session.attempt))
     }
 
-    fn hand_to_worker(&self, stream: Stream, peer: Peer) -> Option<()> {
+    fn hand_to_worker(&self, stream: Socket, peer: Peer) -> Option<()> {
         self.workers[self.turn.fetch_add(1, Relaxed) % self.workers.len()]
             .send((stream.detach().ok()?, peer))
             .ok()
@@ -338,7 +363,7 @@ impl Door {
 }
 
 /// Whether the caller sends a byte, or leaves, in time.
-async fn speaks_within(stream: &mut Stream, limit: Option<Duration>) -> bool {
+async fn speaks_within(stream: &mut Socket, limit: Option<Duration>) -> bool {
     match limit {
         Some(limit) => Box::pin(timeout(limit, stream.peek())).await.is_ok(),
         None => {

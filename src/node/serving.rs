@@ -8,22 +8,23 @@ use super::bucket::{BucketState, Change, Role};
 use super::layout::Layout;
 use super::shared::Shared;
 use super::stream::Waits;
-use crate::net::Traffic;
-use crate::net::clock::{self, Moment};
+use crate::metrics::Traffic;
 use crate::placement::KeyHash;
-use crate::protocol::link::Status;
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Effect, Verb};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 use crate::store::{Attributes, IndexHash, Item, ItemTable, Lent, Marks, NEVER};
 
 /// An expiry over 30 days is a Unix time.
-const LONGEST_RELATIVE: i32 = 30 * 24 * 60 * 60;
+const MAX_RELATIVE: i32 = 30 * 24 * 60 * 60;
 
 /// When an item with this expiry field expires.
 pub fn deadline(expiry: i32, now: u32) -> u32 {
     match expiry {
         0 => NEVER,
         ..0 => 1,
-        1..=LONGEST_RELATIVE => now + expiry as u32,
+        1..=MAX_RELATIVE => now + expiry as u32,
         _ => absolute_deadline(expiry),
     }
 }
@@ -43,7 +44,7 @@ pub enum Refused {
     TooBig(usize),
 }
 
-pub type Outcome = Result<Status, Refused>;
+pub type Outcome = Result<ReplyStatus, Refused>;
 
 /// What holds for one batch of requests. It is made after their bytes were read.
 pub struct Batch<'a> {
@@ -77,8 +78,8 @@ impl<'a> Batch<'a> {
         let now = clock::now();
         let is_leased = node.lease.covers(now);
         #[cfg(test)]
-        let is_leased =
-            is_leased || crate::simulation::has_fault(crate::simulation::Fault::ServeWithoutLease);
+        let is_leased = is_leased
+            || crate::simulation::has_fault(crate::simulation::PlantedFault::ServeWithoutLease);
         Self {
             node,
             layout,
@@ -189,7 +190,7 @@ impl Entry<'_> {
     #[inline]
     fn note_change(&mut self, change: Change, item: Item) {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::StreamEachStep) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::StreamEachStep) {
             return self.bucket.publish(change, item);
         }
         let earlier = self.changed.take().map_or(change, |(earlier, _)| earlier);

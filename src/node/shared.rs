@@ -18,20 +18,21 @@ use super::layout::Layout;
 use super::serving::deadline;
 use super::stream::{Outbox, Waits};
 use super::tokens::Tokens;
-use crate::cluster::call::{BucketReport, Report};
+use crate::cluster::call::{BucketReport, NodeReport};
 use crate::cluster::planner::Load;
-use crate::cluster::{Host, Lease, Limits, NodeId, Progress, State};
+use crate::cluster::{ClusterState, Lease, LocalNode, NodeLimits, Progress};
 use crate::hot::HotKey;
-use crate::net::Workers;
-use crate::net::clock::{self, Moment};
-use crate::net::features::{Features, RELEASE};
-use crate::placement::Bucket;
+use crate::net::peer::features::{Features, RELEASE};
+use crate::placement::{Bucket, NodeId};
+use crate::runtime::clock::Moment;
+use crate::runtime::{Workers, clock};
 use crate::store::{ItemTable, Memory, Mixer};
 
 pub struct Shared {
     /// It changes if the state directory turns out to be an old copy.
     pub id: AtomicU64,
     pub max_item: usize,
+    pub security: crate::net::Security,
     /// Bytes a second for filling new backups, or 0 for no limit.
     pub move_rate: u64,
     pub mixer: Mixer,
@@ -51,7 +52,7 @@ pub struct Shared {
     /// One for each worker. It gives a turn to the connections that wait, as for a new layout.
     pub alarms: Mutex<Vec<Waker>>,
     pub outboxes: Mutex<BTreeMap<NodeId, Arc<Outbox>>>,
-    /// Each with the tenure that it belongs to.
+    /// Each with the incarnation that it belongs to.
     pub progress: mpsc::UnboundedSender<(u64, Progress)>,
     /// Tables that were flushed or dropped, to be freed in slices. A flush adds one for each bucket, and a vector
     /// would copy them as it grew and keep its size afterwards.
@@ -84,7 +85,7 @@ pub struct Census {
 
 impl Shared {
     pub fn id(&self) -> NodeId {
-        self.id.load(Relaxed)
+        NodeId(self.id.load(Relaxed))
     }
 
     pub fn new_table(&self) -> ItemTable {
@@ -171,17 +172,17 @@ impl Shared {
 /// The node, for its agent.
 pub struct Hosting(pub Arc<Shared>);
 
-impl Host for Hosting {
-    fn apply(&self, state: &Arc<State>, tenure: Option<u64>) {
+impl LocalNode for Hosting {
+    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>) {
         let _applying = self.0.applying.lock();
-        self.0.reshape(state, tenure);
+        self.0.reshape(state, incarnation);
     }
 
     fn change_id(&self, id: NodeId) {
-        self.0.id.store(id, Relaxed);
+        self.0.id.store(id.0, Relaxed);
     }
 
-    fn report(&self, with_buckets: bool) -> Report {
+    fn report(&self, with_buckets: bool) -> NodeReport {
         let (node, layout) = (&self.0, self.0.layout.load());
         // In this order, a report of no chores has exact counts: a state that is being applied may yet start a split's
         // sharing out, and during that the counts are estimates.
@@ -212,13 +213,13 @@ impl Host for Hosting {
             .traffic
             .iter()
             .flat_map(|traffic| traffic.requests.as_flattened());
-        Report {
+        NodeReport {
             version: layout.version(),
             items: census.items.iter().sum(),
             primary_items: census.items[0],
             bytes: node.memory.used() as u64,
             memory: node.memory.limit() as u64,
-            chores,
+            background_tasks: chores,
             release: Some(RELEASE.to_owned()),
             features: Features::KNOWN.names().map(str::to_owned).collect(),
             evictions: node.counters.evictions.load(Relaxed),
@@ -226,7 +227,7 @@ impl Host for Hosting {
             max_item: Some(node.max_item as u64),
             system_time: Some(clock::system_time().0),
             buckets: primaries.collect(),
-            ..Report::default()
+            ..NodeReport::default()
         }
     }
 
@@ -254,8 +255,8 @@ impl Host for Hosting {
         async move { waits.confirmed().await.then_some(flushed) }.boxed()
     }
 
-    fn limits(&self) -> Limits {
-        Limits {
+    fn limits(&self) -> NodeLimits {
+        NodeLimits {
             memory: self.0.memory.limit() as u64,
             max_item: self.0.max_item as u64,
         }
@@ -266,6 +267,6 @@ impl Host for Hosting {
     }
 
     fn hot_keys(&self) -> Vec<HotKey> {
-        crate::net::hot_keys(&self.0.counters.traffic)
+        crate::metrics::hot_keys(&self.0.counters.traffic)
     }
 }

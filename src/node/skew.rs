@@ -3,7 +3,7 @@
 //! A reading of the primary's clock is late by however long it waited in buffers, and never early. So the difference
 //! between the clocks is taken from the least delayed of the recent readings, and a backup's lag adds to no lifetime.
 
-use crate::net::clock::Moment;
+use crate::runtime::clock::Moment;
 use crate::store::{Attributes, NEVER};
 
 /// A reading counts for between one and two of these, in microseconds of the primary's time. That outlasts the lag
@@ -57,7 +57,7 @@ impl SkewEstimate {
     pub fn observe(&mut self, theirs: Moment, asked: Moment, now: Moment) {
         let seen = Skew::between(theirs, now);
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::AddLagToLifetimes) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::AddLagToLifetimes) {
             (self.previous, self.present) = (seen, seen);
             return;
         }

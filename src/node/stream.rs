@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::record::Record;
-use crate::cluster::NodeId;
+use crate::placement::NodeId;
 
 /// Past this many unconfirmed bytes, writes are refused until the backup catches up.
 const MAX_BACKLOG: usize = 64 << 20;
@@ -21,7 +21,7 @@ const LAZY_BATCH: usize = 512;
 /// How many buckets are copied to one node at a time.
 const COPIES_AT_ONCE: usize = 4;
 /// A reply waits no longer than this for its backups.
-pub const LONGEST_WAIT: Duration = Duration::from_secs(5);
+pub const MAX_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct Queue {
@@ -183,7 +183,7 @@ impl Waits {
 
     pub fn add(&mut self, outbox: &Arc<Outbox>, sequence: u64) {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::AcknowledgeEarly) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::AcknowledgeEarly) {
             return;
         }
         match self
@@ -230,7 +230,7 @@ impl Waits {
     }
 
     pub async fn confirmed(&self) -> bool {
-        tokio::time::timeout(LONGEST_WAIT, poll_fn(|context| self.poll(context.waker())))
+        tokio::time::timeout(MAX_WAIT, poll_fn(|context| self.poll(context.waker())))
             .await
             .unwrap_or(false)
     }

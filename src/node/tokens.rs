@@ -8,8 +8,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::shared::Shared;
-use crate::cluster::{NodeId, Progress, State};
-use crate::placement::Bucket;
+use crate::cluster::{ClusterState, Progress};
+use crate::placement::{Bucket, NodeId};
 
 /// Kept back for the requests that other workers have already admitted, each of which takes a few at most.
 const RESERVE: u64 = 4096;
@@ -23,21 +23,21 @@ pub struct Tokens {
 }
 
 /// The tokens that `node` may hand out while it acts on `state`.
-fn range(state: &State, node: NodeId) -> Option<Range<u64>> {
+fn range(state: &ClusterState, node: NodeId) -> Option<Range<u64>> {
     let position = state.members.keys().position(|member| *member == node)? as u64;
     #[cfg(test)]
     let position = position
         * u64::from(!crate::simulation::has_fault(
-            crate::simulation::Fault::ShareTokens,
+            crate::simulation::PlantedFault::ShareTokens,
         ));
-    let length = State::TOKENS_PER_VERSION / state.members.len() as u64;
+    let length = ClusterState::TOKENS_PER_VERSION / state.members.len() as u64;
     let start = state.token_floor + position * length;
     Some(start..start + length)
 }
 
 impl Tokens {
     /// Must be called before the node serves any bucket that `state` gives it.
-    pub fn follow(&self, state: &State, node: NodeId) {
+    pub fn follow(&self, state: &ClusterState, node: NodeId) {
         let Some(range) = range(state, node) else {
             return;
         };
@@ -79,10 +79,11 @@ impl Shared {
     /// since no handover has the number 0.
     pub fn renew_tokens_if_low(&self) {
         if self.tokens.run_low()
-            && let Some((tenure, bucket)) = self.layout.load().tenure.zip(Bucket::new(1, 0))
+            && let Some((incarnation, bucket)) =
+                self.layout.load().incarnation.zip(Bucket::new(1, 0))
         {
             let _ = self.progress.send((
-                tenure,
+                incarnation,
                 Progress::Yielded {
                     bucket,
                     handover: 0,

@@ -12,8 +12,12 @@ use super::link::Link;
 use super::plain::{Lookahead, Plain};
 use super::shared::Shared;
 use super::stream::Waits;
-use crate::net::clock::{self, Moment};
-use crate::net::{Account, Buffers, Connection, Detached, Poller, Slab, Traffic, Usage, Vigil};
+use crate::metrics::Traffic;
+use crate::net::accept::IdleTimer;
+use crate::net::buffer::{Account, Buffers, Usage};
+use crate::net::{Connection, DetachedSocket, Slab};
+use crate::runtime::clock::Moment;
+use crate::runtime::{Poller, clock};
 
 /// How often a worker's memory is reviewed.
 const REVIEW: Duration = Duration::from_millis(100);
@@ -26,7 +30,7 @@ const GROUP_BYTES: usize = 32 << 10;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Token {
     /// Handled last, so that what has arrived is not overdue.
-    Vigil,
+    IdleCheck,
     Arrivals,
     Peer(u32),
     Tick,
@@ -84,7 +88,7 @@ struct Seats {
 pub async fn run(
     node: Arc<Shared>,
     index: usize,
-    mut arrivals: mpsc::UnboundedReceiver<(Detached, Peer)>,
+    mut arrivals: mpsc::UnboundedReceiver<(DetachedSocket, Peer)>,
 ) {
     let (poller, mut seats) = (Poller::default(), Seats::default());
     let (mut buffers, mut waits, mut lookahead) = Default::default();
@@ -103,7 +107,7 @@ pub async fn run(
     );
     let (mut tokens, mut is_armed, mut reviewed) = (vec![Token::Arrivals], false, clock::now());
     let (mut looked, mut is_review_owed) = (Moment::default(), false);
-    let _vigil = Vigil::remind(poller.waker(Token::Vigil));
+    let _idle_timer = IdleTimer::remind(poller.waker(Token::IdleCheck), &node.security.timeouts);
     node.alarms.lock().push(alarm.clone());
     loop {
         context.account.refresh();
@@ -127,9 +131,9 @@ pub async fn run(
                         tokens.push(Token::Peer(seats.all.insert_with(seat)));
                     }
                 }
-                Token::Vigil => {
+                Token::IdleCheck => {
                     seats.answer(&mut context);
-                    seats.close_overdue(looked);
+                    seats.close_overdue(looked, &context.node.security.timeouts);
                 }
                 Token::Tick => {
                     is_armed = false;
@@ -174,7 +178,7 @@ pub async fn run(
             }
         }
         looked = poller
-            .wait(&mut tokens, |token| *token == Token::Vigil)
+            .wait(&mut tokens, |token| *token == Token::IdleCheck)
             .await
             .unwrap_or(looked);
     }
@@ -235,9 +239,9 @@ impl Seats {
         }
     }
 
-    fn close_overdue(&mut self, looked: Moment) {
+    fn close_overdue(&mut self, looked: Moment, timeouts: &crate::net::accept::ClientTimeouts) {
         self.all.retain(|seat| match &mut seat.peer {
-            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, looked),
+            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, looked, timeouts),
             Peer::Link(_) => true,
         });
     }

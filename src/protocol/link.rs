@@ -1,9 +1,9 @@
 //! Frames on the link from a proxy to a node. Numbers are little-endian; docs/protocol.md has the layout.
 
-use super::{Fetch, LARGEST_ITEM, MAX_KEY, MAX_LINE};
+use super::{Fetch, MAX_ITEM, MAX_KEY, MAX_LINE};
 
 /// The largest payload: the largest item with its command line.
-pub const MAX_PAYLOAD: usize = LARGEST_ITEM + 2 * MAX_LINE;
+pub const MAX_PAYLOAD: usize = MAX_ITEM + 2 * MAX_LINE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed frame")]
@@ -11,7 +11,7 @@ pub struct Malformed;
 
 /// What a request's payload is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Kind {
+pub enum RequestKind {
     /// A key. The reply is a `VALUE` block, or nothing on a miss.
     #[default]
     Get,
@@ -27,7 +27,7 @@ pub enum Kind {
     Seen,
 }
 
-impl Kind {
+impl RequestKind {
     /// Appends the payload for one key of a `get` and returns its kind.
     #[inline]
     pub fn write_fetch(fetch: Fetch, key: &[u8], out: &mut Vec<u8>) -> Self {
@@ -43,7 +43,7 @@ impl Kind {
         }
     }
 
-    /// The reverse of [`Kind::write_fetch`].
+    /// The reverse of [`RequestKind::write_fetch`].
     #[inline]
     pub fn read_fetch(self, payload: &[u8]) -> Result<(Fetch, &[u8]), Malformed> {
         let (touch, key) = match self {
@@ -75,11 +75,11 @@ pub struct RequestHeader {
     /// The largest value that the proxy has room for. A command that returns no value has 0,
     /// [`RequestHeader::WILL_PROBE`] or [`RequestHeader::PROBE`] here, which older nodes ignore.
     pub allowance: u32,
-    pub kind: Kind,
+    pub kind: RequestKind,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
+pub enum ReplyStatus {
     /// The payload is ready for the client.
     Done,
     /// As `Done`, but there was no item to act on.
@@ -98,7 +98,7 @@ pub enum Status {
     Behind,
 }
 
-impl Status {
+impl ReplyStatus {
     pub fn is_refusal(self) -> bool {
         self as u8 >= Self::NotMine as u8
     }
@@ -108,7 +108,7 @@ impl Status {
 pub struct ReplyHeader {
     pub length: u32,
     pub id: u32,
-    pub status: Status,
+    pub status: ReplyStatus,
 }
 
 #[inline]
@@ -143,7 +143,7 @@ impl RequestHeader {
 
     #[inline]
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self, Malformed> {
-        use Kind::*;
+        use RequestKind::*;
         Ok(Self {
             length: length(bytes)?,
             id: word(bytes, 4),
@@ -170,7 +170,7 @@ impl ReplyHeader {
 
     #[inline]
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self, Malformed> {
-        use Status::*;
+        use ReplyStatus::*;
         let statuses = [
             Done,
             Missed,

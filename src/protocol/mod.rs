@@ -25,7 +25,7 @@ pub use request::{Command, Effect, Event, Fetch, Operation, Store, StoreMode, Ve
 
 pub const MAX_KEY: usize = 250;
 /// The most that `--max-item-size` can be, which bounds every frame between processes.
-pub const LARGEST_ITEM: usize = 128 << 20;
+pub const MAX_ITEM: usize = 128 << 20;
 
 /// For a key that an operator names.
 pub fn check_key_length(key: &[u8]) -> Result<(), String> {

@@ -1,7 +1,7 @@
 //! What must hold of the parsers whatever bytes they are given.
 
 use super::binary::{MAGIC, Translated, Translator};
-use super::link::{ReplyHeader, RequestHeader, Status};
+use super::link::{ReplyHeader, ReplyStatus, RequestHeader};
 use super::stock::{self, Answer, Parsed};
 use super::tests::{events, whole};
 use super::{Event, MAX_KEY, Parser, link};
@@ -174,7 +174,12 @@ fn fuzz_stock_replies() {
 
 #[test]
 fn fuzz_link_requests() {
-    let frames = [link::Kind::Get, link::Kind::Gats, link::Kind::Command].map(|kind| {
+    let frames = [
+        link::RequestKind::Get,
+        link::RequestKind::Gats,
+        link::RequestKind::Command,
+    ]
+    .map(|kind| {
         let header = RequestHeader {
             length: 7,
             id: 9,
@@ -202,7 +207,7 @@ fn fuzz_link_requests() {
 
 #[test]
 fn fuzz_link_replies() {
-    let frames = [Status::Done, Status::Behind].map(|status| {
+    let frames = [ReplyStatus::Done, ReplyStatus::Behind].map(|status| {
         ReplyHeader {
             length: 4,
             id: 9,

@@ -3,12 +3,10 @@
 //! Every request must draw exactly one reply from every release, so none is passed on as it came. It is
 //! written afresh from what the parser understood, without `noreply` or `q`.
 
-use super::link::{Malformed, Status};
+use super::link::{Malformed, ReplyStatus};
 use super::number::strict_u32;
 use super::words::{Words, find};
-use super::{
-    Command, Fetch, LARGEST_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key,
-};
+use super::{Command, Fetch, MAX_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key};
 
 /// Sent in place of a request that the server cannot take, to keep that request's place among the replies. An old
 /// memcached would take the value of an `ms` for commands, and twemproxy closes at a command that it does not know.
@@ -210,7 +208,7 @@ pub enum Answer {
     /// The reply to [`PLACEHOLDER`].
     Placeholder,
     /// The whole reply to any command but a `get`.
-    Other(Status),
+    Other(ReplyStatus),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -239,7 +237,7 @@ pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
             rest[key + 1..].split(|byte| *byte == b' ').nth(1),
         )
     } else if let Some(rest) = line.strip_prefix(b"VA ") {
-        (Answer::Other(Status::Done), Words(rest).next())
+        (Answer::Other(ReplyStatus::Done), Words(rest).next())
     } else if line == b"END" {
         return Ok(Parsed::Whole(Answer::End, feed + 1));
     } else if line.starts_with(b"VERSION ") {
@@ -251,7 +249,7 @@ pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
     let wanted = feed
         + 1
         + length
-            .filter(|length| *length <= LARGEST_ITEM)
+            .filter(|length| *length <= MAX_ITEM)
             .ok_or(Malformed)?
         + 2;
     match input.get(..wanted) {
@@ -261,12 +259,14 @@ pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
     }
 }
 
-fn status(line: &[u8]) -> Result<Status, Malformed> {
+fn status(line: &[u8]) -> Result<ReplyStatus, Malformed> {
     Ok(match Words(line).next().ok_or(Malformed)? {
-        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"ME" | [b'0'..=b'9', ..] => Status::Done,
-        b"NOT_FOUND" | b"NF" | b"EN" => Status::Missed,
-        b"NOT_STORED" | b"EXISTS" | b"NS" | b"EX" | b"CLIENT_ERROR" => Status::Declined,
-        b"SERVER_ERROR" | b"ERROR" => Status::Unknown,
+        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"ME" | [b'0'..=b'9', ..] => {
+            ReplyStatus::Done
+        }
+        b"NOT_FOUND" | b"NF" | b"EN" => ReplyStatus::Missed,
+        b"NOT_STORED" | b"EXISTS" | b"NS" | b"EX" | b"CLIENT_ERROR" => ReplyStatus::Declined,
+        b"SERVER_ERROR" | b"ERROR" => ReplyStatus::Unknown,
         _ => return Err(Malformed),
     })
 }

@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::link::{Kind, ReplyHeader, RequestHeader, Status};
+use super::link::{ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 use super::parser::MAX_GET_LINE;
 use super::*;
 
@@ -131,13 +131,13 @@ fn link_headers_read_back_and_junk_is_refused() {
         hash: u64::MAX - 5,
         client: 7,
         allowance: 512,
-        kind: Kind::Gats,
+        kind: RequestKind::Gats,
     };
     assert_eq!(RequestHeader::decode(&request.encode()), Ok(request));
     let reply = ReplyHeader {
         length: 3,
         id: 9,
-        status: Status::TooBig,
+        status: ReplyStatus::TooBig,
     };
     assert_eq!(ReplyHeader::decode(&reply.encode()), Ok(reply));
     assert!(

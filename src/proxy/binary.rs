@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::client::Client;
 use super::request::{Request, Shape};
 use super::worker::Core;
-use crate::net::{Input, Output};
+use crate::net::buffer::{Input, Output};
 use crate::protocol::binary::{Ticket, Translated, Translator};
 use crate::protocol::{MAX_KEY, reply};
 

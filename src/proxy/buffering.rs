@@ -3,7 +3,7 @@
 
 use super::client::Client;
 use super::worker::Worker;
-use crate::net::{Account, Pressure};
+use crate::net::buffer::{Account, Pressure};
 
 impl Client {
     #[inline]

@@ -9,15 +9,15 @@ use std::time::Duration;
 /// waking is a small part of their cost.
 const LIGHT_REQUESTS: usize = 12;
 const LIGHT_BYTES: u64 = 8 << 10;
-const MOST_HEAVY: f32 = 0.25;
+const MAX_HEAVY: f32 = 0.25;
 /// Polling must find something this often. It does not when requests are sparse, or need this core to be sent.
-const LEAST_FOUND: f32 = 0.5;
+const MIN_FOUND: f32 = 0.5;
 /// Otherwise this many turns go without after each poll in vain. The next shows whether that has changed.
 const REST: u32 = 127;
 /// About how many turns and polls the two shares are of. A burst must not end polling, which is what clears it.
 const TURNS_REMEMBERED: f32 = 256.0;
 const POLLS_REMEMBERED: f32 = 16.0;
-const MOST_POLLS_SAVED: u32 = 20;
+const MAX_POLLS_SAVED: u32 = 20;
 
 pub struct Turn {
     pub took: Duration,
@@ -46,17 +46,17 @@ impl BusyPoll {
             turn.in_flight > LIGHT_REQUESTS || bytes > LIGHT_BYTES,
             TURNS_REMEMBERED,
         );
-        self.credit = (self.credit + turn.took).min(limit * MOST_POLLS_SAVED);
+        self.credit = (self.credit + turn.took).min(limit * MAX_POLLS_SAVED);
         let is_rested = self.resting == 0;
         self.resting = self.resting.saturating_sub(1);
-        is_rested && !limit.is_zero() && self.credit >= limit && self.heavy <= MOST_HEAVY
+        is_rested && !limit.is_zero() && self.credit >= limit && self.heavy <= MAX_HEAVY
     }
 
     /// A poll that took its whole limit found nothing in time, even if it lost its core meanwhile.
     pub fn note(&mut self, polled: Duration, limit: Duration) {
         self.credit = self.credit.saturating_sub(polled.min(limit));
         blend(&mut self.found, polled < limit, POLLS_REMEMBERED);
-        if polled >= limit && self.found < LEAST_FOUND {
+        if polled >= limit && self.found < MIN_FOUND {
             self.resting = REST;
         }
     }

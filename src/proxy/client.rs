@@ -13,15 +13,16 @@ use super::request::{END, Request, Shape, Stage};
 use super::router::Entrance;
 use super::window::{Limits, Window};
 use super::worker::Core;
-use crate::net::clock::Moment;
-use crate::net::{Connection, Vigil};
-use crate::protocol::link::Status;
+use crate::net::Connection;
+use crate::net::accept::IdleTimer;
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Effect, Event, MAX_KEY, Operation, Parser, reply};
+use crate::runtime::clock::Moment;
 
 /// This much of an unfinished reply is worth a write of its own.
-const MOST_HELD: usize = 32 << 10;
+const MAX_HELD: usize = 32 << 10;
 /// So is any of one that is this late: a client may stop waiting before the proxy does.
-const LONGEST_HELD: Duration = Duration::from_millis(10);
+const MAX_HOLD_TIME: Duration = Duration::from_millis(10);
 
 pub struct Client {
     pub index: u32,
@@ -53,7 +54,7 @@ pub struct Client {
     pub awaits_tick: bool,
     /// It has already waited in vain for a first map, so the rest of what it has sent need not.
     pub is_out_of_patience: bool,
-    pub vigil: Vigil,
+    pub idle_timer: IdleTimer,
     /// A key of the `get` being answered could not be read.
     get_has_failed: bool,
     /// Where in the bytes for this client the last whole reply ends.
@@ -92,7 +93,7 @@ impl Client {
             is_dirty: false,
             awaits_tick: false,
             is_out_of_patience: false,
-            vigil: Vigil::default(),
+            idle_timer: IdleTimer::default(),
             get_has_failed: false,
             whole_until: 0,
             held_since: Moment::NEVER,
@@ -136,7 +137,9 @@ impl Client {
         request.small.extend_from_slice(&answer);
         (request.stage, request.has_failed) = (Stage::Done, !is_miss);
         self.window.reserve(&mut request.reserved, answer.len(), 0);
-        core.counters.traffic.count(request.verb, Status::Unknown);
+        core.counters
+            .traffic
+            .count(request.verb, ReplyStatus::Unknown);
         core.counters.failed_reads.add(u64::from(is_miss));
         self.mark_dirty(&mut core.dirty);
     }
@@ -202,7 +205,7 @@ impl Client {
             .has_start_of_get()
             .then(|| self.held_since.min(core.requests[self.first].started));
         self.held_since = since
-            .filter(|since| core.now - *since < LONGEST_HELD)
+            .filter(|since| core.now - *since < MAX_HOLD_TIME)
             .unwrap_or(Moment::NEVER);
         self.held_since != Moment::NEVER
     }
@@ -218,7 +221,7 @@ impl Client {
         } = &self.connection;
         self.first != END
             && self.whole_until <= *bytes_written
-            && (1..MOST_HELD).contains(&output.len())
+            && (1..MAX_HELD).contains(&output.len())
             && !deaf
     }
 

@@ -1,6 +1,6 @@
 //! What each of a proxy's workers counts.
 
-use crate::net::{Counter, Latency, Traffic};
+use crate::metrics::{Counter, Latency, Traffic};
 
 #[derive(Default)]
 pub struct Counters {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::client::Failure;
 use super::request::Stage;
 use super::worker::{Core, Worker};
-use crate::net::clock::Moment;
+use crate::runtime::clock::Moment;
 
 /// While some client has a request to try again, or some link is gathering.
 const RETRY_TICK: Duration = Duration::from_millis(2);

@@ -5,8 +5,8 @@ use super::client::Failure;
 use super::fold::{Fold, Owed};
 use super::request::Shape;
 use super::worker::Worker;
-use crate::net::Input;
-use crate::protocol::link::{Malformed, ReplyHeader, Status};
+use crate::net::buffer::Input;
+use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus};
 use crate::protocol::stock::{self, Answer, Parsed};
 use crate::protocol::{Verb, reply};
 
@@ -64,11 +64,11 @@ impl Worker {
                 *answered += u32::from(!matches!(owed, Owed::End));
                 match (owed, answer) {
                     (Owed::Key { id, .. }, Answer::Value { .. }) if skipped == 0 => {
-                        break self.hand_over(index, id, Status::Done, length, input)?;
+                        break self.hand_over(index, id, ReplyStatus::Done, length, input)?;
                     }
                     (Owed::Key { id, .. }, Answer::Value { .. } | Answer::End) => {
                         skipped = skipped.saturating_sub(1);
-                        self.hand_over(index, id, Status::Missed, 0, input)?;
+                        self.hand_over(index, id, ReplyStatus::Missed, 0, input)?;
                     }
                     (Owed::Key { id, .. }, _) if is_refusal => {
                         let waiting = self.waiting_client(index, id)?;
@@ -83,7 +83,7 @@ impl Worker {
                     }
                     (Owed::Reply { id }, Answer::Placeholder) => {
                         self.core.requests[id].shape = Shape::Fixed(reply::ERROR);
-                        break self.hand_over(index, id, Status::Unknown, length, input)?;
+                        break self.hand_over(index, id, ReplyStatus::Unknown, length, input)?;
                     }
                     (Owed::Reply { id }, Answer::Other(status)) => {
                         break self.hand_over(index, id, status, length, input)?;
@@ -110,7 +110,7 @@ impl Worker {
         &mut self,
         index: u32,
         id: u32,
-        status: Status,
+        status: ReplyStatus,
         length: usize,
         input: &mut Input,
     ) -> Result<(), Malformed> {
@@ -121,8 +121,8 @@ impl Worker {
         let request = &self.core.requests[id];
         let is_hidden = match request.shape {
             Shape::Command { silent } => silent,
-            Shape::Quiet if request.verb == Verb::Get => status == Status::Missed,
-            Shape::Quiet => status == Status::Done,
+            Shape::Quiet if request.verb == Verb::Get => status == ReplyStatus::Missed,
+            Shape::Quiet => status == ReplyStatus::Done,
             Shape::Fixed(_) => true,
             Shape::Key { .. } | Shape::Local => false,
         };

@@ -9,13 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::server::Shared;
-use crate::config;
-use crate::net::{
-    self, Address, Admission, Detached, Gate, Listener, Permit, Stream, Task, Workers,
-};
+use crate::net::accept::{AccessPolicy, Admission, ConnectionPermit};
+use crate::net::{Address, DetachedSocket, Listener, Socket};
+use crate::runtime::{Task, Workers};
+use crate::{config, runtime};
 
 pub enum Arrival {
-    Client(Detached, Pass),
+    Client(DetachedSocket, Pass),
     /// The config has changed, or the proxy is finishing.
     News,
 }
@@ -23,7 +23,7 @@ pub enum Arrival {
 /// Which listener a client came through, and its place under that one's limit and the proxy's.
 pub struct Pass {
     pub listener: u64,
-    _permits: [Permit; 2],
+    _permits: [ConnectionPermit; 2],
 }
 
 pub struct Door {
@@ -47,11 +47,11 @@ struct Hall {
     workers: Crew,
 }
 
-pub async fn bind(settings: &config::Listener) -> io::Result<Listener> {
+pub async fn bind(settings: &config::ListenerConfig) -> io::Result<Listener> {
     settings.bind().await
 }
 
-pub fn set_mode(settings: &config::Listener) -> io::Result<()> {
+pub fn set_mode(settings: &config::ListenerConfig) -> io::Result<()> {
     match (&settings.address, settings.socket_mode) {
         (Address::Unix(path), Some(mode)) => set_permissions(path, Permissions::from_mode(mode)),
         _ => Ok(()),
@@ -62,7 +62,7 @@ impl Door {
     pub fn open(
         id: u64,
         listener: Listener,
-        settings: &config::Listener,
+        settings: &config::ListenerConfig,
         shared: &Arc<Shared>,
         workers: &Crew,
     ) -> Self {
@@ -76,11 +76,11 @@ impl Door {
         Self {
             id,
             admission,
-            _task: net::spawn(take_connections(listener, hall.into())),
+            _task: runtime::spawn(take_connections(listener, hall.into())),
         }
     }
 
-    pub fn set_limit(&self, settings: &config::Listener) {
+    pub fn set_limit(&self, settings: &config::ListenerConfig) {
         self.admission
             .set_limit(settings.max_connections.unwrap_or(usize::MAX));
     }
@@ -94,29 +94,35 @@ async fn take_connections(listener: Listener, hall: Arc<Hall>) {
             .board
             .setup()
             .listener(hall.id)
-            .map(|settings| settings.gate.clone())
+            .map(|settings| settings.access.clone())
         {
-            Some(gate) if gate.is_open() => hall.admit(stream, worker).await,
-            Some(gate) => net::spawn(hall.clone().question(stream, gate, worker)).detach(),
+            Some(access) if access.is_open() => hall.admit(stream, worker).await,
+            Some(access) => runtime::spawn(hall.clone().question(stream, access, worker)).detach(),
             None => {}
         }
     }
 }
 
 impl Hall {
-    /// A stranger takes no client's place until it has passed the gate.
-    async fn question(self: Arc<Self>, stream: Stream, gate: Gate, worker: usize) {
+    /// A stranger takes no client's place until it has passed the access policy.
+    async fn question(self: Arc<Self>, stream: Socket, access: AccessPolicy, worker: usize) {
         let pass = |stream| {
-            self.workers
-                .threads
-                .lend(stream, |stream| async move { gate.pass(stream).await })
+            Socket::on_worker(stream, &self.workers.threads, |stream| async move {
+                access.pass(stream).await
+            })
         };
-        if let Some(stream) = self.shared.admission.lobby.receive(stream, pass).await {
+        if let Some(stream) = self
+            .shared
+            .admission
+            .handshakes
+            .receive(self.shared.admission.timeouts.login, stream, pass)
+            .await
+        {
             self.admit(stream, worker).await;
         }
     }
 
-    async fn admit(&self, mut stream: Stream, worker: usize) {
+    async fn admit(&self, mut stream: Socket, worker: usize) {
         let overall = &self.shared.admission;
         let Some(first) = self.admission.admit(&mut stream).await else {
             overall.rejected.fetch_add(1, Relaxed);

@@ -10,12 +10,12 @@ use super::pool::Pool;
 use super::server::Shared;
 use super::topology::Setup;
 use super::worker::Core;
-use crate::cluster::Peers;
+use crate::cluster::ControlClient;
 use crate::protocol::stats::Group;
 
 pub struct Errand {
     pub shared: Arc<Shared>,
-    pub peers: Arc<Peers>,
+    pub peers: Arc<ControlClient>,
     pub setup: Arc<Setup>,
     pub listener: u64,
     pub pools: Vec<Arc<Pool>>,

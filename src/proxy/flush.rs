@@ -7,15 +7,16 @@ use futures_util::future::join_all;
 use tokio::time::sleep;
 
 use super::errands::Errand;
-use super::health::Server;
 use super::pool::{Members, Pool};
 use super::routes::{Atlas, Routes};
 use crate::cluster::CallError;
-use crate::cluster::call::{Call, Introduction};
-use crate::net::clock::{self, Moment};
-use crate::net::handshake::Hello;
+use crate::cluster::call::{Call, NodeInfo};
+use crate::net::peer::handshake::Hello;
 use crate::placement::{Bucket, KeyHash};
 use crate::protocol::reply;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
+use crate::stock::health::MonitoredServer;
 
 const RETRY: Duration = Duration::from_millis(5);
 
@@ -139,7 +140,7 @@ impl Errand {
             &routes.nodes[node as usize],
             Hello::to(routes.cluster, None),
         );
-        let Ok(Introduction { clock: theirs, .. }) = self
+        let Ok(NodeInfo { clock: theirs, .. }) = self
             .peers
             .call(addr, hello, &Call::Introduce, deadline - clock::now())
             .await
@@ -169,7 +170,7 @@ impl Errand {
 }
 
 /// A server that is marked down is tried too, since it may come back with its items.
-async fn flush_server(server: &Server, delay: i32, limit: Duration) -> &'static [u8] {
+async fn flush_server(server: &MonitoredServer, delay: i32, limit: Duration) -> &'static [u8] {
     let Ok(mut console) = server.console(limit).await else {
         return reply::UNAVAILABLE;
     };

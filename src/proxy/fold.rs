@@ -7,11 +7,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::health::{Connected, Health, Server};
 use super::request::Request;
-use crate::net::Output;
-use crate::protocol::link::Kind;
+use crate::net::buffer::Output;
+use crate::protocol::link::RequestKind;
 use crate::protocol::{Fetch, stock};
+use crate::stock::health::{Connected, Health, MonitoredServer};
 
 /// Keeps a line within memcached's read buffer of 16 KiB.
 const MAX_FOLDED: usize = 12 << 10;
@@ -40,7 +40,7 @@ pub enum Owed {
 }
 
 pub struct Fold {
-    pub server: Arc<Server>,
+    pub server: Arc<MonitoredServer>,
     pub health: Health,
     pub connected: Option<Connected>,
     /// In the order sent.
@@ -64,7 +64,7 @@ fn mark(request: &Request) -> (usize, u64) {
 }
 
 impl Fold {
-    pub fn new(server: Arc<Server>, health: Health) -> Self {
+    pub fn new(server: Arc<MonitoredServer>, health: Health) -> Self {
         Self {
             server,
             health,
@@ -84,7 +84,7 @@ impl Fold {
     #[inline]
     pub fn push(&mut self, id: u32, request: &Request, out: &mut Output) -> usize {
         let (word, bit) = mark(request);
-        if request.kind != Kind::Command
+        if request.kind != RequestKind::Command
             && let Ok((fetch, key)) = request.kind.read_fetch(&request.small)
         {
             if fetch != self.fetch || self.keys.len() - self.sent > MAX_FOLDED {

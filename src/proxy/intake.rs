@@ -7,13 +7,13 @@ use super::request::{END, Request, Reserved, Retry, Shape, Stage};
 use super::router::Target;
 use super::window::Limits;
 use super::worker::Core;
-use crate::net::clock::Moment;
-use crate::net::{Input, Output};
+use crate::net::buffer::{Input, Output};
 use crate::placement::KeyHash;
-use crate::protocol::link::Kind;
+use crate::protocol::link::RequestKind;
 use crate::protocol::{
     Command, Effect, Event, Fetch, MAX_KEY, Operation, Verb, binary, reply, stock,
 };
+use crate::runtime::clock::Moment;
 
 impl Client {
     #[inline]
@@ -116,11 +116,11 @@ impl Client {
                 let request = &mut core.requests[id];
                 request.hash = core.router.hash(target.lane, key);
                 if target.is_stock {
-                    request.kind = Kind::Command;
+                    request.kind = RequestKind::Command;
                     stock::write_delete(key, &mut request.small);
                     self.check_line(core, b"");
                 } else {
-                    request.kind = Kind::Discard;
+                    request.kind = RequestKind::Discard;
                     request.small.extend_from_slice(key);
                 }
             }
@@ -152,7 +152,7 @@ impl Client {
             true,
         );
         let request = &mut core.requests[id];
-        request.kind = Kind::write_fetch(fetch, key, &mut request.small);
+        request.kind = RequestKind::write_fetch(fetch, key, &mut request.small);
         if !target.is_stock && fetch.touch.is_none() {
             return core.unhashed.push(id);
         }
@@ -190,7 +190,7 @@ impl Client {
             operation.returns_value(),
         );
         let request = &mut core.requests[id];
-        (request.kind, request.hash) = (Kind::Command, core.router.hash(target.lane, key));
+        (request.kind, request.hash) = (RequestKind::Command, core.router.hash(target.lane, key));
         let length = if target.is_stock {
             stock::write_line(command, &mut request.small)
         } else {

@@ -10,18 +10,23 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::fold::Fold;
-use super::health::{Connected, Health, Server};
 use super::request::{Request, Retry, Stage};
 use super::worker::Token;
-use crate::net::clock::Moment;
-use crate::net::handshake::{self, Hello, Purpose, Session};
-use crate::net::{self, Buffers, Connection, Output, Poller, Slab, Stream};
+use crate::net::auth::Credentials;
+use crate::net::buffer::{Buffers, Output};
+use crate::net::peer::handshake;
+use crate::net::peer::handshake::{ConnectionKind, Hello, Session};
+use crate::net::{Connection, Slab, Socket};
 use crate::placement::ClusterId;
-use crate::protocol::link::{Kind, RequestHeader};
+use crate::protocol::link::{RequestHeader, RequestKind};
+use crate::runtime::Poller;
+use crate::runtime::clock::Moment;
+use crate::stock::health::{Connected, Health, MonitoredServer};
+use crate::{net, runtime};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(1);
-const LEAST_BACKOFF: Duration = Duration::from_millis(5);
-const MOST_BACKOFF: Duration = Duration::from_millis(250);
+const MIN_BACKOFF: Duration = Duration::from_millis(5);
+const MAX_BACKOFF: Duration = Duration::from_millis(250);
 /// Requests are held back while this much waits for a node that is not reading.
 const MAX_UNWRITTEN: usize = 16 << 20;
 /// A link is busy, as against slow or silent, while it moves this much within each timeout.
@@ -32,7 +37,7 @@ pub const BUSY_BYTES: usize = 64 << 10;
 enum State {
     Unused,
     /// It yields the stream, and for a stock server what is known of the connection.
-    Connecting(BoxFuture<'static, Result<(Stream, Option<Connected>), String>>),
+    Connecting(BoxFuture<'static, Result<(Socket, Option<Connected>), String>>),
     Up(Connection),
     Down {
         retry_at: Moment,
@@ -40,6 +45,7 @@ enum State {
 }
 
 pub struct Link {
+    credentials: Credentials,
     pub addr: String,
     /// Where the map said that the node is, if `addr` is a name.
     socket: Option<SocketAddr>,
@@ -73,6 +79,7 @@ pub struct Link {
 }
 
 pub struct Links {
+    credentials: Credentials,
     pub all: Slab<Link>,
     /// Those with something to write.
     pub dirty: Vec<u32>,
@@ -82,8 +89,9 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(poller: Poller<Token>) -> Self {
+    pub fn new(poller: Poller<Token>, credentials: Credentials) -> Self {
         Self {
+            credentials,
             all: Slab::default(),
             dirty: Vec::new(),
             gathering: Vec::new(),
@@ -117,9 +125,10 @@ impl Links {
         index
     }
 
-    pub fn for_server(&mut self, server: &Arc<Server>, health: Health) -> u32 {
+    pub fn for_server(&mut self, server: &Arc<MonitoredServer>, health: Health) -> u32 {
         let is_known = |fold: &Fold| {
-            Arc::ptr_eq(&fold.server, server) && fold.health.incarnation == health.incarnation
+            Arc::ptr_eq(&fold.server, server)
+                && fold.health.address_generation == health.address_generation
         };
         let index = self
             .find(|link| link.fold.as_deref().is_some_and(is_known))
@@ -153,17 +162,18 @@ impl Links {
 
     fn add(&mut self, addr: String, cluster: Option<ClusterId>, fold: Option<Box<Fold>>) -> u32 {
         self.all.insert_with(|index| Link {
+            credentials: self.credentials.clone(),
             addr,
             socket: None,
             fold,
             hello: Hello::to(cluster, None),
             session: Session {
-                owner: net::random(),
+                owner: runtime::random(),
                 ..Session::default()
             },
             state: State::Unused,
             waker: self.poller.waker(Token::Link(index)),
-            backoff: LEAST_BACKOFF,
+            backoff: MIN_BACKOFF,
             failing_since: None,
             heard: Moment::default(),
             busy_at: Moment::default(),
@@ -272,7 +282,7 @@ impl Links {
             hash: request.hash.0,
             client: request.client,
             allowance: RequestHeader::PROBE,
-            kind: Kind::Command,
+            kind: RequestKind::Command,
         };
         let frame_end = self.queue(index, buffers, |_, output| {
             output.push(&header.encode());
@@ -358,6 +368,7 @@ impl Link {
             },
         );
         let server = self.fold.as_ref().map(|fold| fold.server.clone());
+        let credentials = self.credentials.clone();
         let dialing = async move {
             if let Some(server) = server {
                 let (stream, connected) =
@@ -369,9 +380,11 @@ impl Link {
                     .await
                     .map_err(|error| error.to_string())?;
             }
-            let dialed =
-                tokio::time::timeout(CONNECT_LIMIT, handshake::dial(&addr, Purpose::Link, hello))
-                    .await;
+            let dialed = tokio::time::timeout(
+                CONNECT_LIMIT,
+                handshake::dial(&credentials, &addr, ConnectionKind::Link, hello),
+            )
+            .await;
             let (stream, _) = dialed
                 .map_err(|_| "no answer in time")?
                 .map_err(|error| error.to_string())?;
@@ -413,7 +426,7 @@ impl Link {
     pub fn report_refusals(&mut self) {
         let seen = RequestHeader {
             id: self.refusals,
-            kind: Kind::Seen,
+            kind: RequestKind::Seen,
             ..RequestHeader::default()
         };
         self.connection()
@@ -459,7 +472,7 @@ impl Link {
                 fold.server.note_broken_connection(reason);
             }
         }
-        if self.failing_since.is_none() && !self.is_retired && self.backoff < MOST_BACKOFF {
+        if self.failing_since.is_none() && !self.is_retired && self.backoff < MAX_BACKOFF {
             tracing::warn!(to = self.addr, reason, "lost a link");
         }
         self.failing_since.get_or_insert(now);
@@ -469,13 +482,13 @@ impl Link {
             },
             0,
         );
-        self.backoff = MOST_BACKOFF.min(2 * self.backoff);
+        self.backoff = MAX_BACKOFF.min(2 * self.backoff);
         written
     }
 
     #[inline]
     pub fn note_heard(&mut self, bytes: usize, now: Moment) {
-        (self.heard, self.backoff) = (now, LEAST_BACKOFF);
+        (self.heard, self.backoff) = (now, MIN_BACKOFF);
         self.note_moved(bytes, now);
     }
 
@@ -494,7 +507,7 @@ mod tests {
 
     #[test]
     fn news_of_a_node_ends_its_failure_even_while_an_old_attempt_hangs() {
-        let mut links = Links::new(Poller::default());
+        let mut links = Links::new(Poller::default(), Credentials::default());
         let index = links.to("127.0.0.1:1", None, None);
         let link = links.all.get_mut(index).unwrap();
         link.go_down("gone", Moment(0));

@@ -10,8 +10,7 @@ use super::routes::Routes;
 use super::server::{Proxy, Shared};
 use crate::config::Backend;
 use crate::hot::HotKey;
-use crate::net::Counter;
-use crate::net::scrape::{Measured, Scrape, Standing};
+use crate::metrics::{Counter, Measured, Readiness, Scrape};
 use crate::placement::{Bucket, ClusterId, KeyHash, Primaries};
 
 impl Proxy {
@@ -53,13 +52,13 @@ impl Measured for Shared {
         }
     }
 
-    fn standing(&self) -> Standing {
+    fn standing(&self) -> Readiness {
         let setup = self.board.setup();
         let mut atlases = setup.pools.iter().filter_map(|pool| pool.atlas());
         if atlases.all(|atlas| atlas.routes.load().cluster.is_some()) {
-            Standing::Ready
+            Readiness::Ready
         } else {
-            Standing::Unready("no node has sent the map yet")
+            Readiness::Unready("no node has sent the map yet")
         }
     }
 
@@ -83,7 +82,7 @@ impl Measured for Shared {
     }
 
     fn hot_keys(&self) -> Vec<HotKey> {
-        crate::net::hot_keys(self.counters.iter().map(|counters| &counters.traffic))
+        crate::metrics::hot_keys(self.counters.iter().map(|counters| &counters.traffic))
     }
 
     fn measure(&self, scrape: &mut Scrape) {
@@ -93,7 +92,8 @@ impl Measured for Shared {
                 .map(|counters| pick(counters).get())
                 .sum::<u64>()
         };
-        scrape.traffic(
+        crate::net::accept::measure_traffic(
+            scrape,
             "proxy",
             &[],
             &self.admission,
@@ -103,7 +103,7 @@ impl Measured for Shared {
                 .map(|counters| &counters.traffic)
                 .collect::<Vec<_>>(),
         );
-        scrape.buffers("proxy", &[], &self.budget);
+        self.budget.measure(scrape, "proxy", &[]);
         for (name, help, value) in [
             (
                 "proxy_refetches_total",

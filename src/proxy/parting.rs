@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::client::Client;
 use super::request::END;
 use super::worker::Worker;
-use crate::net::Doing;
-use crate::net::clock::Moment;
+use crate::net::accept::ClientActivity;
+use crate::runtime::clock::Moment;
 
 /// How long a finishing proxy goes on taking requests from a client that is busy, or has only just connected.
 pub const GRACE: Duration = Duration::from_secs(1);
@@ -25,9 +25,9 @@ impl Client {
                 || !self.connection.input.bytes().is_empty())
     }
 
-    fn doing(&self) -> Doing {
+    fn doing(&self) -> ClientActivity {
         let is_owed = self.first != END || self.errand.is_some() || self.connection.is_paused();
-        Doing::of(is_owed, self.has_part(), &self.connection)
+        ClientActivity::of(is_owed, self.has_part(), &self.connection)
     }
 }
 
@@ -36,9 +36,12 @@ impl Worker {
     pub fn close_overdue(&mut self) {
         let looked = self.core.looked;
         self.clients.retain(|client| {
-            !client
-                .vigil
-                .is_overdue(&client.connection, client.doing(), looked)
+            !client.idle_timer.is_overdue(
+                &client.connection,
+                client.doing(),
+                looked,
+                &self.core.shared.admission.timeouts,
+            )
         });
     }
 
@@ -53,9 +56,10 @@ impl Worker {
             {
                 return true;
             }
-            let quiet = client
-                .vigil
-                .quiet_for(&client.connection, client.doing(), core.looked);
+            let quiet =
+                client
+                    .idle_timer
+                    .quiet_for(&client.connection, client.doing(), core.looked);
             let is_new = client.connection.bytes_read == 0;
             if quiet >= if is_new { GRACE } else { QUIET } && client.connection.output.is_empty() {
                 return false;

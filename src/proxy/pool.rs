@@ -7,17 +7,20 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 
-use super::health::{Health, Server};
 use super::routes::{Atlas, Routes};
-use super::scrub;
 use super::topology::Herald;
 use super::watcher::Watcher;
 use crate::config::{self, Backend};
-use crate::net::{self, Address, Task};
+use crate::net::Address;
+use crate::net::auth::Credentials;
 use crate::placement::ring::{self, Ring};
+use crate::runtime;
+use crate::runtime::Task;
+use crate::stock::health::{Health, MonitoredServer};
+use crate::stock::scrub;
 
 pub struct Pool {
-    pub settings: config::Pool,
+    pub settings: config::PoolConfig,
     pub members: Members,
 }
 
@@ -46,9 +49,9 @@ impl<T> Clone for Tended<T> {
 }
 
 pub struct Stock {
-    settings: config::Servers,
+    settings: config::StockConfig,
     /// Indexed by what the ring answers.
-    pub servers: Vec<Tended<Server>>,
+    pub servers: Vec<Tended<MonitoredServer>>,
     /// How many keys the automatic scrub has deleted.
     pub scrubbed: Tended<AtomicU64>,
     latest: Mutex<Arc<Roster>>,
@@ -64,12 +67,17 @@ pub enum View {
 pub struct Roster {
     /// Without the servers that are down, if the pool rehashes.
     pub ring: Ring,
-    pub servers: Vec<(Arc<Server>, Health)>,
+    pub servers: Vec<(Arc<MonitoredServer>, Health)>,
 }
 
 impl Pool {
     /// `old` is the pool that had this name before a reload.
-    pub fn start(settings: &config::Pool, old: Option<&Arc<Self>>, herald: &Herald) -> Arc<Self> {
+    pub fn start(
+        settings: &config::PoolConfig,
+        old: Option<&Arc<Self>>,
+        herald: &Herald,
+        credentials: &Credentials,
+    ) -> Arc<Self> {
         if let Some(old) = old.filter(|old| old.settings == *settings) {
             return old.clone();
         }
@@ -83,7 +91,7 @@ impl Pool {
             (backend, Some((before, Members::Cluster(atlas)))) if backend == before => {
                 Members::Cluster(atlas.clone())
             }
-            (Backend::Cluster(seeds), _) => Members::Cluster(follow(seeds, herald)),
+            (Backend::Cluster(seeds), _) => Members::Cluster(follow(seeds, herald, credentials)),
             (Backend::Servers(servers), _) => Members::Servers(Stock::start(
                 &settings.name,
                 servers,
@@ -123,7 +131,7 @@ impl Pool {
 }
 
 /// Shows the operator how a list of addresses was read.
-fn log_members(settings: &config::Pool) {
+fn log_members(settings: &config::PoolConfig) {
     let pool = &settings.name;
     match &settings.backend {
         Backend::Cluster(seeds) => {
@@ -147,10 +155,10 @@ fn log_members(settings: &config::Pool) {
             let list: Vec<_> = servers
                 .addresses
                 .iter()
-                .zip(servers.ring.servers())
+                .zip(servers.members())
                 .map(describe)
                 .collect();
-            let placement = servers.ring.placement();
+            let placement = servers.placement();
             tracing::info!(
                 pool,
                 servers = list.join(", "),
@@ -164,28 +172,34 @@ fn log_members(settings: &config::Pool) {
     }
 }
 
-fn follow(seeds: &[Address], herald: &Herald) -> Tended<Atlas> {
+fn follow(seeds: &[Address], herald: &Herald, credentials: &Credentials) -> Tended<Atlas> {
     let atlas = Arc::new(Atlas::new(herald.clone()));
     let watcher = Watcher::new(
         atlas.clone(),
         seeds.iter().map(Address::to_string).collect(),
+        credentials.clone(),
     );
     Tended {
         state: atlas,
-        _task: (!seeds.is_empty()).then(|| Arc::new(net::spawn(watcher.run()))),
+        _task: (!seeds.is_empty()).then(|| Arc::new(runtime::spawn(watcher.run()))),
     }
 }
 
 impl Stock {
-    fn start(name: &str, settings: &config::Servers, old: Option<&Self>, herald: &Herald) -> Self {
-        let policy = |settings: &config::Servers| {
+    fn start(
+        name: &str,
+        settings: &config::StockConfig,
+        old: Option<&Self>,
+        herald: &Herald,
+    ) -> Self {
+        let policy = |settings: &config::StockConfig| {
             (
                 settings.failure_limit,
                 settings.retry_after,
                 settings.tls.clone(),
             )
         };
-        let mut known: HashMap<&Address, Tended<Server>> = old
+        let mut known: HashMap<&Address, Tended<MonitoredServer>> = old
             .filter(|old| policy(&old.settings) == policy(settings))
             .map(|old| {
                 old.settings
@@ -196,10 +210,13 @@ impl Stock {
             })
             .unwrap_or_default();
         let tend = |address: &Address| {
-            let server = Arc::new(Server::new(address.clone(), settings, herald.clone()));
+            let herald = herald.clone();
+            let server = Arc::new(MonitoredServer::new(address.clone(), settings, move || {
+                herald.announce()
+            }));
             Tended {
                 state: server.clone(),
-                _task: Some(Arc::new(net::spawn(server.watch()))),
+                _task: Some(Arc::new(runtime::spawn(server.watch()))),
             }
         };
         let servers = (settings.addresses.iter())
@@ -211,7 +228,7 @@ impl Stock {
             })
             .collect();
         let latest = Arc::new(Roster {
-            ring: settings.ring.clone(),
+            ring: crate::stock::build_ring(settings),
             servers: Vec::new(),
         })
         .into();
@@ -251,7 +268,11 @@ impl Stock {
 }
 
 /// A scrub that is under way goes on only while its ring is still the pool's.
-fn scrub_if_due(name: &str, settings: &config::Servers, old: Option<&Stock>) -> Tended<AtomicU64> {
+fn scrub_if_due(
+    name: &str,
+    settings: &config::StockConfig,
+    old: Option<&Stock>,
+) -> Tended<AtomicU64> {
     let Some(old) = old else {
         return Tended {
             state: Arc::default(),
@@ -267,7 +288,7 @@ fn scrub_if_due(name: &str, settings: &config::Servers, old: Option<&Stock>) -> 
     } else if old.settings.ring == settings.ring && old.settings.addresses == settings.addresses {
         old.scrubbed.clone()
     } else {
-        let task = net::spawn(scrub::after_change(
+        let task = runtime::spawn(scrub::after_change(
             name.to_owned(),
             settings.clone(),
             count.clone(),

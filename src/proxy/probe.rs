@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::link::Links;
 use super::request::{Request, Retry, Stage};
 use super::worker::{Core, Worker};
-use crate::net;
-use crate::net::clock::Moment;
-use crate::protocol::link::{Kind, ReplyHeader};
-use crate::protocol::{Effect, Event, LARGEST_ITEM, MAX_KEY, Parser, stock};
+use crate::protocol::link::{ReplyHeader, RequestKind};
+use crate::protocol::{Effect, Event, MAX_ITEM, MAX_KEY, Parser, stock};
+use crate::runtime;
+use crate::runtime::clock::Moment;
 
 /// A smaller write is as cheap to repeat as its probe. The simulation's values are all small, so there every write is
 /// probed for.
@@ -25,7 +25,7 @@ impl Links {
     /// A link's node has refused a request, and is to be asked again.
     pub fn note_refusal(&mut self, index: u32, request: &mut Request, now: Moment) {
         if request.effect == Effect::Write
-            && request.kind == Kind::Command
+            && request.kind == RequestKind::Command
             && request.size() >= WORTH_PROBING
         {
             (request.retry, request.was_refused) = (Retry::MustProbe, true);
@@ -50,14 +50,12 @@ impl Links {
 impl Request {
     fn probe_command(&self) -> Option<Vec<u8>> {
         let mut buffer = [0; MAX_KEY];
-        let Event::Command(command) = Parser::new(LARGEST_ITEM)
-            .next(self.payload(), &mut buffer)
-            .1?
+        let Event::Command(command) = Parser::new(MAX_ITEM).next(self.payload(), &mut buffer).1?
         else {
             return None;
         };
         let mut probe = Vec::new();
-        stock::write_conditional_delete(command.key, net::random(), &mut probe);
+        stock::write_conditional_delete(command.key, runtime::random(), &mut probe);
         Some(probe)
     }
 }

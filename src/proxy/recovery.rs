@@ -8,8 +8,8 @@ use super::client::{Client, Failure};
 use super::request::{END, Request, Retry, Stage};
 use super::window::Limits;
 use super::worker::Core;
-use crate::net::clock::Moment;
 use crate::protocol::Effect;
+use crate::runtime::clock::Moment;
 
 /// Why a key's held requests stay held.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +65,7 @@ impl Client {
                     is_waiting |= block == Block::Waiting;
                 }
                 #[cfg(test)]
-                if crate::simulation::has_fault(crate::simulation::Fault::PassProbedWrite)
+                if crate::simulation::has_fault(crate::simulation::PlantedFault::PassProbedWrite)
                     && core.requests[id].retry == Retry::Probing
                 {
                     core.blocks.remove(&hash);

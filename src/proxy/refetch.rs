@@ -4,9 +4,9 @@
 use super::client::Client;
 use super::request::{END, Request, Retry, Stage};
 use super::worker::Core;
-use crate::net::clock::Moment;
-use crate::protocol::link::Kind;
+use crate::protocol::link::RequestKind;
 use crate::protocol::{Effect, stock};
+use crate::runtime::clock::Moment;
 
 /// Room for the line that comes with a value.
 const LINE: u32 = 512;
@@ -67,7 +67,7 @@ impl Client {
 /// Whether its client has a later request for its key that cannot be made to run after it again.
 fn is_overtaken(core: &Core, id: u32) -> bool {
     #[cfg(test)]
-    if crate::simulation::has_fault(crate::simulation::Fault::RefetchAfterWrite) {
+    if crate::simulation::has_fault(crate::simulation::PlantedFault::RefetchAfterWrite) {
         return false;
     }
     let request = &core.requests[id];
@@ -79,7 +79,9 @@ fn is_overtaken(core: &Core, id: u32) -> bool {
                 Stage::Held => false,
                 // A meta get can win the right to refresh its item, which a second try would not. One that is just like
                 // this one has not, or this one would have.
-                Stage::Sent if later.kind == Kind::Command => later.payload() != request.payload(),
+                Stage::Sent if later.kind == RequestKind::Command => {
+                    later.payload() != request.payload()
+                }
                 Stage::Sent => later.effect != Effect::Read,
                 Stage::Done | Stage::Over => true,
             }

@@ -10,13 +10,13 @@ use super::client::Failure;
 use super::link::BUSY_BYTES;
 use super::request::{Request, Requests, Retry, Stage};
 use super::worker::Worker;
-use crate::net::{Input, Output, Pressure};
+use crate::net::buffer::{Input, Output, Pressure};
 use crate::protocol::Effect;
-use crate::protocol::link::{Malformed, ReplyHeader, Status};
+use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus};
 
 /// A request that a node is not ready for is tried again after a quarter of its age, within these bounds.
-const LEAST_PAUSE: Duration = Duration::from_millis(1);
-const MOST_PAUSE: Duration = Duration::from_millis(50);
+const MIN_PAUSE: Duration = Duration::from_millis(1);
+const MAX_PAUSE: Duration = Duration::from_millis(50);
 
 impl Worker {
     pub fn serve_link(&mut self, index: u32) {
@@ -106,7 +106,7 @@ impl Worker {
             }
             if !is_awaited {
                 input.advance(length);
-            } else if (reply.status as u8) < Status::Unknown as u8 {
+            } else if (reply.status as u8) < ReplyStatus::Unknown as u8 {
                 self.complete(reply, input);
             } else {
                 self.bounce(reply, &input.bytes()[..length], index);
@@ -180,13 +180,13 @@ impl Worker {
         (request.stage, client.is_troubled) = (Stage::Held, true);
         client.mark_dirty(&mut core.dirty);
         match reply.status {
-            Status::Behind => return,
-            Status::TooBig => {
+            ReplyStatus::Behind => return,
+            ReplyStatus::TooBig => {
                 let length = payload.try_into().map_or(0, u32::from_le_bytes);
                 client.window.note_value(length as usize);
                 return client.put_off(core, reply.id, length);
             }
-            Status::NotMine => {
+            ReplyStatus::NotMine => {
                 core.counters.redirects.add(1);
                 core.router
                     .redirect(request.lane, request.hash, payload, &mut core.links);
@@ -196,12 +196,12 @@ impl Worker {
                 }
             }
             // A node that has lost its lease cannot know who has its buckets now.
-            Status::Unavailable => core.doubts_map |= core.now - request.started > MOST_PAUSE,
+            ReplyStatus::Unavailable => core.doubts_map |= core.now - request.started > MAX_PAUSE,
             _ => return client.fail(core, reply.id, Failure::OutcomeUnknown),
         }
         core.links.note_refusal(link, request, core.now);
         request.retry_at =
-            core.now + ((core.now - request.started) / 4).clamp(LEAST_PAUSE, MOST_PAUSE);
+            core.now + ((core.now - request.started) / 4).clamp(MIN_PAUSE, MAX_PAUSE);
     }
 
     /// Of the requests that a broken link owes, those that never left may go again. So may a read, unless
@@ -236,7 +236,7 @@ impl Worker {
                     || (request.effect == Effect::Read && !overtaken.contains(&id)));
             #[cfg(test)]
             let can_retry = can_retry
-                || crate::simulation::has_fault(crate::simulation::Fault::RetryUnknownWrite);
+                || crate::simulation::has_fault(crate::simulation::PlantedFault::RetryUnknownWrite);
             let Ok(Some(request)) = core.requests.unlink(id, index) else {
                 continue;
             };

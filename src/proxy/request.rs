@@ -5,11 +5,11 @@ use std::ops::{Index, IndexMut};
 
 use bytes::Bytes;
 
-use crate::net::clock::Moment;
-use crate::net::{Output, Pinned};
+use crate::net::buffer::{Output, Pinned};
 use crate::placement::KeyHash;
-use crate::protocol::link::Kind;
+use crate::protocol::link::RequestKind;
 use crate::protocol::{Effect, Verb};
+use crate::runtime::clock::Moment;
 
 /// No request.
 pub const END: u32 = u32::MAX;
@@ -84,7 +84,7 @@ pub struct Request {
     pub stage: Stage,
     pub lane: u32,
     pub hash: KeyHash,
-    pub kind: Kind,
+    pub kind: RequestKind,
     pub effect: Effect,
     pub verb: Verb,
     pub shape: Shape,

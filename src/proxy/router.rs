@@ -10,7 +10,7 @@ use super::link::Links;
 use super::node_router::NodeRouter;
 use super::pool::{Pool, Roster, View};
 use super::topology::{Board, Setup, Topology};
-use crate::config::{Listener, OnReadError};
+use crate::config::{ListenerConfig, OnReadError};
 use crate::net::Slab;
 use crate::placement::KeyHash;
 
@@ -37,7 +37,7 @@ pub struct Target {
 #[derive(Default)]
 pub struct Entrance {
     /// If it has routes, with a target for each of the config's pools.
-    routed: Option<(Listener, Arc<[Target]>)>,
+    routed: Option<(ListenerConfig, Arc<[Target]>)>,
     otherwise: Target,
 }
 
@@ -200,7 +200,7 @@ impl Router {
                 is_stock: pool.stock().is_some(),
             })
             .collect();
-        let entrance = |listener: &Listener| Entrance {
+        let entrance = |listener: &ListenerConfig| Entrance {
             routed: (!listener.routes.is_empty()).then(|| (listener.clone(), targets.clone())),
             otherwise: targets[listener.pool],
         };

@@ -16,8 +16,13 @@ use super::stats::Baselines;
 use super::topology::{Board, Herald, Setup};
 use super::worker;
 use crate::config::{Backend, Config, OnReadError};
-use crate::net::clock::{self, Moment};
-use crate::net::{Address, Admission, Budget, Listener, Task, Workers};
+use crate::net::Security;
+use crate::net::accept::Admission;
+use crate::net::auth::Credentials;
+use crate::net::buffer::Budget;
+use crate::net::{Address, Listener};
+use crate::runtime::clock::Moment;
+use crate::runtime::{Task, Workers, clock};
 
 const FINISH_POLL: Duration = Duration::from_millis(20);
 
@@ -37,6 +42,7 @@ pub struct Shared {
     pub board: Arc<Board>,
     pub admission: Arc<Admission>,
     pub budget: Arc<Budget>,
+    pub credentials: Credentials,
     /// One for each worker.
     pub counters: Vec<Arc<Counters>>,
     pub started: Moment,
@@ -73,17 +79,31 @@ impl Proxy {
         (config.pools[0].timeout, config.pools[0].on_read_error) =
             (settings.timeout, settings.on_read_error);
         config.busy_poll = settings.busy_poll;
-        Self::serve(config, vec![listener], workers)
+        Self::serve(config, vec![listener], &Security::default(), workers)
     }
 
     /// `listeners` are the config's, bound. The calling thread takes connections and watches the pools;
     /// `workers` carry requests.
-    pub fn serve(config: Config, listeners: Vec<Listener>, workers: &Workers) -> Self {
+    pub fn serve(
+        config: Config,
+        listeners: Vec<Listener>,
+        security: &Security,
+        workers: &Workers,
+    ) -> Self {
         let next_door = listeners.len() as u64;
         let shared = Arc::new(Shared {
-            admission: Admission::new(config.max_connections),
+            admission: Admission::new(config.max_connections, security.timeouts),
+            credentials: security.credentials.clone(),
             budget: Arc::default(),
-            board: Board::new(|herald| setup(config, (0..next_door).collect(), &[], herald)),
+            board: Board::new(|herald| {
+                setup(
+                    config,
+                    (0..next_door).collect(),
+                    &[],
+                    herald,
+                    &security.credentials,
+                )
+            }),
             counters: (0..workers.count()).map(|_| Arc::default()).collect(),
             started: clock::now(),
             baselines: Baselines::default(),
@@ -134,9 +154,13 @@ impl Proxy {
             }
         }
         self.shared.admission.set_limit(config.max_connections);
-        self.shared
-            .board
-            .install(setup(config, ids, &old.pools, &self.shared.board.herald()));
+        self.shared.board.install(setup(
+            config,
+            ids,
+            &old.pools,
+            &self.shared.board.herald(),
+            &self.shared.credentials,
+        ));
         let (new, mut opened) = (self.shared.board.setup(), Vec::new());
         self.doors
             .retain(|door| new.listener_ids.contains(&door.id));
@@ -171,7 +195,7 @@ impl Proxy {
             self.wake_workers();
             tokio::time::sleep(FINISH_POLL).await;
             if self.clients() == 0
-                && (self.shared.admission.lobby.is_empty() || since.elapsed() > GRACE)
+                && (self.shared.admission.handshakes.is_empty() || since.elapsed() > GRACE)
             {
                 return;
             }
@@ -208,13 +232,20 @@ impl Proxy {
     }
 }
 
-fn setup(config: Config, listener_ids: Vec<u64>, old: &[Arc<Pool>], herald: &Herald) -> Setup {
+fn setup(
+    config: Config,
+    listener_ids: Vec<u64>,
+    old: &[Arc<Pool>],
+    herald: &Herald,
+    credentials: &Credentials,
+) -> Setup {
     let pools = (config.pools.iter())
         .map(|pool| {
             Pool::start(
                 pool,
                 old.iter().find(|old| old.settings.name == pool.name),
                 herald,
+                credentials,
             )
         })
         .collect();

@@ -9,15 +9,17 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::errands::Errand;
-use super::health::Server;
 use super::pool::{Pool, View};
 use super::request::Request;
 use crate::cluster::call::Call;
-use crate::net::handshake::Hello;
-use crate::net::{Address, Traffic, process_stats};
-use crate::protocol::link::Kind;
+use crate::metrics::Traffic;
+use crate::net::Address;
+use crate::net::accept::process_stats;
+use crate::net::peer::handshake::Hello;
+use crate::protocol::link::RequestKind;
 use crate::protocol::reply::{self, stat};
 use crate::protocol::stats::{self, Baseline, Group, Ledger, Prefixes, Reading, Settings};
+use crate::stock::health::MonitoredServer;
 
 const MAP_POLL: Duration = Duration::from_millis(5);
 
@@ -45,11 +47,11 @@ pub fn key_of(request: &Request) -> &[u8] {
         &request.small
     };
     match request.kind {
-        Kind::Command => start
+        RequestKind::Command => start
             .split(u8::is_ascii_whitespace)
             .filter(|word| !word.is_empty())
             .nth(1),
-        Kind::Discard => Some(start),
+        RequestKind::Discard => Some(start),
         kind => kind.read_fetch(start).ok().map(|(_, key)| key),
     }
     .unwrap_or_default()
@@ -158,8 +160,8 @@ impl Errand {
                 .unwrap_or(usize::MAX)
                 .min(config.max_connections);
             settings.socket_mode = listener.socket_mode;
-            settings.needs_login = listener.gate.logins.is_some();
-            settings.needs_tls = listener.gate.tls.is_some();
+            settings.needs_login = listener.access.logins.is_some();
+            settings.needs_tls = listener.access.tls.is_some();
             match &listener.address {
                 // The system chose the port, and only a client's socket shows which.
                 Address::Tcp { host, port: 0 } if config.listeners.len() == 1 => {
@@ -292,7 +294,7 @@ async fn await_first_map(pool: &Pool) {
 }
 
 /// Plain `stats` come with every group, since they show whether the server has restarted.
-async fn ask_server(server: &Server, group: Group, limit: Duration) -> Option<Reading> {
+async fn ask_server(server: &MonitoredServer, group: Group, limit: Duration) -> Option<Reading> {
     let mut console = server.console(limit).await.ok()?;
     let general = console.stats("").await.ok()?;
     let group = match group {

@@ -7,7 +7,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::pool::{Pool, View};
-use crate::config::{Config, Listener};
+use crate::config::{Config, ListenerConfig};
 
 /// A config with its running parts. A reload replaces it.
 pub struct Setup {
@@ -19,7 +19,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn listener(&self, id: u64) -> Option<&Listener> {
+    pub fn listener(&self, id: u64) -> Option<&ListenerConfig> {
         Some(&self.config.listeners[self.listener_ids.iter().position(|other| *other == id)?])
     }
 

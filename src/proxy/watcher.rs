@@ -10,11 +10,14 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 
 use super::routes::Atlas;
-use crate::cluster::call::{Call, Chart};
-use crate::cluster::{CallError, Peers, item_size_mismatch};
-use crate::net::clock::{self, Moment};
-use crate::net::{self, handshake::Hello};
+use crate::cluster::call::{Call, MapReply};
+use crate::cluster::{CallError, ControlClient, item_size_mismatch};
+use crate::net::auth::Credentials;
+use crate::net::peer::handshake::Hello;
 use crate::placement::Map;
+use crate::runtime;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 const POLL_LIMIT: Duration = Duration::from_millis(2500);
 const ASK_LIMIT: Duration = Duration::from_millis(500);
@@ -28,7 +31,7 @@ const LOYALTY: Duration = Duration::from_secs(4);
 pub struct Watcher {
     atlas: Arc<Atlas>,
     seeds: Vec<String>,
-    peers: Peers,
+    peers: ControlClient,
     /// When a node of the followed cluster last had a lease.
     alive_at: Mutex<Moment>,
     /// This proxy's limit on an item, and that of the node that last answered.
@@ -37,11 +40,11 @@ pub struct Watcher {
 }
 
 impl Watcher {
-    pub fn new(atlas: Arc<Atlas>, seeds: Vec<String>) -> Self {
+    pub fn new(atlas: Arc<Atlas>, seeds: Vec<String>, credentials: Credentials) -> Self {
         Self {
             atlas,
             seeds,
-            peers: Peers::default(),
+            peers: ControlClient::new(credentials),
             alive_at: Mutex::default(),
             item_limits: Mutex::default(),
             publishing: Arc::default(),
@@ -80,19 +83,19 @@ impl Watcher {
             atlas.publish(map);
             drop(turn);
         };
-        net::offload::run_if(is_large, build).await;
+        runtime::offload::run_if(is_large, build).await;
     }
 
     /// Takes in the answer if it is from the followed cluster, and otherwise returns it.
     async fn ask(&self, addr: &str, wait: bool) -> Result<Answer, CallError> {
         let have = self.atlas.routes.load_full();
         let max_item = self.atlas.herald.max_item().map(|limit| limit as u64);
-        let call = Call::Chart {
+        let call = Call::FetchMap {
             have: have.cluster.map(|cluster| (cluster, have.version)),
             wait,
             max_item,
         };
-        let chart: Chart = self
+        let chart: MapReply = self
             .peers
             .call(
                 addr,
@@ -178,7 +181,7 @@ impl Watcher {
             };
             if !is_settled {
                 let mut known = self.known();
-                let start = net::random() as usize % known.len().max(1);
+                let start = runtime::random() as usize % known.len().max(1);
                 known.rotate_left(start);
                 known.truncate(ASKED_AT_ONCE);
                 for (addr, answer) in known
@@ -196,7 +199,7 @@ impl Watcher {
 
     /// Follows another cluster that has turned up at a known address, but only once the old one is plainly
     /// gone or has been without a quorum for longer than an election takes.
-    async fn consider_leaving(&self, addr: &str, other: Chart) {
+    async fn consider_leaving(&self, addr: &str, other: MapReply) {
         let Some(map) = other.map.filter(|_| other.leased) else {
             return;
         };
@@ -219,5 +222,5 @@ impl Watcher {
 
 enum Answer {
     Own { leased: bool },
-    Foreign(Chart),
+    Foreign(MapReply),
 }

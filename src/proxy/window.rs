@@ -5,8 +5,8 @@
 use std::time::Duration;
 
 use super::request::{Request, Reserved};
-use crate::net::clock::Moment;
-use crate::net::{Account, Pressure, Usage};
+use crate::net::buffer::{Account, Pressure, Usage};
+use crate::runtime::clock::Moment;
 
 const MAX_BYTES: usize = 4 << 20;
 const MAX_REQUESTS: usize = 8192;
@@ -17,20 +17,20 @@ const ALWAYS_KEPT: usize = 1 << 10;
 /// A client with less than this to read is keeping up, and its first request may go whatever its size.
 const KEEPING_UP: usize = 32 << 10;
 
-/// As the whole process nears this many requests, each client may have fewer, down to [`LEAST_REQUESTS`].
+/// As the whole process nears this many requests, each client may have fewer, down to [`MIN_REQUESTS`].
 const PROCESS_REQUESTS: usize = 128 << 10;
-const LEAST_REQUESTS: usize = 32;
-/// Under high pressure a client may have this part of the headroom, and no less than [`LEAST_BYTES`].
+const MIN_REQUESTS: usize = 32;
+/// Under high pressure a client may have this part of the headroom, and no less than [`MIN_BYTES`].
 const HEADROOM_SHARE: usize = 512;
-const LEAST_BYTES: usize = 16 << 10;
+const MIN_BYTES: usize = 16 << 10;
 
 /// A stock server sends whatever it is asked for, over a link that others share. So a client may have only this many
 /// reads under way there, and [`READS_PER_ANSWER`] more for each that it has been answered.
 const FIRST_STOCK_READS: u32 = 64;
 const READS_PER_ANSWER: u32 = 16;
 
-const LEAST_EXPECTED: u32 = 256;
-const LEAST_ALLOWANCE: usize = 512;
+const MIN_EXPECTED: u32 = 256;
+const MIN_ALLOWANCE: usize = 512;
 /// After this many replies, a run of requests is judged by its own values alone.
 const ENOUGH_SAMPLES: u32 = 8;
 /// The mean follows about this many of the latest values.
@@ -52,14 +52,14 @@ impl Limits {
     pub fn under(account: &Account) -> Self {
         let bytes = match account.pressure() {
             Pressure::Low => MAX_BYTES,
-            Pressure::High => LEAST_BYTES.max(account.headroom() / HEADROOM_SHARE),
+            Pressure::High => MIN_BYTES.max(account.headroom() / HEADROOM_SHARE),
             // Open only while it is empty.
             Pressure::Severe | Pressure::Full => 1,
         };
         let unused = PROCESS_REQUESTS.saturating_sub(account.total().requests);
         Self {
             bytes,
-            requests: LEAST_REQUESTS.max(unused / (PROCESS_REQUESTS / MAX_REQUESTS)),
+            requests: MIN_REQUESTS.max(unused / (PROCESS_REQUESTS / MAX_REQUESTS)),
         }
     }
 
@@ -175,7 +175,7 @@ impl Window {
         } else {
             self.mean
         };
-        expected.max(LEAST_EXPECTED)
+        expected.max(MIN_EXPECTED)
     }
 
     /// The largest value that the next read will take from a node. It falls with the number under way, so that a rare
@@ -186,7 +186,7 @@ impl Window {
         let share = (2 * limits.bytes) >> (self.requests + 1).next_power_of_two().ilog2();
         share
             .max(2 * self.mean as usize)
-            .max(LEAST_ALLOWANCE)
+            .max(MIN_ALLOWANCE)
             .min(max_item) as u32
     }
 

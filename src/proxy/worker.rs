@@ -20,10 +20,13 @@ use super::request::Requests;
 use super::router::Router;
 use super::server::Shared;
 use super::window::RecentSizes;
-use crate::cluster::Peers;
-use crate::net::clock::{self, Moment};
-use crate::net::{Account, Buffers, Connection, Detached, Poller, Slab, Vigil};
+use crate::cluster::ControlClient;
+use crate::net::accept::IdleTimer;
+use crate::net::buffer::{Account, Buffers};
+use crate::net::{Connection, DetachedSocket, Slab};
 use crate::placement::KeyHash;
+use crate::runtime::clock::Moment;
+use crate::runtime::{Poller, clock};
 
 /// In the order they are handled: replies first, since they open windows; the timer last, since a reply
 /// that has arrived is not overdue.
@@ -32,7 +35,7 @@ pub enum Token {
     Link(u32),
     Arrivals,
     Client(u32),
-    Vigil,
+    IdleCheck,
     Tick,
 }
 
@@ -41,7 +44,7 @@ pub struct Core {
     pub shared: Arc<Shared>,
     pub counters: Arc<Counters>,
     /// For errands.
-    pub peers: Arc<Peers>,
+    pub peers: Arc<ControlClient>,
     /// The start of this turn.
     pub now: Moment,
     /// At a deadline: the sockets were looked at after this time, so silence is counted up to it.
@@ -88,14 +91,14 @@ pub async fn run(
     mut arrivals: mpsc::UnboundedReceiver<Arrival>,
 ) {
     let poller = Poller::default();
-    let mut links = Links::new(poller.clone());
+    let mut links = Links::new(poller.clone(), shared.credentials.clone());
     let router = Router::new(&shared.board, &mut links);
     let core = Core {
         counters: shared.counters[index].clone(),
         account: Account::new(shared.budget.clone()),
         sizes: RecentSizes::default(),
+        peers: Arc::new(ControlClient::new(shared.credentials.clone())),
         shared,
-        peers: Arc::default(),
         now: clock::now(),
         looked: Moment::default(),
         requests: Requests::default(),
@@ -129,7 +132,10 @@ pub async fn run(
         pin!(sleep(Default::default())),
         Moment::NEVER,
     );
-    let _vigil = Vigil::remind(poller.waker(Token::Vigil));
+    let _idle_timer = IdleTimer::remind(
+        poller.waker(Token::IdleCheck),
+        &worker.core.shared.admission.timeouts,
+    );
     loop {
         worker.core.now = clock::now();
         worker.core.account.refresh();
@@ -149,14 +155,14 @@ pub async fn run(
                     }
                 }
                 Token::Client(index) => worker.serve_client(index),
-                Token::Vigil => worker.close_overdue(),
+                Token::IdleCheck => worker.close_overdue(),
                 Token::Tick => due = Moment::NEVER,
             }
         }
         let is_tick = tokens.last() == Some(&Token::Tick);
         worker.resume_reading(is_tick);
         worker.route_fresh();
-        if !matches!(tokens.first(), Some(Token::Vigil | Token::Tick)) {
+        if !matches!(tokens.first(), Some(Token::IdleCheck | Token::Tick)) {
             (worker.has_served, worker.has_been_busy) = (true, true);
         }
         if is_tick {
@@ -183,7 +189,7 @@ pub async fn run(
         }
         worker.stay_awake(&poller, took).await;
         if let Some(looked) = poller
-            .wait(&mut tokens, |token| *token >= Token::Vigil)
+            .wait(&mut tokens, |token| *token >= Token::IdleCheck)
             .await
         {
             worker.core.looked = looked;
@@ -233,7 +239,7 @@ impl Worker {
         }
     }
 
-    fn welcome(&mut self, stream: Detached, pass: Pass, poller: &Poller<Token>) {
+    fn welcome(&mut self, stream: DetachedSocket, pass: Pass, poller: &Poller<Token>) {
         let Ok(stream) = stream.attach() else { return };
         let index = self.clients.insert_with(|index| {
             Client::new(

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use super::history::{Event, History, Reply, Request};
-use crate::net::Stream;
+use crate::net::Socket;
 
 const KEYS: usize = 48;
 
@@ -22,14 +22,14 @@ pub struct Audience {
 
 struct Client {
     number: usize,
-    stream: BufReader<Stream>,
+    stream: BufReader<Socket>,
     audience: Rc<Audience>,
     sequence: u32,
     tokens: [u64; KEYS],
 }
 
 pub async fn run(number: usize, proxy: String, audience: Rc<Audience>) -> io::Result<()> {
-    let stream = BufReader::new(Stream::connect(&proxy).await?);
+    let stream = BufReader::new(Socket::connect(&proxy).await?);
     let mut client = Client {
         number,
         stream,

@@ -11,7 +11,7 @@ use std::time::Duration;
 use openraft::{AsyncRuntime, TokioRuntime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+pub enum PlantedFault {
     AcknowledgeEarly,
     ServeWithoutLease,
     RetryUnknownWrite,
@@ -39,7 +39,7 @@ pub enum Fault {
 const DOOR: usize = 100;
 
 thread_local! {
-    pub(super) static FAULT: Cell<Option<Fault>> = const { Cell::new(None) };
+    pub(super) static FAULT: Cell<Option<PlantedFault>> = const { Cell::new(None) };
     /// How long work takes that is sent off the control thread. Unless that is zero, every map counts as large.
     pub(super) static OFFLOADED_WORK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     /// The process whose task is being polled. Tasks inherit it.
@@ -50,7 +50,7 @@ thread_local! {
     static PAUSED: RefCell<BTreeMap<usize, Vec<Waker>>> = RefCell::default();
 }
 
-pub fn has_fault(fault: Fault) -> bool {
+pub fn has_fault(fault: PlantedFault) -> bool {
     FAULT.get() == Some(fault)
 }
 

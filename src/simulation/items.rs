@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 
-use super::hooks::{self, Fault};
+use super::hooks;
+use super::hooks::PlantedFault;
 use super::story::assert_caught;
 use super::world::{Checked, MACHINES, World, addr};
-use crate::cluster::call::Order;
-use crate::cluster::status::{MapView, PlannedStep, Status};
-use crate::net::Stream;
+use crate::cluster::call::AdminCommand;
+use crate::cluster::status::{ClusterStatus, MapView, PlannedStep};
+use crate::net::Socket;
 use crate::placement::{Bucket, KeyHash};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -28,7 +29,7 @@ fn three_nodes(buckets: u32, memory: usize) -> Checked<World> {
 impl World {
     /// The key's bucket, and the machines of its primary and its backup.
     fn holders(&mut self, key: &str) -> Checked<(Bucket, usize, usize)> {
-        let map: MapView = self.order(Order::Map)??;
+        let map: MapView = self.order(AdminCommand::Map)??;
         let view = map
             .buckets
             .iter()
@@ -61,13 +62,13 @@ fn a_backups_pause_delays_neither_a_flush_nor_an_expiry() {
         let before = world.sim.elapsed();
         hooks::pause(backup);
         world.in_background(async {
-            let mut stream = Stream::connect(&addr(MACHINES)).await.unwrap();
+            let mut stream = Socket::connect(&addr(MACHINES)).await.unwrap();
             stream.write_all(b"flush_all 3\r\n").await.unwrap();
             tokio::time::sleep(2 * SECOND).await;
         });
         world.run_for(Duration::from_millis(900))?;
         hooks::resume(backup);
-        world.order::<Vec<PlannedStep>>(Order::Move {
+        world.order::<Vec<PlannedStep>>(AdminCommand::Move {
             bucket,
             node: addr(backup),
         })??;
@@ -82,14 +83,14 @@ fn a_backups_pause_delays_neither_a_flush_nor_an_expiry() {
         let (_, _, backup) = world.holders("key")?;
         hooks::pause(backup);
         world.in_background(async {
-            let mut stream = Stream::connect(&addr(MACHINES)).await.unwrap();
+            let mut stream = Socket::connect(&addr(MACHINES)).await.unwrap();
             stream.write_all(b"ms key 1 T100\r\nv\r\n").await.unwrap();
             tokio::time::sleep(2 * SECOND).await;
         });
         let stored = world.sim.elapsed();
         world.run_for(Duration::from_millis(900))?;
         hooks::resume(backup);
-        world.order::<Vec<PlannedStep>>(Order::Move {
+        world.order::<Vec<PlannedStep>>(AdminCommand::Move {
             bucket,
             node: addr(backup),
         })??;
@@ -102,7 +103,7 @@ fn a_backups_pause_delays_neither_a_flush_nor_an_expiry() {
         }
     };
     scenario().unwrap();
-    assert_caught(Fault::AddLagToLifetimes, "late", scenario);
+    assert_caught(PlantedFault::AddLagToLifetimes, "late", scenario);
 }
 
 #[test]
@@ -141,7 +142,7 @@ fn a_crash_leaves_all_of_a_request_or_none() {
             }
         };
         scenario().unwrap();
-        assert_caught(Fault::StreamEachStep, "half of", scenario);
+        assert_caught(PlantedFault::StreamEachStep, "half of", scenario);
     }
 }
 
@@ -170,10 +171,19 @@ fn items_that_are_read_outlast_a_failover_in_a_full_cluster() {
             store(&mut world, &format!("cold{round}:"), 300)?;
         }
         assert_eq!(hits(&mut world)?, 60);
-        assert!(world.order::<Status>(Order::Status)??.evictions > 200);
+        assert!(
+            world
+                .order::<ClusterStatus>(AdminCommand::Status)??
+                .evictions
+                > 200
+        );
         world.run_for(SECOND)?;
         world.lose(1)?;
-        while world.order::<Status>(Order::Status)??.unprotected > 0 {
+        while world
+            .order::<ClusterStatus>(AdminCommand::Status)??
+            .unprotected
+            > 0
+        {
             assert!(
                 world.sim.elapsed() < 200 * SECOND,
                 "the backups were not rebuilt"
@@ -187,7 +197,7 @@ fn items_that_are_read_outlast_a_failover_in_a_full_cluster() {
         }
     };
     scenario().unwrap();
-    assert_caught(Fault::WithholdStanding, "hot keys", scenario);
+    assert_caught(PlantedFault::WithholdStanding, "hot keys", scenario);
 }
 
 #[test]
@@ -204,7 +214,7 @@ fn a_node_that_runs_out_of_tokens_gets_more_and_fails_no_write() {
     };
     let version = |world: &mut World| {
         world
-            .order::<Status>(Order::Status)
+            .order::<ClusterStatus>(AdminCommand::Status)
             .unwrap()
             .unwrap()
             .version

@@ -13,6 +13,6 @@ mod tests;
 mod world;
 
 pub use hooks::{
-    Fault, PausableRuntime, await_offloaded_work, barrable, clock_offset, has_fault, is_map_large,
-    pausable, records_before_cut,
+    PausableRuntime, PlantedFault, await_offloaded_work, barrable, clock_offset, has_fault,
+    is_map_large, pausable, records_before_cut,
 };

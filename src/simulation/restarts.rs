@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use super::hooks::{self, Fault, OFFLOADED_WORK};
+use super::hooks;
+use super::hooks::{OFFLOADED_WORK, PlantedFault};
 use super::story::{assert_caught, ensure};
 use super::tests::log;
 use super::world::{Checked, MACHINES, World, addr, host};
-use crate::cluster::Peers;
-use crate::cluster::call::{Call, Order};
-use crate::cluster::status::{NodeState, PlannedStep, Status};
-use crate::net::Stream;
-use crate::net::handshake::Hello;
+use crate::cluster::ControlClient;
+use crate::cluster::call::{AdminCommand, Call};
+use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
+use crate::net::Socket;
+use crate::net::peer::handshake::Hello;
 
 const SECOND: Duration = Duration::from_secs(1);
 const MEMORY: usize = 1 << 20;
@@ -31,7 +32,7 @@ fn cluster(seed: u64, nodes: usize, prepare: impl FnOnce(&mut World)) -> Checked
 
 impl World {
     /// Through a member that is running.
-    fn status(&mut self) -> Checked<Status> {
+    fn status(&mut self) -> Checked<ClusterStatus> {
         // A node that was just restarted starts with the next tick.
         self.run_for(SECOND / 100)?;
         let running = self
@@ -41,12 +42,16 @@ impl World {
             .filter(|member| self.is_running(*member))
             .collect();
         let members = std::mem::replace(&mut self.members, running);
-        let status = self.order(Order::Status);
+        let status = self.order(AdminCommand::Status);
         self.members = members;
         status?
     }
 
-    fn await_status(&mut self, what: &str, is_wanted: impl Fn(&Status) -> bool) -> Checked<Status> {
+    fn await_status(
+        &mut self,
+        what: &str,
+        is_wanted: impl Fn(&ClusterStatus) -> bool,
+    ) -> Checked<ClusterStatus> {
         for _ in 0..150 {
             match self.status() {
                 Ok(status) if is_wanted(&status) => return Ok(status),
@@ -65,7 +70,7 @@ impl World {
     fn count_replies(&mut self, requests: Vec<String>, good: &'static str) -> Checked<usize> {
         let exchange = async move {
             let (mut stream, mut count) =
-                (BufReader::new(Stream::connect(&addr(MACHINES)).await?), 0);
+                (BufReader::new(Socket::connect(&addr(MACHINES)).await?), 0);
             for batch in requests.chunks(50) {
                 stream.write_all(batch.concat().as_bytes()).await?;
                 for _ in batch {
@@ -129,7 +134,7 @@ fn roll_a_full_cluster(nodes: usize) -> Checked {
 fn a_rolling_restart_of_a_full_cluster_evicts_nothing() {
     roll_a_full_cluster(3).unwrap();
     roll_a_full_cluster(5).unwrap();
-    assert_caught(Fault::RebuildAtOnce, "items are served", || {
+    assert_caught(PlantedFault::RebuildAtOnce, "items are served", || {
         roll_a_full_cluster(3)
     });
 }
@@ -146,7 +151,7 @@ fn a_stopped_node_is_waited_for_two_minutes_whoever_leads() {
         world.stop(number).unwrap();
         world.restart(number, true);
         world.run_for(3 * SECOND).unwrap();
-        let is_back = |status: &Status| status.nodes[number].state == NodeState::Up;
+        let is_back = |status: &ClusterStatus| status.nodes[number].state == NodeState::Up;
         let status = world
             .await_status("the node to be back", |status| {
                 status.idle && is_back(status)
@@ -185,7 +190,8 @@ fn a_crash_is_repaired_at_once_while_a_stopped_node_is_waited_for() {
         .await_status("the wait", |status| status.idle)
         .unwrap();
     world.crash(3);
-    let is_repaired = |status: &Status| status.idle && status.nodes[3].state == NodeState::Down;
+    let is_repaired =
+        |status: &ClusterStatus| status.idle && status.nodes[3].state == NodeState::Down;
     let status = world.await_status("the repair", is_repaired).unwrap();
     assert!(status.totals.copies > before.totals.copies && before.unprotected > 0);
     assert_eq!(
@@ -205,7 +211,7 @@ fn stop_all_but_one(seed: u64, nodes: usize, back_first: usize) -> Checked {
     for (position, number) in order.iter().copied().enumerate() {
         if position < nodes / 2 {
             world.crash(number);
-            let is_down = |status: &Status| status.nodes[number].state == NodeState::Down;
+            let is_down = |status: &ClusterStatus| status.nodes[number].state == NodeState::Down;
             world.await_status("the failover", |status| status.settled && is_down(status))?;
         } else {
             world.stop(number)?;
@@ -222,7 +228,7 @@ fn stop_all_but_one(seed: u64, nodes: usize, back_first: usize) -> Checked {
             world.restart(last, true);
         }
         world.restart(number, true);
-        let is_up = |status: &Status| {
+        let is_up = |status: &ClusterStatus| {
             [number, last]
                 .iter()
                 .all(|up| status.nodes[*up].state == NodeState::Up)
@@ -250,7 +256,7 @@ fn the_last_node_serves_when_the_others_are_down_or_stopped() {
     for seed in 0..2 {
         stop_all_but_one(seed, 5, 1).unwrap();
     }
-    assert_caught(Fault::KeepVote, "items are served", || {
+    assert_caught(PlantedFault::KeepVote, "items are served", || {
         stop_all_but_one(0, 3, 2)
     });
 }
@@ -278,7 +284,7 @@ fn stop_the_rest_just_after_the_leader_crashes() -> Checked {
 fn the_vote_is_never_left_with_a_node_that_has_just_crashed() {
     stop_the_rest_just_after_the_leader_crashes().unwrap();
     assert_caught(
-        Fault::ShrinkOntoTheDead,
+        PlantedFault::ShrinkOntoTheDead,
         "no quorum",
         stop_the_rest_just_after_the_leader_crashes,
     );
@@ -290,7 +296,7 @@ fn a_stop_just_after_a_crash_keeps_the_quorum() {
         let mut world = cluster(4, 3, |_| {}).unwrap();
         // With no buckets to hand over, nothing else makes it wait until the crash is noticed.
         world
-            .order::<Vec<PlannedStep>>(Order::Weight {
+            .order::<Vec<PlannedStep>>(AdminCommand::Weight {
                 node: addr(stopped),
                 weight: 0.0,
             })
@@ -313,7 +319,7 @@ fn an_old_copy_of_a_state_directory_makes_a_new_member() {
         world.fill(100).unwrap();
         let (id, copy) = (world.id(number), world.copy_state(number));
         world
-            .order::<Vec<PlannedStep>>(Order::Weight {
+            .order::<Vec<PlannedStep>>(AdminCommand::Weight {
                 node: addr(2),
                 weight: 2.0,
             })
@@ -348,7 +354,7 @@ fn forget_an_acknowledgement() -> Checked {
     let copy = world.copy_state(1);
     world.sim.partition(host(0), host(2));
     world.members = vec![0];
-    world.order::<Vec<PlannedStep>>(Order::Weight {
+    world.order::<Vec<PlannedStep>>(AdminCommand::Weight {
         node: addr(0),
         weight: 2.0,
     })??;
@@ -379,7 +385,7 @@ fn forget_an_acknowledgement() -> Checked {
 fn an_old_copy_gives_no_vote_before_it_is_found_out() {
     forget_an_acknowledgement().unwrap();
     assert_caught(
-        Fault::TrustDirectory,
+        PlantedFault::TrustDirectory,
         "a committed order was lost",
         forget_an_acknowledgement,
     );
@@ -417,10 +423,10 @@ fn restart_four_times(restless: &[usize]) -> Checked {
 fn probation_costs_no_backups() {
     restart_four_times(&[0, 1, 2]).unwrap();
     restart_four_times(&[1, 2]).unwrap();
-    assert_caught(Fault::StrictProbation, "have no backup", || {
+    assert_caught(PlantedFault::StrictProbation, "have no backup", || {
         restart_four_times(&[0, 1, 2])
     });
-    assert_caught(Fault::StrictProbation, "have no backup", || {
+    assert_caught(PlantedFault::StrictProbation, "have no backup", || {
         restart_four_times(&[1, 2])
     });
 }
@@ -445,7 +451,11 @@ fn grow_with_a_slow_map() -> Checked {
 #[test]
 fn no_lease_lapses_while_each_change_of_the_map_takes_longer_than_a_lease() {
     grow_with_a_slow_map().unwrap();
-    assert_caught(Fault::LeaseAwaitsMap, "leases lapsed", grow_with_a_slow_map);
+    assert_caught(
+        PlantedFault::LeaseAwaitsMap,
+        "leases lapsed",
+        grow_with_a_slow_map,
+    );
 }
 
 /// The removal is committed, and is still being applied when the node asks to come back.
@@ -458,11 +468,11 @@ fn restart_during_removal() -> Checked {
     })?;
     OFFLOADED_WORK.set(SECOND);
     world.in_background(async {
-        let call = Call::Order {
-            order: Order::Forget(addr(3)),
+        let call = Call::Admin {
+            order: AdminCommand::Forget(addr(3)),
             forwarded: false,
         };
-        let answer = Peers::default()
+        let answer = ControlClient::default()
             .call(&addr(0), Hello::to(None, None), &call, 20 * SECOND)
             .await;
         let _: Vec<PlannedStep> = answer.expect("a node that is down can be forgotten");
@@ -481,7 +491,7 @@ fn restart_during_removal() -> Checked {
 fn a_node_whose_restart_races_its_removal_stays_out() {
     restart_during_removal().unwrap();
     assert_caught(
-        Fault::ReadmitRemoved,
+        PlantedFault::ReadmitRemoved,
         "a member again",
         restart_during_removal,
     );

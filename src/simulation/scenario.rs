@@ -8,9 +8,9 @@ use std::time::Duration;
 use super::history::CLIENTS;
 use super::hooks;
 use super::world::{Checked, MACHINES, PROXIES, USUAL_LATENCY, World, addr, host};
-use crate::cluster::Disk;
-use crate::cluster::call::Order;
-use crate::cluster::status::{MapView, PlannedStep, Status};
+use crate::cluster::StateDir;
+use crate::cluster::call::AdminCommand;
+use crate::cluster::status::{ClusterStatus, MapView, PlannedStep};
 
 const EPISODES: usize = 3;
 
@@ -105,7 +105,7 @@ pub fn run(seed: u64) -> Checked<Summary> {
     })
 }
 
-fn episode(world: &mut World, status: &Status) -> Checked<Status> {
+fn episode(world: &mut World, status: &ClusterStatus) -> Checked<ClusterStatus> {
     use Trouble::*;
     let change = match pick(&[
         Change::None,
@@ -167,7 +167,7 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
     );
     let can_lose_two = world.backups == 2 && world.members.len() >= 5;
     tracing::info!(?change, subject, ?trouble, victim, ?leader, "episode");
-    let copies: BTreeMap<usize, Disk> = world
+    let copies: BTreeMap<usize, StateDir> = world
         .members
         .iter()
         .map(|member| (*member, world.copy_state(*member)))
@@ -213,7 +213,7 @@ fn episode(world: &mut World, status: &Status) -> Checked<Status> {
 
 fn begin(world: &mut World, change: Change, subject: &mut usize) -> Checked {
     let bucket = |world: &mut World| {
-        let map: MapView = world.order(Order::Map)??;
+        let map: MapView = world.order(AdminCommand::Map)??;
         Checked::Ok(pick(
             &map.buckets
                 .iter()
@@ -233,13 +233,13 @@ fn begin(world: &mut World, change: Change, subject: &mut usize) -> Checked {
             world.terminate(*subject);
             return Ok(());
         }
-        Change::Drain => Order::Drain(addr(*subject)),
-        Change::Split => Order::Split(bucket(world)?),
-        Change::Move => Order::Move {
+        Change::Drain => AdminCommand::Drain(addr(*subject)),
+        Change::Split => AdminCommand::Split(bucket(world)?),
+        Change::Move => AdminCommand::Move {
             bucket: bucket(world)?,
             node: addr(*subject),
         },
-        Change::Weight => Order::Weight {
+        Change::Weight => AdminCommand::Weight {
             node: addr(*subject),
             weight: pick(&[0.5, 1.0, 2.0]),
         },
@@ -256,7 +256,7 @@ fn afflict(
     world: &mut World,
     trouble: Trouble,
     victim: usize,
-    mut copy: Option<Disk>,
+    mut copy: Option<StateDir>,
     can_lose_two: bool,
 ) -> Checked {
     let duration = if fastrand::u8(..3) == 0 {

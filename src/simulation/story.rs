@@ -2,9 +2,9 @@
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use super::hooks::{FAULT, Fault};
+use super::hooks::{FAULT, PlantedFault};
 use super::world::{Checked, MACHINES, World, addr};
-use crate::net::Stream;
+use crate::net::Socket;
 
 pub fn ensure(condition: bool, failure: impl FnOnce() -> String) -> Checked {
     if condition { Ok(()) } else { Err(failure()) }
@@ -12,7 +12,7 @@ pub fn ensure(condition: bool, failure: impl FnOnce() -> String) -> Checked {
 
 /// The story must fail with the fault, and with these words.
 #[track_caller]
-pub fn assert_caught(fault: Fault, words: &str, story: impl FnOnce() -> Checked) {
+pub fn assert_caught(fault: PlantedFault, words: &str, story: impl FnOnce() -> Checked) {
     FAULT.set(Some(fault));
     let outcome = story();
     FAULT.set(None);
@@ -27,7 +27,7 @@ impl World {
     pub fn ask(&mut self, requests: &str) -> Checked<Vec<String>> {
         let requests = format!("{requests}\r\nmn\r\n");
         let exchange = async move {
-            let mut stream = Stream::connect(&addr(MACHINES)).await?;
+            let mut stream = Socket::connect(&addr(MACHINES)).await?;
             stream.write_all(requests.as_bytes()).await?;
             let (mut lines, mut replies) = (BufReader::new(stream).lines(), Vec::new());
             while let Some(line) = lines.next_line().await?.filter(|line| line != "MN") {

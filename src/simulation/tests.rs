@@ -7,11 +7,12 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
 
-use super::hooks::{self, FAULT, Fault};
+use super::hooks;
+use super::hooks::{FAULT, PlantedFault};
 use super::scenario::{self, Summary};
 use super::world::{Checked, World, addr};
-use crate::cluster::call::Order;
-use crate::cluster::status::{NodeState, Status};
+use crate::cluster::call::AdminCommand;
+use crate::cluster::status::{ClusterStatus, NodeState};
 
 /// Prints the nodes' logs at the level in `SIMULATION_LOG`, for as long as the guard lives.
 pub(super) fn log() -> DefaultGuard {
@@ -101,7 +102,7 @@ fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads(
         hooks::bar(victim);
         world.members.retain(|member| *member != victim);
         world.run_for(Duration::from_secs(8)).unwrap();
-        let status: Status = world.order(Order::Status).unwrap().unwrap();
+        let status: ClusterStatus = world.order(AdminCommand::Status).unwrap().unwrap();
         assert!(
             status
                 .nodes
@@ -112,7 +113,7 @@ fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads(
     }
 }
 
-fn assert_caught(fault: Fault) {
+fn assert_caught(fault: PlantedFault) {
     FAULT.set(Some(fault));
     let is_caught =
         (0..60).any(|seed| run(seed).is_err_and(|reason| reason.ends_with("not linearizable")));
@@ -122,30 +123,30 @@ fn assert_caught(fault: Fault) {
 
 #[test]
 fn the_checker_catches_acknowledging_before_the_backup_has_the_write() {
-    assert_caught(Fault::AcknowledgeEarly);
+    assert_caught(PlantedFault::AcknowledgeEarly);
 }
 
 #[test]
 fn the_checker_catches_serving_without_a_lease() {
-    assert_caught(Fault::ServeWithoutLease);
+    assert_caught(PlantedFault::ServeWithoutLease);
 }
 
 #[test]
 fn the_checker_catches_retrying_a_write_of_unknown_outcome() {
-    assert_caught(Fault::RetryUnknownWrite);
+    assert_caught(PlantedFault::RetryUnknownWrite);
 }
 
 #[test]
 fn the_checker_catches_nodes_that_share_tokens() {
-    super::story::assert_caught(Fault::ShareTokens, "not unique", || run(0).map(drop));
+    super::story::assert_caught(PlantedFault::ShareTokens, "not unique", || run(0).map(drop));
 }
 
 #[test]
 fn the_checker_catches_fetching_a_reply_again_after_a_later_write() {
-    assert_caught(Fault::RefetchAfterWrite);
+    assert_caught(PlantedFault::RefetchAfterWrite);
 }
 
 #[test]
 fn the_checker_catches_passing_a_write_that_is_being_probed_for() {
-    assert_caught(Fault::PassProbedWrite);
+    assert_caught(PlantedFault::PassProbedWrite);
 }

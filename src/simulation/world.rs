@@ -13,13 +13,16 @@ use turmoil::Sim;
 use super::clients::{self, Audience};
 use super::history::CLIENTS;
 use super::hooks;
-use crate::cluster::call::{Call, Order};
-use crate::cluster::status::{NodeState, Status};
-use crate::cluster::{self, Disk, Ending, NodeId, Peers, Profile};
-use crate::net::handshake::Hello;
-use crate::net::{Listener, Workers};
+use crate::cluster;
+use crate::cluster::call::{AdminCommand, Call};
+use crate::cluster::status::{ClusterStatus, NodeState};
+use crate::cluster::{ControlClient, NodeProfile, StateDir, StopReason};
+use crate::net::Listener;
+use crate::net::peer::handshake::Hello;
 use crate::node::{self, Node};
+use crate::placement::NodeId;
 use crate::proxy::{self, OnReadError, Proxy};
+use crate::runtime::Workers;
 
 pub const MACHINES: usize = 7;
 pub const PROXIES: usize = 2;
@@ -32,12 +35,12 @@ pub type Checked<T = ()> = Result<T, String>;
 
 #[derive(Default)]
 struct Machine {
-    disk: Disk,
+    disk: StateDir,
     join: Vec<String>,
     node: Option<Rc<Node>>,
     terminate: Rc<Notify>,
     /// How its process ended by itself.
-    exit: Option<Ending>,
+    exit: Option<StopReason>,
 }
 
 pub struct World {
@@ -88,13 +91,14 @@ async fn run_node(
             machine.terminate.clone(),
         )
     };
-    let profile = Profile {
+    let profile = NodeProfile {
         addr: addr(number),
         zone: None,
         weight: 1.0,
         socket: None,
     };
     let cluster = cluster::Settings {
+        credentials: Default::default(),
         profile,
         join,
         backups: Some(backups),
@@ -102,6 +106,7 @@ async fn run_node(
         take: Vec::new(),
     };
     let settings = node::Settings {
+        security: Default::default(),
         cluster,
         memory,
         max_item: 1 << 20,
@@ -113,7 +118,7 @@ async fn run_node(
     let exit = tokio::select! {
         biased;
         ending = node.ended() => ending,
-        () = terminate.notified() => node.step_aside().map(|()| Ending::Drained).await,
+        () = terminate.notified() => node.step_aside().map(|()| StopReason::Drained).await,
     };
     machine.borrow_mut().exit = Some(exit);
     std::future::pending().await
@@ -231,7 +236,7 @@ impl World {
             .map(|identity| identity.node)
     }
 
-    pub fn copy_state(&self, number: usize) -> Disk {
+    pub fn copy_state(&self, number: usize) -> StateDir {
         self.machines[&number].borrow().disk.copy()
     }
 
@@ -239,13 +244,13 @@ impl World {
         let disk = if keeps_state {
             self.machines[&number].borrow().disk.clone()
         } else {
-            Disk::in_memory()
+            StateDir::in_memory()
         };
         self.restore(number, disk);
     }
 
     /// Restarts a node on this state directory.
-    pub fn restore(&mut self, number: usize, disk: Disk) {
+    pub fn restore(&mut self, number: usize, disk: StateDir) {
         self.crash(number);
         let join = self
             .members
@@ -272,7 +277,7 @@ impl World {
         for (number, exit) in exits {
             self.crash(number);
             // One that was drained while it was cut off learns only that it is out.
-            if let Ending::Failed(reason) = exit
+            if let StopReason::Failed(reason) = exit
                 && self.members.contains(&number)
             {
                 return Err(format!("{} exited: {reason}", host(number)));
@@ -299,15 +304,15 @@ impl World {
     /// Gives an order through any member, without waiting for its effect.
     pub fn order<T: serde::de::DeserializeOwned + Send + 'static>(
         &mut self,
-        order: Order,
+        order: AdminCommand,
     ) -> Checked<Result<T, String>> {
         let through = addr(self.members[fastrand::usize(..self.members.len())]);
         self.run_job(async move {
-            let call = Call::Order {
+            let call = Call::Admin {
                 order,
                 forwarded: false,
             };
-            let answer = Peers::default()
+            let answer = ControlClient::default()
                 .call(
                     &through,
                     Hello::to(None, None),
@@ -342,14 +347,14 @@ impl World {
     }
 
     /// Waits until exactly the members are up, and settled.
-    pub fn settle(&mut self) -> Checked<Status> {
+    pub fn settle(&mut self) -> Checked<ClusterStatus> {
         let limit = self.sim.elapsed() + SETTLE_LIMIT;
         loop {
-            let is_whole = |status: &Status, members: usize| {
+            let is_whole = |status: &ClusterStatus, members: usize| {
                 status.nodes.len() == members
                     && status.nodes.iter().all(|node| node.state == NodeState::Up)
             };
-            match self.order::<Status>(Order::Status)? {
+            match self.order::<ClusterStatus>(AdminCommand::Status)? {
                 Ok(status) if status.settled && is_whole(&status, self.members.len()) => {
                     return Ok(status);
                 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{IndexHash, ItemTable, Standing};
+use super::{EvictionState, IndexHash, ItemTable};
 
 /// Locked only while holding no other remainder's lock, and after any bucket's.
 pub type Remainder = Arc<Mutex<ItemTable>>;
@@ -43,7 +43,7 @@ impl Contents {
             .iter()
             .find_map(|(remainder, _)| remainder.lock().remove(hash, key))
         {
-            self.table.insert_as(Standing::of(&item), item);
+            self.table.insert_as(EvictionState::of(&item), item);
         }
     }
 

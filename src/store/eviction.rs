@@ -12,12 +12,12 @@ const GHOSTS_GROWTH: usize = 8;
 
 /// An item's place in the policy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+pub struct EvictionState {
     pub(super) hits: u8,
     pub(super) in_main: bool,
 }
 
-impl Standing {
+impl EvictionState {
     #[inline]
     pub fn of(item: &Item) -> Self {
         Self::from_bits(item.standing().load(Relaxed))

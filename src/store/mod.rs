@@ -16,7 +16,7 @@ mod table;
 mod tests;
 
 pub use contents::{Contents, Remainder};
-pub use eviction::Standing;
+pub use eviction::EvictionState;
 pub use index::{IndexHash, Mixer};
 pub use item::{Attributes, Item, Marks, NEVER};
 pub use mapping::trim_system_heap;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::eviction::{Ghosts, Standing};
+use super::eviction::{EvictionState, Ghosts};
 use super::index::Index;
 use super::memory::Charge;
 use super::queue::{Queue, Sweep};
@@ -120,7 +120,7 @@ impl ItemTable {
                 [item.value(), &[]],
                 item.attributes(),
             );
-            Standing::of(item).give(&copy);
+            EvictionState::of(item).give(&copy);
             *slot = Slot::new(copy);
         }
     }
@@ -131,15 +131,15 @@ impl ItemTable {
     pub fn note_read(item: &Item, now: u32) -> bool {
         item.set_marks(item.attributes().marks.with(Marks::FETCHED, true));
         item.set_accessed(now);
-        let before = Standing::of(item);
+        let before = EvictionState::of(item);
         before.hit().give(item);
         before.next_hit_matters()
     }
 
     /// Gives one of this table's items the standing that it has in another copy of the bucket. It goes to the back of
     /// its queue if it `was_spared` there, or if that is another queue than before.
-    pub fn set_standing(&mut self, item: &Item, standing: Standing, was_spared: bool) {
-        let before = Standing::of(item);
+    pub fn set_standing(&mut self, item: &Item, standing: EvictionState, was_spared: bool) {
+        let before = EvictionState::of(item);
         if !was_spared && standing.in_main == before.in_main {
             return standing.give(item);
         }
@@ -163,17 +163,17 @@ impl ItemTable {
     }
 
     /// Inserts an item with the standing that it has in another table.
-    pub fn insert_as(&mut self, standing: Standing, item: Item) {
+    pub fn insert_as(&mut self, standing: EvictionState, item: Item) {
         self.place(item, Some(standing));
     }
 
     #[inline]
-    fn place(&mut self, item: Item, given: Option<Standing>) {
+    fn place(&mut self, item: Item, given: Option<EvictionState>) {
         let (hash, cost, attributes) = (item.hash(), item.cost(), item.attributes());
         self.note_expiry(attributes.expires);
         let standing = match self.index.slot(hash, |old| old.key() == item.key()) {
             Some(slot) => {
-                let before = Standing::of(&slot.item());
+                let before = EvictionState::of(&slot.item());
                 let standing = given.unwrap_or(before.hit());
                 standing.give(&item);
                 let old = std::mem::replace(slot, Slot::new(item)).into_item();
@@ -187,7 +187,7 @@ impl ItemTable {
             None => {
                 // An item that comes with no standing, but already fetched, has earned its second chance.
                 let hits = u8::from(self.items < SPARSE || attributes.marks.has(Marks::FETCHED));
-                let standing = given.unwrap_or_else(|| Standing {
+                let standing = given.unwrap_or_else(|| EvictionState {
                     hits,
                     in_main: self.ghosts.recall(hash),
                 });
@@ -203,7 +203,7 @@ impl ItemTable {
 
     pub fn remove(&mut self, hash: IndexHash, key: &[u8]) -> Option<Item> {
         let item = self.index.remove(hash, |item| item.key() == key)?;
-        self.queue(Standing::of(&item)).forget(hash);
+        self.queue(EvictionState::of(&item)).forget(hash);
         self.uncount(&item);
         self.recharge();
         Some(item)
@@ -242,14 +242,14 @@ impl ItemTable {
 
     fn judge_next(&mut self, now: u32, too_few: u8, recent: &Range<u64>) -> Option<Step> {
         let in_main = self.evicts_from_main();
-        let hash = self.queue(Standing { hits: 0, in_main }).pop()?;
+        let hash = self.queue(EvictionState { hits: 0, in_main }).pop()?;
         let item = self.index.find(hash, queued(hash, in_main))?;
-        let (hits, expired) = (Standing::of(&item).hits, item.is_expired(now));
+        let (hits, expired) = (EvictionState::of(&item).hits, item.is_expired(now));
         if hits > too_few && !expired {
             let item = item.keep();
             // In a sparse table every new item has one hit, so only the others tell a read one from the rest.
             let keeps_hits = in_main || self.items <= SPARSE;
-            let standing = Standing {
+            let standing = EvictionState {
                 hits: if keeps_hits { hits - 1 } else { 0 },
                 in_main: true,
             };
@@ -261,7 +261,7 @@ impl ItemTable {
         }
         if self.items < SHORT && recent.contains(&item.attributes().cas) && !expired {
             let item = item.keep();
-            self.queue(Standing::of(&item)).push(hash);
+            self.queue(EvictionState::of(&item)).push(hash);
             return Some(Step::Spared(item));
         }
         if !in_main && !expired {
@@ -327,7 +327,7 @@ impl ItemTable {
         }
     }
 
-    fn queue(&mut self, standing: Standing) -> &mut Queue {
+    fn queue(&mut self, standing: EvictionState) -> &mut Queue {
         if standing.in_main {
             &mut self.main
         } else {
@@ -335,7 +335,7 @@ impl ItemTable {
         }
     }
 
-    fn count(&mut self, cost: usize, standing: Standing) {
+    fn count(&mut self, cost: usize, standing: EvictionState) {
         self.items += 1;
         self.item_bytes += cost;
         if !standing.in_main {
@@ -346,7 +346,7 @@ impl ItemTable {
     fn uncount(&mut self, item: &Item) {
         self.items -= 1;
         self.item_bytes -= item.cost();
-        if !Standing::of(item).in_main {
+        if !EvictionState::of(item).in_main {
             self.small_bytes -= item.cost();
         }
     }
@@ -369,7 +369,7 @@ impl ItemTable {
 
 /// Whether an item is one that a queue's entry can stand for.
 fn queued(hash: IndexHash, in_main: bool) -> impl Fn(&Item) -> bool {
-    move |item| item.hash() == hash && Standing::of(item).in_main == in_main
+    move |item| item.hash() == hash && EvictionState::of(item).in_main == in_main
 }
 
 impl Drop for ItemTable {

@@ -219,7 +219,7 @@ fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
     }
     let is_known = |key: &[u8; 4]| {
         table.insert(item(key, 100));
-        eviction::Standing::of(&table.get(hash(key), key).unwrap()).in_main
+        eviction::EvictionState::of(&table.get(hash(key), key).unwrap()).in_main
     };
     let known = keys(0..10_000)
         .chain(keys(50_000..60_000))

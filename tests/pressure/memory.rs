@@ -11,7 +11,7 @@ use crate::support::client::Client;
 use crate::support::wait_until;
 
 /// The limit on buffers, one large request over it, and the process itself.
-const MOST_RESIDENT: u64 = 640 * MIB;
+const MAX_RESIDENT: u64 = 640 * MIB;
 
 fn connect_many(setup: &Setup, count: usize) -> Vec<Client> {
     hashmask::internals::net::raise_file_limit();
@@ -112,7 +112,7 @@ fn writers_wait_their_turn_when_their_values_together_are_over_the_limit() {
             drop(not_yet);
         });
         assert_eq!(setup.shed(), 0);
-        assert!(setup.peak_resident() < MOST_RESIDENT);
+        assert!(setup.peak_resident() < MAX_RESIDENT);
     }
 }
 
@@ -137,7 +137,7 @@ fn writes_for_a_frozen_server_fill_no_more_than_the_limit() {
         setup.node().signal(Signal::CONT);
     });
     assert_eq!(setup.shed(), 0);
-    assert!(setup.peak_resident() < MOST_RESIDENT);
+    assert!(setup.peak_resident() < MAX_RESIDENT);
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn clients_that_never_read_are_closed_at_the_limit_and_one_that_reads_is_not() {
             setup.shed() > 0 && setup.buffered() < 384 * MIB
         });
         assert!(setup.shed() < 40, "those that fit were closed too");
-        assert!(setup.peak_resident() < MOST_RESIDENT);
+        assert!(setup.peak_resident() < MAX_RESIDENT);
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use hashmask::internals::net::Stream;
-use hashmask::internals::net::handshake::{self, Hello, Purpose, Session};
+use hashmask::internals::net::Socket;
+use hashmask::internals::net::peer::handshake;
+use hashmask::internals::net::peer::handshake::{ConnectionKind, Hello, Session};
 use hashmask::internals::placement::{Bucket, KeyHash};
-use hashmask::internals::protocol::link::{Kind, ReplyHeader, RequestHeader, Status};
+use hashmask::internals::protocol::link::{ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -110,7 +111,7 @@ fn write_through_a_proxy() -> bool {
     read > CLIENTS * SIZE + SIZE / 2
 }
 
-async fn send_frame(link: &mut Stream, id: u32, kind: Kind, key: &str, payload: &[u8]) {
+async fn send_frame(link: &mut Socket, id: u32, kind: RequestKind, key: &str, payload: &[u8]) {
     let hash = KeyHash::of(key.as_bytes()).0;
     let header = RequestHeader {
         length: payload.len() as u32,
@@ -148,15 +149,23 @@ async fn write_as_an_old_proxy() -> bool {
         ..Hello::to(None, None)
     };
     let (mut link, _) = handshake::dial(
+        &Default::default(),
         &pair.cluster.members[pair.primary].addr,
-        Purpose::Link,
+        ConnectionKind::Link,
         hello,
     )
     .await
     .unwrap();
-    let write = async |link: &mut Stream, id: u32| {
+    let write = async |link: &mut Socket, id: u32| {
         let key = &pair.keys[id as usize];
-        send_frame(link, id, Kind::Command, key, &filled_set(key, b'v', SIZE)).await;
+        send_frame(
+            link,
+            id,
+            RequestKind::Command,
+            key,
+            &filled_set(key, b'v', SIZE),
+        )
+        .await;
     };
     pair.process(pair.backup).signal(Signal::STOP);
     for id in 0..WRITES {
@@ -174,9 +183,9 @@ async fn write_as_an_old_proxy() -> bool {
             .await
             .unwrap();
         if reply.status.is_refusal() {
-            assert_eq!(reply.status, Status::Unavailable);
+            assert_eq!(reply.status, ReplyStatus::Unavailable);
             refusals += 1;
-            send_frame(&mut link, refusals, Kind::Seen, "", b"").await;
+            send_frame(&mut link, refusals, RequestKind::Seen, "", b"").await;
             write(&mut link, reply.id).await;
         } else {
             assert!(unstored.remove(&reply.id));

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use hashmask::internals::net::{Listener, Workers};
+use hashmask::internals::net::Listener;
 use hashmask::internals::placement::{ClusterId, Map, Owners};
 use hashmask::internals::proxy::{OnReadError, Proxy, Settings};
+use hashmask::internals::runtime::Workers;
 
 use crate::support::client::Client;
 use crate::support::cluster::Cluster;

@@ -2,7 +2,7 @@
 
 use indicatif::HumanBytes;
 
-use crate::cluster::status::{NodeState, NodeStatus, Status};
+use crate::cluster::status::{ClusterStatus, NodeState, NodeStatus};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeHealth {
@@ -16,7 +16,7 @@ pub enum NodeHealth {
 }
 
 impl NodeHealth {
-    pub fn of(node: &NodeStatus, status: &Status) -> Self {
+    pub fn of(node: &NodeStatus, status: &ClusterStatus) -> Self {
         match node.state {
             NodeState::Down => Self::Down,
             _ if !node.has_answered() => Self::Unreachable,
@@ -54,7 +54,7 @@ pub enum Trouble {
 }
 
 /// Passes only a cluster that has a quorum, has every node up, and has settled.
-pub fn check(status: &Status) -> Result<(), Trouble> {
+pub fn check(status: &ClusterStatus) -> Result<(), Trouble> {
     let count = |wanted: &[NodeHealth]| {
         status
             .nodes

@@ -14,11 +14,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use super::{Outcome, flags, say, tables};
-use crate::cluster::Operator;
-use crate::cluster::call::Order;
-use crate::cluster::status::Status;
+use crate::cluster::AdminClient;
+use crate::cluster::call::AdminCommand;
+use crate::cluster::status::ClusterStatus;
 use crate::hot::MAX_REPORTED;
-use crate::net::security::Security;
 use crate::placement::Bucket;
 use crate::protocol::check_key_length;
 
@@ -41,7 +40,7 @@ pub struct Args {
     #[arg(long, global = true)]
     json: bool,
     #[command(flatten)]
-    credentials: super::security::Credentials,
+    credentials: super::security::CredentialFlags,
 }
 
 #[derive(Subcommand)]
@@ -117,8 +116,15 @@ enum Verb {
 
 /// With `--json`, a failure is one JSON object too.
 pub async fn run(args: Args) -> Outcome {
-    let outcome = match args.credentials.security().map(Security::install) {
-        Ok(()) => carry_out(args.verb, Operator::new(args.cluster), args.json).await,
+    let outcome = match args.credentials.load() {
+        Ok(credentials) => {
+            carry_out(
+                args.verb,
+                AdminClient::new(args.cluster, credentials),
+                args.json,
+            )
+            .await
+        }
         Err(reason) => Err(reason.into()),
     };
     // A failed check has printed its one object already.
@@ -131,7 +137,7 @@ pub async fn run(args: Args) -> Outcome {
     outcome
 }
 
-async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
+async fn carry_out(verb: Verb, mut operator: AdminClient, json: bool) -> Outcome {
     let order = match verb {
         Verb::Status(args) => {
             let (status, verdict) = args.fetch(&mut operator).await?;
@@ -152,26 +158,26 @@ async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
             hot.keys.truncate(top.into());
             return show(&hot, json, tables::hot);
         }
-        Verb::Move { bucket, node } => Order::Move {
+        Verb::Move { bucket, node } => AdminCommand::Move {
             bucket,
             node: operator.member(&node).await?,
         },
-        Verb::Unpin { bucket, .. } => Order::Unpin(bucket),
+        Verb::Unpin { bucket, .. } => AdminCommand::Unpin(bucket),
         Verb::Split {
             bucket: Some(bucket),
             ..
-        } => Order::Split(bucket),
+        } => AdminCommand::Split(bucket),
         Verb::Split { node, .. } => {
-            Order::SplitNode(operator.member(&node.unwrap_or_default()).await?)
+            AdminCommand::SplitNode(operator.member(&node.unwrap_or_default()).await?)
         }
-        Verb::Weight { node, weight } => Order::Weight {
+        Verb::Weight { node, weight } => AdminCommand::Weight {
             node: operator.member(&node).await?,
             weight,
         },
-        Verb::Rebalance { dry_run } => Order::Rebalance { dry_run },
-        Verb::Drain { node } => Order::Drain(operator.member(&node).await?),
-        Verb::Forget { node } => Order::Forget(operator.member(&node).await?),
-        Verb::Recover => Order::Recover,
+        Verb::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
+        Verb::Drain { node } => AdminCommand::Drain(operator.member(&node).await?),
+        Verb::Forget { node } => AdminCommand::Forget(operator.member(&node).await?),
+        Verb::Recover => AdminCommand::Recover,
     };
     // It draws on standard error, and only if that is a terminal.
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(
@@ -184,7 +190,7 @@ async fn carry_out(verb: Verb, mut operator: Operator, json: bool) -> Outcome {
     show(&outcome?, json, |outcome| tables::outcome(&order, outcome))
 }
 
-fn advance(bar: &ProgressBar, status: &Status) {
+fn advance(bar: &ProgressBar, status: &ClusterStatus) {
     let total = bar
         .length()
         .unwrap_or(0)

@@ -8,10 +8,10 @@ use tokio::time::sleep;
 
 use super::health::{self, NodeHealth, Trouble};
 use crate::cli::tables::table;
-use crate::cluster::Operator;
-use crate::cluster::status::{NodeStatus, Status};
+use crate::cluster::AdminClient;
+use crate::cluster::status::{ClusterStatus, NodeStatus};
 use crate::config::units;
-use crate::net::clock;
+use crate::runtime::clock;
 
 const POLL: Duration = Duration::from_millis(200);
 /// The only release whose nodes do not report theirs.
@@ -42,8 +42,8 @@ impl Args {
     /// `--check` or `--wait`.
     pub async fn fetch(
         &self,
-        operator: &mut Operator,
-    ) -> Result<(Status, Result<(), Unhealthy>), String> {
+        operator: &mut AdminClient,
+    ) -> Result<(ClusterStatus, Result<(), Unhealthy>), String> {
         let (began, limit) = (clock::now(), self.wait.unwrap_or_default());
         loop {
             let outcome = match operator.try_status().await {
@@ -64,7 +64,7 @@ impl Args {
         }
     }
 
-    async fn judge(&self, operator: &Operator, status: &Status) -> Result<(), Unhealthy> {
+    async fn judge(&self, operator: &AdminClient, status: &ClusterStatus) -> Result<(), Unhealthy> {
         if !self.check && self.wait.is_none() {
             return Ok(());
         }
@@ -80,7 +80,7 @@ impl Args {
     }
 }
 
-pub fn describe(status: &Status) -> String {
+pub fn describe(status: &ClusterStatus) -> String {
     let condition =
         health::check(status).map_or_else(|trouble| trouble.to_string(), |()| "settled".to_owned());
     let headings = [
@@ -125,7 +125,7 @@ fn total(count: u64, noun: &str, is_complete: bool) -> String {
     }
 }
 
-fn totals(status: &Status) -> String {
+fn totals(status: &ClusterStatus) -> String {
     let nodes = || status.nodes.iter();
     let items = total(
         status.items,
@@ -146,7 +146,7 @@ fn totals(status: &Status) -> String {
     )
 }
 
-fn row(node: &NodeStatus, status: &Status) -> [String; 12] {
+fn row(node: &NodeStatus, status: &ClusterStatus) -> [String; 12] {
     let role = if node.leader {
         "leader"
     } else if node.voter {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::health::{Trouble, check};
 use super::status::describe;
-use crate::cluster::status::Status;
+use crate::cluster::status::ClusterStatus;
 
 /// A settled cluster of three nodes, as release 0.1.0 reports it.
 fn released() -> Value {
@@ -31,14 +31,14 @@ fn current() -> Value {
     status
 }
 
-fn read(json: Value) -> Status {
-    let mut status: Status = serde_json::from_value(json).unwrap();
+fn read(json: Value) -> ClusterStatus {
+    let mut status: ClusterStatus = serde_json::from_value(json).unwrap();
     status.fill_in_totals();
     status
 }
 
 /// One column of the table of nodes, counted from the left or, if negative, from the right.
-fn column(status: &Status, index: isize) -> Vec<String> {
+fn column(status: &ClusterStatus, index: isize) -> Vec<String> {
     let cell = |row: &str| {
         let cells: Vec<&str> = row.split_whitespace().collect();
         cells[index.rem_euclid(cells.len() as isize) as usize].to_owned()

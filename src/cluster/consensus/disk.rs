@@ -12,9 +12,8 @@ use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, Image, Position, are_large};
-use crate::cluster::NodeId;
-use crate::net::offload;
-use crate::placement::ClusterId;
+use crate::placement::{ClusterId, NodeId};
+use crate::runtime::offload;
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "hashmask-state ";
@@ -88,7 +87,7 @@ struct Journal {
 }
 
 #[derive(Clone, Default)]
-pub struct Disk {
+pub struct StateDir {
     stored: Arc<Mutex<Stored>>,
     journal: Option<Arc<Mutex<Journal>>>,
     /// Held, before the journal, by whoever writes a draft.
@@ -229,7 +228,7 @@ fn rewrite(directory: &Path, stored: Stored) -> io::Result<File> {
     Ok(draft)
 }
 
-impl Disk {
+impl StateDir {
     /// State that lasts as long as this value or a clone of it.
     pub fn in_memory() -> Self {
         Self::default()
@@ -426,23 +425,23 @@ mod tests {
     use super::*;
 
     const IDENTITY: Identity = Identity {
-        node: 7,
+        node: NodeId(7),
         cluster: ClusterId(9),
         boot: 1,
     };
 
     async fn journal_with_two_votes() -> (tempfile::TempDir, Vec<u8>) {
         let directory = tempfile::tempdir().unwrap();
-        let disk = Disk::open(directory.path(), false).unwrap();
+        let disk = StateDir::open(directory.path(), false).unwrap();
         disk.set_identity(IDENTITY).await.unwrap();
         disk.append(vec![
-            Record::Vote(Vote::new(1, 7)),
-            Record::Vote(Vote::new(2, 7)),
+            Record::Vote(Vote::new(1, NodeId(7))),
+            Record::Vote(Vote::new(2, NodeId(7))),
         ])
         .await
         .unwrap();
         assert!(matches!(
-            Disk::open(directory.path(), true),
+            StateDir::open(directory.path(), true),
             Err(DiskError::InUse(_))
         ));
         let bytes = fs::read(directory.path().join(JOURNAL)).unwrap();
@@ -453,9 +452,9 @@ mod tests {
         directory: &tempfile::TempDir,
         bytes: &[u8],
         can_rejoin: bool,
-    ) -> Result<Disk, DiskError> {
+    ) -> Result<StateDir, DiskError> {
         fs::write(directory.path().join(JOURNAL), bytes).unwrap();
-        Disk::open(directory.path(), can_rejoin)
+        StateDir::open(directory.path(), can_rejoin)
     }
 
     #[tokio::test]
@@ -463,13 +462,13 @@ mod tests {
         let (directory, bytes) = journal_with_two_votes().await;
         assert_eq!(
             reopen(&directory, &bytes, false).unwrap().stored().vote,
-            Some(Vote::new(2, 7))
+            Some(Vote::new(2, NodeId(7)))
         );
         for cut in 1..40 {
             let disk = reopen(&directory, &bytes[..bytes.len() - cut], false).unwrap();
             assert_eq!(
                 (disk.identity(), disk.stored().vote),
-                (Some(IDENTITY), Some(Vote::new(1, 7)))
+                (Some(IDENTITY), Some(Vote::new(1, NodeId(7))))
             );
         }
     }
@@ -498,8 +497,12 @@ mod tests {
     #[tokio::test]
     async fn records_appended_while_a_snapshot_is_written_are_kept() {
         let (directory, _) = journal_with_two_votes().await;
-        let disk = Disk::open(directory.path(), false).unwrap();
-        let state = Arc::new(crate::cluster::State::new(IDENTITY.cluster, 65_536, 1));
+        let disk = StateDir::open(directory.path(), false).unwrap();
+        let state = Arc::new(crate::cluster::ClusterState::new(
+            IDENTITY.cluster,
+            65_536,
+            1,
+        ));
         let mut saving = std::pin::pin!(disk.save_snapshot(Image {
             meta: Default::default(),
             state
@@ -509,7 +512,7 @@ mod tests {
             .map(Result::unwrap)
             .is_none()
         {
-            let log_id = LogId::new(Vote::new(2, 7).leader_id, count);
+            let log_id = LogId::new(Vote::new(2, NodeId(7)).leader_id, count);
             let entry = Entry {
                 log_id,
                 payload: openraft::EntryPayload::Blank,

@@ -11,8 +11,9 @@ use openraft::{LogId, ServerState};
 use tokio::time::{sleep, timeout};
 
 use super::{Consensus, LOYALTY_MS, Message};
-use crate::cluster::NodeId;
-use crate::net::{self, clock};
+use crate::placement::NodeId;
+use crate::runtime;
+use crate::runtime::clock;
 
 /// With the wait of one lease that follows an election, this must stay well under three seconds.
 const SILENCE: Duration = Duration::from_millis(600);
@@ -31,7 +32,8 @@ impl Consensus {
                 sleep(CALL_LIMIT).await;
             }
             sleep(
-                SILENCE.saturating_sub(silence) + Duration::from_millis(20 + net::random() % 100),
+                SILENCE.saturating_sub(silence)
+                    + Duration::from_millis(20 + runtime::random() % 100),
             )
             .await;
         }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use disk::{Disk, DiskError, Identity};
+pub use disk::{DiskError, Identity, StateDir};
 use openraft::raft::AppendEntriesResponse;
 use openraft::{
     BasicNode, ChangeMembers, CommittedLeaderId, Config, EntryPayload, LogId, Membership, Raft,
@@ -26,11 +26,13 @@ pub use transport::Message;
 use transport::Transport;
 
 use self::disk::Record;
+use super::ClusterState;
 use super::change::{Change, Proposal, Verdict};
-use super::peers::Peers;
-use super::{NodeId, State};
-use crate::net::clock::{self, Moment};
-use crate::net::message::{Encoded, encode};
+use super::peers::ControlClient;
+use crate::net::peer::message::{Encoded, encode};
+use crate::placement::NodeId;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 #[cfg(not(test))]
 type Runtime = openraft::TokioRuntime;
@@ -44,7 +46,7 @@ openraft::declare_raft_types!(
         NodeId = NodeId,
         Node = BasicNode,
         Entry = Entry,
-        SnapshotData = Arc<State>,
+        SnapshotData = Arc<ClusterState>,
         AsyncRuntime = Runtime,
 );
 
@@ -56,7 +58,7 @@ fn are_large<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> bool {
         EntryPayload::Normal(proposal) => proposal.change.buckets_named(),
         _ => 0,
     });
-    named.sum::<usize>() > State::LARGE
+    named.sum::<usize>() > ClusterState::LARGE
 }
 
 /// Also openraft's limit on one round trip to a follower.
@@ -93,9 +95,9 @@ impl Roster {
 pub struct Consensus {
     id: NodeId,
     raft: Raft<Types>,
-    disk: Disk,
+    disk: StateDir,
     transport: Transport,
-    states: watch::Receiver<Arc<State>>,
+    states: watch::Receiver<Arc<ClusterState>>,
     /// When a leader with a quorum was last known of.
     heard: Mutex<Moment>,
     stands_from: Mutex<Moment>,
@@ -111,12 +113,12 @@ impl Consensus {
     /// Makes `disk` hold a cluster whose only voter is `identity`'s node. One write does it, so that a
     /// crash cannot leave half a founding.
     pub async fn found(
-        disk: &Disk,
+        disk: &StateDir,
         identity: Identity,
         addr: &str,
-        founding: State,
+        founding: ClusterState,
     ) -> Result<(), DiskError> {
-        let mut state = State::new(identity.cluster, 0, 0);
+        let mut state = ClusterState::new(identity.cluster, 0, 0);
         let verdict = state.apply(Proposal {
             stamp: clock::now().0,
             change: Change::Found(Box::new(founding)),
@@ -148,7 +150,11 @@ impl Consensus {
         .await
     }
 
-    pub async fn start(disk: Disk, identity: Identity, peers: Arc<Peers>) -> Result<Self, String> {
+    pub async fn start(
+        disk: StateDir,
+        identity: Identity,
+        peers: Arc<ControlClient>,
+    ) -> Result<Self, String> {
         let config = Config {
             heartbeat_interval: HEARTBEAT_MS,
             election_timeout_min: LOYALTY_MS - 1,
@@ -159,7 +165,8 @@ impl Consensus {
             max_in_snapshot_log_to_keep: ENTRIES_PER_SNAPSHOT / 4,
             ..Config::default()
         };
-        let (published, states) = watch::channel(Arc::new(State::new(identity.cluster, 0, 0)));
+        let (published, states) =
+            watch::channel(Arc::new(ClusterState::new(identity.cluster, 0, 0)));
         let machine = Machine::new(disk.clone(), published);
         let transport = Transport::new(peers, identity.cluster);
         let position_at_start = disk.stored().position();
@@ -246,11 +253,11 @@ impl Consensus {
     }
 
     /// The state as far as it is applied here. It has no buckets until the first entries arrive.
-    pub fn state(&self) -> Arc<State> {
+    pub fn state(&self) -> Arc<ClusterState> {
         self.states.borrow().clone()
     }
 
-    pub fn states(&self) -> watch::Receiver<Arc<State>> {
+    pub fn states(&self) -> watch::Receiver<Arc<ClusterState>> {
         self.states.clone()
     }
 

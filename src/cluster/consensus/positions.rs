@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Types;
-use crate::cluster::NodeId;
+use crate::placement::NodeId;
 
 /// A journal's vote, and then the end of its log. The log can shrink, but only after the vote has risen, and never
 /// below what the node has acknowledged under that vote.

@@ -12,11 +12,12 @@ use openraft::{
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::disk::{Disk, DiskError, Record};
+use super::disk::{DiskError, Record, StateDir};
 use super::{Entry, Types};
+use crate::cluster::ClusterState;
 use crate::cluster::change::{Change, Proposal, Verdict};
-use crate::cluster::{NodeId, State};
-use crate::net::offload;
+use crate::placement::NodeId;
+use crate::runtime::offload;
 
 type Stored<T> = Result<T, StorageError<NodeId>>;
 type Meta = SnapshotMeta<NodeId, BasicNode>;
@@ -25,7 +26,7 @@ type Meta = SnapshotMeta<NodeId, BasicNode>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Image {
     pub meta: Meta,
-    pub state: Arc<State>,
+    pub state: Arc<ClusterState>,
 }
 
 impl From<Image> for Snapshot<Types> {
@@ -41,7 +42,7 @@ fn failed(error: DiskError) -> StorageError<NodeId> {
     StorageIOError::write(AnyError::error(error)).into()
 }
 
-impl RaftLogReader<Types> for Disk {
+impl RaftLogReader<Types> for StateDir {
     async fn try_get_log_entries<Range: RangeBounds<u64> + Clone + Debug + Send>(
         &mut self,
         range: Range,
@@ -55,7 +56,7 @@ impl RaftLogReader<Types> for Disk {
     }
 }
 
-impl RaftLogStorage<Types> for Disk {
+impl RaftLogStorage<Types> for StateDir {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
@@ -71,7 +72,7 @@ impl RaftLogStorage<Types> for Disk {
     }
 
     async fn save_vote(&mut self, vote: &Vote<NodeId>) -> Stored<()> {
-        Disk::append(self, vec![Record::Vote(*vote)])
+        StateDir::append(self, vec![Record::Vote(*vote)])
             .await
             .map_err(failed)
     }
@@ -103,13 +104,13 @@ impl RaftLogStorage<Types> for Disk {
             .into_iter()
             .chain(entries.into_iter().map(Record::Entry))
             .collect();
-        Disk::append(self, records).await.map_err(failed)?;
+        StateDir::append(self, records).await.map_err(failed)?;
         callback.log_io_completed(Ok(()));
         Ok(())
     }
 
     async fn truncate(&mut self, from: LogId<NodeId>) -> Stored<()> {
-        Disk::append(self, vec![Record::Truncate(from.index)])
+        StateDir::append(self, vec![Record::Truncate(from.index)])
             .await
             .map_err(failed)
     }
@@ -126,7 +127,7 @@ impl RaftLogStorage<Types> for Disk {
         {
             let _ = installed.changed().await;
         }
-        Disk::append(self, vec![Record::Purge(last)])
+        StateDir::append(self, vec![Record::Purge(last)])
             .await
             .map_err(failed)
     }
@@ -134,16 +135,16 @@ impl RaftLogStorage<Types> for Disk {
 
 #[derive(Clone)]
 pub struct Machine {
-    disk: Disk,
+    disk: StateDir,
     applied: Option<LogId<NodeId>>,
     membership: StoredMembership<NodeId, BasicNode>,
-    state: Arc<State>,
-    published: watch::Sender<Arc<State>>,
+    state: Arc<ClusterState>,
+    published: watch::Sender<Arc<ClusterState>>,
 }
 
 impl Machine {
     /// Starts from the snapshot, if there is one, and otherwise from what `published` holds.
-    pub fn new(disk: Disk, published: watch::Sender<Arc<State>>) -> Self {
+    pub fn new(disk: StateDir, published: watch::Sender<Arc<ClusterState>>) -> Self {
         let (state, snapshot) = (published.borrow().clone(), disk.stored().snapshot.clone());
         let mut machine = Self {
             disk,
@@ -176,9 +177,9 @@ impl Machine {
 
 /// `None` stands for an entry that leaves the state as it is. The state is copied only if something changes it.
 fn apply_all(
-    mut state: Arc<State>,
+    mut state: Arc<ClusterState>,
     proposals: Vec<Option<Arc<Proposal>>>,
-) -> (Arc<State>, Vec<Verdict>) {
+) -> (Arc<ClusterState>, Vec<Verdict>) {
     let apply = |proposal: Option<Arc<Proposal>>| {
         let Some(proposal) = proposal else {
             return Ok(());
@@ -258,11 +259,15 @@ impl RaftStateMachine<Types> for Machine {
         self.clone()
     }
 
-    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Arc<State>>> {
+    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Arc<ClusterState>>> {
         Ok(Box::new(self.state.clone()))
     }
 
-    async fn install_snapshot(&mut self, meta: &Meta, snapshot: Box<Arc<State>>) -> Stored<()> {
+    async fn install_snapshot(
+        &mut self,
+        meta: &Meta,
+        snapshot: Box<Arc<ClusterState>>,
+    ) -> Stored<()> {
         let image = Image {
             meta: meta.clone(),
             state: *snapshot,

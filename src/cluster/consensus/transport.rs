@@ -17,16 +17,16 @@ use tokio::sync::oneshot;
 
 use super::positions::{Position, Positions};
 use super::{Image, Types, are_large};
-use crate::cluster::NodeId;
 use crate::cluster::call::Call;
-use crate::cluster::peers::{CallError, Peers};
-use crate::net::handshake::Hello;
-use crate::net::message::encode;
-use crate::net::{self, Task, offload};
-use crate::placement::ClusterId;
+use crate::cluster::peers::{CallError, ControlClient};
+use crate::net::peer::handshake::Hello;
+use crate::net::peer::message::encode;
+use crate::placement::{ClusterId, NodeId};
+use crate::runtime;
+use crate::runtime::{Task, offload};
 
 /// openraft sets shorter limits of its own on all but snapshots.
-const LONGEST_CALL: Duration = Duration::from_secs(10);
+const MAX_CALL: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
@@ -53,7 +53,7 @@ impl Message {
 
 #[derive(Clone)]
 pub struct Transport {
-    peers: Arc<Peers>,
+    peers: Arc<ControlClient>,
     cluster: ClusterId,
     /// openraft resumes a lead as soon as it starts, which an old copy of a journal must not do.
     pub is_open: Arc<AtomicBool>,
@@ -79,7 +79,7 @@ struct LargeAppend {
 }
 
 impl Transport {
-    pub fn new(peers: Arc<Peers>, cluster: ClusterId) -> Self {
+    pub fn new(peers: Arc<ControlClient>, cluster: ClusterId) -> Self {
         Self {
             peers,
             cluster,
@@ -142,7 +142,8 @@ impl Channel {
                 large_append: None,
             };
             let (respond, response) = oneshot::channel();
-            let task = net::spawn(async move { drop(respond.send(channel.append(request).await)) });
+            let task =
+                runtime::spawn(async move { drop(respond.send(channel.append(request).await)) });
             LargeAppend {
                 span,
                 response,
@@ -164,7 +165,7 @@ impl Channel {
         message: Message,
     ) -> Result<T, Unreachable> {
         self.transport
-            .send(self.node, &self.addr, message, LONGEST_CALL)
+            .send(self.node, &self.addr, message, MAX_CALL)
             .await
             .map_err(|error| Unreachable::new(&error))
     }

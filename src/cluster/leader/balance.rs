@@ -11,13 +11,14 @@ use super::plan::{Inputs, Loads, Plan};
 use crate::cluster::agent::RETRY;
 use crate::cluster::change::Change;
 use crate::cluster::planner;
-use crate::cluster::state::{Goal, State};
+use crate::cluster::state::{ClusterState, Goal};
 use crate::cluster::status::{Reports, survey};
-use crate::net::clock::{self, Moment};
 use crate::placement::Bucket;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// At least this many buckets move at once, and at most a sixteenth of them.
-const LEAST_WINDOW: usize = 32;
+const MIN_WINDOW: usize = 32;
 const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
 /// How often deferred backups are weighed against the nodes' room again.
 const DEFERRAL_REVIEW: Duration = Duration::from_secs(2);
@@ -36,7 +37,7 @@ pub(super) struct Rollout {
 }
 
 impl Rollout {
-    fn new(plan: Plan, state: &State) -> Self {
+    fn new(plan: Plan, state: &ClusterState) -> Self {
         let (epoch, version) = (Some(state.epoch), state.version);
         Self {
             plan: Arc::new(plan),
@@ -48,7 +49,7 @@ impl Rollout {
     }
 
     /// Whether the planner has nothing to do in this state, or nothing that it does not defer.
-    pub fn is_idle(&self, state: &State) -> bool {
+    pub fn is_idle(&self, state: &ClusterState) -> bool {
         self.epoch.is_some() && self.version == state.version && self.plan.is_empty()
     }
 
@@ -60,7 +61,7 @@ impl Rollout {
         !self.started_splits && !self.plan.splits.is_empty()
     }
 
-    fn is_outdated(&self, state: &State) -> bool {
+    fn is_outdated(&self, state: &ClusterState) -> bool {
         let is_spent = self.waiting_goals().is_empty()
             && !self.has_waiting_splits()
             && state.tally().moving == 0;
@@ -68,12 +69,12 @@ impl Rollout {
         self.epoch != Some(state.epoch) || (is_spent && (needs_review || !self.is_idle(state)))
     }
 
-    fn window(state: &State) -> usize {
-        LEAST_WINDOW.max(state.buckets.len() / 16)
+    fn window(state: &ClusterState) -> usize {
+        MIN_WINDOW.max(state.buckets.len() / 16)
     }
 
     /// Whether there are steps, and room for them. Copies go first, since they may be repairs.
-    fn can_advance(&self, state: &State) -> bool {
+    fn can_advance(&self, state: &ClusterState) -> bool {
         let moving = state.tally().moving;
         if self.waiting_goals().is_empty() {
             moving == 0 && self.has_waiting_splits()
@@ -82,7 +83,7 @@ impl Rollout {
         }
     }
 
-    fn advance(&mut self, state: &State) -> Change {
+    fn advance(&mut self, state: &ClusterState) -> Change {
         let count = self
             .waiting_goals()
             .len()
@@ -101,7 +102,7 @@ impl Rollout {
 }
 
 /// Each bucket's load, or `None` unless every primary has reported.
-pub(super) fn loads(state: &State, reports: &Reports) -> Option<Loads> {
+pub(super) fn loads(state: &ClusterState, reports: &Reports) -> Option<Loads> {
     let loads: Loads = reports
         .values()
         .flat_map(|report| &report.buckets)
@@ -121,7 +122,7 @@ enum Finding {
     Lopsided(Change),
 }
 
-fn assess(state: &State, reports: &Reports) -> Option<Finding> {
+fn assess(state: &ClusterState, reports: &Reports) -> Option<Finding> {
     let loads = loads(state, reports)?;
     let inputs = Inputs::new(state, Some(&loads), &[]);
     let oversized = planner::oversized(&inputs.holdings);
@@ -169,12 +170,12 @@ impl Leader {
         }
     }
 
-    async fn make_plan(&self, state: &Arc<State>) -> Plan {
+    async fn make_plan(&self, state: &Arc<ClusterState>) -> Plan {
         self.absences.lock().observe(state);
         let has_absences = !self.absences.lock().current().is_empty();
         #[cfg(test)]
-        let has_absences =
-            has_absences && !crate::simulation::has_fault(crate::simulation::Fault::RebuildAtOnce);
+        let has_absences = has_absences
+            && !crate::simulation::has_fault(crate::simulation::PlantedFault::RebuildAtOnce);
         if !has_absences {
             return state.compute(|state| Plan::new(state, None)).await;
         }

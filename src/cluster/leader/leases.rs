@@ -22,18 +22,20 @@ use crate::cluster::change::{Change, Progress, Verdict};
 use crate::cluster::consensus::NotLeading;
 use crate::cluster::lease::{LEASE, RENEWAL};
 use crate::cluster::restore::{SUPERSEDED, is_superseded};
-use crate::cluster::state::{Intent, Member, NodeId, State};
-use crate::net::clock::{self, Moment};
+use crate::cluster::state::{ClusterState, Intent, Member};
+use crate::placement::NodeId;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// For clocks that run at different rates.
 const MARGIN: Duration = Duration::from_millis(50);
 /// A leader with this long between two rounds was itself paused, which also ends a run.
-const LONGEST_GAP: Duration = Duration::from_millis(700);
+const MAX_GAP: Duration = Duration::from_millis(700);
 /// How long a request waits for others that can share its round.
 const GATHERING: Duration = Duration::from_millis(5);
 const CHECK: Duration = Duration::from_millis(25);
 /// A node that asks for leases but does not get the log cannot serve, and is treated as silent.
-const LONGEST_LAG: Duration = Duration::from_secs(2);
+const MAX_LAG: Duration = Duration::from_secs(2);
 /// For one that gets the log, and is slow to apply it.
 const MAX_APPLYING_LAG: Duration = Duration::from_secs(30);
 /// A backup confirms nothing while it waits for the map that its stream needs. One that has been applying a map for
@@ -76,7 +78,7 @@ impl Quorum {
         let started = *self.started.lock();
         self.wanted.notify_one();
         let mut confirmed = self.confirmed.subscribe();
-        timeout(LONGEST_GAP, confirmed.wait_for(|round| *round > started))
+        timeout(MAX_GAP, confirmed.wait_for(|round| *round > started))
             .await
             .map(drop)
             .map_err(|_| NotLeading)
@@ -134,7 +136,7 @@ impl Vigils {
     }
 
     /// Whether no lease is anywhere near running out.
-    fn have_all_renewed(&self, state: &State) -> bool {
+    fn have_all_renewed(&self, state: &ClusterState) -> bool {
         state
             .members
             .iter()
@@ -152,7 +154,7 @@ impl Vigils {
     }
 
     /// Whether a member is on its way up or down.
-    pub fn expect_change(&self, state: &State) -> bool {
+    pub fn expect_change(&self, state: &ClusterState) -> bool {
         state.members.iter().any(|(id, member)| {
             self.is_starting(*id, member)
                 || self.of(*id, member).is_some_and(|vigil| vigil.condemned)
@@ -170,7 +172,7 @@ impl Leader {
             };
             let is_confirmed = self.consensus.confirm().await.is_ok();
             let (now, (steady_since, last)) = (clock::now(), *self.quorum.run.lock());
-            let steady_since = if is_confirmed && now - last <= LONGEST_GAP {
+            let steady_since = if is_confirmed && now - last <= MAX_GAP {
                 steady_since
             } else {
                 now
@@ -261,7 +263,7 @@ impl Leader {
 
     /// Whether a leaving node's exit could cost the quorum. Only voters that have asked for a lease since that node
     /// last did count as alive.
-    fn is_needed(&self, state: &State, node: NodeId, since: Option<Moment>) -> bool {
+    fn is_needed(&self, state: &ClusterState, node: NodeId, since: Option<Moment>) -> bool {
         !can_spare(state, &self.consensus.roster(), node, |voter| {
             self.has_asked_since(voter, since)
         })
@@ -280,19 +282,20 @@ impl Leader {
     pub async fn accept(&self, change: Change) -> Result<Verdict, NotLeading> {
         match change {
             // One that is about to lose its buckets must not first drop their backups.
-            Change::Progress { node, tenure, .. }
-                if self
-                    .vigils
-                    .lock()
-                    .0
-                    .get(&node)
-                    .is_some_and(|vigil| vigil.since == tenure && vigil.condemned) =>
+            Change::Progress {
+                node, incarnation, ..
+            } if self
+                .vigils
+                .lock()
+                .0
+                .get(&node)
+                .is_some_and(|vigil| vigil.since == incarnation && vigil.condemned) =>
             {
                 Err(NotLeading)
             }
             Change::Progress {
                 node,
-                tenure,
+                incarnation,
                 mut events,
             } => {
                 events.retain(|event| !matches!(event, Progress::Unreachable(peer) if self.vigils.lock().is_slow(*peer)));
@@ -302,7 +305,7 @@ impl Leader {
                 self.consensus
                     .commit(Change::Progress {
                         node,
-                        tenure,
+                        incarnation,
                         events,
                     })
                     .await
@@ -367,18 +370,18 @@ impl Leader {
             .iter()
             .filter(|(_, member)| member.up)
             .find_map(|(&node, member)| {
-                let (vigil, tenure) = (vigils.over(node, member.since), member.since);
+                let (vigil, incarnation) = (vigils.over(node, member.since), member.since);
                 let silence = now - vigil.heard.unwrap_or(vigil.began).max(steady_since);
                 let has_last_copy = state.backups > 0 && state.tally().of(node).only_copies > 0;
-                vigil.condemned |= now - last_round < LONGEST_GAP
+                vigil.condemned |= now - last_round < MAX_GAP
                     && silence > LEASE + MARGIN
                     && (silence > LEASE + LAST_COPY_GRACE || !has_last_copy);
                 let has_proved_itself =
                     member.on_probation && (now - vigil.began).as_secs() >= member.probation();
                 if vigil.condemned {
-                    Some(Change::Down { node, tenure })
+                    Some(Change::Down { node, incarnation })
                 } else {
-                    has_proved_itself.then_some(Change::EndProbation { node, tenure })
+                    has_proved_itself.then_some(Change::EndProbation { node, incarnation })
                 }
             })
     }
@@ -400,7 +403,7 @@ fn renew(vigil: &mut Vigil, request: &LeaseRequest, version: u64, is_needed: boo
     let max_lag = if request.is_applying {
         MAX_APPLYING_LAG
     } else {
-        LONGEST_LAG
+        MAX_LAG
     };
     if vigil.condemned {
         Grant::NotYet("its lease ran out, and its buckets are going to their backups".to_owned())
@@ -409,7 +412,7 @@ fn renew(vigil: &mut Vigil, request: &LeaseRequest, version: u64, is_needed: boo
     } else {
         vigil.heard = Some(now);
         Grant::Lease {
-            tenure: vigil.since,
+            incarnation: vigil.since,
             version,
             is_needed,
         }

@@ -18,14 +18,14 @@ use super::absence::Absences;
 use super::agent::RETRY;
 use super::change::Change;
 use super::consensus::Consensus;
-use super::peers::Peers;
-use super::state::NodeId;
-use crate::net::offload;
+use super::peers::ControlClient;
+use crate::placement::NodeId;
+use crate::runtime::offload;
 
 pub struct Leader {
     id: NodeId,
     consensus: Arc<Consensus>,
-    peers: Arc<Peers>,
+    peers: Arc<ControlClient>,
     quorum: leases::Quorum,
     vigils: Mutex<leases::Vigils>,
     rollout: Mutex<balance::Rollout>,
@@ -39,7 +39,7 @@ impl Leader {
     pub async fn take_office(
         id: NodeId,
         consensus: Arc<Consensus>,
-        peers: Arc<Peers>,
+        peers: Arc<ControlClient>,
         absences: Arc<Mutex<Absences>>,
     ) -> Arc<Self> {
         while consensus.commit(Change::Mark).await.is_err() {

@@ -6,16 +6,18 @@ use super::balance::loads;
 use super::plan::{Deferral, Plan};
 use super::{Leader, voters};
 use crate::cluster::absence::GRACE;
-use crate::cluster::call::Order;
+use crate::cluster::call::AdminCommand;
 use crate::cluster::change::Change;
 use crate::cluster::consensus::NotLeading;
-use crate::cluster::state::{NodeId, State};
-use crate::cluster::status::{Deferred, MapView, Outlook, PlannedStep, Reports, Status, survey};
-use crate::net::clock;
-use crate::net::message::{Encoded, encode};
-use crate::placement::Bucket;
+use crate::cluster::state::ClusterState;
+use crate::cluster::status::{
+    ClusterStatus, Deferred, MapView, Outlook, PlannedStep, Reports, survey,
+};
+use crate::net::peer::message::{Encoded, encode};
+use crate::placement::{Bucket, NodeId};
+use crate::runtime::clock;
 
-fn named(state: &State, addr: &str) -> Result<NodeId, String> {
+fn named(state: &ClusterState, addr: &str) -> Result<NodeId, String> {
     state.member_at(addr).map(|(id, _)| id).ok_or_else(|| {
         let members: Vec<&str> = state
             .members
@@ -30,7 +32,7 @@ fn named(state: &State, addr: &str) -> Result<NodeId, String> {
     })
 }
 
-fn steps(state: &State, plan: &Plan) -> Vec<PlannedStep> {
+fn steps(state: &ClusterState, plan: &Plan) -> Vec<PlannedStep> {
     let addr = |node: &NodeId| state.addr(*node).to_owned();
     let places = plan.goals.iter().map(|(bucket, goal)| PlannedStep::Place {
         bucket: *bucket,
@@ -52,8 +54,8 @@ fn steps(state: &State, plan: &Plan) -> Vec<PlannedStep> {
 
 /// The change that an order calls for, if any, and its answer. `reports` has buckets for the orders that use them.
 fn consider(
-    state: &State,
-    order: Order,
+    state: &ClusterState,
+    order: AdminCommand,
     reports: &Reports,
 ) -> Result<(Option<Change>, Encoded), String> {
     let split = |buckets: Vec<Bucket>| {
@@ -64,9 +66,9 @@ fn consider(
         Ok((Some(Change::Split(buckets)), encode(&steps)))
     };
     let change = match order {
-        Order::Map => return Ok((None, encode(&MapView::new(state, reports)))),
-        Order::Split(bucket) => return split(vec![bucket]),
-        Order::SplitNode(addr) => {
+        AdminCommand::Map => return Ok((None, encode(&MapView::new(state, reports)))),
+        AdminCommand::Split(bucket) => return split(vec![bucket]),
+        AdminCommand::SplitNode(addr) => {
             let node = Some(named(state, &addr)?);
             let buckets: Vec<Bucket> = state
                 .buckets
@@ -80,7 +82,7 @@ fn consider(
                 split(buckets)
             };
         }
-        Order::Rebalance { dry_run } => {
+        AdminCommand::Rebalance { dry_run } => {
             let loads = loads(state, reports).ok_or(
                 "not every bucket could be measured; try again when the cluster has settled",
             )?;
@@ -90,19 +92,19 @@ fn consider(
                 answer,
             ));
         }
-        Order::Move { bucket, node } => Change::Move {
+        AdminCommand::Move { bucket, node } => Change::Move {
             bucket,
             node: named(state, &node)?,
         },
-        Order::Unpin(bucket) => Change::Unpin(bucket),
-        Order::Weight { node, weight } => Change::Weight {
+        AdminCommand::Unpin(bucket) => Change::Unpin(bucket),
+        AdminCommand::Weight { node, weight } => Change::Weight {
             node: named(state, &node)?,
             weight,
         },
-        Order::Drain(node) => Change::Drain(named(state, &node)?),
-        Order::Forget(node) => Change::Remove(named(state, &node)?),
-        Order::Recover => return Err("the cluster has a quorum".to_owned()),
-        Order::Status => unreachable!("`obey` answers it"),
+        AdminCommand::Drain(node) => Change::Drain(named(state, &node)?),
+        AdminCommand::Forget(node) => Change::Remove(named(state, &node)?),
+        AdminCommand::Recover => return Err("the cluster has a quorum".to_owned()),
+        AdminCommand::Status => unreachable!("`obey` answers it"),
     };
     Ok((Some(change), encode(&[(); 0])))
 }
@@ -126,12 +128,14 @@ fn describe(deferral: &Deferral) -> Deferred {
 }
 
 impl Leader {
-    pub async fn obey(&self, order: Order) -> Result<Result<Encoded, String>, NotLeading> {
+    pub async fn obey(&self, order: AdminCommand) -> Result<Result<Encoded, String>, NotLeading> {
         self.quorum.confirm().await?;
         let state = self.consensus.state();
         let reports = match order {
-            Order::Status => return Ok(Ok(encode(&self.status(state).await))),
-            Order::Map | Order::Rebalance { .. } => survey(&self.peers, &state, true).await,
+            AdminCommand::Status => return Ok(Ok(encode(&self.status(state).await))),
+            AdminCommand::Map | AdminCommand::Rebalance { .. } => {
+                survey(&self.peers, &state, true).await
+            }
             _ => Reports::new(),
         };
         let (change, answer) = match state
@@ -151,7 +155,7 @@ impl Leader {
         Ok(verdict.map(|()| answer))
     }
 
-    async fn status(&self, surveyed: Arc<State>) -> Status {
+    async fn status(&self, surveyed: Arc<ClusterState>) -> ClusterStatus {
         let is_moving = !self.rollout.lock().is_idle(&surveyed) || surveyed.tally().moving > 0;
         let reports = survey(&self.peers, &surveyed, is_moving && !surveyed.is_large()).await;
         let (state, roster) = (self.consensus.state(), self.consensus.roster());
@@ -166,7 +170,7 @@ impl Leader {
             .map(|(_, member)| member.profile.addr.clone())
             .collect();
         let deferred = rollout.plan.deferral.as_ref().map(describe);
-        let work = move |state: &State| {
+        let work = move |state: &ClusterState| {
             let planned = rollout.waiting_goals();
             let outlook = Outlook {
                 roster,
@@ -176,7 +180,7 @@ impl Leader {
                 starting,
                 deferred,
             };
-            Status::new(state, &outlook, &reports)
+            ClusterStatus::new(state, &outlook, &reports)
         };
         state.compute_in(&self.queries, work).await
     }

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::room::Room;
 use crate::cluster::absence::Absence;
 use crate::cluster::planner::{self, Holding, Load, Step};
-use crate::cluster::state::{Goal, Intent, Member, NodeId, State};
+use crate::cluster::state::{ClusterState, Goal, Intent, Member};
 use crate::cluster::status::Reports;
-use crate::net::offload;
-use crate::placement::Bucket;
+use crate::placement::{Bucket, NodeId};
+use crate::runtime::offload;
 
 pub(super) type Loads = BTreeMap<Bucket, Load>;
 
@@ -44,7 +44,7 @@ pub(super) struct Inputs {
 impl Inputs {
     /// `loads` takes the place of the measurements frozen in the state. Each of `absences` counts as a node that
     /// still has its copies, and is given no more.
-    pub fn new(state: &State, loads: Option<&Loads>, absences: &[Absence]) -> Self {
+    pub fn new(state: &ClusterState, loads: Option<&Loads>, absences: &[Absence]) -> Self {
         let is_absent = |node: NodeId| absences.iter().any(|absence| absence.node == node);
         let members: Vec<(NodeId, &Member)> = (state.members.iter())
             .filter(|(id, member)| member.up || is_absent(**id))
@@ -59,7 +59,8 @@ impl Inputs {
             .values()
             .any(|member| member.is_eligible() && !member.on_probation);
         #[cfg(test)]
-        let is_strict = crate::simulation::has_fault(crate::simulation::Fault::StrictProbation);
+        let is_strict =
+            crate::simulation::has_fault(crate::simulation::PlantedFault::StrictProbation);
         #[cfg(test)]
         let heeds_probation = heeds_probation || is_strict;
         let is_barred = |member: &Member| member.on_probation && heeds_probation;
@@ -86,7 +87,7 @@ impl Inputs {
             .all(|(id, member)| member.up || is_absent(*id));
         let away: Vec<&Absence> = absences
             .iter()
-            .filter(|absence| state.tenure(absence.node).is_none())
+            .filter(|absence| state.incarnation(absence.node).is_none())
             .collect();
         let (mut holdings, mut returns, mut deferred) = (Vec::new(), Vec::new(), 0);
         for (&bucket, placement) in &state.buckets {
@@ -139,7 +140,7 @@ impl Inputs {
         }
     }
 
-    fn plan(self, state: &State) -> Plan {
+    fn plan(self, state: &ClusterState) -> Plan {
         let Self {
             ids,
             nodes,
@@ -162,7 +163,7 @@ impl Inputs {
                     let present = backups
                         .iter()
                         .map(|index| ids[*index])
-                        .filter(|id| state.tenure(*id).is_some());
+                        .filter(|id| state.incarnation(*id).is_some());
                     goals.push((
                         bucket,
                         Goal {
@@ -182,13 +183,17 @@ impl Inputs {
 }
 
 impl Plan {
-    pub fn new(state: &State, loads: Option<&Loads>) -> Self {
+    pub fn new(state: &ClusterState, loads: Option<&Loads>) -> Self {
         Inputs::new(state, loads, &[]).plan(state)
     }
 
     /// The plan while stopped nodes are expected back. Unless the others plainly have room for everything, those
     /// nodes' backups wait for them, and so does balancing. Repairs after a crash, and drains, go ahead.
-    pub fn during_absences(state: &State, absences: Vec<Absence>, reports: &Reports) -> Self {
+    pub fn during_absences(
+        state: &ClusterState,
+        absences: Vec<Absence>,
+        reports: &Reports,
+    ) -> Self {
         let (whole, room) = (Self::new(state, None), Room::new(state, reports));
         if room.suffices_for(&whole.goals) {
             return whole;
@@ -211,14 +216,14 @@ impl Plan {
 
 impl Drop for Plan {
     fn drop(&mut self) {
-        if self.goals.len() > State::LARGE {
+        if self.goals.len() > ClusterState::LARGE {
             offload::discard(std::mem::take(&mut self.goals));
         }
     }
 }
 
 /// Whether a goal adds a missing copy, empties a node or follows a pin, as against only evening things out.
-fn is_needed(state: &State, bucket: Bucket, goal: &Goal) -> bool {
+fn is_needed(state: &ClusterState, bucket: Bucket, goal: &Goal) -> bool {
     let placement = &state.buckets[&bucket];
     let must_leave = |node: NodeId| {
         let member = &state.members[&node];

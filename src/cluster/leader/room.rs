@@ -2,21 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use crate::cluster::state::{Goal, NodeId, State};
+use crate::cluster::state::{ClusterState, Goal};
 use crate::cluster::status::{Reports, estimate_bytes};
-use crate::placement::Bucket;
+use crate::placement::{Bucket, NodeId};
 
 /// A node plainly has room if it ends up no fuller than this. The rest is for buckets that are larger than their
 /// share of the key space suggests, and for what is written meanwhile.
 const MAX_FULLNESS: f64 = 0.8;
 
 pub(super) struct Room<'a> {
-    state: &'a State,
+    state: &'a ClusterState,
     reports: &'a Reports,
 }
 
 impl<'a> Room<'a> {
-    pub fn new(state: &'a State, reports: &'a Reports) -> Self {
+    pub fn new(state: &'a ClusterState, reports: &'a Reports) -> Self {
         Self { state, reports }
     }
 

@@ -12,8 +12,10 @@ use super::Leader;
 use crate::cluster::agent::RETRY;
 use crate::cluster::change::Change;
 use crate::cluster::consensus::Roster;
-use crate::cluster::state::{Intent, NodeId, State};
-use crate::net::clock::{self, Moment};
+use crate::cluster::state::{ClusterState, Intent};
+use crate::placement::NodeId;
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 const ELECTION: Duration = Duration::from_millis(500);
 
@@ -26,16 +28,16 @@ pub(super) enum Step {
     RemoveDrained(NodeId),
 }
 
-fn is_healthy(state: &State, node: NodeId) -> bool {
+fn is_healthy(state: &ClusterState, node: NodeId) -> bool {
     state
         .members
         .get(&node)
         .is_some_and(|member| member.up && member.intent == Intent::Stay)
 }
 
-fn is_stopping(state: &State, node: NodeId) -> bool {
+fn is_stopping(state: &ClusterState, node: NodeId) -> bool {
     #[cfg(test)]
-    if crate::simulation::has_fault(crate::simulation::Fault::KeepVote) {
+    if crate::simulation::has_fault(crate::simulation::PlantedFault::KeepVote) {
         return false;
     }
     state
@@ -51,7 +53,7 @@ fn has_majority(voters: &BTreeSet<NodeId>, counts: impl Fn(NodeId) -> bool) -> b
 /// Whether the voters keep their quorum when `node` exits. `is_alive` is for those that the state shows as up, since
 /// it shows a crash only when a lease has run out.
 pub(super) fn can_spare(
-    state: &State,
+    state: &ClusterState,
     roster: &Roster,
     node: NodeId,
     is_alive: impl Fn(NodeId) -> bool,
@@ -61,7 +63,7 @@ pub(super) fn can_spare(
         && (!roster.voters.contains(&node) || has_majority(&roster.voters, remains))
 }
 
-fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeId> {
+fn best_voters(state: &ClusterState, roster: &Roster, leader: NodeId) -> BTreeSet<NodeId> {
     let zone = |node: &NodeId| {
         state
             .members
@@ -110,7 +112,7 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
             });
             (
                 !is_healthy(state, *node),
-                state.tenure(*node).is_none(),
+                state.incarnation(*node).is_none(),
                 crowding,
                 *node != leader,
                 !roster.voters.contains(node),
@@ -119,7 +121,7 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
         let best = (0..pool.len()).min_by_key(|index| rank(&pool[*index]));
         chosen.extend(best.map(|index| pool.remove(index)));
     }
-    if has_majority(&chosen, |node| state.tenure(node).is_some()) {
+    if has_majority(&chosen, |node| state.incarnation(node).is_some()) {
         chosen
     } else {
         roster.voters.clone()
@@ -127,14 +129,14 @@ fn best_voters(state: &State, roster: &Roster, leader: NodeId) -> BTreeSet<NodeI
 }
 
 /// A voter that is fit to lead next.
-pub(super) fn heir(state: &State, roster: &Roster, leader: NodeId) -> Option<NodeId> {
+pub(super) fn heir(state: &ClusterState, roster: &Roster, leader: NodeId) -> Option<NodeId> {
     let is_fit = |node: &NodeId| {
         *node != leader && is_healthy(state, *node) && roster.caught_up.contains(node)
     };
     roster.voters.iter().copied().find(is_fit)
 }
 
-pub(super) fn next_step(state: &State, roster: &Roster, leader: NodeId) -> Option<Step> {
+pub(super) fn next_step(state: &ClusterState, roster: &Roster, leader: NodeId) -> Option<Step> {
     let addrs = state
         .members
         .iter()
@@ -185,7 +187,7 @@ impl Leader {
     /// voters that take over from a stopping one must have been heard from since its stop.
     fn is_safe(&self, step: &Step, roster: &Roster, last_stop: Option<Moment>) -> bool {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::Fault::ShrinkOntoTheDead) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::ShrinkOntoTheDead) {
             return true;
         }
         match step {

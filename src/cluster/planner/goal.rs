@@ -9,7 +9,7 @@ const TOLERANCE_PERCENT: i64 = 3;
 /// Targets are rounded to whole units; a node exactly one bucket off is still within tolerance.
 const ROUNDING: i64 = 4;
 /// Keeps the ratio of two weights within what a bisection can resolve.
-const LEAST_WEIGHT: f64 = 1e-9;
+const MIN_WEIGHT: f64 = 1e-9;
 
 pub struct Goal<'a> {
     pub holdings: &'a [Holding],
@@ -218,7 +218,7 @@ impl<'a> Goal<'a> {
                     .max(floors[node])
             })
         };
-        let (mut low, mut high) = (0.0, total / LEAST_WEIGHT);
+        let (mut low, mut high) = (0.0, total / MIN_WEIGHT);
         for _ in 0..80 {
             let level = f64::midpoint(low, high);
             if at(level).sum::<f64>() < total {
@@ -237,7 +237,7 @@ fn weights(nodes: &[Node]) -> Vec<f64> {
         if weight >= heaviest {
             1.0
         } else {
-            (weight / heaviest).max(LEAST_WEIGHT)
+            (weight / heaviest).max(MIN_WEIGHT)
         }
     };
     nodes

@@ -6,8 +6,8 @@ use super::{Holding, Load, Node};
 use crate::placement::Bucket;
 
 /// The average node should have room for as many buckets as there are nodes, within these bounds.
-const FEWEST_PER_NODE: usize = 4;
-const MOST_PER_NODE: usize = 12;
+const MIN_PER_NODE: usize = 4;
+const MAX_PER_NODE: usize = 12;
 /// A bucket is oversized at this many times the typical one, and at least one of the amounts below.
 const FAR_LARGER: u64 = 4;
 const MANY_BYTES: u64 = 64 << 20;
@@ -17,7 +17,7 @@ const MANY_REQUESTS: u64 = 2_000;
 pub fn too_coarse(nodes: &[Node], holdings: &[Holding]) -> Vec<bool> {
     let count = nodes.iter().filter(|node| node.weight > 0.0).count();
     let needed = if count > 1 {
-        count * count.clamp(FEWEST_PER_NODE, MOST_PER_NODE)
+        count * count.clamp(MIN_PER_NODE, MAX_PER_NODE)
     } else {
         0
     };

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::name::Name;
-use crate::net::scrape::Scrape;
+use crate::metrics::Scrape;
 
 /// Further names wait their turn. Each name has one lookup at a time.
 const MAX_THREADS: usize = 64;

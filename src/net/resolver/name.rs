@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{RECHECK_AFTER, REFRESH_AFTER, lookups};
-use crate::net::clock::{self, Moment};
+use crate::runtime::clock;
+use crate::runtime::clock::Moment;
 
 /// Past this many names, the one that was used longest ago is forgotten, unless it is being watched or looked up.
 const MAX_NAMES: usize = 16_384;

@@ -18,14 +18,14 @@ const SEQUENCE_TAG: u8 = 0x30;
 
 /// PEM files with a certificate chain and its private key. They may be one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
+pub struct TlsIdentity {
     pub cert: PathBuf,
     pub key: PathBuf,
     /// hashmask cannot verify a version 1 certificate, but can show one to a peer that does, as OpenSSL's do.
     is_for_hashmask: bool,
 }
 
-impl Identity {
+impl TlsIdentity {
     /// Without a file of its own, the key is in the certificate's.
     pub fn new(cert: PathBuf, key: Option<PathBuf>) -> Self {
         Self {

@@ -17,16 +17,15 @@ use rustls::pki_types::ServerName;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::SingleCertAndKey;
 use rustls::{
-    AlertDescription, CertificateError, ClientConfig, ClientConnection, ServerConfig,
-    ServerConnection,
+    AlertDescription, CertificateError, ClientConfig, ClientConnection, ConfigBuilder, ConfigSide,
+    ServerConfig, ServerConnection, WantsVerifier, WantsVersions,
 };
-use rustls::{ConfigBuilder, ConfigSide, WantsVerifier, WantsVersions};
 
-pub use self::files::Identity;
+pub use self::files::TlsIdentity;
 use self::flaw::{Flaw, USABLE_KEYS};
 pub use self::session::Secured;
 use super::watched::Watched;
-use super::{Address, Stream};
+use super::{Address, Socket};
 
 /// The first byte of every TLS connection.
 pub const FIRST_BYTE: u8 = 0x16;
@@ -59,11 +58,11 @@ fn versions<Side: ConfigSide>(
         .expect("ring supports the default versions")
 }
 
-fn presenting(identity: &Identity) -> Result<Arc<SingleCertAndKey>, String> {
+fn presenting(identity: &TlsIdentity) -> Result<Arc<SingleCertAndKey>, String> {
     Ok(Arc::new(identity.load()?.into()))
 }
 
-fn paths(identity: Option<&Identity>, ca: Option<&PathBuf>) -> Vec<PathBuf> {
+fn paths(identity: Option<&TlsIdentity>, ca: Option<&PathBuf>) -> Vec<PathBuf> {
     identity
         .into_iter()
         .flat_map(|identity| [&identity.cert, &identity.key])
@@ -74,7 +73,7 @@ fn paths(identity: Option<&Identity>, ca: Option<&PathBuf>) -> Vec<PathBuf> {
 
 impl Acceptor {
     /// With `client_ca`, each client must show a certificate that one of those authorities signed.
-    pub fn new(identity: Identity, client_ca: Option<PathBuf>) -> Result<Self, String> {
+    pub fn new(identity: TlsIdentity, client_ca: Option<PathBuf>) -> Result<Self, String> {
         let paths = paths(Some(&identity), client_ca.as_ref());
         let make = move || {
             let verifier = match &client_ca {
@@ -89,7 +88,7 @@ impl Acceptor {
     }
 
     /// The caller bounds the time.
-    pub async fn accept(&self, stream: Stream) -> io::Result<Stream> {
+    pub async fn accept(&self, stream: Socket) -> io::Result<Socket> {
         let session = ServerConnection::new(self.0.get()).map_err(io::Error::other)?;
         Secured::open(stream, session.into()).await
     }
@@ -99,7 +98,7 @@ impl Connector {
     /// A server's certificate must be signed by one of `ca`, and be for `name` or else for the host dialled.
     pub fn new(
         ca: PathBuf,
-        identity: Option<Identity>,
+        identity: Option<TlsIdentity>,
         name: Option<&str>,
     ) -> Result<Self, String> {
         let name = name.map(server_name).transpose()?;
@@ -123,12 +122,12 @@ impl Connector {
     }
 
     /// The caller bounds the time.
-    pub async fn connect(&self, address: &str) -> io::Result<Stream> {
-        self.secure(address, Stream::connect(address).await?).await
+    pub async fn connect(&self, address: &str) -> io::Result<Socket> {
+        self.secure(address, Socket::connect(address).await?).await
     }
 
     /// Starts TLS on a connection that was made to `address`.
-    pub async fn secure(&self, address: &str, stream: Stream) -> io::Result<Stream> {
+    pub async fn secure(&self, address: &str, stream: Socket) -> io::Result<Socket> {
         let name = match (&self.name, address.parse()) {
             (Some(name), _) => Ok(name.clone()),
             (None, Ok(Address::Tcp { host, .. })) => server_name(&host),
@@ -158,8 +157,8 @@ impl std::fmt::Display for Failure {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         use AlertDescription::{
             BadCertificate, CertificateExpired, CertificateRequired, CertificateUnknown,
+            DecryptError, HandshakeFailure, UnknownCA, UnsupportedCertificate,
         };
-        use AlertDescription::{DecryptError, HandshakeFailure, UnknownCA, UnsupportedCertificate};
         use rustls::Error::{
             AlertReceived, InvalidCertificate, InvalidMessage, NoCertificatesPresented,
         };

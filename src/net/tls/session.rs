@@ -2,7 +2,7 @@
 //!
 //! - A read is pending only when the socket is, with nothing left to decrypt, so a wake-up always follows.
 //! - The last byte of a write counts as written only once all its ciphertext is with the kernel. So an empty
-//!   [`Output`](crate::net::Output) means that nothing is held here, and a request whose last byte is unwritten
+//!   [`Output`](crate::net::buffer::Output) means that nothing is held here, and a request whose last byte is unwritten
 //!   cannot have been read by the peer, which is what makes it safe to retry.
 //! - The socket can be taken out and put back, to move to another runtime.
 //!
@@ -17,7 +17,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::Failure;
-use crate::net::Stream;
+use crate::net::Socket;
 
 /// rustls alone would make a system call for every 4 KiB.
 const READ_SIZE: usize = 64 << 10;
@@ -33,7 +33,7 @@ pub struct Secured<S> {
 }
 
 /// Lets rustls write to a socket that is polled.
-struct Polled<'a, 'b>(&'a mut Stream, &'a mut Context<'b>);
+struct Polled<'a, 'b>(&'a mut Socket, &'a mut Context<'b>);
 
 impl Write for Polled<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -86,8 +86,8 @@ impl<S> Secured<S> {
     }
 }
 
-impl Secured<Stream> {
-    pub(super) async fn open(socket: Stream, session: rustls::Connection) -> io::Result<Stream> {
+impl Secured<Socket> {
+    pub(super) async fn open(socket: Socket, session: rustls::Connection) -> io::Result<Socket> {
         let (unread, unsent) = Default::default();
         let mut secured = Box::new(Self {
             socket,
@@ -97,7 +97,7 @@ impl Secured<Stream> {
             owes_a_byte: false,
         });
         let Err(error) = poll_fn(|context| secured.poll_handshake(context)).await else {
-            return Ok(Stream::Secured(secured));
+            return Ok(Socket::Secured(secured));
         };
         if Failure::within(&error).is_some() {
             // The alert tells the peer why.
@@ -195,7 +195,7 @@ fn discard(buffer: &mut BytesMut, count: usize) {
     }
 }
 
-impl AsyncRead for Secured<Stream> {
+impl AsyncRead for Secured<Socket> {
     #[inline(never)]
     fn poll_read(
         self: Pin<&mut Self>,
@@ -212,7 +212,7 @@ impl AsyncRead for Secured<Stream> {
 }
 
 /// After a short or pending write, the caller must go on with the bytes that follow those counted.
-impl AsyncWrite for Secured<Stream> {
+impl AsyncWrite for Secured<Socket> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -3,14 +3,15 @@ use std::task::{Context, Waker};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
-use crate::net::{Listener, Output};
+use crate::net::Listener;
+use crate::net::buffer::Output;
 
-async fn pair() -> (Stream, Stream) {
+async fn pair() -> (Socket, Socket) {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
     let path = file.path().to_owned();
-    let acceptor = Acceptor::new(Identity::new(path.clone(), None), None).unwrap();
+    let acceptor = Acceptor::new(TlsIdentity::new(path.clone(), None), None).unwrap();
     let connector = Connector::new(path, None, None).unwrap();
     let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
         .await
@@ -23,7 +24,7 @@ async fn pair() -> (Stream, Stream) {
 }
 
 /// Pushes pieces until the socket is full, and returns all that was pushed.
-fn fill(stream: &mut Stream, output: &mut Output, random: &mut fastrand::Rng) -> Vec<u8> {
+fn fill(stream: &mut Socket, output: &mut Output, random: &mut fastrand::Rng) -> Vec<u8> {
     let mut pushed = Vec::new();
     while output.is_empty() {
         let piece = vec![random.u8(..); random.usize(1..50_000)];
@@ -85,8 +86,8 @@ async fn what_is_decrypted_moves_with_the_stream() {
 
 #[tokio::test]
 async fn only_the_two_ends_of_one_session_share_a_binding() {
-    let binding = |stream: Stream| {
-        if let Stream::Secured(stream) = stream {
+    let binding = |stream: Socket| {
+        if let Socket::Secured(stream) = stream {
             stream.binding()
         } else {
             None

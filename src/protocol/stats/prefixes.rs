@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use crate::protocol::Verb;
-use crate::protocol::link::Status;
+use crate::protocol::link::ReplyStatus;
 
 pub const DELIMITER: u8 = b':';
 /// For each worker. Further prefixes are not counted.
@@ -44,14 +44,14 @@ impl Prefixes {
 
     /// `key` is called only while counting is on.
     #[inline]
-    pub fn count<'a>(&self, verb: Verb, status: Status, key: impl FnOnce() -> &'a [u8]) {
+    pub fn count<'a>(&self, verb: Verb, status: ReplyStatus, key: impl FnOnce() -> &'a [u8]) {
         if self.is_on() {
             self.add(verb, status, key());
         }
     }
 
     #[cold]
-    fn add(&self, verb: Verb, status: Status, key: &[u8]) {
+    fn add(&self, verb: Verb, status: ReplyStatus, key: &[u8]) {
         let Some(prefix) = memchr::memchr(DELIMITER, key).map(|end| &key[..end]) else {
             return;
         };
@@ -71,7 +71,7 @@ impl Prefixes {
         match verb {
             Verb::Get => {
                 counts.gets += 1;
-                counts.hits += u64::from(status == Status::Done);
+                counts.hits += u64::from(status == ReplyStatus::Done);
             }
             Verb::Delete => counts.deletes += 1,
             _ => counts.sets += 1,
@@ -114,10 +114,10 @@ mod tests {
     fn prefixes_are_limited_and_never_break_a_line() {
         let prefixes = Prefixes::default();
         prefixes.switch(true);
-        prefixes.count(Verb::Set, Status::Done, || b"a\r\nEND\r\n:key");
+        prefixes.count(Verb::Set, ReplyStatus::Done, || b"a\r\nEND\r\n:key");
         for number in (0..=MAX_PREFIXES).chain([0]) {
             let key = format!("{number}:key");
-            prefixes.count(Verb::Get, Status::Done, || key.as_bytes());
+            prefixes.count(Verb::Get, ReplyStatus::Done, || key.as_bytes());
         }
         let dump = String::from_utf8(Prefixes::dump([&prefixes].into_iter())).unwrap();
         assert_eq!(dump.lines().count(), MAX_PREFIXES);

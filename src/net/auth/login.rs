@@ -8,10 +8,9 @@ use std::path::PathBuf;
 use ring::hmac::{self, HMAC_SHA256, Key};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Stream;
-use super::counter::LISTENERS;
-use super::security::Guard;
-use super::watched::{self, Watched};
+use crate::metrics::{LISTENERS, Rejection};
+use crate::net::watched::Watched;
+use crate::net::{Socket, watched};
 use crate::protocol::reply::VERSION_NUMBER;
 
 const MAX_LINE: usize = 2048;
@@ -53,7 +52,11 @@ impl Accounts {
     fn parse(contents: &[u8]) -> Result<Self, String> {
         let key = Key::new(
             HMAC_SHA256,
-            &[super::random().to_le_bytes(), super::random().to_le_bytes()].concat(),
+            &[
+                crate::runtime::random().to_le_bytes(),
+                crate::runtime::random().to_le_bytes(),
+            ]
+            .concat(),
         );
         let mut accounts = Self {
             key,
@@ -111,7 +114,7 @@ impl Logins {
     }
 
     /// Returns the stream once its client has logged in. The caller bounds the time.
-    pub async fn demand(&self, mut stream: Stream) -> Option<Stream> {
+    pub async fn demand(&self, mut stream: Socket) -> Option<Socket> {
         let mut failures = 0;
         for requests in 1.. {
             let (reply, then) = match stream.read_u8().await.ok()? {
@@ -130,9 +133,9 @@ impl Logins {
             }
             if then == Then::CountFailure {
                 failures += 1;
-                Guard::Login.refused(&stream.peer(), "its user or password is wrong");
+                Rejection::Login.refused(&stream.peer(), "its user or password is wrong");
             } else if then == Then::Close || reply == UNAUTHENTICATED {
-                Guard::Login.refused(&stream.peer(), "it sent a command before logging in");
+                Rejection::Login.refused(&stream.peer(), "it sent a command before logging in");
             }
             if then == Then::Close || failures == MAX_FAILURES || requests == MAX_REQUESTS {
                 stream.refuse(&reply).await;
@@ -143,7 +146,7 @@ impl Logins {
         None
     }
 
-    async fn text(&self, first: u8, stream: &mut Stream) -> io::Result<(&'static [u8], Then)> {
+    async fn text(&self, first: u8, stream: &mut Socket) -> io::Result<(&'static [u8], Then)> {
         let mut line = vec![first];
         while line.last() != Some(&b'\n') {
             if line.len() == MAX_LINE {
@@ -178,7 +181,7 @@ impl Logins {
         )
     }
 
-    async fn binary(&self, stream: &mut Stream) -> io::Result<(Vec<u8>, Then)> {
+    async fn binary(&self, stream: &mut Socket) -> io::Result<(Vec<u8>, Then)> {
         let mut header = [REQUEST_MAGIC; 24];
         stream.read_exact(&mut header[1..]).await?;
         let (opcode, key_length) = (

@@ -51,11 +51,11 @@ impl Secret {
         hmac::verify(&self.key, token, self.token.as_ref()).is_ok()
     }
 
-    pub(super) fn prove(&self, claim: &[u8]) -> Vec<u8> {
+    pub(in crate::net) fn prove(&self, claim: &[u8]) -> Vec<u8> {
         hmac::sign(&self.key, claim).as_ref().to_vec()
     }
 
-    pub(super) fn accepts(&self, claim: &[u8], proof: &[u8]) -> bool {
+    pub(in crate::net) fn accepts(&self, claim: &[u8], proof: &[u8]) -> bool {
         hmac::verify(&self.key, claim, proof).is_ok()
     }
 }

@@ -14,11 +14,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::console::{self, ConnectError, Console, Identity};
-use super::topology::Herald;
+use super::connection;
+use super::connection::{ConnectError, ServerKind, StockConnection};
 use crate::config;
 use crate::net::tls::Connector;
-use crate::net::{Address, Stream, resolver};
+use crate::net::{Address, Socket, resolver};
 use crate::protocol::dialect::{Dialect, Shortfall};
 
 /// How often a server is probed while no worker is connected to it.
@@ -34,15 +34,16 @@ const MAX_EARLY_RETRY: Duration = Duration::from_secs(1);
 pub struct Health {
     pub is_down: bool,
     /// Rises when the server's name stops meaning an address that it did. Workers then connect anew.
-    pub incarnation: u64,
+    pub address_generation: u64,
 }
 
-pub struct Server {
+pub struct MonitoredServer {
     pub address: Address,
     tls: Option<Connector>,
     failure_limit: u32,
     retry_after: Duration,
-    herald: Herald,
+    /// Called after `health` has changed.
+    on_change: Box<dyn Fn() + Send + Sync>,
     health: Mutex<Health>,
     failures_in_a_row: AtomicU32,
     failed: Notify,
@@ -60,7 +61,7 @@ pub struct Server {
 
 /// A worker's open connection, as its server knows it.
 pub struct Connected {
-    server: Arc<Server>,
+    server: Arc<MonitoredServer>,
     version: String,
     dialect: Dialect,
     /// Each is logged once for a connection.
@@ -68,7 +69,7 @@ pub struct Connected {
 }
 
 /// A connection that is being opened.
-struct Opening<'a>(&'a Server);
+struct Opening<'a>(&'a MonitoredServer);
 
 /// Why a probe failed.
 #[derive(Debug, thiserror::Error)]
@@ -114,7 +115,7 @@ impl Drop for Connected {
 }
 
 impl<'a> Opening<'a> {
-    fn to(server: &'a Server) -> Self {
+    fn to(server: &'a MonitoredServer) -> Self {
         server.opening.fetch_add(1, Relaxed);
         Self(server)
     }
@@ -126,14 +127,18 @@ impl Drop for Opening<'_> {
     }
 }
 
-impl Server {
-    pub fn new(address: Address, settings: &config::Servers, herald: Herald) -> Self {
+impl MonitoredServer {
+    pub fn new(
+        address: Address,
+        settings: &config::StockConfig,
+        on_change: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
         Self {
             address,
             tls: settings.tls.clone(),
             failure_limit: settings.failure_limit,
             retry_after: settings.retry_after,
-            herald,
+            on_change: Box::new(on_change),
             health: Mutex::default(),
             failures_in_a_row: AtomicU32::new(0),
             failed: Notify::new(),
@@ -148,8 +153,8 @@ impl Server {
         }
     }
 
-    pub async fn console(&self, limit: Duration) -> Result<Console, String> {
-        Console::open(&self.address, self.tls.as_ref(), limit).await
+    pub async fn console(&self, limit: Duration) -> Result<StockConnection, String> {
+        StockConnection::open(&self.address, self.tls.as_ref(), limit).await
     }
 
     pub fn health(&self) -> Health {
@@ -177,9 +182,9 @@ impl Server {
     }
 
     /// Opens a connection for a worker.
-    pub async fn connect(self: Arc<Self>) -> Result<(Stream, Connected), ConnectError> {
+    pub async fn connect(self: Arc<Self>) -> Result<(Socket, Connected), ConnectError> {
         let opening = Opening::to(&self);
-        let greeted = console::ask_version(&self.address, self.tls.as_ref()).await;
+        let greeted = connection::ask_version(&self.address, self.tls.as_ref()).await;
         self.open.fetch_add(greeted.is_ok().into(), Relaxed);
         drop(opening);
         let (console, version) =
@@ -228,13 +233,13 @@ impl Server {
         tokio::select! {
             biased;
             never = self.watch_failures() => match never {},
-            never = resolver::watch(&self.address, || self.change(|health| health.incarnation += 1)) => match never {},
+            never = resolver::watch(&self.address, || self.change(|health| health.address_generation += 1)) => match never {},
         }
     }
 
     fn change(&self, change: impl FnOnce(&mut Health)) {
         change(&mut self.health.lock());
-        self.herald.announce();
+        (self.on_change)();
     }
 
     async fn watch_failures(&self) -> Infallible {
@@ -286,7 +291,7 @@ impl Server {
                 continue;
             }
             match self.probe().await {
-                Ok(Identity::LoneNode) if is_first => tracing::warn!(
+                Ok(ServerKind::LoneNode) if is_first => tracing::warn!(
                     server = %self.address,
                     "a server is a hashmask node, and will be marked down if its cluster grows; \
                      use --cluster in place of --servers"
@@ -332,7 +337,7 @@ impl Server {
         }
     }
 
-    async fn probe(&self) -> Result<Identity, ProbeError> {
+    async fn probe(&self) -> Result<ServerKind, ProbeError> {
         let _opening = Opening::to(self);
         let found = self.connect_unless_twemproxy().await;
         let is_twemproxy = found
@@ -340,19 +345,21 @@ impl Server {
             .map_or_else(|_| self.is_twemproxy(), Option::is_none);
         self.is_twemproxy.send_replace(Some(is_twemproxy));
         let Some((mut console, version)) = found? else {
-            return Ok(Identity::Other);
+            return Ok(ServerKind::Other);
         };
         match console.identify(&version).await {
-            Identity::NodeAmongOthers => Err(ProbeError::Node),
+            ServerKind::NodeAmongOthers => Err(ProbeError::Node),
             identity => Ok(identity),
         }
     }
 
     /// It is tried twice, since a memcached that stops at that moment closes the connection too.
-    async fn connect_unless_twemproxy(&self) -> Result<Option<(Console, String)>, ConnectError> {
+    async fn connect_unless_twemproxy(
+        &self,
+    ) -> Result<Option<(StockConnection, String)>, ConnectError> {
         for _ in 0..2 {
             let (mut console, version) =
-                console::ask_version(&self.address, self.tls.as_ref()).await?;
+                connection::ask_version(&self.address, self.tls.as_ref()).await?;
             if !console.closes_at_meta().await {
                 return Ok(Some((console, version)));
             }

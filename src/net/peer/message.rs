@@ -7,7 +7,8 @@ use serde::de::DeserializeOwned;
 use serde_json::value::{RawValue, to_raw_value};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Stream, offload};
+use crate::net::Socket;
+use crate::runtime::offload;
 
 /// Above the state of a cluster with 65,536 buckets, all of them moving.
 pub const MAX_MESSAGE: usize = 64 << 20;
@@ -23,7 +24,7 @@ pub fn encode(message: &impl Serialize) -> Encoded {
 
 /// What answered in a node's place.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
-pub enum Foreign {
+pub enum WrongProtocol {
     #[error("the other side speaks HTTP; an admin port is not a node's port")]
     Http,
     #[error(
@@ -33,16 +34,16 @@ pub enum Foreign {
     Memcached,
 }
 
-pub async fn send(stream: &mut Stream, message: &impl Serialize) -> io::Result<()> {
+pub async fn send(stream: &mut Socket, message: &impl Serialize) -> io::Result<()> {
     send_with(stream, message, b"").await
 }
 
 /// Ends the JSON with white space that makes a server of a text protocol answer, rather than wait for more.
-pub async fn send_as_line(stream: &mut Stream, message: &impl Serialize) -> io::Result<()> {
+pub async fn send_as_line(stream: &mut Socket, message: &impl Serialize) -> io::Result<()> {
     send_with(stream, message, b"\r\n").await
 }
 
-async fn send_with(stream: &mut Stream, message: &impl Serialize, ending: &[u8]) -> io::Result<()> {
+async fn send_with(stream: &mut Socket, message: &impl Serialize, ending: &[u8]) -> io::Result<()> {
     let mut frame = vec![0; 4];
     serde_json::to_writer(&mut frame, message)?;
     frame.extend_from_slice(ending);
@@ -54,13 +55,13 @@ async fn send_with(stream: &mut Stream, message: &impl Serialize, ending: &[u8])
 
 /// Reads no byte past the message. One that is well framed but not understood is `InvalidData`.
 pub async fn receive<T: DeserializeOwned + Send + 'static>(
-    stream: &mut Stream,
+    stream: &mut Socket,
     limit: usize,
 ) -> io::Result<T> {
     let length = stream.read_u32_le().await? as usize;
     match &(length as u32).to_le_bytes() {
-        b"HTTP" => return Err(io::Error::other(Foreign::Http)),
-        b"ERRO" | b"CLIE" | b"SERV" => return Err(io::Error::other(Foreign::Memcached)),
+        b"HTTP" => return Err(io::Error::other(WrongProtocol::Http)),
+        b"ERRO" | b"CLIE" | b"SERV" => return Err(io::Error::other(WrongProtocol::Memcached)),
         _ => {}
     }
     if length > limit {

@@ -10,7 +10,8 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::clock::Moment;
+use crate::metrics::{Labels, Scrape};
+use crate::runtime::clock::Moment;
 
 const FULL: usize = 512 << 20;
 const SEVERE: usize = FULL / 4 * 3;
@@ -88,6 +89,25 @@ pub struct Budget {
 impl Budget {
     pub const LIMIT: usize = FULL;
 
+    /// The memory in the buffers of a proxy or a node, under `role`'s prefix.
+    pub fn measure(&self, scrape: &Scrape, role: &str, labels: Labels<'_>) {
+        for (state, bytes) in [("used", self.held()), ("spare", self.spare())] {
+            scrape.gauge(
+                &format!("{role}_buffer_bytes"),
+                "Memory in connections' buffers and requests under way, and in buffers kept for reuse.",
+                &[labels, &[("state", state)]].concat(),
+                bytes as f64,
+            );
+        }
+        let help = "The limit on buffers in use.";
+        scrape.gauge(
+            &format!("{role}_buffer_limit_bytes"),
+            help,
+            labels,
+            Self::LIMIT as f64,
+        );
+    }
+
     pub fn held(&self) -> usize {
         self.held.load(Relaxed)
     }
@@ -100,8 +120,8 @@ impl Budget {
 
 /// A connection, as a candidate for closing.
 #[derive(Clone, Copy)]
-pub struct Holder {
-    pub index: u32,
+pub struct Holder<Id = u32> {
+    pub index: Id,
     pub held: usize,
     /// For how long its peer has neither taken its output nor gone on with a request that it began.
     pub stalled: Duration,
@@ -116,8 +136,8 @@ pub enum Need {
     Large,
 }
 
-/// One worker's part of a [`Budget`].
-pub struct Account {
+/// One worker's part of a [`Budget`]. `Id` is how the worker names a connection.
+pub struct Account<Id: Copy = u32> {
     budget: Arc<Budget>,
     own: Usage,
     /// How much of the budget's sums came from here.
@@ -127,14 +147,14 @@ pub struct Account {
     total: Usage,
     pressure: Pressure,
     /// Connections whose reading is paused, oldest first, for each [`Need`].
-    paused: [VecDeque<u32>; 2],
+    paused: [VecDeque<Id>; 2],
     reviewed: Moment,
     full_for: Duration,
     peak: usize,
     below_peak_for: Duration,
 }
 
-impl Account {
+impl<Id: Copy> Account<Id> {
     pub fn new(budget: Arc<Budget>) -> Self {
         Self {
             budget,
@@ -252,13 +272,13 @@ impl Account {
         }
     }
 
-    pub fn pause(&mut self, index: u32, need: Need) {
+    pub fn pause(&mut self, index: Id, need: Need) {
         self.paused[need as usize].push_back(index);
     }
 
     /// The next paused connection that may go on.
     #[inline]
-    pub fn next_resumed(&mut self) -> Option<u32> {
+    pub fn next_resumed(&mut self) -> Option<Id> {
         let is_due =
             |need: &Need| !self.paused[*need as usize].is_empty() && self.has_room_for(*need);
         let need = [Need::Small, Need::Large].into_iter().find(is_due)?;
@@ -332,7 +352,7 @@ impl Account {
 
     /// The connections to close, largest first. They stop counting at once, so that other workers close no more
     /// than they must.
-    pub fn shed(&mut self, holders: impl Iterator<Item = Holder>) -> Vec<u32> {
+    pub fn shed(&mut self, holders: impl Iterator<Item = Holder<Id>>) -> Vec<Id> {
         let patience = match self.pressure {
             Pressure::Low | Pressure::High => return Vec::new(),
             Pressure::Severe => SEVERE_PATIENCE,
@@ -345,8 +365,8 @@ impl Account {
                 FULL >> (overdue.as_millis() / HALVING.as_millis()).min(FULL.ilog2().into())
             });
         let is_stalled =
-            |holder: &Holder| holder.stalled >= patience && holder.held >= WORTH_CLOSING;
-        let mut candidates: Vec<Holder> = holders
+            |holder: &Holder<Id>| holder.stalled >= patience && holder.held >= WORTH_CLOSING;
+        let mut candidates: Vec<Holder<Id>> = holders
             .filter(|holder| is_stalled(holder) || (!holder.is_link && holder.held >= too_large))
             .collect();
         candidates
@@ -364,7 +384,7 @@ impl Account {
     }
 }
 
-impl Drop for Account {
+impl<Id: Copy> Drop for Account<Id> {
     fn drop(&mut self) {
         self.own = Usage::default();
         self.publish();
@@ -419,7 +439,7 @@ mod tests {
     #[test]
     fn one_worker_may_use_the_whole_limit_and_the_others_feel_it() {
         let budget = Arc::<Budget>::default();
-        let mut accounts: Vec<_> = (0..64).map(|_| Account::new(budget.clone())).collect();
+        let mut accounts: Vec<Account> = (0..64).map(|_| Account::new(budget.clone())).collect();
         let mut charged = Usage::default();
         for (held, pressure) in [
             (255, Pressure::Low),

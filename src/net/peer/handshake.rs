@@ -7,10 +7,13 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::features::Features;
-use super::resolver::{self, Candidate, Reached};
-use super::security::{Guard, Security};
-use super::{Address, Stream, message, tls};
-use crate::placement::ClusterId;
+use super::message;
+use crate::metrics::Rejection;
+use crate::net::Security;
+use crate::net::auth::Credentials;
+use crate::net::resolver::{Candidate, Reached};
+use crate::net::{Address, Socket, resolver, tls};
+use crate::placement::{ClusterId, NodeId};
 
 /// The version of all the internal protocols.
 pub const VERSION: u32 = 1;
@@ -18,7 +21,7 @@ const MAX_HELLO: usize = 4 << 10;
 
 /// A connection's first byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
+pub enum ConnectionKind {
     /// Requests from a proxy.
     Link = 0xF5,
     /// Results from a primary to its backup.
@@ -27,7 +30,7 @@ pub enum Purpose {
     Control = 0xF7,
 }
 
-impl Purpose {
+impl ConnectionKind {
     pub fn of(byte: u8) -> Option<Self> {
         [Self::Link, Self::Stream, Self::Control]
             .into_iter()
@@ -41,7 +44,7 @@ pub struct Hello {
     /// The cluster that the caller expects, if it knows of one.
     pub cluster: Option<ClusterId>,
     /// The member that the caller expects, since a new one can take over an address.
-    pub node: Option<u64>,
+    pub node: Option<NodeId>,
     pub session: Option<Session>,
     /// Release 0.1.0 lists none.
     #[serde(default)]
@@ -63,7 +66,8 @@ pub struct Session {
     /// A link's random name, or the id of a stream's primary.
     pub owner: u64,
     /// For a stream, the map version at which its primary came up.
-    pub tenure: u64,
+    #[serde(rename = "tenure")]
+    pub incarnation: u64,
     /// For a stream, the map version at which it was opened.
     pub opened: u64,
     pub attempt: u64,
@@ -122,7 +126,7 @@ impl From<io::Error> for DialError {
 }
 
 impl Hello {
-    pub fn to(cluster: Option<ClusterId>, node: Option<u64>) -> Self {
+    pub fn to(cluster: Option<ClusterId>, node: Option<NodeId>) -> Self {
         Self {
             version: VERSION,
             cluster,
@@ -133,7 +137,7 @@ impl Hello {
     }
 
     /// Whether a node with this identity is the one that the caller wants.
-    pub fn check(&self, cluster: Option<ClusterId>, node: u64) -> Result<(), Refusal> {
+    pub fn check(&self, cluster: Option<ClusterId>, node: NodeId) -> Result<(), Refusal> {
         match (self.cluster, cluster) {
             _ if self.version != VERSION => Err(Refusal::Version(VERSION)),
             (Some(wanted), Some(ours)) if wanted != ours => Err(Refusal::OtherCluster(ours)),
@@ -165,8 +169,8 @@ fn nonce() -> io::Result<Nonce> {
 
 /// What the caller and the node each sign. The nonces make a proof good for one connection, the role for one
 /// direction, and the binding for one TLS session, so that it cannot be relayed into another.
-fn claims(stream: &Stream, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>; 2] {
-    let binding = if let Stream::Secured(stream) = stream {
+fn claims(stream: &Socket, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>; 2] {
+    let binding = if let Socket::Secured(stream) = stream {
         stream.binding()
     } else {
         None
@@ -185,14 +189,15 @@ fn claims(stream: &Stream, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>;
 
 /// Opens a connection. The caller bounds the time.
 pub async fn dial(
+    credentials: &Credentials,
     address: &str,
-    purpose: Purpose,
+    purpose: ConnectionKind,
     hello: Hello,
-) -> Result<(Stream, Welcome), DialError> {
+) -> Result<(Socket, Welcome), DialError> {
     let parsed = &address.parse::<Address>().map_err(io::Error::other)?;
     let attempt = |candidate: Option<Candidate>| async move {
-        let stream = Stream::connect_to(parsed, candidate).await?;
-        let (stream, welcome) = open(Security::get(), stream, address, purpose, hello).await?;
+        let stream = Socket::connect_to(parsed, candidate).await?;
+        let (stream, welcome) = open(credentials, stream, address, purpose, hello).await?;
         let is_confirmed = welcome.addr.as_ref().is_none_or(|addr| addr == address);
         if !is_confirmed && candidate.is_some_and(|candidate| candidate.is_hearsay) {
             return Err(Refusal::OtherNode.into());
@@ -210,20 +215,20 @@ pub async fn dial(
 }
 
 async fn open(
-    security: &Security,
-    stream: Stream,
+    credentials: &Credentials,
+    stream: Socket,
     address: &str,
-    purpose: Purpose,
+    purpose: ConnectionKind,
     hello: Hello,
-) -> Result<(Stream, Welcome), DialError> {
-    let mut stream = match &security.connector {
+) -> Result<(Socket, Welcome), DialError> {
+    let mut stream = match &credentials.tls {
         Some(connector) => connector.secure(address, stream).await?,
         None => stream,
     };
-    let ours = security.secret.as_ref().map(|_| nonce()).transpose()?;
+    let ours = credentials.secret.as_ref().map(|_| nonce()).transpose()?;
     stream.write_all(&[purpose as u8]).await?;
     message::send_as_line(&mut stream, &Opening { hello, nonce: ours }).await?;
-    if let Some((secret, ours)) = security.secret.as_ref().zip(ours) {
+    if let Some((secret, ours)) = credentials.secret.as_ref().zip(ours) {
         let theirs = unproven(message::receive(&mut stream, MAX_HELLO).await?)?;
         let [caller, node] = claims(&stream, purpose as u8, ours, theirs);
         message::send(&mut stream, &secret.prove(&caller)).await?;
@@ -249,12 +254,13 @@ fn unproven<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
 /// Answers a connection whose first byte, still unread, named a purpose. `decide` sees the hello, once the
 /// caller has proved itself. `addr` is what this node advertises. The time is bounded by the lobby.
 pub async fn greet<T>(
-    mut stream: Stream,
+    mut stream: Socket,
+    security: &Security,
     addr: &str,
     decide: impl FnOnce(&Hello) -> Result<T, Refusal>,
-) -> Option<(Stream, T)> {
+) -> Option<(Socket, T)> {
     let exchange = async {
-        let hello = authenticate(Security::get(), &mut stream).await?;
+        let hello = authenticate(security, &mut stream).await?;
         let reads_welcome = hello.as_ref().is_ok_and(|hello| !hello.features.is_empty());
         let welcome = reads_welcome.then(|| Welcome {
             features: Features::KNOWN,
@@ -272,18 +278,18 @@ pub async fn greet<T>(
 
 async fn authenticate(
     security: &Security,
-    stream: &mut Stream,
+    stream: &mut Socket,
 ) -> io::Result<Result<Hello, Refusal>> {
     let purpose = stream.read_u8().await?;
     let opening: Opening = message::receive(stream, MAX_HELLO).await?;
-    let (guard, denial, reason) = match (&security.secret, opening.nonce) {
-        _ if security.acceptor.is_some() && !matches!(stream, Stream::Secured(_)) => {
-            (Guard::Tls, Denial::TlsNeeded, "it does not speak TLS")
+    let (guard, denial, reason) = match (&security.credentials.secret, opening.nonce) {
+        _ if security.acceptor.is_some() && !matches!(stream, Socket::Secured(_)) => {
+            (Rejection::Tls, Denial::TlsNeeded, "it does not speak TLS")
         }
         (None, None) => return Ok(Ok(opening.hello)),
-        (Some(_), None) => (Guard::Secret, Denial::SecretNeeded, "it has no secret"),
+        (Some(_), None) => (Rejection::Secret, Denial::SecretNeeded, "it has no secret"),
         (None, Some(_)) => (
-            Guard::Secret,
+            Rejection::Secret,
             Denial::NoSecret,
             "it has a secret, and this node has no --secret-file",
         ),
@@ -299,7 +305,11 @@ async fn authenticate(
                 message::send(stream, &Ok::<_, Refusal>(secret.prove(&node))).await?;
                 return Ok(Ok(opening.hello));
             }
-            (Guard::Secret, Denial::WrongSecret, "its secret is wrong")
+            (
+                Rejection::Secret,
+                Denial::WrongSecret,
+                "its secret is wrong",
+            )
         }
     };
     guard.refused(&stream.peer(), reason);

@@ -8,29 +8,27 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::Stream;
-use super::counter::LISTENERS;
-use super::files;
-use super::login::Logins;
-use super::security::{Guard, Security};
-use super::tls::{Acceptor, Failure};
+use crate::metrics::{LISTENERS, Rejection};
+use crate::net::auth::Logins;
+use crate::net::tls::{Acceptor, Failure};
+use crate::net::{Socket, descriptors};
 
 const LOBBY_PLACES: usize = 4096;
 
 /// What a listener asks of its clients.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Gate {
+pub struct AccessPolicy {
     pub tls: Option<Acceptor>,
     pub logins: Option<Logins>,
 }
 
-impl Gate {
+impl AccessPolicy {
     pub fn is_open(&self) -> bool {
         self.tls.is_none() && self.logins.is_none()
     }
 
     /// Returns the stream if its client may be served.
-    pub async fn pass(&self, mut stream: Stream) -> Option<Stream> {
+    pub async fn pass(&self, mut stream: Socket) -> Option<Socket> {
         if let Some(tls) = &self.tls {
             stream = secure(tls, stream).await?;
         }
@@ -42,11 +40,11 @@ impl Gate {
 }
 
 /// A caller that connects and leaves, as a health check does, has not been refused.
-pub async fn secure(tls: &Acceptor, mut stream: Stream) -> Option<Stream> {
+pub async fn secure(tls: &Acceptor, mut stream: Socket) -> Option<Socket> {
     let peer = stream.peer();
-    if stream.peek().await.ok()?? != super::tls::FIRST_BYTE {
+    if stream.peek().await.ok()?? != crate::net::tls::FIRST_BYTE {
         LISTENERS.failed_handshakes.fetch_add(1, Relaxed);
-        Guard::Tls.refused(&peer, "it does not speak TLS");
+        Rejection::Tls.refused(&peer, "it does not speak TLS");
         stream.refuse(b"CLIENT_ERROR this port needs TLS\r\n").await;
         return None;
     }
@@ -56,7 +54,7 @@ pub async fn secure(tls: &Acceptor, mut stream: Stream) -> Option<Stream> {
             LISTENERS.failed_handshakes.fetch_add(1, Relaxed);
             Failure::within(error)
                 .into_iter()
-                .for_each(|why| Guard::Tls.refused(&peer, why))
+                .for_each(|why| Rejection::Tls.refused(&peer, why))
         })
         .ok()
 }
@@ -64,7 +62,7 @@ pub async fn secure(tls: &Acceptor, mut stream: Stream) -> Option<Stream> {
 /// When it is full the stranger who has waited longest is closed, and not the newest: a rightful caller
 /// needs only moments, so that callers who stay silent cannot lock it out.
 #[derive(Debug, Default)]
-pub struct Lobby(Mutex<Places>);
+pub struct PendingHandshakes(Mutex<Places>);
 
 #[derive(Debug, Default)]
 struct Places {
@@ -74,14 +72,15 @@ struct Places {
     on_reserve: BTreeMap<u64, oneshot::Sender<()>>,
 }
 
-struct Place<'a>(&'a Lobby, u64);
+struct Place<'a>(&'a PendingHandshakes, u64);
 
-impl Lobby {
+impl PendingHandshakes {
     /// Runs `introduce`, which finds out who has connected, unless that takes too long or the place is needed.
     pub async fn receive<T, F>(
         &self,
-        stream: Stream,
-        introduce: impl FnOnce(Stream) -> F,
+        limit: std::time::Duration,
+        stream: Socket,
+        introduce: impl FnOnce(Socket) -> F,
     ) -> Option<T>
     where
         F: Future<Output = Option<T>>,
@@ -90,8 +89,8 @@ impl Lobby {
         let guard = tokio::select! {
             biased;
             known = introduce(stream) => return known,
-            _ = displaced => Guard::Lobby,
-            () = sleep(Security::get().login_timeout) => Guard::Deadline,
+            _ = displaced => Rejection::TooManyHandshakes,
+            () = sleep(limit) => Rejection::Deadline,
         };
         guard.count();
         None
@@ -113,7 +112,7 @@ impl Lobby {
         if is_on_reserve || taken.len() >= LOBBY_PLACES {
             taken.pop_first();
         }
-        if is_on_reserve && on_reserve.len() >= files::reserve() / 4 {
+        if is_on_reserve && on_reserve.len() >= descriptors::reserve() / 4 {
             on_reserve.pop_first();
         }
         *next += 1;
@@ -138,7 +137,7 @@ mod tests {
 
     #[test]
     fn a_full_lobby_closes_its_oldest_stranger() {
-        let lobby = Lobby::default();
+        let lobby = PendingHandshakes::default();
         let mut strangers: Vec<_> = (0..=LOBBY_PLACES).map(|_| lobby.enter(false)).collect();
         strangers.pop();
         strangers.push(lobby.enter(false));

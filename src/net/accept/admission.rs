@@ -14,13 +14,15 @@ use socket2::{SockAddr, SockRef};
 use tokio::io::AsyncWriteExt;
 use tracing::level_filters::LevelFilter;
 
-use super::security::{Guard, Security};
-use super::{Lobby, Stream, Traffic};
+use super::PendingHandshakes;
+use super::timeouts::ClientTimeouts;
+use crate::metrics::{Rejection, Traffic};
+use crate::net::Socket;
 use crate::protocol::reply::{self, stat};
 use crate::protocol::stats::Settings;
 
 /// How many connections the kernel holds for a listener until they are accepted.
-pub(super) const BACKLOG: i32 = 4096;
+pub const BACKLOG: i32 = 4096;
 const REFUSAL_LIMIT: Duration = Duration::from_millis(50);
 
 /// Counts client connections against a limit.
@@ -30,7 +32,8 @@ pub struct Admission {
     pub open: AtomicUsize,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
-    pub lobby: Lobby,
+    pub handshakes: PendingHandshakes,
+    pub timeouts: ClientTimeouts,
     most_open: AtomicUsize,
     keeps_list: bool,
     /// By the order in which they were admitted. Locked as a client comes and goes, never for its requests.
@@ -51,16 +54,17 @@ enum Endpoint {
 }
 
 /// One open connection's place in the count.
-pub struct Permit {
+pub struct ConnectionPermit {
     admission: Arc<Admission>,
     /// Its key among the clients, once it is known to be one.
     listed_as: Option<u64>,
 }
 
 impl Admission {
-    pub fn new(limit: usize) -> Arc<Self> {
+    pub fn new(limit: usize, timeouts: ClientTimeouts) -> Arc<Self> {
         Arc::new(Self {
             limit: limit.into(),
+            timeouts,
             keeps_list: true,
             ..Self::default()
         })
@@ -84,9 +88,9 @@ impl Admission {
     }
 
     /// A place for a connection that may turn out to be a client's, if there is one to spare.
-    pub fn reserve(self: &Arc<Self>, stream: &Stream) -> Option<Permit> {
+    pub fn reserve(self: &Arc<Self>, stream: &Socket) -> Option<ConnectionPermit> {
         let is_full = self.open.fetch_add(1, Relaxed) >= self.limit();
-        let permit = Permit {
+        let permit = ConnectionPermit {
             admission: self.clone(),
             listed_as: None,
         };
@@ -94,7 +98,7 @@ impl Admission {
     }
 
     /// Past the limit, or when file descriptors are short, tells the client so and returns `None`.
-    pub async fn admit(self: &Arc<Self>, stream: &mut Stream) -> Option<Permit> {
+    pub async fn admit(self: &Arc<Self>, stream: &mut Socket) -> Option<ConnectionPermit> {
         let Some(mut permit) = self.reserve(stream) else {
             self.reject(stream).await;
             return None;
@@ -154,15 +158,15 @@ impl Admission {
                 + u8::from(level >= LevelFilter::TRACE),
             threads: workers.len(),
             counts_prefixes: workers.iter().any(|traffic| traffic.prefixes.is_on()),
-            idle_timeout: Security::get().idle_timeout,
+            idle_timeout: self.timeouts.idle,
             ..Settings::default()
         }
     }
 
-    pub async fn reject(&self, stream: &mut Stream) {
+    pub async fn reject(&self, stream: &mut Socket) {
         self.rejected.fetch_add(1, Relaxed);
         if stream.is_on_reserve() {
-            Guard::Files.refused(
+            Rejection::Files.refused(
                 &stream.peer(),
                 "this process is short of file descriptors; raise `ulimit -n`",
             );
@@ -172,7 +176,7 @@ impl Admission {
     }
 }
 
-impl Drop for Permit {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         if let Some(number) = self.listed_as {
             self.admission.clients.lock().remove(&number);
@@ -182,7 +186,7 @@ impl Drop for Permit {
 }
 
 impl Endpoints {
-    fn of(stream: &Stream) -> Option<Self> {
+    fn of(stream: &Socket) -> Option<Self> {
         let descriptor = descriptor_of(stream)?;
         let socket = SockRef::from(&descriptor);
         let local = Endpoint::of(&socket.local_addr().ok()?)?;
@@ -196,14 +200,13 @@ impl Endpoints {
     }
 }
 
-fn descriptor_of(stream: &Stream) -> Option<BorrowedFd<'_>> {
+fn descriptor_of(stream: &Socket) -> Option<BorrowedFd<'_>> {
     match stream {
-        Stream::Tcp(stream) => Some(stream.as_fd()),
-        Stream::Unix(stream) => Some(stream.as_fd()),
-        Stream::Polled(stream) => Some(stream.as_fd()),
-        Stream::Secured(stream) => descriptor_of(&stream.socket),
+        Socket::Tcp(stream) => Some(stream.as_fd()),
+        Socket::Unix(stream) => Some(stream.as_fd()),
+        Socket::Secured(stream) => descriptor_of(&stream.socket),
         #[cfg(test)]
-        Stream::Simulated(_) => None,
+        Socket::Simulated(_) => None,
     }
 }
 

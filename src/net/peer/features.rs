@@ -9,11 +9,11 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     /// A stream's put and update records carry the item's standing in the eviction order.
-    Standing,
+    EvictionState,
 }
 
 /// Each feature's name on the wire, which never changes.
-const NAMES: [(Feature, &str); 1] = [(Feature::Standing, "standing")];
+const NAMES: [(Feature, &str); 1] = [(Feature::EvictionState, "standing")];
 
 /// A set of features, sent as a list of names. Names that this release does not know are dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

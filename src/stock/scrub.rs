@@ -9,8 +9,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::console::{Console, unexpected};
-use crate::config::Servers;
+use super::connection::{StockConnection, unexpected};
+use crate::config::StockConfig;
 use crate::protocol::{MAX_KEY, reply, stock};
 
 /// Deletes a second, on each server in its turn.
@@ -35,14 +35,14 @@ const ATTEMPTS: u32 = 5;
 const BETWEEN_ATTEMPTS: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct ScrubCounts {
     pub listed: u64,
     /// Keys that belong to another server.
     pub strays: u64,
     pub deleted: u64,
 }
 
-impl Tally {
+impl ScrubCounts {
     /// The strays, as a percentage of the keys listed.
     pub fn stray_percent(&self) -> f64 {
         100.0 * self.strays as f64 / self.listed.max(1) as f64
@@ -50,17 +50,17 @@ impl Tally {
 }
 
 pub struct Scrub<'a> {
-    servers: &'a Servers,
+    servers: &'a StockConfig,
     /// For each server, the first in the list that is the same machine and port.
     identities: Vec<usize>,
     /// Of the servers surveyed so far.
-    surveyed: Tally,
+    surveyed: ScrubCounts,
     /// An even sample of their keys, each with the index of the server that has it.
     sample: Vec<(usize, Vec<u8>)>,
 }
 
 impl<'a> Scrub<'a> {
-    pub async fn new(servers: &'a Servers) -> Self {
+    pub async fn new(servers: &'a StockConfig) -> Self {
         let addresses = &servers.addresses;
         let ips = join_all(addresses.iter().map(crate::net::resolver::ips)).await;
         let is_same = |one: usize, other: usize| {
@@ -77,7 +77,7 @@ impl<'a> Scrub<'a> {
         Self {
             servers,
             identities,
-            surveyed: Tally::default(),
+            surveyed: ScrubCounts::default(),
             sample: Vec::new(),
         }
     }
@@ -91,10 +91,10 @@ impl<'a> Scrub<'a> {
     pub async fn survey(
         &mut self,
         index: usize,
-        mut progress: impl FnMut(Tally),
-    ) -> Result<Tally, String> {
+        mut progress: impl FnMut(ScrubCounts),
+    ) -> Result<ScrubCounts, String> {
         let mut console = self.connect(index).await?;
-        let mut tally = Tally::default();
+        let mut tally = ScrubCounts::default();
         let mut line = start_listing(&mut console).await?;
         while line != reply::END {
             let key = listed_key(&line).ok_or_else(|| unexpected(&line))?;
@@ -116,13 +116,13 @@ impl<'a> Scrub<'a> {
         Ok(tally)
     }
 
-    pub fn surveyed(&self) -> Tally {
+    pub fn surveyed(&self) -> ScrubCounts {
         self.surveyed
     }
 
     /// Why the surveys suggest that the strays are live keys under other settings, if they do.
     pub fn suspicion(&self) -> Option<String> {
-        let Tally { listed, strays, .. } = self.surveyed;
+        let ScrubCounts { listed, strays, .. } = self.surveyed;
         let is_telling = strays * KEYS_PER_LEFTOVER > listed && self.sample.len() >= MIN_SAMPLE;
         let is_on = |chosen: usize, found: usize| self.identities[chosen] == found;
         let fitting = is_telling
@@ -152,8 +152,8 @@ impl<'a> Scrub<'a> {
         }
     }
 
-    async fn connect(&self, index: usize) -> Result<Console, String> {
-        Console::open(
+    async fn connect(&self, index: usize) -> Result<StockConnection, String> {
+        StockConnection::open(
             &self.servers.addresses[index],
             self.servers.tls.as_ref(),
             STEP_LIMIT,
@@ -170,10 +170,10 @@ impl<'a> Scrub<'a> {
         &self,
         index: usize,
         rate: u32,
-        mut progress: impl FnMut(Tally),
-    ) -> Result<Tally, String> {
+        mut progress: impl FnMut(ScrubCounts),
+    ) -> Result<ScrubCounts, String> {
         let mut console = self.connect(index).await?;
-        let (mut tally, mut is_first) = (Tally::default(), true);
+        let (mut tally, mut is_first) = (ScrubCounts::default(), true);
         loop {
             let (mut pending, mut line) = (Vec::new(), start_listing(&mut console).await?);
             while line != reply::END {
@@ -204,7 +204,7 @@ impl<'a> Scrub<'a> {
 
 /// Returns the first line. A walk of the hash table misses no item that is in use, as a walk of the LRU
 /// lists can, but older releases have only the latter.
-async fn start_listing(console: &mut Console) -> Result<Vec<u8>, String> {
+async fn start_listing(console: &mut StockConnection) -> Result<Vec<u8>, String> {
     let (deadline, mut request) = (Instant::now() + BUSY_LIMIT, "hash");
     loop {
         let mut line = console
@@ -251,7 +251,7 @@ fn listed_key(line: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// Returns how many were there. A key that only the binary protocol can name is left.
-async fn delete(console: &mut Console, keys: &[Box<[u8]>]) -> Result<u64, String> {
+async fn delete(console: &mut StockConnection, keys: &[Box<[u8]>]) -> Result<u64, String> {
     let keys = keys
         .iter()
         .filter(|key| stock::is_plain(key) || key.len() <= stock::MAX_ENCODED_KEY);
@@ -272,7 +272,7 @@ async fn delete(console: &mut Console, keys: &[Box<[u8]>]) -> Result<u64, String
 }
 
 /// For a pool with `scrub = true` whose ring has just changed.
-pub async fn after_change(pool: String, servers: Servers, deleted: Arc<AtomicU64>) {
+pub async fn after_change(pool: String, servers: StockConfig, deleted: Arc<AtomicU64>) {
     sleep(GRACE).await;
     let mut scrub = Scrub::new(&servers).await;
     let mut left: Vec<usize> = scrub.targets().collect();
@@ -290,14 +290,14 @@ pub async fn after_change(pool: String, servers: Servers, deleted: Arc<AtomicU64
     for attempt in 1..=ATTEMPTS {
         for index in std::mem::take(&mut left) {
             let (server, mut counted) = (servers.addresses[index].to_string(), 0);
-            let count = |tally: Tally| {
+            let count = |tally: ScrubCounts| {
                 deleted.fetch_add(
                     tally.deleted - std::mem::replace(&mut counted, tally.deleted),
                     Relaxed,
                 );
             };
             match scrub.run(index, DEFAULT_RATE, count).await {
-                Ok(Tally {
+                Ok(ScrubCounts {
                     listed, deleted, ..
                 }) => {
                     tracing::info!(pool, server, listed, deleted, "scrubbed")

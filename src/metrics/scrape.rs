@@ -4,15 +4,13 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::{Admission, Budget, Counter, Latency, Traffic};
+use super::counters::Latency;
 use crate::hot::HotKey;
 use crate::placement::Primaries;
-use crate::protocol::Verb;
 
 const ORIGIN: Metadata<'static> = Metadata::new("hashmask", Level::INFO, None);
 
@@ -27,12 +25,12 @@ pub struct Scrape {
 }
 
 /// Whether a proxy or a node can serve.
-pub enum Standing {
+pub enum Readiness {
     Unready(&'static str),
     Ready,
     /// A node with a lease, whose buckets may still be on their way to it.
     Member {
-        tenure: u64,
+        incarnation: u64,
     },
 }
 
@@ -40,7 +38,7 @@ pub enum Standing {
 pub trait Measured: Send + Sync {
     fn measure(&self, scrape: &mut Scrape);
 
-    fn standing(&self) -> Standing;
+    fn standing(&self) -> Readiness;
 
     /// Nodes to reach its cluster through, or none if it has no cluster.
     fn cluster_nodes(&self) -> Vec<String>;
@@ -107,88 +105,6 @@ impl Scrape {
             .zip(&latency.counts)
             .for_each(|(sum, count)| sum.add(count.get()));
         sum.micros.add(latency.micros.get());
-    }
-
-    /// What proxies and nodes have in common, under `role`'s prefix.
-    pub fn traffic(
-        &self,
-        role: &str,
-        labels: Labels<'_>,
-        admission: &Admission,
-        workers: &[&Traffic],
-    ) {
-        let sum = |pick: &dyn Fn(&Traffic) -> &Counter| {
-            workers.iter().map(|traffic| pick(traffic).get()).sum()
-        };
-        let counter = |name: &str, help, labels: Labels<'_>, value| {
-            self.counter(&format!("{role}_{name}_total"), help, labels, value)
-        };
-        for verb in Verb::ALL {
-            for (index, outcome) in Traffic::OUTCOMES.into_iter().enumerate() {
-                let labels = [labels, &[("command", verb.name()), ("outcome", outcome)]].concat();
-                counter(
-                    "requests",
-                    "Requests, counting each key of a get.",
-                    &labels,
-                    sum(&|traffic| &traffic.requests[verb as usize][index]),
-                );
-            }
-        }
-        counter(
-            "read_bytes",
-            "Bytes read from clients.",
-            labels,
-            sum(&|traffic| &traffic.bytes_read),
-        );
-        counter(
-            "written_bytes",
-            "Bytes written to clients.",
-            labels,
-            sum(&|traffic| &traffic.bytes_written),
-        );
-        counter(
-            "accepted_connections",
-            "Client connections accepted.",
-            labels,
-            admission.accepted.load(Relaxed),
-        );
-        counter(
-            "rejected_connections",
-            "Client connections refused at the limit.",
-            labels,
-            admission.rejected.load(Relaxed),
-        );
-        counter(
-            "shed_connections",
-            "Clients closed to keep buffers within their limit.",
-            labels,
-            sum(&|traffic| &traffic.shed),
-        );
-        self.gauge(
-            &format!("{role}_connections"),
-            "Open client connections.",
-            labels,
-            admission.open.load(Relaxed) as f64,
-        );
-    }
-
-    /// The memory in the buffers of a proxy or a node, under `role`'s prefix.
-    pub fn buffers(&self, role: &str, labels: Labels<'_>, budget: &Budget) {
-        for (state, bytes) in [("used", budget.held()), ("spare", budget.spare())] {
-            self.gauge(
-                &format!("{role}_buffer_bytes"),
-                "Memory in connections' buffers and requests under way, and in buffers kept for reuse.",
-                &[labels, &[("state", state)]].concat(),
-                bytes as f64,
-            );
-        }
-        let help = "The limit on buffers in use.";
-        self.gauge(
-            &format!("{role}_buffer_limit_bytes"),
-            help,
-            labels,
-            Budget::LIMIT as f64,
-        );
     }
 
     pub fn render(self) -> String {

@@ -7,7 +7,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
 use crate::net::tls::Connector;
-use crate::net::{Address, Stream, resolver};
+use crate::net::{Address, Socket, resolver};
 use crate::protocol::{MAX_LINE, reply, stats};
 
 const GREETING_LIMIT: Duration = Duration::from_secs(1);
@@ -15,7 +15,7 @@ const MAX_STATS: usize = 1 << 20;
 const PROBE_KEYS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Identity {
+pub enum ServerKind {
     /// A hashmask node that has every key, and so can stand in for a stock server.
     LoneNode,
     /// A hashmask node that refuses the keys of the other nodes of its cluster.
@@ -23,8 +23,8 @@ pub enum Identity {
     Other,
 }
 
-pub struct Console {
-    stream: BufReader<Stream>,
+pub struct StockConnection {
+    stream: BufReader<Socket>,
     /// For each step.
     limit: Duration,
 }
@@ -81,7 +81,7 @@ pub fn unexpected(line: &[u8]) -> String {
     ConnectError::Unexpected(printable(line)).to_string()
 }
 
-impl Console {
+impl StockConnection {
     pub async fn open(
         address: &Address,
         tls: Option<&Connector>,
@@ -99,7 +99,7 @@ impl Console {
     ) -> io::Result<Self> {
         let stream = match tls {
             Some(tls) => within(limit, tls.connect(&address.to_string())).await,
-            None => within(limit, Stream::connect(&address.to_string())).await,
+            None => within(limit, Socket::connect(&address.to_string())).await,
         };
         Ok(Self {
             stream: BufReader::new(stream?),
@@ -107,7 +107,7 @@ impl Console {
         })
     }
 
-    pub fn into_stream(self) -> Stream {
+    pub fn into_stream(self) -> Socket {
         self.stream.into_inner()
     }
 
@@ -157,23 +157,23 @@ impl Console {
     }
 
     /// What kind of server it is, given its answer to `version`.
-    pub async fn identify(&mut self, version: &str) -> Identity {
+    pub async fn identify(&mut self, version: &str) -> ServerKind {
         // Every release of hashmask gives this version.
         if version != reply::VERSION_NUMBER {
-            return Identity::Other;
+            return ServerKind::Other;
         }
         let lines = self.stats("").await.unwrap_or_default();
         if stats::figure(&lines, "backup_evictions").is_none() {
-            return Identity::Other;
+            return ServerKind::Other;
         }
         let has_others = match stats::figure(&lines, "hashmask_cluster_nodes") {
             Some(nodes) => nodes > 1,
             None => self.redirects_keys().await,
         };
         if has_others {
-            Identity::NodeAmongOthers
+            ServerKind::NodeAmongOthers
         } else {
-            Identity::LoneNode
+            ServerKind::LoneNode
         }
     }
 
@@ -213,9 +213,9 @@ impl Console {
 pub async fn ask_version(
     address: &Address,
     tls: Option<&Connector>,
-) -> Result<(Console, String), ConnectError> {
+) -> Result<(StockConnection, String), ConnectError> {
     resolver::ready(address).await?;
-    let mut console = Console::connect(address, tls, GREETING_LIMIT).await?;
+    let mut console = StockConnection::connect(address, tls, GREETING_LIMIT).await?;
     within(GREETING_LIMIT, console.stream.write_all(b"version\r\n")).await?;
     let line = console.read_line().await?;
     match line.strip_prefix(b"VERSION ") {

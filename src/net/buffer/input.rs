@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::chunks::{CHUNK, Chunks, PAGE, with_room};
 
 /// A read with less room than this is not worth its system call.
-const LEAST_ROOM: usize = 4 << 10;
+const MIN_ROOM: usize = 4 << 10;
 /// A leftover this small is copied out, so that its buffer can go.
 const SMALL_LEFTOVER: usize = 8 << 10;
 
@@ -105,7 +105,7 @@ impl Input {
         let least = if wanted > self.bytes.len() {
             wanted
         } else {
-            self.bytes.len() + LEAST_ROOM
+            self.bytes.len() + MIN_ROOM
         };
         if self.bytes.capacity() < least || (!self.is_chunk && least <= CHUNK) {
             let is_chunk = least <= CHUNK;
@@ -115,7 +115,7 @@ impl Input {
             } else {
                 2 * least
             };
-            if is_chunk || self.bytes.len() + LEAST_ROOM > self.bytes.capacity() || self.is_chunk {
+            if is_chunk || self.bytes.len() + MIN_ROOM > self.bytes.capacity() || self.is_chunk {
                 self.move_to(
                     if is_chunk {
                         chunks.take(least)

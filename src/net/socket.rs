@@ -13,32 +13,29 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
-use super::Address;
-use super::files;
 use super::resolver::{self, Candidate, Reached};
-use super::tasks::Polled;
 use super::tls::Secured;
 use super::unsent::unsent_bytes;
+use super::{Address, descriptors};
+use crate::runtime::Workers;
 
 /// How long a connection is silent before the kernel checks that its peer still exists.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 /// How long a caller that was refused has to read why.
 const PARTING: Duration = Duration::from_millis(250);
 
-pub enum Stream {
+pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
-    /// Either of those, on a worker thread.
-    Polled(Polled),
-    Secured(Box<Secured<Stream>>),
+    Secured(Box<Secured<Socket>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
 
 /// A stream that belongs to no thread, on its way to a worker thread.
-pub enum Detached {
+pub enum DetachedSocket {
     Plain(OwnedFd),
-    Secured(Box<Secured<Detached>>),
+    Secured(Box<Secured<DetachedSocket>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
@@ -46,17 +43,16 @@ pub enum Detached {
 macro_rules! each {
     ($stream:expr, $inner:ident => $call:expr) => {
         match $stream {
-            Stream::Tcp($inner) => $call,
-            Stream::Unix($inner) => $call,
-            Stream::Polled($inner) => $call,
-            Stream::Secured($inner) => $call,
+            Socket::Tcp($inner) => $call,
+            Socket::Unix($inner) => $call,
+            Socket::Secured($inner) => $call,
             #[cfg(test)]
-            Stream::Simulated($inner) => $call,
+            Socket::Simulated($inner) => $call,
         }
     };
 }
 
-impl Stream {
+impl Socket {
     pub async fn connect(address: &str) -> io::Result<Self> {
         let address = &address.parse().map_err(io::Error::other)?;
         let attempt = |candidate| async move {
@@ -84,11 +80,7 @@ impl Stream {
             }
             (Address::Unix(path), None) => Self::Unix(UnixStream::connect(path).await?),
         };
-        if Polled::is_possible() {
-            stream.detach()?.attach()
-        } else {
-            Ok(stream)
-        }
+        Ok(stream)
     }
 
     pub(super) fn tcp(stream: TcpStream) -> io::Result<Self> {
@@ -109,7 +101,6 @@ impl Stream {
                     })
                     .await?
             }
-            Self::Polled(stream) => poll_fn(|context| stream.poll_peek(context, &mut byte)).await?,
             Self::Secured(stream) => {
                 return poll_fn(|context| {
                     stream
@@ -134,7 +125,6 @@ impl Stream {
         };
         match self {
             Self::Tcp(stream) => name(stream.into()),
-            Self::Polled(stream) => name(stream.into()),
             Self::Secured(stream) => stream.socket.peer(),
             _ => "local".to_owned(),
         }
@@ -157,7 +147,6 @@ impl Stream {
         match self {
             Self::Tcp(stream) => unsent_bytes(stream.as_fd()),
             Self::Unix(stream) => unsent_bytes(stream.as_fd()),
-            Self::Polled(stream) => unsent_bytes(stream.as_fd()),
             Self::Secured(stream) => stream.socket.unsent_bytes(),
             #[cfg(test)]
             Self::Simulated(_) => None,
@@ -167,9 +156,8 @@ impl Stream {
     /// Whether it has one of the file descriptors that are kept from clients.
     pub fn is_on_reserve(&self) -> bool {
         match self {
-            Self::Tcp(stream) => files::is_on_reserve(stream.as_raw_fd()),
-            Self::Unix(stream) => files::is_on_reserve(stream.as_raw_fd()),
-            Self::Polled(stream) => files::is_on_reserve(stream.as_fd().as_raw_fd()),
+            Self::Tcp(stream) => descriptors::is_on_reserve(stream.as_raw_fd()),
+            Self::Unix(stream) => descriptors::is_on_reserve(stream.as_raw_fd()),
             Self::Secured(stream) => stream.socket.is_on_reserve(),
             #[cfg(test)]
             Self::Simulated(_) => false,
@@ -187,35 +175,49 @@ impl Stream {
         let _ = tokio::time::timeout(PARTING, part).await;
     }
 
-    pub fn detach(self) -> io::Result<Detached> {
+    /// Runs `work` on a worker thread, for what would hold up the calling thread, such as a TLS handshake.
+    pub async fn on_worker<F>(
+        self,
+        workers: &Workers,
+        work: impl FnOnce(Self) -> F + Send + 'static,
+    ) -> Option<Self>
+    where
+        F: Future<Output = Option<Self>> + Send,
+    {
+        let detached = self.detach().ok()?;
+        let (give_back, given_back) = tokio::sync::oneshot::channel();
+        let work = async move { work(detached.attach().ok()?).await?.detach().ok() };
+        let _task = workers.spawn(async move { drop(give_back.send(work.await)) });
+        given_back.await.ok()??.attach().ok()
+    }
+
+    pub fn detach(self) -> io::Result<DetachedSocket> {
         Ok(match self {
-            Self::Tcp(stream) => Detached::Plain(stream.into_std()?.into()),
-            Self::Unix(stream) => Detached::Plain(stream.into_std()?.into()),
-            Self::Polled(stream) => Detached::Plain(stream.into_socket()),
-            Self::Secured(stream) => Detached::Secured(stream.move_socket(Self::detach)?),
+            Self::Tcp(stream) => DetachedSocket::Plain(stream.into_std()?.into()),
+            Self::Unix(stream) => DetachedSocket::Plain(stream.into_std()?.into()),
+            Self::Secured(stream) => DetachedSocket::Secured(stream.move_socket(Self::detach)?),
             #[cfg(test)]
-            Self::Simulated(stream) => Detached::Simulated(stream),
+            Self::Simulated(stream) => DetachedSocket::Simulated(stream),
         })
     }
 }
 
-impl Detached {
+impl DetachedSocket {
     /// Registers the stream with the current thread.
-    pub fn attach(self) -> io::Result<Stream> {
+    pub fn attach(self) -> io::Result<Socket> {
         Ok(match self {
-            Self::Plain(socket) if Polled::is_possible() => Stream::Polled(Polled::new(socket)?),
             Self::Plain(socket) if SockRef::from(&socket).local_addr()?.is_unix() => {
-                Stream::Unix(UnixStream::from_std(socket.into())?)
+                Socket::Unix(UnixStream::from_std(socket.into())?)
             }
-            Self::Plain(socket) => Stream::Tcp(TcpStream::from_std(socket.into())?),
-            Self::Secured(stream) => Stream::Secured(stream.move_socket(Self::attach)?),
+            Self::Plain(socket) => Socket::Tcp(TcpStream::from_std(socket.into())?),
+            Self::Secured(stream) => Socket::Secured(stream.move_socket(Self::attach)?),
             #[cfg(test)]
-            Self::Simulated(stream) => Stream::Simulated(stream),
+            Self::Simulated(stream) => Socket::Simulated(stream),
         })
     }
 }
 
-impl AsyncRead for Stream {
+impl AsyncRead for Socket {
     #[inline]
     fn poll_read(
         self: Pin<&mut Self>,
@@ -226,7 +228,7 @@ impl AsyncRead for Stream {
     }
 }
 
-impl AsyncWrite for Stream {
+impl AsyncWrite for Socket {
     #[inline]
     fn poll_write(
         self: Pin<&mut Self>,

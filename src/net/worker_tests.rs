@@ -1,17 +1,18 @@
-use std::io::{IoSlice, Read, Write};
+use std::io::{self, IoSlice, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
-use socket2::Socket;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::yield_now;
 
-use super::*;
-use crate::net::{Buffers, Connection, Detached, Poller, clock};
+use super::buffer::Buffers;
+use super::{Connection, DetachedSocket, Socket};
+use crate::runtime::{Poller, Task, Workers, clock};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -27,7 +28,7 @@ fn start<T: Send + 'static>(
 }
 
 /// An end for a worker and a blocking end, of a TCP connection and of a Unix one.
-fn pairs() -> [(Detached, Socket); 2] {
+fn pairs() -> [(DetachedSocket, socket2::Socket); 2] {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (near, unix) = (
         TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
@@ -38,10 +39,10 @@ fn pairs() -> [(Detached, Socket); 2] {
         (unix.0.into(), unix.1.into()),
     ];
     ends.map(|(near, far)| {
-        let (near, far) = (Socket::from(near), Socket::from(far));
+        let (near, far) = (socket2::Socket::from(near), socket2::Socket::from(far));
         near.set_nonblocking(true).unwrap();
         far.set_read_timeout(Some(PATIENCE)).unwrap();
-        (Detached::Plain(near.into()), far)
+        (DetachedSocket::Plain(near.into()), far)
     })
 }
 
@@ -338,13 +339,14 @@ async fn a_stream_that_was_lent_comes_back_with_what_was_not_read() {
     let (workers, _threads) = Workers::start("test", 1).unwrap();
     for (near, mut far) in pairs() {
         far.write_all(&[1, 2]).unwrap();
-        let take_one = |mut stream: Stream| async move {
-            (matches!(stream, Stream::Polled(_)) && stream.read_u8().await.ok()? == 1)
+        let take_one = |mut stream: Socket| async move {
+            (std::thread::current().name() == Some("test-0") && stream.read_u8().await.ok()? == 1)
                 .then_some(stream)
         };
         let rest = async {
-            workers
-                .lend(near.attach().unwrap(), take_one)
+            near.attach()
+                .unwrap()
+                .on_worker(&workers, take_one)
                 .await?
                 .read_u8()
                 .await

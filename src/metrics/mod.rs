@@ -1,0 +1,9 @@
+//! Counters that workers keep, and the Prometheus page that is made from them.
+
+mod counters;
+mod listeners;
+mod scrape;
+
+pub use counters::{Counter, Latency, Traffic, hot_keys};
+pub use listeners::{LISTENERS, Rejection, measure_rejections};
+pub use scrape::{Labels, Measured, Readiness, Scrape};

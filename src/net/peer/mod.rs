@@ -1,0 +1,5 @@
+//! Connections between hashmask processes: how they open, and the messages off the data path.
+
+pub mod features;
+pub mod handshake;
+pub mod message;
