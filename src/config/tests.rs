@@ -11,7 +11,7 @@ fn load(bytes: impl Into<Vec<u8>>) -> Result<Loaded, Remark> {
     parse(&bytes, Path::new("config"), RedisPools::Refuse)
 }
 
-fn stock(pool: &PoolConfig) -> &Servers {
+fn stock(pool: &PoolConfig) -> &StockConfig {
     let Backend::Servers(servers) = &pool.backend else {
         panic!("{} is a cluster", pool.name)
     };
