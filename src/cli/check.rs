@@ -23,11 +23,14 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
     let path = args.file.or(args.config).ok_or("name the file to check")?;
+    let mut loaded = crate::config::load(&path, args.reading.redis())?;
+    crate::stock::add_ring_remarks(&mut loaded);
     let Loaded {
         config,
         notes,
         warnings,
-    } = Config::load(&path, args.reading.redis())?;
+        ..
+    } = loaded;
     let mut out = io::stdout().lock();
     describe(&config, &mut out)?;
     for note in &notes {
@@ -115,7 +118,7 @@ fn describe_pool(pool: &PoolConfig, out: &mut impl Write) -> io::Result<()> {
         }
         Backend::Servers(servers) => servers,
     };
-    let placement = servers.ring.placement();
+    let placement = servers.placement();
     write!(
         out,
         "  {} with {}",
@@ -135,7 +138,7 @@ fn describe_pool(pool: &PoolConfig, out: &mut impl Write) -> io::Result<()> {
         on(servers.rehash),
         on(servers.scrub)
     )?;
-    for (address, server) in servers.addresses.iter().zip(servers.ring.servers()) {
+    for (address, server) in servers.addresses.iter().zip(servers.members()) {
         let name = server
             .name
             .as_ref()

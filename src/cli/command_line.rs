@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser};
 
 use super::{Cli, complain, foreign};
-use crate::config::values;
+use crate::config::value;
 
 /// clap's exit status for a bad command line.
 const USAGE_STATUS: i32 = 2;
@@ -87,7 +87,7 @@ fn advice(words: &[String], error: &clap::Error) -> Option<String> {
     let stray = error.get(ContextKind::InvalidArg)?.to_string();
     let [before, _] = words.array_windows().find(|[_, word]| *word == stray)?;
     let list = before.rsplit('=').next()?.trim_end_matches(',');
-    values::is_several(&format!("{list} {stray}"))
+    value::is_several_addresses(&format!("{list} {stray}"))
         .then(|| format!("Put a comma between addresses, with no space: {list},{stray}"))
 }
 

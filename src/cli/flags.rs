@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 
-use crate::config::{Backend, Config, OnReadError, RedisPools, units, values};
+use crate::config::{Backend, Config, OnReadError, RedisPools, value};
 use crate::net::Address;
 use crate::placement::MAX_SLOTS;
 use crate::{cluster, node};
@@ -25,7 +25,7 @@ pub struct Serving {
     #[arg(long, env = "HASHMASK_ADMIN", value_name = "ADDR", value_parser = tcp)]
     pub admin: Option<Address>,
     /// The largest item, counting its key and 59 bytes as memcached does
-    #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = units::item_size)]
+    #[arg(long, env = "HASHMASK_MAX_ITEM_SIZE", value_name = "SIZE", default_value = "1M", value_parser = value::item_size)]
     pub max_item_size: usize,
     /// The most client connections at a time
     #[arg(
@@ -95,7 +95,7 @@ pub struct Proxying {
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = clap::builder::BoolishValueParser::new())]
     disable_flush_all: bool,
     /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for never [default: 50us]
-    #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = units::busy_poll)]
+    #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = value::busy_poll)]
     busy_poll: Option<Duration>,
 }
 
@@ -126,7 +126,7 @@ struct Size {
 
 fn size(text: &str) -> Result<Size, String> {
     Ok(Size {
-        bytes: units::size(text)?,
+        bytes: value::size(text).map_err(|error| error.to_string())?,
         has_unit: text.contains(char::is_alphabetic),
     })
 }
@@ -139,7 +139,7 @@ impl Size {
 }
 
 pub fn tcp(text: &str) -> Result<Address, String> {
-    if values::is_several(text) {
+    if value::is_several_addresses(text) {
         return Err("put a comma between addresses, with no space".to_owned());
     }
     text.parse::<Address>()
@@ -159,7 +159,7 @@ pub fn weight(text: &str) -> Result<f64, &'static str> {
 
 fn timeout(text: &str) -> Result<Duration, String> {
     let range = Duration::from_millis(1)..=Duration::from_secs(3600);
-    Some(units::duration(text)?)
+    Some(value::duration(text).map_err(|error| error.to_string())?)
         .filter(|timeout| range.contains(timeout))
         .ok_or_else(|| "it must be from 1ms to 1h".to_owned())
 }

@@ -10,7 +10,7 @@ use clap::value_parser;
 use comfy_table::{CellAlignment, presets};
 
 use crate::cluster::planner::{self, Holding, Node, Step};
-use crate::config::text;
+use crate::config::read_text;
 use crate::placement::ring::{DEFAULT_VIRTUAL_NODES, Distribution, Placement, Ring, Server};
 use crate::placement::{Bucket, KeyHash, MAX_SLOTS, Table};
 use crate::protocol::MAX_KEY;
@@ -189,7 +189,7 @@ impl Row {
 }
 
 fn each_key(path: &Path, mut visit: impl FnMut(&[u8])) -> Result<(), String> {
-    let bytes = text::read(path, MAX_KEY_FILE_MIB)?;
+    let bytes = read_text(path, MAX_KEY_FILE_MIB).map_err(|error| error.to_string())?;
     let keys = || bytes.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
     if let Some(index) = keys().position(|key| key.len() > MAX_KEY) {
         return Err(format!(

@@ -15,7 +15,7 @@ use super::shutdown::{Stopping, Succession};
 use super::{Outcome, say};
 use crate::admin::Role;
 use crate::config::{
-    Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded, values,
+    Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, Loaded, value,
 };
 use crate::net::Address;
 use crate::net::auth::Logins;
@@ -76,7 +76,7 @@ pub async fn run(args: Args) -> Outcome {
         None => {
             let is_stock = args.cluster.is_empty();
             let backend = if is_stock {
-                Backend::servers(&args.servers)
+                crate::config::StockConfig::from_list(&args.servers).map(Backend::Servers)
             } else {
                 Backend::cluster(&args.cluster)
             };
@@ -84,8 +84,12 @@ pub async fn run(args: Args) -> Outcome {
             let commas = args
                 .servers
                 .iter()
-                .filter_map(|server| values::missing_comma(server));
-            for warning in commas.chain(backend.stock().and_then(|servers| servers.unevenness())) {
+                .filter_map(|server| value::missing_comma(server));
+            let unevenness = backend.stock().and_then(|servers| {
+                let ring = crate::stock::build_ring(servers);
+                Some(crate::stock::Unevenness::of(&ring, &servers.addresses)?.to_string())
+            });
+            for warning in commas.chain(unevenness) {
                 tracing::warn!("--servers: {warning}");
             }
             let listen = args
@@ -186,13 +190,18 @@ impl Args {
     /// The file, with the flags laid over it.
     async fn load(&self, path: &Path, logins: Option<&Logins>) -> Result<Config, String> {
         let (file, redis) = (path.to_owned(), self.reading.redis());
-        let loaded = spawn_blocking(move || Config::load(&file, redis))
-            .await
-            .map_err(|error| error.to_string())?;
+        let loaded = spawn_blocking(move || {
+            let mut loaded = crate::config::load(&file, redis)?;
+            crate::stock::add_ring_remarks(&mut loaded);
+            Ok::<_, crate::config::ConfigError>(loaded)
+        })
+        .await
+        .map_err(|error| error.to_string())?;
         let Loaded {
             mut config,
             notes,
             warnings,
+            ..
         } = loaded.map_err(|error| error.to_string())?;
         // Apart, so that many notes cannot have a warning suppressed as a repeat.
         notes

@@ -7,8 +7,6 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::config::Config;
-
 /// A change counts once two looks in a row agree, so that a file is not read while it is being written.
 const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
@@ -21,11 +19,15 @@ pub struct Source {
 
 type Contents = Result<Vec<u8>, String>;
 
+fn read_contents(path: &Path) -> Contents {
+    crate::config::read(path).map_err(|error| error.to_string())
+}
+
 impl Source {
     pub fn new(path: Option<&Path>) -> Result<Self, std::io::Error> {
         // A pipe can be read only once.
         let path = path.filter(|path| path.is_file()).map(Path::to_owned);
-        let in_use = path.as_deref().map_or(Ok(Vec::new()), Config::read);
+        let in_use = path.as_deref().map_or(Ok(Vec::new()), read_contents);
         Ok(Self {
             hangup: signal(SignalKind::hangup())?,
             path,
@@ -43,7 +45,7 @@ impl Source {
             let Some(path) = self.path.clone() else {
                 return;
             };
-            let Ok(seen) = spawn_blocking(move || Config::read(&path)).await else {
+            let Ok(seen) = spawn_blocking(move || read_contents(&path)).await else {
                 continue;
             };
             if is_asked || (seen == last && seen != self.in_use) {

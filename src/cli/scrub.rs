@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 
 use super::flags::Reading;
 use super::{Outcome, complain, say};
-use crate::config::{Backend, Config, StockConfig, values};
+use crate::config::{Config, StockConfig, value};
 use crate::net::Address;
 use crate::stock::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts};
 
@@ -46,7 +46,7 @@ pub struct Args {
 pub async fn run(args: Args) -> Outcome {
     let servers = args.servers()?;
     let mut scrub = Scrub::new(&servers).await;
-    let targets: Vec<_> = scrub.targets().collect();
+    let targets = scrub.targets();
     let mut surveyed = Vec::new();
     for &index in &targets {
         let report = Report::new(&servers.addresses[index], Pass::Survey);
@@ -71,12 +71,12 @@ pub async fn run(args: Args) -> Outcome {
         ));
     } else {
         if let Some(suspicion) = scrub.suspicion() {
-            confirm(&suspicion, args.yes)?;
+            confirm(&suspicion.to_string(), args.yes)?;
         }
         for index in surveyed {
             let report = Report::new(&servers.addresses[index], Pass::Delete);
             let outcome = scrub
-                .run(index, args.rate.get(), |tally| report.progress(tally))
+                .delete_strays(index, args.rate.get(), |tally| report.progress(tally))
                 .await;
             match report.finish(outcome) {
                 Some(tally) => say(report.describe(tally)),
@@ -96,18 +96,15 @@ impl Args {
     fn servers(&self) -> Result<StockConfig, Box<dyn Error>> {
         let mut servers = match &self.config {
             Some(path) => choose(
-                &Config::load(path, self.reading.redis())?.config,
+                &crate::config::load(path, self.reading.redis())?.config,
                 self.pool.as_deref(),
             )?,
-            None => Backend::servers(&self.servers)?
-                .stock()
-                .cloned()
-                .ok_or("--servers names no servers")?,
+            None => StockConfig::from_list(&self.servers)?,
         };
         for warning in self
             .servers
             .iter()
-            .filter_map(|server| values::missing_comma(server))
+            .filter_map(|server| value::missing_comma(server))
         {
             complain(format_args!("warning: --servers: {warning}"));
         }
@@ -196,7 +193,10 @@ impl<'a> Report<'a> {
     }
 
     /// Prints a failure.
-    fn finish(&self, outcome: Result<ScrubCounts, String>) -> Option<ScrubCounts> {
+    fn finish(
+        &self,
+        outcome: Result<ScrubCounts, crate::stock::ScrubError>,
+    ) -> Option<ScrubCounts> {
         self.spinner.finish_and_clear();
         outcome
             .inspect_err(|reason| complain(format_args!("{}: {reason}", self.address)))
@@ -229,5 +229,7 @@ fn choose(config: &Config, name: Option<&str>) -> Result<StockConfig, String> {
             })?
         }
     };
-    pool.check_scrub(&config.pools).map(|()| servers.clone())
+    pool.check_scrub(&config.pools)
+        .map(|()| servers.clone())
+        .map_err(|error| error.to_string())
 }

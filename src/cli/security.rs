@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 
-use crate::config::{Backend, Config, units, values};
+use crate::config::{Backend, Config, value};
 use crate::net::accept::ClientTimeouts;
 use crate::net::auth::{Credentials, Logins, Secret};
 use crate::net::tls::{Acceptor, Connector, TlsIdentity};
@@ -120,7 +120,7 @@ pub struct Listening {
     )]
     tls_client_ca: Option<PathBuf>,
     /// A Unix socket's permissions, in octal, like 660 [default: by the umask]
-    #[arg(long, env = "HASHMASK_SOCKET_MODE", value_name = "MODE", value_parser = values::socket_mode)]
+    #[arg(long, env = "HASHMASK_SOCKET_MODE", value_name = "MODE", value_parser = value::socket_mode)]
     pub socket_mode: Option<u32>,
 }
 
@@ -159,13 +159,16 @@ pub struct ServerTls {
 
 fn deadline(text: &str) -> Result<Duration, String> {
     let range = Duration::from_millis(100)..=Duration::from_secs(30 * 86_400);
-    Some(units::duration(text)?)
+    Some(value::duration(text).map_err(|error| error.to_string())?)
         .filter(|time| range.contains(time))
         .ok_or_else(|| "it must be from 100ms to 30d".to_owned())
 }
 
 fn optional_deadline(text: &str) -> Result<Duration, String> {
-    if units::duration(text)?.is_zero() {
+    if value::duration(text)
+        .map_err(|error| error.to_string())?
+        .is_zero()
+    {
         Ok(Duration::ZERO)
     } else {
         deadline(text)

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use super::process::Process;
 use crate::admin::Running;
-use crate::config::units;
+use crate::config::value;
 use crate::metrics::Readiness;
 use crate::net::Takeover;
 use crate::proxy::Proxy;
@@ -30,7 +30,7 @@ pub struct Stopping {
 }
 
 fn wait(text: &str) -> Result<Duration, String> {
-    Some(units::duration(text)?)
+    Some(value::duration(text).map_err(|error| error.to_string())?)
         .filter(|wait| wait.as_secs() <= 3600)
         .ok_or_else(|| "it must be at most 1h".to_owned())
 }

@@ -9,6 +9,7 @@ use super::KeyHash;
 
 /// The widest modulus, the mask `FFFF`.
 pub const MAX_SLOTS: u32 = 1 << 16;
+/// A split widens the mask by one hex digit.
 const CHILDREN: u32 = 16;
 
 /// Written `MASK/VALUE` in hex when the modulus is a power of two, and `VALUE%MODULUS` otherwise.
@@ -42,7 +43,7 @@ impl Bucket {
         self.value
     }
 
-    /// The fraction of all keys that it holds.
+    /// The fraction of all keys that the bucket holds.
     pub fn share(self) -> f64 {
         1.0 / f64::from(self.modulus)
     }
@@ -56,7 +57,7 @@ impl Bucket {
         other.modulus.is_multiple_of(self.modulus) && other.value % self.modulus == self.value
     }
 
-    /// The 16 buckets that it splits into, or `None` at the widest mask.
+    /// The 16 buckets that this bucket splits into, or `None` at the widest mask.
     pub fn children(self) -> Option<impl Iterator<Item = Self>> {
         let modulus = self.modulus * CHILDREN;
         (modulus <= MAX_SLOTS).then(|| {
@@ -78,7 +79,7 @@ impl Bucket {
         })
     }
 
-    /// Its slots in a table of `width` slots, which must be a multiple of its modulus.
+    /// The bucket's slots in a table of `width` slots. `width` must be a multiple of the bucket's modulus.
     pub fn slots(self, width: u32) -> impl Iterator<Item = usize> {
         (self.value as usize..width as usize).step_by(self.modulus as usize)
     }

@@ -1,6 +1,11 @@
-//! A key's hash: the MD5 of its bytes, read as a big-endian number.
+//! A key's hash in a hashmask cluster: the MD5 of its bytes, read as a big-endian number.
+//!
+//! The hash functions of stock pools are in `ring/hash.rs`.
 
 use md5::{Digest, Md5};
+
+#[cfg(target_arch = "x86_64")]
+use super::md5_lanes::{self, Avx2, LANES};
 
 /// The low 64 bits of a key's hash, which is all that placement reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -18,9 +23,12 @@ impl KeyHash {
     /// Appends each key's hash. Short keys are hashed many at a time where the processor allows.
     #[inline]
     pub fn of_each<'a>(keys: impl ExactSizeIterator<Item = &'a [u8]>, hashes: &mut Vec<Self>) {
+        // A batch takes about as long as two keys hashed singly.
         #[cfg(target_arch = "x86_64")]
-        if let Some(avx2) = super::md5_lanes::Avx2::detect().filter(|_| keys.len() > 2) {
-            return avx2.hash_each(keys, hashes);
+        if let Some(avx2) = Avx2::detect()
+            && keys.len() > 2
+        {
+            return hash_in_batches(avx2, keys, hashes);
         }
         hashes.extend(keys.map(Self::of));
     }
@@ -36,7 +44,38 @@ impl KeyHash {
     }
 }
 
-/// The whole hash.
+/// Appends each key's hash. Short keys fill a batch, and a long key is hashed by itself.
+#[cfg(target_arch = "x86_64")]
+fn hash_in_batches<'a>(
+    avx2: Avx2,
+    keys: impl Iterator<Item = &'a [u8]>,
+    hashes: &mut Vec<KeyHash>,
+) {
+    const { assert!(LANES == KeyHash::AT_ONCE) };
+    let mut blocks = [[0; 64]; LANES];
+    // Where in `hashes` each block's result goes.
+    let mut indexes = [0; LANES];
+    let mut filled = 0;
+    let mut keys = keys.peekable();
+    while let Some(key) = keys.next() {
+        if key.len() <= md5_lanes::MAX_KEY {
+            md5_lanes::pad(key, &mut blocks[filled]);
+            indexes[filled] = hashes.len();
+            filled += 1;
+            hashes.push(KeyHash::default());
+        } else {
+            hashes.push(KeyHash::of(key));
+        }
+        if filled == LANES || (filled > 0 && keys.peek().is_none()) {
+            for (&index, low_bits) in indexes[..filled].iter().zip(avx2.digest(&blocks)) {
+                hashes[index] = KeyHash(low_bits);
+            }
+            filled = 0;
+        }
+    }
+}
+
+/// All 128 bits of a key's hash.
 #[inline]
 pub fn digest(key: &[u8]) -> u128 {
     u128::from_be_bytes(Md5::digest(key).into())

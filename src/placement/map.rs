@@ -37,13 +37,13 @@ pub struct Map {
     pub version: u64,
     /// Every member's address, whether or not it holds buckets.
     pub nodes: Vec<String>,
-    /// Where those that go by a name have said that they are.
+    /// For each member whose address has a host name, the IP address and port that the member reported.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub sockets: BTreeMap<String, SocketAddr>,
     pub buckets: Vec<Owners>,
 }
 
-/// A bucket's holders, as indexes into [`Map::nodes`].
+/// A bucket's primary and backups, as indexes into [`Map::nodes`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Owners {
     pub bucket: Bucket,

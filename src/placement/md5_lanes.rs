@@ -1,5 +1,5 @@
-//! MD5 (RFC 1321) of sixteen short keys at once, with AVX2. Each step of one MD5 needs the last, so one
-//! key cannot go faster; sixteen take about as long as two.
+//! MD5 (RFC 1321) of sixteen short keys at once, with AVX2. Each step of an MD5 needs the step before,
+//! so one key cannot go faster. Sixteen keys, one in each SIMD lane, take about as long as two.
 //!
 //! Safety argument: the one `unsafe` call is to a function that needs AVX2, made only through a value
 //! that exists only if the processor was found to have it.
@@ -8,11 +8,9 @@
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
-use super::KeyHash;
-
-const LANES: usize = KeyHash::AT_ONCE;
+pub const LANES: usize = 16;
 /// The longest key that fits one block with its padding.
-const LONGEST: usize = 55;
+pub const MAX_KEY: usize = 55;
 
 /// RFC 1321's table: the integer part of 2^32 times |sin(i)|.
 static SINES: LazyLock<[i32; 64]> = LazyLock::new(|| {
@@ -20,6 +18,10 @@ static SINES: LazyLock<[i32; 64]> = LazyLock::new(|| {
 });
 const START: [u32; 4] = [0x6745_2301, 0xEFCD_AB89, 0x98BA_DCFE, 0x1032_5476];
 
+/// One key with its padding.
+pub type PaddedKey = [u8; 64];
+
+/// Proof that the processor has AVX2.
 #[derive(Clone, Copy)]
 pub struct Avx2(());
 
@@ -29,34 +31,17 @@ impl Avx2 {
         is_x86_feature_detected!("avx2").then_some(Self(()))
     }
 
-    pub fn hash_each<'a>(self, keys: impl Iterator<Item = &'a [u8]>, hashes: &mut Vec<KeyHash>) {
-        let (mut blocks, mut places, mut filled) = ([[0; 64]; LANES], [0; LANES], 0);
-        let mut keys = keys.peekable();
-        while let Some(key) = keys.next() {
-            if key.len() <= LONGEST {
-                pad(key, &mut blocks[filled]);
-                places[filled] = hashes.len();
-                filled += 1;
-            }
-            hashes.push(if key.len() <= LONGEST {
-                KeyHash::default()
-            } else {
-                KeyHash::of(key)
-            });
-            if filled == LANES || (filled > 0 && keys.peek().is_none()) {
-                // SAFETY: `self` shows that the processor has AVX2.
-                let digests = unsafe { digest(&blocks, &SINES) };
-                places[..std::mem::take(&mut filled)]
-                    .iter()
-                    .zip(digests)
-                    .for_each(|(place, low)| hashes[*place] = KeyHash(low));
-            }
-        }
+    /// The low 64 bits of each block's MD5, read as a big-endian number.
+    #[inline]
+    pub fn digest(self, blocks: &[PaddedKey; LANES]) -> [u64; LANES] {
+        // SAFETY: `self` shows that the processor has AVX2.
+        unsafe { digest(blocks, &SINES) }
     }
 }
 
+/// Pads a key of at most [`MAX_KEY`] bytes into one block.
 #[inline]
-fn pad(key: &[u8], block: &mut [u8; 64]) {
+pub fn pad(key: &[u8], block: &mut PaddedKey) {
     *block = [0; 64];
     block[..key.len()].copy_from_slice(key);
     block[key.len()] = 0x80;
@@ -67,18 +52,16 @@ fn pad(key: &[u8], block: &mut [u8; 64]) {
 #[target_feature(enable = "avx2")]
 #[inline]
 fn transpose(rows: [__m256i; 8]) -> [__m256i; 8] {
-    let (mut pairs, mut quads, mut columns) = (rows, rows, rows);
+    let mut pairs = rows;
+    let mut quads = rows;
+    let mut columns = rows;
     for row in [0, 2, 4, 6] {
-        (pairs[row], pairs[row + 1]) = (
-            _mm256_unpacklo_epi32(rows[row], rows[row + 1]),
-            _mm256_unpackhi_epi32(rows[row], rows[row + 1]),
-        );
+        pairs[row] = _mm256_unpacklo_epi32(rows[row], rows[row + 1]);
+        pairs[row + 1] = _mm256_unpackhi_epi32(rows[row], rows[row + 1]);
     }
     for (to, from) in [(0, 0), (2, 1), (4, 4), (6, 5)] {
-        (quads[to], quads[to + 1]) = (
-            _mm256_unpacklo_epi64(pairs[from], pairs[from + 2]),
-            _mm256_unpackhi_epi64(pairs[from], pairs[from + 2]),
-        );
+        quads[to] = _mm256_unpacklo_epi64(pairs[from], pairs[from + 2]);
+        quads[to + 1] = _mm256_unpackhi_epi64(pairs[from], pairs[from + 2]);
     }
     for column in 0..4 {
         columns[column] = _mm256_permute2x128_si256::<0x20>(quads[column], quads[column + 4]);
@@ -88,9 +71,9 @@ fn transpose(rows: [__m256i; 8]) -> [__m256i; 8] {
 }
 
 /// The last eight bytes of each digest, read as big-endian. Two sets of eight lanes are interleaved, so that
-/// one's step runs while the other's waits.
+/// a step of one set runs while the other set waits for its last result.
 #[target_feature(enable = "avx2")]
-fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
+fn digest(blocks: &[PaddedKey; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     let zero = _mm256_setzero_si256();
     let mut message = [[zero; 16]; 2];
     for (words, blocks) in message.iter_mut().zip(blocks.as_chunks::<8>().0) {
@@ -106,17 +89,19 @@ fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     }
     let start = |word: usize| _mm256_set1_epi32(START[word] as i32);
     let mut state = [[start(0), start(1), start(2), start(3)]; 2];
+    // One round of sixteen steps. Step N reads the message word `$first + $stride * N`.
     macro_rules! steps {
         ($round:literal, $first:literal, $stride:literal, [$($shift:literal),*], |$b:ident, $c:ident, $d:ident| $mix:expr) => {
             let mut step = 0;
             while step < 16 {$(
-                let (word, sine) = (($first + $stride * step) % 16, _mm256_set1_epi32(sines[16 * $round + step]));
+                let word = ($first + $stride * step) % 16;
+                let sine = _mm256_set1_epi32(sines[16 * $round + step]);
                 for set in 0..2 {
                     let [a, $b, $c, $d] = state[set];
                     let sum = _mm256_add_epi32(_mm256_add_epi32(_mm256_add_epi32(a, sine), message[set][word]), $mix);
                     let wrapped = _mm256_srli_epi32::<{ 32 - $shift }>(sum);
-                    let turned = _mm256_or_si256(_mm256_slli_epi32::<$shift>(sum), wrapped);
-                    state[set] = [$d, _mm256_add_epi32($b, turned), $b, $c];
+                    let rotated = _mm256_or_si256(_mm256_slli_epi32::<$shift>(sum), wrapped);
+                    state[set] = [$d, _mm256_add_epi32($b, rotated), $b, $c];
                 }
                 step += 1;
             )*}
@@ -141,7 +126,8 @@ fn digest(blocks: &[[u8; 64]; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     ));
     let mut hashes = [0; LANES];
     for (hashes, [_, _, c, d]) in hashes.as_chunks_mut::<8>().0.iter_mut().zip(state) {
-        let (c, d) = (_mm256_add_epi32(c, start(2)), _mm256_add_epi32(d, start(3)));
+        let c = _mm256_add_epi32(c, start(2));
+        let d = _mm256_add_epi32(d, start(3));
         for (lane, pairs) in [
             (0, _mm256_unpacklo_epi32(c, d)),
             (2, _mm256_unpackhi_epi32(c, d)),

@@ -1,4 +1,4 @@
-//! The hashmask table: buckets of mixed widths flattened into one array, so that a lookup is one
+//! The array behind a routing table: buckets of mixed widths flattened into one array, so that a lookup is one
 //! remainder and one index.
 
 use super::{Bucket, KeyHash};
@@ -9,6 +9,7 @@ pub struct Table<T> {
     slots: Box<[T]>,
 }
 
+/// Why a set of buckets does not cover each hash exactly once.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CoverError {
     #[error("bucket {0} overlaps another, or its modulus does not divide the widest")]
@@ -27,12 +28,14 @@ impl<T: Clone> Table<T> {
             .unwrap_or(1);
         let mut slots: Vec<Option<T>> = vec![None; width as usize];
         for (bucket, value) in buckets {
-            let overlaps = !width.is_multiple_of(bucket.modulus())
-                || bucket
-                    .slots(width)
-                    .any(|slot| slots[slot].replace(value.clone()).is_some());
-            if overlaps {
+            if !width.is_multiple_of(bucket.modulus()) {
                 return Err(CoverError::Overlap(bucket));
+            }
+            for slot in bucket.slots(width) {
+                if slots[slot].is_some() {
+                    return Err(CoverError::Overlap(bucket));
+                }
+                slots[slot] = Some(value.clone());
             }
         }
         let filled = slots

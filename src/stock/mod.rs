@@ -1,15 +1,20 @@
-//! Stock memcached servers, seen from outside. It knows nothing of proxies or nodes, so both can use it.
+//! Stock memcached servers, seen from outside: connections, health checks, key listings and scrubs.
+//!
+//! Nothing here knows of proxies or nodes, so both can use it, as can the command line.
 
-pub mod connection;
-pub mod health;
-pub mod scrub;
+pub mod connection; // SHIM: make private
+mod error;
+pub mod health; // SHIM: make private
+mod listing;
+mod rings;
+pub mod scrub; // SHIM: make private
 
-pub use scrub::{DEFAULT_RATE as DEFAULT_SCRUB_RATE, Scrub, ScrubCounts};
-
-use crate::config::StockConfig;
-use crate::placement::ring::Ring;
-
-/// The ring that places keys on these servers. A large one takes long to build.
-pub fn build_ring(servers: &StockConfig) -> Ring {
-    servers.ring.clone()
-}
+pub use rings::{Unevenness, add_ring_remarks, build_ring};
+pub use scrub::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts, ScrubError};
+#[allow(unused_imports)] // SHIM
+pub use {
+    connection::StockConnection,
+    error::{ConnectError, StockError},
+    health::{Connected, Health, MonitoredServer, monitor},
+    scrub::scrub_after_change,
+};

@@ -10,7 +10,7 @@ use super::health::{self, NodeHealth, Trouble};
 use crate::cli::tables::table;
 use crate::cluster::AdminClient;
 use crate::cluster::status::{ClusterStatus, NodeStatus};
-use crate::config::units;
+use crate::config::value;
 use crate::runtime::clock;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(long)]
     check: bool,
     /// As --check, but first wait up to this long, like 90s, for all of that to hold
-    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = value::duration)]
     wait: Option<Duration>,
 }
 

@@ -1,171 +1,182 @@
-//! What sets each peer's placement apart: a server's label, its points, and who wins a shared point.
+//! The table of distributions: how each proxy or client turns a list of servers into points on a ring.
+//! A new distribution is one more row.
 
-use std::net::Ipv4Addr;
+use super::hash::{HashFamily, HashFunction};
+use super::server::LabelStyle;
 
-use super::hash::{HashFunction, md5_words};
-use super::{Placement, Server};
+/// All that sets one distribution apart from the others.
+pub struct DistributionRules {
+    name: &'static str,
+    default_hash: HashFunction,
+    /// The other hashes with which the distribution agrees with its program.
+    other_hashes: &'static [HashFamily],
+    pub label: LabelStyle,
+    pub order: ServerOrder,
+    pub points: PointScheme,
+    pub weights: Weights,
+}
 
-const DEFAULT_PORT: u16 = 11211;
-const KETAMA_DIGESTS: u32 = 40;
-const LIBMEMCACHED_POINTS: u32 = 100;
+/// The order in which servers get their points. The first wins a shared point, or takes the lowest remainders.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ServerOrder {
+    AsListed,
+    Reversed,
+    ByLabel,
+    ShortestLabelFirst,
+}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Distribution {
-    /// twemproxy's.
+/// How a server's points are made. `points.rs` has the arithmetic.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PointScheme {
+    /// No circle: a key's hash is divided by the total weight, and a server takes as many remainders as its weight.
+    Remainders,
+    /// Four points from each of about 40 MD5 digests, in proportion to the server's weight.
+    WeightedKetama,
+    /// Four points from each of 40 MD5 digests.
     Ketama,
-    /// twemproxy's: servers sorted by label, each as many times as its weight.
-    Modula,
-    /// The servers as listed: the default of libmemcached and of spymemcached.
-    Modulo,
-    LibmemcachedWeighted,
-    LibmemcachedConsistent,
-    Spymemcached,
-    Arcus,
-    Ring,
+    /// This many points, made with the pool's hash function.
+    Hashed(u32),
+    /// The server's explicit points, or else the pool's `virtual_nodes` for each unit of weight.
+    VirtualNodes,
 }
 
-impl Distribution {
-    pub const ALL: [Self; 8] = [
-        Self::Ketama,
-        Self::Modula,
-        Self::Modulo,
-        Self::LibmemcachedWeighted,
-        Self::LibmemcachedConsistent,
-        Self::Spymemcached,
-        Self::Arcus,
-        Self::Ring,
-    ];
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Weights {
+    Supported,
+    Unsupported,
+    /// Given weights, libmemcached changes to its weighted ring, which is another distribution here.
+    OnlyInLibmemcachedWeighted,
+}
 
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Ketama => "ketama",
-            Self::Modula => "modula",
-            Self::Modulo => "modulo",
-            Self::LibmemcachedWeighted => "libmemcached-weighted",
-            Self::LibmemcachedConsistent => "libmemcached-consistent",
-            Self::Spymemcached => "spymemcached",
-            Self::Arcus => "arcus",
-            Self::Ring => "ring",
+macro_rules! distributions {
+    ($($(#[$doc:meta])* $variant:ident $fields:tt)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Distribution {
+            $($(#[$doc])* $variant,)+
         }
-    }
 
-    /// The hashes with which it agrees with its peer. The first is the peer's default.
-    pub fn hashes(self) -> &'static [HashFunction] {
-        use HashFunction::*;
-        match self {
-            Self::Ketama | Self::Modula => &[
-                Fnv1a64, OneAtATime, Md5, Crc16, Crc32, Crc32a, Fnv1_64, Fnv1_32, Fnv1a32, Hsieh,
-                Murmur, Jenkins,
-            ],
-            Self::Modulo => &[
-                OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins, Java,
-            ],
-            Self::LibmemcachedWeighted => &[
-                Md5, OneAtATime, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins,
-            ],
-            Self::LibmemcachedConsistent => &[
-                OneAtATime, Md5, Crc32, Fnv1_64, Fnv1a64, Fnv1_32, Fnv1a32, Murmur, Jenkins,
-            ],
-            Self::Spymemcached | Self::Arcus => &[Md5],
-            Self::Ring => &[Md5, Sha1, Murmur3],
-        }
-    }
+        impl Distribution {
+            pub const ALL: &[Self] = &[$(Self::$variant,)+];
 
-    pub(super) fn has_weights(self) -> bool {
-        matches!(
-            self,
-            Self::Ketama | Self::Modula | Self::LibmemcachedWeighted | Self::Ring
-        )
-    }
-
-    pub(super) fn is_modular(self) -> bool {
-        matches!(self, Self::Modula | Self::Modulo)
-    }
-
-    /// Java's label for a host holds the address that it resolved to, which only the operator can tell us.
-    pub(super) fn needs_name(self, server: &Server) -> bool {
-        matches!(self, Self::Spymemcached | Self::Arcus) && server.host.parse::<Ipv4Addr>().is_err()
-    }
-
-    /// The text from which a server's points are hashed.
-    pub(super) fn label(self, server: &Server) -> String {
-        let Server {
-            host, port, name, ..
-        } = server;
-        match (self, name, *port) {
-            (_, Some(name), _) => name.clone(),
-            (Self::Spymemcached | Self::Arcus | Self::Ring, _, Some(port)) => {
-                format!("{host}:{port}")
+            pub(super) fn rules(self) -> DistributionRules {
+                match self {
+                    $(Self::$variant => DistributionRules $fields,)+
+                }
             }
-            (_, _, Some(DEFAULT_PORT)) | (Self::Ring, _, None) => host.clone(),
-            (Self::Ketama | Self::Modula, _, None) => format!("{host}:"),
-            (_, _, port) => format!("{host}:{}", port.unwrap_or(0)),
-        }
-    }
 
-    /// Puts first the server that wins a shared point, or that has the lowest remainders.
-    pub(super) fn rank(self, members: &mut [Member<'_>]) {
-        match self {
-            Self::Ketama | Self::Modula => {
-                members.sort_by(|a, b| (a.label.len(), &a.label).cmp(&(b.label.len(), &b.label)));
+            /// The name in config files.
+            pub fn name(self) -> &'static str {
+                self.rules().name
             }
-            Self::Arcus | Self::Ring => members.sort_by(|a, b| a.label.cmp(&b.label)),
-            Self::Spymemcached => members.reverse(),
-            Self::Modulo | Self::LibmemcachedWeighted | Self::LibmemcachedConsistent => {}
+
+            pub fn default_hash(self) -> HashFunction {
+                self.rules().default_hash
+            }
+
+            /// The hashes that the distribution accepts, with its default first.
+            pub fn hashes(self) -> impl Iterator<Item = HashFunction> {
+                self.rules().hashes()
+            }
         }
+    };
+}
+
+distributions! {
+    /// twemproxy's default.
+    Ketama {
+        name: "ketama",
+        default_hash: HashFunction::Fnv1a64,
+        other_hashes: &[HashFamily::Twemproxy],
+        label: LabelStyle::Twemproxy,
+        order: ServerOrder::ShortestLabelFirst,
+        points: PointScheme::WeightedKetama,
+        weights: Weights::Supported,
+    }
+    /// twemproxy's other distribution.
+    Modula {
+        name: "modula",
+        default_hash: HashFunction::Fnv1a64,
+        other_hashes: &[HashFamily::Twemproxy],
+        label: LabelStyle::Twemproxy,
+        order: ServerOrder::ShortestLabelFirst,
+        points: PointScheme::Remainders,
+        weights: Weights::Supported,
+    }
+    /// The default of libmemcached and of spymemcached.
+    Modulo {
+        name: "modulo",
+        default_hash: HashFunction::OneAtATime,
+        other_hashes: &[HashFamily::Libmemcached, HashFamily::JavaDefault],
+        label: LabelStyle::Libmemcached,
+        order: ServerOrder::AsListed,
+        points: PointScheme::Remainders,
+        weights: Weights::Unsupported,
+    }
+    LibmemcachedWeighted {
+        name: "libmemcached-weighted",
+        default_hash: HashFunction::Md5,
+        other_hashes: &[HashFamily::Libmemcached],
+        label: LabelStyle::Libmemcached,
+        order: ServerOrder::AsListed,
+        points: PointScheme::WeightedKetama,
+        weights: Weights::Supported,
+    }
+    LibmemcachedConsistent {
+        name: "libmemcached-consistent",
+        default_hash: HashFunction::OneAtATime,
+        other_hashes: &[HashFamily::Libmemcached],
+        label: LabelStyle::Libmemcached,
+        order: ServerOrder::AsListed,
+        points: PointScheme::Hashed(100),
+        weights: Weights::OnlyInLibmemcachedWeighted,
+    }
+    /// spymemcached's ketama.
+    Spymemcached {
+        name: "spymemcached",
+        default_hash: HashFunction::Md5,
+        other_hashes: &[],
+        label: LabelStyle::Java,
+        order: ServerOrder::Reversed,
+        points: PointScheme::Ketama,
+        weights: Weights::Unsupported,
+    }
+    Arcus {
+        name: "arcus",
+        default_hash: HashFunction::Md5,
+        other_hashes: &[],
+        label: LabelStyle::Java,
+        order: ServerOrder::ByLabel,
+        points: PointScheme::Ketama,
+        weights: Weights::Unsupported,
+    }
+    /// A plain consistent-hash ring, which follows no other program.
+    Ring {
+        name: "ring",
+        default_hash: HashFunction::Md5,
+        other_hashes: &[HashFamily::PlainRing],
+        label: LabelStyle::Plain,
+        order: ServerOrder::ByLabel,
+        points: PointScheme::VirtualNodes,
+        weights: Weights::Supported,
     }
 }
 
-/// A server that takes part, and its place in the full list.
-pub struct Member<'a> {
-    pub index: usize,
-    pub server: &'a Server,
-    pub label: String,
-}
+impl DistributionRules {
+    pub fn is_modular(&self) -> bool {
+        self.points == PointScheme::Remainders
+    }
 
-/// Each point with its server's index, in the order of `members`.
-///
-/// Under a modular distribution a server's one point is the last remainder that it takes.
-pub fn points(placement: &Placement, members: &[Member<'_>]) -> Vec<(u32, usize)> {
-    let total: u32 = members.iter().map(|member| member.server.weight).sum();
-    let mut points = Vec::new();
-    let mut weight_so_far = 0;
-    for Member {
-        index,
-        server,
-        label,
-    } in members
-    {
-        let texts = |count: u32| (0..count).map(|number| format!("{label}-{number}"));
-        let ketama = |digests| {
-            texts(digests)
-                .flat_map(|text| md5_words(text.as_bytes()))
-                .collect()
+    /// Whether a server may be listed twice. It may if its label has no part in placing keys.
+    pub fn allows_repeats(&self) -> bool {
+        self.is_modular() && self.order == ServerOrder::AsListed
+    }
+
+    fn hashes(self) -> impl Iterator<Item = HashFunction> {
+        let is_other = move |hash: &HashFunction| {
+            let mut families = hash.families().iter();
+            *hash != self.default_hash && families.any(|family| self.other_hashes.contains(family))
         };
-        let hashed = |count| {
-            texts(count)
-                .map(|text| placement.hash.of(text.as_bytes()))
-                .collect()
-        };
-        weight_so_far += server.weight;
-        let own: Vec<u32> = match placement.distribution {
-            Distribution::Modula | Distribution::Modulo => vec![weight_so_far - 1],
-            Distribution::Ketama | Distribution::LibmemcachedWeighted => {
-                ketama(weighted_digests(server.weight, total, members.len()))
-            }
-            Distribution::Spymemcached | Distribution::Arcus => ketama(KETAMA_DIGESTS),
-            Distribution::LibmemcachedConsistent => hashed(LIBMEMCACHED_POINTS),
-            Distribution::Ring if server.points.is_empty() => {
-                hashed(placement.virtual_nodes * server.weight)
-            }
-            Distribution::Ring => server.points.clone(),
-        };
-        points.extend(own.into_iter().map(|point| (point, *index)));
+        let others = HashFunction::ALL.iter().copied().filter(is_other);
+        std::iter::once(self.default_hash).chain(others)
     }
-    points
-}
-
-/// In single precision and in this order, as the peers do: 25 equal servers get 39 digests each, not 40.
-fn weighted_digests(weight: u32, total: u32, servers: usize) -> u32 {
-    (weight as f32 / total as f32 * 160.0 / 4.0 * servers as f32) as u32
 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use super::distribution::Weights;
 use super::*;
 
 fn numbered(count: usize) -> Vec<Server> {
@@ -15,15 +16,14 @@ fn keys() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn captured_ring(case: &Value, pools: &Value) -> Ring {
-    let distribution = Distribution::ALL
-        .into_iter()
+    let distribution = *Distribution::ALL
+        .iter()
         .find(|known| case["distribution"] == known.name())
         .unwrap();
     let mut placement = Placement::from(distribution);
     if let Some(name) = case["hash"].as_str() {
-        placement.hash = *distribution
+        placement.hash = distribution
             .hashes()
-            .iter()
             .find(|hash| hash.name() == name)
             .unwrap();
     }
@@ -41,7 +41,7 @@ fn captured_ring(case: &Value, pools: &Value) -> Ring {
                 .map_or((address, None), |(host, port)| (host, port.parse().ok()));
             Server {
                 // Where the peer ignores weights, a ring refuses them.
-                weight: if distribution.has_weights() {
+                weight: if distribution.rules().weights == Weights::Supported {
                     server[1].as_u64().unwrap() as u32
                 } else {
                     1
@@ -69,10 +69,8 @@ fn letter(index: usize) -> char {
 fn keys_land_where_real_peers_put_them() {
     let captured: Value =
         serde_json::from_str(include_str!("../../../tests/data/placement/peers.json")).unwrap();
-    let (keys, cases) = (
-        captured["keys"].as_array().unwrap(),
-        captured["cases"].as_array().unwrap(),
-    );
+    let keys = captured["keys"].as_array().unwrap();
+    let cases = captured["cases"].as_array().unwrap();
     assert!(keys.len() >= 300 && cases.len() >= 90);
     let mut wrong = Vec::new();
     for case in cases {
@@ -105,42 +103,41 @@ fn the_plain_rings_hashes_give_their_published_values() {
 fn arcus_is_spymemcached_but_for_shared_points() {
     let ring =
         |distribution: Distribution, servers| Ring::new(distribution.into(), servers).unwrap();
-    let (arcus, spy) = (
-        ring(Distribution::Arcus, numbered(25)),
-        ring(Distribution::Spymemcached, numbered(25)),
-    );
-    assert_eq!(arcus.points.len(), 25 * 160);
-    assert_eq!((arcus.points, arcus.owners), (spy.points, spy.owners));
+    let arcus = ring(Distribution::Arcus, numbered(25));
+    let spy = ring(Distribution::Spymemcached, numbered(25));
+    assert_eq!(arcus.points().len(), 25 * 160);
+    assert_eq!(arcus.points(), spy.points());
 
     // Found by search with Python's hashlib: both of these servers have this point.
-    let (first, second, shared) = ("10.0.2.161", "10.0.2.53", 3152960057);
+    let [first, second] = ["10.0.2.161", "10.0.2.53"];
+    let shared = 3152960057;
     let pair = |hosts: [&str; 2]| hosts.map(|host| Server::new(host, Some(11211))).to_vec();
     assert_eq!(
-        ring(Distribution::Arcus, pair([first, second])).owner(shared),
+        ring(Distribution::Arcus, pair([first, second])).server_of(shared),
         0
     );
     assert_eq!(
-        ring(Distribution::Arcus, pair([second, first])).owner(shared),
+        ring(Distribution::Arcus, pair([second, first])).server_of(shared),
         1
     );
     assert_eq!(
-        ring(Distribution::Spymemcached, pair([first, second])).owner(shared),
+        ring(Distribution::Spymemcached, pair([first, second])).server_of(shared),
         1
     );
     assert_eq!(
-        ring(Distribution::Spymemcached, pair([second, first])).owner(shared),
+        ring(Distribution::Spymemcached, pair([second, first])).server_of(shared),
         1
     );
 }
 
 #[test]
-fn a_point_given_by_hand_takes_the_hashes_up_to_it_and_the_ring_wraps() {
+fn an_explicit_point_takes_the_hashes_up_to_it_and_the_ring_wraps() {
     let mut servers = numbered(2);
     servers[0].points = vec![100, 300];
     servers[1].points = vec![200, 400];
     let ring = Ring::new(Distribution::Ring.into(), servers).unwrap();
     assert_eq!(
-        [0, 100, 101, 200, 201, 400, 401, u32::MAX].map(|hash| ring.owner(hash)),
+        [0, 100, 101, 200, 201, 400, 401, u32::MAX].map(|hash| ring.server_of(hash)),
         [0, 0, 1, 1, 0, 1, 0, 0]
     );
 }
@@ -161,12 +158,12 @@ fn a_plain_ring_hashes_address_and_number_for_each_unit_of_weight() {
     )
     .unwrap();
     // From `sha1sum` of `a:11211-0` and `a:11211-1`.
-    assert_eq!(*ring.points, [0x0e3ce27a, 0x87e0ea6c]);
+    assert_eq!(ring.points(), [(0x0e3ce27a, 0), (0x87e0ea6c, 0)]);
 }
 
 #[test]
 fn a_ring_without_a_server_is_the_ring_of_the_others() {
-    for distribution in Distribution::ALL {
+    for &distribution in Distribution::ALL {
         let whole = Ring::new(distribution.into(), numbered(6)).unwrap();
         let others = Ring::new(distribution.into(), numbered(6).split_off(1)).unwrap();
         let without = whole.without(|index| index == 0);
@@ -174,7 +171,7 @@ fn a_ring_without_a_server_is_the_ring_of_the_others() {
             keys().all(|key| without.server(&key) == others.server(&key) + 1),
             "{distribution:?}"
         );
-        assert_eq!(without.idle().collect::<Vec<_>>(), [0]);
+        assert_eq!(without.servers_without_points().collect::<Vec<_>>(), [0]);
         assert_eq!(without.without(|_| false), whole);
         assert_eq!(whole.without(|_| true), whole);
     }
@@ -183,8 +180,8 @@ fn a_ring_without_a_server_is_the_ring_of_the_others() {
 #[test]
 fn any_bytes_have_a_server() {
     let mut random = fastrand::Rng::with_seed(1);
-    for distribution in Distribution::ALL {
-        for &hash in distribution.hashes() {
+    for &distribution in Distribution::ALL {
+        for hash in distribution.hashes() {
             let placement = Placement {
                 hash,
                 hash_tag: Some([0, 255]),
@@ -204,7 +201,9 @@ fn settings_that_could_not_take_effect_are_refused() {
     let refusal = |distribution: Distribution, change: fn(&mut Server)| {
         let mut servers = numbered(2);
         change(&mut servers[1]);
-        Ring::new(distribution.into(), servers).unwrap_err().cause
+        Ring::new(distribution.into(), servers)
+            .unwrap_err()
+            .to_string()
     };
     assert!(refusal(Distribution::Ketama, |server| server.weight = 0).contains("from 1 to"));
     assert!(
@@ -230,4 +229,26 @@ fn settings_that_could_not_take_effect_are_refused() {
         .contains("listed twice")
     );
     assert!(Ring::new(Distribution::Ketama.into(), Vec::new()).is_err());
+}
+
+#[test]
+fn each_distribution_lists_its_default_hash_first_and_once() {
+    let names = |distribution: Distribution| {
+        let names: Vec<_> = distribution.hashes().map(HashFunction::name).collect();
+        names.join(" ")
+    };
+    assert_eq!(
+        names(Distribution::Ketama),
+        "fnv1a_64 one_at_a_time md5 crc16 crc32 crc32a fnv1_64 fnv1_32 fnv1a_32 hsieh murmur jenkins"
+    );
+    assert_eq!(
+        names(Distribution::Modulo),
+        "one_at_a_time md5 crc32 fnv1_64 fnv1a_64 fnv1_32 fnv1a_32 murmur jenkins java"
+    );
+    assert_eq!(
+        names(Distribution::LibmemcachedWeighted),
+        "md5 one_at_a_time crc32 fnv1_64 fnv1a_64 fnv1_32 fnv1a_32 murmur jenkins"
+    );
+    assert_eq!(names(Distribution::Arcus), "md5");
+    assert_eq!(names(Distribution::Ring), "md5 sha1 murmur3");
 }

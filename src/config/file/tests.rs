@@ -1,14 +1,40 @@
 //! Whole files: what they mean, and what is said when they are wrong.
 
-use super::*;
+use std::path::Path;
+use std::time::Duration;
+
+use super::error::LineError;
+use super::load::parse;
+use super::{Loaded, RedisPools, text};
+use crate::config::settings::DEFAULT_TIMEOUT;
+use crate::config::{Backend, Config, ListenerConfig, OnReadError, PoolConfig, StockConfig};
 use crate::placement::ring::HashFunction;
 
-const TOML: &str = include_str!("../../tests/data/config/hashmask.toml");
-const YAML: &str = include_str!("../../tests/data/config/twemproxy.yml");
+const TOML: &str = include_str!("../../../tests/data/config/hashmask.toml");
+const YAML: &str = include_str!("../../../tests/data/config/twemproxy.yml");
 
-fn load(bytes: impl Into<Vec<u8>>) -> Result<Loaded, Remark> {
-    let bytes = text::normalize(bytes.into()).map_err(|text| Remark { line: None, text })?;
-    parse(&bytes, Path::new("config"), RedisPools::Refuse)
+/// A refusal as it is printed.
+#[derive(Debug)]
+struct Printed {
+    line: Option<usize>,
+    text: String,
+}
+
+impl From<LineError> for Printed {
+    fn from(error: LineError) -> Self {
+        Self {
+            line: error.line,
+            text: error.cause.to_string(),
+        }
+    }
+}
+
+/// Builds the rings too, as every command that loads a file does.
+fn load(bytes: impl Into<Vec<u8>>) -> Result<Loaded, Printed> {
+    let bytes = text::normalize(bytes.into()).map_err(LineError::from)?;
+    let mut loaded = parse(&bytes, Path::new("config"), RedisPools::Refuse)?;
+    crate::stock::add_ring_remarks(&mut loaded);
+    Ok(loaded)
 }
 
 fn stock(pool: &PoolConfig) -> &StockConfig {
@@ -35,6 +61,7 @@ fn a_toml_file_gives_every_setting() {
         config,
         notes,
         warnings,
+        ..
     } = load(TOML).unwrap();
     assert_eq!((notes, warnings), (vec![], vec![]));
     assert_eq!(
@@ -69,18 +96,19 @@ fn a_toml_file_gives_every_setting() {
         (sessions.timeout, sessions.on_read_error),
         (DEFAULT_TIMEOUT, OnReadError::Error)
     );
-    let (legacy, sessions) = (stock(legacy), stock(sessions));
+    let legacy = stock(legacy);
+    let sessions = stock(sessions);
     assert_eq!(
         [legacy.rehash, legacy.scrub, sessions.rehash, sessions.scrub],
         [true, false, false, true]
     );
-    let placement = legacy.ring.placement();
+    let placement = legacy.placement();
     assert_eq!(
         (placement.hash, placement.virtual_nodes, placement.hash_tag),
         (HashFunction::Sha1, 100, Some(*b"{}"))
     );
-    assert_eq!(legacy.ring.servers()[1].points, [1 << 30, 3 << 30]);
-    let second = &sessions.ring.servers()[1];
+    assert_eq!(legacy.members()[1].points, [1 << 30, 3 << 30]);
+    let second = &sessions.members()[1];
     assert_eq!((second.weight, second.name.as_deref()), (2, Some("café")));
 }
 
@@ -109,7 +137,7 @@ fn a_twemproxy_file_means_what_its_toml_twin_does_and_names_the_rest() {
     assert_eq!(config, load(twin).unwrap().config);
     let named: Vec<_> = notes
         .iter()
-        .map(|note| (note.line.unwrap(), note.text.split(' ').next().unwrap()))
+        .map(|note| (note.line, note.text.split(' ').next().unwrap()))
         .collect();
     let expected = [
         (8, "backlog"),
@@ -127,16 +155,16 @@ fn a_twemproxy_file_means_what_its_toml_twin_does_and_names_the_rest() {
 fn flags_give_what_the_shortest_file_does() {
     let file = "[[listeners]]\nlisten = 'localhost:1'\n[pools.default]\nservers = ['a:11211', 'b:11211:2']";
     let flags = |servers: &[&str]| {
-        Backend::servers(servers)
-            .map(|backend| Config::single("localhost:1".parse().unwrap(), backend))
+        let backend = Backend::Servers(StockConfig::from_list(servers).ok()?);
+        Some(Config::single("localhost:1".parse().unwrap(), backend))
     };
     assert_eq!(
         flags(&["a:11211", "b:11211:2"]),
-        Ok(load(file).unwrap().config)
+        Some(load(file).unwrap().config)
     );
     assert_ne!(
         flags(&["a:11211", "b:11211:3"]),
-        Ok(load(file).unwrap().config)
+        Some(load(file).unwrap().config)
     );
     for servers in [
         &[][..],
@@ -146,7 +174,7 @@ fn flags_give_what_the_shortest_file_does() {
         &["a:1:0"],
         &["tcp://a:1"],
     ] {
-        assert!(flags(servers).is_err(), "{servers:?}");
+        assert!(flags(servers).is_none(), "{servers:?}");
     }
 }
 
@@ -271,9 +299,35 @@ fn settings_without_effect_are_noted() {
     let notes = load(file).unwrap().notes;
     assert_eq!(
         notes.iter().map(|note| note.line).collect::<Vec<_>>(),
-        [Some(6), Some(8)],
+        [6, 8],
         "{notes:?}"
     );
+}
+
+#[test]
+fn an_uneven_ring_is_warned_of_at_its_list_and_in_the_files_order() {
+    let file =
+        "[[listeners]]\nlisten = 'a:1'\n[pools.a]\nhash = 'crc32'\nservers = [\n'a:1',\n'b:1 c:1']";
+    let warnings = load(file).unwrap().warnings;
+    let [uneven, comma] = &warnings[..] else {
+        panic!("{warnings:?}")
+    };
+    assert!(
+        uneven.line == 5 && uneven.text.contains("spreads keys unevenly"),
+        "{uneven:?}"
+    );
+    assert_eq!(comma.line, 7);
+}
+
+#[test]
+fn yaml_that_libyaml_accepts_and_yaml_1_2_forbids_is_read() {
+    for servers in [
+        "[\n  'a:1:1'\n  ]",
+        "[\n    'a:1:1'\n]",
+        "['a:1:1']# comment",
+    ] {
+        load(format!("a:\n  listen: a:1\n  servers: {servers}\n")).unwrap();
+    }
 }
 
 #[test]
@@ -320,7 +374,8 @@ fn a_skipped_redis_pool_may_hold_anything_and_shifts_no_other_pool() {
     assert!(
         skipping(redis)
             .unwrap_err()
-            .text
+            .cause
+            .to_string()
             .contains("nothing to serve")
     );
 }
@@ -340,7 +395,7 @@ fn servers_without_a_comma_are_warned_of_or_refused() {
     ] {
         let warnings = file(servers).unwrap().warnings;
         assert!(
-            warnings[0].line == Some(3) && warnings[0].text.contains("is one server"),
+            warnings[0].line == 3 && warnings[0].text.contains("is one server"),
             "{warnings:?}"
         );
     }
@@ -428,7 +483,7 @@ fn check_any_file(bytes: &[u8]) -> bool {
             }
             true
         }
-        Err(Remark { line, text }) => {
+        Err(Printed { line, text }) => {
             let lines = bytes.split(|byte| b"\r\n".contains(byte)).count();
             assert!(
                 line.is_none_or(|line| (1..=lines + 1).contains(&line)),

@@ -1,0 +1,264 @@
+//! The settings themselves, and their defaults.
+
+use std::collections::HashSet;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::value::{self, ValueError};
+use crate::net::Address;
+use crate::net::accept::AccessPolicy;
+use crate::net::tls::Connector;
+use crate::placement::ring::{Distribution, Placement, RingError, RingSpec, Server};
+
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+pub const DEFAULT_MAX_ITEM_SIZE: usize = 1 << 20;
+pub const DEFAULT_MAX_CONNECTIONS: usize = 65_536;
+const DEFAULT_BUSY_POLL: Duration = Duration::from_micros(50);
+const DEFAULT_FAILURE_LIMIT: u32 = 2;
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// Two configs are equal when they mean the same, whatever their files' layout, order or format.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// Not empty, and sorted by address.
+    pub listeners: Vec<ListenerConfig>,
+    /// Not empty, and sorted by name.
+    pub pools: Vec<PoolConfig>,
+    pub max_item_size: usize,
+    /// Of all listeners together.
+    pub max_connections: usize,
+    pub disable_flush_all: bool,
+    /// The longest that a worker polls before it sleeps.
+    pub busy_poll: Duration,
+}
+
+impl Config {
+    /// One listener and one pool, as flags give them. The other flags then set the public fields.
+    pub fn single(listen: Address, backend: Backend) -> Self {
+        let pool = PoolConfig {
+            name: "default".to_owned(),
+            backend,
+            timeout: DEFAULT_TIMEOUT,
+            on_read_error: OnReadError::Miss,
+        };
+        Self::new(vec![ListenerConfig::new(listen, 0)], vec![pool])
+    }
+
+    pub(super) fn new(listeners: Vec<ListenerConfig>, pools: Vec<PoolConfig>) -> Self {
+        debug_assert!(!listeners.is_empty());
+        debug_assert!(listeners.iter().all(|listener| listener.pool < pools.len()));
+        debug_assert!(pools.is_sorted_by_key(|pool| &pool.name));
+        Self {
+            listeners,
+            pools,
+            max_item_size: DEFAULT_MAX_ITEM_SIZE,
+            max_connections: DEFAULT_MAX_CONNECTIONS,
+            disable_flush_all: false,
+            busy_poll: DEFAULT_BUSY_POLL,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListenerConfig {
+    pub address: Address,
+    /// The pool for a key that no route takes, as an index into [`Config::pools`].
+    pub pool: usize,
+    /// Longest prefix first.
+    pub routes: Vec<PrefixRoute>,
+    pub max_connections: Option<usize>,
+    /// The permissions of a Unix socket.
+    pub socket_mode: Option<u32>,
+    /// Share a TCP port with other processes that ask the same (`SO_REUSEPORT`).
+    pub reuse_port: bool,
+    pub access: AccessPolicy,
+}
+
+/// Sends the keys that start with `prefix` to a pool, given as an index into [`Config::pools`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PrefixRoute {
+    pub prefix: String,
+    pub pool: usize,
+}
+
+impl ListenerConfig {
+    pub(super) fn new(address: Address, pool: usize) -> Self {
+        Self {
+            address,
+            pool,
+            routes: Vec::new(),
+            max_connections: None,
+            socket_mode: None,
+            reuse_port: false,
+            access: AccessPolicy::default(),
+        }
+    }
+
+    // SHIM: moves to the proxy.
+    pub async fn bind(&self) -> std::io::Result<crate::net::Listener> {
+        if self.reuse_port && self.address.port().is_some() {
+            crate::net::Listener::bind_shared(&self.address).await
+        } else {
+            crate::net::Listener::bind_with_mode(&self.address, self.socket_mode).await
+        }
+    }
+
+    /// The index of the pool that serves a key.
+    pub fn pool_for(&self, key: &[u8]) -> usize {
+        self.routes
+            .iter()
+            .find(|route| key.starts_with(route.prefix.as_bytes()))
+            .map_or(self.pool, |route| route.pool)
+    }
+
+    /// Whether any key can reach the pool of this index through this listener.
+    pub(super) fn leads_to(&self, pool: usize) -> bool {
+        self.pool == pool || self.routes.iter().any(|route| route.pool == pool)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PoolConfig {
+    pub name: String,
+    pub backend: Backend,
+    pub timeout: Duration,
+    pub on_read_error: OnReadError,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("scrub would delete the keys of the pool {other_pool:?}, which also uses {server}")]
+pub struct SharedServerError {
+    other_pool: String,
+    server: Address,
+}
+
+impl PoolConfig {
+    /// A pool can be scrubbed only if it has its servers to itself, since another pool's keys would look like strays.
+    pub fn check_scrub<'a>(
+        &self,
+        pools: impl IntoIterator<Item = &'a Self>,
+    ) -> Result<(), SharedServerError> {
+        let own: HashSet<_> = self.stock_addresses().iter().collect();
+        for other in pools.into_iter().filter(|other| other.name != self.name) {
+            if let Some(shared) = other
+                .stock_addresses()
+                .iter()
+                .find(|address| own.contains(address))
+            {
+                return Err(SharedServerError {
+                    other_pool: other.name.clone(),
+                    server: shared.clone(),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn stock_addresses(&self) -> &[Address] {
+        self.backend
+            .stock()
+            .map_or(&[], |servers| &servers.addresses)
+    }
+}
+
+/// What a client gets for a read that cannot be served in time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnReadError {
+    #[default]
+    Miss,
+    Error,
+}
+
+impl FromStr for OnReadError {
+    type Err = ValueError;
+
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        value::one_of(text, [("miss", Self::Miss), ("error", Self::Error)])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// Nodes through which to reach a hashmask cluster.
+    Cluster(Vec<Address>),
+    Servers(StockConfig),
+}
+
+impl Backend {
+    /// Reads the value of `--cluster`.
+    pub fn cluster(nodes: &[impl AsRef<str>]) -> Result<Self, ValueError> {
+        if nodes.is_empty() {
+            return Err(ValueError::NoNodes);
+        }
+        let addresses = nodes
+            .iter()
+            .map(|node| value::remote_address(node.as_ref()));
+        Ok(Self::Cluster(addresses.collect::<Result<_, _>>()?))
+    }
+
+    pub fn stock(&self) -> Option<&StockConfig> {
+        match self {
+            Self::Servers(servers) => Some(servers),
+            Self::Cluster(_) => None,
+        }
+    }
+}
+
+/// A pool of stock memcached servers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StockConfig {
+    /// In the order of `members`, and so indexed by what the pool's ring answers.
+    pub addresses: Vec<Address>,
+    ring_spec: RingSpec,
+    pub ring: crate::placement::ring::Ring, // SHIM
+    /// Give a down server's keys to the others.
+    pub rehash: bool,
+    /// Scrub the servers after their list changes.
+    pub scrub: bool,
+    /// The failures in a row that mark a server down.
+    pub failure_limit: u32,
+    /// How long a down server is left alone before it is probed.
+    pub retry_after: Duration,
+    pub tls: Option<Connector>,
+}
+
+impl StockConfig {
+    /// Reads the value of `--servers`. Each is `ADDRESS[:WEIGHT] [NAME]`, and keys are placed as twemproxy's default.
+    pub fn from_list(servers: &[impl AsRef<str>]) -> Result<Self, ValueError> {
+        let servers = servers.iter().map(|server| value::server(server.as_ref()));
+        let servers = servers.collect::<Result<_, _>>()?;
+        Ok(Self::new(Distribution::Ketama.into(), servers)?)
+    }
+
+    pub(super) fn new(
+        placement: Placement,
+        servers: Vec<(Address, Server)>,
+    ) -> Result<Self, RingError> {
+        let (addresses, members) = servers.into_iter().unzip();
+        let ring_spec = RingSpec::new(placement, members)?;
+        Ok(Self {
+            addresses,
+            ring: crate::placement::ring::Ring::build(&ring_spec), // SHIM
+            ring_spec,
+            rehash: false,
+            scrub: false,
+            failure_limit: DEFAULT_FAILURE_LIMIT,
+            retry_after: DEFAULT_RETRY_AFTER,
+            tls: None,
+        })
+    }
+
+    /// All that the pool's ring is built from. Pools with equal specs and addresses place every key alike.
+    pub fn ring_spec(&self) -> &RingSpec {
+        &self.ring_spec
+    }
+
+    pub fn placement(&self) -> &Placement {
+        self.ring_spec.placement()
+    }
+
+    /// Each address's name and weight.
+    pub fn members(&self) -> &[Server] {
+        self.ring_spec.servers()
+    }
+}

@@ -1,0 +1,18 @@
+//! Parsers for the single values that flags and both file formats share, so that all three give the same errors.
+
+mod choice;
+mod error;
+mod placement;
+mod scalar;
+mod servers;
+mod units;
+
+pub use choice::Suggestion;
+pub use error::ValueError;
+pub use placement::{distribution, hash, hash_tag};
+pub use scalar::{boolean, name, number, one_of, socket_mode};
+pub use servers::{
+    address, is_several_addresses, missing_comma, remote_address, server, split_name,
+    unweighted_server, weight,
+};
+pub use units::{busy_poll, duration, item_size, size, timeout};

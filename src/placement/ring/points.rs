@@ -1,0 +1,108 @@
+//! Makes a ring's points from its servers, by the rules of its distribution.
+
+use super::algorithms::md5_words;
+use super::distribution::{PointScheme, ServerOrder};
+use super::server::Server;
+use super::spec::RingSpec;
+
+const KETAMA_DIGESTS: u32 = 40;
+
+pub struct Point {
+    pub position: u32,
+    /// The index of the point's server in the pool's full list.
+    pub server: usize,
+}
+
+struct LabelledServer<'a> {
+    index: usize,
+    server: &'a Server,
+    label: String,
+}
+
+/// The points of the servers for which `is_included` holds, in ascending order and with no position twice.
+///
+/// Under a modular distribution, a server's one point is the last remainder that it takes.
+pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> {
+    let placement = spec.placement();
+    let scheme = placement.distribution.rules().points;
+    let servers = in_order(spec, is_included);
+    let total_weight = servers.iter().map(|each| each.server.weight).sum();
+    let mut points = Vec::new();
+    let mut weight_so_far = 0;
+    for LabelledServer {
+        index,
+        server,
+        label,
+    } in &servers
+    {
+        let hashed = |count| {
+            numbered(label, count)
+                .map(|text| placement.hash.of(text.as_bytes()))
+                .collect()
+        };
+        weight_so_far += server.weight;
+        let positions = match scheme {
+            PointScheme::Remainders => vec![weight_so_far - 1],
+            PointScheme::WeightedKetama => ketama(
+                label,
+                weighted_digests(server.weight, total_weight, servers.len()),
+            ),
+            PointScheme::Ketama => ketama(label, KETAMA_DIGESTS),
+            PointScheme::Hashed(count) => hashed(count),
+            PointScheme::VirtualNodes if server.points.is_empty() => {
+                hashed(placement.virtual_nodes * server.weight)
+            }
+            PointScheme::VirtualNodes => server.points.clone(),
+        };
+        for position in positions {
+            points.push(Point {
+                position,
+                server: *index,
+            });
+        }
+    }
+    // The sort is stable, so a shared position stays with the server that comes first.
+    points.sort_by_key(|point| point.position);
+    points.dedup_by_key(|point| point.position);
+    points
+}
+
+fn in_order(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<LabelledServer<'_>> {
+    let rules = spec.placement().distribution.rules();
+    let mut servers = Vec::new();
+    for (index, server) in spec.servers().iter().enumerate() {
+        if is_included(index) {
+            let label = server.label(rules.label);
+            servers.push(LabelledServer {
+                index,
+                server,
+                label,
+            });
+        }
+    }
+    match rules.order {
+        ServerOrder::AsListed => {}
+        ServerOrder::Reversed => servers.reverse(),
+        ServerOrder::ByLabel => servers.sort_by(|a, b| a.label.cmp(&b.label)),
+        ServerOrder::ShortestLabelFirst => {
+            servers.sort_by(|a, b| (a.label.len(), &a.label).cmp(&(b.label.len(), &b.label)));
+        }
+    }
+    servers
+}
+
+/// `label-0`, `label-1` and so on.
+fn numbered(label: &str, count: u32) -> impl Iterator<Item = String> {
+    (0..count).map(move |number| format!("{label}-{number}"))
+}
+
+fn ketama(label: &str, digests: u32) -> Vec<u32> {
+    numbered(label, digests)
+        .flat_map(|text| md5_words(text.as_bytes()))
+        .collect()
+}
+
+/// In single precision and in this order, as the peers do: 25 equal servers get 39 digests each, not 40.
+fn weighted_digests(weight: u32, total: u32, servers: usize) -> u32 {
+    (weight as f32 / total as f32 * 160.0 / 4.0 * servers as f32) as u32
+}

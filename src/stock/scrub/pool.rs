@@ -1,0 +1,192 @@
+//! Surveys and scrubs the servers of one pool, a server at a time.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep_until};
+
+use super::survey::{KeySurvey, ScrubCounts, Suspicion};
+use crate::config::StockConfig;
+use crate::net::{Address, resolver};
+use crate::placement::ring::{FoundKey, Ring};
+use crate::protocol::stock;
+use crate::runtime::offload;
+use crate::stock::connection::StockConnection;
+use crate::stock::error::StockError;
+use crate::stock::listing::{KeyListing, ListingError};
+use crate::stock::rings::build_ring;
+
+/// Deletes a second.
+pub const DEFAULT_SCRUB_RATE: u32 = 10_000;
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_DELETES_PER_WRITE: usize = 100;
+/// Strays are deleted only once their listing has ended. If a server has more than this many, it is listed again.
+const MAX_PENDING_STRAYS: usize = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ScrubError {
+    #[error(transparent)]
+    Request(#[from] StockError),
+    #[error(transparent)]
+    Listing(#[from] ListingError),
+}
+
+/// Servers are named by their indexes in the pool's list.
+pub struct Scrub<'a> {
+    servers: &'a StockConfig,
+    ring: Ring,
+    /// For each server, the first in the list that is the same machine and port.
+    canonical: Vec<usize>,
+    survey: KeySurvey,
+}
+
+impl<'a> Scrub<'a> {
+    pub async fn new(servers: &'a StockConfig) -> Self {
+        let settings = servers.clone();
+        Self {
+            servers,
+            ring: offload::run(move || build_ring(&settings)).await,
+            canonical: canonical_indexes(&servers.addresses).await,
+            survey: KeySurvey::default(),
+        }
+    }
+
+    /// The servers to survey and scrub. One that is listed twice comes once.
+    pub fn targets(&self) -> Vec<usize> {
+        (0..self.canonical.len())
+            .filter(|&server| self.canonical[server] == server)
+            .collect()
+    }
+
+    /// Counts a server's keys and samples them. Deletes nothing.
+    pub async fn survey(
+        &mut self,
+        server: usize,
+        mut progress: impl FnMut(ScrubCounts),
+    ) -> Result<ScrubCounts, ScrubError> {
+        let mut connection = self.connect(server).await?;
+        let mut listing = KeyListing::start(&mut connection).await?;
+        let mut counts = ScrubCounts::default();
+        while let Some(key) = listing.next_key().await? {
+            counts.listed += 1;
+            counts.strays += u64::from(self.is_stray(server, &key));
+            self.survey.sample(FoundKey { server, key }, counts.listed);
+            progress(counts);
+        }
+        self.survey.add_server(counts);
+        Ok(counts)
+    }
+
+    /// The totals of the servers surveyed so far.
+    pub fn surveyed(&self) -> ScrubCounts {
+        self.survey.totals()
+    }
+
+    /// Whether the surveys so far suggest that the pool's settings are wrong.
+    pub fn suspicion(&self) -> Option<Suspicion> {
+        let is_same_server = |chosen: usize, found: usize| self.canonical[chosen] == found;
+        self.survey.suspicion(self.ring.spec(), is_same_server)
+    }
+
+    /// Deletes a server's strays, at most `rate` in a second.
+    pub async fn delete_strays(
+        &self,
+        server: usize,
+        rate: u32,
+        mut progress: impl FnMut(ScrubCounts),
+    ) -> Result<ScrubCounts, ScrubError> {
+        let rate = rate.max(1);
+        let mut connection = self.connect(server).await?;
+        let mut counts = ScrubCounts::default();
+        let mut is_first_listing = true;
+        loop {
+            let count_key = |is_stray: bool| {
+                // Later listings show the same keys again.
+                if is_first_listing {
+                    counts.listed += 1;
+                    counts.strays += u64::from(is_stray);
+                }
+                progress(counts);
+            };
+            let strays = self.list_strays(server, &mut connection, count_key).await?;
+            let deleted_before = counts.deleted;
+            for batch in strays.chunks(MAX_DELETES_PER_WRITE.min(rate as usize)) {
+                let next_batch_at = Instant::now() + Duration::from_secs(batch.len() as u64) / rate;
+                counts.deleted += delete(&mut connection, batch).await?;
+                progress(counts);
+                sleep_until(next_batch_at).await;
+            }
+            if strays.len() < MAX_PENDING_STRAYS || counts.deleted == deleted_before {
+                return Ok(counts);
+            }
+            is_first_listing = false;
+        }
+    }
+
+    /// Returns at most `MAX_PENDING_STRAYS`. `on_key` is told of every key whether it is a stray.
+    async fn list_strays(
+        &self,
+        server: usize,
+        connection: &mut StockConnection,
+        mut on_key: impl FnMut(bool),
+    ) -> Result<Vec<Box<[u8]>>, ListingError> {
+        let mut listing = KeyListing::start(connection).await?;
+        let mut strays = Vec::new();
+        while let Some(key) = listing.next_key().await? {
+            let is_stray = self.is_stray(server, &key);
+            if is_stray && strays.len() < MAX_PENDING_STRAYS {
+                strays.push(key.into_boxed_slice());
+            }
+            on_key(is_stray);
+        }
+        Ok(strays)
+    }
+
+    async fn connect(&self, server: usize) -> Result<StockConnection, StockError> {
+        let address = &self.servers.addresses[server];
+        StockConnection::open(address, self.servers.tls.as_ref(), REPLY_TIMEOUT).await
+    }
+
+    fn is_stray(&self, server: usize, key: &[u8]) -> bool {
+        self.canonical[self.ring.server(key)] != server
+    }
+}
+
+/// For each address, the index of the first that leads to the same machine and port.
+async fn canonical_indexes(addresses: &[Address]) -> Vec<usize> {
+    let ips = join_all(addresses.iter().map(resolver::ips)).await;
+    let is_same = |one: usize, other: usize| {
+        addresses[one] == addresses[other]
+            || (addresses[one].port() == addresses[other].port()
+                && !ips[one].is_disjoint(&ips[other]))
+    };
+    let first_same = |index| {
+        (0..index)
+            .find(|&earlier| is_same(earlier, index))
+            .unwrap_or(index)
+    };
+    (0..addresses.len()).map(first_same).collect()
+}
+
+/// Returns how many of the keys were there. A key that only the binary protocol can name is skipped.
+async fn delete(connection: &mut StockConnection, keys: &[Box<[u8]>]) -> Result<u64, StockError> {
+    let mut requests = Vec::new();
+    let mut sent = 0;
+    for key in keys {
+        if stock::is_plain(key) || key.len() <= stock::MAX_ENCODED_KEY {
+            stock::write_delete(key, &mut requests);
+            sent += 1;
+        }
+    }
+    connection.send(&requests).await?;
+    let mut deleted = 0;
+    for _ in 0..sent {
+        let line = connection.line().await?;
+        match line.trim_ascii_end() {
+            b"DELETED" | b"HD" => deleted += 1,
+            b"NOT_FOUND" | b"NF" => {}
+            _ => return Err(StockError::unexpected(&line)),
+        }
+    }
+    Ok(deleted)
+}
