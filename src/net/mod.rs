@@ -17,8 +17,6 @@ mod takeover;
 pub mod tls;
 mod unsent;
 mod watched;
-#[cfg(test)]
-mod worker_tests;
 
 pub use address::Address;
 pub use connection::Connection;

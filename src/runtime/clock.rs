@@ -1,5 +1,5 @@
-//! The one clock: Unix time at start-up, carried forward by a clock that never steps and that runs
-//! while the process or the machine is suspended, as leases need.
+//! The process's clock: Unix time at start-up, carried forward by a monotonic clock. It never steps, and it
+//! runs on while the process or the machine is suspended, as leases need.
 
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;
@@ -8,28 +8,28 @@ use std::time::{Duration, SystemTime};
 use rustix::time::{ClockId, clock_gettime};
 
 #[cfg(target_os = "linux")]
-const STEADY: ClockId = ClockId::Boottime;
+const MONOTONIC: ClockId = ClockId::Boottime;
 #[cfg(not(target_os = "linux"))]
-const STEADY: ClockId = ClockId::Monotonic;
+const MONOTONIC: ClockId = ClockId::Monotonic;
 
 /// Microseconds on this process's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(pub u64);
 
-fn steady() -> u64 {
-    let time = clock_gettime(STEADY);
+fn monotonic_micros() -> u64 {
+    let time = clock_gettime(MONOTONIC);
     time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+}
+
+fn unix_micros() -> u64 {
+    let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since_epoch.as_micros() as u64
 }
 
 #[inline]
 pub fn now() -> Moment {
-    static OFFSET: LazyLock<u64> = LazyLock::new(|| {
-        (SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_micros() as u64)
-            .saturating_sub(steady())
-    });
+    static OFFSET: LazyLock<u64> =
+        LazyLock::new(|| unix_micros().saturating_sub(monotonic_micros()));
     #[cfg(test)]
     if turmoil::in_simulation() {
         return Moment(
@@ -37,7 +37,7 @@ pub fn now() -> Moment {
                 + crate::simulation::clock_offset(),
         );
     }
-    Moment(*OFFSET + steady())
+    Moment(*OFFSET + monotonic_micros())
 }
 
 /// By how many microseconds the system's clock has been set forward since this process started.
@@ -46,8 +46,7 @@ pub fn correction() -> i64 {
     if turmoil::in_simulation() {
         return 0;
     }
-    let system = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    (system.as_micros() as u64).wrapping_sub(now().0) as i64
+    unix_micros().wrapping_sub(now().0) as i64
 }
 
 /// Unix time as the system has it now, which is what clients mean by a time.
@@ -77,7 +76,7 @@ impl Add<Duration> for Moment {
     }
 }
 
-/// Zero if `earlier` is not.
+/// Zero if `earlier` is in fact later.
 impl Sub for Moment {
     type Output = Duration;
 

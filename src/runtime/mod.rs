@@ -4,6 +4,8 @@ pub mod clock;
 pub mod offload;
 mod poller;
 mod task;
+#[cfg(test)]
+pub mod tests;
 mod workers;
 
 pub use poller::Poller;

@@ -6,9 +6,9 @@ use std::thread;
 use std::time::Duration;
 
 /// How long after the last value was discarded the freed memory goes back to the kernel.
-const BEFORE_TRIMMING: Duration = Duration::from_secs(2);
+const TRIM_DELAY: Duration = Duration::from_secs(2);
 
-/// Runs `work` on another thread. It runs to its end even if the caller stops waiting.
+/// Runs `work` on another thread. The work runs to its end even if the caller stops waiting.
 pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     // Threads would make a seed's run unrepeatable.
     #[cfg(test)]
@@ -27,7 +27,7 @@ pub async fn run<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
     }
 }
 
-/// Short work runs in place, since waking two threads would take longer.
+/// As [`run`] if `is_long`. Short work runs in place, since waking two threads would take longer.
 pub async fn run_if<T: Send + 'static>(
     is_long: bool,
     work: impl FnOnce() -> T + Send + 'static,
@@ -36,15 +36,17 @@ pub async fn run_if<T: Send + 'static>(
 }
 
 /// Runs one job at a time, so that callers who give up and ask again cannot fill the machine with threads. A job
-/// whose caller stops waiting before its turn never runs.
+/// whose caller stops waiting before it starts never runs.
 #[derive(Default)]
-pub struct Queue(Arc<tokio::sync::Mutex<()>>);
+pub struct SerialQueue(Arc<tokio::sync::Mutex<()>>);
 
-impl Queue {
+pub use SerialQueue as Queue; // SHIM
+
+impl SerialQueue {
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let turn = self.0.clone().lock_owned().await;
+        let guard = self.0.clone().lock_owned().await;
         run(move || {
-            let _turn = turn;
+            let _guard = guard;
             work()
         })
         .await
@@ -63,11 +65,11 @@ pub fn discard(value: impl Send + 'static) {
     let _ = QUEUE.send(Box::new(value));
 }
 
-/// The allocator keeps what is freed for the thread that allocated it, which after many large states is many times the
-/// size of one.
+/// Trims the heap after each burst of values. The allocator keeps freed memory for the thread that allocated it, and
+/// after many large cluster states that adds up to many times the size of one state.
 fn drop_all(values: &mpsc::Receiver<Box<dyn Send>>) {
     while values.recv().is_ok() {
-        while values.recv_timeout(BEFORE_TRIMMING).is_ok() {}
+        while values.recv_timeout(TRIM_DELAY).is_ok() {}
         crate::store::trim_system_heap();
     }
 }

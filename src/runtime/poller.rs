@@ -1,5 +1,8 @@
-//! Lets one task serve many sockets: each has a waker that puts its token on a list, and the task takes
-//! the whole list at once, which is what makes a batch.
+//! Lets one task serve many sockets. Each socket has a waker that puts the socket's token on a list. The task
+//! takes the whole list at once, so each turn handles a batch.
+//!
+//! The poller relies on one property of tokio's single-threaded scheduler: a task that calls `yield_now` runs
+//! again only after the scheduler has polled the sockets. The tests of this folder check that it still holds.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -11,34 +14,37 @@ use tokio::task::yield_now;
 
 use super::clock::{self, Moment};
 
-/// Only its own thread locks this, apart from the rare wake from outside.
-struct Ready<T> {
+/// Collects the tokens of what is ready. Only one task may wait on a poller, and that task must await nothing
+/// else meanwhile: any other wake would end a yield before the sockets have been polled.
+#[derive(Clone)]
+pub struct Poller<T>(Arc<Mutex<ReadyList<T>>>);
+
+/// The lock around this is all but uncontended, since wakes from other threads are rare.
+struct ReadyList<T> {
     tokens: Vec<T>,
-    task: Option<Waker>,
-    /// The sockets have just had a turn.
+    /// Set while the task waits for a first token.
+    waiting_task: Option<Waker>,
+    /// A spin has just polled the sockets, so the next wait need not.
     has_spun: bool,
 }
 
-#[derive(Clone)]
-pub struct Poller<T>(Arc<Mutex<Ready<T>>>);
-
-struct Bell<T> {
+struct TokenWaker<T> {
     token: T,
-    ready: Arc<Mutex<Ready<T>>>,
+    ready: Arc<Mutex<ReadyList<T>>>,
 }
 
-impl<T: Copy> Wake for Bell<T> {
+impl<T: Copy> Wake for TokenWaker<T> {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        let task = {
+        let waiting_task = {
             let mut ready = self.ready.lock();
             ready.tokens.push(self.token);
-            ready.task.take()
+            ready.waiting_task.take()
         };
-        if let Some(task) = task {
+        if let Some(task) = waiting_task {
             task.wake();
         }
     }
@@ -46,18 +52,18 @@ impl<T: Copy> Wake for Bell<T> {
 
 impl<T> Default for Poller<T> {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Ready {
+        Self(Arc::new(Mutex::new(ReadyList {
             tokens: Vec::new(),
-            task: None,
+            waiting_task: None,
             has_spun: false,
         })))
     }
 }
 
 impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
-    /// A token may be reported after its owner has gone, so handling one must be harmless at any time.
+    /// A token may be reported after its owner has gone, so handling a token must be harmless at any time.
     pub fn waker(&self, token: T) -> Waker {
-        Arc::new(Bell {
+        Arc::new(TokenWaker {
             token,
             ready: self.0.clone(),
         })
@@ -68,8 +74,11 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         !self.0.lock().tokens.is_empty()
     }
 
-    /// Keeps the thread awake until there is a token or `limit` has passed, while its other tasks go on. Returns
-    /// how long that took, or `None` if the first look found one, so that the thread would not have slept.
+    /// Polls the sockets without sleeping until there is a token or `limit` has passed. The thread's other tasks
+    /// go on meanwhile.
+    ///
+    /// Returns how long that took, or `None` if the first poll found a token, since the thread would then not
+    /// have slept anyway.
     pub async fn spin(&self, limit: Duration) -> Option<Duration> {
         let start = clock::now();
         yield_now().await;
@@ -82,10 +91,11 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         spun
     }
 
-    /// Waits for tokens, and returns each once, in order. The sockets always get a turn first, so that
-    /// a busy worker still hears of new input and starves no other task. They get another after a token that
-    /// `is_deadline`, which comes from another thread: what has arrived by then must not be found overdue.
-    /// Then it returns the time to judge by, from before that turn, since the process can be paused after it.
+    /// Waits until something is ready, and fills `tokens` with each ready token once, in ascending order.
+    ///
+    /// If a token `is_deadline`, the sockets are polled once more, so that a peer whose input has arrived is not
+    /// found overdue. The result is then the time to check deadlines against. That time is read before the last
+    /// poll, because the process may be paused after it.
     pub async fn wait(
         &self,
         tokens: &mut Vec<T>,
@@ -94,25 +104,31 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         tokens.clear();
         let has_spun = std::mem::take(&mut self.0.lock().has_spun);
         if !has_spun && self.has_tokens() {
+            // Without this, a worker that always has work would see no new input and starve the other tasks.
             yield_now().await;
         }
-        poll_fn(|context| {
-            let mut ready = self.0.lock();
-            if ready.tokens.is_empty() {
-                ready.task = Some(context.waker().clone());
-                return Poll::Pending;
-            }
-            std::mem::swap(&mut ready.tokens, tokens);
-            Poll::Ready(())
-        })
-        .await;
-        let looked = tokens.iter().any(is_deadline).then(clock::now);
-        if looked.is_some() {
+        self.take_tokens(tokens).await;
+        let mut polled_at = None;
+        if tokens.iter().any(is_deadline) {
+            polled_at = Some(clock::now());
             yield_now().await;
             tokens.append(&mut self.0.lock().tokens);
         }
         tokens.sort_unstable();
         tokens.dedup();
-        looked
+        polled_at
+    }
+
+    /// Waits for a token, and swaps the list with `empty`, so that both lists keep their memory.
+    fn take_tokens(&self, empty: &mut Vec<T>) -> impl Future<Output = ()> {
+        poll_fn(|context| {
+            let mut ready = self.0.lock();
+            if ready.tokens.is_empty() {
+                ready.waiting_task = Some(context.waker().clone());
+                return Poll::Pending;
+            }
+            std::mem::swap(&mut ready.tokens, empty);
+            Poll::Ready(())
+        })
     }
 }

@@ -8,7 +8,7 @@ use tokio::task::AbortHandle;
 pub struct Task(Option<AbortHandle>);
 
 impl Task {
-    /// Lets it run until it finishes or its thread stops.
+    /// Lets the task run until it finishes or its thread stops.
     pub fn detach(mut self) {
         self.0 = None;
     }

@@ -1,4 +1,4 @@
-//! The worker threads, which carry items. Each runs a single-threaded tokio runtime of its own, so a
+//! The worker threads, which serve requests. Each runs a single-threaded tokio runtime of its own, so a
 //! task and its sockets stay on one thread.
 
 use std::io;
@@ -13,7 +13,7 @@ use tokio::task::coop::unconstrained;
 
 use super::task::{Task, spawn_in};
 
-/// Starts tasks on the worker threads. Consensus and HTTP stay on the thread that made this.
+/// Starts tasks on the worker threads. Consensus and HTTP stay on the control thread.
 #[derive(Clone)]
 pub struct Workers {
     runtimes: Arc<[Handle]>,
@@ -45,16 +45,16 @@ impl Workers {
                 })?;
             threads.0.push(RunningThread { stop, thread });
         }
-        Ok((Self::of(runtimes), threads))
+        Ok((Self::new(runtimes), threads))
     }
 
     /// Workers that all share the current thread, for the simulation.
     #[cfg(test)]
     pub fn here(count: usize) -> Self {
-        Self::of(vec![Handle::current(); count])
+        Self::new(vec![Handle::current(); count])
     }
 
-    fn of(runtimes: Vec<Handle>) -> Self {
+    fn new(runtimes: Vec<Handle>) -> Self {
         Self {
             runtimes: runtimes.into(),
             next: Arc::default(),
@@ -65,13 +65,13 @@ impl Workers {
         self.runtimes.len()
     }
 
-    /// Starts a worker's main loop. That serves many sockets in one turn and yields between turns, so
-    /// it is exempt from tokio's budget, which would make sockets look empty part-way through a turn.
+    /// Starts a worker's main loop. The loop serves many sockets in one turn and yields between turns, so
+    /// it is exempt from tokio's cooperative budget, which would make sockets look empty part-way through a turn.
     pub fn spawn_on(&self, index: usize, task: impl Future<Output = ()> + Send + 'static) -> Task {
         spawn_in(&self.runtimes[index], unconstrained(task))
     }
 
-    /// Starts a task on the next worker in turn.
+    /// Starts a task on the next worker, round robin.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> Task {
         let index = self.next.fetch_add(1, Relaxed) % self.count();
         spawn_in(&self.runtimes[index], task)

@@ -1,5 +1,8 @@
 //! A connected socket of any kind.
 
+#[cfg(test)]
+mod tests;
+
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
