@@ -1,11 +1,13 @@
 //! Seeded property tests for everything that reads bytes from a socket or a file. Each parser is given arbitrary bytes,
-//! and good inputs with a few mutations, which get much further into it.
+//! and good inputs with a few mutations, which get much further into the parser.
 //!
-//! `FUZZ_CASES` makes a run longer, and `FUZZ_SEED` makes it another.
+//! `FUZZ_CASES` makes a run longer, and `FUZZ_SEED` chooses other inputs.
+
+use std::cell::Cell;
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 
 const QUICK_CASES: u64 = 1000;
 /// The edges of the integer types, as text.
@@ -66,6 +68,19 @@ fn mutation() -> impl Strategy<Value = Mutation> {
     ]
 }
 
+/// Mostly samples with a few mutations, and sometimes arbitrary bytes.
+fn inputs(samples: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
+    let mutations = prop::collection::vec((mutation(), any::<Index>()), 1..5);
+    let mutated = (any::<Index>(), mutations).prop_map(move |(sample, mutations)| {
+        let mut input = sample.get(&samples).clone();
+        for (mutation, place) in &mutations {
+            mutation.apply(&mut input, place);
+        }
+        input
+    });
+    prop_oneof![1 => prop::collection::vec(any::<u8>(), 0..300), 9 => mutated]
+}
+
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|text| {
         text.parse()
@@ -77,10 +92,8 @@ fn setting(name: &str) -> Option<u64> {
 /// accepted and some not, or the test would reach little.
 #[track_caller]
 pub fn check(samples: &[impl AsRef<[u8]>], property: impl Fn(&[u8]) -> bool) {
-    let (cases, seed) = (
-        setting("FUZZ_CASES").unwrap_or(QUICK_CASES),
-        setting("FUZZ_SEED").unwrap_or(1),
-    );
+    let cases = setting("FUZZ_CASES").unwrap_or(QUICK_CASES);
+    let seed = setting("FUZZ_SEED").unwrap_or(1);
     let samples: Vec<Vec<u8>> = samples
         .iter()
         .map(|sample| sample.as_ref().to_vec())
@@ -92,28 +105,19 @@ pub fn check(samples: &[impl AsRef<[u8]>], property: impl Fn(&[u8]) -> bool) {
             sample.escape_ascii()
         );
     }
-    let mutations = prop::collection::vec((mutation(), any::<Index>()), 1..5);
-    let mutated = (any::<Index>(), mutations).prop_map(move |(sample, mutations)| {
-        let mut input = sample.get(&samples).clone();
-        mutations
-            .iter()
-            .for_each(|(mutation, place)| mutation.apply(&mut input, place));
-        input
-    });
-    let inputs = prop_oneof![1 => prop::collection::vec(any::<u8>(), 0..300), 9 => mutated];
     let config = Config {
         cases: cases.try_into().expect("FUZZ_CASES is too large"),
         rng_seed: RngSeed::Fixed(seed),
         failure_persistence: None,
         ..Config::default()
     };
-    let accepted = std::cell::Cell::new(0);
-    let outcome = TestRunner::new(config).run(&inputs, |input| {
+    let accepted = Cell::new(0);
+    let outcome = TestRunner::new(config).run(&inputs(samples), |input| {
         accepted.update(|count| count + u64::from(property(&input)));
         Ok(())
     });
     match outcome {
-        Err(proptest::test_runner::TestError::Fail(reason, input)) => {
+        Err(TestError::Fail(reason, input)) => {
             panic!(
                 "with FUZZ_SEED={seed}: {reason}\ninput: \"{}\"",
                 input.escape_ascii()

@@ -7,23 +7,24 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::report::{HotKey, printable};
 use super::sketch::Sketch;
-use super::{HotKey, printable};
 
 /// Times are in microseconds.
 const SECOND: u64 = 1_000_000;
-/// Keys are reported from the window that is being filled and the one before it.
-const WINDOW: u64 = 10 * SECOND;
-/// The stride is set anew after this many samples, so that they would have taken `ROUND_TIME`.
-const ROUND: u64 = 64;
+/// Keys are reported from the period that is being sampled and the period before it.
+const PERIOD: u64 = 10 * SECOND;
+/// After each round of this many samples, the stride is set so that the round would have taken `ROUND_TIME`.
+const ROUND_SAMPLES: u64 = 64;
 const ROUND_TIME: u64 = 64_000;
 const MAX_STRIDE: u64 = 4096;
-/// After this long without a sample the stride is that of traffic which has ended.
-const LULL: u64 = SECOND / 2;
+/// After this long without a sample the stride starts again from 1, since it was set for traffic that has ended.
+const IDLE_TIMEOUT: u64 = SECOND / 2;
 
-/// One thread calls [`Sampler::see`]; any may read.
+/// One thread calls [`Sampler::record`]; any thread may read.
 #[derive(Default)]
 pub struct Sampler {
+    /// How many requests to skip before the next sample.
     skip: AtomicU32,
     samples: Mutex<Samples>,
 }
@@ -31,25 +32,37 @@ pub struct Sampler {
 struct Samples {
     /// The mean number of requests for each sample.
     stride: u64,
-    /// Gaps are random, so that no cycle of keys can keep step with them.
+    /// Gaps between samples are random, so that no cycle of keys can keep step with them.
     gaps: fastrand::Rng,
-    last: u64,
+    last_sampled: u64,
     round_began: u64,
     round_samples: u64,
-    /// The current window and the one before, each with when it began.
-    windows: [(u64, Sketch); 2],
+    current: SamplePeriod,
+    previous: SamplePeriod,
+}
+
+#[derive(Default)]
+struct SamplePeriod {
+    began: u64,
+    sketch: Sketch,
+}
+
+impl SamplePeriod {
+    fn age(&self, now: u64) -> u64 {
+        now.saturating_sub(self.began)
+    }
 }
 
 impl Default for Samples {
     fn default() -> Self {
-        let (last, round_began, round_samples, windows) = Default::default();
         Self {
             stride: 1,
             gaps: fastrand::Rng::with_seed(1),
-            last,
-            round_began,
-            round_samples,
-            windows,
+            last_sampled: 0,
+            round_began: 0,
+            round_samples: 0,
+            current: SamplePeriod::default(),
+            previous: SamplePeriod::default(),
         }
     }
 }
@@ -62,35 +75,40 @@ impl fmt::Debug for Sampler {
 }
 
 impl Sampler {
+    /// Notes one request for `key`.
     #[inline]
-    pub fn see(&self, key: &[u8], now: u64) {
-        let skip = self.skip.load(Relaxed).checked_sub(1);
-        self.skip
-            .store(skip.unwrap_or_else(|| self.sample(key, now)), Relaxed);
+    pub fn record(&self, key: &[u8], now: u64) {
+        let skip = match self.skip.load(Relaxed) {
+            0 => self.sample(key, now),
+            skip => skip - 1,
+        };
+        self.skip.store(skip, Relaxed);
     }
 
-    /// Returns how many requests to skip. It never waits for a reader.
+    // SHIM
+    #[inline]
+    pub fn see(&self, key: &[u8], now: u64) {
+        self.record(key, now);
+    }
+
+    /// Returns how many requests to skip. A worker never waits for a reader, and samples its next request instead.
     #[cold]
     fn sample(&self, key: &[u8], now: u64) -> u32 {
         self.samples
             .try_lock()
-            .map_or(0, |mut samples| samples.take(key, now))
+            .map_or(0, |mut samples| samples.add(key, now))
     }
 
-    /// A key may be listed twice; [`super::hottest`] adds them up.
-    pub fn sightings(&self, now: u64) -> Vec<HotKey> {
+    /// The sampled keys with their rates. A key may be listed twice; [`super::hottest`] adds its rates up.
+    pub fn rates(&self, now: u64) -> Vec<HotKey> {
         let samples = self.samples.lock();
-        let recent = || {
-            samples
-                .windows
-                .iter()
-                .filter(|(began, _)| now.saturating_sub(*began) < 2 * WINDOW)
-        };
-        let span = recent()
-            .map(|(began, _)| now.saturating_sub(*began))
-            .fold(SECOND, u64::max);
-        recent()
-            .flat_map(|(_, sketch)| sketch.counts())
+        let recent = [&samples.current, &samples.previous]
+            .into_iter()
+            .filter(|period| period.age(now) < 2 * PERIOD);
+        let ages = recent.clone().map(|period| period.age(now));
+        let span = ages.fold(SECOND, u64::max);
+        recent
+            .flat_map(|period| period.sketch.counts())
             .map(|(key, requests)| HotKey {
                 key: printable(key),
                 rate: requests as f64 * SECOND as f64 / span as f64,
@@ -101,25 +119,32 @@ impl Sampler {
 }
 
 impl Samples {
-    fn take(&mut self, key: &[u8], now: u64) -> u32 {
-        if now.saturating_sub(std::mem::replace(&mut self.last, now)) > LULL {
-            (self.stride, self.round_began, self.round_samples) = (1, now, 0);
+    /// Returns how many requests to skip.
+    fn add(&mut self, key: &[u8], now: u64) -> u32 {
+        if now.saturating_sub(self.last_sampled) > IDLE_TIMEOUT {
+            self.begin_round(1, now);
         }
-        if now.saturating_sub(self.windows[0].0) >= WINDOW {
-            self.windows.swap(0, 1);
-            self.windows[0].0 = now;
-            self.windows[0].1.clear();
+        self.last_sampled = now;
+        if self.current.age(now) >= PERIOD {
+            std::mem::swap(&mut self.current, &mut self.previous);
+            self.current.began = now;
+            self.current.sketch.clear();
         }
-        self.windows[0].1.add(key, self.stride);
+        self.current.sketch.add(key, self.stride);
         self.round_samples += 1;
-        if self.round_samples == ROUND {
+        if self.round_samples == ROUND_SAMPLES {
             let took = now.saturating_sub(self.round_began).max(1);
-            // One batch of requests shares one time, and looks like endless traffic. Hence the bound on growth.
-            self.stride =
-                (self.stride * ROUND_TIME / took).clamp(1, MAX_STRIDE.min(2 * self.stride));
-            (self.round_began, self.round_samples) = (now, 0);
+            // The requests of one batch share one time, and look like endless traffic. So the stride at most doubles.
+            let max_stride = MAX_STRIDE.min(2 * self.stride);
+            self.begin_round((self.stride * ROUND_TIME / took).clamp(1, max_stride), now);
         }
         self.gaps.u32(..2 * self.stride as u32 - 1)
+    }
+
+    fn begin_round(&mut self, stride: u64, now: u64) {
+        self.stride = stride;
+        self.round_began = now;
+        self.round_samples = 0;
     }
 }
 
@@ -134,7 +159,8 @@ mod tests {
     /// Five seconds at 200,000 requests a second: in strict rotation, a tenth for one key, a fiftieth for
     /// another, and the rest for keys that are never asked for again.
     fn busy() -> (Sampler, u64, u32) {
-        let (sampler, mut samples) = (Sampler::default(), 0);
+        let sampler = Sampler::default();
+        let mut samples = 0;
         for request in 0..1_000_000_u64 {
             samples += u32::from(sampler.skip.load(Relaxed) == 0);
             let cold = request.to_le_bytes();
@@ -143,7 +169,7 @@ mod tests {
                 1 => b"warm",
                 _ => &cold,
             };
-            sampler.see(key, START + 5 * request);
+            sampler.record(key, START + 5 * request);
         }
         (sampler, START + 5 * SECOND, samples)
     }
@@ -152,8 +178,8 @@ mod tests {
     fn hot_keys_stand_out_from_a_million_cold_ones_at_a_bounded_cost() {
         let (sampler, now, samples) = busy();
         assert!(samples < 6000, "{samples} samples");
-        assert_eq!(sampler.sightings(now).len(), CAPACITY);
-        let keys = hottest(sampler.sightings(now));
+        assert_eq!(sampler.rates(now).len(), CAPACITY);
+        let keys = hottest(sampler.rates(now));
         assert_eq!([&keys[0].key, &keys[1].key], ["hot", "warm"]);
         assert!((17_000.0..23_000.0).contains(&keys[0].rate), "{keys:?}");
         assert!((2800.0..5200.0).contains(&keys[1].rate), "{keys:?}");
@@ -163,20 +189,21 @@ mod tests {
     #[test]
     fn light_traffic_is_counted_exactly() {
         let sampler = Sampler::default();
-        (0..150).for_each(|request| sampler.see(b"key", START + request * SECOND / 10));
-        assert_eq!(
-            hottest(sampler.sightings(START + 15 * SECOND))[0].rate,
-            10.0
-        );
+        for request in 0..150 {
+            sampler.record(b"key", START + request * SECOND / 10);
+        }
+        assert_eq!(hottest(sampler.rates(START + 15 * SECOND))[0].rate, 10.0);
     }
 
     #[test]
     fn keys_are_forgotten_and_a_burst_does_not_inflate_what_follows() {
         let (sampler, now, _) = busy();
-        let later = now + 2 * WINDOW;
-        assert_eq!(sampler.sightings(later), []);
-        (0..500).for_each(|request| sampler.see(b"quiet", later + request * SECOND / 100));
-        let keys = hottest(sampler.sightings(later + 5 * SECOND));
+        let later = now + 2 * PERIOD;
+        assert_eq!(sampler.rates(later), []);
+        for request in 0..500 {
+            sampler.record(b"quiet", later + request * SECOND / 100);
+        }
+        let keys = hottest(sampler.rates(later + 5 * SECOND));
         assert!(
             keys.len() == 1 && (90.0..=101.0).contains(&keys[0].rate),
             "{keys:?}"

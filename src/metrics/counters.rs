@@ -33,8 +33,9 @@ impl Counter {
 /// A histogram of durations.
 #[derive(Default)]
 pub struct Latency {
-    /// One for each bound, and one for the rest.
+    /// A count for each bound, and a last count for longer durations.
     pub counts: [Counter; Latency::BOUNDS.len() + 1],
+    /// The sum of all durations.
     pub micros: Counter,
 }
 
@@ -47,16 +48,20 @@ impl Latency {
 
     #[inline]
     pub fn record(&self, micros: u64) {
-        self.counts[Self::BOUNDS
-            .iter()
-            .take_while(|bound| **bound < micros)
-            .count()]
-        .add(1);
+        let bounds_below = Self::BOUNDS.iter().take_while(|bound| **bound < micros);
+        self.counts[bounds_below.count()].add(1);
         self.micros.add(micros);
+    }
+
+    pub(super) fn merge(&self, other: &Self) {
+        for (sum, count) in self.counts.iter().zip(&other.counts) {
+            sum.add(count.get());
+        }
+        self.micros.add(other.micros.get());
     }
 }
 
-/// What a proxy's worker and a node's both count.
+/// What a proxy's worker and a node's both count. The alignment keeps workers off each other's cache lines.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct Traffic {
@@ -64,7 +69,7 @@ pub struct Traffic {
     pub requests: [[Counter; 4]; Verb::ALL.len()],
     pub bytes_read: Counter,
     pub bytes_written: Counter,
-    /// Connections closed because all of them together held too much.
+    /// Connections closed to keep buffers within their budget.
     pub shed: Counter,
     /// Writes refused for the size of their value.
     pub too_large: Counter,
@@ -75,6 +80,7 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// In the order of [`ReplyStatus`], whose later variants all count as errors.
     pub const OUTCOMES: [&str; 4] = ["hit", "miss", "declined", "error"];
 
     #[inline]
@@ -89,6 +95,6 @@ pub fn hot_keys<'a>(workers: impl IntoIterator<Item = &'a Traffic>) -> Vec<HotKe
     hottest(
         workers
             .into_iter()
-            .flat_map(|traffic| traffic.keys.sightings(now)),
+            .flat_map(|traffic| traffic.keys.rates(now)),
     )
 }

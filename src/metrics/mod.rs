@@ -2,8 +2,11 @@
 
 mod counters;
 mod listeners;
+mod measured;
+pub mod process;
 mod scrape;
 
 pub use counters::{Counter, Latency, Traffic, hot_keys};
 pub use listeners::{LISTENERS, Rejection, measure_rejections};
-pub use scrape::{Labels, Measured, Readiness, Scrape};
+pub use measured::{Measured, Readiness};
+pub use scrape::{Labels, Scrape};

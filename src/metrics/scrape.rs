@@ -2,51 +2,29 @@
 //! Prometheus recorder, so nothing accumulates while no one is scraping.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
-use std::sync::Arc;
+use std::fmt::{self, Write};
 
 use metrics::{Key, Label, Level, Metadata, Recorder};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::counters::Latency;
-use crate::hot::HotKey;
-use crate::placement::Primaries;
 
 const ORIGIN: Metadata<'static> = Metadata::new("hashmask", Level::INFO, None);
 
+/// Each label's name and value.
 pub type Labels<'a> = &'a [(&'static str, &'a str)];
 
 pub struct Scrape {
     recorder: PrometheusRecorder,
-    /// The exporter takes histograms only sample by sample, and counters only in whole numbers. What does
-    /// not fit that is written here.
-    written: BTreeMap<String, String>,
-    histograms: BTreeMap<&'static str, (&'static str, Latency)>,
+    /// The exporter takes histograms only sample by sample, and counters only in whole numbers. So counters of
+    /// seconds, kept here as text by name, and histograms are rendered without it.
+    time_counters: BTreeMap<String, String>,
+    histograms: BTreeMap<&'static str, Histogram>,
 }
 
-/// Whether a proxy or a node can serve.
-pub enum Readiness {
-    Unready(&'static str),
-    Ready,
-    /// A node with a lease, whose buckets may still be on their way to it.
-    Member {
-        incarnation: u64,
-    },
-}
-
-/// A proxy or a node, as its admin port sees it.
-pub trait Measured: Send + Sync {
-    fn measure(&self, scrape: &mut Scrape);
-
-    fn standing(&self) -> Readiness;
-
-    /// Nodes to reach its cluster through, or none if it has no cluster.
-    fn cluster_nodes(&self) -> Vec<String>;
-
-    fn hot_keys(&self) -> Vec<HotKey>;
-
-    /// The map that it acts on, if it has exactly one. This copies nothing.
-    fn primaries(&self) -> Option<Arc<dyn Primaries>>;
+struct Histogram {
+    help: &'static str,
+    latency: Latency,
 }
 
 fn key(name: &str, labels: Labels<'_>) -> Key {
@@ -63,7 +41,7 @@ impl Default for Scrape {
     fn default() -> Self {
         Self {
             recorder: PrometheusBuilder::new().build_recorder(),
-            written: BTreeMap::new(),
+            time_counters: BTreeMap::new(),
             histograms: BTreeMap::new(),
         }
     }
@@ -87,50 +65,48 @@ impl Scrape {
         self.recorder.register_gauge(&key, &ORIGIN).set(value);
     }
 
-    /// A counter of time.
+    /// A counter of seconds, which need not be whole.
     pub fn seconds(&mut self, name: &str, help: &str, value: f64) {
         let name = format!("hashmask_{name}");
         let text = format!("# HELP {name} {help}\n# TYPE {name} counter\n{name} {value}\n");
-        self.written.insert(name, text);
+        self.time_counters.insert(name, text);
     }
 
     /// Adds to a histogram, which has no labels.
     pub fn durations(&mut self, name: &'static str, help: &'static str, latency: &Latency) {
-        let (_, sum) = self
-            .histograms
-            .entry(name)
-            .or_insert_with(|| (help, Latency::default()));
-        sum.counts
-            .iter()
-            .zip(&latency.counts)
-            .for_each(|(sum, count)| sum.add(count.get()));
-        sum.micros.add(latency.micros.get());
+        let histogram = self.histograms.entry(name).or_insert_with(|| Histogram {
+            help,
+            latency: Latency::default(),
+        });
+        histogram.latency.merge(latency);
     }
 
+    /// The page, in Prometheus's text format.
     pub fn render(self) -> String {
-        let mut page = self
-            .written
-            .into_values()
-            .fold(self.recorder.handle().render(), |all, text| all + &text);
-        for (name, (help, latency)) in self.histograms {
-            let _ = writeln!(
-                page,
-                "# HELP hashmask_{name} {help}\n# TYPE hashmask_{name} histogram"
-            );
-            let bounds = Latency::BOUNDS
-                .iter()
-                .map(|micros| (*micros as f64 / 1e6).to_string());
-            let mut total = 0;
-            for (bound, count) in bounds.chain(["+Inf".to_owned()]).zip(&latency.counts) {
-                total += count.get();
-                let _ = writeln!(page, "hashmask_{name}_bucket{{le=\"{bound}\"}} {total}");
-            }
-            let _ = writeln!(
-                page,
-                "hashmask_{name}_sum {}\nhashmask_{name}_count {total}",
-                latency.micros.get() as f64 / 1e6
-            );
+        let mut page = self.recorder.handle().render();
+        page.extend(self.time_counters.into_values());
+        for (name, histogram) in self.histograms {
+            histogram
+                .render(&format!("hashmask_{name}"), &mut page)
+                .expect("writing to a string cannot fail");
         }
         page
+    }
+}
+
+impl Histogram {
+    fn render(&self, name: &str, page: &mut String) -> fmt::Result {
+        let seconds = |micros: u64| micros as f64 / 1e6;
+        writeln!(page, "# HELP {name} {}", self.help)?;
+        writeln!(page, "# TYPE {name} histogram")?;
+        let finite_bounds = Latency::BOUNDS.map(|micros| seconds(micros).to_string());
+        let bounds = finite_bounds.iter().map(String::as_str).chain(["+Inf"]);
+        let mut total = 0;
+        for (bound, count) in bounds.zip(&self.latency.counts) {
+            total += count.get();
+            writeln!(page, "{name}_bucket{{le=\"{bound}\"}} {total}")?;
+        }
+        writeln!(page, "{name}_sum {}", seconds(self.latency.micros.get()))?;
+        writeln!(page, "{name}_count {total}")
     }
 }

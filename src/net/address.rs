@@ -5,9 +5,11 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
+const MAX_HOST_NAME: usize = 253;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
-    /// A name stays a name, and goes through the resolver at each connection.
+    /// A name stays a name, and is resolved for each connection.
     Tcp {
         host: String,
         port: u16,
@@ -55,27 +57,31 @@ impl FromStr for Address {
         if text.contains('/') || text.ends_with(".sock") {
             return Ok(Self::Unix(text.into()));
         }
-        let tcp = || {
-            let (host, port) = text.trim().rsplit_once(':')?;
-            let is_name = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-            let host = match host.strip_prefix('[') {
-                Some(inner) => inner
-                    .strip_suffix(']')?
-                    .parse::<Ipv6Addr>()
-                    .ok()?
-                    .to_string(),
-                None if (1..=253).contains(&host.len()) && host.bytes().all(is_name) => {
-                    host.to_owned()
-                }
-                None => return None,
-            };
-            Some(Self::Tcp {
-                host,
-                port: port.parse().ok()?,
-            })
-        };
-        tcp().ok_or_else(|| AddressError(text.to_owned()))
+        parse_tcp(text.trim()).ok_or_else(|| AddressError(text.to_owned()))
     }
+}
+
+fn parse_tcp(text: &str) -> Option<Address> {
+    let (host, port) = text.rsplit_once(':')?;
+    let host = match host.strip_prefix('[') {
+        Some(rest) => rest
+            .strip_suffix(']')?
+            .parse::<Ipv6Addr>()
+            .ok()?
+            .to_string(),
+        None if is_host_name(host) => host.to_owned(),
+        None => return None,
+    };
+    Some(Address::Tcp {
+        host,
+        port: port.parse().ok()?,
+    })
+}
+
+/// True of an IPv4 address too.
+fn is_host_name(text: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+    (1..=MAX_HOST_NAME).contains(&text.len()) && text.bytes().all(is_allowed)
 }
 
 impl fmt::Display for Address {

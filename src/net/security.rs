@@ -1,10 +1,10 @@
-//! All the security settings of a serving process, as its flags give them.
+//! The security settings of a serving process, as its flags give them.
 
 use super::accept::ClientTimeouts;
 use super::auth::{Credentials, Logins};
 use super::tls::Acceptor;
 
-/// The default lets anyone in.
+/// The default serves anyone who connects.
 #[derive(Clone, Debug, Default)]
 pub struct Security {
     /// For connections to nodes. A node asks its own callers for the same secret.

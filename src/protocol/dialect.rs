@@ -5,7 +5,7 @@ use super::words::{Words, find};
 
 /// Before this release the meta protocol had another syntax, and no keys in base64.
 const FIRST_WITH_META: [u32; 3] = [1, 6, 10];
-const FIRST_WITH_SOUND_CAS: [u32; 3] = [1, 6, 13];
+const FIRST_WITH_CORRECT_CAS: [u32; 3] = [1, 6, 13];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -14,12 +14,13 @@ pub enum Dialect {
     FaultyCas,
     /// An older memcached, or a server that is not known.
     NoMeta,
-    /// It closes the connection at any command that it does not know. That is the only sign of it, since it
+    /// twemproxy closes the connection at any command that it does not know. That is the only sign of it, since it
     /// passes `version` on to a server behind it.
     Twemproxy,
 }
 
-/// Why a request does not get from a server what it would get from a current memcached.
+/// Why a request does not get from a server what it would get from a current memcached. In the messages, "it"
+/// is the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Shortfall {
     #[error(
@@ -54,7 +55,7 @@ impl Shortfall {
 }
 
 impl Dialect {
-    /// From what follows `VERSION `.
+    /// `version` is what follows `VERSION ` in the server's reply.
     pub fn of(version: &[u8]) -> Self {
         let release = || {
             version
@@ -62,7 +63,7 @@ impl Dialect {
                 .take(3)
                 .map_while(strict_u32)
         };
-        if release().ge(FIRST_WITH_SOUND_CAS) {
+        if release().ge(FIRST_WITH_CORRECT_CAS) {
             Self::Current
         } else if release().ge(FIRST_WITH_META) {
             Self::FaultyCas

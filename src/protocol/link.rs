@@ -1,6 +1,7 @@
 //! Frames on the link from a proxy to a node. Numbers are little-endian; docs/protocol.md has the layout.
 
-use super::{Fetch, MAX_ITEM, MAX_KEY, MAX_LINE};
+use super::limits::{MAX_ITEM, MAX_KEY, MAX_LINE};
+use super::request::Fetch;
 
 /// The largest payload: the largest item with its command line.
 pub const MAX_PAYLOAD: usize = MAX_ITEM + 2 * MAX_LINE;
@@ -9,7 +10,7 @@ pub const MAX_PAYLOAD: usize = MAX_ITEM + 2 * MAX_LINE;
 #[error("malformed frame")]
 pub struct Malformed;
 
-/// What a request's payload is.
+/// What a request's payload is. A variant's position is its number on the wire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RequestKind {
     /// A key. The reply is a `VALUE` block, or nothing on a miss.
@@ -21,7 +22,7 @@ pub enum RequestKind {
     Gats,
     /// A text or meta request for one key, as the client sent it.
     Command,
-    /// A key whose item is to go. The reply is empty.
+    /// A key whose item is to be removed. The reply is empty.
     Discard,
     /// No payload and no reply: the proxy has seen as many refusals on this link as `id` says.
     Seen,
@@ -67,17 +68,22 @@ impl RequestKind {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RequestHeader {
+    /// Of the payload that follows.
     pub length: u32,
+    /// Chosen by the proxy, and repeated in the reply.
     pub id: u32,
+    /// The key's hash.
     pub hash: u64,
     /// Which of the proxy's clients asked, since order is kept for each client and key.
     pub client: u32,
-    /// The largest value that the proxy has room for. A command that returns no value has 0,
+    /// The largest value that the proxy will take now. A command that returns no value has 0,
     /// [`RequestHeader::WILL_PROBE`] or [`RequestHeader::PROBE`] here, which older nodes ignore.
     pub allowance: u32,
     pub kind: RequestKind,
 }
 
+/// A variant's position is its number on the wire. `NotMine` and the variants after it are refusals: the request did
+/// not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplyStatus {
     /// The payload is ready for the client.
@@ -86,15 +92,15 @@ pub enum ReplyStatus {
     Missed,
     /// As `Done`, but the item's state stopped the write.
     Declined,
-    /// The request ran, but it may not survive.
+    /// The request ran, but its effect may not survive.
     Unknown,
-    /// The payload is `BUCKET VERSION ADDRESS`. From here on, the request did not run.
+    /// The node is not the key's primary. The payload is a redirect: `BUCKET VERSION ADDRESS`.
     NotMine,
-    /// The bucket is changing hands, the node has no lease, or its backup is too far behind.
+    /// The bucket is in a handover, the node has no lease, or its backup is too far behind.
     Unavailable,
     /// The value, whose length is the payload, is over the allowance.
     TooBig,
-    /// It would have overtaken a refused request of the same client and key.
+    /// The request would have overtaken a refused request of the same client and key.
     Behind,
 }
 
@@ -112,15 +118,18 @@ pub struct ReplyHeader {
 }
 
 #[inline]
-fn word(bytes: &[u8], at: usize) -> u32 {
+fn read_u32(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
 #[inline]
-fn length(bytes: &[u8]) -> Result<u32, Malformed> {
-    Some(word(bytes, 0))
-        .filter(|&length| length as usize <= MAX_PAYLOAD)
-        .ok_or(Malformed)
+fn read_length(bytes: &[u8]) -> Result<u32, Malformed> {
+    let length = read_u32(bytes, 0);
+    if length as usize <= MAX_PAYLOAD {
+        Ok(length)
+    } else {
+        Err(Malformed)
+    }
 }
 
 impl RequestHeader {
@@ -145,11 +154,11 @@ impl RequestHeader {
     pub fn decode(bytes: &[u8; Self::SIZE]) -> Result<Self, Malformed> {
         use RequestKind::*;
         Ok(Self {
-            length: length(bytes)?,
-            id: word(bytes, 4),
-            hash: u64::from(word(bytes, 8)) | u64::from(word(bytes, 12)) << 32,
-            client: word(bytes, 16),
-            allowance: word(bytes, 20),
+            length: read_length(bytes)?,
+            id: read_u32(bytes, 4),
+            hash: u64::from(read_u32(bytes, 8)) | u64::from(read_u32(bytes, 12)) << 32,
+            client: read_u32(bytes, 16),
+            allowance: read_u32(bytes, 20),
             kind: *[Get, Gets, Gat, Gats, Command, Discard, Seen]
                 .get(usize::from(bytes[24]))
                 .ok_or(Malformed)?,
@@ -183,8 +192,8 @@ impl ReplyHeader {
         ];
         let status = *statuses.get(usize::from(bytes[8])).ok_or(Malformed)?;
         Ok(Self {
-            length: length(bytes)?,
-            id: word(bytes, 4),
+            length: read_length(bytes)?,
+            id: read_u32(bytes, 4),
             status,
         })
     }

@@ -3,6 +3,8 @@
 
 pub mod binary;
 pub mod dialect;
+mod key;
+mod limits;
 pub mod link;
 mod meta;
 mod number;
@@ -15,22 +17,11 @@ pub mod stats;
 pub mod stock;
 #[cfg(test)]
 mod tests;
-mod text;
 mod words;
 
-pub use meta::{Meta, encode_key};
+pub use key::{KeyBuffer, KeyLengthError, check_key_length, encode_key};
+pub use limits::{MAX_ITEM, MAX_KEY, MAX_LINE, item_size};
+pub use meta::Meta;
 pub use number::counter;
-pub use parser::{KeyBuffer, MAX_LINE, Parser, item_size};
+pub use parser::Parser;
 pub use request::{Command, Effect, Event, Fetch, Operation, Store, StoreMode, Verb};
-
-pub const MAX_KEY: usize = 250;
-/// The most that `--max-item-size` can be, which bounds every frame between processes.
-pub const MAX_ITEM: usize = 128 << 20;
-
-/// For a key that an operator names.
-pub fn check_key_length(key: &[u8]) -> Result<(), String> {
-    match key.len() {
-        1..=MAX_KEY => Ok(()),
-        length => Err(format!("a key is 1 to {MAX_KEY} bytes long, not {length}")),
-    }
-}

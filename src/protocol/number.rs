@@ -1,8 +1,9 @@
-//! Numbers as memcached reads them. It has two readers, and which one a field gets shows on the wire.
+//! Numbers as memcached reads them. memcached reads some fields strictly and others with C's `strtoul`, and
+//! clients can see the difference.
 
-/// Digits only, at most `longest` of them.
-fn digits(text: &[u8], longest: usize) -> Option<u64> {
-    if text.len() > longest {
+/// Digits only, at most `max_digits` of them.
+fn digits(text: &[u8], max_digits: usize) -> Option<u64> {
+    if text.len() > max_digits {
         return None;
     }
     text.iter().try_fold(0u64, |sum, byte| {
@@ -29,7 +30,8 @@ pub fn strict_i32(text: &[u8]) -> Option<i32> {
     }
 }
 
-/// C's reading: leading white space, a sign, digits, then the end, white space or a NUL.
+/// As C reads a number: white space, a sign, digits, then the end, white space or a NUL. Returns whether the
+/// number is negative, and its magnitude.
 fn lenient(text: &[u8]) -> Option<(bool, u64)> {
     let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
     let text = &text[text.iter().position(|byte| !is_space(byte))?..];
@@ -41,13 +43,13 @@ fn lenient(text: &[u8]) -> Option<(bool, u64)> {
     let (number, rest) =
         text.split_at(text.iter().take_while(|byte| byte.is_ascii_digit()).count());
     let ends_well = rest.first().is_none_or(|byte| is_space(byte) || *byte == 0);
-    Some((
-        negative,
-        digits(number, usize::MAX).filter(|_| !number.is_empty() && ends_well)?,
-    ))
+    if number.is_empty() || !ends_well {
+        return None;
+    }
+    Some((negative, digits(number, usize::MAX)?))
 }
 
-/// The number in a value that `incr` or `decr` meets.
+/// An item's value, read as the number that `incr` or `decr` changes.
 pub fn counter(text: &[u8]) -> Option<u64> {
     match lenient(text)? {
         (false, number) => Some(number),

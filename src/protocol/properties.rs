@@ -2,7 +2,7 @@
 
 use super::binary::{MAGIC, Translated, Translator};
 use super::link::{ReplyHeader, ReplyStatus, RequestHeader};
-use super::stock::{self, Answer, Parsed};
+use super::stock::{self, Parsed, ReplyKind};
 use super::tests::{events, whole};
 use super::{Event, MAX_KEY, Parser, link};
 use crate::fuzz;
@@ -38,7 +38,9 @@ const REPLIES: [&str; 9] = [
 /// Returns whether the input starts with a command.
 fn check_requests(input: &[u8]) -> bool {
     assert_eq!(events(input, std::iter::repeat(1)), whole(input));
-    let (mut parser, mut start, mut starts_well) = (Parser::new(MAX_ITEM), 0, false);
+    let mut parser = Parser::new(MAX_ITEM);
+    let mut start = 0;
+    let mut starts_well = false;
     while let (used, Some(event)) = parser.next(&input[start..], &mut [0; MAX_KEY]) {
         match &event {
             Event::Close(_) => break,
@@ -76,8 +78,7 @@ fn fuzz_meta_requests() {
 
 fn packet(opcode: u8, extras: &[u8], key: &[u8], value: &[u8]) -> Vec<u8> {
     let mut header = [0; 24];
-    (header[0], header[1], header[3], header[4]) =
-        (MAGIC, opcode, key.len() as u8, extras.len() as u8);
+    header[..5].copy_from_slice(&[MAGIC, opcode, 0, key.len() as u8, extras.len() as u8]);
     header[11] = (extras.len() + key.len() + value.len()) as u8;
     [&header, extras, key, value].concat()
 }
@@ -98,10 +99,13 @@ fn packets() -> [Vec<u8>; 8] {
 
 /// Describes each request in `input`, which arrives `step` bytes at a time, up to a close.
 fn translated(input: &[u8], step: usize) -> Vec<String> {
-    let (mut translator, mut found, mut start) = (Translator::default(), Vec::new(), 0);
+    let mut translator = Translator::default();
+    let mut found = Vec::new();
+    let mut start = 0;
     for end in (step..input.len()).step_by(step).chain([input.len()]) {
         loop {
-            let (mut text, mut buffer) = (Vec::new(), [0; MAX_KEY]);
+            let mut text = Vec::new();
+            let mut buffer = [0; MAX_KEY];
             let (used, request) =
                 translator.next(&input[start..end], MAX_ITEM, &mut text, &mut buffer);
             start += used;
@@ -128,12 +132,14 @@ fn fuzz_binary_requests() {
 /// Whatever a stock server answers, a binary client gets whole responses.
 fn check_responses_to(reply: &[u8]) {
     for packet in packets() {
-        let (mut text, mut buffer, mut responses) = (Vec::new(), [0; MAX_KEY], Vec::new());
+        let mut text = Vec::new();
+        let mut buffer = [0; MAX_KEY];
+        let mut responses = Vec::new();
         let Translated { ticket, echo, .. } = Translator::default()
             .next(&packet, MAX_ITEM, &mut text, &mut buffer)
             .1
             .unwrap();
-        let value = ticket.answer(echo, reply, &mut responses);
+        let value = ticket.respond(echo, reply, &mut responses);
         responses.extend_from_slice(&reply[value]);
         let mut rest = &responses[..];
         while !rest.is_empty() {
@@ -157,7 +163,7 @@ fn fuzz_stock_replies() {
                     matches!(part, Ok(Parsed::Partial { wanted }) if wanted == 0 || wanted == length)
                 );
             }
-            if let Answer::Value { key: (start, end) } = answer {
+            if let ReplyKind::Value { key: (start, end) } = answer {
                 assert!(start <= end && end < length);
             }
             stock::reports_change(&input[..length]);

@@ -1,6 +1,6 @@
 //! What the parser finds in a client's bytes. Everything borrows from those bytes.
 
-use super::Meta;
+use super::meta::Meta;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event<'a> {
@@ -20,7 +20,7 @@ pub enum Event<'a> {
         delay: i32,
         silent: bool,
     },
-    /// `stats`, with what [`super::stats::Group::parse`] takes.
+    /// `stats`, with its arguments as [`super::stats::Group::parse`] takes them.
     Stats(&'a [u8]),
     /// A request that needs no item, valid or not. Under `noreply` the reply is empty.
     Reply(&'static [u8]),
@@ -29,7 +29,7 @@ pub enum Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    /// Empty if it has none.
+    /// Empty for an event without a key.
     #[inline]
     pub fn key(&self) -> &'a [u8] {
         match *self {
@@ -41,6 +41,7 @@ impl<'a> Event<'a> {
     }
 }
 
+/// Which of `get`, `gets`, `gat` and `gats` a read is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fetch {
     pub with_cas: bool,
@@ -79,7 +80,7 @@ pub struct Store<'a> {
     pub mode: StoreMode,
     pub flags: u32,
     pub expiry: i32,
-    /// The token that the item must have, or 0.
+    /// The CAS token that the item must have, or 0.
     pub compare: u64,
     pub value: &'a [u8],
 }
@@ -94,7 +95,7 @@ pub enum StoreMode {
     Cas,
 }
 
-/// What a request does to its item, which decides what may be done when it goes unanswered.
+/// What a request does to its item, which decides what may be done when the request goes unanswered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Effect {
     /// May be sent again, and may be answered as a miss.

@@ -1,13 +1,17 @@
+//! The text and meta parser, however its input is split, and the link's headers.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::limits::MAX_GET_LINE;
 use super::link::{ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
-use super::parser::MAX_GET_LINE;
 use super::*;
 
 /// Feeds `input` in pieces of the given sizes and describes each event, up to a close.
 pub(super) fn events(input: &[u8], sizes: impl Iterator<Item = usize>) -> Vec<String> {
-    let (mut parser, mut found, mut start, mut end) = (Parser::new(200), Vec::new(), 0, 0);
+    let mut parser = Parser::new(200);
+    let mut found = Vec::new();
+    let (mut start, mut end) = (0, 0);
     for size in sizes {
         end = input.len().min(end + size);
         loop {
@@ -72,7 +76,9 @@ proptest! {
     /// The proxy forwards `raw`, so the node must read the same single command from it.
     #[test]
     fn a_forwarded_command_parses_alone(fragments in prop::collection::vec(fragment(), 0..60)) {
-        let (input, mut parser, mut start) = (fragments.concat(), Parser::new(200), 0);
+        let input = fragments.concat();
+        let mut parser = Parser::new(200);
+        let mut start = 0;
         while let (used, Some(event)) = parser.next(&input[start..], &mut [0; MAX_KEY]) {
             start += used;
             if let Event::Command(command) = &event {
@@ -84,7 +90,8 @@ proptest! {
 
 #[test]
 fn an_oversized_value_is_used_up_as_it_arrives() {
-    let (mut parser, mut buffer) = (Parser::new(200), [0; MAX_KEY]);
+    let mut parser = Parser::new(200);
+    let mut buffer = [0; MAX_KEY];
     let oversized = Event::Oversized {
         key: b"k",
         reply: reply::TOO_LARGE,

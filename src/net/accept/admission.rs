@@ -1,63 +1,45 @@
-//! The limit on how many clients a proxy or a node has at a time, and the list of those that it has.
+//! The limit on how many clients a proxy or a node has at a time.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use socket2::{SockAddr, SockRef};
 use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
 use tracing::level_filters::LevelFilter;
 
-use super::PendingHandshakes;
+use super::client_list::ClientList;
+use super::handshakes::PendingHandshakes;
 use super::timeouts::ClientTimeouts;
 use crate::metrics::{Rejection, Traffic};
 use crate::net::Socket;
-use crate::protocol::reply::{self, stat};
+use crate::net::listen::BACKLOG;
+use crate::protocol::reply;
 use crate::protocol::stats::Settings;
 
-/// How many connections the kernel holds for a listener until they are accepted.
-pub const BACKLOG: i32 = 4096;
-const REFUSAL_LIMIT: Duration = Duration::from_millis(50);
+/// How long writing "too many open connections" may take.
+const REJECTION_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// Counts client connections against a limit.
 #[derive(Debug, Default)]
 pub struct Admission {
     limit: AtomicUsize,
-    pub open: AtomicUsize,
-    pub accepted: AtomicU64,
-    pub rejected: AtomicU64,
-    pub handshakes: PendingHandshakes,
-    pub timeouts: ClientTimeouts,
+    pub open: AtomicUsize, // SHIM: private once callers use `open()`
     most_open: AtomicUsize,
-    keeps_list: bool,
-    /// By the order in which they were admitted. Locked as a client comes and goes, never for its requests.
-    clients: Mutex<BTreeMap<u64, Endpoints>>,
+    accepted: AtomicU64,
+    pub rejected: AtomicU64, // SHIM: private once callers use `count_rejected()`
+    pub handshakes: PendingHandshakes, // SHIM: private once callers use `handshakes()`
+    pub timeouts: ClientTimeouts, // SHIM: private once callers use `timeouts()`
+    clients: Option<ClientList>,
 }
 
-#[derive(Clone, Debug)]
-struct Endpoints {
-    descriptor: RawFd,
-    peer: Endpoint,
-    local: Endpoint,
-}
-
-#[derive(Clone, Debug)]
-enum Endpoint {
-    Tcp(SocketAddr),
-    Unix(Box<Path>),
-}
-
-/// One open connection's place in the count.
+/// Counts as one open connection until it is dropped.
 pub struct ConnectionPermit {
     admission: Arc<Admission>,
-    /// Its key among the clients, once it is known to be one.
-    listed_as: Option<u64>,
+    /// The connection's number among those accepted, once it is known to be a client's.
+    client_number: Option<u64>,
 }
 
 impl Admission {
@@ -65,12 +47,12 @@ impl Admission {
         Arc::new(Self {
             limit: limit.into(),
             timeouts,
-            keeps_list: true,
+            clients: Some(ClientList::default()),
             ..Self::default()
         })
     }
 
-    /// For a limit on some of the clients that another admission lists.
+    /// A further limit on some of the clients that another `Admission` lists, such as those of one listener.
     pub fn without_list(limit: usize) -> Arc<Self> {
         Arc::new(Self {
             limit: limit.into(),
@@ -82,149 +64,120 @@ impl Admission {
         self.limit.load(Relaxed)
     }
 
-    /// Connections that are already open stay.
+    /// Connections that are already open stay open.
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
     }
 
-    /// A place for a connection that may turn out to be a client's, if there is one to spare.
-    pub fn reserve(self: &Arc<Self>, stream: &Socket) -> Option<ConnectionPermit> {
-        let is_full = self.open.fetch_add(1, Relaxed) >= self.limit();
-        let permit = ConnectionPermit {
-            admission: self.clone(),
-            listed_as: None,
-        };
-        Some(permit).filter(|_| !is_full && !stream.is_on_reserve())
+    pub fn handshakes(&self) -> &PendingHandshakes {
+        &self.handshakes
     }
 
-    /// Past the limit, or when file descriptors are short, tells the client so and returns `None`.
-    pub async fn admit(self: &Arc<Self>, stream: &mut Socket) -> Option<ConnectionPermit> {
-        let Some(mut permit) = self.reserve(stream) else {
-            self.reject(stream).await;
-            return None;
+    pub fn timeouts(&self) -> &ClientTimeouts {
+        &self.timeouts
+    }
+
+    /// Counts a connection that may turn out to be a client's, unless the limit is reached or descriptors are short.
+    pub fn reserve(self: &Arc<Self>, socket: &Socket) -> Option<ConnectionPermit> {
+        let was_full = self.open.fetch_add(1, Relaxed) >= self.limit();
+        // Dropping the permit takes the count back.
+        let permit = ConnectionPermit {
+            admission: self.clone(),
+            client_number: None,
         };
-        let number = self.accepted.fetch_add(1, Relaxed);
-        self.most_open.fetch_max(self.open.load(Relaxed), Relaxed);
-        if self.keeps_list
-            && let Some(endpoints) = Endpoints::of(stream)
-        {
-            self.clients.lock().insert(number, endpoints);
-            permit.listed_as = Some(number);
+        if was_full || socket.is_on_reserve() {
+            return None;
         }
         Some(permit)
     }
 
-    /// The most clients that it has had at one time.
-    pub fn most_open(&self) -> usize {
-        self.most_open.load(Relaxed).max(self.open.load(Relaxed))
+    /// Counts and lists a client. Past the limit, or when descriptors are short, this rejects the client instead.
+    pub async fn admit(self: &Arc<Self>, socket: &mut Socket) -> Option<ConnectionPermit> {
+        let Some(mut permit) = self.reserve(socket) else {
+            self.reject(socket).await;
+            return None;
+        };
+        let number = self.accepted.fetch_add(1, Relaxed);
+        self.most_open.fetch_max(self.open(), Relaxed);
+        if let Some(clients) = &self.clients {
+            clients.insert(number, socket);
+        }
+        permit.client_number = Some(number);
+        Some(permit)
+    }
+
+    /// Tells a client that there are too many connections.
+    pub async fn reject(&self, socket: &mut Socket) {
+        self.count_rejected();
+        if socket.is_on_reserve() {
+            Rejection::Files.refused(
+                &socket.peer(),
+                "this process is short of file descriptors; raise `ulimit -n`",
+            );
+        }
+        let write = socket.write_all(reply::TOO_MANY_CONNECTIONS);
+        let _ = timeout(REJECTION_TIMEOUT, write).await;
+    }
+
+    pub fn count_rejected(&self) {
+        self.rejected.fetch_add(1, Relaxed);
+    }
+
+    pub fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
+    /// The most connections that have been open at one time.
+    pub(super) fn most_open(&self) -> usize {
+        self.most_open.load(Relaxed).max(self.open())
+    }
+
+    pub(super) fn accepted(&self) -> u64 {
+        self.accepted.load(Relaxed)
+    }
+
+    pub(super) fn rejected(&self) -> u64 {
+        self.rejected.load(Relaxed)
     }
 
     /// The address at which the newest TCP client reached this process.
     pub fn local_address(&self) -> Option<SocketAddr> {
-        self.clients
-            .lock()
-            .values()
-            .rev()
-            .find_map(|endpoints| match endpoints.local {
-                Endpoint::Tcp(address) => Some(address),
-                Endpoint::Unix(_) => None,
-            })
+        self.clients.as_ref()?.newest_local_address()
     }
 
     /// The lines of `stats conns`.
     pub fn list_connections(&self) -> Vec<u8> {
-        // A descriptor can be in use again before its last client's permit is dropped. The newer client has it.
-        let clients: BTreeMap<RawFd, Endpoints> = self
-            .clients
-            .lock()
-            .values()
-            .map(|client| (client.descriptor, client.clone()))
-            .collect();
-        let mut out = Vec::new();
-        for (descriptor, client) in clients {
-            stat(&mut out, &format!("{descriptor}:addr"), client.peer);
-            stat(&mut out, &format!("{descriptor}:listen_addr"), client.local);
-        }
-        out
+        self.clients
+            .as_ref()
+            .map_or_else(Vec::new, ClientList::stats_lines)
     }
 
-    /// Those of `stats settings` that a proxy and a node have alike.
+    /// The part of `stats settings` that a proxy and a node have alike.
     pub fn settings(&self, workers: &[&Traffic]) -> Settings {
-        let level = LevelFilter::current();
+        let verbosity = match LevelFilter::current() {
+            LevelFilter::TRACE => 2,
+            LevelFilter::DEBUG => 1,
+            _ => 0,
+        };
         Settings {
             max_connections: self.limit(),
             backlog: BACKLOG,
-            verbosity: u8::from(level >= LevelFilter::DEBUG)
-                + u8::from(level >= LevelFilter::TRACE),
+            verbosity,
             threads: workers.len(),
             counts_prefixes: workers.iter().any(|traffic| traffic.prefixes.is_on()),
             idle_timeout: self.timeouts.idle,
             ..Settings::default()
         }
     }
-
-    pub async fn reject(&self, stream: &mut Socket) {
-        self.rejected.fetch_add(1, Relaxed);
-        if stream.is_on_reserve() {
-            Rejection::Files.refused(
-                &stream.peer(),
-                "this process is short of file descriptors; raise `ulimit -n`",
-            );
-        }
-        let _ = tokio::time::timeout(REFUSAL_LIMIT, stream.write_all(reply::TOO_MANY_CONNECTIONS))
-            .await;
-    }
 }
 
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        if let Some(number) = self.listed_as {
-            self.admission.clients.lock().remove(&number);
+        if let Some(clients) = &self.admission.clients
+            && let Some(number) = self.client_number
+        {
+            clients.remove(number);
         }
         self.admission.open.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Endpoints {
-    fn of(stream: &Socket) -> Option<Self> {
-        let descriptor = descriptor_of(stream)?;
-        let socket = SockRef::from(&descriptor);
-        let local = Endpoint::of(&socket.local_addr().ok()?)?;
-        // A Unix client has no name of its own.
-        let peer = Endpoint::of(&socket.peer_addr().ok()?).unwrap_or_else(|| local.clone());
-        Some(Self {
-            descriptor: descriptor.as_raw_fd(),
-            peer,
-            local,
-        })
-    }
-}
-
-fn descriptor_of(stream: &Socket) -> Option<BorrowedFd<'_>> {
-    match stream {
-        Socket::Tcp(stream) => Some(stream.as_fd()),
-        Socket::Unix(stream) => Some(stream.as_fd()),
-        Socket::Secured(stream) => descriptor_of(&stream.socket),
-        #[cfg(test)]
-        Socket::Simulated(_) => None,
-    }
-}
-
-impl Endpoint {
-    fn of(address: &SockAddr) -> Option<Self> {
-        address
-            .as_socket()
-            .map(Self::Tcp)
-            .or_else(|| Some(Self::Unix(address.as_pathname()?.into())))
-    }
-}
-
-impl std::fmt::Display for Endpoint {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Tcp(address @ SocketAddr::V4(_)) => write!(formatter, "tcp:{address}"),
-            Self::Tcp(address) => write!(formatter, "tcp6:{address}"),
-            Self::Unix(path) => write!(formatter, "unix:{}", path.to_string_lossy().escape_debug()),
-        }
     }
 }

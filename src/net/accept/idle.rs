@@ -1,59 +1,62 @@
-//! Finds clients that are idle, or that have left a request half sent. It looks at a connection's byte
-//! counts now and then, so that serving a request costs nothing more.
+//! Finds clients that are idle, or that have left a request half sent. A connection's byte counts are checked
+//! now and then, so that serving a request costs nothing more.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::Duration;
 
 use super::timeouts::ClientTimeouts;
 use crate::metrics::{LISTENERS, Rejection};
 use crate::net::Connection;
-use crate::runtime::clock::Moment;
-use crate::runtime::{Task, clock};
+use crate::runtime::clock::{self, Moment};
+use crate::runtime::{self, Task};
+
+const MAX_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a client is doing, as far as its worker knows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ClientActivity {
-    /// It is owed an answer.
+    /// The client is owed a reply.
     Waiting,
-    /// It is owed nothing, and its worker has a part of a request.
+    /// The client is owed nothing, and its worker has part of a request.
     Sending,
-    /// It is between requests, or has answers to read.
+    /// The client is between requests, or has replies to read.
     Nothing,
 }
 
 impl ClientActivity {
-    /// A client with answers still to read is not being read from, so its part of a request is not its fault.
-    pub fn of(is_owed: bool, has_part: bool, connection: &Connection) -> Self {
-        match (is_owed, has_part && connection.output.is_empty()) {
-            (true, _) => Self::Waiting,
-            (false, true) => Self::Sending,
-            (false, false) => Self::Nothing,
+    pub fn of(is_owed_reply: bool, has_partial_request: bool, connection: &Connection) -> Self {
+        if is_owed_reply {
+            Self::Waiting
+        } else if has_partial_request && connection.output.is_empty() {
+            // A client with replies still to read is not being read from, so a partial request is not its fault.
+            Self::Sending
+        } else {
+            Self::Nothing
         }
     }
 }
 
+/// One client's timers for the idle timeout and the read timeout.
+///
+/// Each method takes `polled_at`, the time at which the worker last polled its sockets. A period is measured up to
+/// then, but starts at the present, since the process may have been paused in between.
 #[derive(Default)]
 pub struct IdleTimer {
-    /// The low bits of the bytes read and written, and since when.
-    moved: u32,
+    /// The low bits of the bytes read and written, at the last check.
+    transferred: u32,
     /// The same of the bytes that made whole requests.
-    used: u32,
-    quiet_since: Option<Moment>,
+    consumed: u32,
+    idle_since: Option<Moment>,
     sending_since: Option<Moment>,
 }
 
 impl IdleTimer {
-    /// How often to look, if at all. A deadline is met up to twice this late.
-    fn interval(timeouts: &ClientTimeouts) -> Option<Duration> {
+    /// Wakes `waker` whenever clients are to be checked, for as long as the task is kept. A timeout is noticed up to
+    /// two intervals late. `None` if there is no timeout.
+    pub fn spawn_ticker(waker: Waker, timeouts: &ClientTimeouts) -> Option<Task> {
         let shortest = timeouts.read.into_iter().chain(timeouts.idle).min()?;
-        Some(Duration::from_secs(1).min(shortest / 4))
-    }
-
-    /// Wakes `waker` whenever it is time to look, for as long as the task is kept.
-    pub fn remind(waker: Waker, timeouts: &ClientTimeouts) -> Option<Task> {
-        let interval = Self::interval(timeouts)?;
-        Some(crate::runtime::spawn(async move {
+        let interval = MAX_CHECK_INTERVAL.min(shortest / 4);
+        Some(runtime::spawn(async move {
             loop {
                 tokio::time::sleep(interval).await;
                 waker.wake_by_ref();
@@ -61,44 +64,63 @@ impl IdleTimer {
         }))
     }
 
-    /// For how long nothing had been seen to happen when its worker `looked`. A stretch starts from the present
-    /// instead, since the process may have been paused after that.
-    pub fn quiet_for(
-        &mut self,
-        connection: &Connection,
-        doing: ClientActivity,
-        looked: Moment,
-    ) -> Duration {
-        let moved = connection.bytes_read.wrapping_add(connection.bytes_written) as u32;
-        if std::mem::replace(&mut self.moved, moved) != moved || doing == ClientActivity::Waiting {
-            self.quiet_since = None;
-        }
-        looked - *self.quiet_since.get_or_insert_with(clock::now)
+    // SHIM
+    pub fn remind(waker: Waker, timeouts: &ClientTimeouts) -> Option<Task> {
+        Self::spawn_ticker(waker, timeouts)
     }
 
-    /// Whether the client is to be closed. More bytes of the same request buy it no time.
+    // SHIM
+    pub fn quiet_for(&mut self, to: &Connection, doing: ClientActivity, at: Moment) -> Duration {
+        self.idle_for(to, doing, at)
+    }
+
+    /// For how long the client has neither sent, read nor waited for anything.
+    pub fn idle_for(
+        &mut self,
+        connection: &Connection,
+        activity: ClientActivity,
+        polled_at: Moment,
+    ) -> Duration {
+        let transferred = connection.bytes_transferred() as u32;
+        if transferred != self.transferred || activity == ClientActivity::Waiting {
+            self.transferred = transferred;
+            self.idle_since = None;
+        }
+        polled_at - *self.idle_since.get_or_insert_with(clock::now)
+    }
+
+    /// For how long the client has been sending one request. More bytes of the same request do not restart this.
+    fn sending_for(
+        &mut self,
+        connection: &Connection,
+        activity: ClientActivity,
+        polled_at: Moment,
+    ) -> Duration {
+        let consumed = connection.bytes_consumed() as u32;
+        if consumed != self.consumed || activity != ClientActivity::Sending {
+            self.consumed = consumed;
+            self.sending_since = None;
+        }
+        polled_at - *self.sending_since.get_or_insert_with(clock::now)
+    }
+
+    /// Whether the client is to be closed. If so, this counts it in the statistics.
     pub fn is_overdue(
         &mut self,
         connection: &Connection,
-        doing: ClientActivity,
-        looked: Moment,
+        activity: ClientActivity,
+        polled_at: Moment,
         timeouts: &ClientTimeouts,
     ) -> bool {
-        let used = connection
-            .bytes_read
-            .wrapping_sub(connection.input.bytes().len() as u64) as u32;
-        if std::mem::replace(&mut self.used, used) != used || doing != ClientActivity::Sending {
-            self.sending_since = None;
-        }
-        let sending = looked - *self.sending_since.get_or_insert_with(clock::now);
-        let quiet = self.quiet_for(connection, doing, looked);
-        let is_idle = timeouts.idle.is_some_and(|limit| quiet >= limit);
-        let is_stuck =
-            doing == ClientActivity::Sending && timeouts.read.is_some_and(|limit| sending >= limit);
+        let sending_for = self.sending_for(connection, activity, polled_at);
+        let idle_for = self.idle_for(connection, activity, polled_at);
+        let is_idle = timeouts.idle.is_some_and(|limit| idle_for >= limit);
+        let is_too_slow = activity == ClientActivity::Sending
+            && timeouts.read.is_some_and(|limit| sending_for >= limit);
         if is_idle {
-            LISTENERS.idle_clients_closed.fetch_add(1, Relaxed);
+            LISTENERS.count_idle_client_closed();
         }
-        let is_overdue = is_idle || is_stuck;
+        let is_overdue = is_idle || is_too_slow;
         if is_overdue {
             Rejection::Deadline.count();
         }
@@ -108,31 +130,21 @@ impl IdleTimer {
 
 #[cfg(test)]
 mod tests {
+    use super::ClientActivity::Sending;
     use super::*;
     use crate::net::Socket;
 
     #[tokio::test]
     async fn a_pause_of_this_process_is_not_counted_against_a_client() {
+        const DAY: Duration = Duration::from_secs(24 * 60 * 60);
         let (near, _far) = tokio::net::UnixStream::pair().unwrap();
-        let (connection, mut idle_timer) = (
-            Connection::new(Socket::Unix(near), Waker::noop().clone()),
-            IdleTimer::default(),
-        );
-        let (before, resumed, day) = (Moment(1), clock::now(), Duration::from_secs(24 * 60 * 60));
-        for looked in [before, resumed] {
-            assert!(!idle_timer.is_overdue(
-                &connection,
-                ClientActivity::Sending,
-                looked,
-                &ClientTimeouts::default()
-            ));
-            assert_eq!(
-                idle_timer.quiet_for(&connection, ClientActivity::Sending, looked),
-                Duration::ZERO
-            );
+        let connection = Connection::new(Socket::Unix(near), Waker::noop().clone());
+        let mut timer = IdleTimer::default();
+        let before_pause = Moment(1);
+        for polled_at in [before_pause, clock::now()] {
+            assert!(!timer.is_overdue(&connection, Sending, polled_at, &ClientTimeouts::default()));
+            assert!(timer.idle_for(&connection, Sending, polled_at).is_zero());
         }
-        assert!(
-            idle_timer.quiet_for(&connection, ClientActivity::Sending, clock::now() + day) >= day
-        );
+        assert!(timer.idle_for(&connection, Sending, clock::now() + DAY) >= DAY);
     }
 }

@@ -1,14 +1,17 @@
 //! What a client goes through from being accepted to being closed: TLS, a login, limits and timeouts.
 
-mod access;
 mod admission;
+mod client_list;
+mod handshakes;
 mod idle;
+mod policy;
 mod report;
 mod timeouts;
 
-pub use access::{AccessPolicy, PendingHandshakes, secure};
-pub(super) use admission::BACKLOG;
 pub use admission::{Admission, ConnectionPermit};
+pub use handshakes::PendingHandshakes;
 pub use idle::{ClientActivity, IdleTimer};
+pub use policy::accept_tls as secure; // SHIM
+pub use policy::{AccessPolicy, accept_tls};
 pub use report::{measure_traffic, process_stats};
 pub use timeouts::ClientTimeouts;

@@ -1,28 +1,20 @@
 //! The statistics and metrics that a proxy and a node both have, about the process and its clients.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::admission::Admission;
-use crate::metrics::{Counter, LISTENERS, Labels, Scrape, Traffic};
+use crate::metrics::{Counter, LISTENERS, Labels, Scrape, Traffic, process};
 use crate::net::descriptors;
 use crate::protocol::Verb;
 use crate::protocol::reply::{VERSION_NUMBER, stat};
 use crate::runtime::clock::{self, Moment};
 
-/// Linux counts a process's CPU time in hundredths of a second.
-const TICKS_PER_SECOND: u64 = 100;
+fn sum(workers: &[&Traffic], counter: impl Fn(&Traffic) -> &Counter) -> u64 {
+    workers.iter().map(|traffic| counter(traffic).get()).sum()
+}
 
-/// The CPU time in user mode and in the kernel, or nothing on a system without `/proc`.
-fn cpu_ticks() -> Vec<u64> {
-    let status = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
-    // The program's name is in brackets, and may itself hold brackets and spaces.
-    let after_name = status.rsplit(')').next().unwrap_or_default();
-    after_name
-        .split_whitespace()
-        .skip(11)
-        .take(2)
-        .map_while(|ticks| ticks.parse().ok())
-        .collect()
+fn as_timeval(time: Duration) -> String {
+    format!("{}.{:06}", time.as_secs(), time.subsec_micros())
 }
 
 /// Appends the lines of `stats` that describe this process and its connections.
@@ -38,66 +30,26 @@ pub fn process_stats(
     stat(out, "version", VERSION_NUMBER);
     stat(out, "hashmask_version", env!("CARGO_PKG_VERSION"));
     stat(out, "pointer_size", usize::BITS);
-    for (name, ticks) in ["rusage_user", "rusage_system"]
-        .into_iter()
-        .zip(cpu_ticks())
-    {
-        let micros = ticks % TICKS_PER_SECOND * (1_000_000 / TICKS_PER_SECOND);
-        stat(
-            out,
-            name,
-            format_args!("{}.{micros:06}", ticks / TICKS_PER_SECOND),
-        );
+    if let Some(cpu) = process::cpu_times() {
+        stat(out, "rusage_user", as_timeval(cpu.user));
+        stat(out, "rusage_system", as_timeval(cpu.system));
     }
     stat(out, "threads", workers.len());
     stat(out, "max_connections", admission.limit());
-    stat(out, "curr_connections", admission.open.load(Relaxed));
-    stat(out, "total_connections", admission.accepted.load(Relaxed));
-    stat(
-        out,
-        "rejected_connections",
-        admission.rejected.load(Relaxed),
-    );
+    stat(out, "curr_connections", admission.open());
+    stat(out, "total_connections", admission.accepted());
+    stat(out, "rejected_connections", admission.rejected());
     stat(out, "connection_structures", admission.most_open());
-    stat(out, "reserved_fds", descriptors::reserve());
+    stat(out, "reserved_fds", descriptors::reserved_count());
     stat(out, "accepting_conns", 1);
-    stat(out, "listen_disabled_num", LISTENERS.pauses.load(Relaxed));
-    stat(
-        out,
-        "time_in_listen_disabled_us",
-        LISTENERS.paused_micros.load(Relaxed),
-    );
-    stat(out, "auth_cmds", LISTENERS.logins.load(Relaxed));
-    stat(out, "auth_errors", LISTENERS.failed_logins.load(Relaxed));
-    stat(
-        out,
-        "ssl_handshake_errors",
-        LISTENERS.failed_handshakes.load(Relaxed),
-    );
-    stat(
-        out,
-        "idle_kicks",
-        LISTENERS.idle_clients_closed.load(Relaxed),
-    );
-    stat(
-        out,
-        "bytes_read",
-        workers
-            .iter()
-            .map(|traffic| traffic.bytes_read.get())
-            .sum::<u64>(),
-    );
-    stat(
-        out,
-        "bytes_written",
-        workers
-            .iter()
-            .map(|traffic| traffic.bytes_written.get())
-            .sum::<u64>(),
-    );
+    LISTENERS.write_stats(out);
+    let bytes_read = sum(workers, |traffic| &traffic.bytes_read);
+    let bytes_written = sum(workers, |traffic| &traffic.bytes_written);
+    stat(out, "bytes_read", bytes_read);
+    stat(out, "bytes_written", bytes_written);
 }
 
-/// What proxies and nodes have in common, under `role`'s prefix.
+/// Adds the metrics of requests and connections, with `role` (`proxy` or `node`) as their names' prefix.
 pub fn measure_traffic(
     scrape: &Scrape,
     role: &str,
@@ -105,57 +57,48 @@ pub fn measure_traffic(
     admission: &Admission,
     workers: &[&Traffic],
 ) {
-    let sum = |pick: &dyn Fn(&Traffic) -> &Counter| {
-        workers.iter().map(|traffic| pick(traffic).get()).sum()
-    };
-    let counter = |name: &str, help, labels: Labels<'_>, value| {
-        scrape.counter(&format!("{role}_{name}_total"), help, labels, value)
-    };
     for verb in Verb::ALL {
         for (index, outcome) in Traffic::OUTCOMES.into_iter().enumerate() {
-            let labels = [labels, &[("command", verb.name()), ("outcome", outcome)]].concat();
-            counter(
-                "requests",
+            scrape.counter(
+                &format!("{role}_requests_total"),
                 "Requests, counting each key of a get.",
-                &labels,
-                sum(&|traffic| &traffic.requests[verb as usize][index]),
+                &[labels, &[("command", verb.name()), ("outcome", outcome)]].concat(),
+                sum(workers, |traffic| &traffic.requests[verb as usize][index]),
             );
         }
     }
+    let counter = |name: &str, help, value| {
+        scrape.counter(&format!("{role}_{name}_total"), help, labels, value)
+    };
     counter(
         "read_bytes",
         "Bytes read from clients.",
-        labels,
-        sum(&|traffic| &traffic.bytes_read),
+        sum(workers, |traffic| &traffic.bytes_read),
     );
     counter(
         "written_bytes",
         "Bytes written to clients.",
-        labels,
-        sum(&|traffic| &traffic.bytes_written),
+        sum(workers, |traffic| &traffic.bytes_written),
     );
     counter(
         "accepted_connections",
         "Client connections accepted.",
-        labels,
-        admission.accepted.load(Relaxed),
+        admission.accepted(),
     );
     counter(
         "rejected_connections",
         "Client connections refused at the limit.",
-        labels,
-        admission.rejected.load(Relaxed),
+        admission.rejected(),
     );
     counter(
         "shed_connections",
         "Clients closed to keep buffers within their limit.",
-        labels,
-        sum(&|traffic| &traffic.shed),
+        sum(workers, |traffic| &traffic.shed),
     );
     scrape.gauge(
         &format!("{role}_connections"),
         "Open client connections.",
         labels,
-        admission.open.load(Relaxed) as f64,
+        admission.open() as f64,
     );
 }

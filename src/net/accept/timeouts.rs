@@ -4,11 +4,11 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ClientTimeouts {
-    /// From connecting, to finish TLS and to log in or prove the secret.
+    /// Counted from connecting: to finish TLS and to log in or prove the secret.
     pub login: Duration,
     /// To send the rest of a request.
     pub read: Option<Duration>,
-    /// To do anything at all.
+    /// To send or read anything at all.
     pub idle: Option<Duration>,
 }
 

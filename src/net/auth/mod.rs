@@ -2,8 +2,9 @@
 
 mod credentials;
 mod login;
+mod passwords;
 mod secret;
 
 pub use credentials::Credentials;
-pub use login::Logins;
-pub use secret::Secret;
+pub use login::{LoginFileError, Logins};
+pub use secret::{Secret, SecretError};

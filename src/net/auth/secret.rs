@@ -1,14 +1,26 @@
 //! The cluster's secret. Only keys made from it are kept, so nothing can print or send it.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
+use std::{fmt, io};
 
 use ring::hmac::{self, HMAC_SHA256, Key, Tag};
 
-/// Anyone who sees one handshake can test guesses against it, so a secret must be beyond guessing.
-const ADVISED: usize = 16;
-const LONGEST: usize = 4096;
+use crate::net::watched::read_at_most;
+
+/// Anyone who sees one handshake can test guesses against it, so a secret must be too long to guess.
+const MIN_ADVISED_LENGTH: usize = 16;
+const MAX_LENGTH: usize = 4096;
+
+/// In the messages, "it" is the secret's file.
+#[derive(Debug, thiserror::Error)]
+pub enum SecretError {
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    #[error("it is longer than {MAX_LENGTH} bytes")]
+    TooLong,
+    #[error("it is empty")]
+    Empty,
+}
 
 #[derive(Clone)]
 pub struct Secret {
@@ -26,42 +38,37 @@ impl Secret {
         }
     }
 
-    /// The file's contents, without the white space around them.
-    pub fn read(path: &Path) -> Result<Self, String> {
-        let mut contents = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(LONGEST as u64 + 1).read_to_end(&mut contents))
-            .map_err(|error| error.to_string())?;
-        match contents.trim_ascii() {
-            _ if contents.len() > LONGEST => Err(format!("it is longer than {LONGEST} bytes")),
-            b"" => Err("it is empty".to_owned()),
-            text => {
-                if text.len() < ADVISED {
-                    tracing::warn!(
-                        "the secret is short enough to guess; make one with `openssl rand -hex 32`"
-                    );
-                }
-                Ok(Self::new(text))
-            }
+    /// The secret is the file's contents, without the white space around them.
+    pub fn read(path: &Path) -> Result<Self, SecretError> {
+        let contents = read_at_most(path, MAX_LENGTH)?.ok_or(SecretError::TooLong)?;
+        let text = contents.trim_ascii();
+        if text.is_empty() {
+            return Err(SecretError::Empty);
         }
+        if text.len() < MIN_ADVISED_LENGTH {
+            tracing::warn!(
+                "the secret is short enough to guess; make one with `openssl rand -hex 32`"
+            );
+        }
+        Ok(Self::new(text))
     }
 
-    /// Whether `token` is the secret. The time taken says nothing of how close it came.
+    /// Whether `token` is the secret. The time taken says nothing of how close the token came.
     pub fn matches(&self, token: &[u8]) -> bool {
         hmac::verify(&self.key, token, self.token.as_ref()).is_ok()
     }
 
-    pub(in crate::net) fn prove(&self, claim: &[u8]) -> Vec<u8> {
-        hmac::sign(&self.key, claim).as_ref().to_vec()
+    pub(in crate::net) fn sign(&self, message: &[u8]) -> Vec<u8> {
+        hmac::sign(&self.key, message).as_ref().to_vec()
     }
 
-    pub(in crate::net) fn accepts(&self, claim: &[u8], proof: &[u8]) -> bool {
-        hmac::verify(&self.key, claim, proof).is_ok()
+    pub(in crate::net) fn verify(&self, message: &[u8], signature: &[u8]) -> bool {
+        hmac::verify(&self.key, message, signature).is_ok()
     }
 }
 
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Secret(..)")
     }
 }
@@ -84,7 +91,7 @@ mod tests {
         ] {
             assert!(!secret.matches(token.as_bytes()), "{token:?}");
         }
-        for contents in ["\n".to_owned(), "x".repeat(LONGEST + 1)] {
+        for contents in ["\n".to_owned(), "x".repeat(MAX_LENGTH + 1)] {
             std::fs::write(&file, contents).unwrap();
             assert!(Secret::read(file.path()).is_err());
         }

@@ -1,4 +1,4 @@
-//! The read buffers that a worker lends to its connections.
+//! Chunks: the read buffers that a worker lends to its connections.
 //!
 //! A large value leaves a buffer as a slice of it, and keeps all of it alive. That is harmless while slices are
 //! written promptly. A buffer that slices keep alive after it has left the pool is *pinned*: it is counted, and the
@@ -8,23 +8,23 @@ use bytes::{Buf, Bytes, BytesMut};
 
 pub const CHUNK: usize = 256 << 10;
 pub const PAGE: usize = 4 << 10;
-/// What a chunk takes, with the room to stagger it.
+/// A chunk's allocation, which has a page to spare for aligning its start.
 const ALLOCATED: usize = CHUNK + PAGE;
-const SPARE_CHUNKS: usize = 16;
+const MAX_SPARE: usize = 16;
 /// With this many pinned, their slices are copied without waiting for the next review.
 const MAX_PINNED: usize = 64;
 
-/// An empty buffer with at least this much room.
-pub fn with_room(bytes: usize) -> BytesMut {
+/// An empty buffer with at least this capacity.
+pub fn new_buffer(bytes: usize) -> BytesMut {
     let mut buffer = BytesMut::with_capacity(bytes + PAGE);
-    stagger(&mut buffer);
+    align_to_mid_page(&mut buffer);
     buffer
 }
 
 /// Moves an empty buffer's start to the middle of a page. The kernel's buffers mostly start at a page and the
 /// allocator's large ones 16 bytes after, and AMD's Zen 3 copies 25 times slower to a place that is 1 to 31 bytes
 /// further into its page than the source is.
-fn stagger(buffer: &mut BytesMut) {
+fn align_to_mid_page(buffer: &mut BytesMut) {
     let skipped = (PAGE / 2).wrapping_sub(buffer.as_ptr().addr()) % PAGE;
     buffer.resize(skipped, 0);
     buffer.advance(skipped);
@@ -32,25 +32,26 @@ fn stagger(buffer: &mut BytesMut) {
 
 #[derive(Default)]
 pub struct Chunks {
-    /// Those that no connection is using. Slices of one may still be on their way out.
+    /// The chunks that no connection is using. Slices of them may still be on their way out.
     spare: Vec<BytesMut>,
     pinned: Vec<BytesMut>,
 }
 
 impl Chunks {
-    pub(super) fn take(&mut self, least: usize) -> BytesMut {
+    /// Reuses the most recently returned chunk that is large enough, which is the likeliest to be in the cache.
+    pub(super) fn take(&mut self, min_capacity: usize) -> BytesMut {
         let free = self.spare.iter_mut().rposition(|chunk| {
             let is_as_new = chunk.capacity() >= CHUNK && chunk.as_ptr().addr() % PAGE == PAGE / 2;
             if !is_as_new && chunk.try_reclaim(ALLOCATED) {
-                stagger(chunk);
+                align_to_mid_page(chunk);
             }
-            chunk.capacity() >= least.max(CHUNK / 2)
+            chunk.capacity() >= min_capacity.max(CHUNK / 2)
         });
-        free.map_or_else(|| with_room(CHUNK), |index| self.spare.remove(index))
+        free.map_or_else(|| new_buffer(CHUNK), |index| self.spare.remove(index))
     }
 
-    pub(super) fn give(&mut self, mut chunk: BytesMut) {
-        if self.spare.len() == SPARE_CHUNKS {
+    pub(super) fn give_back(&mut self, mut chunk: BytesMut) {
+        if self.spare.len() == MAX_SPARE {
             let oldest = self.spare.remove(0);
             self.pinned.push(oldest);
             self.free_unpinned();
@@ -77,7 +78,7 @@ impl Chunks {
         self.pinned.len() >= MAX_PINNED
     }
 
-    /// Frees the pinned buffers. `visit` must show every slice that may be of one to the [`Pinned`] that it is given.
+    /// Frees the pinned buffers. `visit` must call [`Pinned::copy_out`] on every slice that may be part of one.
     pub fn unpin(&mut self, visit: impl FnOnce(&Pinned)) {
         self.free_unpinned();
         if self.pinned.is_empty() {
@@ -97,6 +98,7 @@ impl Chunks {
 
 /// Where the pinned buffers are.
 pub struct Pinned {
+    /// The address at which each ends, in ascending order.
     ends: Vec<usize>,
 }
 
@@ -119,8 +121,9 @@ mod tests {
 
     #[test]
     fn buffers_that_slices_keep_alive_are_counted_until_the_slices_are_copied() {
-        let (mut chunks, mut slices) = (Chunks::default(), Vec::new());
-        for round in 0..SPARE_CHUNKS + 10 {
+        let mut chunks = Chunks::default();
+        let mut slices = Vec::new();
+        for round in 0..MAX_SPARE + 10 {
             let mut chunk = chunks.take(CHUNK);
             chunk.resize(CHUNK, round as u8);
             slices.push(
@@ -129,7 +132,7 @@ mod tests {
                     .freeze()
                     .slice(round * 9000..(round + 1) * 9000),
             );
-            chunks.give(chunk);
+            chunks.give_back(chunk);
         }
         slices.push(Bytes::from(vec![slices.len() as u8; 9000]));
         assert_eq!(chunks.pinned_bytes(), 10 * ALLOCATED);

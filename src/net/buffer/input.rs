@@ -8,20 +8,21 @@ use std::task::{Context, Poll};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::chunks::{CHUNK, Chunks, PAGE, with_room};
+use super::chunks::{CHUNK, Chunks, PAGE, new_buffer};
 
-/// A read with less room than this is not worth its system call.
-const MIN_ROOM: usize = 4 << 10;
-/// A leftover this small is copied out, so that its buffer can go.
-const SMALL_LEFTOVER: usize = 8 << 10;
+/// A read into less free space than this is not worth its system call.
+const MIN_READ: usize = 4 << 10;
+/// A leftover this small is copied out, so that its buffer can be returned.
+const MAX_COPIED_LEFTOVER: usize = 8 << 10;
 
 #[derive(Default)]
 pub struct Input {
     bytes: BytesMut,
-    /// How many at the front are used. Counting them is cheaper than advancing the buffer each time.
+    /// How many bytes at the front are used. Counting them is cheaper than advancing the buffer each time.
     used: usize,
     /// The buffer's capacity before any of it was used.
     size: usize,
+    /// The buffer is lent by [`Chunks`], and was not allocated for this connection.
     is_chunk: bool,
 }
 
@@ -32,6 +33,7 @@ pub enum Filled {
     Drained,
     /// The buffer is full. Nothing will wake the context.
     More,
+    /// The peer closed, or the read failed.
     Closed(Option<io::Error>),
 }
 
@@ -49,7 +51,7 @@ impl Input {
     #[inline]
     fn drop_used(&mut self) {
         match std::mem::take(&mut self.used) {
-            // This keeps its start where it is.
+            // Unlike `advance`, this keeps the buffer's start where it is.
             all if all == self.bytes.len() => self.bytes.clear(),
             some => self.bytes.advance(some),
         }
@@ -66,12 +68,12 @@ impl Input {
         self.bytes.split_to(count).freeze()
     }
 
-    /// The memory that it holds.
+    /// The memory that the buffer holds.
     pub fn capacity(&self) -> usize {
         self.size
     }
 
-    /// The same, less the part of a buffer made for one large request that has yet to be written to, and so has no pages.
+    /// The part of the capacity that has pages. A buffer that was allocated for one large request gets them as it fills.
     pub fn touched(&self) -> usize {
         if self.is_chunk {
             self.size
@@ -83,54 +85,30 @@ impl Input {
     /// Reads what is ready into a buffer that can hold a request of `wanted` bytes.
     pub fn fill(
         &mut self,
-        stream: &mut (impl AsyncRead + Unpin),
+        socket: &mut (impl AsyncRead + Unpin),
         context: &mut Context<'_>,
         chunks: &mut Chunks,
         wanted: usize,
     ) -> Filled {
-        self.fill_at_most(stream, context, chunks, wanted, usize::MAX)
+        self.fill_at_most(socket, context, chunks, wanted, usize::MAX)
     }
 
-    /// As [`Input::fill`], but reads no more than `most` bytes.
+    /// As [`Input::fill`], but reads no more than `limit` bytes.
     #[inline]
     pub fn fill_at_most(
         &mut self,
-        stream: &mut (impl AsyncRead + Unpin),
+        socket: &mut (impl AsyncRead + Unpin),
         context: &mut Context<'_>,
         chunks: &mut Chunks,
         wanted: usize,
-        most: usize,
+        limit: usize,
     ) -> Filled {
         self.drop_used();
-        let least = if wanted > self.bytes.len() {
-            wanted
-        } else {
-            self.bytes.len() + MIN_ROOM
-        };
-        if self.bytes.capacity() < least || (!self.is_chunk && least <= CHUNK) {
-            let is_chunk = least <= CHUNK;
-            // Doubling keeps a long line linear, and makes a peer send bytes before it is given room for many.
-            let grown = if wanted > 0 {
-                least.min((4 * self.bytes.len()).max(8 * CHUNK))
-            } else {
-                2 * least
-            };
-            if is_chunk || self.bytes.len() + MIN_ROOM > self.bytes.capacity() || self.is_chunk {
-                self.move_to(
-                    if is_chunk {
-                        chunks.take(least)
-                    } else {
-                        with_room(grown)
-                    },
-                    is_chunk,
-                    chunks,
-                );
-            }
-        }
-        let most = most.min(self.bytes.capacity() - self.bytes.len());
-        let mut room = (&mut self.bytes).limit(most);
-        while room.has_remaining_mut() {
-            match pin!(stream.read_buf(&mut room)).poll(context) {
+        self.reserve(wanted, chunks);
+        let limit = limit.min(self.bytes.capacity() - self.bytes.len());
+        let mut free = (&mut self.bytes).limit(limit);
+        while free.has_remaining_mut() {
+            match pin!(socket.read_buf(&mut free)).poll(context) {
                 Poll::Pending => return Filled::Drained,
                 Poll::Ready(Ok(0)) => return Filled::Closed(None),
                 Poll::Ready(Ok(_)) => {}
@@ -140,17 +118,49 @@ impl Input {
         Filled::More
     }
 
+    /// Prepares the buffer for a read. A chunk is used whenever the request fits in one.
+    #[inline]
+    fn reserve(&mut self, wanted: usize, chunks: &mut Chunks) {
+        let length = self.bytes.len();
+        let capacity = self.bytes.capacity();
+        let needed = if wanted > length {
+            wanted
+        } else {
+            length + MIN_READ
+        };
+        if needed <= CHUNK {
+            if !self.is_chunk || capacity < needed {
+                self.move_to(chunks.take(needed), true, chunks);
+            }
+        } else if capacity < needed && (self.is_chunk || length + MIN_READ > capacity) {
+            let new_capacity = if wanted > 0 {
+                // A peer must send many bytes before it is given memory for many more.
+                needed.min((4 * length).max(8 * CHUNK))
+            } else {
+                // Doubling keeps the cost of a long line linear.
+                2 * needed
+            };
+            self.move_to(new_buffer(new_capacity), false, chunks);
+        }
+    }
+
     /// Gives the buffer back, unless much of it is still needed.
     #[inline]
-    pub fn rest(&mut self, chunks: &mut Chunks) {
+    pub fn release(&mut self, chunks: &mut Chunks) {
         self.drop_used();
         let is_large = self.is_chunk || self.size > CHUNK;
-        if self.bytes.is_empty() || (is_large && self.bytes.len() <= SMALL_LEFTOVER) {
+        if self.bytes.is_empty() || (is_large && self.bytes.len() <= MAX_COPIED_LEFTOVER) {
             self.move_to(BytesMut::new(), false, chunks);
         }
     }
 
-    /// Gives the buffer back, and keeps a copy of what is left, unless that fills over half of it.
+    // SHIM
+    #[inline]
+    pub fn rest(&mut self, chunks: &mut Chunks) {
+        self.release(chunks);
+    }
+
+    /// Gives the buffer back, and keeps a copy of the unused bytes, unless they fill over half of the buffer.
     pub fn shrink(&mut self, chunks: &mut Chunks) {
         self.drop_used();
         if self.size > PAGE && self.bytes.len() <= self.size / 2 {
@@ -158,13 +168,15 @@ impl Input {
         }
     }
 
+    /// Moves the unused bytes to `buffer`, and returns or frees the old buffer.
     fn move_to(&mut self, mut buffer: BytesMut, is_chunk: bool, chunks: &mut Chunks) {
         buffer.extend_from_slice(&self.bytes);
         self.size = buffer.capacity();
         let old = std::mem::replace(&mut self.bytes, buffer);
-        if std::mem::replace(&mut self.is_chunk, is_chunk) {
-            chunks.give(old);
+        if self.is_chunk {
+            chunks.give_back(old);
         }
+        self.is_chunk = is_chunk;
     }
 }
 
@@ -179,7 +191,9 @@ mod tests {
     #[tokio::test]
     async fn reads_start_in_the_middle_of_a_page_and_spare_what_was_shared() {
         let (mut near, mut far) = tokio::io::duplex(4 * CHUNK);
-        let (mut input, mut chunks, mut kept) = (Input::default(), Chunks::default(), Vec::new());
+        let mut input = Input::default();
+        let mut chunks = Chunks::default();
+        let mut kept = Vec::new();
         for (round, length) in [30, 70, CHUNK * 3 / 4, 9, 2 * CHUNK, CHUNK - 1, 5]
             .into_iter()
             .cycle()
@@ -204,7 +218,7 @@ mod tests {
             } else {
                 input.advance(length);
             }
-            input.rest(&mut chunks);
+            input.release(&mut chunks);
             assert_eq!(input.capacity(), 0);
             assert!(kept.iter().all(|(shared, sent)| shared == sent));
         }
@@ -212,8 +226,9 @@ mod tests {
 
     #[test]
     fn a_small_part_of_a_large_buffer_does_not_keep_it_alive() {
-        let (mut input, mut chunks, sent) =
-            (Input::default(), Chunks::default(), vec![7; 4 * CHUNK]);
+        let mut input = Input::default();
+        let mut chunks = Chunks::default();
+        let sent = vec![7; 4 * CHUNK];
         input.fill(
             &mut &sent[..],
             &mut Context::from_waker(Waker::noop()),
@@ -232,8 +247,9 @@ mod tests {
 
     #[test]
     fn what_follows_a_large_request_either_frees_its_buffer_or_counts_for_all_of_it() {
-        for (following, frees) in [(1, true), (SMALL_LEFTOVER + 1, false)] {
-            let (mut input, mut chunks) = (Input::default(), Chunks::default());
+        for (following, frees) in [(1, true), (MAX_COPIED_LEFTOVER + 1, false)] {
+            let mut input = Input::default();
+            let mut chunks = Chunks::default();
             let sent = vec![7; 2 * CHUNK + following];
             let wanted = if frees { 2 * CHUNK } else { sent.len() };
             input.fill(
@@ -243,7 +259,7 @@ mod tests {
                 wanted,
             );
             input.advance(2 * CHUNK);
-            input.rest(&mut chunks);
+            input.release(&mut chunks);
             assert_eq!(input.bytes(), &sent[..following]);
             assert!(if frees {
                 input.capacity() < PAGE

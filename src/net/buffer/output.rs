@@ -18,8 +18,9 @@ pub struct Output {
     small: Vec<u8>,
     /// How much of `small` has been written.
     sent: usize,
-    /// Each goes out before the byte of `small` at its offset.
+    /// Each piece goes out before the byte of `small` at its offset.
     large: VecDeque<(usize, Bytes)>,
+    /// The unwritten bytes in `large`.
     large_bytes: usize,
     /// How much of the first large piece has been written. All of that piece is still in memory.
     large_sent: usize,
@@ -46,7 +47,7 @@ impl Output {
         self.len() == 0
     }
 
-    /// How much of its length is not held by reference.
+    /// How much of the length is not held by reference.
     #[inline]
     pub fn copied(&self) -> usize {
         self.small.len() - self.sent
@@ -56,7 +57,7 @@ impl Output {
         self.small.capacity()
     }
 
-    /// The memory that it keeps alive, if nothing else refers to its large pieces.
+    /// The memory that this output keeps alive, if nothing else refers to its large pieces.
     #[inline]
     pub fn memory(&self) -> usize {
         self.small.capacity()
@@ -78,13 +79,14 @@ impl Output {
             .sum()
     }
 
+    /// Replaces the large pieces that are part of a pinned read buffer by copies.
     pub fn unpin(&mut self, pinned: &Pinned) {
-        self.large
-            .iter_mut()
-            .for_each(|(_, bytes)| pinned.copy_out(bytes));
+        for (_, bytes) in &mut self.large {
+            pinned.copy_out(bytes);
+        }
     }
 
-    /// Gives up room that it is not using.
+    /// Frees unused capacity, if there is much.
     pub fn shrink(&mut self) {
         if self.small.capacity() > self.copied() + self.copied() / 4 + Self::LARGE {
             self.drop_sent();
@@ -108,6 +110,7 @@ impl Output {
         &mut self.small
     }
 
+    /// Appends `bytes` by reference.
     pub fn push_shared(&mut self, bytes: Bytes) {
         if !bytes.is_empty() {
             self.large_bytes += bytes.len();
@@ -162,26 +165,28 @@ impl Output {
     pub fn clear(&mut self) {
         self.small.clear();
         self.large.clear();
-        (self.sent, self.large_bytes, self.large_sent) = (0, 0, 0);
+        self.sent = 0;
+        self.large_bytes = 0;
+        self.large_sent = 0;
     }
 
     /// Writes until nothing is left or the socket is full.
     pub fn poll_write(
         &mut self,
-        stream: &mut (impl AsyncWrite + Unpin),
+        socket: &mut (impl AsyncWrite + Unpin),
         context: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
         while !self.is_empty() {
             let written = if self.large.is_empty() {
-                Pin::new(&mut *stream).poll_write(context, &self.small[self.sent..])
+                Pin::new(&mut *socket).poll_write(context, &self.small[self.sent..])
             } else {
                 let mut slices = [IoSlice::new(&[]); MAX_SLICES];
-                let count = slices
-                    .iter_mut()
-                    .zip(self.pieces())
-                    .map(|(slice, piece)| *slice = IoSlice::new(piece))
-                    .count();
-                Pin::new(&mut *stream).poll_write_vectored(context, &slices[..count])
+                let mut count = 0;
+                for (slice, piece) in slices.iter_mut().zip(self.pieces()) {
+                    *slice = IoSlice::new(piece);
+                    count += 1;
+                }
+                Pin::new(&mut *socket).poll_write_vectored(context, &slices[..count])
             };
             // This keeps a buffer that never quite empties from growing for ever.
             if written.is_pending() && self.sent > self.small.len() / 2 {
@@ -193,16 +198,16 @@ impl Output {
             }
         }
         self.clear();
-        Pin::new(stream).poll_flush(context)
+        Pin::new(socket).poll_flush(context)
     }
 
+    /// The unwritten bytes, in the order in which they go out.
     fn pieces(&self) -> impl Iterator<Item = &[u8]> {
         let mut start = self.sent;
         let spliced = self.large.iter().flat_map(move |(offset, bytes)| {
-            [
-                &self.small[std::mem::replace(&mut start, *offset)..*offset],
-                bytes,
-            ]
+            let before = &self.small[start..*offset];
+            start = *offset;
+            [before, bytes]
         });
         let last = self.large.back().map_or(self.sent, |(offset, _)| *offset);
         spliced
@@ -210,6 +215,7 @@ impl Output {
             .filter(|piece| !piece.is_empty())
     }
 
+    /// Marks `count` more bytes as written.
     fn advance(&mut self, mut count: usize) {
         while let Some((offset, bytes)) = self.large.front_mut() {
             let before = count.min(*offset - self.sent);
@@ -230,9 +236,9 @@ impl Output {
 
     fn drop_sent(&mut self) {
         self.small.drain(..self.sent);
-        self.large
-            .iter_mut()
-            .for_each(|(offset, _)| *offset -= self.sent);
+        for (offset, _) in &mut self.large {
+            *offset -= self.sent;
+        }
         self.sent = 0;
     }
 }
@@ -250,8 +256,10 @@ mod tests {
     fn pieces_leave_in_order_through_a_narrow_socket() {
         let mut random = fastrand::Rng::with_seed(4);
         let (mut near, mut far) = tokio::io::duplex(37);
-        let (mut output, mut aside, mut expected, mut received) =
-            (Output::default(), Output::default(), vec![], vec![]);
+        let mut output = Output::default();
+        let mut aside = Output::default();
+        let mut expected = Vec::new();
+        let mut received = Vec::new();
         for round in 0.. {
             if round < 300 {
                 let mark = output.mark();

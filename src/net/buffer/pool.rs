@@ -3,8 +3,8 @@
 use super::chunks::Chunks;
 use super::output::Output;
 
-const SPARE_OUTPUTS: usize = 256;
-const SPARE_OUTPUT_BYTES: usize = 8 << 20;
+const MAX_SPARE_OUTPUTS: usize = 256;
+const MAX_SPARE_OUTPUT_BYTES: usize = 8 << 20;
 
 /// One worker's spare buffers.
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl Buffers {
 
     /// Gives `output` a buffer if it has none.
     #[inline]
-    pub fn equip(&mut self, output: &mut Output) {
+    pub fn lend_to(&mut self, output: &mut Output) {
         if output.capacity() == 0
             && output.is_empty()
             && let Some(spare) = self.outputs.pop()
@@ -31,12 +31,19 @@ impl Buffers {
         }
     }
 
+    // SHIM
+    #[inline]
+    pub fn equip(&mut self, output: &mut Output) {
+        self.lend_to(output);
+    }
+
+    /// Empties `output`, and keeps its buffer for reuse if the limits allow.
     #[inline]
     pub fn recycle(&mut self, output: &mut Output) {
         let mut spare = std::mem::take(output);
         if spare.capacity() > 0
-            && self.outputs.len() < SPARE_OUTPUTS
-            && self.output_bytes + spare.capacity() <= SPARE_OUTPUT_BYTES
+            && self.outputs.len() < MAX_SPARE_OUTPUTS
+            && self.output_bytes + spare.capacity() <= MAX_SPARE_OUTPUT_BYTES
         {
             spare.clear();
             self.output_bytes += spare.capacity();

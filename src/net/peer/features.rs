@@ -8,7 +8,7 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
-    /// A stream's put and update records carry the item's standing in the eviction order.
+    /// A stream's put and update records carry the item's eviction state.
     EvictionState,
 }
 
@@ -20,7 +20,7 @@ const NAMES: [(Feature, &str); 1] = [(Feature::EvictionState, "standing")];
 pub struct Features(u32);
 
 impl Features {
-    /// All that this release knows.
+    /// Every feature that this release knows.
     pub const KNOWN: Self = Self((1 << NAMES.len()) - 1);
 
     #[inline]

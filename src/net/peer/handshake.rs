@@ -1,112 +1,31 @@
-//! How every connection between hashmask processes opens: one byte that no memcached client starts
-//! with, a hello, each end's proof of the secret if there is one, and a welcome or a refusal.
+//! How every connection between hashmask processes opens:
+//!
+//! ```text
+//! caller                                          node
+//!   | -- one byte that no memcached client sends --> |
+//!   | -- hello, with a nonce if it has a secret ---> |
+//!   | <------------------------------------ nonce -- |  \
+//!   | -- signature --------------------------------> |   only with a secret
+//!   | <-------------------------------- signature -- |  /
+//!   | <----------------------- welcome or refusal -- |
+//! ```
 
 use std::io;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::features::Features;
+pub use super::hello::{ConnectionKind, Denial, Hello, Refusal, Session, VERSION, Welcome};
 use super::message;
 use crate::metrics::Rejection;
-use crate::net::Security;
-use crate::net::auth::Credentials;
-use crate::net::resolver::{Candidate, Reached};
-use crate::net::{Address, Socket, resolver, tls};
-use crate::placement::{ClusterId, NodeId};
+use crate::net::auth::{Credentials, Secret};
+use crate::net::resolver::{self, Candidate, Reached};
+use crate::net::tls::{TlsError, TlsSession};
+use crate::net::{Address, Security, Socket};
 
-/// The version of all the internal protocols.
-pub const VERSION: u32 = 1;
-const MAX_HELLO: usize = 4 << 10;
-
-/// A connection's first byte.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ConnectionKind {
-    /// Requests from a proxy.
-    Link = 0xF5,
-    /// Results from a primary to its backup.
-    Stream = 0xF6,
-    /// Consensus, leases, the map and operators' requests.
-    Control = 0xF7,
-}
-
-impl ConnectionKind {
-    pub fn of(byte: u8) -> Option<Self> {
-        [Self::Link, Self::Stream, Self::Control]
-            .into_iter()
-            .find(|purpose| *purpose as u8 == byte)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Hello {
-    pub version: u32,
-    /// The cluster that the caller expects, if it knows of one.
-    pub cluster: Option<ClusterId>,
-    /// The member that the caller expects, since a new one can take over an address.
-    pub node: Option<NodeId>,
-    pub session: Option<Session>,
-    /// Release 0.1.0 lists none.
-    #[serde(default)]
-    pub features: Features,
-}
-
-/// What a node says of itself when it accepts a hello. Release 0.1.0 neither sends nor reads one: it has `null` here.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Welcome {
-    pub features: Features,
-    /// The address that it advertises.
-    pub addr: Option<String>,
-}
-
-/// Names a link or a stream across reconnections, so that the newest connection can displace older ones.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Session {
-    /// A link's random name, or the id of a stream's primary.
-    pub owner: u64,
-    /// For a stream, the map version at which its primary came up.
-    #[serde(rename = "tenure")]
-    pub incarnation: u64,
-    /// For a stream, the map version at which it was opened.
-    pub opened: u64,
-    pub attempt: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
-pub enum Refusal {
-    #[error("it speaks version {0} of the internal protocol, and this program version {VERSION}")]
-    Version(u32),
-    #[error("it belongs to another cluster, {0}")]
-    OtherCluster(ClusterId),
-    #[error("another node now has its address")]
-    OtherNode,
-    #[error("it is not in a cluster yet")]
-    NoCluster,
-    #[error(transparent)]
-    Denied(#[from] Denial),
-    #[error("{0}")]
-    Other(String),
-}
-
-/// The two ends' secrets or certificates do not agree, which trying again will not mend.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[serde(rename_all = "snake_case")]
-pub enum Denial {
-    #[error("it needs the cluster's secret; give --secret-file")]
-    SecretNeeded,
-    #[error("its secret is not the one in --secret-file")]
-    WrongSecret,
-    #[error("it has no secret, but --secret-file was given here")]
-    NoSecret,
-    #[error("it did not prove that it knows the secret")]
-    Unproven,
-    #[error("it needs TLS; give --cluster-tls-ca")]
-    TlsNeeded,
-    #[error("{0}")]
-    Tls(String),
-}
+const MAX_HANDSHAKE_MESSAGE: usize = 4 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DialError {
@@ -118,39 +37,16 @@ pub enum DialError {
 
 impl From<io::Error> for DialError {
     fn from(error: io::Error) -> Self {
-        match tls::Failure::within(&error) {
+        match TlsError::within(&error) {
             Some(failure) => Self::Refused(Denial::Tls(failure.to_string()).into()),
             None => Self::Io(error),
         }
     }
 }
 
-impl Hello {
-    pub fn to(cluster: Option<ClusterId>, node: Option<NodeId>) -> Self {
-        Self {
-            version: VERSION,
-            cluster,
-            node,
-            session: None,
-            features: Features::KNOWN,
-        }
-    }
-
-    /// Whether a node with this identity is the one that the caller wants.
-    pub fn check(&self, cluster: Option<ClusterId>, node: NodeId) -> Result<(), Refusal> {
-        match (self.cluster, cluster) {
-            _ if self.version != VERSION => Err(Refusal::Version(VERSION)),
-            (Some(wanted), Some(ours)) if wanted != ours => Err(Refusal::OtherCluster(ours)),
-            _ if self.node.is_some_and(|wanted| wanted != node) => Err(Refusal::OtherNode),
-            (Some(_), None) => Err(Refusal::NoCluster),
-            _ => Ok(()),
-        }
-    }
-}
-
 /// What a caller sends first.
 #[derive(Serialize, Deserialize)]
-struct Opening {
+struct HelloWithNonce {
     #[serde(flatten)]
     hello: Hello,
     /// From a caller that has a secret.
@@ -160,50 +56,51 @@ struct Opening {
 
 type Nonce = [u8; 32];
 
-fn nonce() -> io::Result<Nonce> {
+fn new_nonce() -> io::Result<Nonce> {
     let mut nonce = Nonce::default();
-    getrandom::fill(&mut nonce)
-        .map(|()| nonce)
-        .map_err(|error| io::Error::other(error.to_string()))
+    getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(nonce)
 }
 
-/// What the caller and the node each sign. The nonces make a proof good for one connection, the role for one
-/// direction, and the binding for one TLS session, so that it cannot be relayed into another.
-fn claims(stream: &Socket, purpose: u8, caller: Nonce, node: Nonce) -> [Vec<u8>; 2] {
-    let binding = if let Socket::Secured(stream) = stream {
-        stream.binding()
-    } else {
-        None
-    };
-    [b"hashmask caller".as_slice(), b"hashmask node"].map(|role| {
-        [
-            role,
-            &[purpose],
-            &caller,
-            &node,
-            binding.as_ref().map_or(&[], |binding| binding),
-        ]
-        .concat()
-    })
+/// What each end signs to prove that it knows the secret. The nonces make a signature good for one connection, the
+/// role for one direction, and the channel binding for one TLS session, so that it cannot be relayed into another.
+struct Challenges {
+    for_caller: Vec<u8>,
+    for_node: Vec<u8>,
 }
 
-/// Opens a connection. The caller bounds the time.
+impl Challenges {
+    fn new(socket: &Socket, kind: u8, caller_nonce: Nonce, node_nonce: Nonce) -> Self {
+        let binding = socket.tls().and_then(TlsSession::channel_binding);
+        let binding: &[u8] = binding.as_ref().map_or(&[], |binding| binding);
+        let for_role = |role: &[u8]| [role, &[kind], &caller_nonce, &node_nonce, binding].concat();
+        Self {
+            for_caller: for_role(b"hashmask caller"),
+            for_node: for_role(b"hashmask node"),
+        }
+    }
+}
+
+/// Opens a connection to a node. The caller bounds the time.
 pub async fn dial(
     credentials: &Credentials,
     address: &str,
-    purpose: ConnectionKind,
+    kind: ConnectionKind,
     hello: Hello,
 ) -> Result<(Socket, Welcome), DialError> {
     let parsed = &address.parse::<Address>().map_err(io::Error::other)?;
     let attempt = |candidate: Option<Candidate>| async move {
-        let stream = Socket::connect_to(parsed, candidate).await?;
-        let (stream, welcome) = open(credentials, stream, address, purpose, hello).await?;
+        let mut socket = Socket::connect_to(parsed, candidate).await?;
+        if let Some(connector) = &credentials.tls {
+            socket = socket.start_tls(connector, address).await?;
+        }
+        let welcome = send_hello(&mut socket, credentials.secret.as_ref(), kind, hello).await?;
         let is_confirmed = welcome.addr.as_ref().is_none_or(|addr| addr == address);
-        if !is_confirmed && candidate.is_some_and(|candidate| candidate.is_hearsay) {
+        if !is_confirmed && candidate.is_some_and(|candidate| candidate.is_only_announced) {
             return Err(Refusal::OtherNode.into());
         }
         Ok(Reached {
-            connection: (stream, welcome),
+            connection: (socket, welcome),
             is_confirmed,
         })
     };
@@ -214,36 +111,32 @@ pub async fn dial(
     dialed
 }
 
-async fn open(
-    credentials: &Credentials,
-    stream: Socket,
-    address: &str,
-    purpose: ConnectionKind,
+/// The caller's side of the handshake.
+async fn send_hello(
+    socket: &mut Socket,
+    secret: Option<&Secret>,
+    kind: ConnectionKind,
     hello: Hello,
-) -> Result<(Socket, Welcome), DialError> {
-    let mut stream = match &credentials.tls {
-        Some(connector) => connector.secure(address, stream).await?,
-        None => stream,
-    };
-    let ours = credentials.secret.as_ref().map(|_| nonce()).transpose()?;
-    stream.write_all(&[purpose as u8]).await?;
-    message::send_as_line(&mut stream, &Opening { hello, nonce: ours }).await?;
-    if let Some((secret, ours)) = credentials.secret.as_ref().zip(ours) {
-        let theirs = unproven(message::receive(&mut stream, MAX_HELLO).await?)?;
-        let [caller, node] = claims(&stream, purpose as u8, ours, theirs);
-        message::send(&mut stream, &secret.prove(&caller)).await?;
-        let proof: Vec<u8> = unproven(message::receive(&mut stream, MAX_HELLO).await?)?;
-        if !secret.accepts(&node, &proof) {
+) -> Result<Welcome, DialError> {
+    let nonce = secret.map(|_| new_nonce()).transpose()?;
+    socket.write_all(&[kind as u8]).await?;
+    message::send_as_line(socket, &HelloWithNonce { hello, nonce }).await?;
+    if let Some((secret, caller_nonce)) = secret.zip(nonce) {
+        let node_nonce = from_unproven_node(receive(socket).await?)?;
+        let challenges = Challenges::new(socket, kind as u8, caller_nonce, node_nonce);
+        message::send(socket, &secret.sign(&challenges.for_caller)).await?;
+        let signature: Vec<u8> = from_unproven_node(receive(socket).await?)?;
+        if !secret.verify(&challenges.for_node, &signature) {
             return Err(Refusal::from(Denial::Unproven).into());
         }
     }
-    let welcome =
-        message::receive::<Result<Option<Welcome>, Refusal>>(&mut stream, MAX_HELLO).await??;
-    Ok((stream, welcome.unwrap_or_default()))
+    let answer: Result<Option<Welcome>, Refusal> = receive(socket).await?;
+    Ok(answer?.unwrap_or_default())
 }
 
-/// An answer from a node that has not proved itself, and so is not believed about clusters and members.
-fn unproven<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
+/// Filters an answer from a node that has yet to prove that it knows the secret. Such a node is not believed
+/// about clusters and members.
+fn from_unproven_node<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
     match answer {
         Ok(Some(answer)) => Ok(answer),
         Err(Refusal::Denied(denial)) if !matches!(denial, Denial::Tls(_)) => Err(denial.into()),
@@ -251,67 +144,86 @@ fn unproven<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
     }
 }
 
-/// Answers a connection whose first byte, still unread, named a purpose. `decide` sees the hello, once the
-/// caller has proved itself. `addr` is what this node advertises. The time is bounded by the lobby.
-pub async fn greet<T>(
-    mut stream: Socket,
+pub use accept as greet; // SHIM
+
+/// The node's side of the handshake, for a connection whose first byte is a [`ConnectionKind`] and is still unread.
+/// `decide` sees the hello once the caller is authenticated. Whoever calls this bounds the time.
+pub async fn accept<T>(
+    mut socket: Socket,
     security: &Security,
-    addr: &str,
+    advertised_address: &str,
     decide: impl FnOnce(&Hello) -> Result<T, Refusal>,
 ) -> Option<(Socket, T)> {
     let exchange = async {
-        let hello = authenticate(security, &mut stream).await?;
+        let hello = receive_hello(&mut socket, security).await?;
+        // Release 0.1.0, which lists no features, expects `null` in place of a welcome.
         let reads_welcome = hello.as_ref().is_ok_and(|hello| !hello.features.is_empty());
         let welcome = reads_welcome.then(|| Welcome {
             features: Features::KNOWN,
-            addr: Some(addr.to_owned()),
+            addr: Some(advertised_address.to_owned()),
         });
         let decision = hello.and_then(|hello| decide(&hello));
-        message::send(&mut stream, &decision.as_ref().map(|_| welcome)).await?;
+        message::send(&mut socket, &decision.as_ref().map(|_| welcome)).await?;
         Ok::<_, DialError>(decision?)
     };
-    let accepted = exchange
-        .await
-        .inspect_err(|error| tracing::debug!(%error, "refused an internal connection"));
-    Some((stream, accepted.ok()?))
+    match exchange.await {
+        Ok(accepted) => Some((socket, accepted)),
+        Err(error) => {
+            tracing::debug!(%error, "refused an internal connection");
+            None
+        }
+    }
 }
 
-async fn authenticate(
+/// Reads a hello, and authenticates its sender.
+async fn receive_hello(
+    socket: &mut Socket,
     security: &Security,
-    stream: &mut Socket,
 ) -> io::Result<Result<Hello, Refusal>> {
-    let purpose = stream.read_u8().await?;
-    let opening: Opening = message::receive(stream, MAX_HELLO).await?;
-    let (guard, denial, reason) = match (&security.credentials.secret, opening.nonce) {
-        _ if security.acceptor.is_some() && !matches!(stream, Socket::Secured(_)) => {
-            (Rejection::Tls, Denial::TlsNeeded, "it does not speak TLS")
-        }
-        (None, None) => return Ok(Ok(opening.hello)),
-        (Some(_), None) => (Rejection::Secret, Denial::SecretNeeded, "it has no secret"),
+    let kind = socket.read_u8().await?;
+    let HelloWithNonce { hello, nonce } = receive(socket).await?;
+    if security.acceptor.is_some() && socket.tls().is_none() {
+        Rejection::Tls.refused(&socket.peer(), "it does not speak TLS");
+        return Ok(Err(Denial::TlsNeeded.into()));
+    }
+    let (denial, reason) = match (&security.credentials.secret, nonce) {
+        (None, None) => return Ok(Ok(hello)),
+        (Some(_), None) => (Denial::SecretNeeded, "it has no secret"),
         (None, Some(_)) => (
-            Rejection::Secret,
             Denial::NoSecret,
             "it has a secret, and this node has no --secret-file",
         ),
-        (Some(secret), Some(theirs)) => {
-            let ours = nonce()?;
-            let [caller, node] = claims(stream, purpose, theirs, ours);
-            message::send(stream, &Ok::<_, Refusal>(ours)).await?;
-            // The caller goes first, so that merely connecting yields nothing to test guesses against.
-            if secret.accepts(
-                &caller,
-                &message::receive::<Vec<u8>>(stream, MAX_HELLO).await?,
-            ) {
-                message::send(stream, &Ok::<_, Refusal>(secret.prove(&node))).await?;
-                return Ok(Ok(opening.hello));
+        (Some(secret), Some(caller_nonce)) => {
+            if challenge_caller(socket, secret, kind, caller_nonce).await? {
+                return Ok(Ok(hello));
             }
-            (
-                Rejection::Secret,
-                Denial::WrongSecret,
-                "its secret is wrong",
-            )
+            (Denial::WrongSecret, "its secret is wrong")
         }
     };
-    guard.refused(&stream.peer(), reason);
+    Rejection::Secret.refused(&socket.peer(), reason);
     Ok(Err(denial.into()))
+}
+
+/// Returns whether the caller knows the secret. The node signs only after the caller has, so that merely
+/// connecting yields nothing to test guesses against.
+async fn challenge_caller(
+    socket: &mut Socket,
+    secret: &Secret,
+    kind: u8,
+    caller_nonce: Nonce,
+) -> io::Result<bool> {
+    let node_nonce = new_nonce()?;
+    let challenges = Challenges::new(socket, kind, caller_nonce, node_nonce);
+    message::send(socket, &Ok::<_, Refusal>(node_nonce)).await?;
+    let signature: Vec<u8> = receive(socket).await?;
+    if !secret.verify(&challenges.for_caller, &signature) {
+        return Ok(false);
+    }
+    let own_signature = secret.sign(&challenges.for_node);
+    message::send(socket, &Ok::<_, Refusal>(own_signature)).await?;
+    Ok(true)
+}
+
+async fn receive<T: DeserializeOwned + Send + 'static>(socket: &mut Socket) -> io::Result<T> {
+    message::receive(socket, MAX_HANDSHAKE_MESSAGE).await
 }

@@ -2,4 +2,5 @@
 
 pub mod features;
 pub mod handshake;
+mod hello;
 pub mod message;

@@ -10,78 +10,79 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::name::Name;
+use super::name::{HostName, LookupError};
 use crate::metrics::Scrape;
 
-/// Further names wait their turn. Each name has one lookup at a time.
+/// Further names wait in the queue. Each name has one lookup at a time.
 const MAX_THREADS: usize = 64;
 /// A lookup that takes this long is logged.
-const SLOW: Duration = Duration::from_secs(1);
+const SLOW_LOOKUP: Duration = Duration::from_secs(1);
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue {
+static QUEUE: Mutex<LookupQueue> = Mutex::new(LookupQueue {
     names: VecDeque::new(),
     threads: 0,
 });
 static LOOKUPS: AtomicU64 = AtomicU64::new(0);
 static FAILURES: AtomicU64 = AtomicU64::new(0);
 
-struct Queue {
-    names: VecDeque<Arc<Name>>,
+struct LookupQueue {
+    names: VecDeque<Arc<HostName>>,
     threads: usize,
 }
 
-pub(super) fn start(name: Arc<Name>) {
+/// Starts a lookup, unless one is under way or ended less than `max_age` ago.
+pub fn refresh_if_older(name: &Arc<HostName>, max_age: Duration) {
+    if !name.begin_lookup(max_age) {
+        return;
+    }
     let mut queue = QUEUE.lock();
     if queue.threads < MAX_THREADS {
-        match thread::Builder::new()
-            .name("resolver".to_owned())
-            .spawn(work)
-        {
+        let builder = thread::Builder::new().name("resolver".to_owned());
+        match builder.spawn(run_lookups) {
             Ok(_) => queue.threads += 1,
-            Err(error) if queue.threads == 0 => return conclude(&name, Err(error.to_string())),
+            Err(error) if queue.threads == 0 => return finish(name, Err(error.into())),
+            // One of the running threads will take the name.
             Err(_) => {}
         }
     }
-    queue.names.push_back(name);
+    queue.names.push_back(name.clone());
 }
 
-fn work() {
-    loop {
-        let name = {
-            let mut queue = QUEUE.lock();
-            let Some(name) = queue.names.pop_front() else {
-                queue.threads -= 1;
-                return;
-            };
-            name
-        };
+fn run_lookups() {
+    while let Some(name) = next_name_or_retire() {
         let began = Instant::now();
-        let outcome = look_up(&name.host);
-        // Once the name has an answer, nothing waits for its lookups.
-        if outcome.is_ok() && began.elapsed() >= SLOW && !name.has_answer() {
-            tracing::warn!(name = name.host, took = ?began.elapsed(), "a DNS lookup was slow");
+        let outcome = look_up(name.host());
+        // Once a name has an answer, nothing waits for its lookups.
+        if outcome.is_ok() && began.elapsed() >= SLOW_LOOKUP && !name.has_answer() {
+            tracing::warn!(name = name.host(), took = ?began.elapsed(), "a DNS lookup was slow");
         }
-        conclude(&name, outcome);
+        finish(&name, outcome);
     }
 }
 
-fn look_up(host: &str) -> Result<Vec<SocketAddr>, String> {
-    let mut found: Vec<SocketAddr> = (host, 0)
-        .to_socket_addrs()
-        .map_err(|error| error.to_string())?
-        .collect();
+/// A thread that finds the queue empty stops counting under the same lock, so no name is left without a thread.
+fn next_name_or_retire() -> Option<Arc<HostName>> {
+    let mut queue = QUEUE.lock();
+    let name = queue.names.pop_front();
+    if name.is_none() {
+        queue.threads -= 1;
+    }
+    name
+}
+
+fn look_up(host: &str) -> Result<Vec<SocketAddr>, LookupError> {
+    let mut found: Vec<SocketAddr> = (host, 0).to_socket_addrs()?.collect();
     found.dedup();
     if found.is_empty() {
-        Err("it has no address".to_owned())
-    } else {
-        Ok(found)
+        return Err(LookupError::NoAddress);
     }
+    Ok(found)
 }
 
-fn conclude(name: &Name, outcome: Result<Vec<SocketAddr>, String>) {
+fn finish(name: &HostName, outcome: Result<Vec<SocketAddr>, LookupError>) {
     LOOKUPS.fetch_add(1, Relaxed);
     FAILURES.fetch_add(outcome.is_err().into(), Relaxed);
-    name.conclude(outcome);
+    name.end_lookup(outcome);
 }
 
 pub fn measure(scrape: &Scrape) {
@@ -91,10 +92,9 @@ pub fn measure(scrape: &Scrape) {
         &[],
         LOOKUPS.load(Relaxed),
     );
-    let help = "Lookups that failed, after which the last answer stays in use.";
     scrape.counter(
         "dns_lookup_failures_total",
-        help,
+        "Lookups that failed, after which the last answer stays in use.",
         &[],
         FAILURES.load(Relaxed),
     );

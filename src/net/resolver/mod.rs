@@ -3,102 +3,121 @@
 //!
 //! A cluster's members also announce the addresses that they are at, which are tried before DNS's.
 
+mod cache;
 mod lookups;
 mod name;
 
 use std::collections::BTreeSet;
+use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-pub use lookups::measure;
-pub use name::Candidate;
-use name::Name;
 use tokio::time::{sleep, timeout};
 
+pub use self::lookups::measure;
+use self::lookups::refresh_if_older;
+pub use self::name::Candidate;
+use self::name::HostName;
 use super::Address;
 
 /// An answer this old is looked up again when it is next used.
-const REFRESH_AFTER: Duration = Duration::from_secs(5);
-/// The same, after an attempt to connect has failed or stalled.
-const RECHECK_AFTER: Duration = Duration::from_millis(500);
-/// How long one of a name's addresses is given before the next is tried beside it.
-const HEAD_START: Duration = Duration::from_millis(100);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
+/// The same for a name that has no answer, or after an attempt to connect has failed or stalled.
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// How long an attempt on one of a name's addresses runs before the next is started beside it.
+const ATTEMPT_INTERVAL: Duration = Duration::from_millis(100);
 
-/// `None` for an address that needs no lookup.
-fn named(address: &Address) -> Option<(std::sync::Arc<Name>, u16)> {
+/// The address's host name and port, or `None` for an address that needs no lookup.
+fn host_name(address: &Address) -> Option<(Arc<HostName>, u16)> {
     #[cfg(test)]
     if turmoil::in_simulation() {
         return None;
     }
     match address {
-        Address::Tcp { host, port } if address.ip().is_none() => Some((Name::get(host), *port)),
+        Address::Tcp { host, port } if address.ip().is_none() => Some((cache::get(host), *port)),
         _ => None,
     }
 }
 
-/// Waits until there is something to connect to. Callers do this before they start a connection's deadline. It fails at
-/// once if the name's last lookup failed and there is no earlier answer.
-pub async fn ready(address: &Address) -> io::Result<()> {
-    match named(address) {
-        Some((name, port)) => name.candidates(port).await.map(drop),
-        None => Ok(()),
-    }
+/// The likeliest address first. This waits only if nothing at all is known, and only for the name's first lookup.
+async fn candidates(name: &Arc<HostName>, port: u16) -> io::Result<Vec<Candidate>> {
+    let max_age = if name.has_answer() {
+        REFRESH_INTERVAL
+    } else {
+        RETRY_INTERVAL
+    };
+    refresh_if_older(name, max_age);
+    name.wait_for_candidates(port).await
 }
 
-/// The machines that an address may mean. Empty for a Unix socket, or a name that does not resolve.
+/// Waits until there is something to connect to. Callers do this before they start a connection's deadline. It fails
+/// at once if the name's last lookup failed and there is no earlier answer.
+pub async fn ready(address: &Address) -> io::Result<()> {
+    if let Some((name, port)) = host_name(address) {
+        candidates(&name, port).await?;
+    }
+    Ok(())
+}
+
+/// The machines that an address may mean. Empty for a Unix socket, or for a name that does not resolve.
 pub async fn ips(address: &Address) -> BTreeSet<IpAddr> {
-    let Some((name, port)) = named(address) else {
+    let Some((name, port)) = host_name(address) else {
         return address.ip().into_iter().collect();
     };
-    name.candidates(port)
-        .await
-        .into_iter()
-        .flatten()
+    let candidates = candidates(&name, port).await.unwrap_or_default();
+    candidates
+        .iter()
         .map(|candidate| candidate.socket.ip())
         .collect()
 }
 
-/// Starts a lookup if the name has never had an answer, so that there is one when it is first needed.
+/// Starts a lookup if the name has never had an answer, so that the first connection need not wait for one.
 pub fn prefetch(address: &Address) {
-    if let Some((name, _)) = named(address).filter(|(name, _)| !name.has_answer()) {
-        name.refresh(REFRESH_AFTER);
+    if let Some((name, _)) = host_name(address)
+        && !name.has_answer()
+    {
+        refresh_if_older(&name, REFRESH_INTERVAL);
     }
 }
 
 /// Notes that the member that advertises `address` is at `socket`, whatever DNS says.
 pub fn announce(address: &Address, socket: SocketAddr) {
-    if let Some((name, port)) = named(address).filter(|_| !socket.ip().is_unspecified()) {
+    if let Some((name, port)) = host_name(address)
+        && !socket.ip().is_unspecified()
+    {
         name.announce(port, socket);
     }
 }
 
-/// What an attempt to connect made of one address.
+/// The result of an attempt to connect that succeeded.
 pub struct Reached<T> {
     pub connection: T,
-    /// It is known to be the right address, and is tried first next time.
+    /// The address is known to be the right one, and is tried first next time.
     pub is_confirmed: bool,
 }
 
-/// Runs `attempt` on each of a name's addresses in turn, without waiting long for any, until one succeeds. For an address
-/// that is no name, it runs once, with `None`. The error is that of the likeliest address.
+/// Runs `attempt` on each of a name's addresses in turn, without waiting long for any, until one succeeds. If all
+/// fail, the error is that of the likeliest address. For an address that is no name, `attempt` runs once, with `None`.
 pub async fn connect<T, E: From<io::Error>, Attempt: Future<Output = Result<Reached<T>, E>>>(
     address: &Address,
     attempt: impl Fn(Option<Candidate>) -> Attempt,
 ) -> Result<T, E> {
-    let Some((name, port)) = named(address) else {
+    let Some((name, port)) = host_name(address) else {
         return Ok(attempt(None).await?.connection);
     };
-    let mut untried = name.candidates(port).await?.into_iter().enumerate();
-    let (mut attempts, mut failures) = (FuturesUnordered::new(), Vec::new());
+    let mut untried = candidates(&name, port).await?.into_iter().enumerate();
+    let mut attempts = FuturesUnordered::new();
+    let mut failures = Vec::new();
     loop {
         if let Some((rank, candidate)) = untried.next() {
             let outcome = attempt(Some(candidate));
             attempts.push(async move { (rank, candidate, outcome.await) });
         }
-        match timeout(HEAD_START, attempts.next()).await {
+        match timeout(ATTEMPT_INTERVAL, attempts.next()).await {
             Ok(Some((_, candidate, Ok(reached)))) => {
                 if reached.is_confirmed {
                     name.prefer(port, candidate.socket);
@@ -107,31 +126,30 @@ pub async fn connect<T, E: From<io::Error>, Attempt: Future<Output = Result<Reac
             }
             Ok(Some((rank, _, Err(error)))) => failures.push((rank, error)),
             Ok(None) => break,
-            Err(_) => {}
+            Err(_elapsed) => {}
         }
-        name.refresh(RECHECK_AFTER);
+        refresh_if_older(&name, RETRY_INTERVAL);
     }
-    let likeliest = failures.into_iter().min_by_key(|(rank, _)| *rank);
-    Err(likeliest.map_or_else(
-        || io::Error::other("the name has no address").into(),
-        |(_, error)| error,
-    ))
+    match failures.into_iter().min_by_key(|(rank, _)| *rank) {
+        Some((_, error)) => Err(error),
+        None => Err(io::Error::other("the name has no address").into()),
+    }
 }
 
-/// Keeps a name's answer fresh, and calls `moved` whenever the name stops meaning an address that it did. Never returns.
-pub async fn watch(address: &Address, mut moved: impl FnMut()) -> std::convert::Infallible {
-    let Some((name, _)) = named(address) else {
+/// Keeps a name's answer fresh, and calls `on_move` whenever the name loses an address that it had.
+pub async fn watch(address: &Address, mut on_move: impl FnMut()) -> Infallible {
+    let Some((name, _)) = host_name(address) else {
         return std::future::pending().await;
     };
     let mut seen = name.moves();
     loop {
-        name.refresh(REFRESH_AFTER);
+        refresh_if_older(&name, REFRESH_INTERVAL);
         tokio::select! {
-            moves = name.moves_other_than(seen) => {
+            moves = name.wait_for_move(seen) => {
                 seen = moves;
-                moved();
+                on_move();
             }
-            () = sleep(REFRESH_AFTER / 5) => {}
+            () = sleep(REFRESH_INTERVAL / 5) => {}
         }
     }
 }

@@ -1,12 +1,13 @@
-//! A connected socket of any kind.
+//! A connected socket of any kind: TCP, Unix, either under TLS, or the simulation's.
 
 #[cfg(test)]
 mod tests;
+mod unsent;
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -15,44 +16,44 @@ use rustix::net::{RecvFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use super::resolver::{self, Candidate, Reached};
-use super::tls::Secured;
-use super::unsent::unsent_bytes;
+use super::tls::{Acceptor, Connector, TlsError, TlsSession};
 use super::{Address, descriptors};
 use crate::runtime::Workers;
 
 /// How long a connection is silent before the kernel checks that its peer still exists.
-const KEEPALIVE: Duration = Duration::from_secs(60);
-/// How long a caller that was refused has to read why.
-const PARTING: Duration = Duration::from_millis(250);
+const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
+/// How long a peer that was refused has to read why, and how much of its input is discarded meanwhile.
+const REFUSAL_TIMEOUT: Duration = Duration::from_millis(250);
+const MAX_DISCARDED: u64 = 2 << 20;
 
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
-    Secured(Box<Secured<Socket>>),
+    Tls(Box<TlsSession<Socket>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
 
-/// A stream that belongs to no thread, on its way to a worker thread.
+/// A socket that is registered with no runtime, so that it can move to another thread.
 pub enum DetachedSocket {
     Plain(OwnedFd),
-    Secured(Box<Secured<DetachedSocket>>),
+    Tls(Box<TlsSession<DetachedSocket>>),
     #[cfg(test)]
     Simulated(turmoil::net::TcpStream),
 }
 
-macro_rules! each {
-    ($stream:expr, $inner:ident => $call:expr) => {
-        match $stream {
-            Socket::Tcp($inner) => $call,
-            Socket::Unix($inner) => $call,
-            Socket::Secured($inner) => $call,
-            #[cfg(test)]
-            Socket::Simulated($inner) => $call,
-        }
-    };
+// SHIM
+impl Connector {
+    pub async fn connect(&self, address: &str) -> io::Result<Socket> {
+        Socket::connect(address)
+            .await?
+            .start_tls(self, address)
+            .await
+    }
 }
 
 impl Socket {
@@ -67,118 +68,141 @@ impl Socket {
         resolver::connect(address, attempt).await
     }
 
-    /// Connects to what the resolver made of a name, or to an address that is none.
+    /// Connects to a `candidate` that the resolver found for a name, or else to `address` itself.
     pub(super) async fn connect_to(
         address: &Address,
         candidate: Option<Candidate>,
     ) -> io::Result<Self> {
-        let stream = match (address, candidate) {
-            (_, Some(candidate)) => Self::tcp(TcpStream::connect(candidate.socket).await?)?,
+        match (address, candidate) {
+            (_, Some(candidate)) => Self::tcp(TcpStream::connect(candidate.socket).await?),
             #[cfg(test)]
             (Address::Tcp { host, port }, None) if turmoil::in_simulation() => {
-                Self::Simulated(turmoil::net::TcpStream::connect((host.as_str(), *port)).await?)
+                let socket = turmoil::net::TcpStream::connect((host.as_str(), *port)).await?;
+                Ok(Self::Simulated(socket))
             }
             (Address::Tcp { host, port }, None) => {
-                Self::tcp(TcpStream::connect((host.as_str(), *port)).await?)?
+                Self::tcp(TcpStream::connect((host.as_str(), *port)).await?)
             }
-            (Address::Unix(path), None) => Self::Unix(UnixStream::connect(path).await?),
-        };
-        Ok(stream)
+            (Address::Unix(path), None) => Ok(Self::Unix(UnixStream::connect(path).await?)),
+        }
     }
 
-    pub(super) fn tcp(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-        Ok(Self::Tcp(stream))
+    pub(super) fn tcp(socket: TcpStream) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_TIME);
+        SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+        Ok(Self::Tcp(socket))
+    }
+
+    /// Runs a client's TLS handshake on a connection that was made to `address`. The caller bounds the time.
+    pub async fn start_tls(self, connector: &Connector, address: &str) -> io::Result<Self> {
+        self.handshake(connector.new_connection(address)?).await
+    }
+
+    /// Runs a server's TLS handshake. The caller bounds the time.
+    pub async fn accept_tls(self, acceptor: &Acceptor) -> io::Result<Self> {
+        self.handshake(acceptor.new_connection()?).await
+    }
+
+    async fn handshake(self, tls: rustls::Connection) -> io::Result<Self> {
+        let mut session = TlsSession::new(self, tls);
+        let Err(error) = poll_fn(|context| session.poll_handshake(context)).await else {
+            return Ok(Self::Tls(session));
+        };
+        if TlsError::within(&error).is_some() {
+            let (mut socket, alert) = session.abort();
+            socket.refuse(&alert).await;
+        }
+        Err(error)
+    }
+
+    #[inline]
+    pub(super) fn tls(&self) -> Option<&TlsSession<Self>> {
+        match self {
+            Self::Tls(session) => Some(session),
+            _ => None,
+        }
+    }
+
+    /// The TCP socket, under any TLS.
+    fn tcp_socket(&self) -> Option<&TcpStream> {
+        match self {
+            Self::Tcp(socket) => Some(socket),
+            Self::Tls(session) => session.socket().tcp_socket(),
+            _ => None,
+        }
+    }
+
+    /// `None` only in the simulation.
+    pub(super) fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Self::Tcp(socket) => Some(socket.as_fd()),
+            Self::Unix(socket) => Some(socket.as_fd()),
+            Self::Tls(session) => session.socket().descriptor(),
+            #[cfg(test)]
+            Self::Simulated(_) => None,
+        }
     }
 
     /// Waits for the first byte and leaves it unread. `None` if the peer closed.
     pub async fn peek(&mut self) -> io::Result<Option<u8>> {
         let mut byte = [0];
         let count = match self {
-            Self::Tcp(stream) => stream.peek(&mut byte).await?,
-            Self::Unix(stream) => {
-                stream
-                    .async_io(Interest::READABLE, || {
-                        Ok(recv(&*stream, &mut byte, RecvFlags::PEEK)?.0)
-                    })
-                    .await?
+            Self::Tcp(socket) => socket.peek(&mut byte).await?,
+            Self::Unix(socket) => {
+                let peek = || Ok(recv(&*socket, &mut byte, RecvFlags::PEEK)?.0);
+                socket.async_io(Interest::READABLE, peek).await?
             }
-            Self::Secured(stream) => {
-                return poll_fn(|context| {
-                    stream
-                        .poll_plaintext(context)
-                        .map_ok(|text| text.first().copied())
-                })
-                .await;
+            Self::Tls(session) => {
+                let first = |plaintext: &[u8]| plaintext.first().copied();
+                return poll_fn(|context| session.poll_plaintext(context).map_ok(first)).await;
             }
             #[cfg(test)]
-            Self::Simulated(stream) => stream.peek(&mut byte).await?,
+            Self::Simulated(socket) => socket.peek(&mut byte).await?,
         };
         Ok((count == 1).then_some(byte[0]))
     }
 
     /// Who is at the other end, for a log.
     pub fn peer(&self) -> String {
-        let name = |socket: SockRef<'_>| match socket.peer_addr() {
-            Ok(peer) => peer
-                .as_socket()
-                .map_or_else(|| "local".to_owned(), |peer| peer.to_string()),
-            Err(_) => "gone".to_owned(),
-        };
-        match self {
-            Self::Tcp(stream) => name(stream.into()),
-            Self::Secured(stream) => stream.socket.peer(),
-            _ => "local".to_owned(),
+        match self.tcp_socket().map(TcpStream::peer_addr) {
+            Some(Ok(address)) => address.to_string(),
+            Some(Err(_)) => "gone".to_owned(),
+            None => "local".to_owned(),
         }
     }
 
-    /// This end's address and the other's, for a TCP connection on the control thread.
+    /// This end's IP address and the peer's, for a TCP connection.
     pub fn ips(&self) -> Option<(IpAddr, IpAddr)> {
-        match self {
-            Self::Tcp(stream) => Some((
-                stream.local_addr().ok()?.ip(),
-                stream.peer_addr().ok()?.ip(),
-            )),
-            Self::Secured(stream) => stream.socket.ips(),
-            _ => None,
-        }
+        let socket = self.tcp_socket()?;
+        let local = socket.local_addr().ok()?;
+        let peer = socket.peer_addr().ok()?;
+        Some((local.ip(), peer.ip()))
     }
 
     /// How much the kernel holds that the peer has yet to take, where that can be known.
-    pub fn unsent_bytes(&self) -> Option<u32> {
-        match self {
-            Self::Tcp(stream) => unsent_bytes(stream.as_fd()),
-            Self::Unix(stream) => unsent_bytes(stream.as_fd()),
-            Self::Secured(stream) => stream.socket.unsent_bytes(),
-            #[cfg(test)]
-            Self::Simulated(_) => None,
-        }
+    pub(super) fn unsent_bytes(&self) -> Option<u32> {
+        unsent::unsent_bytes(self.descriptor()?)
     }
 
-    /// Whether it has one of the file descriptors that are kept from clients.
+    /// Whether the socket has one of the file descriptors that are kept from clients.
     pub fn is_on_reserve(&self) -> bool {
-        match self {
-            Self::Tcp(stream) => descriptors::is_on_reserve(stream.as_raw_fd()),
-            Self::Unix(stream) => descriptors::is_on_reserve(stream.as_raw_fd()),
-            Self::Secured(stream) => stream.socket.is_on_reserve(),
-            #[cfg(test)]
-            Self::Simulated(_) => false,
-        }
+        self.descriptor()
+            .is_some_and(|descriptor| descriptors::is_reserved(descriptor.as_raw_fd()))
     }
 
-    /// Says why the connection is closed, and waits briefly for the peer to close too: closing over unread
-    /// input resets the connection, and the reason could be lost.
+    /// Says why the connection is being closed, and waits briefly for the peer to close too. Closing with unread
+    /// input would reset the connection, and the reason could be lost.
     pub async fn refuse(&mut self, reason: &[u8]) {
-        let part = async {
+        let write_and_linger = async {
             self.write_all(reason).await?;
             self.shutdown().await?;
-            tokio::io::copy(&mut self.take(2 << 20), &mut tokio::io::sink()).await
+            tokio::io::copy(&mut self.take(MAX_DISCARDED), &mut tokio::io::sink()).await
         };
-        let _ = tokio::time::timeout(PARTING, part).await;
+        let _ = timeout(REFUSAL_TIMEOUT, write_and_linger).await;
     }
 
-    /// Runs `work` on a worker thread, for what would hold up the calling thread, such as a TLS handshake.
+    /// Lends the socket to `work` on a worker thread, for what would hold up this thread, such as a TLS handshake.
     pub async fn on_worker<F>(
         self,
         workers: &Workers,
@@ -188,36 +212,52 @@ impl Socket {
         F: Future<Output = Option<Self>> + Send,
     {
         let detached = self.detach().ok()?;
-        let (give_back, given_back) = tokio::sync::oneshot::channel();
-        let work = async move { work(detached.attach().ok()?).await?.detach().ok() };
-        let _task = workers.spawn(async move { drop(give_back.send(work.await)) });
+        let attach_and_work = async move {
+            let socket = work(detached.attach().ok()?).await?;
+            socket.detach().ok()
+        };
+        let (give_back, given_back) = oneshot::channel();
+        let _task = workers.spawn(async move { drop(give_back.send(attach_and_work.await)) });
         given_back.await.ok()??.attach().ok()
     }
 
     pub fn detach(self) -> io::Result<DetachedSocket> {
         Ok(match self {
-            Self::Tcp(stream) => DetachedSocket::Plain(stream.into_std()?.into()),
-            Self::Unix(stream) => DetachedSocket::Plain(stream.into_std()?.into()),
-            Self::Secured(stream) => DetachedSocket::Secured(stream.move_socket(Self::detach)?),
+            Self::Tcp(socket) => DetachedSocket::Plain(socket.into_std()?.into()),
+            Self::Unix(socket) => DetachedSocket::Plain(socket.into_std()?.into()),
+            Self::Tls(session) => DetachedSocket::Tls(session.map_socket(Self::detach)?),
             #[cfg(test)]
-            Self::Simulated(stream) => DetachedSocket::Simulated(stream),
+            Self::Simulated(socket) => DetachedSocket::Simulated(socket),
         })
     }
 }
 
 impl DetachedSocket {
-    /// Registers the stream with the current thread.
+    /// Registers the socket with the current thread's runtime.
     pub fn attach(self) -> io::Result<Socket> {
         Ok(match self {
             Self::Plain(socket) if SockRef::from(&socket).local_addr()?.is_unix() => {
                 Socket::Unix(UnixStream::from_std(socket.into())?)
             }
             Self::Plain(socket) => Socket::Tcp(TcpStream::from_std(socket.into())?),
-            Self::Secured(stream) => Socket::Secured(stream.move_socket(Self::attach)?),
+            Self::Tls(session) => Socket::Tls(session.map_socket(Self::attach)?),
             #[cfg(test)]
-            Self::Simulated(stream) => Socket::Simulated(stream),
+            Self::Simulated(socket) => Socket::Simulated(socket),
         })
     }
+}
+
+/// Makes the same call on whichever kind of socket this is.
+macro_rules! delegate {
+    ($socket:expr, $inner:ident => $call:expr) => {
+        match $socket {
+            Socket::Tcp($inner) => $call,
+            Socket::Unix($inner) => $call,
+            Socket::Tls($inner) => $call,
+            #[cfg(test)]
+            Socket::Simulated($inner) => $call,
+        }
+    };
 }
 
 impl AsyncRead for Socket {
@@ -227,7 +267,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        each!(self.get_mut(), inner => Pin::new(inner).poll_read(context, buffer))
+        delegate!(self.get_mut(), inner => Pin::new(inner).poll_read(context, buffer))
     }
 }
 
@@ -238,7 +278,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        each!(self.get_mut(), inner => Pin::new(inner).poll_write(context, bytes))
+        delegate!(self.get_mut(), inner => Pin::new(inner).poll_write(context, bytes))
     }
 
     fn poll_write_vectored(
@@ -246,7 +286,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        each!(self.get_mut(), inner => Pin::new(inner).poll_write_vectored(context, slices))
+        delegate!(self.get_mut(), inner => Pin::new(inner).poll_write_vectored(context, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -255,10 +295,10 @@ impl AsyncWrite for Socket {
 
     #[inline]
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        each!(self.get_mut(), inner => Pin::new(inner).poll_flush(context))
+        delegate!(self.get_mut(), inner => Pin::new(inner).poll_flush(context))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        each!(self.get_mut(), inner => Pin::new(inner).poll_shutdown(context))
+        delegate!(self.get_mut(), inner => Pin::new(inner).poll_shutdown(context))
     }
 }

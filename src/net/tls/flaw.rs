@@ -24,17 +24,17 @@ const UNUSABLE_KEYS: [(ObjectIdentifier, &str); 6] = [
     (rfc5912::ID_RSASSA_PSS, "RSA-PSS"),
 ];
 
-/// Each reads on from the name of the certificate or file that has it.
+/// A message follows the name of the certificate or file that has the flaw.
 #[derive(Debug, thiserror::Error)]
 pub enum Flaw {
     Version1,
-    /// With the kind of key, if that is known.
+    /// The key is of a type that cannot be used, which is named if it is known.
     Key(Option<&'static str>),
-    /// Of a file in which no authority has a usable key.
+    /// No authority in a file has a usable key. This names the type of the first.
     AuthorityKey(&'static str),
     Signature,
     MarkedAsAuthority,
-    /// With the name that it had to be for.
+    /// With the name that the certificate had to be for.
     NoAlternativeName(String),
 }
 
@@ -73,8 +73,8 @@ impl fmt::Display for Flaw {
     }
 }
 
-/// Names a key that *ring* cannot use, from the identifier in its encoding, private or public.
-pub fn unusable_kind(der: &[u8]) -> Option<&'static str> {
+/// The type of a private or public key, if *ring* cannot use it. The type's identifier is in the key's encoding.
+pub fn unusable_key_type(der: &[u8]) -> Option<&'static str> {
     const OID_TAG: u8 = 6;
     let is_there = |oid: &ObjectIdentifier| {
         let encoded = [&[OID_TAG, oid.as_bytes().len() as u8], oid.as_bytes()].concat();

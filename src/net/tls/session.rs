@@ -2,13 +2,12 @@
 //!
 //! - A read is pending only when the socket is, with nothing left to decrypt, so a wake-up always follows.
 //! - The last byte of a write counts as written only once all its ciphertext is with the kernel. So an empty
-//!   [`Output`](crate::net::buffer::Output) means that nothing is held here, and a request whose last byte is unwritten
-//!   cannot have been read by the peer, which is what makes it safe to retry.
-//! - The socket can be taken out and put back, to move to another runtime.
+//!   output buffer means that nothing is held here, and a request whose last byte is unwritten cannot have been
+//!   read by the peer, which makes the request safe to retry.
+//! - The socket can be taken out and put back, to move it to another runtime.
 //!
 //! tokio-rustls gives neither of the last two.
 
-use std::future::poll_fn;
 use std::io::{self, BufRead, ErrorKind, IoSlice, Write};
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
@@ -16,102 +15,85 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use super::Failure;
-use crate::net::Socket;
+use super::error::TlsError;
 
 /// rustls alone would make a system call for every 4 KiB.
 const READ_SIZE: usize = 64 << 10;
 
-pub struct Secured<S> {
-    pub(in crate::net) socket: S,
-    session: rustls::Connection,
+pub struct TlsSession<S> {
+    socket: S,
+    tls: rustls::Connection,
     /// Ciphertext on its way in and out. Neither has a buffer while it is empty.
     unread: BytesMut,
     unsent: BytesMut,
-    /// The first byte of the next write is in `unsent` already.
-    owes_a_byte: bool,
+    /// The last write encrypted one byte more than it reported. The caller's next write starts with that byte,
+    /// which is reported once `unsent` is empty.
+    has_unreported_byte: bool,
 }
 
-/// Lets rustls write to a socket that is polled.
-struct Polled<'a, 'b>(&'a mut Socket, &'a mut Context<'b>);
-
-impl Write for Polled<'_, '_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.write_vectored(&[IoSlice::new(bytes)])
-    }
-
-    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        match Pin::new(&mut *self.0).poll_write_vectored(self.1, slices) {
-            Poll::Ready(Ok(0)) => Err(ErrorKind::WriteZero.into()),
-            Poll::Ready(written) => written,
-            Poll::Pending => Err(ErrorKind::WouldBlock.into()),
-        }
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl<S> Secured<S> {
-    pub(in crate::net) fn move_socket<T>(
-        self,
-        to: impl FnOnce(S) -> io::Result<T>,
-    ) -> io::Result<Box<Secured<T>>> {
-        let Self {
+impl<S> TlsSession<S> {
+    pub(in crate::net) fn new(socket: S, tls: rustls::Connection) -> Box<Self> {
+        Box::new(Self {
             socket,
-            session,
-            unread,
-            unsent,
-            owes_a_byte,
-        } = self;
-        Ok(Box::new(Secured {
-            socket: to(socket)?,
-            session,
-            unread,
-            unsent,
-            owes_a_byte,
+            tls,
+            unread: BytesMut::new(),
+            unsent: BytesMut::new(),
+            has_unreported_byte: false,
+        })
+    }
+
+    pub(in crate::net) fn socket(&self) -> &S {
+        &self.socket
+    }
+
+    pub(in crate::net) fn map_socket<T>(
+        self,
+        convert: impl FnOnce(S) -> io::Result<T>,
+    ) -> io::Result<Box<TlsSession<T>>> {
+        Ok(Box::new(TlsSession {
+            socket: convert(self.socket)?,
+            tls: self.tls,
+            unread: self.unread,
+            unsent: self.unsent,
+            has_unreported_byte: self.has_unreported_byte,
         }))
     }
 
+    /// Ends a session whose handshake failed. Returns the socket, and the alert that tells the peer why.
+    pub(in crate::net) fn abort(mut self) -> (S, BytesMut) {
+        self.queue_ciphertext();
+        (self.socket, self.unsent)
+    }
+
+    /// The memory that holds ciphertext.
     pub(in crate::net) fn buffered(&self) -> usize {
         self.unread.capacity() + self.unsent.capacity()
     }
 
-    /// A value that the two ends of this session share, and no other session has.
-    pub(in crate::net) fn binding(&self) -> Option<[u8; 32]> {
-        self.session
+    /// A value that the two ends of this session share, and that no other session has.
+    pub(in crate::net) fn channel_binding(&self) -> Option<[u8; 32]> {
+        self.tls
             .export_keying_material([0; 32], b"EXPORTER-hashmask-secret", None)
             .ok()
     }
+
+    /// Moves rustls's ciphertext to `unsent`, so that nothing that rustls queues later is taken for part of it.
+    fn queue_ciphertext(&mut self) {
+        let mut ciphertext = Vec::new();
+        while self.tls.wants_write() && self.tls.write_tls(&mut ciphertext).is_ok() {}
+        self.unsent.extend_from_slice(&ciphertext);
+    }
 }
 
-impl Secured<Socket> {
-    pub(super) async fn open(socket: Socket, session: rustls::Connection) -> io::Result<Socket> {
-        let (unread, unsent) = Default::default();
-        let mut secured = Box::new(Self {
-            socket,
-            session,
-            unread,
-            unsent,
-            owes_a_byte: false,
-        });
-        let Err(error) = poll_fn(|context| secured.poll_handshake(context)).await else {
-            return Ok(Socket::Secured(secured));
-        };
-        if Failure::within(&error).is_some() {
-            // The alert tells the peer why.
-            secured.set_aside();
-            secured.socket.refuse(&secured.unsent).await;
-        }
-        Err(error)
-    }
-
-    fn poll_handshake(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+impl<S: AsyncRead + AsyncWrite + Unpin> TlsSession<S> {
+    pub(in crate::net) fn poll_handshake(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
         loop {
-            self.set_aside();
-            ready!(self.poll_unsent(context))?;
-            if !self.session.is_handshaking() {
+            self.queue_ciphertext();
+            ready!(self.poll_send_unsent(context))?;
+            if !self.tls.is_handshaking() {
                 return Poll::Ready(Ok(()));
             }
             if !ready!(self.poll_decrypt(context))? {
@@ -123,7 +105,7 @@ impl Secured<Socket> {
         }
     }
 
-    /// Gives the session more ciphertext. False at the end of the connection.
+    /// Gives rustls more ciphertext. Returns false at the end of the connection.
     fn poll_decrypt(&mut self, context: &mut Context<'_>) -> Poll<io::Result<bool>> {
         if self.unread.is_empty() {
             let mut arrived = BytesMut::with_capacity(READ_SIZE);
@@ -132,54 +114,46 @@ impl Secured<Socket> {
             }
             self.unread = arrived;
         }
-        let taken = self.session.read_tls(&mut &self.unread[..])?;
-        discard(&mut self.unread, taken);
-        self.session
-            .process_new_packets()
-            .map_err(|error| io::Error::other(Failure(error)))?;
+        let taken = self.tls.read_tls(&mut &self.unread[..])?;
+        advance_or_free(&mut self.unread, taken);
+        self.tls.process_new_packets().map_err(TlsError::wrap)?;
         Poll::Ready(Ok(taken > 0))
     }
 
-    /// Waits for plaintext and leaves it unread. It is empty at the end of the connection, announced or not:
-    /// many clients just close, and every protocol spoken here shows when a message is cut short.
+    /// Waits for plaintext and leaves it unread. The result is empty at the end of the connection, with or without
+    /// a `close_notify`: many clients just close, and every protocol spoken here shows when a message is cut short.
     pub(in crate::net) fn poll_plaintext(
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<&[u8]>> {
-        while self.session.reader().into_first_chunk().is_err() {
+        while self.tls.reader().into_first_chunk().is_err() {
             if !ready!(self.poll_decrypt(context))? {
                 return Poll::Ready(Ok(&[]));
             }
         }
-        Poll::Ready(self.session.reader().into_first_chunk())
+        Poll::Ready(self.tls.reader().into_first_chunk())
     }
 
-    /// Moves the session's ciphertext to `unsent`, so that nothing that it queues later is taken for part of it.
-    fn set_aside(&mut self) {
-        let mut ciphertext = Vec::new();
-        while self.session.wants_write() && self.session.write_tls(&mut ciphertext).is_ok() {}
-        self.unsent.extend_from_slice(&ciphertext);
-    }
-
-    fn poll_unsent(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_send_unsent(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.unsent.is_empty() {
             match ready!(Pin::new(&mut self.socket).poll_write(context, &self.unsent))? {
                 0 => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
-                count => discard(&mut self.unsent, count),
+                count => advance_or_free(&mut self.unsent, count),
             }
         }
         Poll::Ready(Ok(()))
     }
 
-    /// Says whether the socket took all of the session's ciphertext. A failure shows again in `poll_unsent`.
-    fn send(&mut self, context: &mut Context<'_>) -> bool {
-        while self.session.wants_write() {
-            if self
-                .session
-                .write_tls(&mut Polled(&mut self.socket, context))
-                .is_err()
-            {
-                self.set_aside();
+    /// Writes rustls's ciphertext straight to the socket, and returns whether the socket took it all. The rest is
+    /// queued. An error is not returned, since `poll_send_unsent` will meet it again.
+    fn try_send(&mut self, context: &mut Context<'_>) -> bool {
+        while self.tls.wants_write() {
+            let mut writer = NonBlockingWriter {
+                socket: &mut self.socket,
+                context,
+            };
+            if self.tls.write_tls(&mut writer).is_err() {
+                self.queue_ciphertext();
                 return false;
             }
         }
@@ -187,7 +161,7 @@ impl Secured<Socket> {
     }
 }
 
-fn discard(buffer: &mut BytesMut, count: usize) {
+fn advance_or_free(buffer: &mut BytesMut, count: usize) {
     if count == buffer.len() {
         *buffer = BytesMut::new()
     } else {
@@ -195,7 +169,31 @@ fn discard(buffer: &mut BytesMut, count: usize) {
     }
 }
 
-impl AsyncRead for Secured<Socket> {
+/// Lets rustls, which wants a [`Write`], write to an asynchronous socket.
+struct NonBlockingWriter<'a, 'b, S> {
+    socket: &'a mut S,
+    context: &'a mut Context<'b>,
+}
+
+impl<S: AsyncWrite + Unpin> Write for NonBlockingWriter<'_, '_, S> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match Pin::new(&mut *self.socket).poll_write_vectored(self.context, slices) {
+            Poll::Ready(Ok(0)) => Err(ErrorKind::WriteZero.into()),
+            Poll::Ready(written) => written,
+            Poll::Pending => Err(ErrorKind::WouldBlock.into()),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for TlsSession<S> {
     #[inline(never)]
     fn poll_read(
         self: Pin<&mut Self>,
@@ -206,13 +204,13 @@ impl AsyncRead for Secured<Socket> {
         let plaintext = ready!(this.poll_plaintext(context))?;
         let count = plaintext.len().min(buffer.remaining());
         buffer.put_slice(&plaintext[..count]);
-        this.session.reader().consume(count);
+        this.tls.reader().consume(count);
         Poll::Ready(Ok(()))
     }
 }
 
-/// After a short or pending write, the caller must go on with the bytes that follow those counted.
-impl AsyncWrite for Secured<Socket> {
+/// After a short or pending write, the caller must go on with the bytes that follow those reported as written.
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TlsSession<S> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -231,19 +229,19 @@ impl AsyncWrite for Secured<Socket> {
         if slices.iter().all(|slice| slice.is_empty()) {
             return Poll::Ready(Ok(0));
         }
-        if !this.owes_a_byte {
-            let count = this.session.writer().write_vectored(slices)?;
-            if this.send(context) {
+        if !this.has_unreported_byte {
+            let count = this.tls.writer().write_vectored(slices)?;
+            if this.try_send(context) {
                 return Poll::Ready(Ok(count));
             }
-            // None is taken only when a peer that never reads has provoked a buffer full of alerts.
-            this.owes_a_byte = count > 0;
+            // rustls takes no bytes only when a peer that never reads has provoked a buffer full of alerts.
+            this.has_unreported_byte = count > 0;
             if count != 1 {
                 return Poll::Ready(Ok(count.saturating_sub(1)));
             }
         }
-        ready!(this.poll_unsent(context))?;
-        this.owes_a_byte = false;
+        ready!(this.poll_send_unsent(context))?;
+        this.has_unreported_byte = false;
         Poll::Ready(Ok(1))
     }
 
@@ -251,12 +249,12 @@ impl AsyncWrite for Secured<Socket> {
         Poll::Ready(Ok(()))
     }
 
-    /// The notice of closing is sent if the socket takes it at once.
+    /// A `close_notify` is sent only if the socket takes it at once.
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
         if this.unsent.is_empty() {
-            this.session.send_close_notify();
-            this.send(context);
+            this.tls.send_close_notify();
+            this.try_send(context);
         }
         Pin::new(&mut this.socket).poll_shutdown(context)
     }

@@ -3,28 +3,30 @@ use std::task::{Context, Waker};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
-use crate::net::Listener;
 use crate::net::buffer::Output;
+use crate::net::{Listener, Socket};
 
 async fn pair() -> (Socket, Socket) {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
     let path = file.path().to_owned();
-    let acceptor = Acceptor::new(TlsIdentity::new(path.clone(), None), None).unwrap();
-    let connector = Connector::new(path, None, None).unwrap();
+    let acceptor = Acceptor::load(TlsIdentity::new(path.clone(), None), None).unwrap();
+    let connector = Connector::load(path, None, None).unwrap();
     let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
         .await
         .unwrap();
     let address = listener.address().unwrap().to_string();
-    tokio::try_join!(connector.connect(&address), async {
-        acceptor.accept(listener.accept().await).await
-    })
-    .unwrap()
+    let connect = async {
+        let socket = Socket::connect(&address).await?;
+        socket.start_tls(&connector, &address).await
+    };
+    let accept = async { listener.accept().await.accept_tls(&acceptor).await };
+    tokio::try_join!(connect, accept).unwrap()
 }
 
 /// Pushes pieces until the socket is full, and returns all that was pushed.
-fn fill(stream: &mut Socket, output: &mut Output, random: &mut fastrand::Rng) -> Vec<u8> {
+fn fill(socket: &mut Socket, output: &mut Output, random: &mut fastrand::Rng) -> Vec<u8> {
     let mut pushed = Vec::new();
     while output.is_empty() {
         let piece = vec![random.u8(..); random.usize(1..50_000)];
@@ -34,7 +36,7 @@ fn fill(stream: &mut Socket, output: &mut Output, random: &mut fastrand::Rng) ->
         } else {
             output.push_shared(piece.into())
         }
-        let outcome = output.poll_write(stream, &mut Context::from_waker(Waker::noop()));
+        let outcome = output.poll_write(socket, &mut Context::from_waker(Waker::noop()));
         assert_eq!(outcome.is_pending(), !output.is_empty());
     }
     pushed
@@ -66,7 +68,7 @@ async fn the_peer_never_reads_a_byte_that_was_not_counted_as_written() {
 }
 
 #[tokio::test]
-async fn what_is_decrypted_moves_with_the_stream() {
+async fn what_is_decrypted_moves_with_the_socket() {
     let (mut near, mut far) = pair().await;
     near.write_all(b"first").await.unwrap();
     near.write_all(b" second").await.unwrap();
@@ -86,14 +88,7 @@ async fn what_is_decrypted_moves_with_the_stream() {
 
 #[tokio::test]
 async fn only_the_two_ends_of_one_session_share_a_binding() {
-    let binding = |stream: Socket| {
-        if let Socket::Secured(stream) = stream {
-            stream.binding()
-        } else {
-            None
-        }
-    };
-    let [one, other] = [pair().await, pair().await]
-        .map(|(near, far)| [near, far].map(|end| binding(end).unwrap()));
+    let binding = |socket: Socket| socket.tls().unwrap().channel_binding().unwrap();
+    let [one, other] = [pair().await, pair().await].map(|(near, far)| [near, far].map(binding));
     assert!(one[0] == one[1] && other[0] == other[1] && one[0] != other[0]);
 }

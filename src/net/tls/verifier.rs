@@ -1,8 +1,8 @@
 //! Decides whether to trust a peer's certificate.
 //!
 //! rustls decides, with one addition. `openssl req -x509` marks a certificate as an authority, which rustls
-//! refuses from a peer. That is accepted here when the very same certificate is among the trusted ones: whoever
-//! holds its key could sign itself any other. Its dates, purposes and names still count.
+//! refuses from a peer. Such a certificate is accepted here if it is itself in the file of trusted authorities, since
+//! whoever holds its key could sign any other certificate. Its dates, purposes and names are still checked.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -22,8 +22,10 @@ use x509_cert::der::{Decode, Encode};
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, NameConstraints, SubjectAltName};
 use x509_cert::{Certificate, TbsCertificate, Version};
 
-use super::flaw::{Flaw, unusable_kind};
-use super::{files, provider};
+use super::error::TlsConfigError;
+use super::flaw::{Flaw, unusable_key_type};
+use super::pem;
+use super::provider::provider;
 
 /// `V` is rustls's verifier, of servers or of clients.
 #[derive(Debug)]
@@ -32,52 +34,57 @@ pub struct Verifier<V: ?Sized> {
     standard: Arc<V>,
 }
 
-pub fn of_servers(path: &Path) -> Result<Arc<dyn ServerCertVerifier>, String> {
-    let (trusted, roots) = authorities(path)?;
-    let standard = WebPkiServerVerifier::builder_with_provider(roots, provider()).build();
-    Ok(Arc::new(Verifier {
-        trusted,
-        standard: standard.map_err(|error| error.to_string())?,
-    }))
+pub fn of_servers(path: &Path) -> Result<Arc<dyn ServerCertVerifier>, TlsConfigError> {
+    let trusted = pem::read_certificates(path)?;
+    let roots = root_store(&trusted, path)?;
+    let standard = WebPkiServerVerifier::builder_with_provider(roots, provider()).build()?;
+    Ok(Arc::new(Verifier { trusted, standard }))
 }
 
-pub fn of_clients(path: &Path) -> Result<Arc<dyn ClientCertVerifier>, String> {
-    let (trusted, roots) = authorities(path)?;
-    let standard = WebPkiClientVerifier::builder_with_provider(roots, provider()).build();
-    Ok(Arc::new(Verifier {
-        trusted,
-        standard: standard.map_err(|error| error.to_string())?,
-    }))
+pub fn of_clients(path: &Path) -> Result<Arc<dyn ClientCertVerifier>, TlsConfigError> {
+    let trusted = pem::read_certificates(path)?;
+    let roots = root_store(&trusted, path)?;
+    let standard = WebPkiClientVerifier::builder_with_provider(roots, provider()).build()?;
+    Ok(Arc::new(Verifier { trusted, standard }))
 }
 
-fn authorities(path: &Path) -> Result<(Vec<CertificateDer<'static>>, Arc<RootCertStore>), String> {
-    let trusted = files::certificates(path)?;
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(trusted.iter().cloned());
-    let kinds: Option<Vec<_>> = roots
+/// Fails unless at least one of the authorities, which came from `path`, is usable.
+fn root_store(
+    authorities: &[CertificateDer<'static>],
+    path: &Path,
+) -> Result<Arc<RootCertStore>, TlsConfigError> {
+    let mut store = RootCertStore::empty();
+    store.add_parsable_certificates(authorities.iter().cloned());
+    let unusable_types: Vec<_> = store
         .roots
         .iter()
-        .map(|root| unusable_kind(&root.subject_public_key_info))
+        .filter_map(|root| unusable_key_type(&root.subject_public_key_info))
         .collect();
-    match kinds.as_deref() {
-        None => Ok((trusted, Arc::new(roots))),
-        Some([]) => Err(format!("{} holds no usable certificate", path.display())),
-        Some([kind, ..]) => Err(format!("{} {}", path.display(), Flaw::AuthorityKey(kind))),
+    if unusable_types.len() < store.roots.len() {
+        return Ok(Arc::new(store));
     }
+    let path = path.to_owned();
+    Err(match unusable_types.first() {
+        Some(key_type) => TlsConfigError::Flawed {
+            path,
+            flaw: Flaw::AuthorityKey(key_type),
+        },
+        None => TlsConfigError::NoAuthority(path),
+    })
 }
 
-/// What a peer's certificate has to be good for.
-enum Purpose<'a> {
+/// What a peer's certificate has to be valid for.
+enum PeerRole<'a> {
     Server(&'a ServerName<'a>),
     Client,
 }
 
 impl<V: ?Sized> Verifier<V> {
     /// A second look at a certificate that rustls has refused: accepts it, or explains the refusal.
-    fn review(
+    fn reconsider(
         &self,
         der: &CertificateDer<'_>,
-        purpose: Purpose<'_>,
+        role: PeerRole<'_>,
         now: UnixTime,
         refusal: Error,
     ) -> Result<(), Error> {
@@ -87,9 +94,9 @@ impl<V: ?Sized> Verifier<V> {
         let fields = certificate.tbs_certificate();
         let is_trusted = self.trusted.iter().any(|trusted| trusted == der);
         if is_trusted && is_authority(fields) && !has_extension::<NameConstraints>(fields) {
-            return check_trusted(der, fields, purpose, now);
+            return check_trusted(der, fields, role, now);
         }
-        Err(explain(fields, purpose, &refusal).map_or(refusal, Error::from))
+        Err(explain(fields, role, &refusal).map_or(refusal, Error::from))
     }
 }
 
@@ -105,10 +112,11 @@ fn has_extension<T: AssociatedOid>(fields: &TbsCertificate) -> bool {
         .any(|extension| extension.extn_id == T::OID)
 }
 
+/// Checks a certificate that is itself a trusted authority.
 fn check_trusted(
     der: &CertificateDer<'_>,
     fields: &TbsCertificate,
-    purpose: Purpose<'_>,
+    role: PeerRole<'_>,
     time: UnixTime,
 ) -> Result<(), Error> {
     // This refuses a critical extension that is not understood.
@@ -126,9 +134,9 @@ fn check_trusted(
         Ok(None) => true,
         Err(_) => false,
     };
-    match purpose {
-        Purpose::Client if allows(ID_KP_CLIENT_AUTH) => Ok(()),
-        Purpose::Server(name) if allows(ID_KP_SERVER_AUTH) => check_name(&parsed, fields, name),
+    match role {
+        PeerRole::Client if allows(ID_KP_CLIENT_AUTH) => Ok(()),
+        PeerRole::Server(name) if allows(ID_KP_SERVER_AUTH) => check_name(&parsed, fields, name),
         _ => Err(CertificateError::InvalidPurpose.into()),
     }
 }
@@ -148,8 +156,8 @@ fn check_name(
     }
 }
 
-/// `None` where rustls's own words will do.
-fn explain(fields: &TbsCertificate, purpose: Purpose<'_>, refusal: &Error) -> Option<Flaw> {
+/// The flaw behind a refusal, or `None` where rustls's own words will do.
+fn explain(fields: &TbsCertificate, role: PeerRole<'_>, refusal: &Error) -> Option<Flaw> {
     use CertificateError::{NotValidForNameContext, Other};
     use CertificateError::{
         UnsupportedSignatureAlgorithmContext, UnsupportedSignatureAlgorithmForPublicKeyContext,
@@ -160,17 +168,19 @@ fn explain(fields: &TbsCertificate, purpose: Purpose<'_>, refusal: &Error) -> Op
     if fields.version() == Version::V1 {
         return Some(Flaw::Version1);
     }
-    if let Some(kind) = unusable_kind(&fields.subject_public_key_info().algorithm.to_der().ok()?) {
+    if let Some(kind) =
+        unusable_key_type(&fields.subject_public_key_info().algorithm.to_der().ok()?)
+    {
         return Some(Flaw::Key(Some(kind)));
     }
-    match (reason, purpose) {
+    match (reason, role) {
         (Other(_), _) if is_authority(fields) => Some(Flaw::MarkedAsAuthority),
         (
             UnsupportedSignatureAlgorithmContext { .. }
             | UnsupportedSignatureAlgorithmForPublicKeyContext { .. },
             _,
         ) => Some(Flaw::Signature),
-        (NotValidForNameContext { .. }, Purpose::Server(name))
+        (NotValidForNameContext { .. }, PeerRole::Server(name))
             if !has_extension::<SubjectAltName>(fields) =>
         {
             Some(Flaw::NoAlternativeName(name.to_str().into_owned()))
@@ -226,7 +236,7 @@ impl ServerCertVerifier for Verifier<WebPkiServerVerifier> {
         self.standard
             .verify_server_cert(certificate, intermediates, name, ocsp_response, now)
             .or_else(|refusal| {
-                self.review(certificate, Purpose::Server(name), now, refusal)
+                self.reconsider(certificate, PeerRole::Server(name), now, refusal)
                     .map(|()| ServerCertVerified::assertion())
             })
     }
@@ -248,7 +258,7 @@ impl ClientCertVerifier for Verifier<dyn ClientCertVerifier> {
         self.standard
             .verify_client_cert(certificate, intermediates, now)
             .or_else(|refusal| {
-                self.review(certificate, Purpose::Client, now, refusal)
+                self.reconsider(certificate, PeerRole::Client, now, refusal)
                     .map(|()| ClientCertVerified::assertion())
             })
     }

@@ -1,24 +1,21 @@
 //! Finds binary requests in a client's bytes, however they were split, and says what each means.
 
-use super::{Action, HEADER, MAGIC, Ticket};
-use crate::protocol::parser::KeyBuffer;
+use super::header::{BinaryHeader, MAGIC, big_endian};
+use super::opcode::{BinaryAction, Opcode};
+use super::responses::Responder;
 use crate::protocol::stock::{MAX_ENCODED_KEY, is_plain, push_meta_start, push_number};
-use crate::protocol::{Event, Fetch, MAX_KEY, Parser, item_size, reply};
+use crate::protocol::{Event, Fetch, KeyBuffer, MAX_KEY, Parser, item_size, reply};
 
 /// As a counter's expiry, this means that a missing counter is not to be created.
 const DO_NOT_CREATE: u64 = 0xFFFF_FFFF;
-/// A longer one is taken for garbage, and not skipped.
+/// A longer body is taken for garbage, and is not skipped.
 const MAX_BODY: usize = 1 << 30;
-const QUIET_QUIT: Ticket = Ticket {
-    opcode: 0x17,
-    opaque: 0,
-};
 
 #[derive(Debug)]
 pub struct Translated<'a> {
     pub event: Event<'a>,
-    pub ticket: Ticket,
-    /// What the ticket needs back: the key if the response repeats it or depends on it, and otherwise nothing.
+    pub ticket: Responder, // SHIM: rename to `responder`
+    /// To be given back to [`Responder::respond`]: the key if the response repeats it or depends on it, or nothing.
     pub echo: &'a [u8],
 }
 
@@ -29,18 +26,13 @@ pub struct Translator {
     wanted: usize,
 }
 
+/// A request, up to its value.
 struct Packet<'a> {
-    action: Action,
+    action: BinaryAction,
     extras: &'a [u8],
     key: &'a [u8],
     value_length: usize,
     cas: u64,
-}
-
-fn big_endian(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
 
 impl Translator {
@@ -48,7 +40,7 @@ impl Translator {
         self.skipping > 0
     }
 
-    /// How many bytes the request in hand takes, when that is known.
+    /// The size of the incomplete request, or 0 if that is not known.
     pub fn wanted(&self) -> usize {
         self.wanted
     }
@@ -62,99 +54,89 @@ impl Translator {
         buffer: &'a mut KeyBuffer,
     ) -> (usize, Option<Translated<'a>>) {
         let skipped = self.skipping.min(input.len());
-        (self.skipping, self.wanted) = (self.skipping - skipped, 0);
-        let input = &input[skipped..];
-        let Some(header) = input.first_chunk::<HEADER>() else {
-            return (skipped, None);
-        };
-        let ticket = Ticket {
-            opcode: header[1],
-            opaque: big_endian(&header[12..16]) as u32,
-        };
-        let [key_length, extras_length, body] =
-            [2..4, 4..5, 8..12].map(|field| big_endian(&header[field]) as usize);
-        let close = |ticket, reply| {
-            (
-                skipped + input.len(),
-                Some(Translated {
-                    event: Event::Close(reply),
-                    ticket,
-                    echo: &[],
-                }),
-            )
-        };
-        if header[0] != MAGIC {
-            return close(QUIET_QUIT, reply::OK);
+        self.skipping -= skipped;
+        self.wanted = 0;
+        match self.translate(&input[skipped..], max_item, text, buffer) {
+            Some((used, translated)) => (skipped + used, Some(translated)),
+            None => (skipped, None),
         }
-        let Some(value_length) = body.checked_sub(key_length + extras_length) else {
-            return close(ticket, reply::ERROR);
+    }
+
+    /// Returns the request at the front of `input` with the bytes used, or `None` if more are needed.
+    #[inline]
+    fn translate<'a>(
+        &mut self,
+        input: &'a [u8],
+        max_item: usize,
+        text: &'a mut Vec<u8>,
+        buffer: &'a mut KeyBuffer,
+    ) -> Option<(usize, Translated<'a>)> {
+        let header = BinaryHeader::decode(input.first_chunk()?);
+        let responder = match header.magic {
+            MAGIC => header.responder(),
+            // What is not a request gets no response.
+            _ => Responder::new(Opcode::QUIET_QUIT, 0),
         };
-        if key_length > MAX_KEY || body > MAX_BODY {
-            return close(ticket, reply::BAD_FORMAT);
+        let translated = |event, echo| Translated {
+            event,
+            ticket: responder,
+            echo,
+        };
+        let close = |reply| Some((input.len(), translated(Event::Close(reply), &[])));
+        if header.magic != MAGIC {
+            return close(reply::OK);
         }
-        let head = HEADER + extras_length + key_length;
-        let Some((extras, key)) = input
-            .get(HEADER..head)
-            .map(|bytes| bytes.split_at(extras_length))
-        else {
-            return (skipped, None);
+        let extras_and_key = header.extras_length + header.key_length;
+        let Some(value_length) = header.body_length.checked_sub(extras_and_key) else {
+            return close(reply::ERROR);
         };
+        if header.key_length > MAX_KEY || header.body_length > MAX_BODY {
+            return close(reply::BAD_FORMAT);
+        }
+        let value_start = BinaryHeader::SIZE + extras_and_key;
+        let (extras, key) = input
+            .get(BinaryHeader::SIZE..value_start)?
+            .split_at(header.extras_length);
+        let opcode = Opcode(header.opcode);
         let packet = Packet {
-            action: ticket.action(),
+            action: opcode.action(),
             extras,
             key,
             value_length,
-            cas: big_endian(&header[16..]),
+            cas: header.cas,
         };
         if !packet.is_well_formed() {
-            return close(ticket, reply::BAD_FORMAT);
+            return close(reply::BAD_FORMAT);
         }
-        let is_dump = packet.action == Action::Stat && key == b"detail dump";
-        let echo = if ticket.echoes_key() || is_dump {
+        let is_dump = packet.action == BinaryAction::Stat && key == b"detail dump";
+        let echo = if opcode.echoes_key() || is_dump {
             key
         } else {
             &[]
         };
-        if let Some(event) = packet.without_command(max_item) {
+        if let Some(event) = packet.direct_event(max_item) {
             self.skipping = value_length;
-            return (
-                skipped + head,
-                Some(Translated {
-                    event,
-                    ticket,
-                    echo,
-                }),
-            );
+            return Some((value_start, translated(event, echo)));
         }
-        let Some(value) = input.get(head..head + value_length) else {
-            self.wanted = head + value_length;
-            return (skipped, None);
+        let end = value_start + value_length;
+        let Some(value) = input.get(value_start..end) else {
+            self.wanted = end;
+            return None;
         };
         text.clear();
         packet.write_meta(value, text);
-        let event = Parser::new(max_item)
-            .next(text, buffer)
-            .1
-            .unwrap_or(Event::Reply(reply::BAD_FORMAT));
-        (
-            skipped + head + value_length,
-            Some(Translated {
-                event,
-                ticket,
-                echo,
-            }),
-        )
+        let (_, event) = Parser::new(max_item).next(text, buffer);
+        let event = event.unwrap_or(Event::Reply(reply::BAD_FORMAT));
+        Some((end, translated(event, echo)))
     }
 }
 
 impl<'a> Packet<'a> {
     fn is_well_formed(&self) -> bool {
-        use Action::*;
-        let (extras, has_key, has_value) = (
-            self.extras.len(),
-            !self.key.is_empty(),
-            self.value_length > 0,
-        );
+        use BinaryAction::*;
+        let extras = self.extras.len();
+        let has_key = !self.key.is_empty();
+        let has_value = self.value_length > 0;
         match self.action {
             Get | Delete => extras == 0 && has_key && !has_value,
             GetAndTouch | Touch => extras == 4 && has_key && !has_value,
@@ -168,19 +150,20 @@ impl<'a> Packet<'a> {
         }
     }
 
-    /// 0 if the extras have no such field.
-    fn field(&self, at: usize, length: usize) -> u64 {
+    /// A number in the extras, or 0 if they end before it.
+    fn extra(&self, at: usize, length: usize) -> u64 {
         self.extras.get(at..at + length).map_or(0, big_endian)
     }
 
-    /// It has no sign here, and the text protocols' has.
+    /// An expiry is unsigned in this protocol and signed in the others, so a large one is capped.
     fn expiry(&self, at: usize) -> i32 {
-        self.field(at, 4).try_into().unwrap_or(i32::MAX)
+        self.extra(at, 4).try_into().unwrap_or(i32::MAX)
     }
 
-    /// The event, unless it takes a meta command. Reads go as `gets` where they can, since those fold.
-    fn without_command(&self, max_item: usize) -> Option<Event<'a>> {
-        use Action::*;
+    /// The request's event, or `None` if the request must be written as a meta command. Reads become `gets` where
+    /// they can, since those are folded.
+    fn direct_event(&self, max_item: usize) -> Option<Event<'a>> {
+        use BinaryAction::*;
         let key = self.key;
         let fetch = |touch| Event::Fetch {
             key,
@@ -191,7 +174,7 @@ impl<'a> Packet<'a> {
             last: true,
         };
         let is_too_large =
-            || item_size(key.len(), self.field(0, 4) as u32, self.value_length) > max_item;
+            || item_size(key.len(), self.extra(0, 4) as u32, self.value_length) > max_item;
         Some(match self.action {
             Unknown => Event::Reply(reply::ERROR),
             NoOp => Event::Reply(reply::OK),
@@ -215,7 +198,7 @@ impl<'a> Packet<'a> {
     }
 
     fn write_meta(&self, value: &[u8], out: &mut Vec<u8>) {
-        use Action::*;
+        use BinaryAction::*;
         // With a token, `add` and `replace` are plain compare-and-swaps.
         let (verb, flags) = match self.action {
             Get | GetAndTouch => ("mg", " f c v"),
@@ -229,19 +212,19 @@ impl<'a> Packet<'a> {
             Decrement => ("ma", " c v MD"),
             _ => ("ms", " c"),
         };
-        let value = Some(value).filter(|_| verb == "ms");
+        let value = (verb == "ms").then_some(value);
         push_meta_start(out, verb, self.key, value.map(<[u8]>::len));
         out.extend_from_slice(flags.as_bytes());
         match self.action {
             GetAndTouch | Touch => push_number(out, "T", self.expiry(0)),
             Set | Add | Replace => {
-                push_number(out, "F", self.field(0, 4));
+                push_number(out, "F", self.extra(0, 4));
                 push_number(out, "T", self.expiry(4));
             }
             Increment | Decrement => {
-                push_number(out, "D", self.field(0, 8));
-                if self.field(16, 4) != DO_NOT_CREATE {
-                    push_number(out, "J", self.field(8, 8));
+                push_number(out, "D", self.extra(0, 8));
+                if self.extra(16, 4) != DO_NOT_CREATE {
+                    push_number(out, "J", self.extra(8, 8));
                     push_number(out, "N", self.expiry(16));
                 }
             }

@@ -14,7 +14,7 @@ pub const DELIMITER: u8 = b':';
 const MAX_PREFIXES: usize = 4096;
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Counts {
+struct PrefixCounts {
     gets: u64,
     hits: u64,
     sets: u64,
@@ -25,7 +25,7 @@ struct Counts {
 #[derive(Debug, Default)]
 pub struct Prefixes {
     is_on: AtomicBool,
-    counts: Mutex<BTreeMap<Box<[u8]>, Counts>>,
+    counts: Mutex<BTreeMap<Box<[u8]>, PrefixCounts>>,
 }
 
 impl Prefixes {
@@ -56,14 +56,13 @@ impl Prefixes {
             return;
         };
         // A binary or base64 key can hold bytes that would break the dump's lines.
-        if matches!(verb, Verb::Incr | Verb::Decr | Verb::Touch)
-            || prefix.iter().any(|byte| *byte <= b' ')
-        {
+        let is_printable = prefix.iter().all(|byte| *byte > b' ');
+        if !is_printable || matches!(verb, Verb::Incr | Verb::Decr | Verb::Touch) {
             return;
         }
         let mut all = self.counts.lock();
         if all.len() < MAX_PREFIXES && !all.contains_key(prefix) {
-            all.insert(prefix.into(), Counts::default());
+            all.insert(prefix.into(), PrefixCounts::default());
         }
         let Some(counts) = all.get_mut(prefix) else {
             return;
@@ -80,7 +79,7 @@ impl Prefixes {
 
     /// The lines of `stats detail dump`, for all of a process's workers.
     pub fn dump<'a>(workers: impl Iterator<Item = &'a Self>) -> Vec<u8> {
-        let mut sums: BTreeMap<Box<[u8]>, Counts> = BTreeMap::new();
+        let mut sums: BTreeMap<Box<[u8]>, PrefixCounts> = BTreeMap::new();
         for (prefix, counts) in workers.flat_map(|worker| worker.counts.lock().clone()) {
             let sum = sums.entry(prefix).or_default();
             sum.gets += counts.gets;
@@ -89,17 +88,11 @@ impl Prefixes {
             sum.deletes += counts.deletes;
         }
         let mut out = Vec::new();
-        for (
-            prefix,
-            Counts {
-                gets,
-                hits,
-                sets,
-                deletes,
-            },
-        ) in sums
-        {
-            let figures = format!(" get {gets} hit {hits} set {sets} del {deletes}\r\n");
+        for (prefix, sum) in sums {
+            let figures = format!(
+                " get {} hit {} set {} del {}\r\n",
+                sum.gets, sum.hits, sum.sets, sum.deletes
+            );
             out.extend([b"PREFIX ", &*prefix, figures.as_bytes()].concat());
         }
         out

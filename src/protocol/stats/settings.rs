@@ -1,12 +1,18 @@
-//! `stats settings`: how this process takes clients, and how the members behind it keep items.
+//! `stats settings`: how this process serves clients, and how the members behind it keep items.
 
 use std::time::Duration;
 
+use super::lines::{figure, lines};
 use super::prefixes::DELIMITER;
-use super::{fields, figure, lines};
 use crate::protocol::reply::stat;
 
-/// Those of the process, and of the listener that the client came through.
+/// The settings that say how a server keeps its items, and so describe a pool whose members agree on them.
+const STORE_SETTINGS: &str = "evictions cas_enabled oldest growth_factor chunk_size hashpower_init \
+    slab_reassign slab_automove slab_automove_ratio slab_automove_window slab_chunk_max lru_crawler \
+    lru_crawler_sleep lru_crawler_tocrawl tail_repair_time hash_algorithm lru_maintainer_thread lru_segmented \
+    hot_lru_pct warm_lru_pct hot_max_factor warm_max_factor temp_lru temporary_ttl track_sizes client_flags_size";
+
+/// The settings of the process, and of the listener that the client came through.
 #[derive(Default)]
 pub struct Settings {
     pub max_connections: usize,
@@ -54,9 +60,9 @@ impl Settings {
             "domain_socket",
             self.socket_path.as_deref().unwrap_or("NULL").escape_debug(),
         );
-        self.socket_mode
-            .into_iter()
-            .for_each(|mode| stat(&mut out, "umask", format_args!("{mode:o}")));
+        if let Some(mode) = self.socket_mode {
+            stat(&mut out, "umask", format_args!("{mode:o}"));
+        }
         stat(&mut out, "shutdown_command", "no");
         stat(&mut out, "num_threads", self.threads);
         stat(&mut out, "stat_key_prefix", char::from(DELIMITER));
@@ -83,10 +89,10 @@ impl Settings {
             self.idle_timeout.map_or(0, |limit| limit.as_secs().max(1)),
         );
         stat(&mut out, "ssl_enabled", yes_or_no(self.needs_tls));
-        for name in fields::STORE_SETTINGS.split(' ') {
-            of_pool(members, name)
-                .into_iter()
-                .for_each(|value| stat(&mut out, name, value));
+        for name in STORE_SETTINGS.split(' ') {
+            if let Some(value) = common_value(members, name) {
+                stat(&mut out, name, value);
+            }
         }
         out
     }
@@ -98,14 +104,16 @@ fn any_has(members: &[&[u8]], name: &str, value: &str) -> bool {
         .any(|text| lines(text).any(|line| line == (name, value)))
 }
 
-/// The value that the members agree on. Where one of them lacks eviction or CAS, a client cannot count on it.
-fn of_pool<'a>(members: &[&'a [u8]], name: &str) -> Option<&'a str> {
-    let lacking = [("evictions", "off"), ("cas_enabled", "no")];
-    if let Some((_, value)) = lacking
-        .into_iter()
-        .find(|line| line.0 == name && any_has(members, name, line.1))
-    {
-        return Some(value);
+/// The value that the members agree on. If any member has eviction or CAS off, so has the pool,
+/// since a client cannot count on it.
+fn common_value<'a>(members: &[&'a [u8]], name: &str) -> Option<&'a str> {
+    let off = match name {
+        "evictions" => Some("off"),
+        "cas_enabled" => Some("no"),
+        _ => None,
+    };
+    if off.is_some_and(|off| any_has(members, name, off)) {
+        return off;
     }
     let mut values = members
         .iter()
@@ -116,7 +124,7 @@ fn of_pool<'a>(members: &[&'a [u8]], name: &str) -> Option<&'a str> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::text;
+    use super::super::lines::text;
     use super::*;
 
     #[test]

@@ -1,11 +1,12 @@
-//! The command lines of the text protocol. Faults are found in the order that memcached finds them,
-//! since that decides the error, whether `noreply` hides it, and whether a value is skipped.
+//! The command lines of the text protocol. Mistakes are found in the order that memcached finds them,
+//! since that decides the error line, whether `noreply` hides it, and whether a value is skipped.
 
-use super::number::{lenient_i32, lenient_u32, strict_i32, strict_u32, strict_u64};
-use super::parser::{Line, unless};
-use super::request::{Event, Fetch, Operation, Store, StoreMode};
-use super::words::{MAX_WORDS, Words};
-use super::{MAX_KEY, reply};
+use super::line::{ParsedLine, unless, value_length};
+use crate::protocol::limits::MAX_KEY;
+use crate::protocol::number::{lenient_i32, lenient_u32, strict_i32, strict_u32, strict_u64};
+use crate::protocol::reply::{self, ErrorLine};
+use crate::protocol::request::{Event, Fetch, Operation, Store, StoreMode};
+use crate::protocol::words::{MAX_WORDS, Words};
 
 pub fn takes_many_keys(line: &[u8]) -> bool {
     [&b"get "[..], b"gets ", b"gat ", b"gats "]
@@ -13,29 +14,18 @@ pub fn takes_many_keys(line: &[u8]) -> bool {
         .any(|verb| line.starts_with(verb))
 }
 
-/// The length of a value, which with its line ending must fit an `i32`.
-pub fn value_length(word: &[u8]) -> Option<usize> {
-    strict_i32(word)
-        .filter(|&length| length <= i32::MAX - 2)?
-        .try_into()
-        .ok()
-}
-
-pub fn parse(line: &[u8]) -> Line<'_> {
-    let (verb, rest) = line.split_at(
-        line.iter()
-            .position(|&byte| byte == b' ')
-            .unwrap_or(line.len()),
-    );
+pub fn parse(line: &[u8]) -> ParsedLine<'_> {
+    let verb_end = line.iter().position(|&byte| byte == b' ');
+    let (verb, rest) = line.split_at(verb_end.unwrap_or(line.len()));
     if let b"get" | b"gets" | b"gat" | b"gats" = verb {
         return fetch(verb, Words(rest));
     }
     let mut words: [&[u8]; MAX_WORDS] = [&[]; MAX_WORDS];
-    let count = words
-        .iter_mut()
-        .zip(Words(line))
-        .map(|(slot, word)| *slot = word)
-        .count();
+    let mut count = 0;
+    for (slot, word) in words.iter_mut().zip(Words(line)) {
+        *slot = word;
+        count += 1;
+    }
     let words = &words[..count];
     let silent = words.last().is_some_and(|word| *word == b"noreply");
     match verb {
@@ -55,31 +45,31 @@ pub fn parse(line: &[u8]) -> Line<'_> {
         b"touch" => with_number(words, silent, reply::BAD_EXPIRY, |word| {
             strict_i32(word).map(Operation::Touch)
         }),
-        b"mn" => Line::reply(reply::NO_OP, false),
-        b"version" => Line::reply(reply::VERSION, false),
+        b"mn" => ParsedLine::reply(reply::NO_OP, false),
+        b"version" => ParsedLine::reply(reply::VERSION, false),
         b"stats" => stats(&words[1..]),
-        b"quit" => Line::Event(Event::Close(b"")),
-        b"watch" => Line::reply(reply::NOT_ALLOWED, false),
-        _ => rare(words, silent),
+        b"quit" => ParsedLine::Event(Event::Close(b"")),
+        b"watch" => ParsedLine::reply(reply::NOT_ALLOWED, false),
+        _ => administrative(words, silent),
     }
 }
 
-fn fetch<'a>(verb: &[u8], mut keys: Words<'a>) -> Line<'a> {
+fn fetch<'a>(verb: &[u8], mut keys: Words<'a>) -> ParsedLine<'a> {
     let expiry = if verb.starts_with(b"gat") {
         keys.next()
     } else {
         None
     };
     let Some(longest) = keys.map(<[u8]>::len).max() else {
-        return Line::reply(reply::BAD_FORMAT, false);
+        return ParsedLine::reply(reply::BAD_FORMAT, false);
     };
     let touch = expiry.map(strict_i32);
     if touch == Some(None) {
-        Line::reply(reply::BAD_EXPIRY, false)
+        ParsedLine::reply(reply::BAD_EXPIRY, false)
     } else if longest > MAX_KEY {
-        Line::reply(reply::BAD_FORMAT, false)
+        ParsedLine::reply(reply::BAD_FORMAT, false)
     } else {
-        Line::Keys {
+        ParsedLine::Keys {
             fetch: Fetch {
                 with_cas: verb.ends_with(b"s"),
                 touch: touch.flatten(),
@@ -89,12 +79,12 @@ fn fetch<'a>(verb: &[u8], mut keys: Words<'a>) -> Line<'a> {
     }
 }
 
-fn store<'a>(mode: StoreMode, words: &[&'a [u8]], silent: bool) -> Line<'a> {
+fn store<'a>(mode: StoreMode, words: &[&'a [u8]], silent: bool) -> ParsedLine<'a> {
     let &[_, key, flags, expiry, length, ..] = words else {
-        return Line::reply(reply::BAD_FORMAT, false);
+        return ParsedLine::reply(reply::BAD_FORMAT, false);
     };
     let Some(length) = value_length(length) else {
-        return Line::reply(reply::BAD_FORMAT, false);
+        return ParsedLine::reply(reply::BAD_FORMAT, false);
     };
     let compare = if mode == StoreMode::Cas {
         words.get(5).and_then(|word| strict_u64(word))
@@ -110,58 +100,53 @@ fn store<'a>(mode: StoreMode, words: &[&'a [u8]], silent: bool) -> Line<'a> {
                 compare,
                 value: &[],
             });
-            Line::Command {
+            ParsedLine::Command {
                 key,
                 silent,
                 operation,
                 length,
             }
         }
-        _ => Line::Refused {
+        _ => ParsedLine::Refused {
             reply: unless(silent, reply::BAD_FORMAT),
             length,
         },
     }
 }
 
-/// Newer releases ignore extra words, so that `delete a b` would quietly delete one key of two.
-fn delete<'a>(words: &[&'a [u8]], silent: bool) -> Line<'a> {
+/// Extra words are refused. Newer memcached releases ignore them, so that `delete a b` quietly deletes one key of two.
+fn delete<'a>(words: &[&'a [u8]], silent: bool) -> ParsedLine<'a> {
     match *words {
         [_, key] | [_, key, b"0" | b"noreply"] | [_, key, b"0", b"noreply"] => {
-            keyed(key, silent, Operation::Delete)
+            without_value(key, silent, Operation::Delete)
         }
-        [_, _, _] | [_, _, _, _] => Line::reply(reply::BAD_DELETE, silent),
-        _ => Line::reply(reply::ERROR, false),
+        [_, _, _] | [_, _, _, _] => ParsedLine::reply(reply::BAD_DELETE, silent),
+        _ => ParsedLine::reply(reply::ERROR, false),
     }
 }
 
+/// A command of the form `VERB KEY NUMBER`.
 fn with_number<'a>(
     words: &[&'a [u8]],
     silent: bool,
-    fault: &'static [u8],
+    bad_number: ErrorLine,
     read: impl Fn(&[u8]) -> Option<Operation<'a>>,
-) -> Line<'a> {
+) -> ParsedLine<'a> {
     let &[_, key, number, ..] = words else {
-        return Line::reply(reply::BAD_FORMAT, false);
+        return ParsedLine::reply(reply::BAD_FORMAT, false);
     };
     match read(number) {
-        Some(operation) => keyed(key, silent, operation),
-        None => Line::reply(
-            if key.len() > MAX_KEY {
-                reply::BAD_FORMAT
-            } else {
-                fault
-            },
-            silent,
-        ),
+        Some(operation) => without_value(key, silent, operation),
+        None if key.len() > MAX_KEY => ParsedLine::reply(reply::BAD_FORMAT, silent),
+        None => ParsedLine::reply(bad_number, silent),
     }
 }
 
-fn keyed<'a>(key: &'a [u8], silent: bool, operation: Operation<'a>) -> Line<'a> {
+fn without_value<'a>(key: &'a [u8], silent: bool, operation: Operation<'a>) -> ParsedLine<'a> {
     if key.len() > MAX_KEY {
-        Line::reply(reply::BAD_FORMAT, silent)
+        ParsedLine::reply(reply::BAD_FORMAT, silent)
     } else {
-        Line::Command {
+        ParsedLine::Command {
             key,
             silent,
             operation,
@@ -170,14 +155,14 @@ fn keyed<'a>(key: &'a [u8], silent: bool, operation: Operation<'a>) -> Line<'a> 
     }
 }
 
-/// memcached takes any start of some of these words for the whole, and tries them in this order.
-fn stats<'a>(arguments: &[&'a [u8]]) -> Line<'a> {
+/// memcached accepts any prefix of some of these words, and tries them in this order.
+fn stats<'a>(arguments: &[&'a [u8]]) -> ParsedLine<'a> {
     let starts = |index: usize, name: &[u8]| {
         arguments
             .get(index)
             .is_some_and(|word| name.starts_with(word))
     };
-    Line::Event(match *arguments {
+    ParsedLine::Event(match *arguments {
         [] => Event::Stats(b""),
         _ if starts(0, b"reset") => Event::Stats(b"reset"),
         _ if starts(0, b"detail") && starts(1, b"on") => Event::Stats(b"detail on"),
@@ -191,25 +176,27 @@ fn stats<'a>(arguments: &[&'a [u8]]) -> Line<'a> {
     })
 }
 
-/// Commands that, unlike the rest, may follow leading spaces.
-fn rare<'a>(words: &[&[u8]], silent: bool) -> Line<'a> {
+/// The commands that act on no key. Unlike the others, these may follow leading spaces.
+fn administrative<'a>(words: &[&[u8]], silent: bool) -> ParsedLine<'a> {
     match *words {
         [b"flush_all"] | [b"flush_all", b"noreply"] => {
-            Line::Event(Event::Flush { delay: 0, silent })
+            ParsedLine::Event(Event::Flush { delay: 0, silent })
         }
         [b"flush_all", delay, ..] => match strict_i32(delay) {
-            Some(delay) => Line::Event(Event::Flush { delay, silent }),
-            None => Line::reply(reply::BAD_EXPIRY, silent),
+            Some(delay) => ParsedLine::Event(Event::Flush { delay, silent }),
+            None => ParsedLine::reply(reply::BAD_EXPIRY, silent),
         },
-        [b"verbosity", level, ..] if strict_u32(level).is_some() => Line::reply(reply::OK, silent),
-        [b"verbosity", ..] => Line::reply(reply::BAD_FORMAT, silent),
+        [b"verbosity", level, ..] if strict_u32(level).is_some() => {
+            ParsedLine::reply(reply::OK, silent)
+        }
+        [b"verbosity", ..] => ParsedLine::reply(reply::BAD_FORMAT, silent),
         [
             b"shutdown" | b"slabs" | b"cache_memlimit" | b"lru" | b"lru_crawler" | b"extstore"
             | b"refresh_certs",
             ..,
-        ] => Line::reply(reply::NOT_ALLOWED, silent),
+        ] => ParsedLine::reply(reply::NOT_ALLOWED, silent),
         // A web page can make a browser post commands to this port; they come after this line.
-        [_, .., last] if last.starts_with(b"HTTP/") => Line::Event(Event::Close(b"")),
-        _ => Line::reply(reply::ERROR, silent),
+        [_, .., last] if last.starts_with(b"HTTP/") => ParsedLine::Event(Event::Close(b"")),
+        _ => ParsedLine::reply(reply::ERROR, silent),
     }
 }

@@ -1,12 +1,10 @@
-//! Talking to a stock memcached server over a connection that many clients share.
+//! Writes requests for a stock server.
 //!
-//! Every request must draw exactly one reply from every release, so none is passed on as it came. It is
+//! Every request must draw exactly one reply from every memcached release, so none is passed on as it came. Each is
 //! written afresh from what the parser understood, without `noreply` or `q`.
 
-use super::link::{Malformed, ReplyStatus};
-use super::number::strict_u32;
-use super::words::{Words, find};
-use super::{Command, Fetch, MAX_ITEM, MAX_KEY, MAX_LINE, Meta, Operation, StoreMode, encode_key};
+use crate::protocol::words::find;
+use crate::protocol::{Command, Fetch, MAX_KEY, Meta, Operation, StoreMode, encode_key};
 
 /// Sent in place of a request that the server cannot take, to keep that request's place among the replies. An old
 /// memcached would take the value of an `ms` for commands, and twemproxy closes at a command that it does not know.
@@ -19,7 +17,7 @@ pub fn is_plain(key: &[u8]) -> bool {
     !key.iter().any(|byte| matches!(byte, 0 | b' ' | b'\n'))
 }
 
-/// Older releases stop reading a line at a NUL.
+/// Whether every release reads the whole of `line`. Older releases stop at a NUL.
 #[inline]
 pub fn can_carry(line: &[u8]) -> bool {
     find(0, line).is_none()
@@ -27,19 +25,19 @@ pub fn can_carry(line: &[u8]) -> bool {
 
 /// Appends a space, `prefix` and a number.
 #[inline]
-pub(super) fn push_number(out: &mut Vec<u8>, prefix: &str, number: impl itoa::Integer) {
+pub fn push_number(out: &mut Vec<u8>, prefix: &str, number: impl itoa::Integer) {
     out.push(b' ');
     out.extend_from_slice(prefix.as_bytes());
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
-/// Appends a verb and a key. With a value's length, that comes between the key and its flag `b`.
-pub(super) fn push_meta_start(out: &mut Vec<u8>, verb: &str, key: &[u8], length: Option<usize>) {
+/// Appends a meta verb, a key and any value's length, and then the flag `b` if the key had to be put in base64.
+pub fn push_meta_start(out: &mut Vec<u8>, verb: &str, key: &[u8], length: Option<usize>) {
     let is_plain = is_plain(key);
     push_start(out, verb, key, !is_plain);
-    length
-        .into_iter()
-        .for_each(|length| push_number(out, "", length));
+    if let Some(length) = length {
+        push_number(out, "", length);
+    }
     if !is_plain {
         out.extend_from_slice(b" b");
     }
@@ -56,7 +54,7 @@ fn push_start(out: &mut Vec<u8>, verb: &str, key: &[u8], base64: bool) {
     }
 }
 
-/// Each of `keys` follows a space.
+/// Appends a `get` or one of its kind. Each of `keys` follows a space.
 #[inline]
 pub fn write_fetch(fetch: Fetch, keys: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(if fetch.touch.is_some() {
@@ -67,10 +65,9 @@ pub fn write_fetch(fetch: Fetch, keys: &[u8], out: &mut Vec<u8>) {
     if fetch.with_cas {
         out.push(b's');
     }
-    fetch
-        .touch
-        .into_iter()
-        .for_each(|expiry| push_number(out, "", expiry));
+    if let Some(expiry) = fetch.touch {
+        push_number(out, "", expiry);
+    }
     out.extend_from_slice(keys);
     out.extend_from_slice(b"\r\n");
 }
@@ -93,13 +90,6 @@ pub fn write_conditional_delete(key: &[u8], token: u64, out: &mut Vec<u8>) {
     }
     push_number(out, "C", token);
     out.extend_from_slice(b"\r\n");
-}
-
-/// Whether a read's reply tells of a change that the read made, so that asking again would be answered otherwise:
-/// it has won the right to refresh the item, or was the first to fetch it.
-pub fn reports_change(reply: &[u8]) -> bool {
-    let line = &reply[..find(b'\r', reply).unwrap_or(reply.len())];
-    line.starts_with(b"VA ") && Words(line).any(|flag| matches!(flag, b"W" | b"h0"))
 }
 
 fn push_delete(out: &mut Vec<u8>, key: &[u8]) {
@@ -167,8 +157,9 @@ fn push_with_number(out: &mut Vec<u8>, verb: &str, key: &[u8], number: impl itoa
     push_number(out, "", number);
 }
 
-/// Only the flags that mean something to the command go. That keeps the line short in bytes and in words:
-/// an older release closes on the one, and on the other refuses an `ms` without skipping its value.
+/// Appends only the flags whose letters are in `kept`, which are those that mean something to the command. That
+/// keeps the line short. An older release closes the connection at a line of too many bytes, and refuses an `ms` of
+/// too many words without skipping its value.
 fn push_meta(
     out: &mut Vec<u8>,
     verb: &str,
@@ -178,10 +169,11 @@ fn push_meta(
     kept: &[u8],
 ) {
     push_start(out, verb, key, meta.has(b'b'));
-    length
-        .into_iter()
-        .for_each(|length| push_number(out, "", length));
+    if let Some(length) = length {
+        push_number(out, "", length);
+    }
     for (letter, flag) in meta.in_order().filter(|(letter, _)| kept.contains(letter)) {
+        // A mode is one letter, and the flags in lower case and `I` take no argument.
         let length = match letter {
             b'M' => 2,
             b'a'..=b'z' | b'I' => 1,
@@ -194,87 +186,19 @@ fn push_meta(
 
 /// Whether the client asked for a meta command's usual reply to be left out.
 pub fn is_quiet(operation: &Operation<'_>) -> bool {
-    use Operation::*;
-    matches!(operation, MetaGet(meta) | MetaSet(meta, _) | MetaDelete(meta) | MetaArithmetic { meta, .. } if meta.has(b'q'))
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Answer {
-    /// A `VALUE` block, with where its key starts and ends.
-    Value {
-        key: (usize, usize),
-    },
-    End,
-    /// The reply to [`PLACEHOLDER`].
-    Placeholder,
-    /// The whole reply to any command but a `get`.
-    Other(ReplyStatus),
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Parsed {
-    /// With its length.
-    Whole(Answer, usize),
-    /// `wanted` is its length, or 0 if that is not yet known.
-    Partial { wanted: usize },
-}
-
-/// Reads the reply at the front of `input`.
-#[inline]
-pub fn parse(input: &[u8]) -> Result<Parsed, Malformed> {
-    let Some(feed) = find(b'\n', input) else {
-        return if input.len() < MAX_LINE {
-            Ok(Parsed::Partial { wanted: 0 })
-        } else {
-            Err(Malformed)
-        };
-    };
-    let line = input[..feed].strip_suffix(b"\r").ok_or(Malformed)?;
-    let (answer, length) = if let Some(rest) = line.strip_prefix(b"VALUE ") {
-        let key = find(b' ', rest).ok_or(Malformed)?;
-        (
-            Answer::Value { key: (6, 6 + key) },
-            rest[key + 1..].split(|byte| *byte == b' ').nth(1),
-        )
-    } else if let Some(rest) = line.strip_prefix(b"VA ") {
-        (Answer::Other(ReplyStatus::Done), Words(rest).next())
-    } else if line == b"END" {
-        return Ok(Parsed::Whole(Answer::End, feed + 1));
-    } else if line.starts_with(b"VERSION ") {
-        return Ok(Parsed::Whole(Answer::Placeholder, feed + 1));
-    } else {
-        return Ok(Parsed::Whole(Answer::Other(status(line)?), feed + 1));
-    };
-    let length = length.and_then(strict_u32).map(|length| length as usize);
-    let wanted = feed
-        + 1
-        + length
-            .filter(|length| *length <= MAX_ITEM)
-            .ok_or(Malformed)?
-        + 2;
-    match input.get(..wanted) {
-        None => Ok(Parsed::Partial { wanted }),
-        Some(whole) if whole.ends_with(b"\r\n") => Ok(Parsed::Whole(answer, wanted)),
-        Some(_) => Err(Malformed),
+    match operation {
+        Operation::MetaGet(meta)
+        | Operation::MetaSet(meta, _)
+        | Operation::MetaDelete(meta)
+        | Operation::MetaArithmetic { meta, .. } => meta.has(b'q'),
+        _ => false,
     }
-}
-
-fn status(line: &[u8]) -> Result<ReplyStatus, Malformed> {
-    Ok(match Words(line).next().ok_or(Malformed)? {
-        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"ME" | [b'0'..=b'9', ..] => {
-            ReplyStatus::Done
-        }
-        b"NOT_FOUND" | b"NF" | b"EN" => ReplyStatus::Missed,
-        b"NOT_STORED" | b"EXISTS" | b"NS" | b"EX" | b"CLIENT_ERROR" => ReplyStatus::Declined,
-        b"SERVER_ERROR" | b"ERROR" => ReplyStatus::Unknown,
-        _ => return Err(Malformed),
-    })
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Event, Parser};
     use super::*;
+    use crate::protocol::{Event, Parser};
 
     #[test]
     fn requests_are_rewritten_so_that_every_release_answers_once() {
@@ -303,31 +227,6 @@ mod tests {
             let following = write_line(&command, &mut out);
             out.extend_from_slice(&command.raw[command.raw.len() - following..]);
             assert_eq!(String::from_utf8(out).unwrap(), forwarded);
-        }
-    }
-
-    #[test]
-    fn a_reply_counts_only_when_it_is_whole_and_well_formed() {
-        let block = b"VALUE key 1 5 99\r\nEND\r\n\r\n";
-        for cut in 0..block.len() {
-            assert!(
-                matches!(parse(&block[..cut]), Ok(Parsed::Partial { .. })),
-                "{cut}"
-            );
-        }
-        assert_eq!(
-            parse(block),
-            Ok(Parsed::Whole(Answer::Value { key: (6, 9) }, block.len()))
-        );
-        for junk in [
-            "\n",
-            "\r\n",
-            "VALUE k\r\n",
-            "VALUE k 0 1\r\nxy\r\n",
-            "VA 999999999\r\n",
-            "HTTP/1.1 400\r\n",
-        ] {
-            assert_eq!(parse(junk.as_bytes()), Err(Malformed), "{junk:?}");
         }
     }
 }

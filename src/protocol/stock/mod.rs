@@ -1,0 +1,12 @@
+//! The requests and replies on a connection to a stock memcached server that many clients share.
+
+mod replies;
+mod requests;
+
+pub use replies::ReplyKind as Answer; // SHIM
+pub use replies::{Parsed, ReplyKind, parse, reports_change};
+pub use requests::{
+    MAX_ENCODED_KEY, PLACEHOLDER, can_carry, is_plain, is_quiet, write_conditional_delete,
+    write_delete, write_fetch, write_line,
+};
+pub(super) use requests::{push_meta_start, push_number};
