@@ -1,97 +1,92 @@
-//! Who may use the admin port: the secret's holder where there is one, and never a page of another origin.
+//! Who may use the admin port: the holder of the cluster's secret if there is one, and never a web page of another origin.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::header::{
-    AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HOST, ORIGIN, X_CONTENT_TYPE_OPTIONS,
+    AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, HOST, HeaderName, ORIGIN,
+    X_CONTENT_TYPE_OPTIONS,
 };
 use axum::http::uri::Authority;
-use axum::http::{HeaderValue, Method, StatusCode};
+use axum::http::{HeaderValue, Method};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use tokio::sync::Semaphore;
 
-use super::{Port, Problem};
+use super::error::HttpError;
 use crate::net::auth::Secret;
 
-const POLICY: &str =
-    "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+/// How many API calls may be under way. Each can cost the cluster a survey of all its nodes.
+const MAX_CALLS: usize = 32;
 
-/// Who gets more than metrics and health.
-pub enum Access {
+const RESPONSE_HEADERS: [(HeaderName, &str); 3] = [
+    (
+        CONTENT_SECURITY_POLICY,
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    ),
+    (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (CACHE_CONTROL, "no-store"),
+];
+
+/// Who may use the API and the status page. Metrics and health checks are open to all.
+pub enum AdminAccess {
     Anyone,
     Bearer(Box<Secret>),
     Nobody,
 }
 
-pub struct Guard {
-    pub access: Access,
-    /// For a port on loopback, the host that it was given as. Another name is a stranger's that was pointed
-    /// at loopback, to make the stranger's page look like ours to a browser.
-    pub loopback_name: Option<String>,
+pub struct AdminGuard {
+    access: AdminAccess,
+    loopback_name: Option<String>,
+    calls: Semaphore,
 }
 
-impl Guard {
-    fn knows(&self, host: &str) -> bool {
-        let Some(own) = &self.loopback_name else {
+impl AdminGuard {
+    /// For a port on loopback, `loopback_name` is the host that the operator wrote. Requests for other host names are
+    /// then refused, since a web site could point its own name at loopback (DNS rebinding).
+    pub fn new(access: AdminAccess, loopback_name: Option<String>) -> Self {
+        Self {
+            access,
+            loopback_name,
+            calls: Semaphore::new(MAX_CALLS),
+        }
+    }
+
+    fn check_origin(&self, request: &Request) -> Result<(), HttpError> {
+        if header(request, HOST.as_str()).is_some_and(|host| !self.accepts_host(host)) {
+            Err(HttpError::UnknownHost)
+        } else if has_other_origin(request) || is_from_other_site(request) {
+            Err(HttpError::CrossOrigin)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn accepts_host(&self, host: &str) -> bool {
+        let Some(own_name) = &self.loopback_name else {
             return true;
         };
         host.parse::<Authority>().is_ok_and(|authority| {
             let name = authority.host();
             name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
                 || name.eq_ignore_ascii_case("localhost")
-                || name.eq_ignore_ascii_case(own)
+                || name.eq_ignore_ascii_case(own_name)
         })
-    }
-
-    fn check_origin(&self, request: &Request) -> Result<(), &'static str> {
-        let header = |name: &str| {
-            request
-                .headers()
-                .get(name)
-                .map(|value| value.to_str().unwrap_or_default())
-        };
-        let host = header(HOST.as_str());
-        if host.is_some_and(|host| !self.knows(host)) {
-            return Err("this port is on loopback, so address it as localhost or by IP address");
-        }
-        let is_own = |origin: &str| {
-            origin
-                .split_once("://")
-                .zip(host)
-                .is_some_and(|((_, from), host)| from.eq_ignore_ascii_case(host))
-        };
-        // A link to the page may be followed from anywhere: the page that held it learns nothing.
-        let opens_page = request.method() == Method::GET
-            && request.uri().path() == "/"
-            && header("sec-fetch-dest") == Some("document");
-        let is_foreign = header(ORIGIN.as_str()).is_some_and(|origin| !is_own(origin))
-            || header("sec-fetch-site")
-                .is_some_and(|site| !matches!(site, "same-origin" | "none") && !opens_page);
-        if is_foreign {
-            Err("requests from another origin are refused")
-        } else {
-            Ok(())
-        }
     }
 }
 
-/// In front of every path.
-pub(super) async fn browsers(
-    State(port): State<Arc<Port>>,
+/// The middleware in front of every path.
+pub async fn refuse_other_origins(
+    State(guard): State<Arc<AdminGuard>>,
     request: Request,
     next: Next,
 ) -> Response {
-    let mut response = match port.guard.check_origin(&request) {
+    let mut response = match guard.check_origin(&request) {
         Ok(()) => next.run(request).await,
-        Err(reason) => Problem::new(StatusCode::FORBIDDEN, reason).into_response(),
+        Err(error) => error.into_response(),
     };
-    for (name, value) in [
-        (CONTENT_SECURITY_POLICY, POLICY),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (CACHE_CONTROL, "no-store"),
-    ] {
+    for (name, value) in RESPONSE_HEADERS {
         response
             .headers_mut()
             .insert(name, HeaderValue::from_static(value));
@@ -99,48 +94,61 @@ pub(super) async fn browsers(
     response
 }
 
-fn token(request: &Request) -> Option<&[u8]> {
-    let (scheme, token) = request
-        .headers()
-        .get(AUTHORIZATION)?
-        .as_bytes()
-        .split_at_checked("Bearer ".len())?;
-    scheme
-        .eq_ignore_ascii_case(b"Bearer ")
-        .then(|| token.trim_ascii())
-}
-
-/// In front of the page and the API.
-pub(super) async fn administration(
-    State(port): State<Arc<Port>>,
+/// The middleware in front of the status page and the API.
+pub async fn authorize(
+    State(guard): State<Arc<AdminGuard>>,
     request: Request,
     next: Next,
-) -> Result<Response, Problem> {
-    let is_call = request.uri().path().starts_with("/api/");
-    match (&port.guard.access, token(&request)) {
-        (Access::Nobody, _) => {
-            let reason = "beyond loopback and without --secret-file, this port serves only /metrics, /healthz and /readyz";
-            return Err(Problem::new(StatusCode::FORBIDDEN, reason));
+) -> Result<Response, HttpError> {
+    let is_api_call = request.uri().path().starts_with("/api/");
+    match &guard.access {
+        AdminAccess::Nobody => return Err(HttpError::MonitoringOnly),
+        // The page's files hold no data, and so need no secret.
+        _ if !is_api_call => return Ok(next.run(request).await),
+        AdminAccess::Bearer(secret) => {
+            let token = bearer_token(&request).ok_or(HttpError::MissingSecret)?;
+            if !secret.matches(token) {
+                return Err(HttpError::WrongSecret);
+            }
         }
-        _ if !is_call => return Ok(next.run(request).await),
-        (Access::Bearer(_), None) => {
-            let reason = "send the cluster's secret in the header `Authorization: Bearer SECRET`";
-            return Err(Problem::new(StatusCode::UNAUTHORIZED, reason));
-        }
-        (Access::Bearer(secret), Some(token)) if !secret.matches(token) => {
-            return Err(Problem::new(
-                StatusCode::UNAUTHORIZED,
-                "that is not the cluster's secret",
-            ));
-        }
-        (Access::Bearer(_) | Access::Anyone, _) => {}
+        AdminAccess::Anyone => {}
     }
-    let busy = |_| {
-        Problem::new(
-            StatusCode::TOO_MANY_REQUESTS,
-            "too many calls are under way; try again",
-        )
-    };
-    let _call = port.calls.try_acquire().map_err(busy)?;
+    let _permit = guard
+        .calls
+        .try_acquire()
+        .map_err(|_| HttpError::TooManyCalls)?;
     Ok(next.run(request).await)
+}
+
+/// A header that is not visible ASCII reads as empty, and so matches nothing.
+fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
+    Some(request.headers().get(name)?.to_str().unwrap_or_default())
+}
+
+fn has_other_origin(request: &Request) -> bool {
+    let Some(origin) = header(request, ORIGIN.as_str()) else {
+        return false;
+    };
+    match (origin.split_once("://"), header(request, HOST.as_str())) {
+        (Some((_, origin_host)), Some(host)) => !origin_host.eq_ignore_ascii_case(host),
+        _ => true,
+    }
+}
+
+fn is_from_other_site(request: &Request) -> bool {
+    // A link to the status page may be followed from anywhere, since the page that held the link learns nothing.
+    let opens_page = request.method() == Method::GET
+        && request.uri().path() == "/"
+        && header(request, "sec-fetch-dest") == Some("document");
+    let site = header(request, "sec-fetch-site");
+    !matches!(site, None | Some("same-origin" | "none")) && !opens_page
+}
+
+fn bearer_token(request: &Request) -> Option<&[u8]> {
+    const SCHEME: &[u8] = b"Bearer ";
+    let value = request.headers().get(AUTHORIZATION)?.as_bytes();
+    let (scheme, token) = value.split_at_checked(SCHEME.len())?;
+    scheme
+        .eq_ignore_ascii_case(SCHEME)
+        .then(|| token.trim_ascii())
 }

@@ -8,20 +8,20 @@ use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 use tokio::time::sleep;
 
-use super::Port;
+use crate::metrics::Measured;
 use crate::placement::{Bucket, Primaries};
 use crate::runtime::offload;
 
 const MAX_CHANGES: usize = 100;
-const PERIOD: Duration = Duration::from_secs(1);
-/// Moves to one node with no longer a pause between them are one change, so that a rebalance does not fill the history.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// Moves to one node that are at most this far apart count as one change, so that a rebalance does not fill the history.
 const MAX_PAUSE: Duration = Duration::from_secs(5);
-/// Shorter, since changes before the first map that is seen are missed.
-const FIRST_MAP_POLL: Duration = Duration::from_millis(100);
+/// Short, since changes that come before the first map is seen are missed.
+const FIRST_MAP_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(tag = "change", rename_all = "snake_case")]
-enum Change {
+enum MapChange {
     Joined {
         node: String,
     },
@@ -46,32 +46,34 @@ enum Change {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub(super) struct Entry {
+pub struct HistoryEntry {
     #[serde(serialize_with = "rfc3339")]
     time: SystemTime,
     /// The first version of the map that was seen to have all of the change.
     version: u64,
     #[serde(flatten)]
-    change: Change,
+    change: MapChange,
 }
 
 fn rfc3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_str(&humantime::format_rfc3339_seconds(*time))
 }
 
+/// Newest first.
 #[derive(Default)]
-pub(super) struct History(Mutex<VecDeque<Entry>>);
+pub struct MapHistory(Mutex<VecDeque<HistoryEntry>>);
 
-impl History {
-    pub fn newest_first(&self) -> Vec<Entry> {
+impl MapHistory {
+    pub fn newest_first(&self) -> Vec<HistoryEntry> {
         self.0.lock().iter().cloned().collect()
     }
 
     fn record(&self, old: &dyn Primaries, new: &dyn Primaries, time: SystemTime) {
-        let (changes, (_, version)) = (differences(old, new), new.version());
+        let changes = differences(old, new);
+        let (_, version) = new.version();
         let mut entries = self.0.lock();
         for mut change in changes {
-            if let Change::Moved {
+            if let MapChange::Moved {
                 bucket,
                 buckets,
                 node,
@@ -81,7 +83,7 @@ impl History {
                 *bucket = first;
                 *buckets += earlier;
             }
-            entries.push_front(Entry {
+            entries.push_front(HistoryEntry {
                 time,
                 version,
                 change,
@@ -91,9 +93,10 @@ impl History {
     }
 }
 
-/// Removes the move that one to `target` would continue, and returns its first bucket and its count.
+/// Removes the recent move to `target` that a new move would continue, and returns its first bucket and its count.
+/// Any change other than a move ends the search.
 fn take_recent_move(
-    entries: &mut VecDeque<Entry>,
+    entries: &mut VecDeque<HistoryEntry>,
     target: &Option<String>,
     now: SystemTime,
 ) -> Option<(Bucket, usize)> {
@@ -102,7 +105,7 @@ fn take_recent_move(
             .duration_since(entry.time)
             .is_ok_and(|pause| pause <= MAX_PAUSE);
         match entry.change {
-            Change::Moved {
+            MapChange::Moved {
                 bucket,
                 buckets,
                 ref node,
@@ -110,44 +113,70 @@ fn take_recent_move(
                 entries.remove(index);
                 return Some((bucket, buckets));
             }
-            Change::Moved { .. } if is_recent => {}
+            MapChange::Moved { .. } if is_recent => {}
             _ => break,
         }
     }
     None
 }
 
-/// Runs from start-up, so that there is a history before anyone asks. It makes no call to the cluster.
-pub(super) async fn follow(port: Arc<Port>) {
+/// Records the changes of the service's map. It runs from start-up, so that there is a history before anyone asks,
+/// and makes no call to the cluster.
+pub async fn follow_map(history: Arc<MapHistory>, service: Arc<dyn Measured>) {
     let mut seen: Option<Arc<dyn Primaries>> = None;
     loop {
-        if let Some(new) = port.subject.main.primaries()
+        if let Some(new) = service.primaries()
             && let Some(old) = seen.replace(new.clone())
             && old.version() != new.version()
         {
-            let port = port.clone();
+            let history = history.clone();
             // A comparison visits every bucket.
-            offload::run(move || port.history.record(&*old, &*new, SystemTime::now())).await;
+            offload::run(move || history.record(&*old, &*new, SystemTime::now())).await;
         }
-        let awaits_map = seen.is_none() && !port.subject.main.cluster_nodes().is_empty();
-        sleep(if awaits_map { FIRST_MAP_POLL } else { PERIOD }).await;
+        let awaits_first_map = seen.is_none() && !service.cluster_nodes().is_empty();
+        let interval = if awaits_first_map {
+            FIRST_MAP_POLL_INTERVAL
+        } else {
+            POLL_INTERVAL
+        };
+        sleep(interval).await;
     }
 }
 
-fn differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<Change> {
-    let ((old_cluster, _), (cluster, _)) = (old.version(), new.version());
+/// In the order in which they would have happened: joins, splits, moves, departures.
+fn differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<MapChange> {
+    let (old_cluster, _) = old.version();
+    let (cluster, _) = new.version();
     if cluster != old_cluster {
-        return vec![Change::Founded {
-            cluster: cluster.to_string(),
-        }];
+        let cluster = cluster.to_string();
+        return vec![MapChange::Founded { cluster }];
     }
-    let before: BTreeMap<Bucket, Option<&str>> = old.buckets().into_iter().collect();
+    let old_nodes = BTreeSet::from_iter(old.nodes());
+    let new_nodes = BTreeSet::from_iter(new.nodes());
+    let mut changes = Vec::new();
+    for &node in new_nodes.difference(&old_nodes) {
+        changes.push(MapChange::Joined {
+            node: node.to_owned(),
+        });
+    }
+    changes.extend(bucket_differences(old, new));
+    for &node in old_nodes.difference(&new_nodes) {
+        changes.push(MapChange::Left {
+            node: node.to_owned(),
+        });
+    }
+    changes
+}
+
+/// One change for all splits, and then one for each node that became a primary.
+fn bucket_differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<MapChange> {
+    let old_primaries: BTreeMap<Bucket, Option<&str>> = old.buckets().into_iter().collect();
     let mut split = BTreeSet::new();
     let mut moved: BTreeMap<Option<&str>, Vec<Bucket>> = BTreeMap::new();
     for (bucket, primary) in new.buckets() {
         let Some((origin, old_primary)) = bucket
             .lineage()
-            .find_map(|ancestor| before.get_key_value(&ancestor))
+            .find_map(|ancestor| old_primaries.get_key_value(&ancestor))
         else {
             continue;
         };
@@ -158,26 +187,20 @@ fn differences(old: &dyn Primaries, new: &dyn Primaries) -> Vec<Change> {
             moved.entry(primary).or_default().push(bucket);
         }
     }
-    let (old_nodes, nodes) = (
-        BTreeSet::from_iter(old.nodes()),
-        BTreeSet::from_iter(new.nodes()),
-    );
     let mut changes = Vec::new();
-    changes.extend(nodes.difference(&old_nodes).map(|&node| Change::Joined {
-        node: node.to_owned(),
-    }));
-    changes.extend(split.first().map(|&bucket| Change::Split {
-        bucket,
-        buckets: split.len(),
-    }));
-    changes.extend(moved.into_iter().map(|(node, buckets)| Change::Moved {
-        bucket: buckets[0],
-        buckets: buckets.len(),
-        node: node.map(str::to_owned),
-    }));
-    changes.extend(old_nodes.difference(&nodes).map(|&node| Change::Left {
-        node: node.to_owned(),
-    }));
+    if let Some(&bucket) = split.first() {
+        changes.push(MapChange::Split {
+            bucket,
+            buckets: split.len(),
+        });
+    }
+    for (node, buckets) in moved {
+        changes.push(MapChange::Moved {
+            bucket: buckets[0],
+            buckets: buckets.len(),
+            node: node.map(str::to_owned),
+        });
+    }
     changes
 }
 
@@ -187,13 +210,13 @@ mod tests {
     use crate::placement::ClusterId;
 
     #[derive(Clone)]
-    struct Fixed {
+    struct FakeMap {
         version: (ClusterId, u64),
         nodes: Vec<&'static str>,
         buckets: Vec<(Bucket, Option<&'static str>)>,
     }
 
-    impl Primaries for Fixed {
+    impl Primaries for FakeMap {
         fn version(&self) -> (ClusterId, u64) {
             self.version
         }
@@ -207,9 +230,9 @@ mod tests {
         }
     }
 
-    fn all_on(node: &'static str, version: u64) -> Fixed {
+    fn all_on(node: &'static str, version: u64) -> FakeMap {
         let buckets = Bucket::all(16).map(|bucket| (bucket, Some(node))).collect();
-        Fixed {
+        FakeMap {
             version: (ClusterId(1), version),
             nodes: vec!["a", "b"],
             buckets,
@@ -219,7 +242,7 @@ mod tests {
     #[test]
     fn a_child_has_moved_only_if_its_primary_is_not_its_parents() {
         let old = all_on("a", 1);
-        let mut new = Fixed {
+        let mut new = FakeMap {
             nodes: vec!["a", "c"],
             ..all_on("a", 2)
         };
@@ -229,19 +252,19 @@ mod tests {
         let (child, primary) = new.buckets.last_mut().unwrap();
         *primary = Some("c");
         let expected = [
-            Change::Joined {
+            MapChange::Joined {
                 node: "c".to_owned(),
             },
-            Change::Split {
+            MapChange::Split {
                 bucket: parent,
                 buckets: 1,
             },
-            Change::Moved {
+            MapChange::Moved {
                 bucket: *child,
                 buckets: 1,
                 node: Some("c".to_owned()),
             },
-            Change::Left {
+            MapChange::Left {
                 node: "b".to_owned(),
             },
         ];
@@ -251,27 +274,29 @@ mod tests {
 
     #[test]
     fn another_clusters_map_is_not_compared_bucket_by_bucket() {
-        let new = Fixed {
+        let new = FakeMap {
             version: (ClusterId(2), 1),
             ..all_on("b", 1)
         };
         assert_eq!(
             differences(&all_on("a", 9), &new),
-            [Change::Founded {
+            [MapChange::Founded {
                 cluster: ClusterId(2).to_string()
             }]
         );
     }
 
-    fn move_all(history: &History, node: &'static str, second: u64) {
+    fn move_all(history: &MapHistory, node: &'static str, second: u64) {
         let time = SystemTime::UNIX_EPOCH + Duration::from_secs(second);
         history.record(&all_on("a", 0), &all_on(node, second), time);
     }
 
     #[test]
     fn only_the_newest_changes_are_kept() {
-        let history = History::default();
-        (1..=150).for_each(|minute| move_all(&history, "b", 60 * minute));
+        let history = MapHistory::default();
+        for minute in 1..=150 {
+            move_all(&history, "b", 60 * minute);
+        }
         let minutes = history
             .newest_first()
             .into_iter()
@@ -281,9 +306,11 @@ mod tests {
 
     #[test]
     fn a_long_rebalance_is_one_change_for_each_node() {
-        let history = History::default();
-        (0..200).for_each(|second| move_all(&history, ["b", "c"][second as usize % 2], second));
-        let changes: Vec<Change> = history
+        let history = MapHistory::default();
+        for second in 0..200 {
+            move_all(&history, ["b", "c"][second as usize % 2], second);
+        }
+        let changes: Vec<MapChange> = history
             .newest_first()
             .into_iter()
             .map(|entry| entry.change)
@@ -291,7 +318,7 @@ mod tests {
         let bucket = Bucket::new(16, 0).unwrap();
         assert_eq!(
             changes,
-            ["c", "b"].map(|node| Change::Moved {
+            ["c", "b"].map(|node| MapChange::Moved {
                 bucket,
                 buckets: 1600,
                 node: Some(node.into())

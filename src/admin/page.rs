@@ -6,6 +6,7 @@ use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
+/// Each file's path, content type and text.
 const FILES: [(&str, &str, &str); 9] = [
     (
         "/",
@@ -26,10 +27,10 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/view.js", SCRIPT, include_str!("page/view.js")),
 ];
 
-pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    FILES
-        .into_iter()
-        .fold(Router::new(), |router, (path, kind, text)| {
-            router.route(path, get(([(CONTENT_TYPE, kind)], text)))
-        })
+pub fn routes() -> Router {
+    let mut router = Router::new();
+    for (path, content_type, text) in FILES {
+        router = router.route(path, get(([(CONTENT_TYPE, content_type)], text)));
+    }
+    router
 }

@@ -6,7 +6,7 @@ mod file;
 mod settings;
 pub mod value;
 
-pub use file::{ConfigError, Loaded, RedisPools, Remark, load, read, read_text};
+pub use file::{ConfigError, Loaded, ReadError, RedisPools, Remark, load, read, read_text};
 pub use settings::{
     Backend, Config, DEFAULT_MAX_CONNECTIONS, DEFAULT_MAX_ITEM_SIZE, ListenerConfig, OnReadError,
     PoolConfig, StockConfig,

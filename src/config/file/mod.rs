@@ -20,5 +20,5 @@ mod yaml;
 pub use error::ConfigError;
 pub use load::{load, read};
 pub use loaded::{Loaded, Remark};
-pub use text::read_text;
+pub use text::{ReadError, read_text};
 pub use twemproxy::RedisPools;

@@ -1,0 +1,151 @@
+//! The API's POST paths, which change the cluster. The path names the command, and a JSON body holds its arguments.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, to_bytes};
+use axum::extract::{RawQuery, State};
+use axum::routing::post;
+use axum::{Json, Router};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use tokio::time::timeout;
+
+use crate::admin::error::{BadArguments, HttpError};
+use crate::admin::process::{ObservedProcess, ProcessRole};
+use crate::cluster::call::AdminCommand;
+use crate::cluster::{AdminClient, AdminOutcome, check_weight};
+use crate::placement::Bucket;
+
+const MAX_BODY_BYTES: usize = 4 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// One for each variant of `ApiCommand`.
+const COMMAND_NAMES: [&str; 8] = [
+    "move",
+    "unpin",
+    "split",
+    "weight",
+    "rebalance",
+    "drain",
+    "forget",
+    "recover",
+];
+
+/// A command as it was posted.
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+enum ApiCommand {
+    Move {
+        bucket: Bucket,
+        node: String,
+    },
+    Unpin {
+        bucket: Option<Bucket>,
+        #[serde(default)]
+        all: bool,
+    },
+    Split {
+        bucket: Option<Bucket>,
+        node: Option<String>,
+    },
+    Weight {
+        node: String,
+        weight: f64,
+    },
+    Rebalance {
+        #[serde(default)]
+        dry_run: bool,
+    },
+    Drain {
+        node: String,
+    },
+    Forget {
+        node: String,
+    },
+    Recover {},
+}
+
+pub fn routes() -> Router<Arc<ObservedProcess>> {
+    let mut router = Router::new();
+    for name in COMMAND_NAMES {
+        let handler = move |process, query, body| run(name, process, query, body);
+        router = router.route(&format!("/api/{name}"), post(handler));
+    }
+    router
+}
+
+async fn run(
+    name: &'static str,
+    State(process): State<Arc<ObservedProcess>>,
+    RawQuery(query): RawQuery,
+    body: Body,
+) -> Result<Json<AdminOutcome>, HttpError> {
+    // Ignoring `?dry_run=true` would carry out what was only meant to be shown.
+    if query.is_some_and(|query| !query.is_empty()) {
+        return Err(BadArguments::QueryInPost.into());
+    }
+    let arguments = read_arguments(body).await?;
+    let posted = serde_json::from_value(json!({ name: arguments })).map_err(HttpError::invalid)?;
+    let mut command = validate(posted, process.role)?;
+    let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
+    prepare(&mut command, &mut client).await?;
+    let outcome = client.carry_out(command, |_| {}).await;
+    outcome.map(Json).map_err(HttpError::change_failed)
+}
+
+/// The body is read as JSON whatever its content type says, so that `curl -d` is enough.
+async fn read_arguments(body: Body) -> Result<Map<String, Value>, HttpError> {
+    let bytes = timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY_BYTES))
+        .await
+        .map_err(|_| HttpError::BodyTimeout)?
+        .map_err(|_| HttpError::BodyTooLarge {
+            limit: MAX_BODY_BYTES,
+        })?;
+    if bytes.is_empty() {
+        return Ok(Map::new());
+    }
+    Ok(serde_json::from_slice(&bytes).map_err(BadArguments::NotAnObject)?)
+}
+
+fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpError> {
+    Ok(match posted {
+        ApiCommand::Move { bucket, node } => AdminCommand::Move { bucket, node },
+        ApiCommand::Unpin { bucket, all } if bucket.is_some() != all => AdminCommand::Unpin(bucket),
+        ApiCommand::Unpin { .. } => return Err(BadArguments::UnpinTarget.into()),
+        ApiCommand::Split { bucket, node } => match (bucket, node) {
+            (Some(bucket), None) => AdminCommand::Split(bucket),
+            (None, Some(node)) => AdminCommand::SplitNode(node),
+            _ => return Err(BadArguments::SplitTarget.into()),
+        },
+        ApiCommand::Weight { node, weight } => AdminCommand::Weight {
+            node,
+            weight: check_weight(weight).map_err(HttpError::invalid)?,
+        },
+        ApiCommand::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
+        ApiCommand::Drain { node } => AdminCommand::Drain(node),
+        ApiCommand::Forget { node } => AdminCommand::Forget(node),
+        ApiCommand::Recover {} if role == ProcessRole::Node => AdminCommand::Recover,
+        ApiCommand::Recover {} => return Err(BadArguments::RecoverWithoutNode.into()),
+    })
+}
+
+/// Reaches the cluster before any change is asked for, so that "unavailable" always means that nothing was changed.
+/// A node that the command names is given the address by which the cluster knows it.
+async fn prepare(command: &mut AdminCommand, client: &mut AdminClient) -> Result<(), HttpError> {
+    match command {
+        AdminCommand::Move { node, .. }
+        | AdminCommand::SplitNode(node)
+        | AdminCommand::Weight { node, .. }
+        | AdminCommand::Drain(node)
+        | AdminCommand::Forget(node) => {
+            *node = client.member(node).await.map_err(HttpError::unavailable)?;
+        }
+        // Recovery is for a cluster that has lost its quorum.
+        AdminCommand::Recover => {}
+        _ => {
+            client.status().await.map_err(HttpError::unavailable)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,18 @@
+//! Groups of flags that several subcommands share. The doc comment of each field is its help text.
+
+mod config_file;
+pub mod parsers;
+mod process;
+mod requests;
+mod security;
+mod shutdown;
+mod storage;
+mod tls;
+
+pub use config_file::ConfigFileFlags;
+pub use process::ProcessFlags;
+pub use requests::RequestFlags;
+pub use security::{CredentialFlags, SecurityError};
+pub use shutdown::ShutdownFlags;
+pub use storage::StorageFlags;
+pub use tls::{ListenerFlags, ServerTlsFlags};

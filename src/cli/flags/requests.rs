@@ -1,0 +1,37 @@
+//! The flags for how a proxy treats requests.
+
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+
+use super::parsers;
+use crate::config::{Config, OnReadError, value};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Requests")]
+pub struct RequestFlags {
+    /// How long a request may take, like 250ms [default: 1s]
+    #[arg(long, env = "HASHMASK_TIMEOUT", value_name = "DURATION", value_parser = parsers::request_timeout)]
+    timeout: Option<Duration>,
+    /// What a client gets for a read that cannot be served in time: miss or error [default: miss]
+    #[arg(long, env = "HASHMASK_ON_READ_ERROR", value_name = "WHAT")]
+    on_read_error: Option<OnReadError>,
+    /// Refuse flush_all
+    #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = BoolishValueParser::new())]
+    disable_flush_all: bool,
+    /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for never [default: 50us]
+    #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = value::busy_poll)]
+    busy_poll: Option<Duration>,
+}
+
+impl RequestFlags {
+    /// A flag that is given overrides the config, for every pool.
+    pub fn apply(&self, config: &mut Config) {
+        config.disable_flush_all |= self.disable_flush_all;
+        config.busy_poll = self.busy_poll.unwrap_or(config.busy_poll);
+        for pool in &mut config.pools {
+            pool.timeout = self.timeout.unwrap_or(pool.timeout);
+            pool.on_read_error = self.on_read_error.unwrap_or(pool.on_read_error);
+        }
+    }
+}
