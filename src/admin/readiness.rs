@@ -40,7 +40,7 @@ impl ReadinessCheck {
     }
 
     pub fn check(&self) -> Result<(), NotReady> {
-        match self.process.service.standing() {
+        match self.process.service.readiness() {
             _ if self.process.is_stopping() => Err(NotReady::Stopping),
             Readiness::Unready(reason) => Err(NotReady::Service(reason)),
             Readiness::Member { incarnation } if !self.has_settled_in(incarnation) => {
@@ -53,7 +53,7 @@ impl ReadinessCheck {
     /// Asks the cluster in the background, so that `/readyz` is answered at once and costs the cluster nothing.
     pub async fn watch_cluster(self: Arc<Self>) {
         loop {
-            if let Readiness::Member { incarnation } = self.process.service.standing()
+            if let Readiness::Member { incarnation } = self.process.service.readiness()
                 && !self.has_settled_in(incarnation)
                 && let Some(mut client) = self.process.cluster_client()
                 && client.status().await.is_ok_and(|status| status.settled)

@@ -96,12 +96,15 @@ impl StockConnection {
         timeout: Duration,
     ) -> io::Result<Self> {
         let address = address.to_string();
-        let socket = match tls {
-            Some(tls) => within(timeout, tls.connect(&address)).await?,
-            None => within(timeout, Socket::connect(&address)).await?,
+        let open_socket = async {
+            let socket = Socket::connect(&address).await?;
+            match tls {
+                Some(connector) => socket.start_tls(connector, &address).await,
+                None => Ok(socket),
+            }
         };
         Ok(Self {
-            socket: BufReader::new(socket),
+            socket: BufReader::new(within(timeout, open_socket).await?),
             timeout,
         })
     }

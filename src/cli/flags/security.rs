@@ -1,6 +1,5 @@
 //! The flags for the cluster's secret, TLS inside the cluster, logins, and how long a client may take.
 
-use std::error::Error;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -8,21 +7,19 @@ use clap::builder::BoolishValueParser;
 
 use super::parsers;
 use crate::net::accept::ClientTimeouts;
-use crate::net::auth::{Credentials, Logins, Secret};
-use crate::net::tls::{Acceptor, Connector, TlsIdentity};
+use crate::net::auth::{Credentials, LoginFileError, Logins, Secret, SecretError};
+use crate::net::tls::{Acceptor, Connector, TlsConfigError, TlsIdentity};
 use crate::net::{Address, Security};
 
 /// Why the security flags cannot be used as given.
 #[derive(Debug, thiserror::Error)]
 pub enum SecurityError {
     #[error("cannot use --secret-file {}: {cause}", path.display())]
-    SecretFile {
-        path: PathBuf,
-        cause: Box<dyn Error + Send + Sync>,
-    },
-    /// A certificate, a key, a server name or a file of logins cannot be used.
+    SecretFile { path: PathBuf, cause: SecretError },
     #[error(transparent)]
-    Unusable(Box<dyn Error + Send + Sync>),
+    Tls(#[from] TlsConfigError),
+    #[error(transparent)]
+    Logins(#[from] LoginFileError),
     #[error("--cluster-tls-key needs --cluster-tls-cert")]
     KeyWithoutCertificate,
     #[error("TLS inside the cluster needs --cluster-tls-ca")]
@@ -40,12 +37,6 @@ pub enum SecurityError {
     SocketModeWithoutSocket,
     #[error("--server-tls-ca is for stock servers; for a cluster, give --cluster-tls-ca")]
     ServerTlsWithoutServers,
-}
-
-impl SecurityError {
-    pub(super) fn unusable(cause: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self::Unusable(cause.into())
-    }
 }
 
 /// For everything that connects to nodes.
@@ -111,7 +102,7 @@ impl CredentialFlags {
         };
         let secret = Secret::read(path).map_err(|cause| SecurityError::SecretFile {
             path: path.clone(),
-            cause: cause.into(),
+            cause,
         })?;
         Ok(Some(secret))
     }
@@ -120,8 +111,11 @@ impl CredentialFlags {
         let Some(ca) = self.cluster_tls_ca.clone() else {
             return Ok(None);
         };
-        let connector = Connector::new(ca, self.identity(), self.cluster_tls_name.as_deref());
-        connector.map(Some).map_err(SecurityError::unusable)
+        Ok(Some(Connector::load(
+            ca,
+            self.identity(),
+            self.cluster_tls_name.as_deref(),
+        )?))
     }
 
     fn identity(&self) -> Option<TlsIdentity> {
@@ -178,11 +172,9 @@ impl SecurityFlags {
     /// Reads the files that the flags name.
     pub fn load(&self) -> Result<Security, SecurityError> {
         let unless_zero = |timeout: Duration| (!timeout.is_zero()).then_some(timeout);
-        let acceptor = self.acceptor()?;
-        let logins = self.auth_file.clone().map(Logins::new).transpose();
         Ok(Security {
-            acceptor,
-            logins: logins.map_err(SecurityError::unusable)?,
+            acceptor: self.acceptor()?,
+            logins: self.auth_file.clone().map(Logins::load).transpose()?,
             credentials: self.credentials.load()?,
             timeouts: ClientTimeouts {
                 login: self.login_timeout,
@@ -202,9 +194,7 @@ impl SecurityFlags {
         let Some(identity) = self.credentials.identity() else {
             return Ok(None);
         };
-        Acceptor::new(identity, client_ca)
-            .map(Some)
-            .map_err(SecurityError::unusable)
+        Ok(Some(Acceptor::load(identity, client_ca)?))
     }
 
     /// Whether a node may serve at `bound`, the address that its listener reports.

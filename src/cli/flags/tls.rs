@@ -65,8 +65,7 @@ impl ListenerFlags {
             return Ok(None);
         };
         let identity = TlsIdentity::new(cert, self.tls_key.clone());
-        let acceptor = Acceptor::new(identity, self.tls_client_ca.clone());
-        acceptor.map(Some).map_err(SecurityError::unusable)
+        Ok(Some(Acceptor::load(identity, self.tls_client_ca.clone())?))
     }
 }
 
@@ -110,8 +109,11 @@ impl ServerTlsFlags {
         };
         let cert = self.server_tls_cert.clone();
         let identity = cert.map(|cert| TlsIdentity::new(cert, self.server_tls_key.clone()));
-        let connector = Connector::new(ca, identity, self.server_tls_name.as_deref());
-        connector.map(Some).map_err(SecurityError::unusable)
+        Ok(Some(Connector::load(
+            ca,
+            identity,
+            self.server_tls_name.as_deref(),
+        )?))
     }
 
     /// If the flags are given, they override the config for every pool of stock servers.

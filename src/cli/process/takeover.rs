@@ -47,7 +47,7 @@ impl OptionalTakeover {
             && takeover.has_predecessor()
         {
             wait_until_ready(proxy).await?;
-            takeover.relieve();
+            takeover.complete();
             tracing::info!("took over from the old proxy");
         }
         Ok(())
@@ -56,7 +56,7 @@ impl OptionalTakeover {
     /// Waits until a newer proxy has taken over from this one.
     pub async fn replaced(&self) {
         match &self.0 {
-            Some(takeover) => takeover.succeeded().await,
+            Some(takeover) => takeover.wait_for_successor().await,
             None => std::future::pending().await,
         }
     }
@@ -65,7 +65,7 @@ impl OptionalTakeover {
 async fn wait_until_ready(proxy: &Proxy) -> Result<(), TakeoverError> {
     let metrics = proxy.metrics();
     let began = clock::now();
-    while let Readiness::Unready(reason) = metrics.standing() {
+    while let Readiness::Unready(reason) = metrics.readiness() {
         if began.elapsed() > READY_TIMEOUT {
             return Err(TakeoverError::NotReady { reason });
         }

@@ -1,6 +1,5 @@
 //! The settings for TLS and logins. The files that they name are read here, so that a bad one is an error with a line.
 
-use std::error::Error;
 use std::path::PathBuf;
 
 use super::error::{LineError, Mistake};
@@ -16,10 +15,10 @@ pub fn access_policy(listener: &Section<'_>) -> Result<AccessPolicy, LineError> 
     let key = listener.get("tls-key", path)?;
     let client_ca = listener.get("tls-client-ca", path)?;
     let tls = listener.get("tls-cert", |cert| {
-        Acceptor::new(TlsIdentity::new(cert.into(), key), client_ca).map_err(unusable)
+        Acceptor::load(TlsIdentity::new(cert.into(), key), client_ca).map_err(ValueError::from)
     })?;
     let logins = listener.get("auth-file", |file| {
-        Logins::new(file.into()).map_err(unusable)
+        Logins::load(file.into()).map_err(ValueError::from)
     })?;
     Ok(AccessPolicy { tls, logins })
 }
@@ -33,7 +32,7 @@ pub fn connector(pool: &Section<'_>) -> Result<Option<Connector>, LineError> {
     let cert = pool.get("tls-cert", path)?;
     let identity = cert.map(|cert| TlsIdentity::new(cert, key));
     pool.get("tls-ca", |ca| {
-        Connector::new(ca.into(), identity, name.as_deref()).map_err(unusable)
+        Connector::load(ca.into(), identity, name.as_deref()).map_err(ValueError::from)
     })
 }
 
@@ -56,8 +55,4 @@ fn require_with(
 
 fn path(text: &str) -> Result<PathBuf, ValueError> {
     Ok(text.into())
-}
-
-fn unusable(cause: impl Into<Box<dyn Error + Send + Sync>>) -> ValueError {
-    ValueError::Security(cause.into())
 }

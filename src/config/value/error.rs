@@ -1,8 +1,11 @@
 //! What can be wrong with one value. A variant's text is the value as it was typed.
 
-use std::error::Error;
+use std::str::FromStr;
 
 use super::choice::Suggestion;
+use crate::net::Address;
+use crate::net::auth::LoginFileError;
+use crate::net::tls::TlsConfigError;
 use crate::placement::ring::{Distribution, HashFunction, RingError};
 use crate::protocol::MAX_ITEM;
 
@@ -40,7 +43,7 @@ pub enum ValueError {
     NotAPollTime(String),
 
     #[error("{0}")]
-    NotAnAddress(<crate::net::Address as std::str::FromStr>::Err),
+    NotAnAddress(<Address as FromStr>::Err),
     #[error("{0:?} is a URL: write only HOST:PORT, or a socket's path")]
     Url(String),
     #[error("{0:?} is several addresses: {COMMA_ADVICE}")]
@@ -74,9 +77,10 @@ pub enum ValueError {
     SocketModeOnTcp,
     #[error("only a TCP port can be shared")]
     ReusePortOnUnix,
-    /// A certificate, a key or a file of logins cannot be used.
     #[error(transparent)]
-    Security(Box<dyn Error + Send + Sync>),
+    Tls(#[from] TlsConfigError),
+    #[error(transparent)]
+    Logins(#[from] LoginFileError),
 
     #[error("{0:?} is not HOST:PORT:WEIGHT or PATH:WEIGHT, like 10.0.0.1:11211:1")]
     NotATwemproxyServer(String),
