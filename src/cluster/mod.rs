@@ -1,33 +1,55 @@
-//! Membership, the map, leases and the planner. All of it runs on the control thread, and reaches
-//! items only through [`LocalNode`].
+//! The control plane: the nodes agree through Raft on who the members are and which of them hold
+//! each bucket. Items never pass through here.
+//!
+//! Every node runs an [`Agent`] on its control thread. The agent applies each committed
+//! [`ClusterState`] to its node, through [`LocalNode`], and keeps renewing the node's [`Lease`],
+//! without which the node serves nothing. The agent of Raft's leader also grants those leases,
+//! declares silent members down, and plans moves.
+//!
+//! ```text
+//!  member                               leader                          every node
+//!  LeaseKeeper::run ---- Lease -------> LeaseGranter::grant
+//!  report_progress ----- Propose -----> Leader::answer -----+
+//!  AdminForwarder ------ Admin -------> Leader::answer -----+
+//!                                       FailureDetector ----+-- Change --> Consensus::commit
+//!                                       Balancer::run ------+              state::apply
+//!                                                                          AppliedState::follow
+//!                                                                          LocalNode::apply
+//! ```
+//!
+//! Imports point down this list only. Each folder's `mod.rs` lists its files.
+//!
+//! | module | job |
+//! |---|---|
+//! | `member/` | a node's own membership: joining, its lease, answering calls, shutting down |
+//! | `admin/` | the operator's client |
+//! | `leader/` | leases, failure detection, voters, balancing and operators' commands |
+//! | `status/` | the status and the map, as an operator sees them |
+//! | `consensus/` | Raft, elections and the state directory |
+//! | `rpc/` | the calls on a control connection, and the client that makes them |
+//! | `absence` | how long each stopped member has been away |
+//! | `state/` | the Raft state machine |
+//! | `planner/` | a pure function from nodes and buckets to the moves that balance them |
+//! | `timing` | the lease's duration, and other shared timers |
 
 mod absence;
-pub mod addresses;
-mod agent;
-mod answer;
-pub mod call;
-mod change;
-mod chart;
+mod admin;
 mod consensus;
-mod founding;
 mod leader;
-mod lease;
-mod operator;
-mod peers;
+mod member;
 pub mod planner;
-mod restore;
+pub mod rpc;
+mod shim; // SHIM
 mod state;
 pub mod status;
-mod stopping;
-mod tally;
-mod transitions;
-mod warnings;
+mod timing;
 
-pub use agent::{Agent, AgentExit, LocalNode, NodeLimits, Settings, StopReason};
-pub use change::{Progress, check_weight};
+pub use admin::{AdminError, AdminOutcome, Location};
 pub use consensus::StateDir;
-pub use lease::Lease;
-pub use operator::{AdminClient, AdminOutcome, Location};
-pub use peers::{CallError, ControlClient};
-pub use state::{Assignment, ClusterState, NodeProfile, Replica};
-pub use warnings::item_size_mismatch;
+pub use member::{Agent, AgentExit, Lease, LocalNode, NodeLimits, Settings, StopReason};
+pub use rpc as call; // SHIM: callers move to `cluster::rpc`.
+pub use rpc::addresses; // SHIM: callers move to `cluster::rpc::addresses`.
+pub use rpc::{CallError, ControlClient};
+pub use shim::{TextAdminClient as AdminClient, check_weight}; // SHIM
+pub use state::{Assignment, ClusterState, InvalidWeight, NodeProfile, Progress, Replica, Sockets};
+pub use status::item_size_mismatch;

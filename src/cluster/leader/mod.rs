@@ -1,74 +1,22 @@
-//! What the Raft leader does for one term: it grants leases, declares nodes down, keeps the voters right,
-//! runs the planner and takes operators' orders.
+//! What the Raft leader does during one term. A new term starts with a new [`Leader`], which knows
+//! only what is in the cluster's state.
+//!
+//! | file | job |
+//! |---|---|
+//! | `term` | [`Leader`]: builds the parts below, runs their loops, and passes calls to them |
+//! | `quorum` | confirms that a quorum still follows this node, once for all who ask together |
+//! | `heartbeats` | when each node last asked for a lease, which shows that it is alive |
+//! | `leases/` | grants leases, and declares a node down when its lease has run out |
+//! | `voters/` | keeps Raft's voters and learners in line with the members |
+//! | `balance/` | runs the planner, and starts its moves a window at a time |
+//! | `commands` | turns an operator's command into a change |
 
 mod balance;
+mod commands;
+mod heartbeats;
 mod leases;
-mod orders;
-mod plan;
-mod room;
+mod quorum;
+mod term;
 mod voters;
 
-use std::convert::Infallible;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-use tokio::time::sleep;
-
-use super::absence::Absences;
-use super::agent::RETRY;
-use super::change::Change;
-use super::consensus::Consensus;
-use super::peers::ControlClient;
-use crate::placement::NodeId;
-use crate::runtime::offload;
-
-pub struct Leader {
-    id: NodeId,
-    consensus: Arc<Consensus>,
-    peers: Arc<ControlClient>,
-    quorum: leases::Quorum,
-    vigils: Mutex<leases::Vigils>,
-    rollout: Mutex<balance::Rollout>,
-    absences: Arc<Mutex<Absences>>,
-    queries: offload::Queue,
-}
-
-impl Leader {
-    /// Waits for a commit of its own. Until then the state here may lack what an earlier term decided,
-    /// such as that a node is down.
-    pub async fn take_office(
-        id: NodeId,
-        consensus: Arc<Consensus>,
-        peers: Arc<ControlClient>,
-        absences: Arc<Mutex<Absences>>,
-    ) -> Arc<Self> {
-        while consensus.commit(Change::Mark).await.is_err() {
-            sleep(RETRY).await;
-        }
-        tracing::info!(
-            node = consensus.roster().addrs.get(&id),
-            "leading the cluster"
-        );
-        Arc::new(Self {
-            id,
-            consensus,
-            peers,
-            quorum: leases::Quorum::new(),
-            vigils: Mutex::default(),
-            rollout: Mutex::default(),
-            absences,
-            queries: offload::Queue::default(),
-        })
-    }
-
-    pub async fn run(&self) -> Infallible {
-        tokio::select! {
-            biased;
-            never = self.confirm_quorum() => never,
-            never = self.detect_failures() => never,
-            never = self.tend_voters() => never,
-            never = self.balance() => never,
-            never = self.watch_load() => never,
-        }
-    }
-}
+pub use term::{Leader, LeaderError};

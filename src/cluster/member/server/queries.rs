@@ -1,0 +1,69 @@
+//! Answers the calls that go to the node's buckets. Walking the buckets takes long in a large map, so
+//! that work runs on other threads.
+
+use std::sync::Arc;
+
+use super::error::CallRefusal;
+use crate::cluster::absence::AbsenceReport;
+use crate::cluster::member::lease::Lease;
+use crate::cluster::member::node::LocalNode;
+use crate::cluster::member::warnings::ActiveWarnings;
+use crate::cluster::rpc::{ControlClient, NodeReport};
+use crate::cluster::state::{BootId, ClusterState};
+use crate::net::peer::message::{Encoded, encode};
+use crate::placement::Bucket;
+use crate::runtime::clock::Moment;
+use crate::runtime::offload;
+
+pub struct NodeQueries {
+    pub boot: BootId,
+    pub node: Arc<dyn LocalNode>,
+    pub lease: Arc<Lease>,
+    pub client: Arc<ControlClient>,
+    pub warnings: Arc<ActiveWarnings>,
+    pub queue: Arc<offload::SerialQueue>,
+}
+
+impl NodeQueries {
+    pub(super) async fn report(&self, with_buckets: bool, absences: Vec<AbsenceReport>) -> Encoded {
+        let boot = self.boot;
+        let leased = self.lease.is_valid();
+        let warning = self.client.other_cluster_warning().current();
+        let warnings = self.warnings.list();
+        let node = self.node.clone();
+        let report = move || {
+            encode(&NodeReport {
+                boot,
+                leased,
+                warning,
+                warnings,
+                absences,
+                ..node.report(with_buckets)
+            })
+        };
+        self.queue.run(report).await
+    }
+
+    pub(super) async fn stats(&self) -> Encoded {
+        let node = self.node.clone();
+        self.queue.run(move || encode(&node.stats())).await
+    }
+
+    pub(super) fn hot_keys(&self) -> Encoded {
+        encode(&self.node.hot_keys())
+    }
+
+    /// A flush has a deadline, so it does not wait in the queue behind reports.
+    pub(super) async fn flush(
+        &self,
+        buckets: Vec<Bucket>,
+        delay: i32,
+        not_after: Moment,
+    ) -> Result<Encoded, CallRefusal> {
+        let node = self.node.clone();
+        let confirmation = offload::run(move || node.flush(&buckets, delay, not_after)).await;
+        let flushed = confirmation.await.ok_or(CallRefusal::FlushUnconfirmed)?;
+        let is_long = flushed.len() > ClusterState::LARGE;
+        Ok(offload::run_if(is_long, move || encode(&flushed)).await)
+    }
+}
