@@ -1,4 +1,5 @@
-//! Who may use the admin port: the holder of the cluster's secret if there is one, and never a web page of another origin.
+//! Who may use the admin port: the holder of the cluster's secret if there is one, and never a web page of
+//! another origin.
 
 use std::net::IpAddr;
 use std::sync::Arc;

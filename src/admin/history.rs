@@ -14,7 +14,8 @@ use crate::runtime::offload;
 
 const MAX_CHANGES: usize = 100;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// Moves to one node that are at most this far apart count as one change, so that a rebalance does not fill the history.
+/// Moves to one node that are at most this far apart count as one change, so that a rebalance does not fill
+/// the history.
 const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// Short, since changes that come before the first map is seen are missed.
 const FIRST_MAP_POLL_INTERVAL: Duration = Duration::from_millis(100);

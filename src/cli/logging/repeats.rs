@@ -1,4 +1,5 @@
-//! Limits how often one place in the code may log, so that a flood of one warning neither fills a disk nor hides others.
+//! Limits how often one place in the code may log, so that a flood of one warning neither fills a disk nor hides
+//! other messages.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};

@@ -1,4 +1,6 @@
-//! Reads the settings of hashmask's own TOML file. A new setting needs its key in a schema here, and a line that reads it.
+//! Reads the settings of hashmask's own TOML file.
+//!
+//! A new setting needs its key in a schema here, and a line that reads it.
 
 use std::cmp::Reverse;
 
