@@ -36,14 +36,14 @@ impl fmt::Display for ConfigError {
 #[derive(Debug)]
 pub struct LineError {
     pub line: Option<usize>,
-    pub cause: Mistake,
+    pub cause: Box<Mistake>,
 }
 
 impl From<ReadError> for LineError {
     fn from(error: ReadError) -> Self {
         Self {
             line: None,
-            cause: Mistake::Unreadable(error),
+            cause: Box::new(Mistake::Unreadable(error)),
         }
     }
 }
@@ -56,7 +56,7 @@ pub enum Mistake {
     #[error("this line is not UTF-8: save the file as UTF-8")]
     NotUtf8,
     #[error("not valid TOML: {}", .0.message())]
-    Toml(Box<::toml::de::Error>),
+    Toml(::toml::de::Error),
     #[error("not a twemproxy file: {}", .0.to_string().replace(char::is_control, " "))]
     Yaml(yaml_serde::Error),
     #[error("this line has the invisible character U+{:04X}; {cause}", u32::from(*character))]

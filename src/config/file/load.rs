@@ -36,7 +36,7 @@ pub fn read(path: &Path) -> Result<Vec<u8>, ReadError> {
 pub fn parse(bytes: &[u8], path: &Path, redis: RedisPools) -> Result<Loaded, LineError> {
     let text = str::from_utf8(bytes).map_err(|error| LineError {
         line: Some(LineIndex::new(bytes).line_at(error.valid_up_to())),
-        cause: Mistake::NotUtf8,
+        cause: Box::new(Mistake::NotUtf8),
     })?;
     let format = format_by_extension(path).unwrap_or_else(|| format_by_content(text));
     let loaded = match format {
@@ -78,18 +78,18 @@ fn blame_stray_characters(error: LineError, text: &str, format: FileFormat) -> L
         .and_then(|line| text.lines().nth(line.saturating_sub(1)))
         .unwrap_or_default();
     let cause = if let Some(character) = line.chars().find(|&c| is_invisible(c)) {
-        let cause = Box::new(error.cause);
+        let cause = error.cause;
         Mistake::InvisibleCharacter { character, cause }
     } else if line.starts_with("```") {
         Mistake::MarkdownFence
     } else if format == FileFormat::Yaml && line.trim_start_matches(' ').starts_with('\t') {
-        Mistake::IndentedWithTab(Box::new(error.cause))
+        Mistake::IndentedWithTab(error.cause)
     } else {
-        error.cause
+        return error;
     };
     LineError {
         line: error.line,
-        cause,
+        cause: Box::new(cause),
     }
 }
 

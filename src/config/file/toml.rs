@@ -11,7 +11,7 @@ pub fn parse(text: &str) -> Result<Element, LineError> {
     let lines = LineIndex::new(text.as_bytes());
     let table = DeTable::parse(text).map_err(|error| LineError {
         line: error.span().map(|span| lines.line_at(span.start)),
-        cause: Mistake::Toml(Box::new(error)),
+        cause: Box::new(Mistake::Toml(error)),
     })?;
     Ok(Element {
         line: 1,

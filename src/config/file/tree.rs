@@ -37,7 +37,7 @@ impl Element {
     pub fn error(&self, cause: Mistake) -> LineError {
         LineError {
             line: Some(self.line),
-            cause,
+            cause: Box::new(cause),
         }
     }
 

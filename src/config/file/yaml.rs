@@ -27,7 +27,7 @@ pub fn parse(text: &str, pool_keys: &[&str]) -> Result<Element, LineError> {
         .deserialize(yaml_serde::Deserializer::from_str(text))
         .map_err(|error| LineError {
             line: error.location().map(|location| location.line()),
-            cause: Mistake::Yaml(error),
+            cause: Box::new(Mistake::Yaml(error)),
         })
 }
 
