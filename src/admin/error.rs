@@ -1,13 +1,12 @@
 //! Every way in which the admin port fails a request. Each is answered as `{"error": TEXT}`.
 
-use std::error::Error;
-
 use axum::Json;
 use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 
-type Cause = Box<dyn Error + Send + Sync>;
+use crate::cluster::AdminError;
+use crate::protocol::KeyLengthError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum HttpError {
@@ -39,10 +38,10 @@ pub enum HttpError {
     TooManyCalls,
     /// The cluster was reached, but refused a change or did not complete it.
     #[error(transparent)]
-    ChangeFailed(Cause),
+    ChangeFailed(AdminError),
     /// The cluster did not answer, or has no such node. Nothing was changed.
     #[error(transparent)]
-    Unavailable(Cause),
+    Unavailable(Box<dyn std::error::Error + Send + Sync>), // SHIM: AdminError
 }
 
 /// What is wrong with the arguments of an API call.
@@ -64,24 +63,16 @@ pub enum BadArguments {
     SplitTarget,
     #[error("send this to the admin port of the node to recover from")]
     RecoverWithoutNode,
-    /// A field is missing or unknown, or a value is out of range.
+    /// A field is missing, unknown or of the wrong type.
     #[error(transparent)]
-    Invalid(Cause),
+    Fields(serde_json::Error),
+    #[error(transparent)]
+    Key(KeyLengthError),
+    #[error(transparent)]
+    Weight(Box<dyn std::error::Error + Send + Sync>), // SHIM: InvalidWeight
 }
 
 impl HttpError {
-    pub fn invalid(cause: impl Into<Cause>) -> Self {
-        BadArguments::Invalid(cause.into()).into()
-    }
-
-    pub fn unavailable(cause: impl Into<Cause>) -> Self {
-        Self::Unavailable(cause.into())
-    }
-
-    pub fn change_failed(cause: impl Into<Cause>) -> Self {
-        Self::ChangeFailed(cause.into())
-    }
-
     fn status(&self) -> StatusCode {
         match self {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,

@@ -15,4 +15,4 @@ mod table;
 pub use bucket::{Bucket, MAX_SLOTS};
 pub use hash::{KeyHash, digest};
 pub use map::{ClusterId, Map, NodeId, Owners, Primaries};
-pub use table::Table;
+pub use table::{CoverError, Table};

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use crate::admin::error::{BadArguments, HttpError};
 use crate::admin::process::{ObservedProcess, ProcessRole};
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::{AdminClient, AdminOutcome, check_weight};
 use crate::placement::Bucket;
 
@@ -86,12 +86,13 @@ async fn run(
         return Err(BadArguments::QueryInPost.into());
     }
     let arguments = read_arguments(body).await?;
-    let posted = serde_json::from_value(json!({ name: arguments })).map_err(HttpError::invalid)?;
+    let posted =
+        serde_json::from_value(json!({ name: arguments })).map_err(BadArguments::Fields)?;
     let mut command = validate(posted, process.role)?;
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
     prepare(&mut command, &mut client).await?;
-    let outcome = client.carry_out(command, |_| {}).await;
-    outcome.map(Json).map_err(HttpError::change_failed)
+    let outcome = client.execute(command, |_| {}).await;
+    outcome.map(Json).map_err(HttpError::ChangeFailed)
 }
 
 /// The body is read as JSON whatever its content type says, so that `curl -d` is enough.
@@ -120,7 +121,7 @@ fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpE
         },
         ApiCommand::Weight { node, weight } => AdminCommand::Weight {
             node,
-            weight: check_weight(weight).map_err(HttpError::invalid)?,
+            weight: check_weight(weight).map_err(|error| BadArguments::Weight(error.into()))?,
         },
         ApiCommand::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
         ApiCommand::Drain { node } => AdminCommand::Drain(node),
@@ -139,12 +140,18 @@ async fn prepare(command: &mut AdminCommand, client: &mut AdminClient) -> Result
         | AdminCommand::Weight { node, .. }
         | AdminCommand::Drain(node)
         | AdminCommand::Forget(node) => {
-            *node = client.member(node).await.map_err(HttpError::unavailable)?;
+            *node = client
+                .member(node)
+                .await
+                .map_err(|error| HttpError::Unavailable(error.into()))?;
         }
         // Recovery is for a cluster that has lost its quorum.
         AdminCommand::Recover => {}
         _ => {
-            client.status().await.map_err(HttpError::unavailable)?;
+            client
+                .status()
+                .await
+                .map_err(|error| HttpError::Unavailable(error.into()))?;
         }
     }
     Ok(())

@@ -45,13 +45,19 @@ async fn process(State(process): ProcessState, readiness: Arc<ReadinessCheck>) -
 
 async fn status(State(process): ProcessState) -> Result<Json<ClusterStatus>, HttpError> {
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let status = client.status().await.map_err(HttpError::unavailable)?;
+    let status = client
+        .status()
+        .await
+        .map_err(|error| HttpError::Unavailable(error.into()))?;
     Ok(Json(status))
 }
 
 async fn map(State(process): ProcessState) -> Result<Response, HttpError> {
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let map = client.map().await.map_err(HttpError::unavailable)?;
+    let map = client
+        .map()
+        .await
+        .map_err(|error| HttpError::Unavailable(error.into()))?;
     // Encoding visits every bucket.
     Ok(offload::run(move || Json(map).into_response()).await)
 }
@@ -71,9 +77,12 @@ async fn locate(
     RawQuery(query): RawQuery,
 ) -> Result<Json<Location>, HttpError> {
     let key = only_parameter(query, "key")?.ok_or(BadArguments::MissingKey)?;
-    check_key_length(&key).map_err(HttpError::invalid)?;
+    check_key_length(&key).map_err(BadArguments::Key)?;
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let location = client.locate(&key).await.map_err(HttpError::unavailable)?;
+    let location = client
+        .locate(&key)
+        .await
+        .map_err(|error| HttpError::Unavailable(error.into()))?;
     Ok(Json(location))
 }
 
@@ -89,7 +98,10 @@ async fn hot(
         Some(_) => return Err(BadArguments::UnknownScope.into()),
     };
     Ok(Json(match client {
-        Some(mut client) => client.hot().await.map_err(HttpError::unavailable)?,
+        Some(mut client) => client
+            .hot()
+            .await
+            .map_err(|error| HttpError::Unavailable(error.into()))?,
         None => HotKeys {
             keys: process.service.hot_keys(),
             unanswered: Vec::new(),

@@ -11,7 +11,7 @@ use super::status::Unhealthy;
 use super::{status_text, text};
 use crate::cli::output::{CommandResult, print};
 use crate::cluster::AdminClient;
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::ClusterStatus;
 use crate::protocol::check_key_length;
 
@@ -101,7 +101,7 @@ async fn change_cluster(
 ) -> CommandResult {
     let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template(PROGRESS_TEMPLATE)?);
     let outcome = client
-        .carry_out(command.clone(), |status| show_progress(&bar, status))
+        .execute(command.clone(), |status| show_progress(&bar, status))
         .await;
     bar.finish_and_clear();
     format.print(&outcome?, |outcome| text::outcome(&command, outcome))

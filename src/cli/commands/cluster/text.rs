@@ -4,7 +4,7 @@ use indicatif::HumanBytes;
 
 use super::status_text;
 use super::table::table;
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::{MapView, PlannedStep};
 use crate::cluster::{AdminOutcome, Location};
 use crate::hot::HotKeys;

@@ -3,7 +3,7 @@
 use super::buckets::{self, BucketPrimaries, BucketsPerNode};
 use crate::cli::output::CommandResult;
 use crate::placement::ring::{Distribution, HashFunction, Placement, Ring, RingError, Server};
-use crate::placement::{KeyHash, Table};
+use crate::placement::{CoverError, KeyHash, Table};
 
 /// The numbers of servers before and after. The last ones join or leave.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ impl KeyLocator {
         Ok(Self::Ring(Ring::new(placement, servers.collect())?))
     }
 
-    fn buckets(primaries: &BucketPrimaries) -> CommandResult<Self> {
+    fn buckets(primaries: &BucketPrimaries) -> Result<Self, CoverError> {
         let table = Table::new(
             primaries
                 .iter()
