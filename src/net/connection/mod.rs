@@ -49,12 +49,11 @@ pub struct Connection {
     pub output: Output,
     read_half: ReadHalf,
     write_half: WriteHalf,
-    pub ended: bool, // SHIM: `is_read_closed()`
-    pub deaf: bool,  // SHIM: `has_write_failed()`
-    /// Why a half closed, unless the peer simply closed the connection.
-    pub error: Option<io::Error>, // SHIM: private once callers use `error()`
-    pub bytes_read: u64, // SHIM: private once callers use `bytes_read()`
-    pub bytes_written: u64, // SHIM: private once callers use `bytes_written()`
+    pub ended: bool,              // SHIM: `is_read_closed()`
+    pub deaf: bool,               // SHIM: `has_write_failed()`
+    pub error: Option<io::Error>, // SHIM: private once callers use `take_error()`
+    pub bytes_read: u64,          // SHIM: private once callers use `bytes_read()`
+    pub bytes_written: u64,       // SHIM: private once callers use `bytes_written()`
     /// Set once this end has begun to close.
     linger_until: Option<Moment>,
     quota: ReadQuota,
@@ -93,8 +92,9 @@ impl Connection {
         self.write_half == WriteHalf::Failed
     }
 
-    pub fn error(&self) -> Option<&io::Error> {
-        self.error.as_ref()
+    /// Why a half closed, unless the peer simply closed the connection.
+    pub fn take_error(&mut self) -> Option<io::Error> {
+        self.error.take()
     }
 
     #[inline]
