@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use hashmask::internals::cluster::planner::{Holding, Load, Node, Step, plan};
+use hashmask::internals::cluster::planner::{Holding, Load, PlanStep, PlannerNode, plan};
 use hashmask::internals::placement::{Bucket, ClusterId, Map, Owners};
 
 const BACKUPS: usize = 1;
 const RUNS: usize = 5;
 
 /// Carries out a plan. Returns its median time in milliseconds, and the copies that it made.
-fn step(nodes: &[Node], holdings: &mut [Holding]) -> (f64, usize) {
+fn plan_and_apply(nodes: &[PlannerNode], holdings: &mut [Holding]) -> (f64, usize) {
     let mut steps = Vec::new();
     let mut times = [0.0; RUNS].map(|_| {
         let start = Instant::now();
@@ -25,7 +25,7 @@ fn step(nodes: &[Node], holdings: &mut [Holding]) -> (f64, usize) {
         .collect();
     let mut copies = 0;
     for step in steps {
-        let Step::Place {
+        let PlanStep::Place {
             bucket,
             primary,
             backups,
@@ -36,7 +36,8 @@ fn step(nodes: &[Node], holdings: &mut [Holding]) -> (f64, usize) {
         let holding = by_bucket.get_mut(&bucket).expect("a step names a bucket");
         let new = |node: &&usize| **node != holding.primary && !holding.backups.contains(node);
         copies += backups.iter().chain([&primary]).filter(new).count();
-        (holding.primary, holding.backups) = (primary, backups);
+        holding.primary = primary;
+        holding.backups = backups;
     }
     (times[RUNS / 2], copies)
 }
@@ -72,7 +73,7 @@ fn main() {
         (1000, 65_536, 1),
         (1000, 65_536, 3),
     ] {
-        let node = |index: usize| Node {
+        let node = |index: usize| PlannerNode {
             weight: 1.0,
             zone: Some((index % zones).to_string()),
             resting: false,
@@ -85,23 +86,23 @@ fn main() {
             busy: false,
             load: None,
         };
-        let mut nodes: Vec<Node> = (0..count).map(node).collect();
+        let mut nodes: Vec<PlannerNode> = (0..count).map(node).collect();
         let mut holdings: Vec<Holding> = Bucket::all(buckets).map(founded).collect();
-        let (spread, _) = step(&nodes, &mut holdings);
-        let (settled, _) = step(&nodes, &mut holdings);
+        let (spread, _) = plan_and_apply(&nodes, &mut holdings);
+        let (settled, _) = plan_and_apply(&nodes, &mut holdings);
         let bytes = map_bytes(count, &holdings);
 
         nodes.push(node(count));
-        let (join, copies) = step(&nodes, &mut holdings);
-        let joined = copies as f64 / (holdings.len() * (BACKUPS + 1) / nodes.len()) as f64;
+        let (join, copies) = plan_and_apply(&nodes, &mut holdings);
+        let join_ratio = copies as f64 / (holdings.len() * (BACKUPS + 1) / nodes.len()) as f64;
 
         nodes[0].weight = 0.0;
         let held = holdings
             .iter()
             .filter(|holding| holding.primary == 0 || holding.backups.contains(&0))
             .count();
-        let (drain, copies) = step(&nodes, &mut holdings);
-        let drained = copies as f64 / held as f64;
+        let (drain, copies) = plan_and_apply(&nodes, &mut holdings);
+        let drain_ratio = copies as f64 / held as f64;
 
         let mut rng = fastrand::Rng::with_seed(1);
         for holding in &mut holdings {
@@ -110,10 +111,10 @@ fn main() {
                 traffic: 10_000 / rng.u64(1..100),
             });
         }
-        let (pack, _) = step(&nodes, &mut holdings);
+        let (pack, _) = plan_and_apply(&nodes, &mut holdings);
         println!(
-            "{count:5} {buckets:8} {zones:6} {bytes:10} {spread:7.1} {settled:8.2} {join:7.1} ({joined:.2}) \
-             {drain:7.1} ({drained:.2}) {pack:7.1}"
+            "{count:5} {buckets:8} {zones:6} {bytes:10} {spread:7.1} {settled:8.2} {join:7.1} ({join_ratio:.2}) \
+             {drain:7.1} ({drain_ratio:.2}) {pack:7.1}"
         );
     }
 }

@@ -1,210 +1,244 @@
-//! Decides which of a bucket's holders is its primary. These swaps copy nothing.
+//! Evens out what the nodes serve, by swapping the roles of a bucket's primary and a backup. A swap copies nothing.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::layout::{Layout, Ranking, Shift};
+use super::draft::{DraftPlacement, NodeDelta, Placement};
+use super::model::{BucketIndex, NodeIndex};
+use super::ranking::Ranking;
 
 /// Bounds the passes over buckets of measured sizes, whose gains dwindle without ending soon.
 const MAX_PASSES: usize = 16;
 
-pub fn even_out(layout: &mut Layout<'_>, origin: &[Vec<usize>]) {
-    let goal = layout.goal;
-    let sizes = &goal.sizes.served.of;
-    let mut buckets: Vec<usize> = (goal.shuffled.iter().copied())
-        .filter(|&bucket| {
-            !goal.holdings[bucket].busy
-                && !goal.anchored(bucket)
-                && layout.holders[bucket].len() > 1
-        })
-        .collect();
-    // A bucket that has a step anyway takes a swap without another.
-    buckets.sort_by_cached_key(|&bucket| (Reverse(sizes[bucket]), !layout.changed(bucket, origin)));
-    swap_directly(layout, &buckets, Aim::Both);
-    if goal.sizes.by_load() {
+/// Whom a swap must help. Swaps that help each node come first, since no such swap is undone later.
+#[derive(Clone, Copy)]
+enum MustHelp {
+    EachNode,
+    ThePair,
+}
+
+pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &Placement) {
+    let constraints = draft.constraints();
+    let sizes = draft.sizes();
+    let mut buckets = constraints.shuffled_buckets().to_vec();
+    buckets.retain(|&bucket| {
+        !constraints.is_busy(bucket)
+            && !constraints.has_fixed_primary(bucket)
+            && draft.holders(bucket).len() > 1
+    });
+    // Largest first. Among equals, a bucket that has a step anyway comes first, since its swap adds no step.
+    buckets.sort_by_cached_key(|&bucket| {
+        let is_unchanged = !draft.differs_from(baseline, bucket);
+        (Reverse(sizes.served(bucket)), is_unchanged)
+    });
+    swap_directly(draft, &buckets, MustHelp::EachNode);
+    if sizes.is_by_load() {
         for _ in 0..MAX_PASSES {
-            if !swap_directly(layout, &buckets, Aim::Sum) {
+            if !swap_directly(draft, &buckets, MustHelp::ThePair) {
                 break;
             }
         }
     } else {
-        for equals in buckets.chunk_by(|&a, &b| sizes[a] == sizes[b]) {
-            let mut chains = Chains::new(layout, equals);
-            chains.swap(layout, Aim::Both);
-            chains.swap(layout, Aim::Sum);
+        for equals in buckets.chunk_by(|&a, &b| sizes.served(a) == sizes.served(b)) {
+            let mut graph = SwapGraph::new(draft, equals);
+            graph.swap_along_paths(draft, MustHelp::EachNode);
+            graph.swap_along_paths(draft, MustHelp::ThePair);
         }
     }
-}
-
-/// Who a swap must help. Helping both nodes comes first, since no such swap is undone later.
-#[derive(Clone, Copy, PartialEq)]
-enum Aim {
-    Both,
-    Sum,
 }
 
 /// How much the node should give up in primaries, given the copies that it holds.
-fn lean(layout: &Layout<'_>, node: usize) -> i64 {
-    // A primary given up becomes a backup, so by share a surplus of copies is divided between the two.
-    layout.served[node]
-        - if layout.goal.sizes.by_load() {
-            0
-        } else {
-            layout.stored[node] / 2
-        }
+fn primary_surplus(draft: &DraftPlacement<'_>, node: NodeIndex) -> i64 {
+    if draft.sizes().is_by_load() {
+        return draft.served_surplus(node);
+    }
+    // A primary that is given up becomes a backup, so a surplus of copies is best divided between the two roles.
+    draft.served_surplus(node) - draft.stored_surplus(node) / 2
 }
 
-fn helps(layout: &Layout<'_>, from: usize, to: usize, size: i64, aim: Aim) -> bool {
-    let (over, under) = (lean(layout, from), -lean(layout, to));
-    let wanted = match aim {
-        Aim::Both => over.min(under) >= size / 2,
-        Aim::Sum => over + under > 0,
+/// Whether it helps for `to` to serve a bucket of this size in place of `from`.
+fn is_helpful(
+    draft: &DraftPlacement<'_>,
+    from: NodeIndex,
+    to: NodeIndex,
+    size: i64,
+    must_help: MustHelp,
+) -> bool {
+    let surplus = primary_surplus(draft, from);
+    let deficit = -primary_surplus(draft, to);
+    let helps_enough = match must_help {
+        MustHelp::EachNode => surplus.min(deficit) >= size / 2,
+        MustHelp::ThePair => surplus + deficit > 0,
     };
-    wanted
-        && over + under > layout.goal.sizes.noise
-        && layout.relief(
-            from,
-            to,
-            Shift {
-                stored: 0,
-                served: size,
-            },
-        ) > 0
+    let delta = NodeDelta {
+        stored: 0,
+        served: size,
+    };
+    helps_enough && surplus + deficit > draft.sizes().noise() && draft.gain(from, to, delta) > 0
 }
 
-fn swap_directly(layout: &mut Layout<'_>, buckets: &[usize], aim: Aim) -> bool {
-    let goal = layout.goal;
-    let mut swapped = false;
+fn promotable_backups(
+    draft: &DraftPlacement<'_>,
+    bucket: BucketIndex,
+) -> impl Iterator<Item = NodeIndex> {
+    let backups = draft.holders(bucket)[1..].iter().copied();
+    backups.filter(|&node| !draft.constraints().is_cordoned(node))
+}
+
+/// Swaps each bucket's primary with its idlest backup, where that helps. Returns whether any was swapped.
+fn swap_directly(
+    draft: &mut DraftPlacement<'_>,
+    buckets: &[BucketIndex],
+    must_help: MustHelp,
+) -> bool {
+    let mut has_swapped = false;
     for &bucket in buckets {
-        let holders = &layout.holders[bucket];
-        let from = holders[0];
-        let backup = holders[1..]
-            .iter()
-            .copied()
-            .filter(|&node| !goal.resting[node])
-            .min_by_key(|&node| lean(layout, node));
-        if let Some(to) =
-            backup.filter(|&to| helps(layout, from, to, goal.sizes.served.of[bucket], aim))
+        let from = draft.holders(bucket)[0];
+        let idlest =
+            promotable_backups(draft, bucket).min_by_key(|&node| primary_surplus(draft, node));
+        if let Some(to) = idlest
+            && is_helpful(draft, from, to, draft.sizes().served(bucket), must_help)
         {
-            layout.hand_over(bucket, from, to);
-            swapped = true;
+            draft.transfer(bucket, from, to);
+            has_swapped = true;
         }
     }
-    swapped
+    has_swapped
 }
 
-/// Passes a primary role between nodes that share no bucket, through others that each gain one
-/// and give one. All its buckets have one size, so those in between end as they began.
-struct Chains {
-    size: i64,
-    /// By primary, then by backup: their buckets, the best to swap last. No list is empty.
-    links: Vec<BTreeMap<usize, Vec<usize>>>,
+/// A graph with an edge from each bucket's primary to each of its backups.
+///
+/// Swapping along a path, as along an augmenting path in a flow, passes a primary role between two nodes that share no
+/// bucket. All the graph's buckets have one size, so each node in between gains as much as it gives.
+struct SwapGraph {
+    bucket_size: i64,
+    /// By primary, then by backup: their buckets, with the best to swap last. No list is empty.
+    edges: Vec<BTreeMap<NodeIndex, Vec<BucketIndex>>>,
 }
 
-impl Chains {
-    fn new(layout: &Layout<'_>, buckets: &[usize]) -> Self {
-        let size = layout.goal.sizes.served.of[buckets[0]];
-        let mut chains = Self {
-            size,
-            links: vec![BTreeMap::new(); layout.served.len()],
+#[derive(Clone, Copy)]
+struct RoleSwap {
+    bucket: BucketIndex,
+    from: NodeIndex,
+    to: NodeIndex,
+}
+
+/// A node that the breadth-first search has reached.
+struct SearchEntry {
+    node: NodeIndex,
+    /// The position of the entry that the node was reached from, and by which bucket. `None` for the source.
+    parent: Option<(usize, BucketIndex)>,
+}
+
+impl SwapGraph {
+    /// `buckets` has the best to swap first, and is not empty.
+    fn new(draft: &DraftPlacement<'_>, buckets: &[BucketIndex]) -> Self {
+        let mut graph = Self {
+            bucket_size: draft.sizes().served(buckets[0]),
+            edges: vec![BTreeMap::new(); draft.constraints().node_count()],
         };
         for &bucket in buckets.iter().rev() {
-            chains.link(layout, bucket);
+            graph.add_edges(draft, bucket);
         }
-        chains
+        graph
     }
 
-    fn link(&mut self, layout: &Layout<'_>, bucket: usize) {
-        let holders = &layout.holders[bucket];
-        for &backup in holders[1..]
-            .iter()
-            .filter(|&&node| !layout.goal.resting[node])
-        {
-            self.links[holders[0]]
-                .entry(backup)
-                .or_default()
-                .push(bucket);
+    fn add_edges(&mut self, draft: &DraftPlacement<'_>, bucket: BucketIndex) {
+        let edges = &mut self.edges[draft.holders(bucket)[0]];
+        for backup in promotable_backups(draft, bucket) {
+            edges.entry(backup).or_default().push(bucket);
         }
     }
 
-    fn unlink(&mut self, layout: &Layout<'_>, bucket: usize) {
-        let holders = &layout.holders[bucket];
-        let links = &mut self.links[holders[0]];
-        for backup in &holders[1..] {
-            let Some(buckets) = links.get_mut(backup) else {
+    fn remove_edges(&mut self, draft: &DraftPlacement<'_>, bucket: BucketIndex) {
+        let edges = &mut self.edges[draft.holders(bucket)[0]];
+        for backup in promotable_backups(draft, bucket) {
+            let Some(buckets) = edges.get_mut(&backup) else {
                 continue;
             };
             if let Some(position) = buckets.iter().rposition(|&other| other == bucket) {
                 buckets.remove(position);
             }
             if buckets.is_empty() {
-                links.remove(backup);
+                edges.remove(&backup);
             }
         }
     }
 
-    fn swap(&mut self, layout: &mut Layout<'_>, aim: Aim) {
-        let mut ranking = Ranking::new(layout.goal, |node| lean(layout, node));
-        let mut spent = vec![false; self.links.len()];
+    fn swap_along_paths(&mut self, draft: &mut DraftPlacement<'_>, must_help: MustHelp) {
+        let nodes = draft.constraints().eligible_nodes();
+        let mut ranking = Ranking::new(nodes, |node| primary_surplus(draft, node));
+        let mut visited = vec![false; self.edges.len()];
         while let Some(source) = ranking.highest() {
-            let Some(path) = self.search(layout, source, aim, &mut spent) else {
+            let Some(path) = self.shortest_helpful_path(draft, source, must_help, &mut visited)
+            else {
                 ranking.remove(source);
                 continue;
             };
-            for &(bucket, from, to) in &path {
-                self.unlink(layout, bucket);
-                layout.hand_over(bucket, from, to);
-                self.link(layout, bucket);
+            for &RoleSwap { bucket, from, to } in &path {
+                self.remove_edges(draft, bucket);
+                draft.transfer(bucket, from, to);
+                self.add_edges(draft, bucket);
             }
-            for node in [source, path[0].2] {
-                ranking.update(node, lean(layout, node));
+            for node in [source, path[0].to] {
+                ranking.update(node, primary_surplus(draft, node));
             }
         }
     }
 
-    /// The shortest chain that helps, as bucket, primary and backup, from its far end.
+    /// The swaps are listed from the path's far end.
     ///
-    /// Sources come neediest first, so the nodes of a failed search are `spent` for all later ones.
-    fn search(
+    /// A search that fails leaves its nodes `visited`. Sources come in order of falling surplus, so no later source
+    /// could be helped by any of those nodes.
+    fn shortest_helpful_path(
         &self,
-        layout: &Layout<'_>,
-        source: usize,
-        aim: Aim,
-        spent: &mut [bool],
-    ) -> Option<Vec<(usize, usize, usize)>> {
-        if spent[source] {
+        draft: &DraftPlacement<'_>,
+        source: NodeIndex,
+        must_help: MustHelp,
+        visited: &mut [bool],
+    ) -> Option<Vec<RoleSwap>> {
+        if visited[source] {
             return None;
         }
-        spent[source] = true;
-        // Each node reached, the entry that it was reached from, and by which bucket.
-        let mut reached = vec![(source, 0, 0)];
-        let mut next = 0;
-        while let Some(&(from, ..)) = reached.get(next) {
-            for (&to, buckets) in &self.links[from] {
-                if std::mem::replace(&mut spent[to], true) {
+        visited[source] = true;
+        let mut reached = vec![SearchEntry {
+            node: source,
+            parent: None,
+        }];
+        let mut position = 0;
+        while let Some(&SearchEntry { node: from, .. }) = reached.get(position) {
+            for (&to, buckets) in &self.edges[from] {
+                if visited[to] {
                     continue;
                 }
-                reached.push((to, next, buckets[buckets.len() - 1]));
-                if helps(layout, source, to, self.size, aim) {
-                    for &(node, ..) in &reached {
-                        spent[node] = false;
+                visited[to] = true;
+                reached.push(SearchEntry {
+                    node: to,
+                    parent: Some((position, buckets[buckets.len() - 1])),
+                });
+                if is_helpful(draft, source, to, self.bucket_size, must_help) {
+                    for entry in &reached {
+                        visited[entry.node] = false;
                     }
-                    let entries = std::iter::successors(Some(reached.len() - 1), |&entry| {
-                        Some(reached[entry].1)
-                    });
-                    let hop = |(to, parent, bucket): (usize, usize, usize)| {
-                        (bucket, reached[parent].0, to)
-                    };
-                    return Some(
-                        entries
-                            .take_while(|&entry| entry != 0)
-                            .map(|entry| hop(reached[entry]))
-                            .collect(),
-                    );
+                    return Some(path_back_from_last(&reached));
                 }
             }
-            next += 1;
+            position += 1;
         }
         None
     }
+}
+
+fn path_back_from_last(reached: &[SearchEntry]) -> Vec<RoleSwap> {
+    let mut path = Vec::new();
+    let mut entry = &reached[reached.len() - 1];
+    while let Some((parent, bucket)) = entry.parent {
+        path.push(RoleSwap {
+            bucket,
+            from: reached[parent].node,
+            to: entry.node,
+        });
+        entry = &reached[parent];
+    }
+    path
 }

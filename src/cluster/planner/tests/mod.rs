@@ -6,26 +6,26 @@ mod scenarios;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Holding, Load, Node, Step, plan};
+use super::{Holding, Load, PlanStep, PlannerNode, plan};
 use crate::placement::Bucket;
 
 #[derive(Clone)]
-struct Cluster {
-    nodes: Vec<Node>,
+struct ModelCluster {
+    nodes: Vec<PlannerNode>,
     holdings: Vec<Holding>,
     backups: usize,
 }
 
-fn node(weight: f64) -> Node {
-    Node {
+fn node(weight: f64) -> PlannerNode {
+    PlannerNode {
         weight,
         zone: None,
         resting: false,
     }
 }
 
-fn zoned(zone: usize) -> Node {
-    Node {
+fn zoned(zone: usize) -> PlannerNode {
+    PlannerNode {
         zone: Some(format!("zone-{zone}")),
         ..node(1.0)
     }
@@ -39,9 +39,9 @@ fn spread(counts: &[usize]) -> usize {
     counts.iter().max().unwrap() - counts.iter().min().unwrap()
 }
 
-impl Cluster {
+impl ModelCluster {
     /// Everything is on the first node.
-    fn founded(buckets: u32, backups: usize, nodes: Vec<Node>) -> Self {
+    fn founded(buckets: u32, backups: usize, nodes: Vec<PlannerNode>) -> Self {
         let holding = |bucket| Holding {
             bucket,
             primary: 0,
@@ -57,7 +57,7 @@ impl Cluster {
         }
     }
 
-    fn settled(buckets: u32, backups: usize, nodes: Vec<Node>) -> Self {
+    fn settled(buckets: u32, backups: usize, nodes: Vec<PlannerNode>) -> Self {
         let mut cluster = Self::founded(buckets, backups, nodes);
         cluster.settle();
         cluster
@@ -67,86 +67,97 @@ impl Cluster {
         Self::settled(buckets, backups, vec![node(1.0); nodes])
     }
 
-    fn plan(&self) -> Vec<Step> {
+    fn plan(&self) -> Vec<PlanStep> {
         plan(&self.nodes, &self.holdings, self.backups)
     }
 
-    /// Returns the share of the key space that was copied.
-    fn apply(&mut self, steps: &[Step]) -> f64 {
-        let mut places: BTreeMap<Bucket, usize> =
-            self.holdings.iter().map(|h| h.bucket).zip(0..).collect();
+    /// Carries out steps, and returns the share of the key space that was copied.
+    fn apply(&mut self, steps: &[PlanStep]) -> f64 {
+        let buckets = self.holdings.iter().map(|holding| holding.bucket);
+        let mut indexes: BTreeMap<Bucket, usize> = buckets.zip(0..).collect();
         let mut copied = 0.0;
         for step in steps {
-            let (Step::Place { bucket, .. } | Step::Split(bucket)) = step;
-            let index = places
+            let (PlanStep::Place { bucket, .. } | PlanStep::Split(bucket)) = step;
+            let index = indexes
                 .remove(bucket)
                 .expect("one step at most, for a bucket that exists");
-            let holding = &mut self.holdings[index];
-            assert!(!holding.busy, "{step:?} is for a busy bucket");
-            let Step::Place {
+            assert!(!self.holdings[index].busy, "{step:?} is for a busy bucket");
+            let PlanStep::Place {
                 primary, backups, ..
             } = step
             else {
-                let load = holding.load.map(|load| Load {
-                    bytes: load.bytes / 16,
-                    traffic: load.traffic / 16,
-                });
-                let parent = holding.clone();
-                let mut children = bucket.children().unwrap().map(|bucket| Holding {
-                    bucket,
-                    load,
-                    ..parent.clone()
-                });
-                *holding = children.next().unwrap();
-                self.holdings.extend(children);
+                self.split(index);
                 continue;
             };
-            let before = holders(holding);
-            (holding.primary, holding.backups) = (*primary, backups.clone());
-            let after = holders(holding);
-            assert_ne!(before, after, "{step:?} changes nothing");
-            for (position, &holder) in after.iter().enumerate() {
-                assert!(
-                    !after[..position].contains(&holder) && self.nodes[holder].weight > 0.0,
-                    "{step:?}"
-                );
-                if !before.contains(&holder) {
-                    assert!(
-                        !self.nodes[holder].resting,
-                        "{step:?} copies to a resting node"
-                    );
+            let before = self.holdings[index].clone();
+            let after = Holding {
+                primary: *primary,
+                backups: backups.clone(),
+                pinned: before.pinned && *primary == before.primary,
+                ..before
+            };
+            self.assert_allowed(&before, &after);
+            for holder in holders(&after) {
+                if !holders(&before).contains(&holder) {
                     copied += bucket.share();
                 }
             }
-            for &holder in before
-                .iter()
-                .filter(|&&holder| self.nodes[holder].weight > 0.0)
-            {
-                assert!(
-                    !self.nodes[holder].resting || after.contains(&holder),
-                    "{step:?} robs a resting node"
-                );
-            }
-            if *primary != before[0] {
-                assert!(
-                    !self.nodes[*primary].resting,
-                    "{step:?} promotes a resting node"
-                );
-                assert!(
-                    !holding.pinned || self.nodes[before[0]].weight == 0.0,
-                    "{step:?} moves a pin"
-                );
-                holding.pinned = false;
-            }
+            self.holdings[index] = after;
         }
         copied
+    }
+
+    fn split(&mut self, index: usize) {
+        let parent = self.holdings[index].clone();
+        let load = parent.load.map(|load| Load {
+            bytes: load.bytes / 16,
+            traffic: load.traffic / 16,
+        });
+        let mut children = parent.bucket.children().unwrap().map(|bucket| Holding {
+            bucket,
+            load,
+            ..parent.clone()
+        });
+        self.holdings[index] = children.next().unwrap();
+        self.holdings.extend(children);
+    }
+
+    fn assert_allowed(&self, before: &Holding, after: &Holding) {
+        let check =
+            |is_kept: bool, breach: &str| assert!(is_kept, "{breach}: {before:?} to {after:?}");
+        let is_cordoned = |node: usize| self.nodes[node].resting;
+        let has_weight = |node: usize| self.nodes[node].weight > 0.0;
+        let (old, new) = (holders(before), holders(after));
+        check(old != new, "a step changes nothing");
+        for (position, &node) in new.iter().enumerate() {
+            check(!new[..position].contains(&node), "a holder is repeated");
+            check(has_weight(node), "a holder has no weight");
+            check(
+                old.contains(&node) || !is_cordoned(node),
+                "a cordoned node gets a copy",
+            );
+        }
+        for &node in old.iter().filter(|&&node| has_weight(node)) {
+            check(
+                new.contains(&node) || !is_cordoned(node),
+                "a cordoned node loses a copy",
+            );
+        }
+        if after.primary != before.primary {
+            check(!is_cordoned(after.primary), "a cordoned node is promoted");
+            check(
+                !before.pinned || !has_weight(before.primary),
+                "a pinned primary moves",
+            );
+        }
     }
 
     /// Carries out whole plans. After one that splits nothing, there must be nothing left.
     fn settle(&mut self) -> f64 {
         let mut copied = 0.0;
         for _ in 0..8 {
-            let (steps, buckets) = (self.plan(), self.holdings.len());
+            let steps = self.plan();
+            let buckets = self.holdings.len();
             if steps.is_empty() {
                 return copied;
             }
@@ -171,15 +182,15 @@ impl Cluster {
             let steps = &steps[..window.min(steps.len())];
             copied += self.apply(steps);
             for holding in &mut self.holdings {
-                holding.busy = steps
-                    .iter()
-                    .any(|s| matches!(s, Step::Place { bucket, .. } if *bucket == holding.bucket));
+                holding.busy = steps.iter().any(
+                    |s| matches!(s, PlanStep::Place { bucket, .. } if *bucket == holding.bucket),
+                );
             }
             let steps = self.plan();
             copied += self.apply(&steps[..window.min(steps.len())]);
-            self.holdings
-                .iter_mut()
-                .for_each(|holding| holding.busy = false);
+            for holding in &mut self.holdings {
+                holding.busy = false;
+            }
         }
         panic!("it does not converge");
     }
@@ -203,10 +214,9 @@ impl Cluster {
         let mut totals = [vec![0.0; self.nodes.len()], vec![0.0; self.nodes.len()]];
         for holding in &self.holdings {
             totals[0][holding.primary] += amount(holding);
-            holding
-                .backups
-                .iter()
-                .for_each(|&backup| totals[1][backup] += amount(holding));
+            for &backup in &holding.backups {
+                totals[1][backup] += amount(holding);
+            }
         }
         totals
     }
@@ -223,6 +233,7 @@ impl Cluster {
             .sum()
     }
 
+    /// The nodes' counts of primaries are at most one apart, and so are their counts of backups.
     #[track_caller]
     fn assert_within_one(&self) {
         for mut counts in self.counts() {

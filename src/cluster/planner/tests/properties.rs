@@ -13,10 +13,10 @@ fn seeded(seeds: u64, test: fn(&mut Rng)) {
     }
 }
 
-fn split_one(cluster: &mut Cluster, rng: &mut Rng) {
+fn split_one(cluster: &mut ModelCluster, rng: &mut Rng) {
     let bucket = cluster.holdings[rng.usize(..cluster.holdings.len())].bucket;
     if bucket.children().is_some() {
-        cluster.apply(&[Step::Split(bucket)]);
+        cluster.apply(&[PlanStep::Split(bucket)]);
     }
 }
 
@@ -26,7 +26,7 @@ fn feasible_weights_are_met_with_few_copies_after_every_change() {
         // Of 7 or more such nodes none has over a third of the weight, so three copies fit.
         let weighted = |rng: &mut Rng| node(1.0 + 2.0 * rng.f64());
         let nodes = (0..rng.usize(12..16)).map(|_| weighted(rng)).collect();
-        let mut cluster = Cluster::settled(
+        let mut cluster = ModelCluster::settled(
             rng.choice([16, 256, 360, 1440]).unwrap(),
             rng.usize(..3),
             nodes,
@@ -40,7 +40,7 @@ fn feasible_weights_are_met_with_few_copies_after_every_change() {
                 3 => cluster.fail(chosen),
                 _ => (0..8).for_each(|_| split_one(&mut cluster, rng)),
             }
-            let held = |cluster: &Cluster| {
+            let held = |cluster: &ModelCluster| {
                 (0..cluster.nodes.len())
                     .map(|node| cluster.held(node))
                     .collect::<Vec<_>>()
@@ -70,7 +70,8 @@ fn feasible_weights_are_met_with_few_copies_after_every_change() {
 fn equal_zones_balance_to_within_one() {
     seeded(40, |rng| {
         let (zones, backups) = (rng.usize(2..6), rng.usize(..3));
-        let mut cluster = Cluster::founded(rng.choice([256, 360]).unwrap(), backups, Vec::new());
+        let mut cluster =
+            ModelCluster::founded(rng.choice([256, 360]).unwrap(), backups, Vec::new());
         for _ in 0..4 {
             cluster.nodes.extend((0..zones).map(zoned));
             cluster.settle();
@@ -84,13 +85,13 @@ fn equal_zones_balance_to_within_one() {
 fn any_history_keeps_the_rules_and_settles() {
     seeded(80, |rng| {
         let zones = rng.usize(..5);
-        let any = |rng: &mut Rng| Node {
+        let any = |rng: &mut Rng| PlannerNode {
             weight: rng.choice([0.0, 0.1, 1.0, 1.0, 1.0, 2.0, 100.0]).unwrap(),
             zone: (zones > 0 && rng.u8(..8) > 0).then(|| rng.usize(..zones).to_string()),
             resting: rng.u8(..6) == 0,
         };
         let buckets = rng.choice([1, 7, 16, 100, 256]).unwrap();
-        let mut cluster = Cluster::founded(buckets, rng.usize(..3), vec![node(1.0)]);
+        let mut cluster = ModelCluster::founded(buckets, rng.usize(..3), vec![node(1.0)]);
         for _ in 0..8 {
             let chosen = rng.usize(..cluster.nodes.len());
             match rng.u8(..8) {
@@ -116,10 +117,9 @@ fn any_history_keeps_the_rules_and_settles() {
             };
         }
         cluster.nodes.push(node(1.0));
-        cluster
-            .nodes
-            .iter_mut()
-            .for_each(|node| node.resting = false);
+        for node in &mut cluster.nodes {
+            node.resting = false;
+        }
         cluster.settle();
         cluster.assert_safe();
     });
@@ -127,7 +127,7 @@ fn any_history_keeps_the_rules_and_settles() {
 
 #[test]
 fn a_thousand_nodes_balance_65536_buckets() {
-    let mut cluster = Cluster::equal(65_536, 1, 1000);
+    let mut cluster = ModelCluster::equal(65_536, 1, 1000);
     cluster.assert_within_one();
     cluster.nodes.push(node(1.0));
     assert!(cluster.settle() <= 1.1 * 2.0 / 1001.0);
@@ -143,12 +143,12 @@ fn a_thousand_nodes_balance_65536_buckets() {
 fn a_thousand_weighted_nodes_in_zones_balance_two_backups() {
     let mut rng = Rng::with_seed(1);
     let nodes = (0..1000)
-        .map(|index| Node {
+        .map(|index| PlannerNode {
             weight: 1.0 + 3.0 * rng.f64(),
             ..zoned(index % 5)
         })
         .collect();
-    let cluster = Cluster::settled(65_536, 2, nodes);
+    let cluster = ModelCluster::settled(65_536, 2, nodes);
     cluster.assert_safe();
     cluster.assert_balanced();
 }

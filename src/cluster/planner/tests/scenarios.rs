@@ -13,7 +13,7 @@ fn ten_to_eleven_nodes_and_back_copies_near_the_minimum() {
         (4096, 1, 256),
         (4096, 2, 9999),
     ] {
-        let mut cluster = Cluster::equal(buckets, backups, 10);
+        let mut cluster = ModelCluster::equal(buckets, backups, 10);
         cluster.nodes.push(node(1.0));
         let copied = cluster.settle_by(window);
         cluster.assert_balanced();
@@ -40,7 +40,7 @@ fn ten_to_eleven_nodes_and_back_copies_near_the_minimum() {
 #[test]
 fn growing_and_shrinking_keeps_counts_within_one_and_splits_only_when_coarse() {
     for (buckets, backups) in [(16, 0), (16, 1), (16, 2), (256, 1), (256, 2), (1440, 1)] {
-        let mut cluster = Cluster::equal(buckets, backups, 1);
+        let mut cluster = ModelCluster::equal(buckets, backups, 1);
         for count in 2..=20 {
             cluster.nodes.push(node(1.0));
             cluster.settle();
@@ -66,7 +66,7 @@ fn growing_and_shrinking_keeps_counts_within_one_and_splits_only_when_coarse() {
 
 #[test]
 fn a_joining_node_takes_primaries_whose_old_primary_stays_as_backup() {
-    let mut cluster = Cluster::equal(256, 1, 4);
+    let mut cluster = ModelCluster::equal(256, 1, 4);
     let before = cluster.clone();
     cluster.nodes.push(node(1.0));
     cluster.settle();
@@ -82,12 +82,12 @@ fn a_joining_node_takes_primaries_whose_old_primary_stays_as_backup() {
 
 #[test]
 fn a_failover_spreads_over_the_other_nodes() {
-    let mut grown = Cluster::equal(1440, 1, 1);
+    let mut grown = ModelCluster::equal(1440, 1, 1);
     for _ in 1..10 {
         grown.nodes.push(node(1.0));
         grown.settle();
     }
-    for cluster in [grown, Cluster::equal(1440, 1, 10)] {
+    for cluster in [grown, ModelCluster::equal(1440, 1, 10)] {
         let mut inherited = BTreeMap::new();
         for holding in &cluster.holdings {
             *inherited
@@ -105,7 +105,7 @@ fn a_failover_spreads_over_the_other_nodes() {
 
 #[test]
 fn a_cluster_within_tolerance_is_left_alone() {
-    let mut cluster = Cluster::equal(4096, 1, 8);
+    let mut cluster = ModelCluster::equal(4096, 1, 8);
     cluster.nodes[0].weight = 1.02;
     assert_eq!(cluster.plan(), []);
     cluster.nodes[0].weight = 1.05;
@@ -116,8 +116,8 @@ fn a_cluster_within_tolerance_is_left_alone() {
 #[test]
 fn an_operators_split_plans_nothing() {
     for (buckets, nodes) in [(16, 3), (16, 4), (256, 7), (256, 20), (1440, 11)] {
-        let mut cluster = Cluster::equal(buckets, 1, nodes);
-        cluster.apply(&[Step::Split(cluster.holdings[5].bucket)]);
+        let mut cluster = ModelCluster::equal(buckets, 1, nodes);
+        cluster.apply(&[PlanStep::Split(cluster.holdings[5].bucket)]);
         assert_eq!(cluster.plan(), []);
     }
 }
@@ -125,7 +125,7 @@ fn an_operators_split_plans_nothing() {
 #[test]
 fn primaries_handed_over_for_a_restart_come_back_without_copies() {
     for backups in [1, 2] {
-        let mut cluster = Cluster::equal(256, backups, 7);
+        let mut cluster = ModelCluster::equal(256, backups, 7);
         for restarting in 0..7 {
             for holding in cluster
                 .holdings
@@ -146,7 +146,7 @@ fn primaries_handed_over_for_a_restart_come_back_without_copies() {
 #[test]
 fn a_node_that_comes_back_empty_costs_only_what_it_lost() {
     for backups in [1, 2] {
-        let mut cluster = Cluster::equal(256, backups, 7);
+        let mut cluster = ModelCluster::equal(256, backups, 7);
         let lost = cluster.held(2);
         cluster.fail(2);
         cluster.nodes.push(node(1.0));
@@ -158,12 +158,12 @@ fn a_node_that_comes_back_empty_costs_only_what_it_lost() {
 
 #[test]
 fn missing_backups_come_first_then_draining_then_balance() {
-    let mut cluster = Cluster::equal(256, 1, 8);
+    let mut cluster = ModelCluster::equal(256, 1, 8);
     cluster.fail(0);
     cluster.nodes[0].weight = 0.0;
     cluster.nodes.extend(vec![node(1.0); 4]);
-    let rank = |step: &Step| {
-        let Step::Place { bucket, .. } = step else {
+    let rank = |step: &PlanStep| {
+        let PlanStep::Place { bucket, .. } = step else {
             panic!("{step:?}")
         };
         let holding = &cluster.holdings[bucket.value() as usize];
@@ -180,7 +180,7 @@ fn missing_backups_come_first_then_draining_then_balance() {
 
 #[test]
 fn zones_outrank_balance() {
-    let mut cluster = Cluster::equal(256, 1, 5);
+    let mut cluster = ModelCluster::equal(256, 1, 5);
     cluster.nodes = [0, 0, 0, 0, 1].map(zoned).into();
     cluster.settle();
     cluster.assert_safe();
@@ -194,9 +194,9 @@ fn zones_outrank_balance() {
 
 #[test]
 fn weights_that_cannot_be_met_come_as_close_as_they_can() {
-    let pair = Cluster::settled(256, 1, vec![node(1.0), node(3.0)]);
+    let pair = ModelCluster::settled(256, 1, vec![node(1.0), node(3.0)]);
     assert_eq!(pair.counts(), [[64, 192], [192, 64]]);
-    let giant = Cluster::settled(256, 1, [1.0, 1.0, 100.0, 1.0, 1.0].map(node).into());
+    let giant = ModelCluster::settled(256, 1, [1.0, 1.0, 100.0, 1.0, 1.0].map(node).into());
     let [primaries, backups] = giant.counts();
     assert_eq!(giant.holdings.len(), 256);
     // Its target is every bucket, and the tolerance is one.
@@ -210,13 +210,13 @@ fn weights_that_cannot_be_met_come_as_close_as_they_can() {
         [f64::INFINITY, 1.0, 1.0],
         [f64::NAN, -1.0, 1.0],
     ] {
-        Cluster::settled(256, 1, weights.map(node).into()).assert_safe();
+        ModelCluster::settled(256, 1, weights.map(node).into()).assert_safe();
     }
 }
 
 #[test]
 fn a_pin_holds_until_its_node_drains() {
-    let mut cluster = Cluster::founded(256, 1, vec![node(1.0); 4]);
+    let mut cluster = ModelCluster::founded(256, 1, vec![node(1.0); 4]);
     cluster.holdings[..100]
         .iter_mut()
         .for_each(|holding| holding.pinned = true);
@@ -230,14 +230,14 @@ fn a_pin_holds_until_its_node_drains() {
 
 #[test]
 fn nothing_is_planned_without_a_node_to_take_it() {
-    assert_eq!(Cluster::founded(16, 1, vec![node(0.0); 2]).plan(), []);
+    assert_eq!(ModelCluster::founded(16, 1, vec![node(0.0); 2]).plan(), []);
     assert_eq!(
-        Cluster::founded(
+        ModelCluster::founded(
             16,
             1,
             vec![
                 node(0.0),
-                Node {
+                PlannerNode {
                     resting: true,
                     ..node(1.0)
                 }
@@ -247,7 +247,7 @@ fn nothing_is_planned_without_a_node_to_take_it() {
         []
     );
     assert_eq!(
-        Cluster::founded(16, 1, vec![node(1.0), node(0.0)]).plan(),
+        ModelCluster::founded(16, 1, vec![node(1.0), node(0.0)]).plan(),
         []
     );
     assert_eq!(plan(&[], &[], 1), []);
@@ -255,12 +255,12 @@ fn nothing_is_planned_without_a_node_to_take_it() {
 }
 
 #[test]
-fn the_others_balance_what_a_resting_node_does_not_hold() {
-    let mut cluster = Cluster::equal(256, 1, 4);
+fn the_others_balance_what_a_cordoned_node_does_not_hold() {
+    let mut cluster = ModelCluster::equal(256, 1, 4);
     cluster.nodes[0].resting = true;
     cluster.nodes.extend([
         node(1.0),
-        Node {
+        PlannerNode {
             resting: true,
             ..node(1.0)
         },
