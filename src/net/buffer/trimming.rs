@@ -1,4 +1,5 @@
-//! When a worker's freed buffers go back to the kernel. The allocator otherwise keeps what a thread frees for that thread.
+//! When a worker's freed buffers go back to the kernel.
+//! The allocator otherwise keeps what a thread frees for that thread.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The incremental parser of the text and meta protocols: finds lines and values in a client's bytes, however they were split.
+//! The incremental parser of the text and meta protocols: finds lines and values in a client's bytes,
+//! however they were split.
 
 mod line;
 mod meta;
