@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::draft::{DraftPlacement, Placement};
+use super::draft::{DraftPlacement, HolderLists};
 use super::model::{BucketIndex, NodeIndex};
 use super::ranking::{Ranking, tie_breaker};
 
@@ -41,7 +41,7 @@ impl Donor {
     fn offer(
         &mut self,
         draft: &DraftPlacement<'_>,
-        baseline: &Placement,
+        baseline: &HolderLists,
         bucket: BucketIndex,
         node: NodeIndex,
     ) {
@@ -85,7 +85,7 @@ impl Donor {
 }
 
 /// Moves copies from the fullest node to the emptiest until no move brings two nodes closer.
-pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &Placement) {
+pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
     let constraints = draft.constraints();
     let mut donors = vec![Donor::default(); constraints.node_count()];
     for &bucket in constraints.shuffled_buckets() {
@@ -97,7 +97,7 @@ pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &Placement) {
 }
 
 /// Lets the fullest node give until it has no move left, then the next fullest, and so on. Returns whether any gave.
-fn run_pass(draft: &mut DraftPlacement<'_>, baseline: &Placement, donors: &mut [Donor]) -> bool {
+fn run_pass(draft: &mut DraftPlacement<'_>, baseline: &HolderLists, donors: &mut [Donor]) -> bool {
     for donor in donors.iter_mut() {
         donor.refused_by.clear();
     }

@@ -21,7 +21,7 @@ const MAX_BALANCED_RATIO: f64 = 1.2;
 const MAX_PAIRS: usize = 1 << 22;
 
 /// Each bucket's holders, primary first.
-pub type Placement = [Vec<NodeIndex>];
+pub type HolderLists = [Vec<NodeIndex>];
 
 #[derive(Clone)]
 pub struct DraftPlacement<'a> {
@@ -118,7 +118,7 @@ impl<'a> DraftPlacement<'a> {
         self.constraints.sizes()
     }
 
-    pub fn placement(&self) -> &Placement {
+    pub fn placement(&self) -> &HolderLists {
         &self.holders
     }
 
@@ -142,7 +142,7 @@ impl<'a> DraftPlacement<'a> {
     }
 
     /// Whether the bucket has another primary or other holders than in `baseline`. The backups' order is ignored.
-    pub fn differs_from(&self, baseline: &Placement, bucket: BucketIndex) -> bool {
+    pub fn differs_from(&self, baseline: &HolderLists, bucket: BucketIndex) -> bool {
         let (now, before) = (&self.holders[bucket], &baseline[bucket]);
         now.first() != before.first()
             || now.len() != before.len()
@@ -150,7 +150,7 @@ impl<'a> DraftPlacement<'a> {
     }
 
     /// The size of all the copies that `baseline` lacks.
-    pub fn copied_since(&self, baseline: &Placement) -> i64 {
+    pub fn copied_since(&self, baseline: &HolderLists) -> i64 {
         let mut copied = 0;
         for (bucket, holders) in self.holders.iter().enumerate() {
             let new = holders

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::draft::{DraftPlacement, NodeDelta, Placement};
+use super::draft::{DraftPlacement, HolderLists, NodeDelta};
 use super::model::{BucketIndex, NodeIndex};
 use super::ranking::Ranking;
 
@@ -17,7 +17,7 @@ enum MustHelp {
     ThePair,
 }
 
-pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &Placement) {
+pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
     let constraints = draft.constraints();
     let sizes = draft.sizes();
     let mut buckets = constraints.shuffled_buckets().to_vec();

@@ -1,7 +1,7 @@
 //! Runs the remedies in rounds, and turns the draft that they leave into steps.
 
 use super::constraints::Constraints;
-use super::draft::{DraftPlacement, Placement};
+use super::draft::{DraftPlacement, HolderLists};
 use super::model::{BucketIndex, Holding, PlanStep, PlannerNode};
 use super::targets::Targets;
 use super::{copies, repair, roles, splits, trades};
@@ -104,7 +104,7 @@ fn balance(mut draft: DraftPlacement<'_>) -> DraftPlacement<'_> {
 }
 
 /// Changes to the placement `baseline` cost a step or a copy. Changing again what already differs from it is free.
-fn run_round(draft: &mut DraftPlacement<'_>, baseline: &Placement) {
+fn run_round(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
     copies::balance(draft, baseline);
     roles::balance(draft, baseline);
     // A busy bucket may allow a free swap once its step is done, so trades wait for it.
