@@ -17,13 +17,6 @@ pub type KeyBuffer = [u8; MAX_KEY];
 #[error("a key is 1 to {MAX_KEY} bytes long, not {0}")]
 pub struct KeyLengthError(usize);
 
-// SHIM
-impl From<KeyLengthError> for String {
-    fn from(error: KeyLengthError) -> Self {
-        error.to_string()
-    }
-}
-
 /// For a key that an operator names.
 pub fn check_key_length(key: &[u8]) -> Result<(), KeyLengthError> {
     match key.len() {

@@ -72,11 +72,6 @@ impl Logins {
     }
 
     // SHIM
-    pub fn new(path: PathBuf) -> Result<Self, String> {
-        Self::load(path).map_err(|error| error.to_string())
-    }
-
-    // SHIM
     pub async fn demand(&self, socket: Socket) -> Option<Socket> {
         self.authenticate(socket).await
     }

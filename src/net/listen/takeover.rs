@@ -85,16 +85,6 @@ impl Takeover {
             registry::set_shared(false);
         }
     }
-
-    // SHIM
-    pub fn relieve(&mut self) {
-        self.complete();
-    }
-
-    // SHIM
-    pub async fn succeeded(&self) {
-        self.wait_for_successor().await;
-    }
 }
 
 /// Returns the successor's answer.

@@ -46,16 +46,6 @@ pub enum DetachedSocket {
     Simulated(turmoil::net::TcpStream),
 }
 
-// SHIM
-impl Connector {
-    pub async fn connect(&self, address: &str) -> io::Result<Socket> {
-        Socket::connect(address)
-            .await?
-            .start_tls(self, address)
-            .await
-    }
-}
-
 impl Socket {
     pub async fn connect(address: &str) -> io::Result<Self> {
         let address = &address.parse().map_err(io::Error::other)?;

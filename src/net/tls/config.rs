@@ -41,11 +41,6 @@ impl Acceptor {
         Watched::new(paths, load).map(Self)
     }
 
-    // SHIM
-    pub fn new(identity: TlsIdentity, client_ca: Option<PathBuf>) -> Result<Self, String> {
-        Self::load(identity, client_ca).map_err(|error| error.to_string())
-    }
-
     pub(in crate::net) fn new_connection(&self) -> io::Result<rustls::Connection> {
         let connection = ServerConnection::new(self.0.get()).map_err(io::Error::other)?;
         Ok(connection.into())
@@ -85,15 +80,6 @@ impl Connector {
             config: Watched::new(paths, load)?,
             name,
         })
-    }
-
-    // SHIM
-    pub fn new(
-        ca: PathBuf,
-        identity: Option<TlsIdentity>,
-        name: Option<&str>,
-    ) -> Result<Self, String> {
-        Self::load(ca, identity, name).map_err(|error| error.to_string())
     }
 
     pub(in crate::net) fn new_connection(&self, address: &str) -> io::Result<rustls::Connection> {
