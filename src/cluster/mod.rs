@@ -39,17 +39,17 @@ mod leader;
 mod member;
 pub mod planner;
 pub mod rpc;
-mod shim; // SHIM
 mod state;
 pub mod status;
 mod timing;
 
-pub use admin::{AdminError, AdminOutcome, Location};
+pub use admin::{AdminClient, AdminError, AdminOutcome, Location};
 pub use consensus::StateDir;
 pub use member::{Agent, AgentExit, Lease, LocalNode, NodeLimits, Settings, StopReason};
 pub use rpc as call; // SHIM: callers move to `cluster::rpc`.
 pub use rpc::addresses; // SHIM: callers move to `cluster::rpc::addresses`.
 pub use rpc::{CallError, ControlClient};
-pub use shim::{TextAdminClient as AdminClient, check_weight}; // SHIM
-pub use state::{Assignment, ClusterState, InvalidWeight, NodeProfile, Progress, Replica, Sockets};
+pub use state::{
+    Assignment, ClusterState, InvalidWeight, NodeProfile, Progress, Replica, Sockets, check_weight,
+};
 pub use status::item_size_mismatch;

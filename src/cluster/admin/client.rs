@@ -167,6 +167,20 @@ impl AdminClient {
         Ok(AdminOutcome { status, steps })
     }
 
+    // SHIM: callers move to `execute`.
+    pub async fn carry_out(
+        &mut self,
+        command: AdminCommand,
+        on_status: impl FnMut(&ClusterStatus),
+    ) -> Result<AdminOutcome, AdminError> {
+        self.execute(command, on_status).await
+    }
+
+    // SHIM: callers move to `status`.
+    pub async fn try_status(&mut self) -> Result<ClusterStatus, AdminError> {
+        self.status().await
+    }
+
     /// Polls the status until `is_done`, showing each earlier status to `on_status`.
     pub async fn wait(
         &mut self,

@@ -161,7 +161,8 @@ impl Elections {
     }
 
     /// The successor's side of a transfer. With five voters it takes a second campaign: the old
-    /// leader's vote is not enough, and the others refuse theirs until leader stickiness has passed.
+    /// leader's vote is not enough, and the others refuse theirs until leader stickiness has
+    /// passed.
     pub(super) async fn take_over(&self) {
         self.campaign().await;
         let mut metrics = self.raft.metrics();

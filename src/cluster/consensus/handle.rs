@@ -26,7 +26,8 @@ const CONFIRM_TIMEOUT: Duration = Duration::from_millis(2 * HEARTBEAT_INTERVAL_M
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(2);
 const ENTRIES_PER_SNAPSHOT: u64 = if cfg!(test) { 24 } else { 256 };
 
-/// This node is not the leader, or has no quorum. A change that fails this way may still be committed.
+/// This node is not the leader, or has no quorum. A change that fails this way may still be
+/// committed.
 #[derive(Clone, Copy, Debug)]
 pub struct NotLeading;
 
@@ -210,10 +211,12 @@ impl Consensus {
     pub async fn failure(&self) -> ConsensusError {
         let mut metrics = self.raft.metrics();
         let failed = metrics.wait_for(|metrics| metrics.running_state.is_err());
-        match failed.await.map(|metrics| metrics.running_state.clone()) {
-            Ok(Err(fatal)) => fatal.into(),
-            _ => ConsensusError::Stopped,
+        if let Ok(metrics) = failed.await
+            && let Err(fatal) = &metrics.running_state
+        {
+            return fatal.clone().into();
         }
+        ConsensusError::Stopped
     }
 
     /// Returns once the change is applied here.

@@ -1,6 +1,7 @@
 //! Turns an operator's command into the change that carries it out, and its answer.
 //!
-//! The leader answers as soon as the change is committed. `admin::client` then waits for its effect.
+//! The leader answers as soon as the change is committed. `admin::client` then waits for its
+//! effect.
 
 use super::balance::Plan;
 use crate::cluster::rpc::{AdminCommand, NodeReports};

@@ -80,19 +80,15 @@ impl Leader {
 
     /// The caller drops this future when the term ends.
     pub async fn run(&self) -> Infallible {
-        let failure_detector = FailureDetector {
-            leader: self.id,
-            consensus: &self.consensus,
-            quorum: &self.quorum,
-            heartbeats: &self.heartbeats,
-            leases: &self.leases,
-        };
+        let failure_detector = FailureDetector::new(
+            self.id,
+            &self.consensus,
+            &self.quorum,
+            &self.heartbeats,
+            &self.leases,
+        );
         let voter_manager = VoterManager::new(self.id, &self.consensus, &self.heartbeats);
-        let load_monitor = LoadMonitor {
-            consensus: &self.consensus,
-            client: &self.client,
-            balancer: &self.balancer,
-        };
+        let load_monitor = LoadMonitor::new(&self.consensus, &self.client, &self.balancer);
         tokio::select! {
             biased;
             never = self.quorum.run(&self.consensus) => never,
@@ -106,12 +102,12 @@ impl Leader {
     pub async fn answer(&self, call: Call) -> Result<Encoded, LeaderError> {
         match call {
             Call::Lease(request) => {
-                let granter = LeaseGranter {
-                    consensus: &self.consensus,
-                    quorum: &self.quorum,
-                    heartbeats: &self.heartbeats,
-                    leases: &self.leases,
-                };
+                let granter = LeaseGranter::new(
+                    &self.consensus,
+                    &self.quorum,
+                    &self.heartbeats,
+                    &self.leases,
+                );
                 Ok(encode(&granter.grant(request).await?))
             }
             Call::Propose(change) => Ok(encode(&self.commit_for_member(change).await?)),

@@ -128,7 +128,8 @@ impl AddressBook {
         addresses::learn(unsettled, &new.sockets);
     }
 
-    /// Tells the resolver of every socket that another member knows, and this node's state does not.
+    /// Tells the resolver of every socket that another member knows, and this node's state does
+    /// not.
     async fn ask_members(&self, session: &ClusterSession, recorded: &RecordedAddresses) {
         let hello = session.hello();
         let members = recorded.members.iter();

@@ -118,14 +118,14 @@ impl Agent {
 
         // One queue for all the work that callers can ask of this node at any rate.
         let queue = Arc::<offload::SerialQueue>::default();
-        let queries = NodeQueries {
-            boot: local.boot(),
-            node: node.clone(),
-            lease: lease.clone(),
-            client: client.clone(),
-            warnings: warnings.clone(),
-            queue: queue.clone(),
-        };
+        let queries = NodeQueries::new(
+            local.boot(),
+            node.clone(),
+            lease.clone(),
+            client.clone(),
+            warnings.clone(),
+            queue.clone(),
+        );
         let maps = MapServer::new(
             local.clone(),
             applied.clone(),
@@ -133,14 +133,14 @@ impl Agent {
             warnings.clone(),
             node.limits().max_item,
         );
-        let admin = AdminForwarder {
-            local: local.clone(),
-            applied: applied.clone(),
-            lease: lease.clone(),
-            client: client.clone(),
+        let admin = AdminForwarder::new(
+            local.clone(),
+            applied.clone(),
+            lease.clone(),
+            client.clone(),
             queue,
-            recovery: recovery.clone(),
-        };
+            recovery.clone(),
+        );
         let server = CallServer::new(
             local.clone(),
             client.clone(),
@@ -179,19 +179,19 @@ impl Agent {
         self.server.serve(socket, hello).await;
     }
 
-    /// Hands this node's primaries, its leadership and, if need be, its vote to other nodes, so that
-    /// the process can exit unnoticed. [`Self::run`] must go on meanwhile.
+    /// Hands this node's primaries, its leadership and, if need be, its vote to other nodes, so
+    /// that the process can exit unnoticed. [`Self::run`] must go on meanwhile.
     pub async fn shut_down(&self) {
         if let Some(session) = self.session.get()
             && let Some(incarnation) = self.applied.incarnation()
         {
-            let shutdown = GracefulShutdown {
-                node: self.local.id(),
+            let shutdown = GracefulShutdown::new(
+                self.local.id(),
                 incarnation,
-                session: &session,
-                applied: &self.applied,
-                lease: &self.lease,
-            };
+                &session,
+                &self.applied,
+                &self.lease,
+            );
             shutdown.run().await;
         }
     }
@@ -238,7 +238,8 @@ impl Agent {
             let end = self.run_session(&session, progress).await?;
             self.session.set(None);
             session.consensus().stop().await;
-            // A node that is out of its cluster erases its directory, and next starts as a new node.
+            // A node that is out of its cluster erases its directory, and next starts as a new
+            // node.
             cluster = match end {
                 SessionEnd::Drained => {
                     self.local.disk().erase().await?;
@@ -266,13 +267,13 @@ impl Agent {
     ) -> Result<SessionEnd, AgentError> {
         let consensus = session.consensus();
         let discovery = self.discovery();
-        let monitor = SettingsMonitor {
-            local: &self.local,
-            node: &*self.node,
-            applied: &self.applied,
-            client: &self.client,
-            warnings: &self.warnings,
-        };
+        let monitor = SettingsMonitor::new(
+            &self.local,
+            &*self.node,
+            &self.applied,
+            &self.client,
+            &self.warnings,
+        );
         tokio::select! {
             biased;
             never = self.applied.follow(session, &self.node, &self.lease) => match never {},
@@ -334,10 +335,7 @@ impl Agent {
     }
 
     fn discovery(&self) -> ClusterDiscovery<'_> {
-        ClusterDiscovery {
-            local: &self.local,
-            client: &self.client,
-        }
+        ClusterDiscovery::new(&self.local, &self.client)
     }
 
     /// Only a directory that an earlier process used in this cluster can be an old copy.

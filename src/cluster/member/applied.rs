@@ -1,5 +1,5 @@
-//! Applies each committed state to the node, and tells the other parts which state the node acts on.
-//! With a large map, that can be some versions behind Raft's state.
+//! Applies each committed state to the node, and tells the other parts which state the node acts
+//! on. With a large map, that can be some versions behind Raft's state.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -48,8 +48,8 @@ impl AppliedState {
             .await;
     }
 
-    /// Applies the session's states to `node`. States that arrive meanwhile are skipped, but for the
-    /// newest.
+    /// Applies the session's states to `node`. States that arrive meanwhile are skipped, but for
+    /// the newest.
     pub async fn follow(
         &self,
         session: &ClusterSession,

@@ -1,4 +1,5 @@
-//! Who this process is in the cluster: its node id, its boot id, its settings and its state directory.
+//! Who this process is in the cluster: its node id, its boot id, its settings and its state
+//! directory.
 
 use crate::cluster::consensus::{Identity, StateDir};
 use crate::cluster::state::{BootId, ClusterState, NodeProfile};

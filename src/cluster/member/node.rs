@@ -12,8 +12,8 @@ use crate::runtime::clock::Moment;
 
 /// The node, as its agent sees it. The methods that walk its buckets may be called on any thread.
 pub trait LocalNode: Send + Sync {
-    /// Brings the node's buckets in line with `state`. `incarnation` is `None` while this process is
-    /// not up in that state.
+    /// Brings the node's buckets in line with `state`. `incarnation` is `None` while this process
+    /// is not up in that state.
     fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>);
 
     /// The node is to become a new member. It holds nothing until the next `apply`.

@@ -27,14 +27,30 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_TIME_WITHOUT_LEASE: Duration = Duration::from_secs(2);
 
 pub struct GracefulShutdown<'a> {
-    pub node: NodeId,
-    pub incarnation: u64,
-    pub session: &'a ClusterSession,
-    pub applied: &'a AppliedState,
-    pub lease: &'a Lease,
+    node: NodeId,
+    incarnation: u64,
+    session: &'a ClusterSession,
+    applied: &'a AppliedState,
+    lease: &'a Lease,
 }
 
-impl GracefulShutdown<'_> {
+impl<'a> GracefulShutdown<'a> {
+    pub fn new(
+        node: NodeId,
+        incarnation: u64,
+        session: &'a ClusterSession,
+        applied: &'a AppliedState,
+        lease: &'a Lease,
+    ) -> Self {
+        Self {
+            node,
+            incarnation,
+            session,
+            applied,
+            lease,
+        }
+    }
+
     pub async fn run(self) {
         let state = self.applied.get();
         if !state.is_some_and(|state| self.has_healthy_peer(&state)) {
@@ -88,8 +104,9 @@ impl GracefulShutdown<'_> {
         }
     }
 
-    /// Waits until this node's exit would cost neither an election nor the quorum. The leader's word
-    /// counts only if it knew that this node is leaving, as it does from version `leaving_since`.
+    /// Waits until this node's exit would cost neither an election nor the quorum. The leader's
+    /// word counts only if it knew that this node is leaving, as it does from version
+    /// `leaving_since`.
     async fn release(&self, leaving_since: u64) {
         let consensus = self.session.consensus();
         let is_needed = || {

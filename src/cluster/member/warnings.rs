@@ -1,5 +1,5 @@
-//! Watches for settings and clocks that are wrong in ways that cause no error. Each warning is logged
-//! when it is found, and is in the cluster's status for as long as it holds.
+//! Watches for settings and clocks that are wrong in ways that cause no error. Each warning is
+//! logged when it is found, and is in the cluster's status for as long as it holds.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -64,14 +64,30 @@ impl ActiveWarnings {
 }
 
 pub struct SettingsMonitor<'a> {
-    pub local: &'a LocalMember,
-    pub node: &'a dyn LocalNode,
-    pub applied: &'a AppliedState,
-    pub client: &'a ControlClient,
-    pub warnings: &'a ActiveWarnings,
+    local: &'a LocalMember,
+    node: &'a dyn LocalNode,
+    applied: &'a AppliedState,
+    client: &'a ControlClient,
+    warnings: &'a ActiveWarnings,
 }
 
-impl SettingsMonitor<'_> {
+impl<'a> SettingsMonitor<'a> {
+    pub fn new(
+        local: &'a LocalMember,
+        node: &'a dyn LocalNode,
+        applied: &'a AppliedState,
+        client: &'a ControlClient,
+        warnings: &'a ActiveWarnings,
+    ) -> Self {
+        Self {
+            local,
+            node,
+            applied,
+            client,
+            warnings,
+        }
+    }
+
     pub async fn run(self, session: &ClusterSession) -> Infallible {
         let machine_memory = machine_memory();
         let mut reported_correction = 0;

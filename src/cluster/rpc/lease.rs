@@ -10,7 +10,8 @@ use crate::placement::{Bucket, NodeId};
 pub struct LeaseRequest {
     pub node: NodeId,
     pub boot: BootId,
-    /// The previous process, according to the node's state directory. Release 0.1.0 does not send it.
+    /// The previous process, according to the node's state directory. Release 0.1.0 does not send
+    /// it.
     #[serde(default)]
     pub last_boot: Option<BootId>,
     pub profile: NodeProfile,

@@ -77,7 +77,8 @@ impl From<StateSnapshot> for Snapshot<RaftTypes> {
     }
 }
 
-/// How far a node's journal has come. Positions are ordered by vote, and then by the end of the log.
+/// How far a node's journal has come. Positions are ordered by vote, and then by the end of the
+/// log.
 ///
 /// A log can shrink, but only after the vote has risen, and never below what the node has
 /// acknowledged under that vote. So a journal is never behind a position that a peer has seen.

@@ -103,7 +103,8 @@ impl ClusterState {
         self.buckets.len() > Self::LARGE
     }
 
-    /// Runs work that grows with the map: on another thread if the map is large, and otherwise here.
+    /// Runs work that grows with the map: on another thread if the map is large, and otherwise
+    /// here.
     pub async fn compute<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,

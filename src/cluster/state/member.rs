@@ -118,7 +118,8 @@ impl Member {
     }
 
     /// An incarnation is one stretch of being up, and is named by the map version at which it
-    /// began. A node starts each incarnation with no items, and every lease and stream belongs to one.
+    /// began. A node starts each incarnation with no items, and every lease and stream belongs to
+    /// one.
     pub fn incarnation(&self) -> Option<u64> {
         self.up.then_some(self.since)
     }
@@ -143,7 +144,8 @@ impl Member {
         self.is_eligible() && !self.on_probation
     }
 
-    /// How long the member must stay up to end its probation. Each further failure doubles the time.
+    /// How long the member must stay up to end its probation. Each further failure doubles the
+    /// time.
     pub fn probation_seconds(&self) -> u64 {
         10 << self.failures.saturating_sub(FAILURES_FOR_PROBATION).min(5)
     }

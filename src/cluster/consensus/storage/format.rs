@@ -127,8 +127,8 @@ pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {
 
 /// Reads a whole journal. `path` is only for errors.
 ///
-/// A last line without its line feed was never fsynced, so nothing depends on it, and it is dropped.
-/// The header and the identity are never appended, so they cannot be torn in that way.
+/// A last line without its line feed was never fsynced, so nothing depends on it, and it is
+/// dropped. The header and the identity are never appended, so they cannot be torn in that way.
 pub fn decode(path: &Path, bytes: &[u8]) -> Result<JournalContents, DiskError> {
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
     match lines.next().and_then(decode_header) {

@@ -1,8 +1,8 @@
 //! The files of a state directory. Every write is fsynced before it returns, so these functions
 //! block, and a running node calls them off the control thread.
 //!
-//! The journal is appended to. To replace it, a draft is written beside it and then renamed over it,
-//! so that a crash leaves either the old journal or the new.
+//! The journal is appended to. To replace it, a draft is written beside it and then renamed over
+//! it, so that a crash leaves either the old journal or the new.
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom, Write};

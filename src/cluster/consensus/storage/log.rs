@@ -47,9 +47,9 @@ impl RaftLogStorage<RaftTypes> for StateDir {
         Ok(self.contents().vote)
     }
 
-    /// The commit index goes to disk with the next entries, which saves an fsync. Raft's safety does
-    /// not need it: it only lets a node that restarts without a quorum show a recent map, and be
-    /// recovered from.
+    /// The commit index goes to disk with the next entries, which saves an fsync. Raft's safety
+    /// does not need it: it only lets a node that restarts without a quorum show a recent map, and
+    /// be recovered from.
     async fn save_committed(&mut self, committed: Option<LogId<NodeId>>) -> StorageResult<()> {
         self.contents().committed = committed;
         Ok(())

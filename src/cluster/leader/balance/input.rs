@@ -2,7 +2,7 @@
 //! planner knows nodes only by their index in its input.
 
 use crate::cluster::absence::Absence;
-use crate::cluster::planner::{self, Holding, Step};
+use crate::cluster::planner::{self, Holding, PlanStep, PlannerNode};
 use crate::cluster::rpc::BucketLoads;
 use crate::cluster::state::{Assignment, ClusterState, Goal, Intent, Member};
 use crate::placement::{Bucket, NodeId};
@@ -12,7 +12,7 @@ pub struct PlannerInput<'a> {
     state: &'a ClusterState,
     /// The id of each of `nodes`, in ascending order.
     ids: Vec<NodeId>,
-    nodes: Vec<planner::Node>,
+    nodes: Vec<PlannerNode>,
     holdings: Vec<Holding>,
     /// The nodes on probation, those with the fewest failures first. They get the backups that no
     /// other node can hold.
@@ -23,8 +23,8 @@ pub struct PlannerInput<'a> {
 }
 
 impl<'a> PlannerInput<'a> {
-    /// `loads` takes the place of the measurements in the state. Each of `absences` counts as a node
-    /// that still has its copies, and is given no more.
+    /// `loads` takes the place of the measurements in the state. Each of `absences` counts as a
+    /// node that still has its copies, and is given no more.
     pub fn new(state: &'a ClusterState, loads: Option<&BucketLoads>, absences: &[Absence]) -> Self {
         let mut input = Self {
             state,
@@ -49,8 +49,8 @@ impl<'a> PlannerInput<'a> {
         planner::oversized(&self.holdings)
     }
 
-    pub fn is_unbalanced(&self) -> bool {
-        planner::lopsided(&self.nodes, &self.holdings)
+    pub fn is_imbalanced(&self) -> bool {
+        planner::is_imbalanced(&self.nodes, &self.holdings)
     }
 
     /// Runs the planner. Returns the goals, the most urgent first, and the buckets to split.
@@ -68,8 +68,8 @@ impl<'a> PlannerInput<'a> {
         let mut splits = Vec::new();
         for step in steps {
             match step {
-                Step::Split(bucket) => splits.push(bucket),
-                Step::Place {
+                PlanStep::Split(bucket) => splits.push(bucket),
+                PlanStep::Place {
                     bucket,
                     primary,
                     backups,
@@ -106,7 +106,7 @@ impl<'a> PlannerInput<'a> {
                 self.fallbacks.push(self.nodes.len());
             }
             self.ids.push(id);
-            self.nodes.push(planner::Node {
+            self.nodes.push(PlannerNode {
                 weight: match member.intent {
                     Intent::Drain => 0.0,
                     Intent::Stay | Intent::Stop => member.weight,

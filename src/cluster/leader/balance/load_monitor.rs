@@ -1,6 +1,6 @@
-//! Watches the buckets' measured bytes and traffic while nothing else is going on. It splits a bucket
-//! that is far larger than the rest, and has the planner balance by load once the nodes' loads have
-//! stayed uneven for a while.
+//! Watches the buckets' measured bytes and traffic while nothing else is going on. It splits a
+//! bucket that is far larger than the rest, and has the planner balance by load once the nodes'
+//! loads have stayed uneven for a while.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -24,16 +24,28 @@ enum LoadAssessment {
     Even,
     Oversized(Vec<Bucket>),
     /// Carries the change that records the measured loads, which makes the planner use them.
-    Unbalanced(Change),
+    Imbalanced(Change),
 }
 
 pub struct LoadMonitor<'a> {
-    pub consensus: &'a Consensus,
-    pub client: &'a ControlClient,
-    pub balancer: &'a Balancer,
+    consensus: &'a Consensus,
+    client: &'a ControlClient,
+    balancer: &'a Balancer,
 }
 
-impl LoadMonitor<'_> {
+impl<'a> LoadMonitor<'a> {
+    pub fn new(
+        consensus: &'a Consensus,
+        client: &'a ControlClient,
+        balancer: &'a Balancer,
+    ) -> Self {
+        Self {
+            consensus,
+            client,
+            balancer,
+        }
+    }
+
     pub async fn run(self) -> Infallible {
         let mut waiting_since = clock::now();
         let mut delay = MIN_REBALANCE_DELAY;
@@ -52,13 +64,13 @@ impl LoadMonitor<'_> {
                     );
                     let _ = self.consensus.commit(Change::Split(oversized)).await;
                 }
-                Some(LoadAssessment::Unbalanced(set_loads)) if waiting_since.elapsed() >= delay => {
+                Some(LoadAssessment::Imbalanced(set_loads)) if waiting_since.elapsed() >= delay => {
                     tracing::info!("bytes or traffic have stayed lopsided; packing by them");
                     let _ = self.consensus.commit(set_loads).await;
                     waiting_since = clock::now();
                     delay = delay.saturating_mul(2);
                 }
-                Some(LoadAssessment::Unbalanced(_)) => {}
+                Some(LoadAssessment::Imbalanced(_)) => {}
             }
         }
     }
@@ -81,8 +93,8 @@ fn assess(state: &ClusterState, reports: &NodeReports) -> Option<LoadAssessment>
     let oversized = input.oversized_buckets();
     Some(if !oversized.is_empty() {
         LoadAssessment::Oversized(oversized)
-    } else if input.is_unbalanced() {
-        LoadAssessment::Unbalanced(Change::SetLoads(loads.into_iter().collect()))
+    } else if input.is_imbalanced() {
+        LoadAssessment::Imbalanced(Change::SetLoads(loads.into_iter().collect()))
     } else {
         LoadAssessment::Even
     })

@@ -32,8 +32,8 @@ impl Plan {
     }
 
     /// The plan while stopped nodes are expected back. Unless the other nodes certainly have memory
-    /// for everything, the stopped nodes' backups wait for them, and so does balancing. Repairs after
-    /// a crash, and drains, go ahead.
+    /// for everything, the stopped nodes' backups wait for them, and so does balancing. Repairs
+    /// after a crash, and drains, go ahead.
     pub fn during_absences(
         state: &ClusterState,
         absences: Vec<Absence>,

@@ -66,7 +66,8 @@ impl Rollout {
         !self.has_started_splits && !self.plan.splits().is_empty()
     }
 
-    /// Whether it is time for a new plan: this one is invalid, or is finished and may leave more to do.
+    /// Whether it is time for a new plan: this one is invalid, or is finished and may leave more to
+    /// do.
     pub fn is_outdated(&self, state: &ClusterState) -> bool {
         let Some(origin) = self.origin else {
             return true;

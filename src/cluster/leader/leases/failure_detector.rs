@@ -23,14 +23,30 @@ use crate::runtime::clock;
 const OVERDUE_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 
 pub struct FailureDetector<'a> {
-    pub leader: NodeId,
-    pub consensus: &'a Consensus,
-    pub quorum: &'a QuorumCheck,
-    pub heartbeats: &'a Heartbeats,
-    pub leases: &'a Mutex<LeaseTable>,
+    leader: NodeId,
+    consensus: &'a Consensus,
+    quorum: &'a QuorumCheck,
+    heartbeats: &'a Heartbeats,
+    leases: &'a Mutex<LeaseTable>,
 }
 
-impl FailureDetector<'_> {
+impl<'a> FailureDetector<'a> {
+    pub fn new(
+        leader: NodeId,
+        consensus: &'a Consensus,
+        quorum: &'a QuorumCheck,
+        heartbeats: &'a Heartbeats,
+        leases: &'a Mutex<LeaseTable>,
+    ) -> Self {
+        Self {
+            leader,
+            consensus,
+            quorum,
+            heartbeats,
+            leases,
+        }
+    }
+
     pub async fn run(self) -> Infallible {
         loop {
             sleep(self.check_interval()).await;

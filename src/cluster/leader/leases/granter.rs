@@ -24,13 +24,27 @@ enum LeaseDecision {
 }
 
 pub struct LeaseGranter<'a> {
-    pub consensus: &'a Consensus,
-    pub quorum: &'a QuorumCheck,
-    pub heartbeats: &'a Heartbeats,
-    pub leases: &'a Mutex<LeaseTable>,
+    consensus: &'a Consensus,
+    quorum: &'a QuorumCheck,
+    heartbeats: &'a Heartbeats,
+    leases: &'a Mutex<LeaseTable>,
 }
 
-impl LeaseGranter<'_> {
+impl<'a> LeaseGranter<'a> {
+    pub fn new(
+        consensus: &'a Consensus,
+        quorum: &'a QuorumCheck,
+        heartbeats: &'a Heartbeats,
+        leases: &'a Mutex<LeaseTable>,
+    ) -> Self {
+        Self {
+            consensus,
+            quorum,
+            heartbeats,
+            leases,
+        }
+    }
+
     pub async fn grant(&self, request: LeaseRequest) -> Result<Grant, NotLeading> {
         let node = request.node;
         let asked = clock::now();

@@ -4,8 +4,8 @@
 //! request was therefore made before any later leader was elected, and a new leader that waits one
 //! lease has outwaited every lease of its predecessors.
 //!
-//! A grant need not wait for the leader's own commits to be applied. A member loses a bucket that it
-//! has not handed over only by going down, and its lease is marked as expired before that is
+//! A grant need not wait for the leader's own commits to be applied. A member loses a bucket that
+//! it has not handed over only by going down, and its lease is marked as expired before that is
 //! proposed.
 //!
 //! | file | job |

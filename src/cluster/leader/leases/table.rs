@@ -23,7 +23,8 @@ const MAX_LAG: Duration = Duration::from_secs(2);
 const MAX_APPLYING_LAG: Duration = Duration::from_secs(30);
 /// A member that has been applying one map version for this long counts as slow.
 const MIN_SLOW_LAG: Duration = Duration::from_millis(500);
-/// A member counts as slow for this much longer, which is how long a primary waits for a stuck stream.
+/// A member counts as slow for this much longer, which is how long a primary waits for a stuck
+/// stream.
 const SLOW_EXPIRY: Duration = Duration::from_millis(2500);
 
 /// A map version that a member has not applied.

@@ -75,8 +75,8 @@ impl<'a> VoterManager<'a> {
     }
 
     /// The state shows a crash only once a lease has run out, and new voters count as soon as they
-    /// are proposed. So most of the voters that take over from a stopping voter must have been heard
-    /// from since it began to stop.
+    /// are proposed. So most of the voters that take over from a stopping voter must have been
+    /// heard from since it began to stop.
     fn is_safe(&self, step: &MembershipStep, membership: &RaftMembership) -> bool {
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::PlantedFault::ShrinkOntoTheDead) {

@@ -74,8 +74,8 @@ pub fn successor(
     })
 }
 
-/// Whether the voters keep their quorum when `node` exits. The state shows a crash only once a lease
-/// has run out, so `is_alive` gives fresher news of the voters that the state shows as up.
+/// Whether the voters keep their quorum when `node` exits. The state shows a crash only once a
+/// lease has run out, so `is_alive` gives fresher news of the voters that the state shows as up.
 pub fn can_spare(
     state: &ClusterState,
     membership: &RaftMembership,

@@ -1,5 +1,5 @@
-//! Takes an operator's command on any node, and forwards it to the leader. If there is no leader, this
-//! node still shows the status and the map, and can be made the start of a new cluster.
+//! Takes an operator's command on any node, and forwards it to the leader. If there is no leader,
+//! this node still shows the status and the map, and can be made the start of a new cluster.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,16 +27,34 @@ const CHANGE_TIMEOUT: Duration = Duration::from_secs(8);
 const READ_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub struct AdminForwarder {
-    pub local: Arc<LocalMember>,
-    pub applied: Arc<AppliedState>,
-    pub lease: Arc<Lease>,
-    pub client: Arc<ControlClient>,
-    pub queue: Arc<offload::SerialQueue>,
+    local: Arc<LocalMember>,
+    applied: Arc<AppliedState>,
+    lease: Arc<Lease>,
+    client: Arc<ControlClient>,
+    queue: Arc<offload::SerialQueue>,
     /// Asks the agent to found a new cluster from this node.
-    pub recovery: Arc<Notify>,
+    recovery: Arc<Notify>,
 }
 
 impl AdminForwarder {
+    pub fn new(
+        local: Arc<LocalMember>,
+        applied: Arc<AppliedState>,
+        lease: Arc<Lease>,
+        client: Arc<ControlClient>,
+        queue: Arc<offload::SerialQueue>,
+        recovery: Arc<Notify>,
+    ) -> Self {
+        Self {
+            local,
+            applied,
+            lease,
+            client,
+            queue,
+            recovery,
+        }
+    }
+
     pub(super) async fn forward(
         &self,
         session: &ClusterSession,

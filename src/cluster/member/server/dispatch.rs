@@ -1,4 +1,5 @@
-//! Reads calls from a control connection one at a time, and passes each to the part that answers it.
+//! Reads calls from a control connection one at a time, and passes each to the part that answers
+//! it.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -62,7 +63,8 @@ impl CallServer {
         }
     }
 
-    /// Ends each connection at its next call, so that its caller reconnects to this node's next agent.
+    /// Ends each connection at its next call, so that its caller reconnects to this node's next
+    /// agent.
     pub fn close(&self) {
         self.is_closed.store(true, Relaxed);
     }

@@ -1,5 +1,5 @@
-//! Answers the calls that go to the node's buckets. Walking the buckets takes long in a large map, so
-//! that work runs on other threads.
+//! Answers the calls that go to the node's buckets. Walking the buckets takes long in a large map,
+//! so that work runs on other threads.
 
 use std::sync::Arc;
 
@@ -16,15 +16,33 @@ use crate::runtime::clock::Moment;
 use crate::runtime::offload;
 
 pub struct NodeQueries {
-    pub boot: BootId,
-    pub node: Arc<dyn LocalNode>,
-    pub lease: Arc<Lease>,
-    pub client: Arc<ControlClient>,
-    pub warnings: Arc<ActiveWarnings>,
-    pub queue: Arc<offload::SerialQueue>,
+    boot: BootId,
+    node: Arc<dyn LocalNode>,
+    lease: Arc<Lease>,
+    client: Arc<ControlClient>,
+    warnings: Arc<ActiveWarnings>,
+    queue: Arc<offload::SerialQueue>,
 }
 
 impl NodeQueries {
+    pub fn new(
+        boot: BootId,
+        node: Arc<dyn LocalNode>,
+        lease: Arc<Lease>,
+        client: Arc<ControlClient>,
+        warnings: Arc<ActiveWarnings>,
+        queue: Arc<offload::SerialQueue>,
+    ) -> Self {
+        Self {
+            boot,
+            node,
+            lease,
+            client,
+            warnings,
+            queue,
+        }
+    }
+
     pub(super) async fn report(&self, with_buckets: bool, absences: Vec<AbsenceReport>) -> Encoded {
         let boot = self.boot;
         let leased = self.lease.is_valid();

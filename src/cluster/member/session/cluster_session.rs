@@ -89,7 +89,8 @@ impl ClusterSession {
         *self.not_needed_at.lock() = (!is_needed).then_some(version);
     }
 
-    /// Whether the leader has said, at `version` or later, that the quorum can do without this node.
+    /// Whether the leader has said, at `version` or later, that the quorum can do without this
+    /// node.
     pub fn is_released_since(&self, version: u64) -> bool {
         self.not_needed_at.lock().is_some_and(|at| at >= version)
     }

@@ -103,8 +103,8 @@ impl LeaderClient {
             .unwrap_or_else(|| self.random_addr())
     }
 
-    /// Any node that Raft or `--join` names, since each knows where the leader is. Empty if there is
-    /// no such node.
+    /// Any node that Raft or `--join` names, since each knows where the leader is. Empty if there
+    /// is no such node.
     fn random_addr(&self) -> String {
         let members = self.consensus.membership().addrs;
         let addrs: Vec<&String> = members

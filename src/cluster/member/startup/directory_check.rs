@@ -1,7 +1,8 @@
 //! Finds out whether a node's state directory is an old copy, as after a restore from a backup.
 //!
-//! Such a node has forgotten votes and log entries that others count on, so it must not take part in
-//! Raft under its old id. A node that restarts therefore first asks its peers what they have seen of it.
+//! Such a node has forgotten votes and log entries that others count on, so it must not take part
+//! in Raft under its old id. A node that restarts therefore first asks its peers what they have
+//! seen of it.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -57,7 +58,8 @@ impl OldCopy {
     }
 }
 
-/// What shows that a state directory is an old copy. A `String` is the address of the peer that says so.
+/// What shows that a state directory is an old copy. A `String` is the address of the peer that
+/// says so.
 #[derive(Debug, thiserror::Error)]
 pub enum OldCopyEvidence {
     #[error("{0} is running on the same state")]
@@ -151,8 +153,8 @@ impl<'a> DirectoryCheck<'a> {
         }
     }
 
-    /// Succeeds once a quorum has answered, and no peer that can be reached has evidence against the
-    /// directory.
+    /// Succeeds once a quorum has answered, and no peer that can be reached has evidence against
+    /// the directory.
     pub async fn run(mut self) -> Result<(), OldCopy> {
         self.ask_until_sure().await.map_err(|evidence| OldCopy {
             evidence,
@@ -235,8 +237,8 @@ impl<'a> DirectoryCheck<'a> {
     }
 
     /// The check that works with every release: asks for a lease as the directory's last process.
-    /// A leader that knows of a later process refuses that for good. No lease is granted in any case,
-    /// since the request says that this node cannot be reached.
+    /// A leader that knows of a later process refuses that for good. No lease is granted in any
+    /// case, since the request says that this node cannot be reached.
     async fn ask_leader_about_last_boot(&self) -> Result<(), OldCopyEvidence> {
         let call = Call::Lease(LeaseRequest {
             node: self.local.id(),

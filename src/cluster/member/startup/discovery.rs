@@ -50,11 +50,15 @@ pub enum DiscoveryError {
 }
 
 pub struct ClusterDiscovery<'a> {
-    pub local: &'a LocalMember,
-    pub client: &'a ControlClient,
+    local: &'a LocalMember,
+    client: &'a ControlClient,
 }
 
 impl<'a> ClusterDiscovery<'a> {
+    pub fn new(local: &'a LocalMember, client: &'a ControlClient) -> Self {
+        Self { local, client }
+    }
+
     /// Also records this process in the state directory, so that the cluster can tell it from
     /// earlier processes.
     pub async fn find_or_found(&self) -> Result<ClusterId, DiscoveryError> {
@@ -100,8 +104,8 @@ impl<'a> ClusterDiscovery<'a> {
 
     /// The cluster of any node on the `--join` list, or `None` if this node is to found one.
     ///
-    /// It founds one only when every node on the list says that it has no cluster, and this node has
-    /// the lowest address among them. A node that does not answer may be the last member of a
+    /// It founds one only when every node on the list says that it has no cluster, and this node
+    /// has the lowest address among them. A node that does not answer may be the last member of a
     /// living cluster.
     async fn search(&self) -> Result<Option<ClusterId>, DiscoveryError> {
         let own_id = self.local.id();

@@ -1,5 +1,5 @@
-//! What a starting node finds out before it takes part in Raft: `discovery` decides which cluster it
-//! belongs to, and `directory_check` whether its state directory can be trusted.
+//! What a starting node finds out before it takes part in Raft: `discovery` decides which cluster
+//! it belongs to, and `directory_check` whether its state directory can be trusted.
 
 mod directory_check;
 mod discovery;
