@@ -3,7 +3,7 @@
 use crate::metrics::{Counter, Latency, Traffic};
 
 #[derive(Default)]
-pub struct Counters {
+pub struct WorkerCounters {
     pub traffic: Traffic,
     /// From reading a request to queueing its reply.
     pub latency: Latency,
@@ -13,7 +13,7 @@ pub struct Counters {
     pub failed_reads: Counter,
     pub timeouts: Counter,
     pub redirects: Counter,
-    /// Reads that were sent again because their client had no room for the value.
+    /// Reads that were sent again because the value did not fit in their client's window.
     pub refetches: Counter,
     pub link_failures: Counter,
     pub polled_micros: Counter,

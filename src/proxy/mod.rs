@@ -1,37 +1,73 @@
-//! The proxy: it takes memcached clients' requests, routes each key to its node or stock server, follows redirects, and
-//! returns the replies in order. docs/architecture.md follows a request through these files.
+//! The proxy. It takes memcached clients' requests, sends each key to its node or stock server, and
+//! returns the replies in the order asked.
+//!
+//! # A request's life
+//!
+//! All of this happens on one worker, in `Worker::turn`.
+//!
+//! ```text
+//!  client                                                                           backend
+//!    | set k ...                                                                       |
+//!    |--> RequestReader::take_requests       parses, while the window is open          |
+//!    |      Intake::add_command              makes a request, last in the Pipeline     |
+//!    |        Pool::encode_command           in the form that its pool sends           |
+//!    |    Client::send_new                                                             |
+//!    |      Pool::link_for                   by routing table or ring                  |
+//!    |      Links::send_new                  starts an attempt <--------------+        |
+//!    |    Links::write_dirty ---------------------------------------------------------->|
+//!    |                                                                        |        |
+//!    |    read_link <-------------------------------------------------------------------|
+//!    |      FrameReader::read, Demux::read   find the attempt of each reply   |        |
+//!    |      Requests::end_attempt            finds the request, if it waits   |        |
+//!    |        |                                                               |        |
+//!    |        +-- refused:  Pipeline::hold, Redirects::follow --+             |        |
+//!    |        +-- link broke:  lose_link, if safe to repeat ----+--> Recovery::run     |
+//!    |        +-- no answer:  expire_requests, Pipeline::fail --+    Links::send_held  |
+//!    |        +-- answered:  ReplyWriter::accept_reply          |                      |
+//!    |              |                                           |                      |
+//!    |    ReplyWriter::deliver <--------------------------------+                      |
+//!    |<-- Client::finish_turn                one write, in the order asked             |
+//! ```
+//!
+//! # Files
+//!
+//! Imports point down this list.
+//!
+//! | file | job |
+//! |---|---|
+//! | `server.rs` | starts, reloads and drains a proxy |
+//! | `listener.rs` | accepts connections, and gives them to the workers |
+//! | `metrics.rs` | what the admin port shows |
+//! | `worker/` | a worker's loop: replies, broken links, deadlines, memory |
+//! | `client/` | one connection: intake, window, reply order, retries, binary, drain |
+//! | `broadcast/` | `flush_all` and `stats` |
+//! | `router.rs` | a worker's pools and links, and which of them a key goes to |
+//! | `topology.rs` | the running config, and how the workers learn of a change |
+//! | `pool/` | one interface over two kinds of backend, and the links to them |
+//! | `pool/cluster/` | routing table, map watcher, frames, probes; redirects are in `redirect.rs` |
+//! | `pool/stock/` | ring, folding and demux |
+//! | `request/` | a request, and its attempts |
+//! | `counters.rs`, `wakeup.rs`, `ids.rs` | small types that the rest share |
 
-mod binary;
-mod buffering;
-mod busy_poll;
+mod broadcast;
 mod client;
 mod counters;
-mod deadlines;
-mod dealing;
-mod door;
-mod errands;
-mod flush;
-mod fold;
-mod intake;
-mod link;
+mod ids;
+mod listener;
 mod metrics;
-mod node_router;
-mod parting;
 mod pool;
-mod probe;
-mod recovery;
-mod refetch;
-mod replies;
 mod request;
 mod router;
-mod routes;
 mod server;
-mod stats;
 mod topology;
-mod watcher;
-mod window;
+mod wakeup;
 mod worker;
 
+#[allow(unused_imports)] // SHIM: until the command line calls it.
+pub use listener::bind_listener;
 pub use server::Proxy;
 #[cfg(feature = "internals")]
-pub use {crate::config::OnReadError, server::Settings};
+pub use {
+    crate::config::OnReadError,
+    server::{ReloadError, Settings},
+};

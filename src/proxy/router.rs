@@ -1,249 +1,233 @@
-//! One worker's routing: the published topology, turned into its own links.
+//! One worker's routing: from a listener and a key to a pool, and from a pool and a hash to a link.
 //!
-//! Each pool is a lane. A reload retires the lanes of the pools that it changes, and requests already in
-//! them finish there. A client starts no new request until those have, so no reload can reorder a key.
+//! A reload retires the pools that it changes, and the requests that are already in them finish
+//! there. A client starts no new request until those have, so no reload can reorder a key.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::link::Links;
-use super::node_router::NodeRouter;
-use super::pool::{Pool, Roster, View};
-use super::topology::{Board, Setup, Topology};
-use crate::config::{ListenerConfig, OnReadError};
-use crate::net::Slab;
-use crate::placement::KeyHash;
+use slab::Slab;
 
-struct Lane {
-    pool: Arc<Pool>,
-    way: Way,
-}
+use super::ids::{LinkId, ListenerId, PoolId};
+use super::pool::{Links, Pool, PoolHandle, SharedPool};
+use super::request::Request;
+use super::topology::{Publisher, Topology};
+use crate::config::ListenerConfig;
 
-enum Way {
-    Nodes(NodeRouter),
-    /// With a link for each server.
-    Servers(Arc<Roster>, Vec<u32>),
-}
+/// Changes with each reload. The default is older than any router's.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct ConfigEpoch(u64);
 
-/// What intake needs to know of a key's pool.
-#[derive(Clone, Copy, Default)]
-pub struct Target {
-    pub lane: u32,
-    pub timeout: Duration,
-    pub is_stock: bool,
-}
+/// Changes whenever a request could go somewhere that it could not go before.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct RouteGeneration(u64);
 
-/// A listener's routes, as lanes.
+/// Which pool each key of one listener goes to.
 #[derive(Default)]
-pub struct Entrance {
-    /// If it has routes, with a target for each of the config's pools.
-    routed: Option<(ListenerConfig, Arc<[Target]>)>,
-    otherwise: Target,
+pub struct ListenerRoutes {
+    /// Set if the listener routes by prefix, with an id for each of the config's pools.
+    by_prefix: Option<(ListenerConfig, Vec<PoolId>)>,
+    default_pool: PoolId,
 }
 
-impl Entrance {
+impl ListenerRoutes {
+    fn new(listener: &ListenerConfig, pools: &[PoolId]) -> Self {
+        let has_prefixes = !listener.routes.is_empty();
+        Self {
+            by_prefix: has_prefixes.then(|| (listener.clone(), pools.to_vec())),
+            default_pool: pools[listener.pool],
+        }
+    }
+
     #[inline]
-    pub fn target(&self, key: &[u8]) -> Target {
-        self.routed
-            .as_ref()
-            .map_or(self.otherwise, |(listener, targets)| {
-                targets[listener.pool_for(key)]
-            })
+    pub fn pool_for(&self, key: &[u8]) -> PoolId {
+        match &self.by_prefix {
+            Some((listener, pools)) => pools[listener.pool_for(key)],
+            None => self.default_pool,
+        }
     }
 }
 
 pub struct Router {
+    publisher: Arc<Publisher>,
+    /// How many of the publisher's changes this router has taken up.
+    changes_seen: u64,
     topology: Arc<Topology>,
-    lanes: Slab<Lane>,
-    /// For each of the setup's pools.
-    current: Vec<u32>,
-    /// For each of the setup's listeners.
-    entrances: Vec<Arc<Entrance>>,
-    /// Rises with each reload.
-    pub epoch: u64,
-    /// Rises whenever a request could go somewhere that it could not before.
-    pub generation: u64,
+    /// The topology's pools, and the retired ones that requests may still be in.
+    pools: Slab<PoolHandle>,
+    /// The ids of the topology's pools, in its order.
+    current_pools: Vec<PoolId>,
+    listeners: Vec<(ListenerId, Arc<ListenerRoutes>)>,
+    links: Links,
+    epoch: ConfigEpoch,
+    generation: RouteGeneration,
+    /// Whether something in this turn suggests that a cluster's map is out of date.
+    is_map_suspect: bool,
 }
 
 impl Router {
-    pub fn new(board: &Board, links: &mut Links) -> Self {
+    pub fn new(publisher: Arc<Publisher>, links: Links) -> Self {
+        let changes_seen = publisher.changes();
         let mut router = Self {
-            topology: board.current.load_full(),
-            lanes: Slab::default(),
-            current: Vec::new(),
-            entrances: Vec::new(),
-            epoch: 0,
-            generation: 0,
+            topology: publisher.topology(),
+            publisher,
+            changes_seen,
+            pools: Slab::new(),
+            current_pools: Vec::new(),
+            listeners: Vec::new(),
+            links,
+            epoch: ConfigEpoch::default(),
+            generation: RouteGeneration::default(),
+            is_map_suspect: false,
         };
-        router.open_lanes();
-        router.follow_views(links);
+        router.open_pools();
+        router.refresh_pools();
         router
     }
 
     #[inline]
-    pub fn link(&self, lane: u32, hash: KeyHash) -> Option<u32> {
-        match &self.lanes.get(lane)?.way {
-            Way::Nodes(nodes) => nodes.link(hash),
-            Way::Servers(roster, links) => Some(links[roster.ring.server_of(hash.0 as u32)]),
-        }
+    pub fn topology(&self) -> &Arc<Topology> {
+        &self.topology
     }
 
-    /// A key's hash in its pool. Keys that share a hash tag share it, and so keep their order too.
     #[inline]
-    pub fn hash(&self, lane: u32, key: &[u8]) -> KeyHash {
-        match self.lanes.get(lane).map(|lane| &lane.way) {
-            Some(Way::Servers(roster, _)) => KeyHash(roster.ring.hash(key).into()),
-            _ => KeyHash::of(key),
-        }
+    pub fn max_item_size(&self) -> usize {
+        self.topology.config().max_item_size
     }
 
-    pub fn setup(&self) -> &Arc<Setup> {
-        &self.topology.setup
-    }
-
-    pub fn entrance(&self, listener: u64) -> Option<&Arc<Entrance>> {
-        self.entrances.get(
-            self.setup()
-                .listener_ids
-                .iter()
-                .position(|id| *id == listener)?,
-        )
-    }
-
-    pub fn timeout(&self, lane: u32) -> Duration {
-        self.lanes
-            .get(lane)
-            .map_or(Duration::ZERO, |lane| lane.pool.settings.timeout)
-    }
-
-    pub fn hides_read_errors(&self, lane: u32) -> bool {
-        self.lanes
-            .get(lane)
-            .is_some_and(|lane| lane.pool.settings.on_read_error == OnReadError::Miss)
-    }
-
-    pub fn is_cluster(&self, lane: u32) -> bool {
-        self.lanes
-            .get(lane)
-            .is_some_and(|lane| matches!(lane.way, Way::Nodes(_)))
-    }
-
-    pub fn doubt_maps(&self) {
-        self.lanes
-            .iter()
-            .filter_map(|(_, lane)| lane.pool.atlas())
-            .for_each(|atlas| atlas.doubt(None));
-    }
-
-    pub fn redirect(&mut self, lane: u32, hash: KeyHash, payload: &[u8], links: &mut Links) {
-        if let Some(Lane {
-            pool,
-            way: Way::Nodes(nodes),
-        }) = self.lanes.get_mut(lane)
-            && let Some(atlas) = pool.atlas()
-            && nodes.redirect(hash, payload, atlas, links).is_some()
-        {
-            self.generation += 1;
-        }
-    }
-
-    /// Takes up a newer topology, if there is one. Returns whether that came from a reload.
     #[inline]
-    pub fn refresh(&mut self, board: &Board, links: &mut Links) -> bool {
-        let topology = board.current.load();
-        if Arc::ptr_eq(&topology, &self.topology) {
+    pub fn epoch(&self) -> ConfigEpoch {
+        self.epoch
+    }
+
+    #[inline]
+    pub fn generation(&self) -> RouteGeneration {
+        self.generation
+    }
+
+    /// `None` if a reload has removed the listener.
+    pub fn listener_routes(&self, id: ListenerId) -> Option<&Arc<ListenerRoutes>> {
+        let (_, routes) = self.listeners.iter().find(|(other, _)| *other == id)?;
+        Some(routes)
+    }
+
+    /// A pool stays open for as long as it is in the current epoch's routes, or a request is in it.
+    #[inline]
+    pub fn pool(&self, id: PoolId) -> &PoolHandle {
+        &self.pools[id.index()]
+    }
+
+    /// The link that a request would be sent on now. `None` while no backend is known to have its key.
+    #[inline]
+    pub fn link_for(&self, request: &Request) -> Option<LinkId> {
+        self.pool(request.pool).link_for(request.hash)
+    }
+
+    #[inline]
+    pub fn links(&self) -> &Links {
+        &self.links
+    }
+
+    #[inline]
+    pub fn links_mut(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    pub fn note_link_connected(&mut self) {
+        self.generation.0 += 1;
+    }
+
+    /// Acts on the "not mine" that `request` drew. See `pool/cluster/redirect.rs`.
+    pub fn follow_redirect(&mut self, request: &Request, redirect: &[u8]) {
+        let pool = &mut self.pools[request.pool.index()];
+        if pool.follow_redirect(request.hash, redirect, &mut self.links) {
+            self.generation.0 += 1;
+        }
+    }
+
+    /// Has every cluster's map fetched again, once however often this is called in a turn.
+    pub fn suspect_map(&mut self) {
+        self.is_map_suspect = true;
+    }
+
+    /// Ends a turn, by passing on what [`Router::suspect_map`] has noted.
+    #[inline]
+    pub fn request_suspect_maps(&mut self) {
+        if !self.is_map_suspect {
+            return;
+        }
+        self.is_map_suspect = false;
+        for (_, pool) in &self.pools {
+            if let Some(map) = pool.shared().cluster_map() {
+                map.request_refresh(None);
+            }
+        }
+    }
+
+    /// Takes up what has been published since the last call. Returns whether that includes a reload.
+    #[inline]
+    pub fn refresh(&mut self) -> bool {
+        let changes = self.publisher.changes();
+        if changes == self.changes_seen {
             return false;
         }
-        let is_reload = !Arc::ptr_eq(&topology.setup, &self.topology.setup);
-        self.topology = Arc::clone(&topology);
+        self.changes_seen = changes;
+        let topology = self.publisher.topology();
+        let is_reload = !Arc::ptr_eq(&topology, &self.topology);
         if is_reload {
-            self.open_lanes();
+            self.topology = topology;
+            self.open_pools();
         }
-        self.follow_views(links);
+        self.refresh_pools();
         is_reload
     }
 
-    /// Closes the retired lanes that no request is in.
-    pub fn close_lanes(&mut self, is_in_use: impl Fn(u32) -> bool, links: &mut Links) {
-        let lanes = self.lanes.iter().map(|(index, _)| index);
-        if lanes.clone().count() > self.current.len() {
-            let spent: Vec<_> = lanes
-                .filter(|lane| !self.current.contains(lane) && !is_in_use(*lane))
-                .collect();
-            spent
-                .into_iter()
-                .for_each(|lane| drop(self.lanes.remove(lane)));
-            self.keep_links(links);
+    /// Closes the retired pools that no request is in.
+    pub fn close_retired_pools(&mut self, is_in_use: impl Fn(PoolId) -> bool) {
+        if self.pools.len() == self.current_pools.len() {
+            return;
         }
+        self.pools.retain(|index, _| {
+            let id = PoolId::new(index);
+            self.current_pools.contains(&id) || is_in_use(id)
+        });
+        self.retire_unused_links();
     }
 
-    fn open_lanes(&mut self) {
-        let setup = self.topology.setup.clone();
-        let mut open = |pool: &Arc<Pool>| {
-            let known = self
-                .lanes
-                .iter()
-                .find(|(_, lane)| Arc::ptr_eq(&lane.pool, pool))
-                .map(|lane| lane.0);
-            // `follow_views` gives a new lane its way.
-            let lane = |_| Lane {
-                pool: pool.clone(),
-                way: Way::Nodes(NodeRouter::default()),
-            };
-            known.unwrap_or_else(|| self.lanes.insert_with(lane))
-        };
-        self.current = setup.pools.iter().map(&mut open).collect();
-        let targets: Arc<[Target]> = (setup.pools.iter().zip(&self.current))
-            .map(|(pool, &lane)| Target {
-                lane,
-                timeout: pool.settings.timeout,
-                is_stock: pool.stock().is_some(),
-            })
-            .collect();
-        let entrance = |listener: &ListenerConfig| Entrance {
-            routed: (!listener.routes.is_empty()).then(|| (listener.clone(), targets.clone())),
-            otherwise: targets[listener.pool],
-        };
-        self.entrances = setup
-            .config
-            .listeners
-            .iter()
-            .map(entrance)
-            .map(Arc::new)
-            .collect();
-        self.epoch += 1;
+    fn open_pools(&mut self) {
+        let topology = self.topology.clone();
+        let pools = topology.pools().iter();
+        self.current_pools = pools.map(|pool| self.open_pool(pool)).collect();
+        self.listeners.clear();
+        for (id, listener) in topology.listeners() {
+            let routes = ListenerRoutes::new(listener, &self.current_pools);
+            self.listeners.push((id, Arc::new(routes)));
+        }
+        self.epoch.0 += 1;
     }
 
-    fn follow_views(&mut self, links: &mut Links) {
-        let indexes: Vec<u32> = self.lanes.iter().map(|(index, _)| index).collect();
-        for index in indexes {
-            let Some(lane) = self.lanes.get_mut(index) else {
-                continue;
-            };
-            let published = self.current.iter().position(|lane| *lane == index);
-            let view =
-                published.map_or_else(|| lane.pool.view(), |at| self.topology.views[at].clone());
-            match (view, &mut lane.way) {
-                (View::Cluster(routes), Way::Nodes(nodes)) => nodes.follow(routes, links),
-                (View::Servers(roster), Way::Servers(known, _)) if Arc::ptr_eq(&roster, known) => {}
-                (View::Servers(roster), way) => {
-                    let own = roster
-                        .servers
-                        .iter()
-                        .map(|(server, health)| links.for_server(server, *health));
-                    *way = Way::Servers(roster.clone(), own.collect());
-                }
-                (View::Cluster(_), Way::Servers(..)) => {}
+    fn open_pool(&mut self, shared: &Arc<SharedPool>) -> PoolId {
+        let mut open = self.pools.iter();
+        if let Some((index, _)) = open.find(|(_, pool)| Arc::ptr_eq(pool.shared(), shared)) {
+            return PoolId::new(index);
+        }
+        let pool = PoolHandle::open(shared.clone(), &mut self.links);
+        PoolId::new(self.pools.insert(pool))
+    }
+
+    fn refresh_pools(&mut self) {
+        for (index, pool) in &mut self.pools {
+            // The publisher updates only the routes of the current pools.
+            if !self.current_pools.contains(&PoolId::new(index)) {
+                pool.shared().update_routes();
             }
+            pool.refresh(&mut self.links);
         }
-        self.keep_links(links);
-        self.generation += 1;
+        self.retire_unused_links();
+        self.generation.0 += 1;
     }
 
-    fn keep_links(&self, links: &mut Links) {
-        links.keep_only(self.lanes.iter().flat_map(|(_, lane)| match &lane.way {
-            Way::Nodes(nodes) => nodes.links().collect(),
-            Way::Servers(_, links) => links.clone(),
-        }));
+    fn retire_unused_links(&mut self) {
+        let used = self.pools.iter().flat_map(|(_, pool)| pool.links());
+        self.links.retire_all_but(used);
     }
 }

@@ -1,30 +1,31 @@
-//! Starts a proxy, deals its connections out to the workers, and gives it a new config.
+//! A running proxy, as the control thread has it: starting, reloading and draining.
 
 use std::collections::HashMap;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 
-use super::counters::Counters;
-use super::door::{Arrival, Crew, Door, bind, set_mode};
-use super::parting::GRACE;
-use super::pool::Pool;
-use super::stats::Baselines;
-use super::topology::{Board, Herald, Setup};
-use super::worker;
-use crate::config::{Backend, Config, OnReadError};
-use crate::net::Security;
+use super::broadcast::ProxyStats;
+use super::client::DRAIN_GRACE;
+use super::counters::WorkerCounters;
+use super::ids::ListenerId;
+use super::listener::{ActiveListener, WorkerChannels, bind_listener};
+use super::metrics::ProxyMetrics;
+use super::pool::PrebuiltRings;
+use super::topology::{Publisher, Topology};
+use super::worker::{self, WorkerSetup};
+use crate::config::{Backend, Config, ListenerConfig, OnReadError};
+use crate::metrics::Measured;
 use crate::net::accept::Admission;
 use crate::net::auth::Credentials;
 use crate::net::buffer::Budget;
-use crate::net::{Address, Listener};
-use crate::runtime::clock::Moment;
-use crate::runtime::{Task, Workers, clock};
+use crate::net::{Address, Listener, Security};
+use crate::runtime::clock::{self, Moment};
+use crate::runtime::{Task, Workers};
 
-const FINISH_POLL: Duration = Duration::from_millis(20);
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// For a proxy with one listener and one cluster.
 #[derive(Clone, Debug)]
@@ -38,164 +39,199 @@ pub struct Settings {
     pub busy_poll: Duration,
 }
 
-pub struct Shared {
-    pub board: Arc<Board>,
-    pub admission: Arc<Admission>,
-    pub budget: Arc<Budget>,
-    pub credentials: Credentials,
-    /// One for each worker.
-    pub counters: Vec<Arc<Counters>>,
-    pub started: Moment,
-    pub baselines: Baselines,
-    pub reloads: AtomicU64,
-    pub refused_reloads: AtomicU64,
-    pub finishing_since: OnceLock<Moment>,
+/// Why a new config was not taken up.
+#[derive(Debug, thiserror::Error)]
+pub enum ReloadError {
+    #[error("cannot listen on {address}: {error}")]
+    Listen { address: Address, error: io::Error },
 }
 
-/// A running proxy. Dropping it stops the proxy and closes its connections.
+/// Dropping this stops the proxy and closes its connections.
 pub struct Proxy {
-    pub(super) shared: Arc<Shared>,
-    /// One for each of the config's listeners.
-    doors: Vec<Door>,
-    next_door: u64,
-    workers: Crew,
-    _tasks: Vec<Task>,
+    publisher: Arc<Publisher>,
+    /// The limit on the clients of all listeners together.
+    admission: Arc<Admission>,
+    credentials: Credentials,
+    metrics: Arc<ProxyMetrics>,
+    draining_since: Arc<OnceLock<Moment>>,
+    listeners: Vec<ActiveListener>,
+    last_listener_id: ListenerId,
+    workers: WorkerChannels,
+    _worker_tasks: Vec<Task>,
 }
 
 impl Proxy {
     #[cfg_attr(not(feature = "internals"), expect(dead_code))]
     pub fn start(listener: Listener, settings: Settings, workers: &Workers) -> Self {
-        let seeds = settings
-            .cluster
-            .iter()
-            .filter_map(|node| node.parse().ok())
-            .collect();
+        let nodes = settings.cluster.iter();
+        let seeds = nodes.filter_map(|node| node.parse().ok()).collect();
         let address = listener
             .address()
             .unwrap_or_else(|_| Address::Unix(Default::default()));
         let mut config = Config::single(address, Backend::Cluster(seeds));
-        (config.max_item_size, config.max_connections) =
-            (settings.max_item, settings.max_connections);
-        (config.pools[0].timeout, config.pools[0].on_read_error) =
-            (settings.timeout, settings.on_read_error);
+        config.max_item_size = settings.max_item;
+        config.max_connections = settings.max_connections;
         config.busy_poll = settings.busy_poll;
+        config.pools[0].timeout = settings.timeout;
+        config.pools[0].on_read_error = settings.on_read_error;
         Self::serve(config, vec![listener], &Security::default(), workers)
     }
 
-    /// `listeners` are the config's, bound. The calling thread takes connections and watches the pools;
-    /// `workers` carry requests.
+    /// `sockets` are the config's listeners, bound. The calling thread becomes the control thread,
+    /// which accepts connections and watches the pools. `workers` carry the requests.
     pub fn serve(
         config: Config,
-        listeners: Vec<Listener>,
+        sockets: Vec<Listener>,
         security: &Security,
         workers: &Workers,
     ) -> Self {
-        let next_door = listeners.len() as u64;
-        let shared = Arc::new(Shared {
-            admission: Admission::new(config.max_connections, security.timeouts),
-            credentials: security.credentials.clone(),
-            budget: Arc::default(),
-            board: Board::new(|herald| {
-                setup(
-                    config,
-                    (0..next_door).collect(),
-                    &[],
-                    herald,
-                    &security.credentials,
-                )
-            }),
-            counters: (0..workers.count()).map(|_| Arc::default()).collect(),
-            started: clock::now(),
-            baselines: Baselines::default(),
-            reloads: AtomicU64::new(0),
-            refused_reloads: AtomicU64::new(0),
-            finishing_since: OnceLock::new(),
+        let credentials = security.credentials.clone();
+        let admission = Admission::new(config.max_connections, security.timeouts);
+        let mut last_listener_id = ListenerId::default();
+        let mut listener_ids = Vec::new();
+        for _ in &config.listeners {
+            last_listener_id = last_listener_id.next();
+            listener_ids.push(last_listener_id);
+        }
+        let publisher = Publisher::new(|observer| {
+            let rings = PrebuiltRings::default();
+            Topology::start(config, listener_ids, &[], &rings, observer, &credentials)
         });
-        let (mut tasks, mut senders) = (Vec::new(), Vec::new());
-        for index in 0..workers.count() {
-            let (sender, arrivals) = mpsc::unbounded_channel();
+        let counters: Vec<Arc<WorkerCounters>> =
+            (0..workers.count()).map(|_| Arc::default()).collect();
+        let stats = ProxyStats::new(counters.clone(), admission.clone(), publisher.clone());
+        let stats = Arc::new(stats);
+        let budget = Arc::new(Budget::default());
+        let draining_since = Arc::new(OnceLock::new());
+
+        let mut senders = Vec::new();
+        let mut worker_tasks = Vec::new();
+        for (index, counters) in counters.iter().enumerate() {
+            let (sender, messages) = mpsc::unbounded_channel();
+            let setup = WorkerSetup {
+                messages,
+                publisher: publisher.clone(),
+                budget: budget.clone(),
+                credentials: credentials.clone(),
+                timeouts: security.timeouts,
+                counters: counters.clone(),
+                stats: stats.clone(),
+                draining_since: draining_since.clone(),
+            };
             senders.push(sender);
-            tasks.push(workers.spawn_on(index, worker::run(shared.clone(), index, arrivals)));
+            worker_tasks.push(workers.spawn_on(index, worker::run(setup)));
         }
-        let workers = Crew {
-            senders: senders.into(),
-            threads: workers.clone(),
+
+        let metrics = ProxyMetrics::new(counters, admission.clone(), budget, publisher.clone());
+        let topology = publisher.topology();
+        let mut proxy = Self {
+            publisher,
+            admission,
+            credentials,
+            metrics: Arc::new(metrics),
+            draining_since,
+            listeners: Vec::new(),
+            last_listener_id,
+            workers: WorkerChannels::new(senders, workers.clone()),
+            _worker_tasks: worker_tasks,
         };
-        let doors = ((0..)
-            .zip(listeners)
-            .zip(&shared.board.setup().config.listeners))
-        .map(|((id, listener), settings)| Door::open(id, listener, settings, &shared, &workers))
-        .collect();
-        Self {
-            shared,
-            doors,
-            next_door,
-            workers,
-            _tasks: tasks,
+        for ((id, settings), socket) in topology.listeners().zip(sockets) {
+            proxy.listen(id, socket, settings);
         }
+        proxy
     }
 
-    /// Returns where it has begun to listen. After an error the old config is still the one in use.
-    pub async fn reload(&mut self, config: Config) -> Result<Vec<Address>, String> {
-        let old = self.shared.board.setup();
-        let mut unclaimed: Vec<_> = old.config.listeners.iter().zip(&old.listener_ids).collect();
-        let (mut ids, mut bound) = (Vec::new(), HashMap::new());
-        for settings in &config.listeners {
-            let failed = |error| format!("cannot listen on {}: {error}", settings.address);
-            if let Some(at) = unclaimed
-                .iter()
-                .position(|(known, _)| known.address == settings.address)
-            {
-                ids.push(*unclaimed.remove(at).1);
-            } else {
-                bound.insert(self.next_door, bind(settings).await.map_err(failed)?);
-                ids.push(self.next_door);
-                self.next_door += 1;
-            }
-        }
-        self.shared.admission.set_limit(config.max_connections);
-        self.shared.board.install(setup(
-            config,
-            ids,
-            &old.pools,
-            &self.shared.board.herald(),
-            &self.shared.credentials,
+    fn listen(&mut self, id: ListenerId, socket: Listener, settings: &ListenerConfig) {
+        self.listeners.push(ActiveListener::start(
+            id,
+            socket,
+            settings,
+            &self.admission,
+            &self.publisher,
+            &self.workers,
         ));
-        let (new, mut opened) = (self.shared.board.setup(), Vec::new());
-        self.doors
-            .retain(|door| new.listener_ids.contains(&door.id));
-        for (settings, &id) in new.config.listeners.iter().zip(&new.listener_ids) {
-            if let Some(listener) = bound.remove(&id) {
-                opened.extend(listener.address());
-                self.doors.push(Door::open(
-                    id,
-                    listener,
-                    settings,
-                    &self.shared,
-                    &self.workers,
-                ));
-            } else if let Some(door) = self.doors.iter().find(|door| door.id == id) {
-                door.set_limit(settings);
-                if let Err(error) = set_mode(settings) {
-                    tracing::error!(socket = %settings.address, %error, "cannot set a socket's permissions");
-                }
-            }
-        }
-        // An idle worker has connections to let go of too.
-        self.wake_workers();
-        self.shared.reloads.fetch_add(1, Relaxed);
+    }
+
+    /// Takes up a new config, and returns the addresses on which the proxy has begun to listen. After
+    /// an error the old config is still the one in use.
+    pub async fn reload(&mut self, config: Config) -> Result<Vec<Address>, ReloadError> {
+        // Everything that takes long or can fail comes before the first change.
+        let old = self.publisher.topology();
+        let rings = PrebuiltRings::for_reload(&config.pools, old.pools()).await;
+        let (ids, sockets) = self.bind_new_listeners(&config, &old).await?;
+
+        self.admission.set_limit(config.max_connections);
+        let observer = self.publisher.observer();
+        let credentials = &self.credentials;
+        let new = Topology::start(config, ids, old.pools(), &rings, &observer, credentials);
+        self.publisher.install(new);
+        let opened = self.update_listeners(sockets);
+        // An idle worker has links and clients to close too.
+        self.workers.wake_all();
+        self.metrics.count_applied_reload();
         Ok(opened)
     }
 
-    /// Stops listening, and waits until every client has been answered and closed. The caller bounds the time.
+    /// Returns an id for each of the config's listeners, and a socket for each that is new. A listener
+    /// whose address is in the `old` config keeps its id and its socket.
+    async fn bind_new_listeners(
+        &mut self,
+        config: &Config,
+        old: &Topology,
+    ) -> Result<(Vec<ListenerId>, HashMap<ListenerId, Listener>), ReloadError> {
+        let mut ids = Vec::new();
+        let mut sockets = HashMap::new();
+        for settings in &config.listeners {
+            let kept = old
+                .listeners()
+                .find(|(id, old)| old.address == settings.address && !ids.contains(id));
+            if let Some((id, _)) = kept {
+                ids.push(id);
+                continue;
+            }
+            let socket = bind_listener(settings)
+                .await
+                .map_err(|error| ReloadError::Listen {
+                    address: settings.address.clone(),
+                    error,
+                })?;
+            self.last_listener_id = self.last_listener_id.next();
+            ids.push(self.last_listener_id);
+            sockets.insert(self.last_listener_id, socket);
+        }
+        Ok((ids, sockets))
+    }
+
+    /// Makes the listeners those of the current topology. Returns the addresses of the new `sockets`.
+    fn update_listeners(&mut self, mut sockets: HashMap<ListenerId, Listener>) -> Vec<Address> {
+        let topology = self.publisher.topology();
+        self.listeners
+            .retain(|listener| topology.listener(listener.id()).is_some());
+        let mut opened = Vec::new();
+        for (id, settings) in topology.listeners() {
+            if let Some(socket) = sockets.remove(&id) {
+                if let Ok(address) = socket.address() {
+                    opened.push(address);
+                }
+                self.listen(id, socket, settings);
+            } else if let Some(kept) = self.listeners.iter().find(|kept| kept.id() == id) {
+                kept.reconfigure(settings);
+            }
+        }
+        opened
+    }
+
+    /// Drains the proxy: stops listening, and waits until every client has been answered and closed.
+    /// The caller bounds the time.
     pub async fn finish(&mut self) {
-        self.doors.clear();
-        let since = *self.shared.finishing_since.get_or_init(clock::now);
+        self.listeners.clear();
+        let since = *self.draining_since.get_or_init(clock::now);
         loop {
-            self.wake_workers();
-            tokio::time::sleep(FINISH_POLL).await;
+            self.workers.wake_all();
+            tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
+            // A connection that is still logging in gets the same grace as a new client.
             if self.clients() == 0
-                && (self.shared.admission.handshakes.is_empty() || since.elapsed() > GRACE)
+                && (self.admission.handshakes().is_empty() || since.elapsed() > DRAIN_GRACE)
             {
                 return;
             }
@@ -203,55 +239,23 @@ impl Proxy {
     }
 
     pub fn clients(&self) -> usize {
-        self.shared.admission.open.load(Relaxed)
+        self.admission.open()
     }
 
-    fn wake_workers(&self) {
-        self.workers
-            .senders
-            .iter()
-            .for_each(|worker| drop(worker.send(Arrival::News)));
+    pub fn metrics(&self) -> Arc<dyn Measured> {
+        self.metrics.clone()
     }
 
     pub fn count_refused_reload(&self) {
-        self.shared.refused_reloads.fetch_add(1, Relaxed);
+        self.metrics.count_refused_reload();
     }
 
+    /// Gives the first cluster pool a map, as if a node had sent it.
     #[cfg(feature = "internals")]
     pub fn publish(&self, map: crate::placement::Map) {
-        if let Some(atlas) = self
-            .shared
-            .board
-            .setup()
-            .pools
-            .iter()
-            .find_map(|pool| pool.atlas())
-        {
-            atlas.publish(map);
+        let topology = self.publisher.topology();
+        if let Some(cluster) = topology.pools().iter().find_map(|pool| pool.cluster_map()) {
+            cluster.publish(map);
         }
-    }
-}
-
-fn setup(
-    config: Config,
-    listener_ids: Vec<u64>,
-    old: &[Arc<Pool>],
-    herald: &Herald,
-    credentials: &Credentials,
-) -> Setup {
-    let pools = (config.pools.iter())
-        .map(|pool| {
-            Pool::start(
-                pool,
-                old.iter().find(|old| old.settings.name == pool.name),
-                herald,
-                credentials,
-            )
-        })
-        .collect();
-    Setup {
-        config,
-        pools,
-        listener_ids,
     }
 }

@@ -1,108 +1,142 @@
-//! All that routing depends on, published to the workers in one swap: listeners, prefix routes, pools,
-//! and each pool's table or ring.
+//! The topology, which is the running config, and how the control thread publishes it to the workers.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
 
-use super::pool::{Pool, View};
+use super::ids::ListenerId;
+use super::pool::{PoolObserver, PrebuiltRings, SharedPool};
 use crate::config::{Config, ListenerConfig};
+use crate::net::auth::Credentials;
 
-/// A config with its running parts. A reload replaces it.
-pub struct Setup {
-    pub config: Config,
-    /// One for each of the config's pools.
-    pub pools: Vec<Arc<Pool>>,
-    /// One for each of the config's listeners, which keeps it from one reload to the next.
-    pub listener_ids: Vec<u64>,
-}
-
-impl Setup {
-    pub fn listener(&self, id: u64) -> Option<&ListenerConfig> {
-        Some(&self.config.listeners[self.listener_ids.iter().position(|other| *other == id)?])
-    }
-
-    /// The pools that a listener's clients can reach, each once.
-    pub fn pools_behind(&self, id: u64) -> Vec<Arc<Pool>> {
-        let Some(listener) = self.listener(id) else {
-            return Vec::new();
-        };
-        let mut indexes: Vec<_> = listener
-            .routes
-            .iter()
-            .map(|route| route.pool)
-            .chain([listener.pool])
-            .collect();
-        indexes.sort_unstable();
-        indexes.dedup();
-        indexes
-            .into_iter()
-            .map(|index| self.pools[index].clone())
-            .collect()
-    }
-}
-
+/// A config with its running pools. A reload replaces it whole.
 pub struct Topology {
-    pub setup: Arc<Setup>,
-    /// One for each pool.
-    pub views: Vec<View>,
+    config: Config,
+    /// One for each of the config's pools.
+    pools: Vec<Arc<SharedPool>>,
+    /// One for each of the config's listeners.
+    listener_ids: Vec<ListenerId>,
 }
 
 impl Topology {
-    fn of(setup: Arc<Setup>) -> Arc<Self> {
-        Arc::new(Self {
-            views: setup.pools.iter().map(|pool| pool.view()).collect(),
-            setup,
-        })
-    }
-}
-
-pub struct Board {
-    pub current: ArcSwap<Topology>,
-    /// Held while publishing, so that an older topology never replaces a newer one.
-    publishing: Mutex<()>,
-}
-
-/// How a pool says that its view has changed.
-#[derive(Clone, Default)]
-pub struct Herald(Weak<Board>);
-
-impl Board {
-    pub fn new(make: impl FnOnce(&Herald) -> Setup) -> Arc<Self> {
-        let board = Arc::new_cyclic(|board| Self {
-            current: Topology::of(Arc::new(make(&Herald(board.clone())))).into(),
-            publishing: Mutex::default(),
-        });
-        // Nothing announced while the board was being made has been heard.
-        board.herald().announce();
-        board
-    }
-
-    pub fn herald(self: &Arc<Self>) -> Herald {
-        Herald(Arc::downgrade(self))
-    }
-
-    pub fn setup(&self) -> Arc<Setup> {
-        self.current.load().setup.clone()
-    }
-
-    pub fn install(&self, setup: Setup) {
-        let _publishing = self.publishing.lock();
-        self.current.store(Topology::of(Arc::new(setup)));
-    }
-}
-
-impl Herald {
-    /// The configured limit on an item, while the proxy runs.
-    pub fn max_item(&self) -> Option<usize> {
-        Some(self.0.upgrade()?.setup().config.max_item_size)
-    }
-
-    pub fn announce(&self) {
-        if let Some(board) = self.0.upgrade() {
-            let _publishing = board.publishing.lock();
-            board.current.store(Topology::of(board.setup()));
+    /// Starts the config's pools, and takes over what it can from the `old` pools of the same names.
+    pub fn start(
+        config: Config,
+        listener_ids: Vec<ListenerId>,
+        old: &[Arc<SharedPool>],
+        rings: &PrebuiltRings,
+        observer: &Arc<dyn PoolObserver>,
+        credentials: &Credentials,
+    ) -> Self {
+        debug_assert_eq!(listener_ids.len(), config.listeners.len());
+        let mut pools = Vec::new();
+        for pool in &config.pools {
+            let old = old.iter().find(|old| old.settings().name == pool.name);
+            pools.push(SharedPool::start(pool, old, rings, observer, credentials));
         }
+        Self {
+            config,
+            pools,
+            listener_ids,
+        }
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// In the order of the config.
+    pub fn pools(&self) -> &[Arc<SharedPool>] {
+        &self.pools
+    }
+
+    pub fn listeners(&self) -> impl Iterator<Item = (ListenerId, &ListenerConfig)> {
+        let ids = self.listener_ids.iter().copied();
+        ids.zip(&self.config.listeners)
+    }
+
+    /// `None` if a reload has removed the listener.
+    pub fn listener(&self, id: ListenerId) -> Option<&ListenerConfig> {
+        let (_, listener) = self.listeners().find(|(other, _)| *other == id)?;
+        Some(listener)
+    }
+
+    /// The pools that a listener's clients can reach, each once.
+    pub fn pools_behind(&self, id: ListenerId) -> Vec<Arc<SharedPool>> {
+        let Some(listener) = self.listener(id) else {
+            return Vec::new();
+        };
+        let mut indexes: Vec<_> = listener.routes.iter().map(|route| route.pool).collect();
+        indexes.push(listener.pool);
+        indexes.sort_unstable();
+        indexes.dedup();
+        let pools = indexes.into_iter().map(|index| self.pools[index].clone());
+        pools.collect()
+    }
+}
+
+/// Holds the current topology, and lets a worker find out with one load whether anything that routing
+/// depends on has changed: the topology, a cluster's routing table, or a stock pool's ring.
+pub struct Publisher {
+    topology: ArcSwap<Topology>,
+    /// Rises after each change has been stored.
+    changes: AtomicU64,
+}
+
+impl Publisher {
+    /// `start` makes the first topology, whose pools report to the observer that it is given.
+    pub fn new(start: impl FnOnce(&Arc<dyn PoolObserver>) -> Topology) -> Arc<Self> {
+        let publisher = Arc::new_cyclic(|publisher| {
+            let observer: Arc<dyn PoolObserver> = Arc::new(Weak::clone(publisher));
+            Self {
+                topology: ArcSwap::from_pointee(start(&observer)),
+                changes: AtomicU64::new(0),
+            }
+        });
+        // A change that was reported before the publisher existed has been lost.
+        publisher.announce();
+        publisher
+    }
+
+    /// The reference is weak, because the publisher owns the pools that hold it.
+    pub fn observer(self: &Arc<Self>) -> Arc<dyn PoolObserver> {
+        Arc::new(Arc::downgrade(self))
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.load_full()
+    }
+
+    pub fn install(&self, topology: Topology) {
+        self.topology.store(Arc::new(topology));
+        self.announce();
+    }
+
+    /// A worker reads this first, and the topology and the pools' routes after it. It then has every
+    /// change that is counted here.
+    #[inline]
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Acquire)
+    }
+
+    fn announce(&self) {
+        for pool in self.topology().pools() {
+            pool.update_routes();
+        }
+        self.changes.fetch_add(1, Release);
+    }
+}
+
+impl PoolObserver for Weak<Publisher> {
+    fn routes_changed(&self) {
+        if let Some(publisher) = self.upgrade() {
+            publisher.announce();
+        }
+    }
+
+    fn max_item_size(&self) -> Option<usize> {
+        Some(self.upgrade()?.topology().config.max_item_size)
     }
 }
