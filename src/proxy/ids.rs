@@ -30,7 +30,8 @@ macro_rules! table_id {
 }
 
 table_id! {
-    /// A client connection. Frames carry this id, because a node keeps order for each client and key.
+    /// A client connection. Frames carry this id, because a node keeps order for each client and
+    /// key.
     ClientId
 }
 table_id! {

@@ -1,5 +1,5 @@
-//! A listener in service, on the control thread. It admits connections within their limits, and gives
-//! them to the workers in rotation.
+//! A listener in service, on the control thread. It admits connections within their limits, and
+//! gives them to the workers in rotation.
 
 use std::fs::{Permissions, set_permissions};
 use std::io;
@@ -89,8 +89,8 @@ impl ActiveListener {
         self.id
     }
 
-    /// Applies a reload's settings. The access policy needs no step here, because it is looked up for
-    /// each connection.
+    /// Applies a reload's settings. The access policy needs no step here, because it is looked up
+    /// for each connection.
     pub fn reconfigure(&self, settings: &ListenerConfig) {
         self.admission.set_limit(connection_limit(settings));
         if let (Address::Unix(path), Some(mode)) = (&settings.address, settings.socket_mode)

@@ -14,9 +14,9 @@
 //!    |    Client::send_new                                                             |
 //!    |      Pool::link_for                   by routing table or ring                  |
 //!    |      Links::send_new                  starts an attempt <--------------+        |
-//!    |    Links::write_dirty ---------------------------------------------------------->|
+//!    |    Links::write_dirty --------------------------------------------------------->|
 //!    |                                                                        |        |
-//!    |    read_link <-------------------------------------------------------------------|
+//!    |    read_link <------------------------------------------------------------------|
 //!    |      FrameReader::read, Demux::read   find the attempt of each reply   |        |
 //!    |      Requests::end_attempt            finds the request, if it waits   |        |
 //!    |        |                                                               |        |

@@ -116,7 +116,8 @@ impl Router {
         &self.pools[id.index()]
     }
 
-    /// The link that a request would be sent on now. `None` while no backend is known to have its key.
+    /// The link that a request would be sent on now. `None` while no backend is known to have its
+    /// key.
     #[inline]
     pub fn link_for(&self, request: &Request) -> Option<LinkId> {
         self.pool(request.pool).link_for(request.hash)
@@ -163,7 +164,8 @@ impl Router {
         }
     }
 
-    /// Takes up what has been published since the last call. Returns whether that includes a reload.
+    /// Takes up what has been published since the last call. Returns whether that includes a
+    /// reload.
     #[inline]
     pub fn refresh(&mut self) -> bool {
         let changes = self.publisher.changes();

@@ -152,8 +152,8 @@ impl Proxy {
         ));
     }
 
-    /// Takes up a new config, and returns the addresses on which the proxy has begun to listen. After
-    /// an error the old config is still the one in use.
+    /// Takes up a new config, and returns the addresses on which the proxy has begun to listen.
+    /// After an error the old config is still the one in use.
     pub async fn reload(&mut self, config: Config) -> Result<Vec<Address>, ReloadError> {
         // Everything that takes long or can fail comes before the first change.
         let old = self.publisher.topology();
@@ -172,8 +172,8 @@ impl Proxy {
         Ok(opened)
     }
 
-    /// Returns an id for each of the config's listeners, and a socket for each that is new. A listener
-    /// whose address is in the `old` config keeps its id and its socket.
+    /// Returns an id for each of the config's listeners, and a socket for each that is new. A
+    /// listener whose address is in the `old` config keeps its id and its socket.
     async fn bind_new_listeners(
         &mut self,
         config: &Config,
@@ -202,7 +202,8 @@ impl Proxy {
         Ok((ids, sockets))
     }
 
-    /// Makes the listeners those of the current topology. Returns the addresses of the new `sockets`.
+    /// Makes the listeners those of the current topology. Returns the addresses of the new
+    /// `sockets`.
     fn update_listeners(&mut self, mut sockets: HashMap<ListenerId, Listener>) -> Vec<Address> {
         let topology = self.publisher.topology();
         self.listeners
@@ -221,8 +222,8 @@ impl Proxy {
         opened
     }
 
-    /// Drains the proxy: stops listening, and waits until every client has been answered and closed.
-    /// The caller bounds the time.
+    /// Drains the proxy: stops listening, and waits until every client has been answered and
+    /// closed. The caller bounds the time.
     pub async fn finish(&mut self) {
         self.listeners.clear();
         let since = *self.draining_since.get_or_init(clock::now);

@@ -1,4 +1,5 @@
-//! The topology, which is the running config, and how the control thread publishes it to the workers.
+//! The topology, which is the running config, and how the control thread publishes it to the
+//! workers.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -21,7 +22,8 @@ pub struct Topology {
 }
 
 impl Topology {
-    /// Starts the config's pools, and takes over what it can from the `old` pools of the same names.
+    /// Starts the config's pools, and takes over what it can from the `old` pools of the same
+    /// names.
     pub fn start(
         config: Config,
         listener_ids: Vec<ListenerId>,
@@ -77,8 +79,8 @@ impl Topology {
     }
 }
 
-/// Holds the current topology, and lets a worker find out with one load whether anything that routing
-/// depends on has changed: the topology, a cluster's routing table, or a stock pool's ring.
+/// Holds the current topology, and lets a worker find out with one load whether anything that
+/// routing depends on has changed: the topology, a cluster's routing table, or a stock pool's ring.
 pub struct Publisher {
     topology: ArcSwap<Topology>,
     /// Rises after each change has been stored.
@@ -114,8 +116,8 @@ impl Publisher {
         self.announce();
     }
 
-    /// A worker reads this first, and the topology and the pools' routes after it. It then has every
-    /// change that is counted here.
+    /// A worker reads this first, and the topology and the pools' routes after it. It then has
+    /// every change that is counted here.
     #[inline]
     pub fn changes(&self) -> u64 {
         self.changes.load(Acquire)

@@ -2,8 +2,8 @@
 
 use super::ids::{ClientId, LinkId};
 
-/// A turn handles its wakeups in this order. Links are first, because replies open clients' windows.
-/// Timers are last, because a reply that has arrived must not be found overdue.
+/// A turn handles its wakeups in this order. Links are first, because replies open clients'
+/// windows. Timers are last, because a reply that has arrived must not be found overdue.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wakeup {
     Link(LinkId),

@@ -1,7 +1,7 @@
 //! `flush_all`, on every node and server behind a listener.
 //!
-//! In a cluster the flush names buckets, and each node says which of them it flushed. So every bucket
-//! is flushed once, even while buckets move or split.
+//! In a cluster the flush names buckets, and each node says which of them it flushed. So every
+//! bucket is flushed once, even while buckets move or split.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -137,7 +137,8 @@ impl ClusterFlush<'_> {
         }
     }
 
-    /// The node is first asked for its clock, so that it can be told not to flush after the deadline.
+    /// The node is first asked for its clock, so that it can be told not to flush after the
+    /// deadline.
     async fn flush_node(&self, table: &RoutingTable, node: usize, buckets: &[Bucket]) -> NodeFlush {
         let addr = &table.nodes()[node];
         let hello = Hello::to(table.cluster(), None);
@@ -186,7 +187,8 @@ impl UnflushedBuckets {
         }
     }
 
-    /// Groups the buckets by their primary. A bucket that the table has split is listed as its parts.
+    /// Groups the buckets by their primary. A bucket that the table has split is listed as its
+    /// parts.
     fn by_primary(&self, table: &RoutingTable) -> BTreeMap<usize, Vec<Bucket>> {
         let ancestors = |bucket: Bucket| bucket.lineage().skip(1);
         let is_part = |bucket: &Bucket| ancestors(*bucket).any(|wider| self.0.contains(&wider));

@@ -7,7 +7,8 @@ use crate::proxy::ids::ListenerId;
 use crate::proxy::pool::SharedPool;
 use crate::proxy::topology::Topology;
 
-/// One listener's pools, as they were when the broadcast was read. A later reload does not change them.
+/// One listener's pools, as they were when the broadcast was read. A later reload does not change
+/// them.
 pub struct BroadcastScope {
     pub topology: Arc<Topology>,
     pub listener: ListenerId,

@@ -1,4 +1,5 @@
-//! `stats`: the proxy's own figures, with those of the nodes and servers behind a listener added up.
+//! `stats`: the proxy's own figures, with those of the nodes and servers behind a listener added
+//! up.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -168,8 +169,8 @@ impl ProxyStats {
         stats::RESET.to_vec()
     }
 
-    /// Enters readings in the listener's totals, and `then` uses those totals. `asked` is the proxy's
-    /// uptime before the readings were asked for.
+    /// Enters readings in the listener's totals, and `then` uses those totals. `asked` is the
+    /// proxy's uptime before the readings were asked for.
     fn record<T>(
         &self,
         scope: &BroadcastScope,

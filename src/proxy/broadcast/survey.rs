@@ -95,7 +95,8 @@ async fn ask_node(
     })
 }
 
-/// Plain `stats` are asked for with every group, because they show whether the server has restarted.
+/// Plain `stats` are asked for with every group, because they show whether the server has
+/// restarted.
 async fn ask_server(
     server: &MonitoredServer,
     group: Group,

@@ -1,5 +1,5 @@
-//! One client connection. Its turn has two halves: [`Client::take_requests`] while the worker reads,
-//! and [`Client::finish_turn`] after the worker has sent all of that turn's requests.
+//! One client connection. Its turn has two halves: [`Client::take_requests`] while the worker
+//! reads, and [`Client::finish_turn`] after the worker has sent all of that turn's requests.
 
 use std::time::Duration;
 
@@ -82,7 +82,8 @@ impl Client {
         (&mut self.reader, parts)
     }
 
-    /// Turns what the client has sent into requests, which [`Client::send_new`] sends later in the turn.
+    /// Turns what the client has sent into requests, which [`Client::send_new`] sends later in the
+    /// turn.
     #[inline]
     pub(super) fn take_requests(
         &mut self,
@@ -95,8 +96,8 @@ impl Client {
         context.schedule.finish_this_turn(self.id());
     }
 
-    /// The fast path. With nothing held, and under routes that have not changed, a new request cannot
-    /// overtake another, so it is sent at once. Otherwise it stays held for `recovery.rs`.
+    /// The fast path. With nothing held, and under routes that have not changed, a new request
+    /// cannot overtake another, so it is sent at once. Otherwise it stays held for `recovery.rs`.
     #[inline]
     pub(super) fn send_new(&mut self, id: RequestId, context: &mut ClientContext) {
         let ClientContext {
@@ -159,8 +160,8 @@ impl Client {
         ClientStatus::Open
     }
 
-    /// Writing can let a deferred read go, and recovery can fail a request whose reply is next. So the
-    /// two alternate until neither has more to do.
+    /// Writing can let a deferred read go, and recovery can fail a request whose reply is next. So
+    /// the two alternate until neither has more to do.
     #[inline]
     fn write_and_recover(&mut self, recovery: &mut Recovery, context: &mut ClientContext) {
         let Self {
@@ -225,8 +226,8 @@ impl Client {
         ClientActivity::of(is_owed, has_partial_request, &self.connection)
     }
 
-    /// Whether the client had been idle, or stuck within a request, for too long when the sockets were
-    /// `polled`. Such a client is owed nothing.
+    /// Whether the client had been idle, or stuck within a request, for too long when the sockets
+    /// were `polled`. Such a client is owed nothing.
     pub(super) fn is_overdue(&mut self, polled: Moment, timeouts: &ClientTimeouts) -> bool {
         let activity = self.activity();
         self.idle_timer

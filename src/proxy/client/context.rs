@@ -11,7 +11,8 @@ use crate::proxy::request::Requests;
 use crate::proxy::router::Router;
 use crate::runtime::clock::Moment;
 
-/// What a worker lends to one client at a time. It has no logic of its own: each part owns its state.
+/// What a worker lends to one client at a time. It has no logic of its own: each part owns its
+/// state.
 pub struct ClientContext {
     /// The start of this turn.
     pub now: Moment,

@@ -21,8 +21,8 @@ pub struct Intake {
     hashes: Vec<KeyHash>,
 }
 
-/// A new request whose payload still lacks a large tail: the last `length` bytes of the command. The
-/// owner of the command's buffer shares them with the request, which saves a copy.
+/// A new request whose payload still lacks a large tail: the last `length` bytes of the command.
+/// The owner of the command's buffer shares them with the request, which saves a copy.
 #[must_use]
 pub struct MissingTail {
     pub request: RequestId,

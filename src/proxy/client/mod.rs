@@ -1,5 +1,5 @@
-//! Client connections: from the bytes that a client sends to requests, and from finished requests to
-//! replies in the order asked.
+//! Client connections: from the bytes that a client sends to requests, and from finished requests
+//! to replies in the order asked.
 //!
 //! | file | job |
 //! |---|---|

@@ -28,7 +28,8 @@ pub struct SendState {
     path: SendPath,
     /// The routes under which the requests in flight were last known to be on the right links.
     generation: RouteGeneration,
-    /// Set while a read is deferred, to the count of bytes written at which it is worth another look.
+    /// Set while a read is deferred, to the count of bytes written at which it is worth another
+    /// look.
     deferred_until: Option<u64>,
     without_route: WithoutRoute,
 }
@@ -38,8 +39,8 @@ enum SendPath {
     /// A new request cannot overtake any other, so it is sent as soon as it is read.
     #[default]
     Direct,
-    /// Some request is held, or is in flight to a backend that no longer has its key. All sending is
-    /// left to `recovery.rs`.
+    /// Some request is held, or is in flight to a backend that no longer has its key. All sending
+    /// is left to `recovery.rs`.
     Recovery,
 }
 
@@ -48,7 +49,8 @@ enum SendPath {
 pub enum WithoutRoute {
     #[default]
     WaitForDeadline,
-    /// One request has waited in vain already, so the rest of what the client sent with it need not.
+    /// One request has waited in vain already, so the rest of what the client sent with it need
+    /// not.
     FailAtOnce,
 }
 

@@ -1,5 +1,6 @@
 //! The first half of a client's turn: reads what the client has sent, and parses it for as long as
-//! the window is open. Only valid requests get further, so no client can put a shared link out of step.
+//! the window is open. Only valid requests get further, so no client can put a shared link out of
+//! step.
 
 use std::sync::Arc;
 
@@ -45,7 +46,8 @@ enum InputState {
     /// The input holds no whole request, and the socket may have more. Nothing will wake the client
     /// for that.
     MustRead,
-    /// The input holds no whole request, and the socket has been read. More input will wake the client.
+    /// The input holds no whole request, and the socket has been read. More input will wake the
+    /// client.
     AwaitsInput,
 }
 

@@ -3,8 +3,8 @@
 //! A request is held when it was refused, when its link broke or could not take it, or when it was
 //! read while an earlier one was held or the routes had changed. Two rules keep each key's order:
 //!
-//! - A client's requests for a key are in flight to one backend at most. If the key's route changes,
-//!   the later ones wait until the earlier ones are back.
+//! - A client's requests for a key are in flight to one backend at most. If the key's route
+//!   changes, the later ones wait until the earlier ones are back.
 //! - A held request is not sent again while a later one for its key is in flight. The node is about
 //!   to refuse that later one too, and then both go again in order.
 
@@ -84,8 +84,8 @@ impl Recovery {
         }
     }
 
-    /// Blocks each key that has a request in flight behind a held one, or on a link that is no longer
-    /// the key's.
+    /// Blocks each key that has a request in flight behind a held one, or on a link that is no
+    /// longer the key's.
     fn block_keys_in_flight(&mut self, pipeline: &mut Pipeline, context: &ClientContext) {
         for (_, request) in context.requests.starting_at(pipeline.first()) {
             match request.stage() {
@@ -181,7 +181,8 @@ fn likely_size(request: &Request) -> usize {
 /// A held request, with what its client's state means for it.
 struct HeldRequest {
     id: RequestId,
-    /// Whether the routes have changed since the last recovery, which ends any pause before a retry.
+    /// Whether the routes have changed since the last recovery, which ends any pause before a
+    /// retry.
     has_new_routes: bool,
     /// Whether it is a deferred read for a client that can no longer be written to.
     is_useless: bool,
@@ -242,8 +243,8 @@ impl HeldRequest {
         (!is_sent).then_some(Blocked::OnBackend)
     }
 
-    /// Brings the request's deadline up to date. Fails the request if that has passed, or if waiting
-    /// for it would be in vain. Returns whether the request has failed.
+    /// Brings the request's deadline up to date. Fails the request if that has passed, or if
+    /// waiting for it would be in vain. Returns whether the request has failed.
     fn fail_if_out_of_time(
         &self,
         link_id: Option<LinkId>,

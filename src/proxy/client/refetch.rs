@@ -1,5 +1,6 @@
-//! Decides whether a reply that does not fit in its client's window can be dropped, and fetched again
-//! when the client has read more. The reply cannot be left on its link, which other clients share.
+//! Decides whether a reply that does not fit in its client's window can be dropped, and fetched
+//! again when the client has read more. The reply cannot be left on its link, which other clients
+//! share.
 
 use crate::protocol::link::RequestKind;
 use crate::protocol::{Effect, stock};
@@ -7,8 +8,8 @@ use crate::proxy::ids::RequestId;
 use crate::proxy::request::{RequestStage, Requests};
 
 /// Returns whether it is safe to drop `reply` and send its request again. If so, the replies to the
-/// key's later reads in flight are marked to be dropped too. They could otherwise show the client an
-/// older value than this read will.
+/// key's later reads in flight are marked to be dropped too. They could otherwise show the client
+/// an older value than this read will.
 #[cold]
 pub fn prepare(id: RequestId, reply: &[u8], requests: &mut Requests) -> bool {
     if requests[id].effect != Effect::Read
@@ -30,8 +31,8 @@ pub fn prepare(id: RequestId, reply: &[u8], requests: &mut Requests) -> bool {
     true
 }
 
-/// Whether the client has a later request for the same key that cannot be made to run after this one
-/// a second time.
+/// Whether the client has a later request for the same key that cannot be made to run after this
+/// one a second time.
 fn has_unrepeatable_successor(id: RequestId, requests: &Requests) -> bool {
     #[cfg(test)]
     if crate::simulation::has_fault(crate::simulation::PlantedFault::RefetchAfterWrite) {

@@ -1,8 +1,9 @@
 //! The window: how much one client may have under way.
 //!
-//! A reply's size is unknown until it comes, so each read reserves the size that its value is likely
-//! to have. A wrong guess costs time and not memory. A node refuses to send more than the read's
-//! allowance, and a reply that finds its client over [`MAX_HELD`] is dropped and fetched again later.
+//! A reply's size is unknown until it comes, so each read reserves the size that its value is
+//! likely to have. A wrong guess costs time and not memory. A node refuses to send more than the
+//! read's allowance, and a reply that finds its client over [`MAX_HELD`] is dropped and fetched
+//! again later.
 
 use crate::net::buffer::{Account, Pressure, Usage};
 use crate::proxy::ids::ClientId;
@@ -14,7 +15,8 @@ const MAX_REQUESTS: usize = 8192;
 const MAX_HELD: usize = 2 * MAX_BYTES;
 /// A reply of up to this size is never dropped.
 const MAX_SMALL_REPLY: usize = 1 << 10;
-/// A client with less than this to read is keeping up, and its first request may go whatever its size.
+/// A client with less than this to read is keeping up, and its first request may go whatever its
+/// size.
 const MAX_UNREAD_KEEPING_UP: usize = 32 << 10;
 
 /// As the whole process nears this many requests, each client may have fewer, down to
@@ -26,8 +28,9 @@ const MIN_REQUESTS: usize = 32;
 const HEADROOM_SHARE: usize = 512;
 const MIN_BYTES: usize = 16 << 10;
 
-/// A stock server sends whatever it is asked for, over a link that others share. So a client may have
-/// only this many reads under way there, and [`READS_PER_ANSWER`] more for each that has been answered.
+/// A stock server sends whatever it is asked for, over a link that others share. So a client may
+/// have only this many reads under way there, and [`READS_PER_ANSWER`] more for each that has been
+/// answered.
 const FIRST_UNLIMITED_READS: u32 = 64;
 const READS_PER_ANSWER: u32 = 16;
 
@@ -61,8 +64,8 @@ impl WindowLimits {
         }
     }
 
-    /// Whether a deferred read may be sent again, with `ahead` bytes to be written before its reply.
-    /// Later replies do not count, because they cannot leave until this one has.
+    /// Whether a deferred read may be sent again, with `ahead` bytes to be written before its
+    /// reply. Later replies do not count, because they cannot leave until this one has.
     pub fn fits(self, allowance: u32, ahead: usize, is_first: bool) -> bool {
         ahead + allowance as usize <= self.bytes
             || (is_first && ahead < MAX_UNREAD_KEEPING_UP.max(self.bytes / 2))
@@ -193,8 +196,8 @@ impl Window {
         self.earned_reads = 0;
     }
 
-    /// All that the client asked for is answered. What it asks next may be quite different, so enough
-    /// reads to tell must fit in the window.
+    /// All that the client asked for is answered. What it asks next may be quite different, so
+    /// enough reads to tell must fit in the window.
     #[inline]
     pub fn end_burst(&mut self) {
         debug_assert_eq!((self.requests, self.held, self.expected), (0, 0, 0));

@@ -21,7 +21,8 @@ use crate::runtime::clock::Moment;
 
 /// This much of an unfinished multi-get's reply is worth a write of its own.
 const MAX_HELD_BACK: usize = 32 << 10;
-/// Any part that is this late is written too, because a client may stop waiting before the proxy does.
+/// Any part that is this late is written too, because a client may stop waiting before the proxy
+/// does.
 const HOLD_BACK_TIMEOUT: Duration = Duration::from_millis(10);
 
 /// A backend's reply, whose bytes are at the front of its link's input.
@@ -90,8 +91,8 @@ impl ReplyWriter {
         }
     }
 
-    /// Finishes a request with its backend's reply, or drops the reply to fetch it again. Either way
-    /// the reply's bytes in `input` are used up.
+    /// Finishes a request with its backend's reply, or drops the reply to fetch it again. Either
+    /// way the reply's bytes in `input` are used up.
     #[inline]
     pub fn accept_reply(
         &mut self,
@@ -249,8 +250,8 @@ impl ReplyWriter {
         }
     }
 
-    /// The start of a multi-get's reply is of no use to a client, and writing it would cost both ends
-    /// a system call. Returns since when it has been held back, if it still is.
+    /// The start of a multi-get's reply is of no use to a client, and writing it would cost both
+    /// ends a system call. Returns since when it has been held back, if it still is.
     #[inline]
     fn hold_back(
         &self,

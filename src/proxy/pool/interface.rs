@@ -10,7 +10,8 @@ use crate::proxy::ids::LinkId;
 use crate::proxy::request::Request;
 use crate::stock::{Health, MonitoredServer};
 
-/// A pool, as one worker uses it. The `encode` methods give a new request its kind, hash and payload.
+/// A pool, as one worker uses it. The `encode` methods give a new request its kind, hash and
+/// payload.
 pub trait Pool {
     /// Encodes one key of a `get`, `gets`, `gat` or `gats`.
     fn encode_fetch(&self, key: &[u8], fetch: Fetch, request: &mut Request) -> Encoding;

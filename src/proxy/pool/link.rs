@@ -78,8 +78,8 @@ impl LinkActivity {
     }
 }
 
-/// A link's input, lent out so that handling a reply can reach every link and client. Nothing may be
-/// sent on the link until [`Link::end_read`].
+/// A link's input, lent out so that handling a reply can reach every link and client. Nothing may
+/// be sent on the link until [`Link::end_read`].
 pub struct LinkInput {
     input: Input,
     reader: PoolKind<FrameReader, Demux>,
@@ -270,7 +270,8 @@ impl Link {
         !connection.has_write_failed()
     }
 
-    /// Reads up to `limit` bytes from the socket, and lends out the input. `None` unless the link is up.
+    /// Reads up to `limit` bytes from the socket, and lends out the input. `None` unless the link
+    /// is up.
     #[inline]
     pub fn begin_read(
         &mut self,
@@ -311,7 +312,8 @@ impl Link {
             return Ok(());
         };
         connection.input = lent.input;
-        // No reply counts on a connection that is out of step. It must look neither healthy nor idle.
+        // No reply counts on a connection that is out of step. It must look neither healthy nor
+        // idle.
         let read = read.map_err(|Malformed| LinkFailure::Malformed)?;
         self.in_flight -= read.answered;
         self.wanted = read.wanted;
@@ -325,14 +327,14 @@ impl Link {
             _ => unreachable!("a link's kind never changes"),
         }
         if connection.is_read_closed() || connection.has_write_failed() {
-            let error = connection.error.take(); // SHIM: `take_error()`
+            let error = connection.take_error();
             return Err(error.map_or(LinkFailure::Closed, LinkFailure::Broken));
         }
         Ok(())
     }
 
-    /// Closes the connection, and returns how many bytes had been written to it. The caller must end
-    /// the link's attempts.
+    /// Closes the connection, and returns how many bytes had been written to it. The caller must
+    /// end the link's attempts.
     pub fn go_down(&mut self, failure: &LinkFailure, now: Moment) -> u64 {
         let (ended, written) = match &self.state {
             LinkState::Up(up) if self.in_flight == 0 => (EndedConnection::Idle, up.bytes_written()),
@@ -366,8 +368,8 @@ impl Link {
         }
     }
 
-    /// Frees memory that is not being used. Returns how much the link still holds, apart from values
-    /// that their requests hold too.
+    /// Frees memory that is not being used. Returns how much the link still holds, apart from
+    /// values that their requests hold too.
     pub(super) fn review_memory(&mut self) -> usize {
         let buffered = match &self.state {
             LinkState::Up(connection) => connection.buffered() - connection.output.shared_bytes(),

@@ -1,5 +1,5 @@
-//! All of one worker's links. Attempts are queued on them during a turn, and each link is written to
-//! once as the turn ends.
+//! All of one worker's links. Attempts are queued on them during a turn, and each link is written
+//! to once as the turn ends.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -100,8 +100,8 @@ impl Links {
         }
     }
 
-    /// Sends a request that was read in this turn. Returns false, and the request stays held, if the
-    /// link cannot take it now or it needs a probe first.
+    /// Sends a request that was read in this turn. Returns false, and the request stays held, if
+    /// the link cannot take it now or it needs a probe first.
     #[inline]
     pub fn send_new(
         &mut self,
@@ -118,8 +118,8 @@ impl Links {
         !needs_probe && self.send(link, id, AttemptPurpose::Request, requests, buffers)
     }
 
-    /// Sends a held request, or its probe if that must come first. Returns whether the request itself
-    /// was sent.
+    /// Sends a held request, or its probe if that must come first. Returns whether the request
+    /// itself was sent.
     pub fn send_held(
         &mut self,
         link: LinkId,
@@ -215,8 +215,8 @@ impl Links {
         true
     }
 
-    /// Gives a link back the input that [`Link::begin_read`] lent out. After an error the caller must
-    /// have the link [`Link::go_down`].
+    /// Gives a link back the input that [`Link::begin_read`] lent out. After an error the caller
+    /// must have the link [`Link::go_down`].
     #[inline]
     pub fn end_read(
         &mut self,

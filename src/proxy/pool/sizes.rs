@@ -33,8 +33,9 @@ impl RecentSizes {
         }
     }
 
-    /// The size to expect when nothing is known of the client. A stock server sends whatever it has,
-    /// so where values may be large the guess is high, and only a few reads go first to find out.
+    /// The size to expect when nothing is known of the client. A stock server sends whatever it
+    /// has, so where values may be large the guess is high, and only a few reads go first to find
+    /// out.
     #[inline]
     pub fn guess(&self) -> u32 {
         match self.current.max(self.previous) {

@@ -1,12 +1,12 @@
-//! The bytes of a request or of its reply. Small ones are copied, and large ones are shared with the
-//! buffer that they were read into.
+//! The bytes of a request or of its reply. Small ones are copied, and large ones are shared with
+//! the buffer that they were read into.
 
 use bytes::Bytes;
 
 use crate::net::buffer::{Output, Pinned};
 
-/// Only one of the two parts is in use, except in a large write to a stock server. There the command
-/// line is copied and the value is shared.
+/// Only one of the two parts is in use, except in a large write to a stock server. There the
+/// command line is copied and the value is shared.
 #[derive(Default)]
 pub struct Payload {
     copied: Vec<u8>,

@@ -1,7 +1,8 @@
 //! Decides whether a worker keeps looking at its sockets for a moment before it sleeps.
 //!
-//! Whoever writes to a sleeping worker pays for waking it, and then waits for it to wake. In a virtual machine
-//! that is most of the cost of a small request. Polling spares both, at the price of this worker's CPU time.
+//! Whoever writes to a sleeping worker pays for waking it, and then waits for it to wake. In a
+//! virtual machine that is most of the cost of a small request. Polling spares both, at the price
+//! of this worker's CPU time.
 
 use std::time::Duration;
 
@@ -10,14 +11,14 @@ use std::time::Duration;
 const MAX_LIGHT_REQUESTS: usize = 12;
 const MAX_LIGHT_BYTES: u64 = 8 << 10;
 const MAX_HEAVY_SHARE: f32 = 0.25;
-/// Polls must find something this often. They do not when requests are sparse, or when their senders
-/// need this core.
+/// Polls must find something this often. They do not when requests are sparse, or when their
+/// senders need this core.
 const MIN_SUCCESS_SHARE: f32 = 0.5;
-/// Below that share, each poll that finds nothing is followed by this many turns without a poll. The
-/// next poll shows whether that has changed.
+/// Below that share, each poll that finds nothing is followed by this many turns without a poll.
+/// The next poll shows whether that has changed.
 const TURNS_SKIPPED: u32 = 127;
-/// About how many turns the share of heavy turns covers. It is long, so that a burst does not end the
-/// polling that helps to clear it.
+/// About how many turns the share of heavy turns covers. It is long, so that a burst does not end
+/// the polling that helps to clear it.
 const TURNS_REMEMBERED: f32 = 256.0;
 /// About how many polls the share of successes covers.
 const POLLS_REMEMBERED: f32 = 16.0;
@@ -57,8 +58,8 @@ impl BusyPoll {
         !limit.is_zero() && self.credit >= limit && self.heavy_share <= MAX_HEAVY_SHARE
     }
 
-    /// Takes note of a poll. A poll that took its whole limit found nothing in time, even if that is
-    /// because it lost its core meanwhile.
+    /// Takes note of a poll. A poll that took its whole limit found nothing in time, even if that
+    /// is because it lost its core meanwhile.
     pub fn note(&mut self, polled: Duration, limit: Duration) {
         self.credit = self.credit.saturating_sub(polled.min(limit));
         update_share(&mut self.success_share, polled < limit, POLLS_REMEMBERED);

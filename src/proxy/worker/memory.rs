@@ -1,5 +1,5 @@
-//! Keeps a worker within the proxy's memory budget: pauses its links while the budget is full, counts
-//! what it holds, and frees what it does not use.
+//! Keeps a worker within the proxy's memory budget: pauses its links while the budget is full,
+//! counts what it holds, and frees what it does not use.
 
 use super::replies::read_link;
 use crate::net::buffer::Pressure;
@@ -30,8 +30,9 @@ impl PausedLinks {
         }
     }
 
-    /// Reads the paused links if the budget allows, and before each sweep in any case. What fills the
-    /// budget may be waiting for their replies, and their backends must not be taken for silent.
+    /// Reads the paused links if the budget allows, and before each sweep in any case. What fills
+    /// the budget may be waiting for their replies, and their backends must not be taken for
+    /// silent.
     #[inline]
     pub fn resume(&mut self, will_sweep: bool, clients: &mut Clients, context: &mut ClientContext) {
         if !self.is_empty() && (context.account.pressure() < Pressure::Full || will_sweep) {

@@ -86,8 +86,8 @@ struct Worker {
     messages: UnboundedReceiver<WorkerMessage>,
     message_waker: Waker,
     timeouts: ClientTimeouts,
-    /// After the last timer fired, the sockets were polled at this time or later. Silence is counted
-    /// only up to here, so that a pause of this process is not blamed on a peer.
+    /// After the last timer fired, the sockets were polled at this time or later. Silence is
+    /// counted only up to here, so that a pause of this process is not blamed on a peer.
     polled: Moment,
     paused_links: PausedLinks,
     sweeper: Sweeper,

@@ -1,5 +1,5 @@
-//! Reads a link, and passes what came of each attempt to the request that waits for it. A link is read
-//! to the end, whatever any one of its clients is doing.
+//! Reads a link, and passes what came of each attempt to the request that waits for it. A link is
+//! read to the end, whatever any one of its clients is doing.
 
 use std::task::Poll;
 use std::time::Duration;

@@ -94,8 +94,9 @@ impl NodeLink {
         }
     }
 
-    /// After a refusal, a node refuses that client's later requests for the key, so that none of them
-    /// can overtake the refused one. It stops when it hears that the proxy has read the refusal.
+    /// After a refusal, a node refuses that client's later requests for the key, so that none of
+    /// them can overtake the refused one. It stops when it hears that the proxy has read the
+    /// refusal.
     fn report_refusals(&self, output: &mut Output) {
         let seen = RequestHeader {
             id: self.refusals,

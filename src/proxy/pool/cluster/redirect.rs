@@ -3,7 +3,8 @@
 //! A node that is not a key's primary answers "not mine", and names the primary that its own map
 //! shows. Then:
 //!
-//! 1. `worker/replies.rs` holds the request again, and passes the redirect to [`Redirects::follow`].
+//! 1. `worker/replies.rs` holds the request again, and passes the redirect to
+//!    [`Redirects::follow`].
 //! 2. That routes the whole bucket to the named node, in this worker only, and has the map fetched.
 //! 3. In the same turn, `client/recovery.rs` sends the request on its new link, in its key's order.
 //! 4. When a table arrives that is at least as new as the redirect, the redirect is forgotten.

@@ -63,7 +63,8 @@ impl RoutingTable {
         Some(node as usize)
     }
 
-    /// The primary of one of the bucket's keys. That is the whole bucket's, unless it has been split.
+    /// The primary of one of the bucket's keys. That is the whole bucket's, unless it has been
+    /// split.
     pub fn primary_of_bucket(&self, bucket: Bucket) -> Option<usize> {
         // A bucket's value is one of the hashes that it holds.
         self.primary(KeyHash(bucket.value().into()))

@@ -1,5 +1,6 @@
 //! Keeps a cluster's map current, from the control thread. A long poll to one node brings each
-//! change as it happens. Other nodes are asked whenever a worker thinks that the map is out of date.
+//! change as it happens. Other nodes are asked whenever a worker thinks that the map is out of
+//! date.
 
 use std::convert::Infallible;
 use std::sync::Arc;

@@ -1,8 +1,8 @@
 //! Writes requests for a stock server, and folds many gets into one.
 //!
 //! memcached answers each `get` with a write of its own. So a turn's gets, from all clients, wait
-//! here and leave as one multi-get. Other commands go ahead of them, unless that would put a client's
-//! command before its own earlier get of the same key.
+//! here and leave as one multi-get. Other commands go ahead of them, unless that would put a
+//! client's command before its own earlier get of the same key.
 
 use super::demux::{Demux, OwedKey};
 use crate::net::buffer::Output;
@@ -24,8 +24,8 @@ pub struct Fold {
     waiting: Vec<OwedKey>,
     /// What kind of get they all are.
     fetch: Fetch,
-    /// A bit for the client and key of each waiting get. Two may share a bit, which only ends a fold
-    /// early.
+    /// A bit for the client and key of each waiting get. Two may share a bit, which only ends a
+    /// fold early.
     filter: [u64; FILTER_WORDS],
 }
 
@@ -70,7 +70,8 @@ impl Fold {
                 // The line will start somewhere after what `output` has now.
                 return output.len() + 1;
             }
-            // A `gat` is never folded, because memcached takes a long line only from `get` and `gets`.
+            // A `gat` is never folded, because memcached takes a long line only from `get` and
+            // `gets`.
             self.write_gets(demux, output);
             return output.len();
         }

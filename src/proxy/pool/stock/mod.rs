@@ -59,8 +59,8 @@ fn open_links(servers: &StockServers, ring: &LiveRing, links: &mut impl LinkOpen
         .collect()
 }
 
-/// A line that a server would read wrongly is rejected, because it would put a link that all clients
-/// share out of step.
+/// A line that a server would read wrongly is rejected, because it would put a link that all
+/// clients share out of step.
 impl Pool for StockPool {
     #[inline]
     fn encode_fetch(&self, key: &[u8], fetch: Fetch, request: &mut Request) -> Encoding {

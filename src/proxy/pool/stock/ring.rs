@@ -94,8 +94,8 @@ impl StockServers {
         }
     }
 
-    /// The scrub of the pool that replaces this one. A scrub that is under way goes on only while its
-    /// ring is still the pool's. The count of deleted keys always carries over.
+    /// The scrub of the pool that replaces this one. A scrub that is under way goes on only while
+    /// its ring is still the pool's. The count of deleted keys always carries over.
     fn scrub_after_reload(
         &self,
         pool: &str,
