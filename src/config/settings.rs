@@ -94,15 +94,6 @@ impl ListenerConfig {
         }
     }
 
-    // SHIM: moves to the proxy.
-    pub async fn bind(&self) -> std::io::Result<crate::net::Listener> {
-        if self.reuse_port && self.address.port().is_some() {
-            crate::net::Listener::bind_shared(&self.address).await
-        } else {
-            crate::net::Listener::bind_with_mode(&self.address, self.socket_mode).await
-        }
-    }
-
     /// The index of the pool that serves a key.
     pub fn pool_for(&self, key: &[u8]) -> usize {
         self.routes
@@ -210,7 +201,6 @@ pub struct StockConfig {
     /// In the order of `members`, and so indexed by what the pool's ring answers.
     pub addresses: Vec<Address>,
     ring_spec: RingSpec,
-    pub ring: crate::placement::ring::Ring, // SHIM
     /// Give a down server's keys to the others.
     pub rehash: bool,
     /// Scrub the servers after their list changes.
@@ -238,7 +228,6 @@ impl StockConfig {
         let ring_spec = RingSpec::new(placement, members)?;
         Ok(Self {
             addresses,
-            ring: crate::placement::ring::Ring::build(&ring_spec), // SHIM
             ring_spec,
             rehash: false,
             scrub: false,

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 
 use crate::config::ListenerConfig;
 use crate::net::{Address, Listener};
+use crate::proxy::bind_listener;
 
 pub struct BoundListener {
     pub listener: Listener,
@@ -64,7 +65,7 @@ pub async fn bind_configured(
     settings: &ListenerConfig,
     flag: &'static str,
 ) -> Result<BoundListener, BindError> {
-    finish(settings.bind().await, &settings.address, flag) // SHIM: proxy::bind_listener(settings)
+    finish(bind_listener(settings).await, &settings.address, flag)
 }
 
 fn finish(

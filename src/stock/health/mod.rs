@@ -14,17 +14,3 @@ mod server;
 
 pub use monitor::monitor;
 pub use server::{Connected, Health, MonitoredServer};
-
-// SHIM: all of this block.
-impl MonitoredServer {
-    pub async fn watch(self: std::sync::Arc<Self>) {
-        monitor(self).await;
-    }
-
-    pub async fn console(
-        &self,
-        timeout: std::time::Duration,
-    ) -> Result<super::StockConnection, super::StockError> {
-        self.open_connection(timeout).await
-    }
-}

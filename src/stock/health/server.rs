@@ -32,7 +32,7 @@ pub struct DownPolicy {
 }
 
 pub struct MonitoredServer {
-    pub address: Address, // SHIM: make private
+    address: Address,
     tls: Option<Connector>,
     policy: DownPolicy,
     health: Mutex<Health>,
@@ -41,9 +41,9 @@ pub struct MonitoredServer {
     streak: FailureStreak,
     connections: ConnectionCounts,
     prober: Prober,
-    pub replies: AtomicU64,    // SHIM: make private
-    pub failures: AtomicU64,   // SHIM: make private
-    pub times_down: AtomicU64, // SHIM: make private
+    replies: AtomicU64,
+    failures: AtomicU64,
+    times_down: AtomicU64,
 }
 
 impl MonitoredServer {
@@ -79,7 +79,6 @@ impl MonitoredServer {
         *self.health.lock()
     }
 
-    #[allow(dead_code)] // SHIM
     pub fn replies(&self) -> u64 {
         self.replies.load(Relaxed)
     }
@@ -89,7 +88,6 @@ impl MonitoredServer {
         self.failures.load(Relaxed)
     }
 
-    #[allow(dead_code)] // SHIM
     pub fn times_down(&self) -> u64 {
         self.times_down.load(Relaxed)
     }

@@ -7,6 +7,5 @@ mod pool;
 mod survey;
 
 pub use automatic::scrub_after_change;
-pub use automatic::scrub_after_change as after_change; // SHIM
 pub use pool::{DEFAULT_SCRUB_RATE, Scrub, ScrubError};
 pub use survey::ScrubCounts;
