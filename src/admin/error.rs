@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 
-use crate::cluster::AdminError;
+use crate::cluster::{AdminError, InvalidWeight};
 use crate::protocol::KeyLengthError;
 
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +41,7 @@ pub enum HttpError {
     ChangeFailed(AdminError),
     /// The cluster did not answer, or has no such node. Nothing was changed.
     #[error(transparent)]
-    Unavailable(Box<dyn std::error::Error + Send + Sync>), // SHIM: AdminError
+    Unavailable(AdminError),
 }
 
 /// What is wrong with the arguments of an API call.
@@ -69,7 +69,7 @@ pub enum BadArguments {
     #[error(transparent)]
     Key(KeyLengthError),
     #[error(transparent)]
-    Weight(Box<dyn std::error::Error + Send + Sync>), // SHIM: InvalidWeight
+    Weight(InvalidWeight),
 }
 
 impl HttpError {

@@ -121,7 +121,7 @@ fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpE
         },
         ApiCommand::Weight { node, weight } => AdminCommand::Weight {
             node,
-            weight: check_weight(weight).map_err(|error| BadArguments::Weight(error.into()))?,
+            weight: check_weight(weight).map_err(BadArguments::Weight)?,
         },
         ApiCommand::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
         ApiCommand::Drain { node } => AdminCommand::Drain(node),
@@ -140,18 +140,12 @@ async fn prepare(command: &mut AdminCommand, client: &mut AdminClient) -> Result
         | AdminCommand::Weight { node, .. }
         | AdminCommand::Drain(node)
         | AdminCommand::Forget(node) => {
-            *node = client
-                .member(node)
-                .await
-                .map_err(|error| HttpError::Unavailable(error.into()))?;
+            *node = client.member(node).await.map_err(HttpError::Unavailable)?;
         }
         // Recovery is for a cluster that has lost its quorum.
         AdminCommand::Recover => {}
         _ => {
-            client
-                .status()
-                .await
-                .map_err(|error| HttpError::Unavailable(error.into()))?;
+            client.status().await.map_err(HttpError::Unavailable)?;
         }
     }
     Ok(())

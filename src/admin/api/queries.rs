@@ -45,19 +45,13 @@ async fn process(State(process): ProcessState, readiness: Arc<ReadinessCheck>) -
 
 async fn status(State(process): ProcessState) -> Result<Json<ClusterStatus>, HttpError> {
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let status = client
-        .status()
-        .await
-        .map_err(|error| HttpError::Unavailable(error.into()))?;
+    let status = client.status().await.map_err(HttpError::Unavailable)?;
     Ok(Json(status))
 }
 
 async fn map(State(process): ProcessState) -> Result<Response, HttpError> {
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let map = client
-        .map()
-        .await
-        .map_err(|error| HttpError::Unavailable(error.into()))?;
+    let map = client.map().await.map_err(HttpError::Unavailable)?;
     // Encoding visits every bucket.
     Ok(offload::run(move || Json(map).into_response()).await)
 }
@@ -79,10 +73,7 @@ async fn locate(
     let key = only_parameter(query, "key")?.ok_or(BadArguments::MissingKey)?;
     check_key_length(&key).map_err(BadArguments::Key)?;
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
-    let location = client
-        .locate(&key)
-        .await
-        .map_err(|error| HttpError::Unavailable(error.into()))?;
+    let location = client.locate(&key).await.map_err(HttpError::Unavailable)?;
     Ok(Json(location))
 }
 
@@ -98,10 +89,7 @@ async fn hot(
         Some(_) => return Err(BadArguments::UnknownScope.into()),
     };
     Ok(Json(match client {
-        Some(mut client) => client
-            .hot()
-            .await
-            .map_err(|error| HttpError::Unavailable(error.into()))?,
+        Some(mut client) => client.hot().await.map_err(HttpError::Unavailable)?,
         None => HotKeys {
             keys: process.service.hot_keys(),
             unanswered: Vec::new(),

@@ -1,10 +1,9 @@
 //! Parsers for the values of flags. Those that config files share are in `config::value`.
 
-use std::error::Error;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::cluster;
+use crate::cluster::{InvalidWeight, check_weight};
 use crate::config::value::{self, ValueError};
 use crate::net::Address;
 
@@ -25,7 +24,7 @@ pub enum FlagValueError {
     #[error("a zone's name is 1 to {MAX_ZONE_NAME} bytes, with no control characters")]
     NotAZone,
     #[error(transparent)]
-    Weight(Box<dyn Error + Send + Sync>),
+    Weight(#[from] InvalidWeight),
 }
 
 pub fn tcp_address(text: &str) -> Result<Address, FlagValueError> {
@@ -46,7 +45,7 @@ pub fn node_address(text: &str) -> Result<String, FlagValueError> {
 pub fn node_weight(text: &str) -> Result<f64, FlagValueError> {
     // Text that is no number gets the same message as a number that is out of range.
     let weight = text.parse().unwrap_or(f64::NAN);
-    cluster::check_weight(weight).map_err(|cause| FlagValueError::Weight(cause.into()))
+    Ok(check_weight(weight)?)
 }
 
 pub fn zone(text: &str) -> Result<String, FlagValueError> {
