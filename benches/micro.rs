@@ -18,7 +18,8 @@ fn keys() -> Vec<String> {
 }
 
 fn parse(criterion: &mut Criterion) {
-    let (keys, value) = (keys(), String::from_utf8_lossy(&VALUE));
+    let keys = keys();
+    let value = String::from_utf8_lossy(&VALUE);
     let mut group = criterion.benchmark_group("parse");
     group.throughput(Throughput::Elements(KEYS as u64));
     for (name, input) in [
@@ -49,8 +50,9 @@ fn parse(criterion: &mut Criterion) {
     ] {
         group.bench_function(name, |bencher| {
             bencher.iter(|| {
-                let (mut parser, mut buffer, mut rest) =
-                    (Parser::new(1 << 20), [0; MAX_KEY], input.as_bytes());
+                let mut parser = Parser::new(1 << 20);
+                let mut buffer = [0; MAX_KEY];
+                let mut rest = input.as_bytes();
                 while let (used, Some(event)) = parser.next(rest, &mut buffer) {
                     black_box(&event);
                     rest = &rest[used..];
@@ -103,10 +105,10 @@ fn store(criterion: &mut Criterion) {
     let mut table = ItemTable::new(Arc::new(Memory::new(1 << 30)));
     let mut group = criterion.benchmark_group("store");
     group.throughput(Throughput::Elements(KEYS as u64));
-    let set_all = |table: &mut ItemTable, most: usize| {
+    let set_all = |table: &mut ItemTable, max_items: usize| {
         for (hash, key) in &keys {
             table.insert(table.new_item(*hash, key, 0, [&VALUE, &[]], Attributes::default()));
-            while table.items() > most {
+            while table.items() > max_items {
                 table.evict_step(1, 0, &(0..0));
             }
         }
@@ -118,9 +120,9 @@ fn store(criterion: &mut Criterion) {
     set_all(&mut table, KEYS);
     group.bench_function("get", |bencher| {
         bencher.iter(|| {
-            keys.iter().for_each(|(hash, key)| {
+            for (hash, key) in &keys {
                 ItemTable::note_read(&table.get(*hash, key).expect("it was stored"), 1);
-            })
+            }
         });
     });
 }

@@ -1,34 +1,34 @@
-//! Starts a node, and sorts the connections to its one port by their first byte.
+//! Starts a node: builds its parts, gives each the others that it needs, and spawns their tasks.
 
-use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::time::timeout;
+use tokio::sync::watch;
 
-use super::counters::Counters;
-use super::link::{Link, Succession};
-use super::plain::Plain;
-use super::receiver::{Inboxes, Receiver};
-use super::shared::{Hosting, Shared};
-use super::worker::{self, Peer};
-use crate::cluster::{Agent, AgentExit, Lease, Progress, StateDir, StopReason};
-use crate::metrics::{Rejection, Traffic};
+use super::background::BackgroundTasks;
+use super::bucket::{SharedLayout, Splitter, Storage};
+use super::command::{Executor, Flusher};
+use super::connection::{Dispatcher, WorkerQueues};
+use super::counters::NodeCounters;
+use super::local_node::NodeForAgent;
+use super::maintenance::Maintenance;
+use super::memory::{Evictor, MemorySweeper};
+use super::metrics::NodeMetrics;
+use super::progress::{ProgressQueue, ProgressReporter};
+use super::reconcile::Reconciler;
+use super::replication::{Copier, IncomingStreams, RecordApplier, Replicator, StreamOpener};
+use super::stats::NodeStats;
+use super::stream::Outboxes;
+use super::tokens::CasTokens;
+use super::worker::{self, WorkerDependencies};
+use crate::cluster::{self, Agent, AgentExit, Lease, StateDir, StopReason};
+use crate::metrics::Measured;
 use crate::net::accept::Admission;
-use crate::net::peer::handshake::{ConnectionKind, Hello, Refusal, Session, greet};
-use crate::net::{DetachedSocket, Listener, Security, Socket, tls};
-use crate::protocol::reply;
-use crate::runtime::{Task, Workers, clock};
-use crate::store::{Memory, Mixer};
-use crate::{cluster, net, runtime};
-
-/// How long a node that has no room for another client waits for a caller to show that it is a peer.
-const FULL_PATIENCE: Duration = Duration::from_millis(500);
+use crate::net::buffer::Budget;
+use crate::net::{Listener, Security};
+use crate::placement::NodeId;
+use crate::runtime::{self, Task, Workers};
+use crate::store::Mixer;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -43,24 +43,17 @@ pub struct Settings {
 
 /// A running node. Dropping it stops the node, as a crash would.
 pub struct Node {
-    pub(super) shared: Arc<Shared>,
+    parts: NodeParts,
     addr: String,
+    /// The agent is replaced if the node has to join again under a new id.
     agent: Arc<ArcSwap<Agent>>,
-    ending: watch::Receiver<Option<StopReason>>,
+    stop_reason: watch::Receiver<Option<StopReason>>,
     _tasks: Vec<Task>,
 }
 
-struct Door {
-    node: Arc<Shared>,
-    agent: Arc<ArcSwap<Agent>>,
-    workers: Vec<mpsc::UnboundedSender<(DetachedSocket, Peer)>>,
-    turn: AtomicUsize,
-    links: Mutex<BTreeMap<u64, Weak<Mutex<u64>>>>,
-    inboxes: Inboxes,
-}
-
 impl Node {
-    /// The calling thread carries consensus and takes connections; `workers` carry items.
+    /// The calling thread becomes the control thread, which runs consensus and accepts connections.
+    /// `workers` carry the items.
     pub fn start(
         listener: Listener,
         mut settings: Settings,
@@ -70,84 +63,66 @@ impl Node {
         if let Ok(listening) = listener.address() {
             settings.cluster.profile.listen_on(&listening);
         }
-        let (id, lease, (progress, reports)) = (
-            Agent::id_on(&disk),
-            Arc::<Lease>::default(),
-            mpsc::unbounded_channel(),
-        );
-        let counters = Counters {
-            started: clock::now(),
-            traffic: (0..workers.count()).map(|_| Traffic::default()).collect(),
-            admission: Admission::new(settings.max_connections, settings.security.timeouts),
-            ..Counters::default()
-        };
-        let shared = Arc::new(Shared {
-            id: id.0.into(),
-            max_item: settings.max_item,
-            move_rate: settings.move_rate,
-            security: settings.security,
-            mixer: Mixer([runtime::random(), runtime::random()]),
-            memory: Arc::new(Memory::new(settings.memory)),
-            lease: lease.clone(),
-            workers: workers.clone(),
-            counters,
-            progress,
-            layout: Default::default(),
-            reshaping: Default::default(),
-            applying: Default::default(),
-            version: Default::default(),
-            alarms: Default::default(),
-            outboxes: Default::default(),
-            garbage: Default::default(),
-            has_garbage: Default::default(),
-            hand: Default::default(),
-            backup_budget: Default::default(),
-            tokens: Default::default(),
-            mean_items: Default::default(),
-            recent_writes: Default::default(),
-            spared: Default::default(),
-            chores: Default::default(),
-            turns: Semaphore::new(workers.count()),
-            sharing: Semaphore::new(workers.count()),
-            pace: Default::default(),
-        });
-        let agent = Agent::new(
-            id,
-            settings.cluster,
-            disk,
-            Arc::new(Hosting(shared.clone())),
-            lease,
-        );
+        let id = Agent::node_id(&disk);
+        let (progress, progress_queue) = ProgressReporter::channel();
+        let parts = NodeParts::new(id, &settings, &workers, progress);
+        let flusher = Arc::new(parts.flusher());
+        let stats = Arc::new(parts.stats(&settings.security));
+
+        let local_node = Arc::new(NodeForAgent::new(
+            parts.reconciler(&settings, &workers),
+            flusher.clone(),
+            stats.clone(),
+            parts.layout.clone(),
+            parts.storage.clone(),
+            parts.background.clone(),
+            parts.counters.clone(),
+        ));
+        let agent = Agent::new(id, settings.cluster, disk, local_node, parts.lease.clone());
         let addr = agent.addr().to_owned();
         let agent = Arc::new(ArcSwap::new(agent));
-        let (mut tasks, mut doors) = (vec![workers.spawn(shared.clone().tidy())], Vec::new());
-        for index in 0..workers.count() {
-            let (door, arrivals) = mpsc::unbounded_channel();
-            doors.push(door);
-            tasks.push(workers.spawn_on(index, worker::run(shared.clone(), index, arrivals)));
-        }
-        let (turn, links, inboxes) = Default::default();
-        let door = Arc::new(Door {
-            node: shared.clone(),
-            agent: agent.clone(),
-            workers: doors,
-            turn,
-            links,
-            inboxes,
+
+        let mut tasks = vec![workers.spawn(parts.maintenance().run())];
+        let dependencies = Arc::new(WorkerDependencies {
+            executor: parts.executor(),
+            flusher,
+            stats,
+            layout: parts.layout.clone(),
+            counters: parts.counters.clone(),
+            budget: parts.budget.clone(),
+            timeouts: settings.security.timeouts,
         });
-        let answering = door.take_connections(listener);
+        let mut queues = WorkerQueues::default();
+        for index in 0..workers.count() {
+            let worker = worker::run(dependencies.clone(), index, queues.add_worker());
+            tasks.push(workers.spawn_on(index, worker));
+        }
+
+        let dispatcher = Dispatcher::new(
+            settings.security,
+            parts.admission.clone(),
+            settings.max_item,
+            agent.clone(),
+            workers,
+            queues,
+            parts.incoming_streams(),
+        );
+        let accepting = dispatcher.run(listener);
         #[cfg(test)]
-        let answering = crate::simulation::barrable(answering);
-        tasks.push(runtime::spawn(answering));
-        let ((ended, ending), running) = (watch::channel(None), run_agents(agent.clone(), reports));
-        tasks.push(runtime::spawn(async move {
-            drop(ended.send_replace(Some(running.await)))
-        }));
+        let accepting = crate::simulation::barrable(accepting);
+        tasks.push(runtime::spawn(accepting));
+
+        let (stopped, stop_reason) = watch::channel(None);
+        tasks.push(runtime::spawn(run_agent(
+            agent.clone(),
+            progress_queue,
+            stopped,
+        )));
         Self {
-            shared,
+            parts,
             addr,
             agent,
-            ending,
+            stop_reason,
             _tasks: tasks,
         }
     }
@@ -156,219 +131,181 @@ impl Node {
         &self.addr
     }
 
-    #[cfg(test)]
-    pub fn lease_lapses(&self) -> u64 {
-        self.shared.lease.past_lapses()
-    }
-
     /// Waits until the node is drained or cannot go on.
     pub async fn ended(&self) -> StopReason {
-        let ending = self
-            .ending
-            .clone()
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|ending| ending.clone());
-        ending.unwrap_or_else(|| StopReason::Failed("the node's agent stopped".to_owned()))
+        let mut stop_reason = self.stop_reason.clone();
+        let reason = stop_reason.wait_for(Option::is_some).await;
+        let reason = reason.ok().and_then(|reason| reason.clone());
+        reason.unwrap_or_else(|| StopReason::Failed("the node's agent stopped".to_owned()))
     }
 
-    /// Hands the node's buckets to their backups, after which it can be dropped without a client noticing.
+    /// Hands the node's buckets to their backups. The node can then be dropped without a client
+    /// noticing.
     pub async fn step_aside(&self) {
-        self.agent.load_full().step_aside().await;
+        self.agent.load_full().shut_down().await;
+    }
+
+    pub fn metrics(&self) -> Arc<dyn Measured> {
+        let parts = &self.parts;
+        Arc::new(NodeMetrics {
+            addr: self.addr.clone(),
+            layout: parts.layout.clone(),
+            storage: parts.storage.clone(),
+            lease: parts.lease.clone(),
+            outboxes: parts.outboxes.clone(),
+            counters: parts.counters.clone(),
+            admission: parts.admission.clone(),
+            budget: parts.budget.clone(),
+        })
     }
 }
 
-async fn run_agents(
+/// For the simulation.
+#[cfg(test)]
+impl Node {
+    pub fn lease_lapses(&self) -> u64 {
+        self.parts.lease.past_lapses()
+    }
+
+    /// Skips ahead to the end of the node's range of CAS tokens.
+    pub fn use_up_tokens(&self) {
+        self.parts.tokens.use_up();
+    }
+
+    /// Each bucket that the node holds, whether as its primary, and its items.
+    pub fn dump(&self) -> Vec<(crate::placement::Bucket, bool, super::inspect::ItemDump)> {
+        super::inspect::dump(&self.parts.layout.load())
+    }
+}
+
+async fn run_agent(
     agent: Arc<ArcSwap<Agent>>,
-    mut progress: mpsc::UnboundedReceiver<(u64, Progress)>,
-) -> StopReason {
-    loop {
+    mut progress: ProgressQueue,
+    stopped: watch::Sender<Option<StopReason>>,
+) {
+    let reason = loop {
         match agent.load_full().run(&mut progress).await {
-            AgentExit::Ended(ending) => return ending,
+            AgentExit::Ended(reason) => break reason,
             AgentExit::Replaced(next) => agent.store(next),
         }
-    }
+    };
+    stopped.send_replace(Some(reason));
 }
 
-impl Door {
-    async fn take_connections(self: Arc<Self>, listener: Listener) {
-        loop {
-            runtime::spawn(self.clone().sort(listener.accept().await)).detach();
+/// The parts that several others use. Only this file sees them all.
+struct NodeParts {
+    layout: Arc<SharedLayout>,
+    storage: Arc<Storage>,
+    tokens: Arc<CasTokens>,
+    evictor: Arc<Evictor>,
+    outboxes: Arc<Outboxes>,
+    background: Arc<BackgroundTasks>,
+    lease: Arc<Lease>,
+    progress: ProgressReporter,
+    counters: Arc<NodeCounters>,
+    admission: Arc<Admission>,
+    budget: Arc<Budget>,
+}
+
+impl NodeParts {
+    fn new(id: NodeId, settings: &Settings, workers: &Workers, progress: ProgressReporter) -> Self {
+        let mixer = Mixer([runtime::random(), runtime::random()]);
+        let storage = Arc::new(Storage::new(settings.memory, settings.max_item, mixer));
+        let tokens = Arc::<CasTokens>::default();
+        Self {
+            layout: Arc::new(SharedLayout::new(id)),
+            evictor: Arc::new(Evictor::new(storage.clone(), tokens.clone())),
+            storage,
+            tokens,
+            outboxes: Arc::default(),
+            background: Arc::new(BackgroundTasks::new(workers.clone())),
+            lease: Arc::default(),
+            progress,
+            counters: Arc::new(NodeCounters::new(workers.count())),
+            admission: Admission::new(settings.max_connections, settings.security.timeouts),
+            budget: Arc::default(),
         }
     }
 
-    async fn sort(self: Arc<Self>, mut stream: Socket) {
-        let (admission, security) = (&self.node.counters.admission, &self.node.security);
-        // A client that need not log in may rightly say nothing for long, so it is counted as a client meanwhile.
-        if security.is_open()
-            && let Some(_permit) = admission.reserve(&stream)
-            && !speaks_within(&mut stream, security.timeouts.idle).await
-        {
-            return;
-        }
-        // Boxed, so that a connection that has sent nothing yet costs little.
-        Box::pin(async {
-            if let Some((stream, hello)) = admission
-                .handshakes
-                .receive(security.timeouts.login, stream, |stream| {
-                    self.welcome(stream)
-                })
-                .await
-            {
-                self.agent.load_full().converse(stream, hello).await;
-            }
-        })
-        .await;
-    }
-
-    /// Finds out who has connected. A control connection is returned, and any other goes to a worker.
-    async fn welcome(self: &Arc<Self>, mut stream: Socket) -> Option<(Socket, Hello)> {
-        let (admission, security) = (&self.node.counters.admission, &self.node.security);
-        if security.is_open() && !speaks_within(&mut stream, Some(FULL_PATIENCE)).await {
-            admission.reject(&mut stream).await;
-            return None;
-        }
-        let mut first = stream.peek().await.ok()??;
-        match &security.acceptor {
-            // A peer without TLS is told so in its own protocol.
-            Some(tls) if ConnectionKind::of(first).is_none() => {
-                stream = {
-                    let tls = tls.clone();
-                    stream.on_worker(&self.node.workers, async move |stream| {
-                        net::accept::secure(&tls, stream).await
-                    })
-                }
-                .await?;
-                first = stream.peek().await.ok()??;
-            }
-            None if first == tls::FIRST_BYTE => {
-                Rejection::Tls.refused(
-                    &stream.peer(),
-                    "it speaks TLS, and this node has no --cluster-tls-cert",
-                );
-                stream.refuse(reply::ERROR).await;
-                return None;
-            }
-            _ => {}
-        }
-        match ConnectionKind::of(first) {
-            None => {
-                if let Some(logins) = &security.logins {
-                    stream = {
-                        let logins = logins.clone();
-                        stream.on_worker(&self.node.workers, async move |stream| {
-                            logins.demand(stream).await
-                        })
-                    }
-                    .await?;
-                } else if security.credentials.secret.is_some() {
-                    Rejection::Secret.refused(
-                        &stream.peer(),
-                        "it is a memcached client, and this node has no --auth-file",
-                    );
-                    stream.refuse(b"CLIENT_ERROR unauthenticated\r\n").await;
-                    return None;
-                }
-                let permit = admission.admit(&mut stream).await?;
-                self.hand_to_worker(stream, Peer::Plain(Plain::new(permit, self.node.max_item)));
-            }
-            Some(ConnectionKind::Link) => {
-                let (stream, link) = greet(
-                    stream,
-                    &self.node.security,
-                    self.agent.load_full().addr(),
-                    |hello| self.succeed(self.session(hello)?),
-                )
-                .await?;
-                self.hand_to_worker(stream, Peer::Link(Box::new(link)));
-            }
-            Some(ConnectionKind::Stream) => {
-                let door = self.clone();
-                let greeting = async move |stream| door.start_receiver(stream).await.and(None);
-                stream.on_worker(&self.node.workers, greeting).await;
-            }
-            Some(ConnectionKind::Control) => {
-                return greet(
-                    stream,
-                    &self.node.security,
-                    self.agent.load_full().addr(),
-                    |hello| self.agent.load().admits(hello).map(|()| *hello),
-                )
-                .await;
-            }
-        }
-        None
-    }
-
-    fn session(&self, hello: &Hello) -> Result<Session, Refusal> {
-        self.agent.load().admits(hello)?;
-        hello
-            .session
-            .ok_or_else(|| Refusal::Other("no session".to_owned()))
-    }
-
-    /// Runs on a worker, since displacing an older stream waits for its receiver, and so for a new layout.
-    async fn start_receiver(self: Arc<Self>, stream: Socket) -> Option<()> {
-        let admit = |session| {
-            let inbox = self.inboxes.admit(&self.node, session)?;
-            Ok(Receiver {
-                node: self.node.clone(),
-                inbox,
-                session,
-            })
-        };
-        let (stream, receiver) = greet(
-            stream,
-            &self.node.security,
-            self.agent.load_full().addr(),
-            |hello| admit(self.session(hello)?),
+    fn executor(&self) -> Executor {
+        Executor::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.tokens.clone(),
+            self.evictor.clone(),
+            self.lease.clone(),
+            self.counters.clone(),
         )
-        .await?;
-        let stream = stream.detach().ok()?;
-        let receive = async move {
-            if let Ok(stream) = stream.attach() {
-                receiver.run(stream).await;
-            }
-        };
-        self.node.workers.spawn(receive).detach();
-        Some(())
     }
 
-    /// Makes this connection the newest of its link.
-    fn succeed(&self, session: Session) -> Result<Link, Refusal> {
-        let mut links = self.links.lock();
-        links.retain(|_, succession| succession.strong_count() > 0);
-        let succession: Succession = links
-            .get(&session.owner)
-            .and_then(Weak::upgrade)
-            .unwrap_or_default();
-        links.insert(session.owner, Arc::downgrade(&succession));
-        {
-            let mut newest = succession.lock();
-            *newest = Some(session.attempt)
-                .filter(|attempt| attempt > &*newest)
-                .ok_or_else(|| {
-                    Refusal::Other("a newer connection has taken its place".to_owned())
-                })?;
-        }
-        Ok(Link::new(succession, session.attempt))
+    fn flusher(&self) -> Flusher {
+        Flusher::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.lease.clone(),
+            self.counters.clone(),
+        )
     }
 
-    fn hand_to_worker(&self, stream: Socket, peer: Peer) -> Option<()> {
-        self.workers[self.turn.fetch_add(1, Relaxed) % self.workers.len()]
-            .send((stream.detach().ok()?, peer))
-            .ok()
+    fn stats(&self, security: &Security) -> NodeStats {
+        NodeStats::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.counters.clone(),
+            self.admission.clone(),
+            security,
+        )
     }
-}
 
-/// Whether the caller sends a byte, or leaves, in time.
-async fn speaks_within(stream: &mut Socket, limit: Option<Duration>) -> bool {
-    match limit {
-        Some(limit) => Box::pin(timeout(limit, stream.peek())).await.is_ok(),
-        None => {
-            let _ = stream.peek().await;
-            true
-        }
+    fn maintenance(&self) -> Maintenance {
+        Maintenance::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            MemorySweeper::new(self.storage.clone(), self.background.clone()),
+            self.evictor.clone(),
+            self.tokens.clone(),
+            self.outboxes.clone(),
+            self.progress.clone(),
+        )
+    }
+
+    fn incoming_streams(&self) -> IncomingStreams {
+        let applier = RecordApplier::new(self.storage.clone(), self.evictor.clone());
+        IncomingStreams::new(self.layout.clone(), applier)
+    }
+
+    fn reconciler(&self, settings: &Settings, workers: &Workers) -> Reconciler {
+        let opener = StreamOpener::new(
+            workers.clone(),
+            settings.security.credentials.clone(),
+            self.lease.clone(),
+            self.progress.clone(),
+        );
+        let copier = Copier::new(
+            self.background.clone(),
+            self.counters.clone(),
+            settings.move_rate,
+        );
+        let replicator = Replicator::new(
+            self.outboxes.clone(),
+            opener,
+            copier,
+            self.background.clone(),
+            self.progress.clone(),
+        );
+        let splitter = Splitter::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.background.clone(),
+        );
+        Reconciler::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.tokens.clone(),
+            self.evictor.clone(),
+            replicator,
+            splitter,
+            self.counters.clone(),
+        )
     }
 }

@@ -1,297 +1,339 @@
-//! One of a node's worker threads: a loop over its share of the links and plain clients.
+//! The main task of one worker thread: a loop over its share of the links and plain clients. The
+//! thread's runtime also runs the loop's timers, streams and background work, between turns.
 
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use slab::Slab;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
-use super::link::Link;
-use super::plain::{Lookahead, Plain};
-use super::shared::Shared;
-use super::stream::Waits;
-use crate::metrics::Traffic;
-use crate::net::accept::IdleTimer;
-use crate::net::buffer::{Account, Buffers, Usage};
-use crate::net::{Connection, DetachedSocket, Slab};
-use crate::runtime::clock::Moment;
-use crate::runtime::{Poller, clock};
+use super::bucket::SharedLayout;
+use super::command::{Executor, Flusher};
+use super::connection::{AcceptedPeer, ConnectionId, NextTurn, Peer, PlainContext, TurnContext};
+use super::counters::NodeCounters;
+use super::stats::NodeStats;
+use super::stream::BackupWait;
+use crate::net::Connection;
+use crate::net::accept::{ClientTimeouts, IdleTimer};
+use crate::net::buffer::{Account, Budget, Buffers, Usage};
+use crate::runtime::Poller;
+use crate::runtime::clock::{self, Moment};
 
-/// How often a worker's memory is reviewed.
-const REVIEW: Duration = Duration::from_millis(100);
-/// Plain clients are read in groups, then written to. That keeps each half's code in the processor's cache,
-/// and a peer that is woken by the first reply finds the rest waiting.
-const GROUP: usize = 32;
+/// How often a worker reviews the memory of its connections.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// Plain clients are read in groups, then written to. That keeps the code of each half in the
+/// processor's cache, and a peer that is woken by the first reply finds the rest waiting.
+const MAX_GROUP: usize = 32;
 /// A group ends early when its replies would push each other out of that cache.
-const GROUP_BYTES: usize = 32 << 10;
+const MAX_GROUP_BYTES: usize = 32 << 10;
 
+/// What a worker is woken for. A turn handles these from the last to the first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Token {
-    /// Handled last, so that what has arrived is not overdue.
+enum WorkerWake {
+    /// Handled last, so that a client whose input has arrived is not found overdue.
     IdleCheck,
-    Arrivals,
-    Peer(u32),
+    Accepted,
+    Connection(ConnectionId),
+    /// The tick timer has fired, or the layout has changed.
     Tick,
 }
 
-pub enum Peer {
-    Plain(Plain),
-    Link(Box<Link>),
-}
-
-/// What a connection needs after its turn.
-#[derive(PartialEq, Eq)]
-pub enum Next {
-    /// Nothing, until its waker is woken.
-    Wait,
-    /// A turn at the next tick as well, which comes within this time.
-    Tick(Duration),
-    Drop,
-}
-
-impl Next {
-    /// For a request that is to be tried again.
-    pub const RETRY: Self = Self::Tick(Duration::from_millis(5));
-    /// For a wait that something else should end, and that only needs a limit. Each tick costs a wake-up.
-    pub const WATCH: Self = Self::Tick(Duration::from_millis(100));
-}
-
-pub struct Context<'a> {
-    pub node: &'a Shared,
-    pub traffic: &'a Traffic,
-    pub buffers: &'a mut Buffers,
-    pub account: Account,
-    pub waits: &'a mut Waits,
-    pub lookahead: &'a mut Lookahead,
-}
-
-struct Seat {
-    connection: Connection,
-    peer: Peer,
-    awaits_tick: bool,
-}
-
-#[derive(Default)]
-struct Seats {
-    all: Slab<Seat>,
-    /// Those that get a turn at the next tick.
-    ticking: Vec<u32>,
-    /// The least time to that tick that any has asked for in this turn.
-    patience: Option<Duration>,
-    /// Plain clients that have had only the first half of their turn, and the bytes of their copied replies.
-    unanswered: Vec<u32>,
-    unanswered_bytes: usize,
+/// What all of a node's workers use.
+pub struct WorkerDependencies {
+    pub executor: Executor,
+    pub flusher: Arc<Flusher>,
+    pub stats: Arc<NodeStats>,
+    pub layout: Arc<SharedLayout>,
+    pub counters: Arc<NodeCounters>,
+    pub budget: Arc<Budget>,
+    pub timeouts: ClientTimeouts,
 }
 
 pub async fn run(
-    node: Arc<Shared>,
+    node: Arc<WorkerDependencies>,
     index: usize,
-    mut arrivals: mpsc::UnboundedReceiver<(DetachedSocket, Peer)>,
+    mut accepted: mpsc::UnboundedReceiver<AcceptedPeer>,
 ) {
-    let (poller, mut seats) = (Poller::default(), Seats::default());
-    let (mut buffers, mut waits, mut lookahead) = Default::default();
-    let mut context = Context {
-        node: &node,
-        traffic: &node.counters.traffic[index],
-        buffers: &mut buffers,
-        account: Account::new(node.counters.budget.clone()),
-        waits: &mut waits,
-        lookahead: &mut lookahead,
-    };
-    let (door, alarm, mut timer) = (
-        poller.waker(Token::Arrivals),
-        poller.waker(Token::Tick),
-        pin!(sleep(Duration::ZERO)),
-    );
-    let (mut tokens, mut is_armed, mut reviewed) = (vec![Token::Arrivals], false, clock::now());
-    let (mut looked, mut is_review_owed) = (Moment::default(), false);
-    let _idle_timer = IdleTimer::remind(poller.waker(Token::IdleCheck), &node.security.timeouts);
-    node.alarms.lock().push(alarm.clone());
+    let poller = Poller::default();
+    let mut connections = WorkerConnections::new(&node, index);
+    let accepted_waker = poller.waker(WorkerWake::Accepted);
+    let mut timer = WorkerTimer::new(poller.waker(WorkerWake::Tick));
+    let _idle_ticker = IdleTimer::spawn_ticker(poller.waker(WorkerWake::IdleCheck), &node.timeouts);
+    // A request that is waiting to be tried again may be able to run under a new layout.
+    node.layout.subscribe(timer.waker.clone());
+
+    let mut wakes = vec![WorkerWake::Accepted];
+    let mut looked_at_sockets = Moment::default();
+    let mut reviewed_at = clock::now();
+    // The last review comes after the last request, so that an idle worker's figures are exact.
+    let mut is_review_needed = false;
     loop {
-        context.account.refresh();
-        let is_active = tokens
+        connections.context.account.refresh();
+        is_review_needed |= wakes
             .iter()
-            .any(|token| matches!(token, Token::Peer(_) | Token::Arrivals));
-        while let Some(token) = tokens.pop() {
-            match token {
-                Token::Arrivals => {
-                    while let Poll::Ready(Some((stream, peer))) =
-                        arrivals.poll_recv(&mut std::task::Context::from_waker(&door))
-                    {
-                        let Ok(stream) = stream.attach() else {
-                            continue;
-                        };
-                        let seat = |index| Seat {
-                            connection: Connection::new(stream, poller.waker(Token::Peer(index))),
-                            peer,
-                            awaits_tick: false,
-                        };
-                        tokens.push(Token::Peer(seats.all.insert_with(seat)));
+            .any(|wake| matches!(wake, WorkerWake::Connection(_) | WorkerWake::Accepted));
+        while let Some(wake) = wakes.pop() {
+            match wake {
+                WorkerWake::Tick => {
+                    timer.is_armed = false;
+                    connections.take_tick_waiters(&mut wakes);
+                }
+                WorkerWake::Connection(id) => connections.serve(id),
+                WorkerWake::Accepted => {
+                    let mut context = Context::from_waker(&accepted_waker);
+                    while let Poll::Ready(Some(peer)) = accepted.poll_recv(&mut context) {
+                        if let Some(id) = connections.add(peer, &poller) {
+                            wakes.push(WorkerWake::Connection(id));
+                        }
                     }
                 }
-                Token::IdleCheck => {
-                    seats.answer(&mut context);
-                    seats.close_overdue(looked, &context.node.security.timeouts);
+                WorkerWake::IdleCheck => {
+                    connections.finish_group();
+                    connections.close_overdue(looked_at_sockets, &node.timeouts);
                 }
-                Token::Tick => {
-                    is_armed = false;
-                    for index in seats.ticking.drain(..) {
-                        seats
-                            .all
-                            .get_mut(index)
-                            .into_iter()
-                            .for_each(|seat| seat.awaits_tick = false);
-                        tokens.push(Token::Peer(index));
-                    }
-                }
-                Token::Peer(index) => seats.serve(index, &mut context),
             }
         }
-        seats.answer(&mut context);
+        connections.finish_group();
+
         let now = clock::now();
-        let is_reviewed = now - reviewed >= REVIEW;
-        if is_reviewed {
-            reviewed = now;
-            seats.review_memory(&mut context, now);
+        if now - reviewed_at >= REVIEW_INTERVAL {
+            reviewed_at = now;
+            is_review_needed = false;
+            connections.review_memory(now);
         }
-        seats.resume_reading(&mut context);
-        // The last review comes after the last request, so that an idle worker's figures are exact.
-        is_review_owed = !is_reviewed && (is_review_owed || is_active);
-        if !is_armed && (is_review_owed || context.account.needs_review()) {
-            seats.patience.get_or_insert(REVIEW);
-        }
-        if let Some(due) = seats
-            .patience
-            .take()
-            .map(|patience| Instant::now() + patience)
-            && (!std::mem::replace(&mut is_armed, true) || due < timer.deadline())
+        connections.resume_paused();
+
+        if let Some(limit) = connections.tick_within.take() {
+            timer.fire_within(limit);
+        } else if !timer.is_armed
+            && (is_review_needed || connections.context.account.needs_review())
         {
-            timer.as_mut().reset(due);
-            if timer
-                .as_mut()
-                .poll(&mut std::task::Context::from_waker(&alarm))
-                .is_ready()
-            {
-                alarm.wake_by_ref();
-            }
+            timer.fire_within(REVIEW_INTERVAL);
         }
-        looked = poller
-            .wait(&mut tokens, |token| *token == Token::IdleCheck)
-            .await
-            .unwrap_or(looked);
+        let is_deadline = |wake: &WorkerWake| *wake == WorkerWake::IdleCheck;
+        if let Some(looked) = poller.wait(&mut wakes, is_deadline).await {
+            looked_at_sockets = looked;
+        }
     }
 }
 
-impl Seats {
-    fn serve(&mut self, index: u32, context: &mut Context<'_>) {
-        let Some(Seat {
+/// The one timer that all of a worker's connections share.
+struct WorkerTimer {
+    sleep: Pin<Box<Sleep>>,
+    waker: Waker,
+    is_armed: bool,
+}
+
+impl WorkerTimer {
+    fn new(waker: Waker) -> Self {
+        Self {
+            sleep: Box::pin(sleep(Duration::ZERO)),
+            waker,
+            is_armed: false,
+        }
+    }
+
+    fn fire_within(&mut self, limit: Duration) {
+        let due = Instant::now() + limit;
+        if self.is_armed && self.sleep.deadline() <= due {
+            return;
+        }
+        self.is_armed = true;
+        self.sleep.as_mut().reset(due);
+        let mut context = Context::from_waker(&self.waker);
+        if self.sleep.as_mut().poll(&mut context).is_ready() {
+            self.waker.wake_by_ref();
+        }
+    }
+}
+
+struct ServedConnection {
+    connection: Connection,
+    peer: Peer,
+    /// Its id is in [`WorkerConnections::tick_waiters`].
+    awaits_tick: bool,
+}
+
+/// A wake or a list may name a connection that has closed, or a new one with the same id. A
+/// needless turn does no harm.
+struct WorkerConnections<'a> {
+    open: Slab<ServedConnection>,
+    context: TurnContext<'a>,
+    plain_context: PlainContext<'a>,
+    /// The connections that get a turn at the next tick.
+    tick_waiters: Vec<ConnectionId>,
+    /// The least time to that tick that any connection has asked for in this turn.
+    tick_within: Option<Duration>,
+    /// The plain clients that have had only the first half of their turn.
+    group: Vec<ConnectionId>,
+    /// The bytes that were copied into their replies.
+    group_bytes: usize,
+}
+
+impl<'a> WorkerConnections<'a> {
+    fn new(node: &'a WorkerDependencies, index: usize) -> Self {
+        Self {
+            open: Slab::new(),
+            context: TurnContext {
+                executor: &node.executor,
+                traffic: &node.counters.traffic[index],
+                buffers: Buffers::default(),
+                account: Account::new(node.budget.clone()),
+                request_wait: BackupWait::default(),
+            },
+            plain_context: PlainContext::new(&node.flusher, &node.stats),
+            tick_waiters: Vec::new(),
+            tick_within: None,
+            group: Vec::new(),
+            group_bytes: 0,
+        }
+    }
+
+    fn add(&mut self, accepted: AcceptedPeer, poller: &Poller<WorkerWake>) -> Option<ConnectionId> {
+        let socket = accepted.socket.attach().ok()?;
+        let entry = self.open.vacant_entry();
+        let id = ConnectionId::from_index(entry.key());
+        entry.insert(ServedConnection {
+            connection: Connection::new(socket, poller.waker(WorkerWake::Connection(id))),
+            peer: accepted.peer,
+            awaits_tick: false,
+        });
+        Some(id)
+    }
+
+    /// Gives a link its whole turn, and a plain client the first half.
+    fn serve(&mut self, id: ConnectionId) {
+        let Some(ServedConnection {
             connection, peer, ..
-        }) = self.all.get_mut(index)
+        }) = self.open.get_mut(id.index())
         else {
             return;
         };
         match peer {
             Peer::Link(link) => {
-                let next = link.serve(connection, context);
-                connection.charge(&mut context.account, link.usage());
-                self.follow_up(index, next);
+                let next = link.serve(connection, &mut self.context);
+                connection.charge(&mut self.context.account, link.usage());
+                self.schedule(id, next);
             }
-            Peer::Plain(plain) => {
-                plain.take_requests(connection, context, index);
-                connection.charge(&mut context.account, Usage::default());
-                self.unanswered.push(index);
-                self.unanswered_bytes += connection.output.copied();
-                if self.unanswered.len() >= GROUP || self.unanswered_bytes >= GROUP_BYTES {
-                    self.answer(context);
+            Peer::Plain(client) => {
+                client.start_turn(id, connection, &mut self.context, &mut self.plain_context);
+                connection.charge(&mut self.context.account, Usage::default());
+                self.group.push(id);
+                self.group_bytes += connection.output.copied();
+                if self.group.len() >= MAX_GROUP || self.group_bytes >= MAX_GROUP_BYTES {
+                    self.finish_group();
                 }
             }
         }
     }
 
-    fn answer(&mut self, context: &mut Context<'_>) {
-        let mut unanswered = std::mem::take(&mut self.unanswered);
-        for index in unanswered.drain(..) {
-            if let Some(Seat {
-                connection,
-                peer: Peer::Plain(plain),
-                ..
-            }) = self.all.get_mut(index)
+    /// Gives each plain client of the group the second half of its turn.
+    fn finish_group(&mut self) {
+        let mut group = std::mem::take(&mut self.group);
+        for id in group.drain(..) {
+            if let Some(served) = self.open.get_mut(id.index())
+                && let Peer::Plain(client) = &mut served.peer
             {
-                let next = plain.finish_turn(connection, context);
-                connection.charge(&mut context.account, Usage::default());
-                self.follow_up(index, next);
+                let connection = &mut served.connection;
+                let next = client.finish_turn(connection, &mut self.context);
+                connection.charge(&mut self.context.account, Usage::default());
+                self.schedule(id, next);
             }
         }
-        (self.unanswered, self.unanswered_bytes) = (unanswered, 0);
+        // Put back for its capacity.
+        self.group = group;
+        self.group_bytes = 0;
     }
 
-    fn follow_up(&mut self, index: u32, next: Next) {
-        match (next, self.all.get_mut(index)) {
-            (Next::Drop, _) => drop(self.all.remove(index)),
-            (Next::Tick(patience), Some(seat)) => {
-                self.patience = Some(patience.min(self.patience.unwrap_or(patience)));
-                self.ticking
-                    .extend((!std::mem::replace(&mut seat.awaits_tick, true)).then_some(index));
+    /// For a connection that has just had its turn.
+    fn schedule(&mut self, id: ConnectionId, next: NextTurn) {
+        match next {
+            NextTurn::WhenWoken => {}
+            NextTurn::Within(limit) => {
+                self.tick_within = Some(self.tick_within.map_or(limit, |other| other.min(limit)));
+                let served = &mut self.open[id.index()];
+                if !served.awaits_tick {
+                    served.awaits_tick = true;
+                    self.tick_waiters.push(id);
+                }
             }
-            _ => {}
+            NextTurn::Never => {
+                self.open.remove(id.index());
+            }
         }
     }
 
-    fn close_overdue(&mut self, looked: Moment, timeouts: &crate::net::accept::ClientTimeouts) {
-        self.all.retain(|seat| match &mut seat.peer {
-            Peer::Plain(plain) => !plain.is_overdue(&seat.connection, looked, timeouts),
+    fn take_tick_waiters(&mut self, wakes: &mut Vec<WorkerWake>) {
+        for id in self.tick_waiters.drain(..) {
+            if let Some(served) = self.open.get_mut(id.index()) {
+                served.awaits_tick = false;
+            }
+            wakes.push(WorkerWake::Connection(id));
+        }
+    }
+
+    fn close_overdue(&mut self, looked: Moment, timeouts: &ClientTimeouts) {
+        self.open.retain(|_, served| match &mut served.peer {
+            Peer::Plain(client) => !client.is_overdue(&served.connection, looked, timeouts),
             Peer::Link(_) => true,
         });
     }
 
+    /// Serves the clients that were paused for want of buffer memory, while there is enough.
     #[inline]
-    fn resume_reading(&mut self, context: &mut Context<'_>) {
-        while let Some(index) = context.account.next_resumed() {
-            self.all
-                .get_mut(index)
-                .into_iter()
-                .for_each(|seat| seat.connection.resume());
-            self.serve(index, context);
-            self.answer(context);
+    fn resume_paused(&mut self) {
+        while let Some(id) = self.context.account.next_resumed() {
+            if let Some(served) = self.open.get_mut(id.index()) {
+                served.connection.resume();
+            }
+            self.serve(id);
+            self.finish_group();
         }
     }
 
-    fn review_memory(&mut self, context: &mut Context<'_>, now: Moment) {
-        let Context {
+    /// Recounts the memory of every connection, and closes some if the process holds too much.
+    fn review_memory(&mut self, now: Moment) {
+        let TurnContext {
             account,
             buffers,
             traffic,
             ..
-        } = context;
+        } = &mut self.context;
         let interval = account.begin_review(now);
-        for Seat {
-            connection, peer, ..
-        } in self.all.values_mut()
+        for (
+            _,
+            ServedConnection {
+                connection, peer, ..
+            },
+        ) in &mut self.open
         {
-            let (awaits_input, besides) = match peer {
-                Peer::Plain(plain) => (plain.awaits_input(), Usage::default()),
+            let (awaits_input, other_usage) = match peer {
+                Peer::Plain(client) => (client.awaits_input(), Usage::default()),
                 Peer::Link(link) => (link.awaits_input(connection), link.usage()),
             };
             connection.review(buffers, interval, awaits_input);
-            connection.charge(account, besides);
+            connection.charge(account, other_usage);
         }
-        account.end_review(
-            self.all.iter().map(|(_, seat)| seat.connection.charged()),
-            0,
-            buffers.spare_bytes(),
-        );
-        let holders = self.all.iter().map(|(index, seat)| {
-            seat.connection
-                .as_holder(index, matches!(seat.peer, Peer::Link(_)))
+        let charges = self
+            .open
+            .iter()
+            .map(|(_, served)| served.connection.charged());
+        account.end_review(charges, 0, buffers.spare_bytes());
+
+        let candidates = self.open.iter().map(|(index, served)| {
+            let id = ConnectionId::from_index(index);
+            let is_link = matches!(served.peer, Peer::Link(_));
+            served.connection.shed_candidate(id, is_link)
         });
-        for index in account.shed(holders) {
+        for id in account.shed(candidates) {
             tracing::warn!(
                 "closing a client: the buffers of all clients together are over their limit"
             );
             traffic.shed.add(1);
-            self.all.remove(index);
+            self.open.remove(id.index());
         }
     }
 }

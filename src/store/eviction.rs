@@ -1,16 +1,19 @@
-//! What S3-FIFO remembers. A new item waits in a small queue; if it is read there it joins the main queue, where
-//! it goes round once for each recent read. A key evicted from the small queue that soon comes back
-//! goes straight to the main one.
+//! What S3-FIFO remembers. A new item waits in a small queue; if it is read there it joins the main
+//! queue, where it goes round once for each recent read. A key evicted from the small queue that
+//! soon comes back goes straight to the main one.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{IndexHash, Item};
+use super::hash::IndexHash;
+use super::item::Item;
 
+/// The most reads that count, which is also the mask of their bits.
 const HITS: u8 = 3;
 const IN_MAIN: u8 = 4;
+/// The most slots that one eviction adds to the ghosts.
 const GHOSTS_GROWTH: usize = 8;
 
-/// An item's place in the policy.
+/// Which queue an item is in, and how many recent reads it has had.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct EvictionState {
     pub(super) hits: u8,
@@ -20,7 +23,7 @@ pub struct EvictionState {
 impl EvictionState {
     #[inline]
     pub fn of(item: &Item) -> Self {
-        Self::from_bits(item.standing().load(Relaxed))
+        Self::from_bits(item.eviction_bits().load(Relaxed))
     }
 
     /// From the low three bits, as an item's header and a stream's records have them.
@@ -38,8 +41,8 @@ impl EvictionState {
     }
 
     #[inline]
-    pub(super) fn give(self, item: &Item) {
-        item.standing().store(self.bits(), Relaxed);
+    pub(super) fn store_in(self, item: &Item) {
+        item.eviction_bits().store(self.bits(), Relaxed);
     }
 
     #[inline]
@@ -50,20 +53,23 @@ impl EvictionState {
         }
     }
 
-    /// Whether the next read is one that backups should hear of: the first, or the last that counts.
+    /// Whether the next read is one that backups should hear of: the first, or the last that
+    /// counts.
     #[inline]
     pub(super) fn next_hit_matters(self) -> bool {
         self.hits == 0 || self.hits == HITS - 1
     }
 }
 
-/// Fingerprints of keys lately evicted from the small queue. A newer one overwrites an older one in its slot.
-/// It grows a few slots at a time, to one for each item, since other items must be evicted to make room for it.
+/// Fingerprints of keys lately evicted from the small queue. A newer one overwrites an older one in
+/// its slot. It grows a few slots at a time, to one for each item, since other items must be
+/// evicted to make space for it.
 #[derive(Default)]
 pub(super) struct Ghosts(Vec<u16>);
 
 impl Ghosts {
-    /// A slot that is not there yet is stood in for by the one that it will be copied from.
+    /// A hash's slot and fingerprint. If the slot does not exist yet, this gives the slot that it
+    /// will be copied from.
     fn place(&mut self, hash: IndexHash) -> Option<(&mut u16, u16)> {
         let whole = self.0.len().next_power_of_two();
         let slot = hash.0 as usize & (whole - 1);
@@ -94,11 +100,15 @@ impl Ghosts {
         }
     }
 
+    /// Whether the key was evicted lately. If so, it is now forgotten.
     pub fn recall(&mut self, hash: IndexHash) -> bool {
-        self.place(hash)
-            .filter(|(slot, fingerprint)| **slot == *fingerprint)
-            .map(|(slot, _)| *slot = 0)
-            .is_some()
+        match self.place(hash) {
+            Some((slot, fingerprint)) if *slot == fingerprint => {
+                *slot = 0;
+                true
+            }
+            _ => false,
+        }
     }
 
     pub fn bytes(&self) -> usize {

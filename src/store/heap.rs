@@ -1,12 +1,13 @@
 //! Where a node's items live: pages of 2 MiB, each cut into blocks of one size.
 //!
-//! A general allocator cannot give back a page while one item on it lives, so a shift in the sizes of values
-//! left a node resident in nearly twice its limit. This heap counts its holes, and lists the items of a
-//! sparse page so that they can be moved. A page that empties goes back to the kernel.
+//! A general allocator cannot give back a page while one item on it lives, so a shift in the sizes
+//! of values can leave a node resident in nearly twice its limit. This heap counts its holes, and
+//! lists the items of a sparse page so that they can be moved. A page that empties goes back to the
+//! kernel.
 //!
-//! Safety argument: a page starts with a reference to its heap, which is never freed, and is aligned so that
-//! any block's address leads there. A block is handed out only while its bit is clear, and a page is unmapped
-//! only when all of its bits are; both happen under its class's lock.
+//! Safety argument: a page starts with a reference to its heap, which is never freed, and is
+//! aligned so that any block's address leads there. A block is handed out only while its bit is
+//! clear, and a page is unmapped only when all of its bits are; both happen under its class's lock.
 #![allow(unsafe_code)]
 
 use std::ptr::NonNull;
@@ -19,21 +20,23 @@ use parking_lot::Mutex;
 use super::mapping::Mapping;
 
 pub(super) const PAGE: usize = 2 << 20;
-/// Where a page's first block starts, and a block in a mapping of its own. This keeps a large value further into
-/// its page than the start of its reply can reach: see `stagger` in `net/input.rs`.
-const FIRST: usize = 64;
+/// Where a page's first block starts, and a block in a mapping of its own. This keeps a large value
+/// further into its page than the start of its reply can reach: see `align_to_mid_page` in
+/// `net/buffer/chunks.rs`.
+const FIRST_BLOCK: usize = 64;
 /// A larger block is a mapping of its own.
-const LARGEST: usize = PAGE - PAGE / 16;
-const CLASSES: usize = class_of(LARGEST) + 1;
+const MAX_BLOCK: usize = PAGE - PAGE / 16;
+const CLASSES: usize = class_of(MAX_BLOCK) + 1;
 /// The most that is listed for moving at a time.
 const SLICE_BLOCKS: usize = 32;
 const SLICE_BYTES: usize = 64 << 10;
 
-/// The bytes that an allocation takes. There are 16 sizes to each doubling, at least 16 bytes apart.
+/// The bytes that an allocation takes. There are 16 sizes to each doubling, at least 16 bytes
+/// apart.
 #[inline]
 pub(super) fn block_size(size: usize) -> usize {
-    if size > LARGEST {
-        return (FIRST + size).next_multiple_of(4096);
+    if size > MAX_BLOCK {
+        return (FIRST_BLOCK + size).next_multiple_of(4096);
     }
     size.next_multiple_of((size.next_power_of_two() / 32).max(16))
 }
@@ -53,16 +56,18 @@ struct Page {
     live: usize,
     /// Blocks are taken lowest first, so only this many have ever been resident.
     touched: usize,
-    /// Nothing is put on it, and its holes are not counted.
+    /// No new item is put on the page, and its holes are not counted.
     is_being_emptied: bool,
 }
 
+/// The pages that have one size of block.
 #[derive(Default)]
-struct Class {
+struct SizeClass {
     /// By address.
     pages: HashMap<usize, Page>,
-    /// Those with room. The last is filled first.
+    /// The pages with a free block. The last is filled first.
     open: Vec<usize>,
+    /// The node is gone, so no empty page is kept.
     is_abandoned: bool,
 }
 
@@ -74,7 +79,7 @@ struct Evacuation {
 }
 
 pub(super) struct Heap {
-    classes: [Mutex<Class>; CLASSES],
+    classes: [Mutex<SizeClass>; CLASSES],
     /// Resident bytes of open pages that hold no item.
     holes: AtomicUsize,
     /// Locked before any class.
@@ -85,7 +90,7 @@ pub(super) struct Heap {
 impl Page {
     fn new(heap: &'static Heap, block: usize) -> Self {
         let mapping = Mapping::aligned(PAGE);
-        // SAFETY: the mapping is new, aligned, and has room for this before its first block.
+        // SAFETY: the mapping is new, aligned, and has space for this before its first block.
         unsafe { mapping.start().cast().write(heap) };
         let taken = vec![0; (PAGE / block).div_ceil(64)];
         Self {
@@ -101,7 +106,7 @@ impl Page {
 
     #[inline]
     fn is_full(&self) -> bool {
-        FIRST + (self.live + 1) * self.block > PAGE
+        FIRST_BLOCK + (self.live + 1) * self.block > PAGE
     }
 
     fn holes(&self) -> usize {
@@ -110,12 +115,12 @@ impl Page {
 
     #[inline]
     fn address_of(&self, index: usize) -> NonNull<u8> {
-        assert!(FIRST + (index + 1) * self.block <= PAGE);
-        // SAFETY: that is inside the mapping.
-        unsafe { self.mapping.start().add(FIRST + index * self.block) }
+        assert!(FIRST_BLOCK + (index + 1) * self.block <= PAGE);
+        // SAFETY: the assertion shows that the block is inside the mapping.
+        unsafe { self.mapping.start().add(FIRST_BLOCK + index * self.block) }
     }
 
-    /// It must not be full.
+    /// Takes the lowest free block, and returns its index. The page must not be full.
     #[inline]
     fn take(&mut self) -> usize {
         self.full_words += self.taken[self.full_words..]
@@ -137,17 +142,14 @@ impl Page {
 }
 
 impl Heap {
-    /// Items can outlive their node, in replies on their way out, so a heap's few kilobytes are never freed.
+    /// Items can outlive their node, in replies on their way out, so a heap's few kilobytes are
+    /// never freed.
     pub fn new() -> &'static Self {
-        let (classes, (holes, evacuation, is_evacuating)) = (
-            std::array::from_fn(|_| Mutex::default()),
-            Default::default(),
-        );
         Box::leak(Box::new(Self {
-            classes,
-            holes,
-            evacuation,
-            is_evacuating,
+            classes: std::array::from_fn(|_| Mutex::default()),
+            holes: AtomicUsize::new(0),
+            evacuation: Mutex::new(None),
+            is_evacuating: AtomicBool::new(false),
         }))
     }
 
@@ -161,15 +163,16 @@ impl Heap {
         self.is_evacuating.load(Relaxed)
     }
 
-    /// A block aligned to 16 bytes, which holds zeros or what a block of its size held when it was freed.
+    /// A block aligned to 16 bytes, which holds zeros or what a block of its size held when it was
+    /// freed.
     #[inline]
     pub fn allocate(&'static self, size: usize) -> NonNull<u8> {
         let block = block_size(size);
-        if block > LARGEST {
-            // SAFETY: `block_size` counted this.
-            return unsafe { Mapping::new(block).into_raw().add(FIRST) };
+        if block > MAX_BLOCK {
+            // SAFETY: `block_size` included `FIRST_BLOCK` in the mapping's length.
+            return unsafe { Mapping::new(block).into_raw().add(FIRST_BLOCK) };
         }
-        let Class { pages, open, .. } = &mut *self.classes[class_of(block)].lock();
+        let SizeClass { pages, open, .. } = &mut *self.classes[class_of(block)].lock();
         if open.is_empty() {
             let page = Page::new(self, block);
             open.push(page.mapping.start().addr().get());
@@ -185,7 +188,9 @@ impl Heap {
         } else {
             page.touched += 1;
         }
-        open.pop_if(|_| page.is_full());
+        if page.is_full() {
+            open.pop();
+        }
         page.address_of(index)
     }
 
@@ -193,29 +198,33 @@ impl Heap {
     /// `start` is from `allocate` with this size, and is not used again.
     #[inline]
     pub unsafe fn free(start: NonNull<u8>, size: usize) {
-        let (block, offset) = (block_size(size), start.addr().get() % PAGE);
-        if block > LARGEST {
-            // SAFETY: `allocate` made it so.
-            return drop(unsafe { Mapping::from_raw(start.sub(FIRST), block) });
+        let block = block_size(size);
+        let offset = start.addr().get() % PAGE;
+        if block > MAX_BLOCK {
+            // SAFETY: `allocate` made a mapping of `block` bytes that starts `FIRST_BLOCK` before
+            // `start`.
+            return drop(unsafe { Mapping::from_raw(start.sub(FIRST_BLOCK), block) });
         }
-        // SAFETY: the page is mapped while this block is in use, and `Page::new` wrote this.
+        // SAFETY: the page is mapped while this block is in use, and `Page::new` wrote the heap's
+        // address at its start.
         let heap: &Self = unsafe { start.sub(offset).cast().read() };
-        let (address, mut class) = (
-            start.addr().get() - offset,
-            heap.classes[class_of(block)].lock(),
-        );
-        let Class {
+        let address = start.addr().get() - offset;
+        let mut class = heap.classes[class_of(block)].lock();
+        let SizeClass {
             pages,
             open,
             is_abandoned,
         } = &mut *class;
         let page = pages.get_mut(&address).expect("a block in use has a page");
         if !page.is_being_emptied {
-            open.extend(page.is_full().then_some(address));
+            if page.is_full() {
+                open.push(address);
+            }
             heap.holes.fetch_add(block, Relaxed);
         }
-        page.give_back((offset - FIRST) / block);
-        // Other pages wait for `release_a_page`: the last items of a flush empty hundreds at once.
+        page.give_back((offset - FIRST_BLOCK) / block);
+        // Other pages wait for `release_empty_page`: the last items of a flush empty hundreds at
+        // once.
         if page.live == 0 && (page.is_being_emptied || *is_abandoned) {
             heap.close(&mut class, address);
         }
@@ -223,11 +232,12 @@ impl Heap {
 
     /// Stops using a page, and unmaps it if it is empty.
     #[cold]
-    fn close(&self, class: &mut Class, address: usize) {
+    fn close(&self, class: &mut SizeClass, address: usize) {
         let Some(page) = class.pages.get_mut(&address) else {
             return;
         };
-        if !std::mem::replace(&mut page.is_being_emptied, true) {
+        if !page.is_being_emptied {
+            page.is_being_emptied = true;
             self.holes.fetch_sub(page.holes(), Relaxed);
             class.open.retain(|open| *open != address);
         }
@@ -236,8 +246,9 @@ impl Heap {
         }
     }
 
-    /// Shows `visit` the next blocks in use of the page with the most holes, none of which is unmapped or
-    /// given out again meanwhile. Returns the bytes of the page that this covered: 0 if no page has holes.
+    /// Shows `visit` the next blocks in use of the page with the most holes, none of which is
+    /// unmapped or given out again meanwhile. Returns the bytes of the page that this covered: 0 if
+    /// no page has holes.
     pub fn evacuate(&self, mut visit: impl FnMut(NonNull<u8>)) -> usize {
         let mut current = self.evacuation.lock();
         let Some(mut evacuation) = current.take().or_else(|| self.close_sparsest()) else {
@@ -253,10 +264,13 @@ impl Heap {
             let end = page
                 .touched
                 .min(evacuation.next + (SLICE_BYTES / page.block).clamp(1, SLICE_BLOCKS));
-            let slice = std::mem::replace(&mut evacuation.next, end)..end;
+            let slice = evacuation.next..end;
+            evacuation.next = end;
             covered += slice.len() * page.block;
             let in_use = slice.filter(|index| page.taken[index / 64] >> (index % 64) & 1 == 1);
-            in_use.for_each(|index| visit(page.address_of(index)));
+            for index in in_use {
+                visit(page.address_of(index));
+            }
             *current = (end < page.touched).then_some(evacuation);
         }
         self.is_evacuating.store(current.is_some(), Relaxed);
@@ -278,10 +292,9 @@ impl Heap {
             });
         let (_, class, page) = sparsest.max().filter(|(holes, ..)| *holes > 0)?;
         let mut locked = self.classes[class].lock();
-        locked
-            .open
-            .contains(&page)
-            .then(|| self.close(&mut locked, page));
+        if locked.open.contains(&page) {
+            self.close(&mut locked, page);
+        }
         Some(Evacuation {
             class,
             page,
@@ -290,7 +303,7 @@ impl Heap {
     }
 
     /// Gives an empty page back to the kernel, if there is one.
-    pub fn release_a_page(&self) -> bool {
+    pub fn release_empty_page(&self) -> bool {
         self.classes.iter().any(|class| {
             let mut class = class.lock();
             let empty = class
@@ -298,7 +311,10 @@ impl Heap {
                 .iter()
                 .copied()
                 .find(|page| class.pages[page].live == 0);
-            empty.map(|page| self.close(&mut class, page)).is_some()
+            if let Some(page) = empty {
+                self.close(&mut class, page);
+            }
+            empty.is_some()
         })
     }
 
@@ -306,7 +322,7 @@ impl Heap {
     pub fn reopen(&self) {
         let current = self.evacuation.lock();
         for class in &self.classes {
-            let Class { pages, open, .. } = &mut *class.lock();
+            let SizeClass { pages, open, .. } = &mut *class.lock();
             for (address, page) in pages.iter_mut().filter(|(_, page)| page.is_being_emptied) {
                 if current
                     .as_ref()
@@ -325,17 +341,15 @@ impl Heap {
         for class in &self.classes {
             let mut class = class.lock();
             class.is_abandoned = true;
-            class
-                .open
-                .clone()
-                .into_iter()
-                .for_each(|address| self.close(&mut class, address));
+            for address in class.open.clone() {
+                self.close(&mut class, address);
+            }
         }
     }
 
     #[cfg(test)]
     pub fn resident(&self) -> usize {
-        let touched = |class: &Class| {
+        let touched = |class: &SizeClass| {
             class
                 .pages
                 .values()
@@ -355,7 +369,7 @@ mod tests {
 
     #[test]
     fn each_size_of_block_has_a_class_of_its_own() {
-        let mut blocks: Vec<usize> = (1..=LARGEST).map(block_size).collect();
+        let mut blocks: Vec<usize> = (1..=MAX_BLOCK).map(block_size).collect();
         assert!(
             blocks
                 .iter()

@@ -3,11 +3,11 @@
 //! A 29-byte key and a 100-byte value fit a block of 160 bytes only with a header of at most
 //! 31 bytes. `Arc<[u8]>` spends 16 on its counts, and doubles every table slot, so this module uses `unsafe`.
 //!
-//! Safety argument: the allocation is `Header` followed by the tail (flags if not zero, key, value). The
-//! tail and the header's plain fields are written once, before the first `Item` exists; every field that
-//! changes later is atomic. The count works as `Arc`'s does, and the last owner frees with the same size.
-//! A block's count is 0 until all else is written, and again once it is freed, so a block that the heap lists
-//! is an item if its count can be raised from above 0.
+//! Safety argument: the allocation is `Header` followed by the tail (flags if not zero, key,
+//! value). The tail and the header's plain fields are written once, before the first `Item` exists;
+//! every field that changes later is atomic. The count works as `Arc`'s does, and the last owner
+//! frees with the same size. A block's count is 0 until all else is written, and again once it is
+//! freed, so a block that the heap lists is an item if its count can be raised from above 0.
 #![allow(unsafe_code)]
 
 use std::mem::offset_of;
@@ -15,8 +15,9 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, fence};
 
+use super::hash::IndexHash;
 use super::heap::{Heap, block_size};
-use super::{IndexHash, Memory};
+use super::memory::Memory;
 
 /// The expiry of an item that has none.
 pub const NEVER: u32 = 0;
@@ -25,48 +26,57 @@ pub const NEVER: u32 = 0;
 struct Header {
     references: AtomicU32,
     /// The value's length, with `HAS_FLAGS` in the top bit.
-    shape: u32,
+    value_length: u32,
     cas: AtomicU64,
     hash: IndexHash,
     expires: AtomicU32,
     accessed: AtomicU32,
     key_length: u8,
-    marks: AtomicU8,
-    standing: AtomicU8,
-    /// Stands where padding would, so that the tail can start here.
+    status: AtomicU8,
+    eviction: AtomicU8,
+    /// Takes the place of padding, so that the tail can start here.
     first_of_tail: u8,
 }
 
 const TAIL: usize = offset_of!(Header, first_of_tail);
-const AFTER_COUNT: usize = offset_of!(Header, shape);
+const AFTER_COUNT: usize = offset_of!(Header, value_length);
 const HAS_FLAGS: u32 = 1 << 31;
 #[cfg(target_arch = "x86_64")]
 const PREFETCHED_LINES: usize = 5;
 
-/// What the meta protocol remembers about an item.
+/// Bits of an item's state, most of which the meta protocol shows. They are not the client's flags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Marks(pub u8);
+pub struct StatusBits(u8);
 
-impl Marks {
+impl StatusBits {
     pub const NONE: Self = Self(0);
+    /// The item has been read since it was stored.
     pub const FETCHED: Self = Self(1);
+    /// The item was invalidated, and is served until a client recaches it.
     pub const STALE: Self = Self(2);
+    /// A client has won the right to recache the item.
     pub const TOKEN_SENT: Self = Self(4);
     pub const BASE64_KEY: Self = Self(8);
-    /// On a backup: not yet vouched for by a newly promoted primary.
-    pub const DOUBTED: Self = Self(16);
+    /// On a backup that is being resynced: the primary has not sent this item again yet.
+    pub const AWAITS_RESYNC: Self = Self(16);
 
-    pub fn has(self, mark: Self) -> bool {
-        self.0 & mark.0 != 0
+    #[inline]
+    pub fn from_bits(bits: u8) -> Self {
+        Self(bits)
+    }
+
+    #[inline]
+    pub fn bits(self) -> u8 {
+        self.0
+    }
+
+    pub fn has(self, bit: Self) -> bool {
+        self.0 & bit.0 != 0
     }
 
     #[must_use]
-    pub fn with(self, mark: Self, on: bool) -> Self {
-        Self(if on {
-            self.0 | mark.0
-        } else {
-            self.0 & !mark.0
-        })
+    pub fn with(self, bit: Self, on: bool) -> Self {
+        Self(if on { self.0 | bit.0 } else { self.0 & !bit.0 })
     }
 }
 
@@ -76,7 +86,7 @@ pub struct Attributes {
     pub cas: u64,
     pub expires: u32,
     pub accessed: u32,
-    pub marks: Marks,
+    pub status: StatusBits,
 }
 
 pub struct Item(NonNull<Header>);
@@ -111,16 +121,17 @@ impl Item {
         let header = Header {
             cas: attributes.cas.into(),
             references: 0.into(),
-            shape: length as u32 | if flags == 0 { 0 } else { HAS_FLAGS },
+            value_length: length as u32 | if flags == 0 { 0 } else { HAS_FLAGS },
             hash,
             expires: attributes.expires.into(),
             accessed: attributes.accessed.into(),
             key_length: key.len() as u8,
-            marks: attributes.marks.0.into(),
-            standing: 0.into(),
+            status: attributes.status.0.into(),
+            eviction: 0.into(),
             first_of_tail: 0,
         };
-        // SAFETY: the block is ours, is aligned, and has room for the header and for every part from `TAIL` on.
+        // SAFETY: the block is ours, is aligned, and has space for the header and for every part
+        // from `TAIL` on.
         let item = unsafe {
             let fields = (&raw const header).cast::<u8>().add(AFTER_COUNT);
             start
@@ -138,11 +149,12 @@ impl Item {
         item
     }
 
-    /// Adds the next few items that should move, so that their page can be given back. Returns how many
-    /// bytes of the page that covered: 0 if there is none.
+    /// Adds the next few items that should move, so that their page can be given back. Returns how
+    /// many bytes of the page that covered: 0 if there is none.
     pub fn next_to_move(memory: &Memory, found: &mut Vec<Self>) -> usize {
         memory.heap.evacuate(|block| {
-            // SAFETY: the block is mapped during this call, and starts with a count that is only ever atomic.
+            // SAFETY: the block is mapped during this call, and starts with a count that is only
+            // ever atomic.
             let references = unsafe { block.cast::<AtomicU32>().as_ref() };
             if references
                 .fetch_update(Acquire, Relaxed, |count| (count > 0).then(|| count + 1))
@@ -153,7 +165,7 @@ impl Item {
         })
     }
 
-    /// The caller takes over its reference.
+    /// The caller takes over the item's counted reference.
     #[inline]
     pub(super) fn into_address(self) -> usize {
         std::mem::ManuallyDrop::new(self)
@@ -190,13 +202,14 @@ impl Item {
 
     #[inline]
     fn header(&self) -> &Header {
-        // SAFETY: the header was written in `new`, and lives as long as any `Item` that points to it.
+        // SAFETY: the header was written in `new`, and lives as long as any `Item` that points to
+        // it.
         unsafe { self.0.as_ref() }
     }
 
     #[inline]
     fn key_start(&self) -> usize {
-        if self.header().shape & HAS_FLAGS == 0 {
+        if self.header().value_length & HAS_FLAGS == 0 {
             0
         } else {
             size_of::<u32>()
@@ -210,8 +223,9 @@ impl Item {
 
     #[inline]
     fn tail(&self) -> &[u8] {
-        let length = self.value_start() + (self.header().shape & !HAS_FLAGS) as usize;
-        // SAFETY: `new` wrote exactly this many bytes from `TAIL` on, and nothing writes them again.
+        let length = self.value_start() + (self.header().value_length & !HAS_FLAGS) as usize;
+        // SAFETY: `new` wrote exactly this many bytes from `TAIL` on, and nothing writes them
+        // again.
         unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast::<u8>().add(TAIL), length) }
     }
 
@@ -244,22 +258,27 @@ impl Item {
             cas: header.cas.load(Relaxed),
             expires: header.expires.load(Relaxed),
             accessed: header.accessed.load(Relaxed),
-            marks: Marks(header.marks.load(Relaxed)),
+            status: self.status(),
         }
     }
 
-    /// Goes through the item's table, which tracks the earliest expiry.
+    /// Only for the item's table, which tracks the earliest expiry.
     pub(super) fn set_attributes(&self, attributes: Attributes) {
         let header = self.header();
         header.cas.store(attributes.cas, Relaxed);
         header.expires.store(attributes.expires, Relaxed);
         header.accessed.store(attributes.accessed, Relaxed);
-        self.set_marks(attributes.marks);
+        self.set_status(attributes.status);
     }
 
     #[inline]
-    pub fn set_marks(&self, marks: Marks) {
-        self.header().marks.store(marks.0, Relaxed);
+    pub fn status(&self) -> StatusBits {
+        StatusBits(self.header().status.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set_status(&self, status: StatusBits) {
+        self.header().status.store(status.0, Relaxed);
     }
 
     #[inline]
@@ -273,13 +292,13 @@ impl Item {
         expires != NEVER && expires <= now
     }
 
-    /// The eviction policy's byte.
+    /// The byte that holds the item's `EvictionState`.
     #[inline]
-    pub(super) fn standing(&self) -> &AtomicU8 {
-        &self.header().standing
+    pub(super) fn eviction_bits(&self) -> &AtomicU8 {
+        &self.header().eviction
     }
 
-    /// The bytes that it takes from the heap.
+    /// The bytes that the item takes from the heap.
     #[inline]
     pub fn cost(&self) -> usize {
         Self::cost_of(self.tail().len())

@@ -1,6 +1,7 @@
 //! Zeroed memory straight from the kernel, which goes straight back when it is dropped.
 //!
-//! Safety argument: every call names only a range that this module mapped, and that one `Mapping` owns.
+//! Safety argument: every call names only a range that this module mapped, and that one `Mapping`
+//! owns.
 #![allow(unsafe_code)]
 
 use std::alloc::{Layout, handle_alloc_error};
@@ -13,7 +14,7 @@ pub(super) struct Mapping {
     length: usize,
 }
 
-// SAFETY: it owns its memory, as a `Box` does.
+// SAFETY: a mapping owns its memory, as a `Box` does.
 unsafe impl Send for Mapping {}
 
 impl Mapping {
@@ -38,7 +39,7 @@ impl Mapping {
 
     /// Starts at a multiple of `length`, which is a power of two and whole pages of the kernel's.
     pub fn aligned(length: usize) -> Self {
-        // The highest place is next to the previous mapping, so that the kernel can keep them as one.
+        // The highest aligned range adjoins the previous mapping, so the kernel can merge the two.
         let whole = Self::new(2 * length).into_raw();
         let before = length - whole.addr().get() % length;
         // SAFETY: the three parts make up the whole, and each gets one owner.

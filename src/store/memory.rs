@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::heap::{Heap, PAGE};
 use super::mapping::trim_system_heap;
 
-/// Holes in the heap may take this part of the limit on top of it, and one page.
+/// Beyond the limit, holes in the heap may take one part in this many of it, and one page.
 const SLACK: usize = 16;
-const WORTH_TRIMMING: usize = 4 << 20;
+/// The system's heap is trimmed only once tables have shrunk by this much.
+const MIN_TRIM: usize = 4 << 20;
 
 pub struct Memory {
     pub(super) heap: &'static Heap,
@@ -16,12 +17,13 @@ pub struct Memory {
     used: AtomicUsize,
     /// The part of `used` that is in backups.
     backups: AtomicUsize,
-    /// The part of `used` that is on the system allocator's heap, and the most that it has been since a trim.
+    /// The part of `used` that is on the system allocator's heap, and the most that it has been
+    /// since a trim.
     tables: AtomicUsize,
-    most_tables: AtomicUsize,
+    peak_tables: AtomicUsize,
 }
 
-/// What one table counts for.
+/// What one table adds to the memory in use.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Charge {
     pub items: usize,
@@ -43,14 +45,13 @@ impl Charge {
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
-        let (used, backups, tables, most_tables) = Default::default();
         Self {
             heap: Heap::new(),
             limit,
-            used,
-            backups,
-            tables,
-            most_tables,
+            used: AtomicUsize::new(0),
+            backups: AtomicUsize::new(0),
+            tables: AtomicUsize::new(0),
+            peak_tables: AtomicUsize::new(0),
         }
     }
 
@@ -67,13 +68,13 @@ impl Memory {
         self.backups.load(Relaxed)
     }
 
-    /// The part of that which is tables.
+    /// The part of [`Self::used`] that is tables.
     pub fn tables(&self) -> usize {
         self.tables.load(Relaxed)
     }
 
     #[inline]
-    pub fn has_room_for(&self, bytes: usize) -> bool {
+    pub fn has_space_for(&self, bytes: usize) -> bool {
         self.used() + bytes <= self.limit
     }
 
@@ -85,8 +86,8 @@ impl Memory {
     }
 
     /// Gives an empty page back to the kernel, if there is one.
-    pub fn release_a_page(&self) -> bool {
-        self.heap.release_a_page()
+    pub fn release_empty_page(&self) -> bool {
+        self.heap.release_empty_page()
     }
 
     /// Gives up on emptying the pages whose items could not all be moved.
@@ -94,18 +95,18 @@ impl Memory {
         self.heap.reopen();
     }
 
-    /// The system's allocator keeps what shrinking tables free. That is left to it while there is room,
-    /// since taking it back holds up the allocator's other callers.
+    /// The system's allocator keeps what shrinking tables free. That is left to it while memory is
+    /// plentiful, since taking it back holds up the allocator's other callers.
     pub fn trim_if_full(&self) {
         let tables = self.tables.load(Relaxed);
-        if !self.has_room_for(self.limit / 8)
-            && self.most_tables.load(Relaxed) > tables + WORTH_TRIMMING
+        if !self.has_space_for(self.limit / 8) && self.peak_tables.load(Relaxed) > tables + MIN_TRIM
         {
-            self.most_tables.store(tables, Relaxed);
+            self.peak_tables.store(tables, Relaxed);
             trim_system_heap();
         }
     }
 
+    /// Changes one table's charge. A wrapping addition also subtracts.
     #[inline]
     pub(super) fn recharge(&self, old: Charge, new: Charge) {
         if old.bytes() != new.bytes() {
@@ -118,10 +119,8 @@ impl Memory {
         }
         if old.tables != new.tables {
             let change = new.tables.wrapping_sub(old.tables);
-            self.most_tables.fetch_max(
-                self.tables.fetch_add(change, Relaxed).wrapping_add(change),
-                Relaxed,
-            );
+            let tables = self.tables.fetch_add(change, Relaxed).wrapping_add(change);
+            self.peak_tables.fetch_max(tables, Relaxed);
         }
     }
 }

@@ -1,26 +1,39 @@
 //! Items, the table that holds one bucket's items, and eviction. No sockets and no clock: times are
 //! whole seconds that the caller supplies.
+//!
+//! Imports point down this list. The files marked * have `unsafe` code, each with its argument.
+//!
+//! | file | job |
+//! |---|---|
+//! | `bucket_items` | a bucket's table, and what it inherits in a split |
+//! | `table` | an index and eviction queues over the same items |
+//! | `eviction`, `queue` | S3-FIFO's state for each item, and its queues |
+//! | `index`, `spiral`, `slot`* | a hash table of six-byte pointers that grows a part at a time |
+//! | `item`* | an item's header, key and value, in one allocation |
+//! | `memory`, `heap`*, `mapping`* | a node's memory limit, and the pages that items live on |
+//! | `hash` | the keyed hash that tables use |
 
-mod contents;
+mod bucket_items;
 mod eviction;
+mod hash;
 mod heap;
 mod index;
 mod item;
 mod mapping;
 mod memory;
-mod parts;
 mod queue;
 mod slot;
+mod spiral;
 mod table;
 #[cfg(test)]
 mod tests;
 
-pub use contents::{Contents, Remainder};
+pub use bucket_items::{BucketItems, BucketSize, ParentTable};
 pub use eviction::EvictionState;
-pub use index::{IndexHash, Mixer};
-pub use item::{Attributes, Item, Marks, NEVER};
+pub use hash::{IndexHash, Mixer};
+pub use item::{Attributes, Item, NEVER, StatusBits};
 pub use mapping::trim_system_heap;
 pub use memory::Memory;
-pub use queue::Sweep;
-pub use slot::Lent;
-pub use table::{ItemTable, Step};
+pub use queue::TableCursor;
+pub use slot::ItemRef;
+pub use table::{EvictionStep, ItemTable};

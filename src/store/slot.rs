@@ -1,22 +1,24 @@
 //! An item's pointer in six bytes, which makes a node's hash tables a fifth smaller than eight do.
 //!
-//! Safety argument: a `Slot` owns one reference, as the `Item` that it was made from did, and holds the whole of
-//! that item's address. A `Lent` owns none, is never dropped as an `Item`, and cannot outlive its slot.
+//! Safety argument: a `Slot` owns one reference, as the `Item` that it was made from did, and holds
+//! the whole of that item's address. An `ItemRef` owns none, is never dropped as an `Item`, and
+//! cannot outlive its slot.
 #![allow(unsafe_code)]
 
 use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
 
-use super::Item;
+use super::item::Item;
 
-/// Items are aligned to 16 bytes, so six bytes reach 52 bits. Kernels give higher addresses only when asked.
+/// Items are aligned to 16 bytes, so six bytes reach 52 bits. Kernels give higher addresses only
+/// when asked.
 const ALIGNMENT_BITS: u32 = 4;
 
 pub(super) struct Slot([u16; 3]);
 
-/// An item that stays in its table.
-pub struct Lent<'a>(ManuallyDrop<Item>, PhantomData<&'a Slot>);
+/// An item that is borrowed from its table, with no change to its reference count.
+pub struct ItemRef<'a>(ManuallyDrop<Item>, PhantomData<&'a Slot>);
 
 impl Slot {
     #[inline]
@@ -34,12 +36,10 @@ impl Slot {
     }
 
     #[inline]
-    pub fn item(&self) -> Lent<'_> {
+    pub fn item(&self) -> ItemRef<'_> {
         // SAFETY: the slot's reference stands for this one, which is never dropped.
-        Lent(
-            ManuallyDrop::new(unsafe { Item::from_address(self.address()) }),
-            PhantomData,
-        )
+        let item = ManuallyDrop::new(unsafe { Item::from_address(self.address()) });
+        ItemRef(item, PhantomData)
     }
 
     #[inline]
@@ -56,15 +56,15 @@ impl Drop for Slot {
     }
 }
 
-impl Lent<'_> {
-    /// A reference of the caller's own.
+impl ItemRef<'_> {
+    /// A counted reference, which can outlive the borrow.
     #[inline]
-    pub fn keep(self) -> Item {
+    pub fn into_owned(self) -> Item {
         Item::clone(&self)
     }
 }
 
-impl Deref for Lent<'_> {
+impl Deref for ItemRef<'_> {
     type Target = Item;
 
     #[inline]

@@ -4,23 +4,24 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::eviction::{EvictionState, Ghosts};
+use super::hash::IndexHash;
 use super::index::Index;
-use super::memory::Charge;
-use super::queue::{Queue, Sweep};
-use super::slot::{Lent, Slot};
-use super::{Attributes, IndexHash, Item, Marks, Memory, NEVER};
+use super::item::{Attributes, Item, NEVER, StatusBits};
+use super::memory::{Charge, Memory};
+use super::queue::{EvictionQueue, TableCursor};
+use super::slot::{ItemRef, Slot};
 
 /// The small queue's share of a table's bytes is one in this many.
 const SMALL_SHARE: usize = 10;
 /// In a table with fewer items, the small queue is too short to give a new item time to be read.
-const SPARSE: usize = 8;
+const SPARSE_ITEMS: usize = 8;
 /// In a table with fewer items, one that was stored a moment ago can be next in line.
-const SHORT: usize = 64;
+const SHORT_ITEMS: usize = 64;
 
 pub struct ItemTable {
     index: Index,
-    small: Queue,
-    main: Queue,
+    small: EvictionQueue,
+    main: EvictionQueue,
     ghosts: Ghosts,
     items: usize,
     item_bytes: usize,
@@ -32,11 +33,11 @@ pub struct ItemTable {
 }
 
 /// What a step of eviction did.
-pub enum Step {
+pub enum EvictionStep {
     Evicted(Item),
-    /// It went to the back of a queue.
+    /// The item went to the back of a queue.
     Spared(Item),
-    /// It met only the entries of items that are gone, or none.
+    /// The step met only the entries of items that are gone, or none.
     Skipped,
 }
 
@@ -44,8 +45,8 @@ impl ItemTable {
     pub fn new(memory: Arc<Memory>) -> Self {
         Self {
             index: Index::default(),
-            small: Queue::default(),
-            main: Queue::default(),
+            small: EvictionQueue::default(),
+            main: EvictionQueue::default(),
             ghosts: Ghosts::default(),
             items: 0,
             item_bytes: 0,
@@ -77,23 +78,22 @@ impl ItemTable {
             is_backup,
             ..self.charged
         };
-        self.memory
-            .recharge(std::mem::replace(&mut self.charged, charge), charge);
+        self.memory.recharge(self.charged, charge);
+        self.charged = charge;
     }
 
-    /// An expired item is returned too: removing it is the caller's to do and to tell its backups.
+    /// An expired item is returned too, since the caller must remove it and tell the backups.
     #[inline]
-    pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<Lent<'_>> {
+    pub fn get(&self, hash: IndexHash, key: &[u8]) -> Option<ItemRef<'_>> {
         self.index.find(hash, |item| item.key() == key)
     }
 
-    /// Gets the processor ready for a request that is about to run.
+    /// Starts loading the item of a request that is about to run.
     #[inline]
     pub fn prefetch(&self, hash: IndexHash) {
-        self.index
-            .likeliest(hash)
-            .into_iter()
-            .for_each(|item| item.prefetch());
+        if let Some(item) = self.index.likeliest(hash) {
+            item.prefetch();
+        }
     }
 
     /// An item on this table's heap, which is not yet in the table.
@@ -120,34 +120,35 @@ impl ItemTable {
                 [item.value(), &[]],
                 item.attributes(),
             );
-            EvictionState::of(item).give(&copy);
+            EvictionState::of(item).store_in(&copy);
             *slot = Slot::new(copy);
         }
     }
 
-    /// Counts a read of one of this table's items. Returns whether its backups should be told its new standing,
-    /// which is so at most twice in each of its rounds through the queue.
+    /// Counts a read of one of this table's items. Returns whether its backups should be told its
+    /// new eviction state, which is so at most twice in each of its rounds through the queue.
     #[inline]
     pub fn note_read(item: &Item, now: u32) -> bool {
-        item.set_marks(item.attributes().marks.with(Marks::FETCHED, true));
+        item.set_status(item.status().with(StatusBits::FETCHED, true));
         item.set_accessed(now);
         let before = EvictionState::of(item);
-        before.hit().give(item);
+        before.hit().store_in(item);
         before.next_hit_matters()
     }
 
-    /// Gives one of this table's items the standing that it has in another copy of the bucket. It goes to the back of
-    /// its queue if it `was_spared` there, or if that is another queue than before.
-    pub fn set_standing(&mut self, item: &Item, standing: EvictionState, was_spared: bool) {
+    /// Gives one of this table's items the eviction state that it has in another copy of the
+    /// bucket. It goes to the back of its queue if it `was_spared` there, or if that is another
+    /// queue than before.
+    pub fn set_eviction_state(&mut self, item: &Item, state: EvictionState, was_spared: bool) {
         let before = EvictionState::of(item);
-        if !was_spared && standing.in_main == before.in_main {
-            return standing.give(item);
+        if !was_spared && state.in_main == before.in_main {
+            return state.store_in(item);
         }
         self.queue(before).forget(item.hash());
         self.uncount(item);
-        standing.give(item);
-        self.queue(standing).push(item.hash());
-        self.count(item.cost(), standing);
+        state.store_in(item);
+        self.queue(state).push(item.hash());
+        self.count(item.cost(), state);
         self.recharge();
     }
 
@@ -162,42 +163,47 @@ impl ItemTable {
         self.place(item, None);
     }
 
-    /// Inserts an item with the standing that it has in another table.
-    pub fn insert_as(&mut self, standing: EvictionState, item: Item) {
-        self.place(item, Some(standing));
+    /// Inserts an item with the eviction state that it has in another table.
+    pub fn insert_with_state(&mut self, item: Item, state: EvictionState) {
+        self.place(item, Some(state));
     }
 
     #[inline]
     fn place(&mut self, item: Item, given: Option<EvictionState>) {
-        let (hash, cost, attributes) = (item.hash(), item.cost(), item.attributes());
+        let hash = item.hash();
+        let cost = item.cost();
+        let attributes = item.attributes();
         self.note_expiry(attributes.expires);
-        let standing = match self.index.slot(hash, |old| old.key() == item.key()) {
+        let state = match self.index.slot(hash, |old| old.key() == item.key()) {
             Some(slot) => {
                 let before = EvictionState::of(&slot.item());
-                let standing = given.unwrap_or(before.hit());
-                standing.give(&item);
+                let state = given.unwrap_or(before.hit());
+                state.store_in(&item);
                 let old = std::mem::replace(slot, Slot::new(item)).into_item();
                 self.uncount(&old);
-                if standing.in_main != before.in_main {
+                if state.in_main != before.in_main {
                     self.queue(before).forget(hash);
-                    self.queue(standing).push(hash);
+                    self.queue(state).push(hash);
                 }
-                standing
+                state
             }
             None => {
-                // An item that comes with no standing, but already fetched, has earned its second chance.
-                let hits = u8::from(self.items < SPARSE || attributes.marks.has(Marks::FETCHED));
-                let standing = given.unwrap_or_else(|| EvictionState {
+                // An item that comes with no eviction state, but already fetched, has earned its
+                // second chance.
+                let hits = u8::from(
+                    self.items < SPARSE_ITEMS || attributes.status.has(StatusBits::FETCHED),
+                );
+                let state = given.unwrap_or_else(|| EvictionState {
                     hits,
                     in_main: self.ghosts.recall(hash),
                 });
-                standing.give(&item);
-                self.queue(standing).push(hash);
+                state.store_in(&item);
+                self.queue(state).push(hash);
                 self.index.insert(item);
-                standing
+                state
             }
         };
-        self.count(cost, standing);
+        self.count(cost, state);
         self.recharge();
     }
 
@@ -209,19 +215,21 @@ impl ItemTable {
         Some(item)
     }
 
-    /// Looks at the next item in line, and gives it another round if it has had more than `too_few` reads of late,
-    /// of which it counts up to three. Otherwise it evicts it, unless its token is among `recent`: where a table has few
-    /// items, its queues are too short to keep one that was just stored.
-    pub fn evict_step(&mut self, now: u32, too_few: u8, recent: &Range<u64>) -> Step {
+    /// Looks at the next item in line, and spares it if it has had more than `ignored_hits` recent
+    /// reads, which are counted up to three. In a short table an item is also spared if its CAS
+    /// token is among `recent`, since the queues cannot keep an item that was just stored. Any
+    /// other item is evicted.
+    pub fn evict_step(&mut self, now: u32, ignored_hits: u8, recent: &Range<u64>) -> EvictionStep {
         let step = self
-            .judge_next(now, too_few, recent)
-            .unwrap_or(Step::Skipped);
+            .evict_or_spare_next(now, ignored_hits, recent)
+            .unwrap_or(EvictionStep::Skipped);
         self.recharge();
         step
     }
 
-    /// Gets the processor ready for this many steps of eviction. A lone step has nothing to overlap with.
-    pub fn prefetch_next_in_line(&self, steps: usize) {
+    /// Starts loading the items for this many steps of eviction. A lone step has nothing to overlap
+    /// with.
+    pub fn prefetch_next_to_evict(&self, steps: usize) {
         if steps < 2 {
             return;
         }
@@ -230,115 +238,128 @@ impl ItemTable {
         } else {
             &self.small
         };
-        queue
-            .entries()
-            .take(steps)
-            .for_each(|hash| self.prefetch(hash));
+        for hash in queue.entries().take(steps) {
+            self.prefetch(hash);
+        }
     }
 
     fn evicts_from_main(&self) -> bool {
         self.small_bytes * SMALL_SHARE < self.item_bytes
     }
 
-    fn judge_next(&mut self, now: u32, too_few: u8, recent: &Range<u64>) -> Option<Step> {
+    fn evict_or_spare_next(
+        &mut self,
+        now: u32,
+        ignored_hits: u8,
+        recent: &Range<u64>,
+    ) -> Option<EvictionStep> {
         let in_main = self.evicts_from_main();
         let hash = self.queue(EvictionState { hits: 0, in_main }).pop()?;
         let item = self.index.find(hash, queued(hash, in_main))?;
-        let (hits, expired) = (EvictionState::of(&item).hits, item.is_expired(now));
-        if hits > too_few && !expired {
-            let item = item.keep();
-            // In a sparse table every new item has one hit, so only the others tell a read one from the rest.
-            let keeps_hits = in_main || self.items <= SPARSE;
-            let standing = EvictionState {
+        let hits = EvictionState::of(&item).hits;
+        let expired = item.is_expired(now);
+        if hits > ignored_hits && !expired {
+            let item = item.into_owned();
+            // In a sparse table every new item has one hit, so only the others tell a read one from
+            // the rest.
+            let keeps_hits = in_main || self.items <= SPARSE_ITEMS;
+            let state = EvictionState {
                 hits: if keeps_hits { hits - 1 } else { 0 },
                 in_main: true,
             };
             self.uncount(&item);
-            standing.give(&item);
+            state.store_in(&item);
             self.main.push(hash);
-            self.count(item.cost(), standing);
-            return Some(Step::Spared(item));
+            self.count(item.cost(), state);
+            return Some(EvictionStep::Spared(item));
         }
-        if self.items < SHORT && recent.contains(&item.attributes().cas) && !expired {
-            let item = item.keep();
+        if self.items < SHORT_ITEMS && recent.contains(&item.attributes().cas) && !expired {
+            let item = item.into_owned();
             self.queue(EvictionState::of(&item)).push(hash);
-            return Some(Step::Spared(item));
+            return Some(EvictionStep::Spared(item));
         }
         if !in_main && !expired {
             self.ghosts.remember(hash, self.items);
         }
-        self.remove_popped(hash, in_main).map(Step::Evicted)
+        self.remove_popped(hash, in_main).map(EvictionStep::Evicted)
     }
 
     /// A step in emptying a table, which nearly always removes an item.
     pub fn pop(&mut self) -> Option<Item> {
-        let next = self
-            .main
-            .pop()
-            .map(|hash| (hash, true))
-            .or_else(|| Some((self.small.pop()?, false)));
-        let item = next.and_then(|(hash, in_main)| self.remove_popped(hash, in_main));
+        let item = match self.main.pop() {
+            Some(hash) => self.remove_popped(hash, true),
+            None => self
+                .small
+                .pop()
+                .and_then(|hash| self.remove_popped(hash, false)),
+        };
         self.recharge();
         item
     }
 
     fn remove_popped(&mut self, hash: IndexHash, in_main: bool) -> Option<Item> {
-        self.index
-            .remove(hash, queued(hash, in_main))
-            .inspect(|item| self.uncount(item))
+        let item = self.index.remove(hash, queued(hash, in_main))?;
+        self.uncount(&item);
+        Some(item)
     }
 
-    pub fn sweep(&self) -> Sweep {
-        let mut sweep = Sweep::default();
-        [&self.main, &self.small]
-            .into_iter()
-            .for_each(|queue| sweep.add(queue));
-        sweep
+    /// Starts a scan of the items, in about the order of their eviction.
+    pub fn cursor(&self) -> TableCursor {
+        let mut cursor = TableCursor::default();
+        cursor.add(&self.main);
+        cursor.add(&self.small);
+        cursor
     }
 
-    /// Adds the sweep's next items to `found`, up to a count or a number of bytes.
-    pub fn next_slice(&self, sweep: &mut Sweep, items: usize, bytes: usize, found: &mut Vec<Item>) {
+    /// Adds the cursor's next items to `found`, up to a count or a number of bytes.
+    pub fn next_slice(
+        &self,
+        cursor: &mut TableCursor,
+        items: usize,
+        bytes: usize,
+        found: &mut Vec<Item>,
+    ) {
         let mut taken = 0;
-        for hash in std::iter::from_fn(|| sweep.next_hash()).take(items) {
-            found.extend(
-                self.index
-                    .with_hash(hash)
-                    .inspect(|item| taken += item.cost())
-                    .map(Lent::keep),
-            );
+        for hash in std::iter::from_fn(|| cursor.next_hash()).take(items) {
+            for item in self.index.with_hash(hash) {
+                taken += item.cost();
+                found.push(item.into_owned());
+            }
             if taken >= bytes {
                 break;
             }
         }
     }
 
-    /// Starts a sweep if any item may have expired. The caller removes each item that it finds expired,
-    /// and passes the others' expiry to `note_expiry`.
-    pub fn expiry_sweep(&mut self, now: u32) -> Option<Sweep> {
-        (self.earliest_expiry <= now).then(|| {
-            self.earliest_expiry = u32::MAX;
-            self.sweep()
-        })
+    /// Starts a sweep for expired items if any item may have expired. The caller removes each item
+    /// that it finds expired, and passes the others' expiry to `note_expiry`.
+    pub fn start_sweep_if_due(&mut self, now: u32) -> Option<TableCursor> {
+        if self.earliest_expiry > now {
+            return None;
+        }
+        self.earliest_expiry = u32::MAX;
+        Some(self.cursor())
     }
 
+    /// Makes a sweep due no later than `expires`.
     pub fn note_expiry(&mut self, expires: u32) {
         if expires != NEVER {
             self.earliest_expiry = self.earliest_expiry.min(expires);
         }
     }
 
-    fn queue(&mut self, standing: EvictionState) -> &mut Queue {
-        if standing.in_main {
+    fn queue(&mut self, state: EvictionState) -> &mut EvictionQueue {
+        if state.in_main {
             &mut self.main
         } else {
             &mut self.small
         }
     }
 
-    fn count(&mut self, cost: usize, standing: EvictionState) {
+    fn count(&mut self, cost: usize, state: EvictionState) {
         self.items += 1;
         self.item_bytes += cost;
-        if !standing.in_main {
+        if !state.in_main {
             self.small_bytes += cost;
         }
     }
@@ -351,9 +372,14 @@ impl ItemTable {
         }
     }
 
+    /// Brings the table's charge up to date. An empty table frees its queues, and so costs nothing.
     fn recharge(&mut self) {
+        debug_assert!(self.small_bytes <= self.item_bytes);
+        debug_assert_eq!(self.items == 0, self.item_bytes == 0);
         if self.items == 0 {
-            (self.small, self.main, self.ghosts) = Default::default();
+            self.small = EvictionQueue::default();
+            self.main = EvictionQueue::default();
+            self.ghosts = Ghosts::default();
         }
         let tables =
             self.index.bytes() + self.small.bytes() + self.main.bytes() + self.ghosts.bytes();
@@ -362,8 +388,8 @@ impl ItemTable {
             tables,
             ..self.charged
         };
-        self.memory
-            .recharge(std::mem::replace(&mut self.charged, charge), charge);
+        self.memory.recharge(self.charged, charge);
+        self.charged = charge;
     }
 }
 

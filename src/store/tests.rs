@@ -1,3 +1,5 @@
+//! Tests of the store as a whole, against a model and at its limits.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -11,7 +13,7 @@ thread_local! {
     static MEMORY: Memory = Memory::new(0);
 }
 
-impl Step {
+impl EvictionStep {
     fn evicted(self) -> Option<Item> {
         if let Self::Evicted(item) = self {
             Some(item)
@@ -43,15 +45,20 @@ fn new_table() -> (ItemTable, Arc<Memory>) {
     (ItemTable::new(memory.clone()), memory)
 }
 
-fn swept(table: &ItemTable, mut sweep: Sweep) -> BTreeMap<Vec<u8>, Vec<u8>> {
+fn scanned(table: &ItemTable, mut cursor: TableCursor) -> BTreeMap<Vec<u8>, Vec<u8>> {
     let mut found = Vec::new();
-    while !sweep.is_done() {
-        table.next_slice(&mut sweep, 5, 1000, &mut found);
+    while !cursor.is_done() {
+        table.next_slice(&mut cursor, 5, 1000, &mut found);
     }
     found
         .iter()
         .map(|item| (item.key().to_vec(), item.value().to_vec()))
         .collect()
+}
+
+fn table_for<'a>(items: &'a mut BucketItems, hash: IndexHash, key: &[u8]) -> &'a mut ItemTable {
+    items.pull(hash, key);
+    items.table()
 }
 
 fn compact_a_slice(memory: &Memory, table: &mut ItemTable) {
@@ -94,24 +101,24 @@ proptest! {
         // Keys share hashes here, as they rarely do in use.
         let hash = |key: u8| hash(&[key % 20]);
         let (table, memory) = new_table();
-        let (mut contents, mut model) = (Contents::new(table), BTreeMap::<u8, (u32, Vec<u8>)>::new());
+        let (mut contents, mut model) = (BucketItems::new(table), BTreeMap::<u8, (u32, Vec<u8>)>::new());
         let seen = |item: &Item| (item.flags(), item.value().to_vec());
         for action in actions {
             let gone = match action {
                 Action::Insert(key, flags, value) => {
                     let (head, tail) = value.split_at(value.len() / 2);
                     let item = Item::new(&memory, hash(key), &[key], flags, [head, tail], Attributes::default());
-                    contents.for_key(hash(key), &[key]).insert(item);
+                    table_for(&mut contents, hash(key), &[key]).insert(item);
                     model.insert(key, (flags, value));
                     None
                 }
                 Action::Remove(key) => {
-                    let removed = contents.for_key(hash(key), &[key]).remove(hash(key), &[key]);
+                    let removed = table_for(&mut contents, hash(key), &[key]).remove(hash(key), &[key]);
                     prop_assert_eq!(removed.as_ref().map(seen), model.remove(&key));
                     None
                 }
                 Action::Read(key) => {
-                    let found = contents.for_key(hash(key), &[key]).get(hash(key), &[key]);
+                    let found = table_for(&mut contents, hash(key), &[key]).get(hash(key), &[key]);
                     prop_assert_eq!(found.as_deref().map(seen), model.get(&key).cloned());
                     found.inspect(|item| _ = ItemTable::note_read(item, 1));
                     None
@@ -124,9 +131,9 @@ proptest! {
                     None
                 }
                 Action::Split => {
-                    let (_, inherit) = contents.bequeath();
-                    contents = Contents::new(ItemTable::new(memory.clone()));
-                    inherit(&mut contents, 1.0);
+                    let split = contents.split();
+                    contents = BucketItems::new(ItemTable::new(memory.clone()));
+                    split.give_to(&mut contents, 1.0);
                     None
                 }
             };
@@ -134,13 +141,13 @@ proptest! {
                 prop_assert_eq!(Some(seen(&item)), model.remove(&item.key()[0]));
             }
         }
-        model.keys().for_each(|&key| { contents.for_key(hash(key), &[key]); });
-        prop_assert!(contents.settle());
+        model.keys().for_each(|&key| { table_for(&mut contents, hash(key), &[key]); });
+        prop_assert!(contents.has_pulled_all());
         let table = contents.table();
         prop_assert_eq!(table.items(), model.len());
         prop_assert_eq!(memory.used(), table.bytes());
         let expected: BTreeMap<_, _> = model.iter().map(|(key, (_, value))| (vec![*key], value.clone())).collect();
-        prop_assert_eq!(swept(table, table.sweep()), expected);
+        prop_assert_eq!(scanned(table, table.cursor()), expected);
         // Every item must be reachable by eviction, and an empty table must cost nothing.
         prop_assert_eq!((0..5 * model.len()).filter_map(|_| table.evict_step(1, 0, &(0..0)).evicted()).count(), model.len());
         prop_assert_eq!(memory.used(), 0);
@@ -179,13 +186,13 @@ fn a_large_value_starts_further_into_its_page_than_its_reply_line_is_long() {
 }
 
 #[test]
-fn a_sweep_meets_every_item_though_the_table_grows_under_it() {
+fn a_cursor_meets_every_item_though_the_table_grows_under_it() {
     let (mut table, _) = new_table();
     let keys = |range: std::ops::Range<u32>| range.map(u32::to_le_bytes);
     keys(0..1000).for_each(|key| table.insert(item(&key, 1)));
-    let sweep = table.sweep();
+    let cursor = table.cursor();
     keys(1000..30_000).for_each(|key| table.insert(item(&key, 1)));
-    let found = swept(&table, sweep);
+    let found = scanned(&table, cursor);
     assert!(keys(0..1000).all(|key| found.contains_key(&key[..])));
     assert!(keys(0..30_000).all(|key| table.get(hash(&key), &key).is_some()));
 }
@@ -209,7 +216,7 @@ fn items_that_are_read_outlast_a_scan_of_items_that_are_not() {
 }
 
 #[test]
-fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
+fn every_eviction_frees_memory_and_a_key_that_comes_back_is_known() {
     let (mut table, memory) = new_table();
     let keys = |range: std::ops::Range<u32>| range.map(u32::to_le_bytes);
     keys(0..50_000).for_each(|key| table.insert(item(&key, 100)));
@@ -225,19 +232,19 @@ fn every_eviction_makes_room_and_a_key_that_comes_back_is_known() {
         .chain(keys(50_000..60_000))
         .filter(is_known)
         .map(u32::from_le_bytes);
-    let (evicted, strangers): (Vec<_>, Vec<_>) = known.partition(|number| *number < 10_000);
+    let (evicted, never_stored): (Vec<_>, Vec<_>) = known.partition(|number| *number < 10_000);
     assert!(
-        evicted.len() > 8000 && strangers.len() < 10,
+        evicted.len() > 8000 && never_stored.len() < 10,
         "{} and {}",
         evicted.len(),
-        strangers.len()
+        never_stored.len()
     );
 }
 
 #[test]
-fn passing_over_removed_items_makes_room_too() {
+fn skipping_removed_items_frees_memory_too() {
     let steps: [fn(&mut ItemTable) -> bool; 2] = [
-        |table| matches!(table.evict_step(1, 0, &(0..0)), Step::Skipped),
+        |table| matches!(table.evict_step(1, 0, &(0..0)), EvictionStep::Skipped),
         |table| table.pop().is_none(),
     ];
     for skips in steps {
@@ -256,7 +263,7 @@ fn only_a_table_with_something_expired_is_swept() {
     let (mut table, _) = new_table();
     let item = item(b"k", 1);
     table.insert(item.clone());
-    assert!(table.expiry_sweep(1000).is_none());
+    assert!(table.start_sweep_if_due(1000).is_none());
     table.update(
         &item,
         Attributes {
@@ -264,8 +271,8 @@ fn only_a_table_with_something_expired_is_swept() {
             ..item.attributes()
         },
     );
-    assert!(table.expiry_sweep(49).is_none());
-    assert!(table.expiry_sweep(50).is_some() && item.is_expired(50) && !item.is_expired(49));
+    assert!(table.start_sweep_if_due(49).is_none());
+    assert!(table.start_sweep_if_due(50).is_some() && item.is_expired(50) && !item.is_expired(49));
 }
 
 #[test]
@@ -281,14 +288,14 @@ fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
             cas,
             expires: 9,
             accessed: 8,
-            marks: Marks::STALE,
+            status: StatusBits::STALE,
         };
         table.insert(table.new_item(hash(&key), &key, 3, [&value(key), b""], attributes));
     }
     keys()
         .filter(|key| key[0] % 16 != 0)
         .for_each(|key| drop(table.remove(hash(&key), &key)));
-    let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().keep();
+    let in_flight = table.get(hash(&[0; 4]), &[0; 4]).unwrap().into_owned();
     assert!(memory.heap.resident() > 20 << 20);
     while memory.needs_compacting() {
         compact_a_slice(&memory, &mut table);
@@ -309,7 +316,7 @@ fn scattered_survivors_are_moved_together_and_their_pages_given_back() {
                 cas,
                 expires: 9,
                 accessed: 8,
-                marks: Marks::STALE
+                status: StatusBits::STALE
             }
         );
     }
@@ -351,6 +358,6 @@ fn items_of_every_size_stay_whole_while_other_threads_free_and_list_them() {
         }
     });
     assert_eq!(memory.heap.resident(), memory.heap.holes());
-    while memory.release_a_page() {}
+    while memory.release_empty_page() {}
     assert_eq!((memory.heap.resident(), memory.heap.holes()), (0, 0));
 }

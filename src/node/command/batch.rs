@@ -1,0 +1,219 @@
+//! The checks that every request for a key goes through: is this node the key's primary, does it
+//! have a lease, and can its backups take more?
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::Guard;
+
+use crate::cluster::Lease;
+use crate::metrics::Traffic;
+use crate::node::bucket::{BucketState, KeyEntry, Layout, SharedLayout, Storage, prefetch};
+use crate::node::counters::NodeCounters;
+use crate::node::memory::Evictor;
+use crate::node::stream::BackupWait;
+use crate::node::tokens::CasTokens;
+use crate::placement::KeyHash;
+use crate::protocol::link::ReplyStatus;
+use crate::protocol::{Effect, Verb};
+use crate::runtime::clock::{self, Moment};
+
+/// Why a request did not run.
+pub enum Refused {
+    /// With the redirect, `BUCKET VERSION ADDRESS`.
+    NotMine(String),
+    /// The request may be able to run here shortly.
+    Unavailable,
+    /// With the length of the value, which is over the request's allowance.
+    TooBig(usize),
+}
+
+pub type RequestResult = Result<ReplyStatus, Refused>;
+
+/// The parts of a node that running a request needs.
+pub struct Executor {
+    layout: Arc<SharedLayout>,
+    storage: Arc<Storage>,
+    tokens: Arc<CasTokens>,
+    evictor: Arc<Evictor>,
+    lease: Arc<Lease>,
+    counters: Arc<NodeCounters>,
+}
+
+impl Executor {
+    pub fn new(
+        layout: Arc<SharedLayout>,
+        storage: Arc<Storage>,
+        tokens: Arc<CasTokens>,
+        evictor: Arc<Evictor>,
+        lease: Arc<Lease>,
+        counters: Arc<NodeCounters>,
+    ) -> Self {
+        Self {
+            layout,
+            storage,
+            tokens,
+            evictor,
+            lease,
+            counters,
+        }
+    }
+
+    /// Must be called after the requests' bytes were read: see [`Lease::covers`].
+    #[inline]
+    pub fn begin_batch<'a>(&'a self, traffic: &'a Traffic, wait: &'a mut BackupWait) -> Batch<'a> {
+        let layout = self.layout.load();
+        let now = clock::now();
+        let has_lease = self.lease.covers(now);
+        #[cfg(test)]
+        let has_lease = has_lease
+            || crate::simulation::has_fault(crate::simulation::PlantedFault::ServeWithoutLease);
+        Batch {
+            executor: self,
+            layout,
+            traffic,
+            now,
+            has_lease,
+            wait,
+        }
+    }
+
+    /// Whether a backup that is too far behind is all that keeps this node from taking a write of
+    /// the key.
+    pub fn is_backlogged(&self, hash: KeyHash, now: Moment) -> bool {
+        let layout = self.layout.load();
+        let Some(held) = layout.bucket_of(hash) else {
+            return false;
+        };
+        let bucket = held.lock();
+        self.lease.covers(now) && bucket.role().is_serving() && bucket.backups().are_backlogged()
+    }
+
+    /// Uses the newest layout, since the batch's may be the reason for the refusal.
+    #[cold]
+    fn refuse(&self, hash: KeyHash) -> Refused {
+        match self.layout.load().redirect(hash, self.layout.own_id()) {
+            Some(redirect) => {
+                self.counters.redirects.fetch_add(1, Relaxed);
+                Refused::NotMine(redirect)
+            }
+            None => Refused::Unavailable,
+        }
+    }
+}
+
+/// The requests that one connection runs in one turn. They share a layout, a reading of the clock
+/// and a check of the lease.
+pub struct Batch<'a> {
+    executor: &'a Executor,
+    layout: Guard<Arc<Layout>>,
+    traffic: &'a Traffic,
+    now: Moment,
+    has_lease: bool,
+    wait: &'a mut BackupWait,
+}
+
+impl<'a> Batch<'a> {
+    #[inline]
+    pub fn executor(&self) -> &'a Executor {
+        self.executor
+    }
+
+    #[inline]
+    pub fn traffic(&self) -> &'a Traffic {
+        self.traffic
+    }
+
+    #[inline]
+    pub fn now(&self) -> Moment {
+        self.now
+    }
+
+    #[inline]
+    pub fn max_item(&self) -> usize {
+        self.executor.storage.max_item()
+    }
+
+    /// What the replies so far must wait for.
+    #[inline]
+    pub fn wait(&mut self) -> &mut BackupWait {
+        self.wait
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hashes: &[KeyHash]) {
+        prefetch(&self.layout, &self.executor.storage, hashes);
+    }
+
+    /// Evicts ahead of a write that is expected to take `bytes`.
+    #[inline]
+    pub fn make_space(&self, bytes: usize) {
+        self.executor.evictor.make_space(&self.layout, bytes);
+    }
+
+    #[inline]
+    pub fn memory_used(&self) -> usize {
+        self.executor.storage.memory().used()
+    }
+
+    /// Evicts after a write, if the memory in use has grown past `expected`.
+    #[inline]
+    pub fn evict_for_growth_past(&self, expected: usize) {
+        let unexpected = self.memory_used().saturating_sub(expected);
+        if unexpected > 0 {
+            self.executor.evictor.catch_up(&self.layout, unexpected);
+        }
+    }
+
+    /// Runs one request with its key's bucket locked, unless it must be refused. Then streams the
+    /// request's changes, and adds the records that its reply must wait for to [`Self::wait`].
+    #[inline]
+    pub fn with_entry(
+        &mut self,
+        key_hash: KeyHash,
+        key: &[u8],
+        verb: Verb,
+        effect: Effect,
+        work: impl FnOnce(&mut KeyEntry<'_>) -> RequestResult,
+    ) -> RequestResult {
+        let Executor {
+            storage, tokens, ..
+        } = self.executor;
+        let bucket = self.layout.bucket_of(key_hash).map(|held| held.lock());
+        let Some(mut bucket) = bucket.filter(|bucket| self.may_run(bucket, effect)) else {
+            return Err(self.executor.refuse(key_hash));
+        };
+        let hash = storage.index_hash(key_hash);
+        bucket.count_request();
+        bucket.flush_if_due(storage, self.now);
+        bucket.items().pull(hash, key);
+        if bucket.backups().need_resync() {
+            bucket.resync_key(key_hash, hash, key);
+        }
+
+        let mut entry = KeyEntry::new(&mut bucket, storage, tokens, hash, key, self.now.seconds());
+        let result = work(&mut entry);
+        entry.finish();
+        let status = result?;
+
+        bucket.backups().wait_for_key(hash, self.wait);
+        self.traffic.count(verb, status);
+        self.traffic.prefixes.count(verb, status, || key);
+        self.traffic.keys.record(key, self.now.0);
+        Ok(status)
+    }
+
+    #[inline]
+    fn may_run(&self, bucket: &BucketState, effect: Effect) -> bool {
+        if !bucket.role().is_serving() || !self.has_lease {
+            return false;
+        }
+        let backups = bucket.backups();
+        if effect == Effect::Read {
+            // During a resync, even a read may add a record to the backlog.
+            !backups.need_resync() || !backups.are_backlogged()
+        } else {
+            !backups.are_backlogged() && self.executor.tokens.are_left()
+        }
+    }
+}

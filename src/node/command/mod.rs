@@ -1,0 +1,13 @@
+//! Runs memcached requests against the buckets that this node serves.
+//!
+//! `batch` decides whether a request may run, and locks its key's bucket. `text` and `meta` turn
+//! each protocol's commands into changes and replies, by way of the `operations` that both have.
+
+mod batch;
+mod flush;
+mod meta;
+mod operations;
+pub mod text;
+
+pub use batch::{Batch, Executor, Refused, RequestResult};
+pub use flush::Flusher;

@@ -1,0 +1,32 @@
+//! Keeps each bucket's backups equal to their primary.
+//!
+//! | file | side | job |
+//! |---|---|---|
+//! | `tasks` | primary | opens streams, and runs each bucket's next fill, resync or handover |
+//! | `fill` | primary | gives a new backup its copy |
+//! | `resync` | both | corrects a backup that followed an earlier primary |
+//! | `handover` | primary | stops serving a bucket, so that a backup can take it over |
+//! | `copy`, `pacer` | primary | the scan that fills and resyncs share, and its rate limit |
+//! | `sender` | primary | writes an outbox to its socket |
+//! | `receiver` | backup | reads a stream, and confirms its records |
+//! | `inbox` | backup | which connection of a stream is the newest, and how far it has come |
+//! | `apply` | backup | what each record does to a bucket |
+//! | `skew` | backup | turns the primary's times into this node's |
+
+mod apply;
+mod copy;
+mod fill;
+mod handover;
+mod inbox;
+mod pacer;
+mod receiver;
+mod resync;
+mod sender;
+mod skew;
+mod tasks;
+
+pub use apply::RecordApplier;
+pub use copy::Copier;
+pub use receiver::IncomingStreams;
+pub use sender::StreamOpener;
+pub use tasks::Replicator;
