@@ -1,31 +1,39 @@
-//! What the simulation reaches into the product for: pausing a process, and switching on a fault to
-//! show that the checker would catch it. This module exists only in `cargo test`'s library build.
+//! What product code asks the simulation under `#[cfg(test)]`, and the switches behind the answers.
+//! A simulation runs on one thread, so the switches are thread-local and tests do not share them.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
-use std::future::poll_fn;
-use std::pin::pin;
-use std::task::{Poll, Waker};
+use std::cell::Cell;
 use std::time::Duration;
 
-use openraft::{AsyncRuntime, TokioRuntime};
+use super::pausing;
 
+/// A bug that exists only in the test build, to show that the simulation would report it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PlantedFault {
+    /// A primary replies before its backup has the write.
     AcknowledgeEarly,
+    /// A primary serves after its lease has run out.
     ServeWithoutLease,
+    /// A proxy resends a write that may have run.
     RetryUnknownWrite,
+    /// All nodes count through the same CAS tokens.
     ShareTokens,
+    /// A backup takes the delay of a stream for a difference between clocks.
     AddLagToLifetimes,
-    WithholdStanding,
+    /// A primary does not stream its items' eviction state.
+    WithholdEvictionState,
+    /// A request's changes are streamed as several records.
     StreamEachStep,
+    /// A node that restarts while it is being removed becomes a member again.
     ReadmitRemoved,
-    ShrinkOntoTheDead,
+    /// A leader that makes the voters fewer may leave the vote with a crashed node.
+    LeaveVoteWithCrashedNode,
+    /// A proxy fetches a dropped reply again, though a later write of the key may have run.
     RefetchAfterWrite,
-    PassProbedWrite,
-    /// A stopped node's backups are rebuilt whether or not there is room.
+    /// A key's later requests overtake a write whose probe is in flight.
+    OvertakeProbedWrite,
+    /// A stopped node's backups are rebuilt whether or not the others have memory for them.
     RebuildAtOnce,
-    /// A node on probation gets nothing, even if no other node can hold it.
+    /// A node on probation gets no bucket, even one that no other node can hold.
     StrictProbation,
     /// A stopping node keeps its vote, even if the quorum goes with it.
     KeepVote,
@@ -35,60 +43,74 @@ pub enum PlantedFault {
     TrustDirectory,
 }
 
-/// Added to a process's number for the tasks that answer other nodes' connections to it.
-const DOOR: usize = 100;
+// SHIM
+#[allow(non_upper_case_globals, dead_code)]
+impl PlantedFault {
+    pub const WithholdStanding: Self = Self::WithholdEvictionState;
+    pub const ShrinkOntoTheDead: Self = Self::LeaveVoteWithCrashedNode;
+    pub const PassProbedWrite: Self = Self::OvertakeProbedWrite;
+}
+
+/// How the machines' clocks relate. They all run at the same rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Clocks {
+    Agree,
+    /// No two machines agree on the time, or on when a second begins.
+    Differ,
+}
+
+/// How far each machine's clock is ahead of the previous machine's, if the clocks differ.
+const CLOCK_STEP_MICROS: u64 = 7_300_000;
 
 thread_local! {
-    pub(super) static FAULT: Cell<Option<PlantedFault>> = const { Cell::new(None) };
-    /// How long work takes that is sent off the control thread. Unless that is zero, every map counts as large.
-    pub(super) static OFFLOADED_WORK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
-    /// The process whose task is being polled. Tasks inherit it.
-    static PROCESS: Cell<Option<usize>> = const { Cell::new(None) };
-    /// How many more records the streams to backups may carry.
+    static FAULT: Cell<Option<PlantedFault>> = const { Cell::new(None) };
+    static CLOCKS: Cell<Clocks> = const { Cell::new(Clocks::Differ) };
+    static OFFLOADED_WORK: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    /// How many more records the streams to backups may carry, if that is limited.
     static RECORDS_LEFT: Cell<Option<usize>> = const { Cell::new(None) };
-    /// Paused processes, with their tasks that have since been woken.
-    static PAUSED: RefCell<BTreeMap<usize, Vec<Waker>>> = RefCell::default();
+}
+
+/// Prepares for a new simulation. A planted fault stays planted.
+pub(super) fn reset(clocks: Clocks) {
+    CLOCKS.set(clocks);
+    OFFLOADED_WORK.take();
+    RECORDS_LEFT.take();
+    pausing::reset();
+}
+
+pub(super) fn with_fault<T>(fault: PlantedFault, run: impl FnOnce() -> T) -> T {
+    FAULT.set(Some(fault));
+    let outcome = run();
+    FAULT.set(None);
+    outcome
 }
 
 pub fn has_fault(fault: PlantedFault) -> bool {
     FAULT.get() == Some(fault)
 }
 
+/// Sets how long each piece of work takes that is sent off the control thread.
+pub(super) fn set_offloaded_work(duration: Duration) {
+    OFFLOADED_WORK.set(duration);
+}
+
+/// While offloaded work takes time, every map counts as large enough to be offloaded.
 pub fn is_map_large() -> bool {
     !OFFLOADED_WORK.get().is_zero()
 }
 
-/// Computing takes no simulated time, so this stands in for it.
+/// Computing takes no simulated time, so this wait stands in for it.
 pub async fn await_offloaded_work() {
     if is_map_large() {
         tokio::time::sleep(OFFLOADED_WORK.get()).await;
     }
 }
 
-/// Microseconds by which the running process's clock is ahead, so that no two agree.
+/// Microseconds by which the running process's clock is ahead of the simulation's.
 pub fn clock_offset() -> u64 {
-    PROCESS
-        .get()
-        .map_or(0, |process| (process % DOOR) as u64 * 7_300_000)
-}
-
-/// As SIGSTOP does: the process's clock runs on, and its sockets stay open.
-pub(super) fn pause(process: usize) {
-    PAUSED.with_borrow_mut(|paused| _ = paused.entry(process).or_default());
-}
-
-/// As a firewall on its port does to other nodes. The connections that it makes still work.
-pub(super) fn bar(process: usize) {
-    pause(process + DOOR);
-}
-
-pub(super) fn resume(process: usize) {
-    for tasks in [process, process + DOOR] {
-        PAUSED
-            .with_borrow_mut(|paused| paused.remove(&tasks))
-            .into_iter()
-            .flatten()
-            .for_each(Waker::wake);
+    match (CLOCKS.get(), pausing::current_machine()) {
+        (Clocks::Differ, Some(machine)) => machine as u64 * CLOCK_STEP_MICROS,
+        _ => 0,
     }
 }
 
@@ -97,102 +119,12 @@ pub(super) fn cut_streams_after(records: Option<usize>) {
     RECORDS_LEFT.set(records);
 }
 
-/// How many of `wanted` records a sender may write.
+/// How many of `wanted` records a stream's sender may write.
 pub fn records_before_cut(wanted: usize) -> usize {
-    let allowed = RECORDS_LEFT.get().map_or(wanted, |left| left.min(wanted));
-    RECORDS_LEFT.set(RECORDS_LEFT.get().map(|left| left - allowed));
+    let Some(left) = RECORDS_LEFT.get() else {
+        return wanted;
+    };
+    let allowed = left.min(wanted);
+    RECORDS_LEFT.set(Some(left - allowed));
     allowed
-}
-
-pub(super) fn reset() {
-    RECORDS_LEFT.take();
-    PAUSED.take();
-    OFFLOADED_WORK.take();
-}
-
-pub fn pausable<T>(task: impl Future<Output = T>) -> impl Future<Output = T> {
-    as_process(PROCESS.get(), task)
-}
-
-pub fn barrable<T>(door: impl Future<Output = T>) -> impl Future<Output = T> {
-    as_process(PROCESS.get().map(|process| process + DOOR), door)
-}
-
-pub(super) async fn as_process<T>(process: Option<usize>, task: impl Future<Output = T>) -> T {
-    let mut task = pin!(Box::pin(task));
-    poll_fn(|context| {
-        let is_paused = PAUSED.with_borrow_mut(|paused| {
-            let own =
-                |paused: usize| process.is_some_and(|own| [own, own % DOOR].contains(&paused));
-            let woken = paused.iter_mut().find(|(paused, _)| own(**paused));
-            woken
-                .map(|(_, woken)| woken.push(context.waker().clone()))
-                .is_some()
-        });
-        if is_paused {
-            return Poll::Pending;
-        }
-        let outer = PROCESS.replace(process);
-        let polled = task.as_mut().poll(context);
-        PROCESS.set(outer);
-        polled
-    })
-    .await
-}
-
-/// tokio, with openraft's tasks pausable too.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct PausableRuntime;
-
-impl AsyncRuntime for PausableRuntime {
-    type JoinError = tokio::task::JoinError;
-    type JoinHandle<T: Send + 'static> = tokio::task::JoinHandle<T>;
-    type Sleep = tokio::time::Sleep;
-    type Instant = tokio::time::Instant;
-    type TimeoutError = tokio::time::error::Elapsed;
-    type Timeout<R, T: Future<Output = R> + Send> = tokio::time::Timeout<T>;
-    type ThreadLocalRng = <TokioRuntime as AsyncRuntime>::ThreadLocalRng;
-    type OneshotSender<T: Send> = <TokioRuntime as AsyncRuntime>::OneshotSender<T>;
-    type OneshotReceiverError = tokio::sync::oneshot::error::RecvError;
-    type OneshotReceiver<T: Send> = tokio::sync::oneshot::Receiver<T>;
-
-    fn spawn<T: Future<Output: Send + 'static> + Send + 'static>(
-        future: T,
-    ) -> Self::JoinHandle<T::Output> {
-        tokio::spawn(pausable(future))
-    }
-
-    fn sleep(duration: Duration) -> Self::Sleep {
-        TokioRuntime::sleep(duration)
-    }
-
-    fn sleep_until(deadline: Self::Instant) -> Self::Sleep {
-        TokioRuntime::sleep_until(deadline)
-    }
-
-    fn timeout<R, F: Future<Output = R> + Send>(
-        duration: Duration,
-        future: F,
-    ) -> Self::Timeout<R, F> {
-        TokioRuntime::timeout(duration, future)
-    }
-
-    fn timeout_at<R, F: Future<Output = R> + Send>(
-        deadline: Self::Instant,
-        future: F,
-    ) -> Self::Timeout<R, F> {
-        TokioRuntime::timeout_at(deadline, future)
-    }
-
-    fn is_panic(error: &Self::JoinError) -> bool {
-        error.is_panic()
-    }
-
-    fn thread_rng() -> Self::ThreadLocalRng {
-        TokioRuntime::thread_rng()
-    }
-
-    fn oneshot<T: Send>() -> (Self::OneshotSender<T>, Self::OneshotReceiver<T>) {
-        TokioRuntime::oneshot()
-    }
 }

@@ -1,358 +1,268 @@
-//! One seed's story: a few episodes, each a planned change, a fault, or a fault in the middle of a change.
-//! The cluster settles between them, so no episode may cost more copies than there are backups, and
-//! nothing at all may be lost.
+//! Carries out one seed's plan, and checks the outcome.
+//!
+//! The cluster settles between episodes, and no episode takes away more copies than there are
+//! backups. So no item may be lost, except by the causes that the workload brings about.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::history::CLIENTS;
-use super::hooks;
-use super::world::{Checked, MACHINES, PROXIES, USUAL_LATENCY, World, addr, host};
+use super::checker::{Conditions, ObservedLoss, TransitionKind, TransitionLog};
+use super::clients::ClientGroup;
+use super::failure::{Checked, RunFailure, ensure_eq};
+use super::fault::{self, Fault, Victims, draw_millis, draw_one};
+use super::machine::{MAX_NODES, addr, machine_at};
+use super::plan::{Episode, Odds, PlannedChange, RunPlan};
+use super::workload::{KEYS, LossCause, Workload};
+use super::world::World;
 use crate::cluster::StateDir;
 use crate::cluster::call::AdminCommand;
-use crate::cluster::status::{ClusterStatus, MapView, PlannedStep};
+use crate::cluster::status::MapView;
+use crate::placement::Bucket;
 
-const EPISODES: usize = 3;
+/// Time for the requests that a fault held up to reach their deadlines, and for proxies to reconnect.
+const RECOVERY_TIME: Duration = Duration::from_millis(2500);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Change {
-    None,
-    Join,
-    Drain,
-    Split,
-    Move,
-    Weight,
-    Restart,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Trouble {
-    None,
-    Crash {
-        keeps_state: bool,
-    },
-    Pause,
-    /// From every other node. One proxy is left with only the victim, and the other without it.
-    Isolate,
-    Deafen,
-    Mute,
-    /// No other node can connect to it, though it can connect to them.
-    Bar,
-    /// From one other node, both ways or one.
-    Estrange {
-        both_ways: bool,
-    },
-    /// The victim's traffic arrives late, all at once.
-    Delay,
-    /// Every node from every other.
-    Scatter,
-    Slow,
-    LoseReplies,
-    PauseProxy,
-}
-
-fn pick<T: Copy>(choices: &[T]) -> T {
-    choices[fastrand::usize(..choices.len())]
-}
-
-fn millis(range: std::ops::Range<u64>) -> Duration {
-    Duration::from_millis(fastrand::u64(range))
-}
-
-/// What a run did, which is the same for every run of a seed.
-#[derive(Debug, PartialEq)]
-pub struct Summary {
+/// What one or more runs did. Every run of a seed gives the same.
+#[derive(Debug, Default, PartialEq)]
+pub struct RunSummary {
     pub answers: usize,
     pub errors: usize,
     pub promotions: u64,
     pub simulated: Duration,
+    pub backup_evictions: u64,
+    /// How many items clients saw lost to each cause.
+    pub losses: BTreeMap<LossCause, usize>,
+    /// How many of those losses spanned each kind of transition.
+    pub losses_across: BTreeMap<(LossCause, TransitionKind), usize>,
 }
 
-pub fn run(seed: u64) -> Checked<Summary> {
-    fastrand::seed(seed);
-    let (nodes, backups) = pick(&[(3, 1), (3, 1), (4, 1), (4, 2), (5, 2)]);
-    let mut world = World::new(seed, backups, pick(&[16, 24, 64]));
-    // In one seed of three, work on the map takes time, as it does on another thread.
-    hooks::OFFLOADED_WORK.set(pick(&[Duration::ZERO, Duration::ZERO, millis(4..20)]));
-    (0..nodes).for_each(|_| world.add_node());
-    let mut status = world.settle()?;
-    world.start_clients();
-    for _ in 0..EPISODES {
-        world.run_for(millis(200..800))?;
-        status = episode(&mut world, &status)?;
+impl RunSummary {
+    pub fn add(&mut self, other: Self) {
+        self.answers += other.answers;
+        self.errors += other.errors;
+        self.promotions += other.promotions;
+        self.simulated += other.simulated;
+        self.backup_evictions += other.backup_evictions;
+        for (cause, count) in other.losses {
+            *self.losses.entry(cause).or_default() += count;
+        }
+        for (case, count) in other.losses_across {
+            *self.losses_across.entry(case).or_default() += count;
+        }
     }
-    let errors = world.audience.history.borrow().errors;
-    world.audience.is_over.set(true);
-    world.run_until("the clients to finish", |world| {
-        world.audience.finished.get() == CLIENTS
-    })?;
+
+    fn count_loss(&mut self, loss: ObservedLoss) {
+        *self.losses.entry(loss.cause).or_default() += 1;
+        for kind in BTreeSet::from_iter(loss.across) {
+            *self.losses_across.entry((loss.cause, kind)).or_default() += 1;
+        }
+    }
+}
+
+pub fn run(seed: u64, odds: Odds) -> Checked<RunSummary> {
+    let plan = RunPlan::draw(seed, odds);
+    tracing::info!("{plan:?}");
+    let workload = plan.workload;
+    let mut world = World::start(seed, plan.cluster.clone())?;
+    // Following the transitions is slow, and matters only to items that can be lost.
+    if !workload.is_lossless() {
+        world.transitions = Some(TransitionLog::new(workload));
+    }
+    let clients = ClientGroup::start(&world, workload, odds.max_batch);
+    for episode in plan.episodes {
+        // A flush replaces the pending one, whose effect would then go unchecked.
+        if workload.has(LossCause::DelayedFlush) && world.now() > clients.last_flush_due() {
+            clients.send_delayed_flush();
+        }
+        world.run_for(draw_millis(200..800))?;
+        let errors_before = clients.errors();
+        run_episode(&mut world, episode, workload)?;
+        if episode.fault.is_none() {
+            let errors = clients.errors() - errors_before;
+            ensure_eq(errors, 0, "a planned change causes no error")?;
+        }
+    }
+    finish(&mut world, &clients, &plan)
+}
+
+/// Stops the clients, and checks their history and the cluster.
+fn finish(world: &mut World, clients: &ClientGroup, plan: &RunPlan) -> Checked<RunSummary> {
+    let errors = clients.errors();
+    // The last reads should show what the pending flush did.
+    if let Some(wait) = clients.last_flush_due().checked_sub(world.now()) {
+        world.run_for(wait + Duration::from_millis(500))?;
+    }
+    clients.stop();
+    world.run_until("the clients to stop", |_| clients.have_stopped())?;
     world.run_for(Duration::from_millis(200))?;
-    let history = world.audience.history.borrow();
-    history.check()?;
-    world.compare_copies()?;
-    if history.errors > errors || status.totals.emptied > 0 {
-        return Err(format!(
-            "{} errors after healing, and {} buckets emptied",
-            history.errors - errors,
-            status.totals.emptied
-        ));
-    }
-    Ok(Summary {
-        answers: history.answers,
+
+    let transitions = world.transitions.take();
+    let losses = clients.history().check(&Conditions {
+        allows_eviction: plan.workload.has(LossCause::Eviction),
+        clocks: plan.cluster.clocks,
+        transitions: &transitions.unwrap_or_else(|| TransitionLog::new(plan.workload)),
+    })?;
+    compare_copies(world, plan.workload)?;
+    let totals = world.status()?.totals;
+    ensure_eq(
+        clients.errors() - errors,
+        0,
+        "a healed cluster gives no error",
+    )?;
+    ensure_eq(totals.emptied, 0, "no bucket loses its last copy")?;
+
+    let mut summary = RunSummary {
+        answers: clients.answers(),
         errors,
-        promotions: status.totals.promotions,
-        simulated: world.sim.elapsed(),
-    })
+        promotions: totals.promotions,
+        simulated: world.now(),
+        ..RunSummary::default()
+    };
+    for member in world.members.clone() {
+        summary.backup_evictions += world.backup_evictions(member)?;
+    }
+    for loss in losses {
+        summary.count_loss(loss);
+    }
+    Ok(summary)
 }
 
-fn episode(world: &mut World, status: &ClusterStatus) -> Checked<ClusterStatus> {
-    use Trouble::*;
-    let change = match pick(&[
-        Change::None,
-        Change::None,
-        Change::Join,
-        Change::Drain,
-        Change::Split,
-        Change::Move,
-        Change::Weight,
-        Change::Restart,
-    ]) {
-        Change::Join if !world.can_add_node() => Change::Move,
-        Change::Drain | Change::Restart if world.members.len() <= 2 + world.backups => {
-            if fastrand::bool() && world.backups == 1 {
-                Change::Restart
-            } else {
-                Change::Weight
+/// Once a second each primary sweeps out what has fallen due, and its backups are briefly behind.
+/// With more tries than nodes, one try falls between the sweeps.
+fn compare_copies(world: &mut World, workload: Workload) -> Checked {
+    if workload.has(LossCause::Expiry) || workload.has(LossCause::DelayedFlush) {
+        for _ in 0..MAX_NODES {
+            match world.compare_copies() {
+                Err(RunFailure::CopiesDiffer { .. }) => world.run_for(Duration::from_millis(20))?,
+                outcome => return outcome,
             }
         }
-        change => change,
-    };
-    let (keeps_state, both_ways) = (fastrand::u8(..4) > 0, fastrand::bool());
-    let crash = Crash { keeps_state };
-    let trouble = pick(&[
-        None,
-        None,
-        crash,
-        crash,
-        crash,
-        Pause,
-        Pause,
-        Isolate,
-        Isolate,
-        Deafen,
-        Mute,
-        Bar,
-        Estrange { both_ways },
-        Delay,
-        Scatter,
-        Slow,
-        LoseReplies,
-        PauseProxy,
-    ]);
-    let leader = world.members.iter().copied().find(|member| {
-        status
-            .nodes
-            .iter()
-            .any(|node| node.leader && node.addr == addr(*member))
-    });
-    let choose = |world: &World| {
-        leader
-            .filter(|_| fastrand::u8(..3) == 0)
-            .unwrap_or_else(|| pick(&world.members))
-    };
-    let (errors, mut subject, mut victim) = (
-        world.audience.history.borrow().errors,
-        choose(world),
-        choose(world),
-    );
-    let can_lose_two = world.backups == 2 && world.members.len() >= 5;
-    tracing::info!(?change, subject, ?trouble, victim, ?leader, "episode");
-    let copies: BTreeMap<usize, StateDir> = world
+    }
+    world.compare_copies()
+}
+
+fn run_episode(world: &mut World, episode: Episode, workload: Workload) -> Checked {
+    let change = episode.change.map(|change| feasible_change(world, change));
+    let status = world.status()?;
+    let leader = status.nodes.iter().find(|node| node.leader);
+    let leader = leader.map(|node| machine_at(&node.addr));
+    let mut subject = draw_member(world, leader);
+    let mut victim = draw_member(world, leader);
+    // A drain or a restart already takes one node away.
+    let can_lose_two = world.backups() == 2
+        && world.members.len() >= 5
+        && !matches!(change, Some(PlannedChange::Drain | PlannedChange::Restart));
+    let mut old_states: BTreeMap<usize, StateDir> = world
         .members
         .iter()
         .map(|member| (*member, world.copy_state(*member)))
         .collect();
-    begin(world, change, &mut subject)?;
-    // A restart already takes one node away, so its fault must fall on the same one.
-    if change == Change::Restart || (change != Change::None && fastrand::u8(..3) == 0) {
-        victim = subject;
+
+    if let Some(change) = change {
+        subject = begin(world, change, subject, workload)?;
+        // A fault in another node during a restart would take away two.
+        if change == PlannedChange::Restart || fastrand::u8(..3) == 0 {
+            victim = subject;
+        }
     }
-    world.run_for(if fastrand::bool() {
-        millis(0..150)
-    } else {
-        millis(0..900)
-    })?;
-    // A node that crashes may come back on a copy of its state from before the episode.
-    let copy = copies
-        .get(&victim)
-        .filter(|_| world.members.contains(&victim) && fastrand::u8(..3) == 0);
-    afflict(
-        world,
-        trouble,
-        victim,
-        copy.cloned(),
-        can_lose_two && !matches!(change, Change::Drain | Change::Restart),
-    )?;
-    if change == Change::Restart && !matches!(trouble, Crash { .. }) {
-        world.run_until("the node to exit", |world| !world.is_running(subject))?;
-        world.run_for(millis(0..1000))?;
-        world.restart(subject, true);
+    tracing::info!(?change, subject, ?episode.fault, victim, ?leader, "episode");
+    world.run_for(draw_millis(0..draw_one(&[150, 900])))?;
+
+    if let Some(fault) = episode.fault {
+        let mut victims = Victims {
+            first: victim,
+            second: None,
+            old_state: None,
+        };
+        if can_lose_two && fastrand::bool() {
+            victims.second = Some(draw_one(&world.peers_of(victim)));
+        }
+        if world.members.contains(&victim) && fastrand::u8(..3) == 0 {
+            victims.old_state = old_states.remove(&victim);
+        }
+        fault::inject(world, fault, victims)?;
     }
-    if trouble != None {
-        // Time for requests that the fault doomed to reach their deadlines, and for proxies to reconnect.
-        world.run_for(Duration::from_millis(2500))?;
+    if change == Some(PlannedChange::Restart) && episode.fault != Some(Fault::Crash) {
+        world.await_exit(subject)?;
+        world.run_for(draw_millis(0..1000))?;
+        world.restart(subject);
     }
-    let status = world.settle()?;
-    match world.audience.history.borrow().errors - errors {
-        count if count > 0 && trouble == None => Err(format!(
-            "clients saw {count} errors during a planned change, {change:?}"
-        )),
-        _ => Ok(status),
+    if episode.fault.is_some() {
+        world.run_for(RECOVERY_TIME)?;
+    }
+    world.settle().map(drop)
+}
+
+/// The change itself, or a substitute if the cluster has too many nodes for it or too few.
+fn feasible_change(world: &World, change: PlannedChange) -> PlannedChange {
+    use PlannedChange::*;
+    match change {
+        Join if !world.can_add_node() => Move,
+        Drain | Restart if world.members.len() <= 2 + world.backups() => {
+            if world.backups() == 1 && fastrand::bool() {
+                Restart
+            } else {
+                Weight
+            }
+        }
+        _ => change,
     }
 }
 
-fn begin(world: &mut World, change: Change, subject: &mut usize) -> Checked {
-    let bucket = |world: &mut World| {
-        let map: MapView = world.order(AdminCommand::Map)??;
-        Checked::Ok(pick(
-            &map.buckets
-                .iter()
-                .map(|view| view.bucket)
-                .filter(|bucket| bucket.children().is_some())
-                .collect::<Vec<_>>(),
-        ))
-    };
-    let order = match change {
-        Change::None => return Ok(()),
-        Change::Join => {
-            world.add_node();
-            *subject = world.members[world.members.len() - 1];
-            return Ok(());
-        }
-        Change::Restart => {
-            world.terminate(*subject);
-            return Ok(());
-        }
-        Change::Drain => AdminCommand::Drain(addr(*subject)),
-        Change::Split => AdminCommand::Split(bucket(world)?),
-        Change::Move => AdminCommand::Move {
-            bucket: bucket(world)?,
-            node: addr(*subject),
-        },
-        Change::Weight => AdminCommand::Weight {
-            node: addr(*subject),
-            weight: pick(&[0.5, 1.0, 2.0]),
-        },
-    };
-    world.order::<Vec<PlannedStep>>(order)??;
-    world
-        .members
-        .retain(|member| change != Change::Drain || member != subject);
-    Ok(())
+/// The leader is drawn more often than the others.
+fn draw_member(world: &World, leader: Option<usize>) -> usize {
+    match leader {
+        Some(leader) if fastrand::u8(..3) == 0 => leader,
+        _ => draw_one(&world.members),
+    }
 }
 
-/// Causes the trouble, lets it last, and heals it.
-fn afflict(
+/// Starts the change. Returns the node that it is about, which is `subject` unless a node joins.
+fn begin(
     world: &mut World,
-    trouble: Trouble,
-    victim: usize,
-    mut copy: Option<StateDir>,
-    can_lose_two: bool,
-) -> Checked {
-    let duration = if fastrand::u8(..3) == 0 {
-        millis(0..1600)
-    } else {
-        millis(1400..4500)
-    };
-    // Long enough to outlast the grace that a last copy is given.
-    let duration = if trouble == Trouble::Bar {
-        2 * duration
-    } else {
-        duration
-    };
-    let others: Vec<usize> = world
-        .members
-        .iter()
-        .copied()
-        .filter(|member| *member != victim)
+    change: PlannedChange,
+    subject: usize,
+    workload: Workload,
+) -> Checked<usize> {
+    let node = addr(subject);
+    match change {
+        PlannedChange::Join => return Ok(world.add_node(StateDir::in_memory())),
+        PlannedChange::Restart => world.terminate(subject),
+        PlannedChange::Drain => {
+            world.start_change(AdminCommand::Drain(node))?;
+            world.members.retain(|member| *member != subject);
+        }
+        PlannedChange::Split => {
+            // Only some items are lost in any one second, so more must be split to see that.
+            let count = if workload.is_lossless() { 1 } else { 4 };
+            for bucket in draw_buckets(world, workload, count)? {
+                if bucket.children().is_some() {
+                    world.start_change(AdminCommand::Split(bucket))?;
+                }
+            }
+        }
+        PlannedChange::Move => {
+            for bucket in draw_buckets(world, workload, 1)? {
+                let node = node.clone();
+                world.start_change(AdminCommand::Move { bucket, node })?;
+            }
+        }
+        PlannedChange::Weight => {
+            let weight = draw_one(&[0.5, 1.0, 2.0]);
+            world.start_change(AdminCommand::Weight { node, weight })?;
+        }
+    }
+    Ok(subject)
+}
+
+/// The buckets of `count` random keys.
+fn draw_buckets(world: &mut World, workload: Workload, count: usize) -> Checked<Vec<Bucket>> {
+    let map: MapView = world.admin(AdminCommand::Map)?;
+    let hashes: Vec<_> = (0..count)
+        .map(|_| workload.key_hash(fastrand::usize(..KEYS)))
         .collect();
-    let (near, far) = pick(&[
-        (MACHINES, MACHINES + PROXIES - 1),
-        (MACHINES + PROXIES - 1, MACHINES),
-    ]);
-    let both = |left: usize, right: usize| [(left, right), (right, left)];
-    let other = pick(&others);
-    let second = (can_lose_two && fastrand::bool()).then_some(other);
-    let victims: Vec<usize> = std::iter::once(victim).chain(second).collect();
-    let cuts: Vec<(usize, usize)> = match trouble {
-        Trouble::Isolate => others
-            .iter()
-            .flat_map(|other| [both(victim, *other), both(near, *other)])
-            .flatten()
-            .chain(both(far, victim))
-            .collect(),
-        Trouble::Deafen => others.iter().map(|other| (*other, victim)).collect(),
-        Trouble::Mute => others.iter().map(|other| (victim, *other)).collect(),
-        Trouble::Estrange { both_ways } => {
-            both(victim, other)[..1 + usize::from(both_ways)].to_vec()
-        }
-        Trouble::Scatter => world
-            .members
-            .iter()
-            .flat_map(|left| {
-                others
-                    .iter()
-                    .filter(move |right| *right != left)
-                    .flat_map(|right| both(*left, *right))
-            })
-            .collect(),
-        Trouble::LoseReplies => vec![(victim, near)],
-        _ => Vec::new(),
-    };
-    let held: Vec<usize> = if trouble == Trouble::Delay {
-        others.iter().copied().chain([near]).collect()
-    } else {
-        Vec::new()
-    };
-    cuts.iter()
-        .for_each(|(from, to)| world.sim.partition_oneway(host(*from), host(*to)));
-    held.iter()
-        .for_each(|other| world.sim.hold(host(victim), host(*other)));
-    match trouble {
-        Trouble::None => return Ok(()),
-        Trouble::Crash { .. } => {
-            world.crash(victim);
-            if let Some(second) = second {
-                // With the first, or while its buckets' other copies are being made equal.
-                world.run_for(pick(&[Duration::ZERO, millis(1500..3000)]))?;
-                world.crash(second);
-            }
-        }
-        Trouble::Bar => hooks::bar(victim),
-        Trouble::Pause => victims.iter().for_each(|victim| hooks::pause(*victim)),
-        Trouble::PauseProxy => hooks::pause(near),
-        Trouble::Slow => world.sim.set_max_message_latency(millis(30..150)),
-        _ => {}
-    }
-    world.run_for(duration)?;
-    cuts.iter()
-        .for_each(|(from, to)| world.sim.repair_oneway(host(*from), host(*to)));
-    held.iter()
-        .for_each(|other| world.sim.release(host(victim), host(*other)));
-    world.sim.set_max_message_latency(USUAL_LATENCY);
-    victims
-        .iter()
-        .chain([&near])
-        .for_each(|process| hooks::resume(*process));
-    if let Trouble::Crash { keeps_state } = trouble {
-        for victim in victims {
-            // One that was being drained, and has lost or erased its state, would come back as a new member.
-            if let Some(copy) = copy.take() {
-                world.restore(victim, copy);
-            } else if world.members.contains(&victim) || (keeps_state && world.has_state(victim)) {
-                world.restart(victim, keeps_state);
-            }
-        }
-    }
-    Ok(())
+    let buckets = map.buckets.iter().map(|view| view.bucket);
+    Ok(buckets
+        .filter(|bucket| hashes.iter().any(|hash| bucket.holds(*hash)))
+        .collect())
 }

@@ -1,152 +1,128 @@
-use std::panic::catch_unwind;
-use std::time::Duration;
+//! The random scenario: that it passes, that it covers what it should, and that it catches faults.
 
-use tracing::level_filters::LevelFilter;
-use tracing::subscriber::DefaultGuard;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::prelude::*;
+use std::ops::Range;
 
-use super::hooks;
-use super::hooks::{FAULT, PlantedFault};
-use super::scenario::{self, Summary};
-use super::world::{Checked, World, addr};
-use crate::cluster::call::AdminCommand;
-use crate::cluster::status::{ClusterStatus, NodeState};
+use super::checker::TransitionKind;
+use super::failure::{Anomaly, RunFailure};
+use super::fault::Fault;
+use super::hooks::PlantedFault;
+use super::plan::{Odds, PlannedChange};
+use super::scenario::{self, RunSummary};
+use super::seeds::{assert_seeds_pass, chosen_seeds, find_catching_seed};
+use super::workload::{LossCause, Workload};
 
-/// Prints the nodes' logs at the level in `SIMULATION_LOG`, for as long as the guard lives.
-pub(super) fn log() -> DefaultGuard {
-    let level =
-        std::env::var("SIMULATION_LOG").map_or(LevelFilter::OFF, |level| level.parse().unwrap());
-    let time: fn(&mut Writer<'_>) -> std::fmt::Result = |writer| {
-        write!(
-            writer,
-            "{:.3}",
-            if turmoil::in_simulation() {
-                turmoil::sim_elapsed().unwrap_or_default().as_secs_f64()
-            } else {
-                0.0
-            }
-        )
-    };
-    let log = tracing_subscriber::fmt::layer()
-        .with_test_writer()
-        .with_timer(time)
-        .with_target(false)
-        .with_ansi(false);
-    let targets = Targets::new()
-        .with_target("hashmask", level)
-        .with_target("turmoil::sim", level.min(LevelFilter::INFO));
-    tracing_subscriber::registry()
-        .with(log)
-        .with(targets)
-        .set_default()
-}
+const DEFAULT_SEEDS: Range<u64> = 0..24;
 
-fn run(seed: u64) -> Checked<Summary> {
-    let _log = log();
-    catch_unwind(|| scenario::run(seed)).unwrap_or_else(|_| Err("a panic".to_owned()))
-}
+/// Nothing happens but requests. Each search adds the episodes in which its fault shows.
+const QUIET: Odds = Odds {
+    workloads: &[Workload::LOSSLESS],
+    required: &[],
+    sizes: &[(3, 1)],
+    changes: &[None],
+    faults: &[None],
+    ..Odds::USUAL
+};
 
 #[test]
 fn seeds_keep_every_promise() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or_else(|_| "0..24".to_owned());
-    let (first, end) = seeds.split_once("..").expect("write FIRST..END");
-    let (mut failed, mut answers, mut promotions, mut seconds) = (Vec::new(), 0, 0, 0);
-    for seed in first.parse().unwrap()..end.parse::<u64>().unwrap() {
-        match run(seed) {
-            Ok(summary) => {
-                (answers, promotions, seconds) = (
-                    answers + summary.answers,
-                    promotions + summary.promotions,
-                    seconds + summary.simulated.as_secs(),
-                )
-            }
-            Err(reason) => {
-                println!(
-                    "seed {seed} failed: {reason}\n  replay it with SIMULATION_SEEDS={seed}..{}",
-                    seed + 1
-                );
-                failed.push(seed);
-            }
+    let seeds = chosen_seeds().unwrap_or(DEFAULT_SEEDS);
+    let mut total = RunSummary::default();
+    for summary in assert_seeds_pass(seeds.clone(), |seed| scenario::run(seed, Odds::USUAL)) {
+        total.add(summary);
+    }
+    println!("seeds {seeds:?}: {total:?}");
+    assert!(total.answers > 0);
+    if seeds.start <= DEFAULT_SEEDS.start && seeds.end >= DEFAULT_SEEDS.end {
+        assert_every_loss_was_seen(&total);
+    }
+}
+
+fn assert_every_loss_was_seen(total: &RunSummary) {
+    use TransitionKind::*;
+    for cause in LossCause::ALL {
+        for kind in [Move, Split, Failover] {
+            let was_seen = total.losses_across.contains_key(&(cause, kind));
+            assert!(was_seen, "no item was lost to {cause:?} across a {kind:?}");
         }
     }
-    println!(
-        "seeds {seeds}: {answers} requests answered and {promotions} buckets failed over in {seconds} simulated seconds"
-    );
-    assert!(
-        failed.is_empty() && answers > 0,
-        "these seeds failed: {failed:?}"
-    );
+    assert!(total.backup_evictions > 0, "no backup evicted by itself");
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    assert_eq!(run(1).unwrap(), run(1).unwrap());
+    let odds = Odds {
+        workloads: &[Workload(&LossCause::ALL)],
+        ..Odds::USUAL
+    };
+    assert_seeds_pass(chosen_seeds().unwrap_or(0..1), |seed| {
+        assert_eq!(scenario::run(seed, odds)?, scenario::run(seed, odds)?);
+        Ok(())
+    });
 }
 
-#[test]
-fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads() {
-    // The founder leads.
-    for victim in [0, 1] {
-        fastrand::seed(1);
-        let mut world = World::new(1, 1, 16);
-        (0..3).for_each(|_| world.add_node());
-        let status = world.settle().unwrap();
-        assert!(
-            status
-                .nodes
-                .iter()
-                .any(|node| node.leader && node.addr == addr(0))
-        );
-        hooks::bar(victim);
-        world.members.retain(|member| *member != victim);
-        world.run_for(Duration::from_secs(8)).unwrap();
-        let status: ClusterStatus = world.order(AdminCommand::Status).unwrap().unwrap();
-        assert!(
-            status
-                .nodes
-                .iter()
-                .all(|node| (node.state == NodeState::Down) == (node.addr == addr(victim)))
-        );
-        assert_eq!((status.totals.emptied, status.unprotected), (0, 0));
-    }
+/// Some seed must fail as expected with the fault planted, and pass without it.
+#[track_caller]
+fn assert_scenario_catches(
+    fault: PlantedFault,
+    is_expected: impl Fn(&RunFailure) -> bool,
+    odds: Odds,
+) {
+    let run = |seed| scenario::run(seed, odds);
+    let seed = find_catching_seed(fault, is_expected, run);
+    assert_seeds_pass(seed..seed + 1, run);
 }
 
-fn assert_caught(fault: PlantedFault) {
-    FAULT.set(Some(fault));
-    let is_caught =
-        (0..60).any(|seed| run(seed).is_err_and(|reason| reason.ends_with("not linearizable")));
-    FAULT.set(None);
-    assert!(is_caught, "{fault:?} went unnoticed");
+#[track_caller]
+fn assert_checker_catches(fault: PlantedFault, expected: Anomaly, odds: Odds) {
+    let is_expected = |failure: &RunFailure| matches!(failure, RunFailure::NotLinearizable { anomaly, .. } if *anomaly == expected);
+    assert_scenario_catches(fault, is_expected, odds);
 }
 
 #[test]
 fn the_checker_catches_acknowledging_before_the_backup_has_the_write() {
-    assert_caught(PlantedFault::AcknowledgeEarly);
+    let odds = Odds {
+        faults: &[Some(Fault::DropOutbound)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::AcknowledgeEarly, Anomaly::WrongValue, odds);
 }
 
 #[test]
 fn the_checker_catches_serving_without_a_lease() {
-    assert_caught(PlantedFault::ServeWithoutLease);
+    let odds = Odds {
+        faults: &[Some(Fault::Isolate)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::ServeWithoutLease, Anomaly::WrongValue, odds);
 }
 
 #[test]
 fn the_checker_catches_retrying_a_write_of_unknown_outcome() {
-    assert_caught(PlantedFault::RetryUnknownWrite);
+    let odds = Odds {
+        faults: &[Some(Fault::DropReplies)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::RetryUnknownWrite, Anomaly::WrongValue, odds);
 }
 
 #[test]
 fn the_checker_catches_nodes_that_share_tokens() {
-    super::story::assert_caught(PlantedFault::ShareTokens, "not unique", || run(0).map(drop));
+    let is_expected = |failure: &RunFailure| matches!(failure, RunFailure::DuplicateToken { .. });
+    assert_scenario_catches(PlantedFault::ShareTokens, is_expected, QUIET);
 }
 
 #[test]
 fn the_checker_catches_fetching_a_reply_again_after_a_later_write() {
-    assert_caught(PlantedFault::RefetchAfterWrite);
+    assert_checker_catches(PlantedFault::RefetchAfterWrite, Anomaly::Reordered, QUIET);
 }
 
 #[test]
-fn the_checker_catches_passing_a_write_that_is_being_probed_for() {
-    assert_caught(PlantedFault::PassProbedWrite);
+fn the_checker_catches_overtaking_a_write_that_is_being_probed_for() {
+    let odds = Odds {
+        changes: &[Some(PlannedChange::Restart), Some(PlannedChange::Join)],
+        // Long batches have more writes refused when a bucket moves, and more requests behind them.
+        max_batch: 20,
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::OvertakeProbedWrite, Anomaly::Reordered, odds);
 }

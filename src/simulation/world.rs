@@ -1,4 +1,5 @@
-//! The simulated machines, and the levers on them: start, crash, pause, cut off, and give orders.
+//! A simulated cluster with two proxies, and the controls over it: run it for a time, start and
+//! stop its nodes, and send it an operator's commands.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -7,146 +8,83 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
-use tokio::sync::{Notify, mpsc};
+use serde::de::DeserializeOwned;
+use tokio::sync::mpsc;
 use turmoil::Sim;
 
-use super::clients::{self, Audience};
-use super::history::CLIENTS;
-use super::hooks;
-use crate::cluster;
+use super::checker::{self, BucketCopy, NodeSample, TransitionLog};
+use super::failure::{Checked, RunFailure, ensure};
+use super::hooks::{self, Clocks};
+use super::machine::{
+    MAX_NODES, MAX_USUAL_LATENCY, NodeFlags, NodeMachine, PROXIES, TICK, addr, host, run_node,
+    run_proxy,
+};
+use super::pausing;
 use crate::cluster::call::{AdminCommand, Call};
-use crate::cluster::status::{ClusterStatus, NodeState};
-use crate::cluster::{ControlClient, NodeProfile, StateDir, StopReason};
-use crate::net::Listener;
+use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
+use crate::cluster::{ControlClient, StateDir, StopReason};
 use crate::net::peer::handshake::Hello;
-use crate::node::{self, Node};
+use crate::node::Node;
 use crate::placement::NodeId;
-use crate::proxy::{self, OnReadError, Proxy};
-use crate::runtime::Workers;
 
-pub const MACHINES: usize = 7;
-pub const PROXIES: usize = 2;
-pub const USUAL_LATENCY: Duration = Duration::from_millis(6);
-const TICK: Duration = Duration::from_millis(4);
 /// Longer than the longest probation that a run can earn.
-const SETTLE_LIMIT: Duration = Duration::from_secs(200);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(200);
+const CALL_TIMEOUT: Duration = Duration::from_secs(20);
+const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 
-pub type Checked<T = ()> = Result<T, String>;
+/// The cluster that a world starts with.
+#[derive(Clone, Debug)]
+pub struct ClusterSpec {
+    pub nodes: usize,
+    pub backups: usize,
+    pub buckets: u32,
+    /// By machine.
+    pub memory: [usize; MAX_NODES],
+    /// Bytes a second for filling a backup, or 0 for no limit.
+    pub move_rate: u64,
+    pub clocks: Clocks,
+    /// How long each piece of work on the map takes.
+    pub offloaded_work: Duration,
+}
 
-#[derive(Default)]
-struct Machine {
-    disk: StateDir,
-    join: Vec<String>,
-    node: Option<Rc<Node>>,
-    terminate: Rc<Notify>,
-    /// How its process ended by itself.
-    exit: Option<StopReason>,
+impl ClusterSpec {
+    pub const THREE_NODES: Self = Self {
+        nodes: 3,
+        backups: 1,
+        buckets: 64,
+        memory: [1 << 30; MAX_NODES],
+        move_rate: 0,
+        clocks: Clocks::Differ,
+        offloaded_work: Duration::ZERO,
+    };
 }
 
 pub struct World {
     pub sim: Sim<'static>,
-    pub audience: Rc<Audience>,
-    pub backups: usize,
-    /// These two are for the nodes that are added next.
-    pub memory: usize,
-    pub move_rate: u64,
-    /// The machines that are members, or are joining.
+    /// The machines that should be members. Commands are sent through them.
     pub members: Vec<usize>,
-    buckets: u32,
-    machines: BTreeMap<usize, Rc<RefCell<Machine>>>,
-    /// Futures for the operator's host to run.
+    /// Whether a fault is keeping messages between nodes from arriving.
+    pub has_network_fault: bool,
+    /// Kept up to date while it is set.
+    pub transitions: Option<TransitionLog>,
+    spec: ClusterSpec,
+    machines: Vec<Rc<RefCell<NodeMachine>>>,
+    /// Futures to run on the operator's host, which no fault reaches.
     jobs: mpsc::UnboundedSender<LocalBoxFuture<'static, ()>>,
 }
 
-/// Machines are numbered nodes first, then proxies.
-pub fn host(machine: usize) -> String {
-    if machine < MACHINES {
-        format!("node{machine}")
-    } else {
-        format!("proxy{}", machine - MACHINES)
-    }
-}
-
-pub fn addr(machine: usize) -> String {
-    format!("{}:11311", host(machine))
-}
-
-async fn listen(machine: usize) -> turmoil::Result<Listener> {
-    Ok(Listener::bind(&addr(machine).parse()?).await?)
-}
-
-async fn run_node(
-    number: usize,
-    machine: Rc<RefCell<Machine>>,
-    backups: usize,
-    buckets: u32,
-    (memory, move_rate): (usize, u64),
-) -> turmoil::Result {
-    let listener = listen(number).await?;
-    let (disk, join, terminate) = {
-        let machine = machine.borrow();
-        (
-            machine.disk.clone(),
-            machine.join.clone(),
-            machine.terminate.clone(),
-        )
-    };
-    let profile = NodeProfile {
-        addr: addr(number),
-        zone: None,
-        weight: 1.0,
-        socket: None,
-    };
-    let cluster = cluster::Settings {
-        credentials: Default::default(),
-        profile,
-        join,
-        backups: Some(backups),
-        buckets: Some(buckets),
-        take: Vec::new(),
-    };
-    let settings = node::Settings {
-        security: Default::default(),
-        cluster,
-        memory,
-        max_item: 1 << 20,
-        max_connections: 100,
-        move_rate,
-    };
-    let node = Rc::new(Node::start(listener, settings, disk, Workers::here(2)));
-    machine.borrow_mut().node = Some(node.clone());
-    let exit = tokio::select! {
-        biased;
-        ending = node.ended() => ending,
-        () = terminate.notified() => node.step_aside().map(|()| StopReason::Drained).await,
-    };
-    machine.borrow_mut().exit = Some(exit);
-    std::future::pending().await
-}
-
-async fn run_proxy(number: usize, seeds: Vec<String>) -> turmoil::Result {
-    let settings = proxy::Settings {
-        cluster: seeds,
-        timeout: Duration::from_secs(1),
-        on_read_error: OnReadError::Error,
-        max_item: 1 << 20,
-        max_connections: 100,
-        // Simulated time stands still while a task spins.
-        busy_poll: Duration::ZERO,
-    };
-    let _proxy = Proxy::start(listen(number).await?, settings, &Workers::here(1));
-    std::future::pending().await
-}
-
 impl World {
-    pub fn new(seed: u64, backups: usize, buckets: u32) -> Self {
-        hooks::reset();
+    /// Starts the cluster and waits for it to settle. Machine 0 founds it.
+    pub fn start(seed: u64, spec: ClusterSpec) -> Checked<Self> {
+        fastrand::seed(seed);
+        hooks::reset(spec.clocks);
+        hooks::set_offloaded_work(spec.offloaded_work);
         let mut sim = turmoil::Builder::new()
             .rng_seed(seed)
             .epoch(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000))
             .simulation_duration(Duration::from_secs(3600))
             .tick_duration(TICK)
-            .max_message_latency(USUAL_LATENCY)
+            .max_message_latency(MAX_USUAL_LATENCY)
             .tcp_capacity(4096)
             .enable_random_order()
             .build();
@@ -157,176 +95,171 @@ impl World {
             }
             Ok(())
         });
-        for proxy in MACHINES..MACHINES + PROXIES {
+        for proxy in PROXIES {
             sim.host(host(proxy), move || {
-                hooks::as_process(Some(proxy), run_proxy(proxy, vec![addr(0)]))
+                pausing::as_process(proxy, run_proxy(proxy))
             });
         }
-        Self {
+        let mut world = Self {
             sim,
-            audience: Rc::default(),
-            backups,
-            memory: 1 << 30,
-            // Copies are slow enough for faults to land in the middle of them.
-            move_rate: 4000,
             members: Vec::new(),
-            buckets,
-            machines: BTreeMap::new(),
+            has_network_fault: false,
+            transitions: None,
+            spec,
+            machines: Vec::new(),
             jobs,
+        };
+        for _ in 0..world.spec.nodes {
+            world.add_node(StateDir::in_memory());
         }
+        world.settle()?;
+        Ok(world)
     }
 
-    /// Starts a new machine, which joins through the members, or founds the cluster if there are none.
-    pub fn add_node(&mut self) {
-        let (number, backups, buckets) = (self.machines.len(), self.backups, self.buckets);
-        let machine = Rc::new(RefCell::new(Machine {
-            join: self.members.iter().copied().map(addr).collect(),
-            ..Machine::default()
-        }));
-        self.machines.insert(number, machine.clone());
-        self.members.push(number);
-        let limits = (self.memory, self.move_rate);
-        self.sim.host(host(number), move || {
-            hooks::as_process(
-                Some(number),
-                run_node(number, machine.clone(), backups, buckets, limits),
-            )
-        });
+    pub fn now(&self) -> Duration {
+        self.sim.elapsed()
+    }
+
+    pub fn backups(&self) -> usize {
+        self.spec.backups
     }
 
     pub fn can_add_node(&self) -> bool {
-        self.machines.len() < MACHINES
+        self.machines.len() < MAX_NODES
     }
 
-    pub fn start_clients(&mut self) {
-        for number in 0..CLIENTS {
-            let running = clients::run(
-                number,
-                addr(MACHINES + number % PROXIES),
-                self.audience.clone(),
-            );
-            self.in_background(
-                running.map(|outcome| outcome.expect("a client's connection broke")),
-            );
-        }
-    }
-
-    pub fn crash(&mut self, number: usize) {
-        self.sim.crash(host(number));
-        self.machines[&number].borrow_mut().node = None;
-    }
-
-    pub fn terminate(&mut self, number: usize) {
-        self.machines[&number].borrow().terminate.notify_one();
-    }
-
-    pub fn is_running(&self, number: usize) -> bool {
-        self.machines[&number].borrow().node.is_some()
-    }
-
-    pub fn has_state(&self, number: usize) -> bool {
-        self.machines[&number].borrow().disk.has_log()
-    }
-
-    pub fn id(&self, number: usize) -> Option<NodeId> {
-        self.machines[&number]
-            .borrow()
-            .disk
-            .identity()
-            .map(|identity| identity.node)
-    }
-
-    pub fn copy_state(&self, number: usize) -> StateDir {
-        self.machines[&number].borrow().disk.copy()
-    }
-
-    pub fn restart(&mut self, number: usize, keeps_state: bool) {
-        let disk = if keeps_state {
-            self.machines[&number].borrow().disk.clone()
-        } else {
-            StateDir::in_memory()
-        };
-        self.restore(number, disk);
-    }
-
-    /// Restarts a node on this state directory.
-    pub fn restore(&mut self, number: usize, disk: StateDir) {
-        self.crash(number);
-        let join = self
-            .members
-            .iter()
-            .copied()
-            .filter(|member| *member != number)
-            .map(addr)
-            .collect();
-        *self.machines[&number].borrow_mut() = Machine {
+    /// Starts a node on a new machine, and returns that machine. The node joins through the members,
+    /// or founds the cluster if there are none.
+    pub fn add_node(&mut self, disk: StateDir) -> usize {
+        let number = self.machines.len();
+        let machine = Rc::new(RefCell::new(NodeMachine {
             disk,
-            join,
-            ..Machine::default()
+            join: self.peers_of(number).into_iter().map(addr).collect(),
+            ..NodeMachine::default()
+        }));
+        self.machines.push(machine.clone());
+        self.members.push(number);
+        let flags = NodeFlags {
+            backups: self.spec.backups,
+            buckets: self.spec.buckets,
+            memory: self.spec.memory[number],
+            move_rate: self.spec.move_rate,
         };
-        self.sim.bounce(host(number));
+        self.sim.host(host(number), move || {
+            pausing::as_process(number, run_node(number, machine.clone(), flags))
+        });
+        number
     }
 
-    fn step(&mut self) -> Checked {
-        self.sim.step().map_err(|error| error.to_string())?;
-        let exits: Vec<_> = self
-            .machines
-            .iter()
-            .filter_map(|(number, machine)| Some((*number, machine.borrow_mut().exit.take()?)))
-            .collect();
-        for (number, exit) in exits {
-            self.crash(number);
-            // One that was drained while it was cut off learns only that it is out.
+    /// The members other than this machine.
+    pub fn peers_of(&self, machine: usize) -> Vec<usize> {
+        let members = self.members.iter().copied();
+        members.filter(|member| *member != machine).collect()
+    }
+
+    pub fn crash(&mut self, machine: usize) {
+        self.sim.crash(host(machine));
+        self.machines[machine].borrow_mut().node = None;
+    }
+
+    /// Asks a node to stop as SIGTERM does, without waiting for it.
+    pub fn terminate(&mut self, machine: usize) {
+        self.machines[machine].borrow().sigterm.notify_one();
+    }
+
+    pub fn await_exit(&mut self, machine: usize) -> Checked {
+        self.run_until("a node to exit", |world| !world.is_running(machine))
+    }
+
+    /// Crashes the node if it is running, and starts it again on its state directory.
+    pub fn restart(&mut self, machine: usize) {
+        let disk = self.machines[machine].borrow().disk.clone();
+        self.restart_on(machine, disk);
+    }
+
+    /// Crashes the node if it is running, and starts it again on another state directory.
+    pub fn restart_on(&mut self, machine: usize, disk: StateDir) {
+        self.crash(machine);
+        let restarts = self.machines[machine].borrow().restarts + 1;
+        *self.machines[machine].borrow_mut() = NodeMachine {
+            disk,
+            join: self.peers_of(machine).into_iter().map(addr).collect(),
+            restarts,
+            ..NodeMachine::default()
+        };
+        self.sim.bounce(host(machine));
+    }
+
+    pub fn is_running(&self, machine: usize) -> bool {
+        self.machines[machine].borrow().node.is_some()
+    }
+
+    pub fn node(&self, machine: usize) -> Rc<Node> {
+        let node = self.machines[machine].borrow().node.clone();
+        node.expect("the node is running")
+    }
+
+    pub fn node_id(&self, machine: usize) -> Option<NodeId> {
+        let identity = self.machines[machine].borrow().disk.identity();
+        identity.map(|identity| identity.node)
+    }
+
+    pub fn has_state(&self, machine: usize) -> bool {
+        self.machines[machine].borrow().disk.has_log()
+    }
+
+    pub fn copy_state(&self, machine: usize) -> StateDir {
+        self.machines[machine].borrow().disk.copy()
+    }
+
+    fn tick(&mut self) -> Checked {
+        self.sim
+            .step()
+            .map_err(|error| RunFailure::Host(error.to_string()))?;
+        for machine in 0..self.machines.len() {
+            let Some(exit) = self.machines[machine].borrow_mut().exit.take() else {
+                continue;
+            };
+            self.crash(machine);
+            // A node that was drained while it was cut off rightly exits with an error.
             if let StopReason::Failed(reason) = exit
-                && self.members.contains(&number)
+                && self.members.contains(&machine)
             {
-                return Err(format!("{} exited: {reason}", host(number)));
+                let reason = reason.to_string();
+                return Err(RunFailure::NodeExited { machine, reason });
             }
+        }
+        let now = self.now();
+        if let Some(transitions) = &mut self.transitions
+            && transitions.is_sample_due(now)
+        {
+            transitions.add_sample(now, &sample(&self.machines), !self.has_network_fault);
         }
         Ok(())
     }
 
     pub fn run_for(&mut self, duration: Duration) -> Checked {
-        (0..duration.as_millis() / TICK.as_millis()).try_for_each(|_| self.step())
-    }
-
-    pub fn run_until(&mut self, what: &str, mut is_done: impl FnMut(&mut Self) -> bool) -> Checked {
-        let limit = self.sim.elapsed() + SETTLE_LIMIT;
-        while !is_done(self) {
-            if self.sim.elapsed() > limit {
-                return Err(format!("gave up waiting for {what}"));
-            }
-            self.step()?;
+        for _ in 0..duration.as_millis() / TICK.as_millis() {
+            self.tick()?;
         }
         Ok(())
     }
 
-    /// Gives an order through any member, without waiting for its effect.
-    pub fn order<T: serde::de::DeserializeOwned + Send + 'static>(
-        &mut self,
-        order: AdminCommand,
-    ) -> Checked<Result<T, String>> {
-        let through = addr(self.members[fastrand::usize(..self.members.len())]);
-        self.run_job(async move {
-            let call = Call::Admin {
-                order,
-                forwarded: false,
-            };
-            let answer = ControlClient::default()
-                .call(
-                    &through,
-                    Hello::to(None, None),
-                    &call,
-                    Duration::from_secs(20),
-                )
-                .await;
-            answer.map_err(|error| error.to_string())
-        })
+    pub fn run_until(&mut self, what: &str, is_done: impl Fn(&Self) -> bool) -> Checked {
+        let deadline = self.now() + WAIT_TIMEOUT;
+        while !is_done(self) {
+            if self.now() > deadline {
+                return Err(RunFailure::TimedOut(what.to_owned()));
+            }
+            self.tick()?;
+        }
+        Ok(())
     }
 
     /// Starts a job on the operator's host.
     pub fn in_background(&self, job: impl Future<Output = ()> + 'static) {
-        let _ = self.jobs.send(job.boxed_local());
+        let sent = self.jobs.send(job.boxed_local());
+        assert!(sent.is_ok(), "the operator's host has stopped");
     }
 
     /// Runs the simulation until a job on the operator's host is done.
@@ -338,58 +271,131 @@ impl World {
         Ok(answer.take().expect("it was just seen"))
     }
 
-    pub fn node(&self, number: usize) -> Rc<Node> {
-        self.machines[&number]
-            .borrow()
-            .node
-            .clone()
-            .expect("the node is running")
+    /// Sends an operator's command through this machine, and returns the answer.
+    pub fn admin_through<T>(&mut self, machine: usize, command: AdminCommand) -> Checked<T>
+    where
+        T: DeserializeOwned + Send + 'static,
+    {
+        self.run_job(call_admin(machine, command))?
     }
 
-    /// Waits until exactly the members are up, and settled.
-    pub fn settle(&mut self) -> Checked<ClusterStatus> {
-        let limit = self.sim.elapsed() + SETTLE_LIMIT;
+    /// Sends an operator's command through a random member that is running, if any is.
+    pub fn admin<T: DeserializeOwned + Send + 'static>(
+        &mut self,
+        command: AdminCommand,
+    ) -> Checked<T> {
+        let mut members = self.members.clone();
+        members.retain(|member| self.is_running(*member));
+        let machine = fastrand::choice(members).unwrap_or(self.members[0]);
+        self.admin_through(machine, command)
+    }
+
+    /// Starts a planned change, without waiting for it to finish.
+    pub fn start_change(&mut self, command: AdminCommand) -> Checked {
+        self.admin::<Vec<PlannedStep>>(command).map(drop)
+    }
+
+    pub fn status(&mut self) -> Checked<ClusterStatus> {
+        self.admin(AdminCommand::Status)
+    }
+
+    pub fn await_status(
+        &mut self,
+        what: &str,
+        timeout: Duration,
+        is_wanted: impl Fn(&ClusterStatus) -> bool,
+    ) -> Checked<ClusterStatus> {
+        let deadline = self.now() + timeout;
         loop {
-            let is_whole = |status: &ClusterStatus, members: usize| {
-                status.nodes.len() == members
-                    && status.nodes.iter().all(|node| node.state == NodeState::Up)
-            };
-            match self.order::<ClusterStatus>(AdminCommand::Status)? {
-                Ok(status) if status.settled && is_whole(&status, self.members.len()) => {
-                    return Ok(status);
+            match self.status() {
+                Ok(status) if is_wanted(&status) => return Ok(status),
+                last @ (Ok(_) | Err(RunFailure::CallFailed(_))) => {
+                    if self.now() > deadline {
+                        return Err(RunFailure::TimedOut(format!("{what}: {last:?}")));
+                    }
                 }
-                last if self.sim.elapsed() > limit => {
-                    return Err(format!("the cluster did not settle: {last:?}"));
-                }
-                _ => self.run_for(Duration::from_millis(200))?,
+                Err(failure) => return Err(failure),
+            }
+            self.run_for(STATUS_INTERVAL)?;
+        }
+    }
+
+    /// Waits until exactly the members are up, and the cluster is settled.
+    pub fn settle(&mut self) -> Checked<ClusterStatus> {
+        let members = self.members.len();
+        self.await_status("the cluster to settle", WAIT_TIMEOUT, |status| {
+            let are_all_up = status.nodes.iter().all(|node| node.state == NodeState::Up);
+            status.settled && status.nodes.len() == members && are_all_up
+        })
+    }
+
+    /// How many items this node has evicted from its backups by itself, since it started.
+    pub fn backup_evictions(&mut self, machine: usize) -> Checked<u64> {
+        let stats: BTreeMap<String, u64> =
+            Vec::into_iter(self.run_job(call(machine, Call::Stats))??).collect();
+        Ok(stats["hashmask_backup_evictions"])
+    }
+
+    /// With no write under way, every bucket must have one primary, and backups that follow it.
+    pub fn compare_copies(&mut self) -> Checked {
+        let mut backup_evictions = Vec::new();
+        for member in self.members.clone() {
+            backup_evictions.push((member, self.backup_evictions(member)?));
+        }
+        let mut copies = BTreeMap::<_, Vec<_>>::new();
+        for (member, evictions) in backup_evictions {
+            for (bucket, is_primary, items) in self.node(member).dump() {
+                let may_lack_items = evictions > 0;
+                copies.entry(bucket).or_default().push(BucketCopy {
+                    is_primary,
+                    may_lack_items,
+                    items,
+                });
             }
         }
+        let held: f64 = copies.keys().map(|bucket| bucket.share()).sum();
+        ensure(
+            (held - 1.0).abs() < 1e-9,
+            "the buckets cover every key once",
+            held,
+        )?;
+        for (bucket, copies) in copies {
+            checker::compare_copies(bucket, &copies, self.spec.backups)?;
+        }
+        Ok(())
     }
+}
 
-    /// With no requests under way, every bucket must have one primary, and backups that equal it.
-    pub fn compare_copies(&self) -> Checked {
-        let mut copies = BTreeMap::<_, Vec<_>>::new();
-        for (bucket, is_primary, items) in self
-            .members
-            .iter()
-            .filter_map(|number| self.machines[number].borrow().node.clone())
-            .flat_map(|node| node.dump())
-        {
-            copies.entry(bucket).or_default().push((is_primary, items));
-        }
-        if copies.len() < self.buckets as usize {
-            return Err(format!("only {} buckets are held", copies.len()));
-        }
-        let is_wrong = |copies: &Vec<(bool, _)>| {
-            copies.len() != 1 + self.backups
-                || copies.iter().filter(|copy| copy.0).count() != 1
-                || copies.iter().any(|copy| copy.1 != copies[0].1)
-        };
-        copies
-            .iter()
-            .find(|(_, copies)| is_wrong(copies))
-            .map_or(Ok(()), |(bucket, copies)| {
-                Err(format!("the copies of {bucket} differ: {copies:?}"))
-            })
+fn sample(machines: &[Rc<RefCell<NodeMachine>>]) -> Vec<NodeSample> {
+    let mut samples = Vec::new();
+    for (number, machine) in machines.iter().enumerate() {
+        let machine = machine.borrow();
+        let Some(node) = &machine.node else { continue };
+        let primaries = node
+            .dump()
+            .into_iter()
+            .filter(|(_, is_primary, _)| *is_primary);
+        samples.push(NodeSample {
+            process: (number, machine.restarts),
+            is_paused: pausing::is_paused(number),
+            primary_buckets: primaries.map(|(bucket, ..)| bucket).collect(),
+        });
     }
+    samples
+}
+
+/// A job for the operator's host, which sends a command through this machine.
+pub async fn call_admin<T>(machine: usize, order: AdminCommand) -> Checked<T>
+where
+    T: DeserializeOwned + Send + 'static,
+{
+    let forwarded = false;
+    call(machine, Call::Admin { order, forwarded }).await
+}
+
+async fn call<T: DeserializeOwned + Send + 'static>(machine: usize, call: Call) -> Checked<T> {
+    ControlClient::default()
+        .call(&addr(machine), Hello::to(None, None), &call, CALL_TIMEOUT)
+        .await
+        .map_err(|error| RunFailure::CallFailed(error.to_string()))
 }

@@ -1,0 +1,17 @@
+//! Decides whether one correct memcached server could have given the replies that clients saw.
+//!
+//! [`history`] has porcupine search each key's requests for an order that [`model`] accepts. The
+//! model needs to know when an item may expire and when a delayed flush may act, which [`timing`]
+//! works out from the [`transitions`] of the key's bucket. [`copies`] compares the nodes' own data.
+
+mod copies;
+mod history;
+mod model;
+mod tests;
+mod timing;
+mod transitions;
+
+pub use copies::{BucketCopy, compare_copies};
+pub use history::{ClientHistory, Conditions, ObservedLoss};
+pub use model::{Exchange, KeyReply};
+pub use transitions::{NodeSample, TransitionKind, TransitionLog};

@@ -1,0 +1,127 @@
+//! The simulated machines, and the node or proxy process that each runs. Machines are numbered from
+//! 0, nodes first and then proxies.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use crate::cluster::{self, NodeProfile, StateDir, StopReason};
+use crate::net::Listener;
+use crate::node::{self, Node};
+use crate::proxy::{self, OnReadError, Proxy};
+use crate::runtime::Workers;
+
+pub const MAX_NODES: usize = 7;
+pub const PROXIES: [usize; 2] = [MAX_NODES, MAX_NODES + 1];
+/// The simulated time that each host runs for before the next has its turn.
+pub const TICK: Duration = Duration::from_millis(4);
+/// The longest that a message takes, usually and in a slow network.
+pub const MAX_USUAL_LATENCY: Duration = Duration::from_millis(6);
+pub const MAX_SLOW_LATENCY: Duration = Duration::from_millis(150);
+
+const MAX_ITEM: usize = 1 << 20;
+const MAX_CONNECTIONS: usize = 100;
+
+/// The flags that a node is started with.
+#[derive(Clone, Copy)]
+pub struct NodeFlags {
+    pub backups: usize,
+    pub buckets: u32,
+    pub memory: usize,
+    pub move_rate: u64,
+}
+
+/// What a node's process and the world that controls it both reach.
+#[derive(Default)]
+pub struct NodeMachine {
+    pub disk: StateDir,
+    pub join: Vec<String>,
+    pub restarts: u32,
+    /// Set while the process runs.
+    pub node: Option<Rc<Node>>,
+    pub sigterm: Rc<Notify>,
+    /// Set when the process has ended by itself.
+    pub exit: Option<StopReason>,
+}
+
+pub fn host(machine: usize) -> String {
+    match machine.checked_sub(MAX_NODES) {
+        None => format!("node{machine}"),
+        Some(proxy) => format!("proxy{proxy}"),
+    }
+}
+
+pub fn addr(machine: usize) -> String {
+    format!("{}:11311", host(machine))
+}
+
+/// The node machine that has this address.
+pub fn machine_at(address: &str) -> usize {
+    let found = (0..MAX_NODES).find(|machine| addr(*machine) == address);
+    found.expect("the address is a node's")
+}
+
+async fn listen(machine: usize) -> turmoil::Result<Listener> {
+    Ok(Listener::bind(&addr(machine).parse()?).await?)
+}
+
+pub async fn run_node(
+    number: usize,
+    machine: Rc<RefCell<NodeMachine>>,
+    flags: NodeFlags,
+) -> turmoil::Result {
+    let listener = listen(number).await?;
+    let profile = NodeProfile {
+        addr: addr(number),
+        zone: None,
+        weight: 1.0,
+        socket: None,
+    };
+    let cluster = cluster::Settings {
+        credentials: Default::default(),
+        profile,
+        join: machine.borrow().join.clone(),
+        backups: Some(flags.backups),
+        buckets: Some(flags.buckets),
+        take: Vec::new(),
+    };
+    let settings = node::Settings {
+        security: Default::default(),
+        cluster,
+        memory: flags.memory,
+        max_item: MAX_ITEM,
+        max_connections: MAX_CONNECTIONS,
+        move_rate: flags.move_rate,
+    };
+    let disk = machine.borrow().disk.clone();
+    let sigterm = machine.borrow().sigterm.clone();
+    let node = Rc::new(Node::start(listener, settings, disk, Workers::here(2)));
+    machine.borrow_mut().node = Some(node.clone());
+    let exit = tokio::select! {
+        biased;
+        reason = node.ended() => reason,
+        () = sigterm.notified() => {
+            node.step_aside().await;
+            StopReason::Drained
+        }
+    };
+    machine.borrow_mut().exit = Some(exit);
+    // The world sees the exit after this tick, and ends the process's other tasks.
+    std::future::pending().await
+}
+
+pub async fn run_proxy(number: usize) -> turmoil::Result {
+    let settings = proxy::Settings {
+        cluster: vec![addr(0)],
+        timeout: Duration::from_secs(1),
+        on_read_error: OnReadError::Error,
+        max_item: MAX_ITEM,
+        max_connections: MAX_CONNECTIONS,
+        // Simulated time stands still while a task spins.
+        busy_poll: Duration::ZERO,
+    };
+    let _proxy = Proxy::start(listen(number).await?, settings, &Workers::here(1));
+    std::future::pending().await
+}

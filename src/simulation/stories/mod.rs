@@ -1,0 +1,11 @@
+//! Scripted situations that random episodes seldom reach.
+//!
+//! A story is a function of a seed, which decides only the network's timing. It must pass at every
+//! seed: `SIMULATION_SEEDS=0..20 cargo test --lib stories` tries more than the usual one. Most
+//! stories also have a planted fault, which must break the expectation that the story is about.
+
+mod items;
+mod membership;
+mod script;
+mod state_directories;
+mod stops;
