@@ -46,10 +46,8 @@ async fn a_steady_get_allocates_nothing() {
     let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
         .await
         .unwrap();
-    let (address, (workers, _threads)) = (
-        listener.address().unwrap().to_string(),
-        Workers::start("test", 1).unwrap(),
-    );
+    let address = listener.address().unwrap().to_string();
+    let (workers, _threads) = Workers::start("test", 1).unwrap();
     workers.spawn(async { IS_WORKER.set(true) }).detach();
     let settings = Settings {
         cluster: vec![cluster.members[0].addr.clone()],
@@ -62,10 +60,8 @@ async fn a_steady_get_allocates_nothing() {
     let _proxy = Proxy::start(listener, settings, &workers);
     let measure = move || {
         let mut client = Client::connect(&address);
-        let (small, large) = (
-            client.fill("small", 32, 256),
-            client.fill("large", 1, 64 << 10),
-        );
+        let small = client.fill("small", 32, 256);
+        let large = client.fill("large", 1, 64 << 10);
         let pipeline: String = small.iter().map(|key| format!("get {key}\r\n")).collect();
         let mut allocations_in_2000_gets = || {
             let before = ALLOCATIONS.load(Relaxed);
@@ -75,7 +71,9 @@ async fn a_steady_get_allocates_nothing() {
                     34
                 );
                 client.send(&pipeline);
-                (0..32).for_each(|_| assert_eq!(client.values().unwrap().len(), 1));
+                for _ in 0..32 {
+                    assert_eq!(client.values().unwrap().len(), 1);
+                }
             }
             ALLOCATIONS.load(Relaxed) - before
         };

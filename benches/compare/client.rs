@@ -58,7 +58,7 @@ impl Client {
         choice.ok_or_else(|| format!("unexpected reply \"{}\"", self.line.escape_ascii()).into())
     }
 
-    /// Reads the reply to a set: whether there was room for the item.
+    /// Reads the reply to a set: whether there was memory for the item.
     pub fn stored(&mut self) -> Result<bool> {
         Ok(self.expect(&[STORED, b"SERVER_ERROR out of memory storing object\r\n"])? == 0)
     }

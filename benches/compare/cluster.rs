@@ -1,4 +1,4 @@
-//! A cluster of nodes that a measurement can grow, order about and look into.
+//! A cluster of nodes that a measurement can grow, send commands to, and inspect.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use crate::process::Process;
 use crate::setup::Launcher;
 use crate::socket::Address;
 
-const SETTLE_TIME: Duration = Duration::from_secs(120);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Cluster<'a> {
     launcher: Launcher<'a>,
@@ -77,7 +77,7 @@ impl<'a> Cluster<'a> {
 
     pub fn settle(&self) -> Result<Value> {
         let started = Instant::now();
-        while started.elapsed() < SETTLE_TIME {
+        while started.elapsed() < SETTLE_TIMEOUT {
             let status = self.verb("status").unwrap_or_default();
             let up = status["nodes"].as_array().map_or(0, |nodes| {
                 nodes.iter().filter(|node| node["state"] == "up").count()

@@ -20,8 +20,9 @@ fn connect(mut near: TcpStream, server: SocketAddr, delay: Duration) -> io::Resu
     let mut far = TcpStream::connect(server)?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
-    let (mut requests, mut to_server) = (near.try_clone()?, far.try_clone()?);
-    let (sender, on_their_way) = mpsc::channel::<(Instant, Vec<u8>)>();
+    let mut requests = near.try_clone()?;
+    let mut to_server = far.try_clone()?;
+    let (sender, in_flight) = mpsc::channel::<(Instant, Vec<u8>)>();
     thread::spawn(move || {
         let mut buffer = vec![0; 256 << 10];
         while let Ok(length @ 1..) = requests.read(&mut buffer)
@@ -31,7 +32,7 @@ fn connect(mut near: TcpStream, server: SocketAddr, delay: Duration) -> io::Resu
         {}
     });
     thread::spawn(move || {
-        for (due, bytes) in on_their_way {
+        for (due, bytes) in in_flight {
             thread::sleep(due.saturating_duration_since(Instant::now()));
             to_server.write_all(&bytes)?;
         }

@@ -57,7 +57,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
 /// Seconds until a pass that writes every key has ended without an error, and until the cluster has settled.
 fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f64)> {
     let mut cluster = Cluster::start(launcher, 3, "")?;
-    let ((_proxy, address), status) = (cluster.proxy()?, cluster.verb("status")?);
+    let (_proxy, address) = cluster.proxy()?;
+    let status = cluster.verb("status")?;
     fill(&address, KEYS, 100)?;
     let victim = status["nodes"]
         .as_array()
@@ -91,10 +92,12 @@ fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f
 pub fn soak(launcher: Launcher, options: &SoakOptions) -> Result<()> {
     let mut cluster = Cluster::start(launcher, 2, "")?;
     cluster.add(true, "")?;
-    let (before, (proxy, address)) = (cluster.settle()?, cluster.proxy()?);
+    let before = cluster.settle()?;
+    let (proxy, address) = cluster.proxy()?;
     let items = Items::new(Workload::Pipelined.shape());
     load::fill(&address, &items)?;
-    let (script, stretch) = (items.script(), options.seconds / 10);
+    let script = items.script();
+    let stretch = options.seconds / 10;
     let mut load = Load::connect(&address, 4 * items.shape.connections, &items, &script)?;
     report::header(&[
         "seconds",

@@ -54,7 +54,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
         ("2,560 buckets", usual, 3, 2560),
     ] {
         let cluster = Cluster::start(launcher, nodes, &format!("--buckets {buckets}"))?;
-        let ((measured, address), items) = (cluster.proxy()?, Items::new(shape));
+        let (measured, address) = cluster.proxy()?;
+        let items = Items::new(shape);
         load::fill(&address, &items)?;
         let running = Running {
             address,

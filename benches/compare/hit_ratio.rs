@@ -79,7 +79,7 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     for mix in &MIXES {
         let popularity = cumulative_zipf(options.keys, mix.zipf);
         let run = |setup, megabytes| {
-            play(
+            replay(
                 Launcher {
                     megabytes,
                     ..launcher
@@ -134,7 +134,7 @@ fn cumulative_zipf(keys: u32, exponent: f64) -> Vec<f64> {
 }
 
 /// Sends the same requests in every run, and sets each key that a get missed, as an application would.
-fn play(
+fn replay(
     launcher: Launcher,
     setup: Setup,
     mix: &Mix,
@@ -152,9 +152,9 @@ fn play(
         if number == batches / 2 {
             (reads, hits) = (0, 0);
         }
-        missed
-            .iter()
-            .for_each(|key| client.queue_set(key, mix.value_bytes));
+        for key in missed.iter() {
+            client.queue_set(key, mix.value_bytes);
+        }
         let mut batch = Vec::with_capacity(BATCH);
         for _ in 0..BATCH {
             let weight = random.f64() * total_weight;

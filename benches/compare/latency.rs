@@ -21,7 +21,7 @@ use crate::machine::{cpu_time, undisturbed};
 use crate::pairs::{in_turn, stretches};
 use crate::report::{self, median, name};
 use crate::setup::{Launcher, Running, Setup};
-use crate::socket::PATIENCE;
+use crate::socket::REPLY_TIMEOUT;
 use crate::throughput::{Meter, start_filled};
 use crate::workload::{Exchange, Items, Workload};
 use crate::{Result, seconds};
@@ -46,21 +46,22 @@ pub struct Options {
     rounds: NonZeroUsize,
 }
 
-/// Each with the start of the requests that it is of, and its percentile.
+/// Each figure's name, the prefix of the requests that it covers, and its percentile.
 const FIGURES: [(&str, &[u8], usize); 4] = [
     ("p50 µs", b"", 50),
     ("p99 µs", b"", 99),
     ("gets' p99 µs", b"get", 99),
     ("sets' p50 µs", b"set", 50),
 ];
-/// Those, and then the measured process's share of its core.
+/// The values of `FIGURES`, and then the measured process's share of its core.
 type Figures = [f64; FIGURES.len() + 1];
 
-const ROUNDS_A_START: usize = 20;
-const RUNS_A_PEAK: usize = 9;
+const ROUNDS_PER_START: usize = 20;
+const RUNS_PER_PEAK: usize = 9;
 /// A side that was paused has this long to catch up on its timers.
 const SETTLING: Duration = Duration::from_millis(20);
-/// And a random part of this, which is how often nodes renew their leases: a run gets its fair share of that.
+/// How often nodes renew their leases. A run first waits a random part of this, so that it meets its fair
+/// share of renewals.
 const MAX_CYCLE: Duration = Duration::from_millis(200);
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
@@ -91,8 +92,9 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                     &items,
                 )
             };
-            let (mut pairs, mut rates) = (Vec::new(), Vec::new());
-            for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
+            let mut pairs = Vec::new();
+            let mut rates = Vec::new();
+            for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_PER_START) {
                 let rate = match options.rate {
                     Some(rate) => f64::from(rate.get()),
                     None => peak(launcher, &items, &script, options.seconds)? / 2.0,
@@ -119,7 +121,8 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
 fn peak(launcher: Launcher, items: &Items, script: &[Exchange], time: Duration) -> Result<f64> {
     let twemproxy = start_filled(launcher, Setup::Twemproxy, items)?;
     let mut meter = Meter::connect(&twemproxy, launcher.cores, items, script)?;
-    let samples = (0..RUNS_A_PEAK).map(|_| Ok(undisturbed(|| meter.sample(time))?.keys_per_second));
+    let samples =
+        (0..RUNS_PER_PEAK).map(|_| Ok(undisturbed(|| meter.sample(time))?.keys_per_second));
     samples.collect::<Result<Vec<_>>>().map(median)
 }
 
@@ -138,7 +141,7 @@ fn print_row(setup: Setup, unix: bool, rate: f64, pairs: &[[Figures; 2]]) {
     report::row(&cells);
 }
 
-/// One run.
+/// Makes one run at `rate` requests a second.
 fn open_loop(
     running: &Running,
     items: &Items,
@@ -166,7 +169,8 @@ fn open_loop(
         Token(connections),
         Interest::READABLE,
     )?;
-    let (started, cpu_before) = (Instant::now(), cpu_time(running.measured.pid())?);
+    let started = Instant::now();
+    let cpu_before = cpu_time(running.measured.pid())?;
     let mut next_due = Instant::now() + gap;
     let mut due = vec![(next_due, &[][..]); connections];
     let period = gap.try_into()?;
@@ -179,7 +183,8 @@ fn open_loop(
         },
     )?;
 
-    let (mut sent, mut last_reply) = (0, Instant::now());
+    let mut sent = 0;
+    let mut last_reply = Instant::now();
     while latencies.len() < total {
         let ticked = load.turn(|index, _| {
             last_reply = Instant::now();
@@ -189,7 +194,7 @@ fn open_loop(
             false
         })?;
         let now = Instant::now();
-        if now - last_reply > PATIENCE {
+        if now - last_reply > REPLY_TIMEOUT {
             return Err(format!("{} stopped replying", running.measured.name).into());
         }
         if ticked {

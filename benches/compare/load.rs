@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use mio::{Events, Interest, Poll};
 
 use crate::Result;
-use crate::socket::{Address, PATIENCE, Stream, ready, watch};
+use crate::socket::{Address, REPLY_TIMEOUT, Stream, ready, watch};
 use crate::workload::{Exchange, Items};
 
 const READ_BYTES: usize = 256 << 10;
@@ -31,7 +31,7 @@ struct Connection<'a> {
     /// How much of the reply has arrived: whole pieces, and bytes of the next.
     pieces: usize,
     offset: usize,
-    /// Room to write is asked about only after a short write, as the events would cost time.
+    /// Writability is asked about only after a short write, as the events would cost time.
     watches_writes: bool,
 }
 
@@ -73,7 +73,8 @@ impl<'a> Load<'a> {
 
     /// Sends the script's next exchange on an idle connection, and returns it.
     pub fn start(&mut self, index: usize) -> Result<&'a Exchange> {
-        let (connection, exchange) = (&mut self.connections[index], &self.script[self.next]);
+        let connection = &mut self.connections[index];
+        let exchange = &self.script[self.next];
         connection.exchange = Some(exchange);
         (connection.sent, connection.pieces) = (0, 0);
         self.next = (self.next + 1) % self.script.len();
@@ -85,17 +86,18 @@ impl<'a> Load<'a> {
     ///
     /// Returns whether a source that the caller added to `poll` had an event.
     pub fn turn(&mut self, mut finished: impl FnMut(usize, u64) -> bool) -> Result<bool> {
-        match self.poll.poll(&mut self.events, Some(PATIENCE)) {
+        match self.poll.poll(&mut self.events, Some(REPLY_TIMEOUT)) {
             // A profiler's signals end the wait early.
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => return Ok(false),
             result => result?,
         }
         if self.events.is_empty() {
-            return Err(format!("no reply in {PATIENCE:?}").into());
+            return Err(format!("no reply in {REPLY_TIMEOUT:?}").into());
         }
         let events = std::mem::replace(&mut self.events, Events::with_capacity(0));
         let mut other_source = false;
-        // As in the product, which says why in `net/input.rs`.
+        // Some AMD processors copy slowly between places that are nearly, but not quite, as far into
+        // their pages. The product reads into the middle of a page for the same reason.
         let middle_of_page = (PAGE / 2).wrapping_sub(self.buffer.as_ptr().addr()) % PAGE;
         for event in &events {
             let index = event.token().0;
@@ -121,7 +123,8 @@ impl<'a> Load<'a> {
     /// Keeps every connection busy for `duration`, waits for the last replies, and returns the keys served.
     pub fn run(&mut self, duration: Duration) -> Result<u64> {
         let end = Instant::now() + duration;
-        let (mut served, mut busy) = (0, self.connections.len());
+        let mut served = 0;
+        let mut busy = self.connections.len();
         (0..busy).try_for_each(|index| self.start(index).map(drop))?;
         while busy > 0 {
             let again = Instant::now() < end;

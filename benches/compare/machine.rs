@@ -10,7 +10,7 @@ use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 
 use crate::Result;
 
-/// Of two cores' time.
+/// The share of two cores' time that a hypervisor may take before a measurement is repeated.
 const MAX_STOLEN: f64 = 0.05;
 const LOWEST_PRIORITY: i32 = 19;
 const MAX_DISTURBANCE: Duration = Duration::from_secs(600);
@@ -55,17 +55,17 @@ pub fn with_cores_awake<T>(cores: Cores, work: impl FnOnce() -> Result<T>) -> Re
     Ok(beside_each_core(cores, spin, work)?.0)
 }
 
-/// Runs `companion` in a thread on each core. It can ask whether `work` is still going on.
+/// Runs `helper` in a thread on each core. It can ask whether `work` is still going on.
 pub fn beside_each_core<T, U: Send>(
     cores: Cores,
-    companion: fn(&dyn Fn() -> bool) -> Result<U>,
+    helper: fn(&dyn Fn() -> bool) -> Result<U>,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<(T, Vec<U>)> {
     std::thread::scope(|scope| {
         let alive = Arc::new(());
         let threads = [cores.measured, cores.load].map(|core| {
             let alive = Arc::downgrade(&alive);
-            let run = move || pin(core).and_then(|()| companion(&|| alive.strong_count() > 0));
+            let run = move || pin(core).and_then(|()| helper(&|| alive.strong_count() > 0));
             scope.spawn(move || run().map_err(|error| error.to_string()))
         });
         let outcome = work();
@@ -105,7 +105,8 @@ pub fn undisturbed<T>(mut measure: impl FnMut() -> Result<T>) -> Result<T> {
         || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);
     let deadline = Instant::now() + MAX_DISTURBANCE;
     while Instant::now() < deadline {
-        let (before, started) = (stolen()?, Instant::now());
+        let before = stolen()?;
+        let started = Instant::now();
         let outcome = measure()?;
         if stolen()? - before <= MAX_STOLEN * 2.0 * started.elapsed().as_secs_f64() {
             return Ok(outcome);

@@ -32,7 +32,8 @@ pub struct Options {
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     let setups = [options.setup, Setup::Memcached];
     let [ours, theirs] = setups.map(|setup| holding(launcher, setup, options.items as usize));
-    let (ours, theirs) = (ours?, theirs?);
+    let ours = ours?;
+    let theirs = theirs?;
     let ratio = ours as f64 / theirs as f64;
     report::header(&[
         "items",
@@ -101,7 +102,9 @@ fn holding(launcher: Launcher, setup: Setup, items: usize) -> Result<u64> {
     store(&mut client, 0..items, VALUE_BYTES)?;
     let resident = resident_bytes(running.measured.pid())?;
     for keys in batches(0..items) {
-        keys.iter().for_each(|key| client.queue("get", key));
+        for key in keys.iter() {
+            client.queue("get", key);
+        }
         for key in &keys {
             if !client.hit(key, VALUE_BYTES)? {
                 return Err(format!("{} lost {key}", running.measured.name).into());
@@ -128,7 +131,9 @@ fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> 
                 .filter(|_| reads)
                 .map(|n| key(n, KEY_BYTES))
                 .collect();
-            read.iter().for_each(|key| client.queue("get", key));
+            for key in read.iter() {
+                client.queue("get", key);
+            }
             read.iter()
                 .try_for_each(|key| client.hit(key, value_bytes).map(drop))?;
         }
@@ -141,8 +146,9 @@ fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> 
 fn store(client: &mut Client, numbers: Range<usize>, value_bytes: usize) -> Result<usize> {
     let mut refused = 0;
     for keys in batches(numbers) {
-        keys.iter()
-            .for_each(|key| client.queue_set(key, value_bytes));
+        for key in keys.iter() {
+            client.queue_set(key, value_bytes);
+        }
         for _ in &keys {
             refused += usize::from(!client.stored()?);
         }

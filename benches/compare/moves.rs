@@ -36,7 +36,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     let mut cluster = Cluster::start(launcher, 1, UNTHROTTLED)?;
     cluster.add(true, "--weight 0")?;
     cluster.settle()?;
-    let ((_proxy, address), nodes) = (cluster.proxy()?, cluster.addresses());
+    let (_proxy, address) = cluster.proxy()?;
+    let nodes = cluster.addresses();
     fill(&address, options.items, VALUE_BYTES)?;
     let (seconds, times) = under_load(&address, (options.items, VALUE_BYTES), false, || {
         let started = Instant::now();
@@ -44,7 +45,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
         cluster.verb(&format!("weight {} 0", nodes[0]))?;
         Ok(started.elapsed().as_secs_f64())
     })?;
-    let (all, mut p99) = (cluster.metric(&[PAUSES, "_count"])?, "over 1".to_owned());
+    let all = cluster.metric(&[PAUSES, "_count"])?;
+    let mut p99 = "over 1".to_owned();
     for bound in ["1", "0.25", "0.1", "0.05", "0.025", "0.01", "0.005"] {
         if cluster.metric(&[PAUSES, &format!("le=\"{bound}\"")])? >= 0.99 * all {
             p99 = format!("under {bound}");
@@ -108,10 +110,8 @@ fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
         Ok(in_turn(round / 2, time)?.map(|micros| micros / 1000.0))
     };
     // The first may find the bucket there already.
-    let (pairs, mut cells) = (
-        (0..=MOVES).map(pair).collect::<Result<Vec<_>>>()?,
-        Vec::new(),
-    );
+    let pairs = (0..=MOVES).map(pair).collect::<Result<Vec<_>>>()?;
+    let mut cells = Vec::new();
     report::push_comparison(&mut cells, pairs.into_iter().skip(1));
     report::header(&[
         "ms to move one bucket, others full / empty",
@@ -123,10 +123,11 @@ fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
 
 /// Microseconds until `node` serves the key. The verb itself returns only at its next look at the status.
 fn time_move(cluster: &Cluster, node: SocketAddr, key: &str) -> Result<f64> {
-    let (mut client, started) = (Client::connect(&Address::Tcp(node))?, Instant::now());
+    let mut client = Client::connect(&Address::Tcp(node))?;
+    let started = Instant::now();
     std::thread::scope(|scope| {
-        let order = format!("move 00FF/0009 {node}");
-        let verb = scope.spawn(move || cluster.verb(&order).map_err(|error| error.to_string()));
+        let command = format!("move 00FF/0009 {node}");
+        let verb = scope.spawn(move || cluster.verb(&command).map_err(|error| error.to_string()));
         loop {
             client.queue("get", key);
             match client.hit(key, VALUE_BYTES) {

@@ -52,9 +52,11 @@ pub fn measure(launcher: Launcher) -> Result<()> {
 /// Nanoseconds a key, with the sampler's clock running as it would at `rate` keys a second.
 fn counting(keys: usize, rate: f64) -> f64 {
     const CALLS: usize = 20_000_000;
-    let (traffic, latency) = (Traffic::default(), Latency::default());
+    let traffic = Traffic::default();
+    let latency = Latency::default();
     let keys: Vec<String> = (0..keys).map(|number| key(number, KEY_BYTES)).collect();
-    let (started, gap) = (Instant::now(), 1e6 / rate);
+    let started = Instant::now();
+    let gap = 1e6 / rate;
     for (number, key) in keys.iter().cycle().take(CALLS).enumerate() {
         traffic
             .keys

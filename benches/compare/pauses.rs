@@ -14,10 +14,10 @@ use crate::machine::{Cores, beside_each_core};
 /// A pause is found from the first timer that it delays, so up to this much of it is missed. A shorter sleep would
 /// have the scheduler share out a core more often than its own tick does, at the common 250 Hz.
 const SLEEP: Duration = Duration::from_millis(4);
-/// Any timer is a little late.
-const SHORTEST: Duration = Duration::from_micros(500);
+/// Any timer is a little late, so less than this is no pause.
+const MIN_PAUSE: Duration = Duration::from_micros(500);
 
-/// Of either core, in order of their start.
+/// The pauses of either core, in order of their start.
 pub struct Pauses(Vec<Range<Instant>>);
 
 impl Pauses {
@@ -30,7 +30,8 @@ impl Pauses {
 
     /// How much of `span` both cores were there for.
     pub fn left_of(&self, span: &Range<Instant>) -> Duration {
-        let (mut left, mut counted) = (Duration::ZERO, span.start);
+        let mut left = Duration::ZERO;
+        let mut counted = span.start;
         for pause in self.0.iter().take_while(|pause| pause.start < span.end) {
             left += pause.start.saturating_duration_since(counted);
             counted = counted.max(pause.end);
@@ -40,7 +41,8 @@ impl Pauses {
 }
 
 fn watch(is_wanted: &dyn Fn() -> bool) -> Result<Vec<Range<Instant>>> {
-    let (statistics, mut pauses) = (File::open("/proc/thread-self/schedstat")?, Vec::new());
+    let statistics = File::open("/proc/thread-self/schedstat")?;
+    let mut pauses = Vec::new();
     let time_queued = || {
         let mut text = [0; 64];
         let length = statistics.read_at(&mut text, 0)?;
@@ -53,10 +55,11 @@ fn watch(is_wanted: &dyn Fn() -> bool) -> Result<Vec<Range<Instant>>> {
     };
     while is_wanted() {
         // The count is read outside the times, so that no wait between them goes uncounted.
-        let (queued, due) = (time_queued()?, Instant::now() + SLEEP);
+        let queued = time_queued()?;
+        let due = Instant::now() + SLEEP;
         std::thread::sleep(SLEEP);
         let absent = due.elapsed().saturating_sub(time_queued()? - queued);
-        pauses.extend((absent >= SHORTEST).then(|| due..due + absent));
+        pauses.extend((absent >= MIN_PAUSE).then(|| due..due + absent));
     }
     Ok(pauses)
 }

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::Result;
 use crate::machine::{self, Cores};
 
-const START_TIME: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Process {
     pub name: &'static str,
@@ -21,7 +21,7 @@ pub struct Process {
     directory: TempDir,
 }
 
-/// Its process goes on when it is dropped.
+/// A stopped process, which continues when this is dropped.
 pub struct Paused<'a>(&'a Process);
 
 impl Drop for Paused<'_> {
@@ -76,7 +76,7 @@ impl Process {
         what: &str,
         mut probe: impl FnMut(&str) -> Option<T>,
     ) -> Result<T> {
-        let deadline = Instant::now() + START_TIME;
+        let deadline = Instant::now() + START_TIMEOUT;
         loop {
             let ended = self.child.try_wait()?.is_some();
             let output = fs::read_to_string(self.file("output"))?;
@@ -103,7 +103,8 @@ impl Process {
 
     /// The answer to `GET /metrics`.
     pub fn scrape(&mut self) -> Result<String> {
-        let (url, mut page) = (self.announced("admin")?, String::new());
+        let url = self.announced("admin")?;
+        let mut page = String::new();
         let address = url.trim_start_matches("http://");
         let mut stream = TcpStream::connect(address)?;
         stream.write_all(format!("GET /metrics HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;

@@ -33,7 +33,8 @@ pub fn serve(server: SocketAddr) -> Result<()> {
             if event.token() == LISTENER {
                 while let Some((client, _)) = ready(listener.accept())? {
                     client.set_nodelay(true)?;
-                    let (client, token) = (std::net::TcpStream::from(client), 2 * pairs.len());
+                    let client = std::net::TcpStream::from(client);
+                    let token = 2 * pairs.len();
                     watch(&poll, &client, token, Interest::READABLE, false)?;
                     pairs.push(Some([
                         Box::new(client),
@@ -41,7 +42,8 @@ pub fn serve(server: SocketAddr) -> Result<()> {
                     ]));
                 }
             } else {
-                let (slot, side) = (&mut pairs[event.token().0 / 2], event.token().0 % 2);
+                let slot = &mut pairs[event.token().0 / 2];
+                let side = event.token().0 % 2;
                 slot.take_if(|pair| !copy(pair, side, &mut buffer).unwrap_or(false));
             }
         }

@@ -100,7 +100,8 @@ impl Case {
         } else {
             vec![self.keys().collect()]
         };
-        let (mut request, mut reply) = (String::new(), String::new());
+        let mut request = String::new();
+        let mut reply = String::new();
         for keys in groups {
             request += &format!("get {}\r\n", keys.join(" "));
             for key in keys {
@@ -121,9 +122,9 @@ impl Case {
             .chain(large)
             .collect();
         for batch in items.chunks(500) {
-            batch
-                .iter()
-                .for_each(|(key, bytes)| client.queue_set(key, *bytes));
+            for (key, bytes) in batch.iter() {
+                client.queue_set(key, *bytes);
+            }
             batch.iter().try_for_each(|_| client.stored().map(drop))?;
         }
         Ok(())
@@ -139,7 +140,8 @@ fn relay_port() -> Result<(TcpListener, SocketAddr)> {
 
 /// Returns where to ask memcached, twemproxy, and hashmask over memcached and over a node.
 fn start(launcher: Launcher, delay: Duration) -> Result<([Address; 4], [Process; 5])> {
-    let ((memcached, server), (listener, far_server)) = (launcher.memcached(false)?, relay_port()?);
+    let (memcached, server) = launcher.memcached(false)?;
+    let (listener, far_server) = relay_port()?;
     delay::start(listener, server, delay);
     let (twemproxy, via_twemproxy) = launcher.twemproxy(&[far_server])?;
     let (stock_proxy, via_stock) = launcher.proxy("--servers", &[far_server])?;
@@ -211,7 +213,8 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
             .map(Address::connect)
             .collect::<std::result::Result<Vec<_>, _>>()?;
         let (request, reply) = case.exchange();
-        let (mut buffer, mut rounds) = (vec![0; reply.len()], Vec::new());
+        let mut buffer = vec![0; reply.len()];
+        let mut rounds = Vec::new();
         for round in 0..WARM_UP + options.rounds as usize {
             let mut times = [0.0; 4];
             // Each goes first in turn.

@@ -11,7 +11,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 
 /// A server that says nothing for this long has failed the run.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub enum Address {
@@ -40,15 +40,15 @@ impl Address {
             Self::Tcp(address) => {
                 let stream = TcpStream::connect(address)?;
                 stream.set_nodelay(true)?;
-                stream.set_read_timeout(Some(PATIENCE))?;
-                stream.set_write_timeout(Some(PATIENCE))?;
+                stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+                stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
                 stream.set_nonblocking(nonblocking)?;
                 Box::new(stream)
             }
             Self::Unix(path) => {
                 let stream = UnixStream::connect(path)?;
-                stream.set_read_timeout(Some(PATIENCE))?;
-                stream.set_write_timeout(Some(PATIENCE))?;
+                stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+                stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
                 stream.set_nonblocking(nonblocking)?;
                 Box::new(stream)
             }
@@ -63,7 +63,8 @@ pub fn watch(
     interest: Interest,
     again: bool,
 ) -> io::Result<()> {
-    let (registry, source) = (poll.registry(), &mut SourceFd(&stream.as_raw_fd()));
+    let registry = poll.registry();
+    let source = &mut SourceFd(&stream.as_raw_fd());
     if again {
         registry.reregister(source, Token(token), interest)
     } else {

@@ -24,11 +24,11 @@ const STAGES: [&str; 6] = [
     "filling up with items that have all been read",
 ];
 /// About as long as a split of every bucket.
-const STANDING_BY: Duration = Duration::from_secs(15);
+const IDLE_STAGE: Duration = Duration::from_secs(15);
 /// A virtual machine may hand the last run's memory back to its host, and be stopped while that is paid for.
 const REST: Duration = Duration::from_secs(20);
 const TARGET_MICROS: u64 = 10_000;
-const FREEING_TIME: Duration = Duration::from_secs(120);
+const FREEING_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -106,19 +106,21 @@ fn run(launcher: Launcher, options: &Options) -> Result<[Times; STAGES.len()]> {
     let mut cluster = Cluster::new(launcher, &format!("--buckets {}", options.buckets));
     cluster.add(true, "")?;
     cluster.settle()?;
-    let (node, address) = (cluster.addresses()[0], Address::Tcp(cluster.addresses()[0]));
+    let node = cluster.addresses()[0];
+    let address = Address::Tcp(cluster.addresses()[0]);
     let place = cluster.verb("locate any")?;
     let bucket = place["bucket"].as_str().ok_or("no bucket was named")?;
-    let stand_by = || {
-        std::thread::sleep(STANDING_BY);
+    let stay_idle = || {
+        std::thread::sleep(IDLE_STAGE);
         Ok(())
     };
     let flush = || {
-        let (resident, started) = (|| resident_bytes(cluster.nodes[0].0.pid()), Instant::now());
+        let resident = || resident_bytes(cluster.nodes[0].0.pid());
+        let started = Instant::now();
         let before = resident()?;
         Client::connect(&address)?.flush_all()?;
         while resident()? > before / 3 {
-            if started.elapsed() > FREEING_TIME {
+            if started.elapsed() > FREEING_TIMEOUT {
                 return Err("the flushed items' memory was not given back".into());
             }
             std::thread::sleep(Duration::from_millis(100));
@@ -127,7 +129,7 @@ fn run(launcher: Launcher, options: &Options) -> Result<[Times; STAGES.len()]> {
     };
     Ok([
         fill(&address, items.0, items.1)?,
-        under_load(&address, items, false, stand_by)?.1,
+        under_load(&address, items, false, stay_idle)?.1,
         under_load(&address, items, false, || {
             cluster.verb(&format!("split {bucket}"))
         })?

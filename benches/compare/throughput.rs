@@ -18,8 +18,8 @@ const WARM_UP: Duration = Duration::from_millis(200);
 /// Before each run, since the other side's run has emptied the processor's caches.
 const REWARMING: Duration = Duration::from_millis(25);
 /// Pairs of runs that are made between two looks at whether the host disturbed them.
-const PAIRS_A_ROUND: usize = 4;
-const ROUNDS_A_START: usize = 2;
+const PAIRS_PER_ROUND: usize = 4;
+const ROUNDS_PER_START: usize = 2;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
@@ -153,9 +153,11 @@ impl<'a> Meter<'a> {
 
     pub fn sample(&mut self, time: Duration) -> Result<Sample> {
         self.run(REWARMING)?;
-        let (before, started) = (self.clocks()?, Instant::now());
+        let before = self.clocks()?;
+        let started = Instant::now();
         let keys = self.run(time)?;
-        let (elapsed, after) = (started.elapsed().as_secs_f64(), self.clocks()?);
+        let elapsed = started.elapsed().as_secs_f64();
+        let after = self.clocks()?;
         let [
             measured_share,
             generator_share,
@@ -190,7 +192,7 @@ pub fn start_filled(launcher: Launcher, setup: Setup, items: &Items) -> Result<R
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     println!(
         "Medians of {} pairs of {:?} runs. A pair of figures is ours / theirs.",
-        options.rounds.get() * PAIRS_A_ROUND,
+        options.rounds.get() * PAIRS_PER_ROUND,
         options.seconds
     );
     report::header(&[
@@ -232,17 +234,16 @@ fn alternate(
 ) -> Result<Vec<[Sample; 2]>> {
     let items = Items::new(workload.shape());
     let script = items.script();
-    let (mut pairs, start) = (Vec::new(), |side: usize| {
-        start_filled(launcher, row.setups()[side], &items)
-    });
-    for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_A_START) {
+    let mut pairs = Vec::new();
+    let start = |side: usize| start_filled(launcher, row.setups()[side], &items);
+    for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_PER_START) {
         let [ours, theirs] = &in_turn(turn, start)?;
         let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
         let mut meters = [connect(ours)?, connect(theirs)?];
         for _ in rounds {
             let mut pair = |number| in_turn(number, |side| meters[side].sample(options.seconds));
             pairs.extend(machine::undisturbed(|| {
-                (0..PAIRS_A_ROUND)
+                (0..PAIRS_PER_ROUND)
                     .map(&mut pair)
                     .collect::<Result<Vec<_>>>()
             })?);

@@ -13,9 +13,9 @@ use crate::workload::{KEY_BYTES, key};
 pub const SLOW: Duration = Duration::from_millis(1);
 
 pub struct Times {
-    /// Of every batch.
+    /// How long each batch took.
     pub micros: Histogram<u64>,
-    /// When each slow one was under way.
+    /// When each slow batch was under way.
     pub slow: Vec<Range<Instant>>,
 }
 
@@ -39,21 +39,25 @@ pub fn fill(address: &Address, count: usize, value_bytes: usize) -> Result<Times
     store(address, count, value_bytes, false)
 }
 
-/// The same, and each batch ends by reading its items.
+/// Like `fill`, but each batch ends by reading its items.
 pub fn fill_and_read(address: &Address, count: usize, value_bytes: usize) -> Result<Times> {
     store(address, count, value_bytes, true)
 }
 
 fn store(address: &Address, count: usize, value_bytes: usize, reads: bool) -> Result<Times> {
-    let (mut client, mut times) = (Client::connect(address)?, Times::new()?);
+    let mut client = Client::connect(address)?;
+    let mut times = Times::new()?;
     for start in (0..count).step_by(100) {
         let keys: Vec<String> = (start..count.min(start + 100))
             .map(|number| key(number, KEY_BYTES))
             .collect();
         let read = if reads { &keys[..] } else { &[] };
-        keys.iter()
-            .for_each(|key| client.queue_set(key, value_bytes));
-        read.iter().for_each(|key| client.queue("get", key));
+        for key in keys.iter() {
+            client.queue_set(key, value_bytes);
+        }
+        for key in read.iter() {
+            client.queue("get", key);
+        }
         let sent = Instant::now();
         keys.iter().try_for_each(|_| {
             if client.stored()? {
@@ -79,17 +83,17 @@ pub fn under_load<T>(
 ) -> Result<(T, Times)> {
     let (stop, stopped) = std::sync::mpsc::channel::<()>();
     let load = move || -> Result<Times> {
-        let (mut client, mut times, mut random) = (
-            Client::connect(address)?,
-            Times::new()?,
-            fastrand::Rng::with_seed(1),
-        );
+        let mut client = Client::connect(address)?;
+        let mut times = Times::new()?;
+        let mut random = fastrand::Rng::with_seed(1);
         while stopped.try_recv() != Err(std::sync::mpsc::TryRecvError::Disconnected) {
             let keys: Vec<String> = (0..16)
                 .map(|_| key(random.usize(..count), KEY_BYTES))
                 .collect();
             client.queue_set(&keys[0], value_bytes);
-            keys[1..].iter().for_each(|key| client.queue("get", key));
+            for key in keys[1..].iter() {
+                client.queue("get", key);
+            }
             let sent = Instant::now();
             client.stored()?;
             keys[1..].iter().try_for_each(|key| {

@@ -161,9 +161,9 @@ impl Items {
                 reply: Vec::new(),
                 keys: 0,
             };
-            numbers
-                .iter()
-                .for_each(|&number| self.add_set(&mut exchange, number));
+            for &number in numbers.iter() {
+                self.add_set(&mut exchange, number);
+            }
             exchange
         };
         numbers.chunks(20).map(store).collect()

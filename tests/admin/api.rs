@@ -10,7 +10,8 @@ use crate::support::process::Process;
 #[test]
 fn a_proxys_port_reads_and_changes_the_cluster() {
     let local = Process::local("--buckets 16 --threads 1");
-    let (admin, nodes) = (Admin::of(&local).once_ready(), local.addresses("node"));
+    let admin = Admin::of(&local).once_ready();
+    let nodes = local.addresses("node");
     let place = admin.get("/api/locate?key=CustomerDetails%3A45543").json();
     assert_eq!(place["hash"], "91638bc1c82264945dbb5fe8f3985cff");
     assert_eq!(
@@ -72,7 +73,8 @@ fn a_proxys_port_reads_and_changes_the_cluster() {
 #[test]
 fn a_mistaken_call_is_explained_and_changes_nothing() {
     let local = Process::local("--nodes 1 --threads 1");
-    let (admin, node) = (Admin::of(&local).once_ready(), local.address("node"));
+    let admin = Admin::of(&local).once_ready();
+    let node = local.address("node");
     let version = admin.get("/api/status").json()["version"].clone();
     for (verb, body, status, reason) in [
         (
@@ -135,7 +137,7 @@ fn a_mistaken_call_is_explained_and_changes_nothing() {
 }
 
 #[test]
-fn a_proxy_with_two_clusters_takes_no_order() {
+fn a_proxy_with_two_clusters_takes_no_admin_command() {
     let clusters = [(); 2].map(|()| Process::local("--nodes 1 --threads 1"));
     let [first, second] = clusters.each_ref().map(|local| local.address("node"));
     let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();

@@ -35,10 +35,8 @@ fn with_a_secret_every_call_needs_it() {
         "--admin 0.0.0.0:0 --log-level debug --secret-file {}",
         file.path().display()
     ));
-    let (admin, right) = (
-        Admin::of(&local).once_ready(),
-        format!("Authorization: Bearer {SECRET}"),
-    );
+    let admin = Admin::of(&local).once_ready();
+    let right = format!("Authorization: Bearer {SECRET}");
     for call in CALLS {
         admin
             .send(call, &[], SPLIT)
@@ -56,9 +54,9 @@ fn with_a_secret_every_call_needs_it() {
         admin.send("GET /api/status", &[&right], "").json()["buckets"],
         256
     );
-    CALLS
-        .into_iter()
-        .for_each(|call| _ = admin.send(call, &[&right], SPLIT).json());
+    for call in CALLS {
+        admin.send(call, &[&right], SPLIT).json();
+    }
     for path in ["/", "/metrics", "/healthz"] {
         assert_eq!(admin.get(path).status, 200, "{path}");
     }
@@ -107,11 +105,11 @@ fn beyond_loopback_without_a_secret_a_node_refuses_to_start_and_a_proxy_shows_on
 }
 
 #[test]
-fn another_origin_can_neither_drive_nor_read() {
+fn another_origin_can_neither_change_nor_read_anything() {
     let local = local("");
     let admin = Admin::of(&local).once_ready();
     for (headers, reason) in [
-        (&["Origin: http://stranger.example"][..], "another origin"),
+        (&["Origin: http://other.example"][..], "another origin"),
         (&["Origin: http://127.0.0.1:1"], "another origin"),
         (&["Origin: null"], "another origin"),
         (
@@ -166,14 +164,15 @@ fn is_closed(mut stream: &TcpStream) -> bool {
 }
 
 #[test]
-fn idle_connections_cannot_shut_out_a_probe_and_slow_ones_are_closed() {
+fn idle_connections_cannot_block_a_health_probe_and_slow_ones_are_closed() {
     let local = local("");
     let admin = Admin::of(&local);
-    let crowd: Vec<TcpStream> = (0..200).map(|_| admin.connect()).collect();
+    let idle: Vec<TcpStream> = (0..200).map(|_| admin.connect()).collect();
     assert_eq!(admin.get("/healthz").status, 200);
-    assert!(crowd[..200 - 128].iter().all(is_closed));
+    assert!(idle[..200 - 128].iter().all(is_closed));
 
-    let (mut trickling, mut stalled) = (admin.connect(), admin.connect());
+    let mut trickling = admin.connect();
+    let mut stalled = admin.connect();
     trickling
         .write_all(b"GET /healthz HTTP/1.1\r\nEndless: ")
         .unwrap();
@@ -184,13 +183,14 @@ fn idle_connections_cannot_shut_out_a_probe_and_slow_ones_are_closed() {
     wait_until("the trickle to be cut off", || {
         trickling.write_all(b"x").is_err() || is_closed(&trickling)
     });
-    assert!(crowd.iter().all(is_closed));
+    assert!(idle.iter().all(is_closed));
 }
 
 #[test]
 fn calls_past_the_limit_are_refused_while_probes_are_answered() {
     let local = local("");
-    let (admin, mut held) = (Admin::of(&local), Vec::new());
+    let admin = Admin::of(&local);
+    let mut held = Vec::new();
     wait_until("the limit", || {
         held.push(admin.connect());
         held.last()

@@ -58,7 +58,7 @@ fn a_node_that_is_handing_over_is_unready() {
     Client::connect(&proxy.address("proxy")).fill("key", 2000, 1000);
     let admin = Admin::of(cluster.members[1].process()).once_ready();
     cluster.members[1].process().signal(Signal::TERM);
-    wait_until("it to turn unready", || {
+    wait_until("the process to turn unready", || {
         admin.get("/readyz").body.contains("shutting down")
     });
     assert_eq!(admin.get("/healthz").status, 200);
@@ -69,7 +69,9 @@ fn a_proxy_that_is_shutting_down_is_unready_while_it_still_serves() {
     let local = Process::local("--nodes 1 --threads 1 --shutdown-delay 1h");
     let admin = Admin::of(&local).once_ready();
     local.signal(Signal::TERM);
-    wait_until("it to turn unready", || admin.get("/readyz").status == 503);
+    wait_until("the process to turn unready", || {
+        admin.get("/readyz").status == 503
+    });
     assert_eq!(
         Client::connect(&local.address("proxy")).set("key", "value"),
         "STORED"

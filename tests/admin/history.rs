@@ -59,7 +59,9 @@ fn nodes_and_proxies_keep_changes_from_before_anyone_asked() {
         "newest first"
     );
 
-    cluster.members.iter_mut().for_each(|member| member.kill());
+    for member in cluster.members.iter_mut() {
+        member.kill();
+    }
     await_change(&admins[0], &joined);
 }
 
@@ -77,7 +79,9 @@ fn the_nodes_requests_add_up_to_the_proxys_through_a_move() {
         place["bucket"].as_str().unwrap(),
         place["backups"][0].as_str().unwrap()
     ));
-    (0..200).for_each(|index| _ = client.get(&format!("key:{index}")));
+    for index in 0..200 {
+        client.get(&format!("key:{index}"));
+    }
     let requests = column(&cluster.verb("status"), "requests");
     assert!(requests.iter().all(|count| *count > 0), "{requests:?}");
     assert_eq!(requests.iter().sum::<u64>(), 300);

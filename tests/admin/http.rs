@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use serde_json::Value;
 
 use crate::support::process::Process;
-use crate::support::{PATIENCE, wait_until};
+use crate::support::{WAIT_TIMEOUT, wait_until};
 
 pub struct Admin(pub String);
 
@@ -53,7 +53,7 @@ impl Admin {
 
     pub fn connect(&self) -> TcpStream {
         let stream = TcpStream::connect(&self.0).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         stream
     }
 

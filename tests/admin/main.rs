@@ -8,5 +8,5 @@ mod guards;
 mod health;
 mod history;
 mod http;
-mod seeing;
+mod observability;
 mod status;

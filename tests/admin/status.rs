@@ -1,4 +1,4 @@
-//! `hashmask cluster status` makes trouble plain, to people and to scripts.
+//! What `hashmask cluster status` shows of failures, as text and as an exit code.
 
 use std::process::Stdio;
 
@@ -132,26 +132,22 @@ fn wait_outlasts_a_node_that_is_not_listening_yet() {
 fn the_text_has_totals_evictions_and_versions() {
     let local = Process::local("--nodes 2 --threads 1 --buckets 16 --memory 8M --timeout 20s");
     let mut client = Client::connect(&local.address("proxy"));
-    (0..200).for_each(|index| {
+    for index in 0..200 {
         assert_eq!(
             client.set(&format!("key:{index}"), &"x".repeat(100_000)),
             "STORED"
-        )
-    });
-    let node = local.address("node");
-    let (json, text) = wait_for("eviction to rest", || {
-        let (before, text, after) = (
-            status(&node, "--json"),
-            status(&node, ""),
-            status(&node, "--json"),
         );
+    }
+    let node = local.address("node");
+    let (json, text) = wait_for("eviction to stop", || {
+        let before = status(&node, "--json");
+        let text = status(&node, "");
+        let after = status(&node, "--json");
         (before.out == after.out)
             .then(|| (serde_json::from_str::<Value>(&after.out).unwrap(), text))
     });
-    let (items, evictions) = (
-        json["items"].as_u64().unwrap(),
-        json["evictions"].as_u64().unwrap(),
-    );
+    let items = json["items"].as_u64().unwrap();
+    let evictions = json["evictions"].as_u64().unwrap();
     assert!(items > 1 && evictions > 100, "{json}");
     let totals =
         format!("{items} items, {evictions} evictions; 8.00 MiB usable; 1 backup of each bucket");
@@ -180,17 +176,15 @@ fn a_failure_that_nodes_share_is_said_once() {
         "--threads 1 --buckets 16 --secret-file {}",
         right.path().display()
     ));
-    let (nodes, absent) = (
-        local.addresses("node"),
-        [reserve_address(), reserve_address()],
-    );
+    let nodes = local.addresses("node");
+    let absent = [reserve_address(), reserve_address()];
     let secret = format!("--secret-file {}", wrong.path().display());
     let denial = format!(
         "cannot use {} (--cluster): its secret is not the one in --secret-file",
         nodes.join(", ")
     );
 
-    // Waiting cannot mend a secret, so this must not wait.
+    // A wrong secret stays wrong, so the command must not wait.
     let denied = status(&nodes.join(","), &format!("{secret} --wait 1h"));
     assert_eq!((denied.code, denied.err), (1, format!("error: {denial}\n")));
 

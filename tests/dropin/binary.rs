@@ -2,10 +2,10 @@
 
 use std::io::Read;
 
-use crate::mock::{Conduct, Mock};
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::process::Process;
-use crate::{Configured, LoneNode};
+use crate::{ConfiguredProxy, SingleNode};
 
 const GET: u8 = 0x00;
 const SET: u8 = 0x01;
@@ -29,7 +29,7 @@ const GET_AND_TOUCH: u8 = 0x1D;
 /// Flags 7, and no expiry.
 const ITEM: &[u8] = &[0, 0, 0, 7, 0, 0, 0, 0];
 
-/// Its opaque is its opcode, four times.
+/// A request packet whose opaque is its opcode, four times.
 fn request(opcode: u8, extras: &[u8], key: &str, value: &str, cas: u64) -> Vec<u8> {
     let body = (extras.len() + key.len() + value.len()) as u32;
     let head = [
@@ -166,11 +166,13 @@ fn session(address: &str) {
             .chain([request(GET_KEY_QUIETLY, &[], &key, "", 0)])
             .flatten()
     });
-    quiet
+    for piece in quiet
         .chain(request(NO_OP, &[], "", "", 0))
         .collect::<Vec<_>>()
         .chunks(37)
-        .for_each(|piece| client.send(piece));
+    {
+        client.send(piece);
+    }
     for key in (0..200).step_by(2).map(|number| format!("many:{number}")) {
         let response = receive(client);
         assert_eq!((&response.key, &*response.value), (&key, key.as_bytes()));
@@ -201,30 +203,30 @@ fn session(address: &str) {
 }
 
 #[test]
-fn a_node_speaks_it() {
-    session(&LoneNode::start().address);
+fn a_node_speaks_the_binary_protocol() {
+    session(&SingleNode::start().address);
 }
 
 #[test]
-fn a_cluster_speaks_it() {
+fn a_cluster_speaks_the_binary_protocol() {
     session(&Process::local("--timeout 30s").address("proxy"));
 }
 
 #[test]
-fn a_stock_pool_speaks_it() {
-    let nodes = [(); 2].map(|()| LoneNode::start());
+fn a_stock_pool_speaks_the_binary_protocol() {
+    let nodes = [(); 2].map(|()| SingleNode::start());
     session(
-        &Configured::over(&[&nodes[0].address, &nodes[1].address], "")
+        &ConfiguredProxy::over(&[&nodes[0].address, &nodes[1].address], "")
             .process
             .address("proxy"),
     );
 }
 
 #[test]
-fn a_failure_is_never_quiet() {
-    let mock = Mock::start();
-    mock.state().conduct = Conduct::Dead;
-    let proxy = Configured::over(&[&mock.address], "");
+fn a_quiet_request_that_fails_gets_a_reply() {
+    let mock = MockServer::start();
+    mock.state().behaviour = Behaviour::Dead;
+    let proxy = ConfiguredProxy::over(&[&mock.address], "");
     let client = &mut proxy.client();
     expect(client, request(GET_KEY_QUIETLY, &[], "key", "", 0), 0x86);
     assert_eq!(

@@ -4,15 +4,16 @@ use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 
-use crate::mock::{Conduct, Mock};
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::process::{Process, hashmask};
-use crate::{Configured, LoneNode, pool_of};
+use crate::{ConfiguredProxy, SingleNode, pool_of};
 
 #[test]
 fn prefixes_lead_to_pools_of_either_kind() {
-    let (node, [short, long]) = (LoneNode::start(), [(); 2].map(|()| Mock::start()));
-    let proxy = Configured::start(&format!(
+    let node = SingleNode::start();
+    let [short, long] = [(); 2].map(|()| MockServer::start());
+    let proxy = ConfiguredProxy::start(&format!(
         "[[listeners]]\nlisten = '127.0.0.1:0'\npool = 'main'\nroutes = {{ 's' = 'short', 'session:' = 'long' }}\n\
          [pools.main]\ncluster = ['{}']\ntimeout = '30s'\n\
          [pools.short]\nservers = ['{}']\ntimeout = '30s'\n\
@@ -43,12 +44,10 @@ fn prefixes_lead_to_pools_of_either_kind() {
 
 #[test]
 fn a_twemproxy_file_serves_as_it_is() {
-    let ([one, other], directory) = (
-        [(); 2].map(|()| Mock::start()),
-        tempfile::TempDir::new().unwrap(),
-    );
+    let [one, other] = [(); 2].map(|()| MockServer::start());
+    let directory = tempfile::TempDir::new().unwrap();
     let socket = directory.path().join("cache.sock");
-    let proxy = Configured::start(&format!(
+    let proxy = ConfiguredProxy::start(&format!(
         "alpha:\n  listen: 127.0.0.1:0\n  preconnect: true\n  timeout: 30000\n  servers:\n   - {}:1\n\
          beta:\n  listen: {} 0640\n  timeout: 30000\n  servers:\n   - {}:1 named\n",
         one.address,
@@ -67,7 +66,8 @@ fn a_twemproxy_file_serves_as_it_is() {
         socket.metadata().unwrap().permissions().mode() & 0o777,
         0o640
     );
-    let (mut stream, mut replies) = (UnixStream::connect(&socket).unwrap(), String::new());
+    let mut stream = UnixStream::connect(&socket).unwrap();
+    let mut replies = String::new();
     stream
         .write_all(b"flush_all\r\nset b 0 0 0\r\n\r\nquit\r\n")
         .unwrap();
@@ -83,9 +83,9 @@ fn a_twemproxy_file_serves_as_it_is() {
 
 #[test]
 fn a_listener_has_a_limit_of_its_own() {
-    let mock = Mock::start();
+    let mock = MockServer::start();
     let file = pool_of(&[&mock.address], "").replace("[pools", "max-connections = 1\n[pools");
-    let proxy = Configured::start(&file);
+    let proxy = ConfiguredProxy::start(&file);
     let mut client = proxy.client();
     assert_eq!(client.set("a", "x"), "STORED");
     assert_eq!(proxy.client().line(), "ERROR Too many open connections");
@@ -93,8 +93,8 @@ fn a_listener_has_a_limit_of_its_own() {
 
 #[test]
 fn flush_all_can_be_refused_by_the_file_or_by_a_flag() {
-    let mock = Mock::start();
-    let by_file = Configured::start(&format!(
+    let mock = MockServer::start();
+    let by_file = ConfiguredProxy::start(&format!(
         "disable-flush-all = true\n{}",
         pool_of(&[&mock.address], "")
     ));
@@ -112,7 +112,7 @@ fn flush_all_can_be_refused_by_the_file_or_by_a_flag() {
 
 #[test]
 fn check_and_the_proxy_refuse_a_bad_file_in_the_same_words() {
-    let proxy = Configured::over(&["127.0.0.1:1"], "timout = '1s'");
+    let proxy = ConfiguredProxy::over(&["127.0.0.1:1"], "timout = '1s'");
     let check = hashmask().arg("check").arg(&proxy.path).output().unwrap();
     assert!(!check.status.success());
     for said in [
@@ -128,7 +128,8 @@ fn check_and_the_proxy_refuse_a_bad_file_in_the_same_words() {
 
 #[test]
 fn flags_overrule_the_file() {
-    let (mock, file) = (Mock::start(), tempfile::NamedTempFile::new().unwrap());
+    let mock = MockServer::start();
+    let file = tempfile::NamedTempFile::new().unwrap();
     // This address is in use, so the proxy starts only if `--listen` replaces it.
     std::fs::write(
         &file,
@@ -140,7 +141,7 @@ fn flags_overrule_the_file() {
     let mut client = Client::connect(&proxy.address("proxy"));
     assert_eq!(client.set("key", &"v".repeat(2_000_000)), "STORED");
     assert_eq!(client.stat("max_connections"), 7);
-    mock.state().conduct = Conduct::Dead;
+    mock.state().behaviour = Behaviour::Dead;
     assert_eq!(client.get("key"), None);
 }
 

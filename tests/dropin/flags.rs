@@ -1,23 +1,9 @@
 //! Command lines that are nearly right: each runs, or is answered with what to type.
 
-use crate::mock::Mock;
+use crate::mock::MockServer;
 use crate::support::client::Client;
-use crate::support::process::{Process, hashmask};
+use crate::support::process::{Process, hashmask, run};
 use crate::support::wait_until;
-
-/// Standard output if the command succeeds, and otherwise standard error.
-pub fn run(arguments: &str) -> Result<String, String> {
-    let output = hashmask()
-        .args(arguments.split_whitespace())
-        .output()
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() {
-        Ok(text(output.stdout))
-    } else {
-        Err(text(output.stderr))
-    }
-}
 
 #[test]
 fn a_mistake_is_answered_with_what_to_type() {
@@ -65,7 +51,7 @@ fn the_command_that_is_offered_for_memcacheds_flags_runs() {
 }
 
 #[test]
-fn cluster_verbs_work_without_that_word() {
+fn cluster_verbs_work_without_the_word_cluster() {
     let local = Process::local("--nodes 1");
     let node = local.address("node");
     for verb in ["status", "map", "--json locate key"] {
@@ -107,7 +93,7 @@ fn a_file_can_be_checked_in_any_of_the_usual_ways() {
 
 #[test]
 fn a_space_for_a_comma_is_warned_of_and_the_servers_are_logged() {
-    let [one, other] = [(); 2].map(|()| Mock::start());
+    let [one, other] = [(); 2].map(|()| MockServer::start());
     let start = |separator: &str| {
         let mut command = hashmask();
         command.args(["proxy", "--listen", "127.0.0.1:0", "--servers"]);

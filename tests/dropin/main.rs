@@ -27,13 +27,13 @@ const MAIN: &str =
     "[[listeners]]\nlisten = '127.0.0.1:0'\npool = 'main'\n[pools.main]\non-read-error = 'error'\n";
 
 /// A proxy that runs from a file.
-struct Configured {
+struct ConfiguredProxy {
     process: Process,
     path: PathBuf,
     directory: TempDir,
 }
 
-impl Configured {
+impl ConfiguredProxy {
     fn start(text: &str) -> Self {
         let directory = TempDir::new().unwrap();
         let path = directory.path().join("config");
@@ -93,12 +93,12 @@ fn fill_evenly(client: &mut Client, count: usize) -> Vec<String> {
 }
 
 /// A cluster of one. Its plain port serves as a stock server that has every command.
-struct LoneNode {
+struct SingleNode {
     address: String,
     _cluster: support::cluster::Cluster,
 }
 
-impl LoneNode {
+impl SingleNode {
     fn start() -> Self {
         let cluster = support::cluster::Cluster::start(1, "--threads 1 --buckets 16");
         Self {

@@ -6,9 +6,9 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Conduct {
+pub enum Behaviour {
     #[default]
-    Proper,
+    Normal,
     /// Closes each connection at its next request.
     Dead,
     /// Reads requests and answers none.
@@ -20,9 +20,9 @@ pub enum Conduct {
     /// Closes after storing, without a reply.
     CutsWrites,
     /// Answers a get with a key that was not asked for.
-    Confused,
+    WrongKey,
     /// Says that it is 1.4, and lists its keys as that does.
-    Old,
+    OldMemcached,
     /// Says that it is 1.6.12.
     FaultyCas,
     /// Closes the connection at a command that it does not know.
@@ -33,27 +33,27 @@ pub enum Conduct {
 }
 
 #[derive(Default)]
-pub struct State {
+pub struct MockState {
     pub items: BTreeMap<String, Arc<str>>,
-    /// Every command line but those of a probe.
+    /// Every command line that it has read, except those of probes.
     pub lines: Vec<String>,
-    pub conduct: Conduct,
+    pub behaviour: Behaviour,
     pub open: usize,
     /// Set to refuse new connections with these bytes, and to serve those that are open.
     pub refusal: Option<&'static str>,
     pub refused: usize,
     /// Its answers to `stats` and its groups, by command line.
     pub stats: BTreeMap<&'static str, String>,
-    /// Those that have sent more than a probe does, for answering by hand.
+    /// The connections that have sent more than a probe does, for a test to answer by hand.
     pub connections: Vec<Arc<TcpStream>>,
 }
 
-pub struct Mock {
+pub struct MockServer {
     pub address: String,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<MockState>>,
 }
 
-impl Mock {
+impl MockServer {
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mock = Self {
@@ -62,9 +62,10 @@ impl Mock {
         };
         let state = mock.state.clone();
         std::thread::spawn(move || {
-            let is_running = |_: &TcpStream| state.lock().unwrap().conduct != Conduct::Stopped;
+            let is_running = |_: &TcpStream| state.lock().unwrap().behaviour != Behaviour::Stopped;
             for stream in listener.incoming().flatten().take_while(is_running) {
-                let (stream, state) = (Arc::new(stream), state.clone());
+                let stream = Arc::new(stream);
+                let state = state.clone();
                 let refusal = state.lock().unwrap().refusal;
                 if let Some(refusal) = refusal {
                     let _ = (&*stream).write_all(refusal.as_bytes());
@@ -82,7 +83,7 @@ impl Mock {
         mock
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, MockState> {
         self.state.lock().unwrap()
     }
 
@@ -95,16 +96,16 @@ impl Mock {
     }
 }
 
-impl Drop for Mock {
+impl Drop for MockServer {
     fn drop(&mut self) {
         if let Ok(mut state) = self.state.lock() {
-            state.conduct = Conduct::Stopped;
+            state.behaviour = Behaviour::Stopped;
         }
         let _ = TcpStream::connect(&self.address);
     }
 }
 
-fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
+fn serve(connection: &Arc<TcpStream>, state: &Mutex<MockState>) -> io::Result<()> {
     let mut stream = &**connection;
     stream.set_nodelay(true)?;
     let mut reader = BufReader::new(stream);
@@ -135,14 +136,14 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
             state.connections.push(connection.clone());
         }
         let mut blocks = Vec::new();
-        let conduct = state.conduct;
-        let reply = match (conduct, &words[..]) {
-            (Conduct::Dead | Conduct::Stopped, _) => return Ok(()),
-            (Conduct::Silent, _) => continue,
-            (Conduct::Old, ["version"]) => "VERSION 1.4.25\r\n".to_owned(),
-            (Conduct::FaultyCas, ["version"]) => "VERSION 1.6.12\r\n".to_owned(),
-            (Conduct::OlderNode, ["version"]) => "VERSION 1.6.45\r\n".to_owned(),
-            (Conduct::OlderNode, ["get", ..]) => {
+        let behaviour = state.behaviour;
+        let reply = match (behaviour, &words[..]) {
+            (Behaviour::Dead | Behaviour::Stopped, _) => return Ok(()),
+            (Behaviour::Silent, _) => continue,
+            (Behaviour::OldMemcached, ["version"]) => "VERSION 1.4.25\r\n".to_owned(),
+            (Behaviour::FaultyCas, ["version"]) => "VERSION 1.6.12\r\n".to_owned(),
+            (Behaviour::OlderNode, ["version"]) => "VERSION 1.6.45\r\n".to_owned(),
+            (Behaviour::OlderNode, ["get", ..]) => {
                 "SERVER_ERROR not_mine 000F/0001 7 127.0.0.1:1\r\n".to_owned()
             }
             (_, ["version"]) => "VERSION 1.6.18\r\n".to_owned(),
@@ -151,12 +152,12 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
                     key.to_string(),
                     str::from_utf8(&value[..value.len() - 2]).unwrap().into(),
                 );
-                if conduct == Conduct::CutsWrites {
+                if behaviour == Behaviour::CutsWrites {
                     return Ok(());
                 }
                 "STORED\r\n".to_owned()
             }
-            (Conduct::Confused, ["get", ..]) => "VALUE stranger 0 1\r\nx\r\nEND\r\n".to_owned(),
+            (Behaviour::WrongKey, ["get", ..]) => "VALUE unasked 0 1\r\nx\r\nEND\r\n".to_owned(),
             (_, ["get" | "gets", keys @ ..]) => {
                 blocks.extend(
                     keys.iter()
@@ -173,7 +174,7 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
                 state.items.clear();
                 "OK\r\n".to_owned()
             }
-            (Conduct::Old, ["lru_crawler", "metadump", "hash"]) => {
+            (Behaviour::OldMemcached, ["lru_crawler", "metadump", "hash"]) => {
                 "BADCLASS invalid class id\r\n".to_owned()
             }
             (_, ["lru_crawler", "metadump", "hash" | "all"]) => {
@@ -181,14 +182,14 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
                     .items
                     .keys()
                     .map(|key| format!("key={} exp=-1\n", key.replace(':', "%3A")));
-                let opening = (conduct != Conduct::Old).then(|| "OK\r\n".to_owned());
+                let opening = (behaviour != Behaviour::OldMemcached).then(|| "OK\r\n".to_owned());
                 opening
                     .into_iter()
                     .chain(listed)
                     .chain(["END\r\n".to_owned()])
                     .collect()
             }
-            (Conduct::Twemproxy, _) => return Ok(()),
+            (Behaviour::Twemproxy, _) => return Ok(()),
             _ => state
                 .stats
                 .get(line.trim_end())
@@ -196,12 +197,12 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<State>) -> io::Result<()> {
                 .unwrap_or_else(|| "ERROR\r\n".to_owned()),
         };
         drop(state);
-        if conduct == Conduct::Slow {
+        if behaviour == Behaviour::Slow {
             std::thread::sleep(std::time::Duration::from_millis(1));
         }
         for (key, value) in blocks {
             let block = format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len());
-            if conduct == Conduct::CutsValues {
+            if behaviour == Behaviour::CutsValues {
                 return stream.write_all(&block.as_bytes()[..block.len() - 3]);
             }
             stream.write_all(block.as_bytes())?;

@@ -4,18 +4,18 @@ use std::os::unix::fs::symlink;
 
 use rustix::process::Signal;
 
-use crate::mock::{Conduct, Mock};
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::{Client, set_request};
 use crate::support::load::Load;
 use crate::support::process::reserve_address;
 use crate::support::wait_until;
-use crate::{Configured, LoneNode, MAIN, pool_of};
+use crate::{ConfiguredProxy, MAIN, SingleNode, pool_of};
 
 /// Each config reaches the same items over other connections, so the load sees any request that is lost,
 /// repeated or reordered.
 #[test]
 fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
-    let node = LoneNode::start();
+    let node = SingleNode::start();
     let address = &node.address;
     let other =
         format!("[pools.other]\non-read-error = 'error'\ntimeout = '30s'\ncluster = ['{address}']");
@@ -29,13 +29,15 @@ fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
         ),
         pool_of(&[address], "timeout = '40s'"),
     ];
-    let proxy = Configured::start(&configs[0]);
+    let proxy = ConfiguredProxy::start(&configs[0]);
     let mut client = proxy.client();
     let descriptors = format!("/proc/{}/fd", client.stat("pid"));
     let open_files = || std::fs::read_dir(&descriptors).map_or(0, Iterator::count);
     let load = Load::start(&[(); 2].map(|()| proxy.process.address("proxy")));
     let loaded = open_files();
-    (1..=100).for_each(|round| proxy.reload(&configs[round % configs.len()]));
+    for round in 1..=100 {
+        proxy.reload(&configs[round % configs.len()]);
+    }
     assert_eq!(load.finish(), 0);
     wait_until("old connections to close", || {
         open_files() <= loaded - loaded.min(4)
@@ -54,11 +56,12 @@ fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
 
 #[test]
 fn a_request_waits_for_those_before_it_in_the_old_pool() {
-    let [old, new] = [(); 2].map(|()| Mock::start());
-    let proxy = Configured::over(&[&old.address], "");
-    let (mut client, mut other) = (proxy.client(), proxy.client());
+    let [old, new] = [(); 2].map(|()| MockServer::start());
+    let proxy = ConfiguredProxy::over(&[&old.address], "");
+    let mut client = proxy.client();
+    let mut other = proxy.client();
     assert_eq!(client.set("key", "1"), "STORED");
-    old.state().conduct = Conduct::Silent;
+    old.state().behaviour = Behaviour::Silent;
     client.send(set_request("key", "2"));
     wait_until("the write to arrive", || old.state().lines.len() == 2);
     proxy.reload(&pool_of(&[&new.address], ""));
@@ -70,18 +73,20 @@ fn a_request_waits_for_those_before_it_in_the_old_pool() {
     );
     assert_eq!(new.keys(), ["other"]);
     let connections = old.state().connections.clone();
-    connections
-        .iter()
-        .for_each(|stream| std::io::Write::write_all(&mut &**stream, b"STORED\r\n").unwrap());
+    for stream in connections.iter() {
+        std::io::Write::write_all(&mut &**stream, b"STORED\r\n").unwrap();
+    }
     assert_eq!([client.line(), client.line()], ["STORED"; 2]);
     assert_eq!(&*new.state().items["key"], "3");
-    wait_until("the old server to be let go", || old.state().open == 0);
+    wait_until("the old server's connections to close", || {
+        old.state().open == 0
+    });
 }
 
 #[test]
 fn a_changed_file_or_a_swapped_link_is_noticed_and_a_bad_one_is_refused() {
-    let mocks = [(); 3].map(|()| Mock::start());
-    let proxy = Configured::over(&[&mocks[0].address], "");
+    let mocks = [(); 3].map(|()| MockServer::start());
+    let proxy = ConfiguredProxy::over(&[&mocks[0].address], "");
     let mut client = proxy.client();
     let mut expect_pool = |index: usize, key: &str| {
         assert_eq!(client.set(key, "x"), "STORED");
@@ -129,9 +134,10 @@ fn a_changed_file_or_a_swapped_link_is_noticed_and_a_bad_one_is_refused() {
 
 #[test]
 fn listeners_and_limits_come_and_go() {
-    let (mock, extra) = (Mock::start(), reserve_address());
+    let mock = MockServer::start();
+    let extra = reserve_address();
     let plain = pool_of(&[&mock.address], "");
-    let proxy = Configured::start(&plain);
+    let proxy = ConfiguredProxy::start(&plain);
     let mut client = proxy.client();
     proxy.reload(&format!(
         "max-item-size = '1K'\nmax-connections = 2\n{plain}[[listeners]]\nlisten = '{extra}'"

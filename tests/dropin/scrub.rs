@@ -1,30 +1,20 @@
 //! Deleting the keys that a change of servers has left behind.
 
-use std::time::{Duration, Instant};
+use std::process::Stdio;
 
-use crate::mock::{Conduct, Mock};
-use crate::support::process::hashmask;
+use crate::mock::{Behaviour, MockServer};
+use crate::support::process::{hashmask, run};
 use crate::support::wait_until;
-use crate::{Configured, fill_evenly, pool_of};
+use crate::{ConfiguredProxy, fill_evenly, pool_of};
 
 fn scrub(arguments: &str) -> Result<String, String> {
-    let output = hashmask()
-        .arg("scrub")
-        .args(arguments.split(' '))
-        .output()
-        .unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    if output.status.success() {
-        Ok(text(output.stdout))
-    } else {
-        Err(text(output.stderr))
-    }
+    run(&format!("scrub {arguments}"))
 }
 
-/// Fills one server and then adds another. Returns the keys that the first still has a right to.
-fn grown(settings: &str) -> (Configured, [Mock; 2], Vec<String>) {
-    let mocks = [(); 2].map(|()| Mock::start());
-    let proxy = Configured::over(&[&mocks[0].address], settings);
+/// Fills one server and then adds another. Returns the keys that still belong on the first.
+fn grown(settings: &str) -> (ConfiguredProxy, [MockServer; 2], Vec<String>) {
+    let mocks = [(); 2].map(|()| MockServer::start());
+    let proxy = ConfiguredProxy::over(&[&mocks[0].address], settings);
     let mut client = proxy.client();
     fill_evenly(&mut client, 300);
     let keys = mocks[0].keys();
@@ -40,10 +30,11 @@ fn grown(settings: &str) -> (Configured, [Mock; 2], Vec<String>) {
 }
 
 #[test]
-fn the_command_deletes_exactly_the_strays_and_no_faster_than_asked() {
+fn the_command_deletes_exactly_the_strays() {
     let (proxy, [first, second], kept) = grown("");
-    first.state().conduct = Conduct::Old;
-    let (config, strays) = (proxy.path.display(), 300 - kept.len());
+    first.state().behaviour = Behaviour::OldMemcached;
+    let config = proxy.path.display();
+    let strays = 300 - kept.len();
     let said = scrub(&format!("--config {config} --dry-run")).unwrap();
     assert!(
         said.contains(&format!(
@@ -54,19 +45,11 @@ fn the_command_deletes_exactly_the_strays_and_no_faster_than_asked() {
     );
     assert_eq!(first.keys().len(), 300);
 
-    let started = Instant::now();
-    let said = scrub(&format!(
-        "--servers {},{} --rate {}",
-        first.address,
-        second.address,
-        2 * strays
-    ))
-    .unwrap();
-    assert!(started.elapsed() >= Duration::from_millis(490));
+    let said = scrub(&format!("--servers {},{}", first.address, second.address)).unwrap();
     assert!(said.contains(&format!("{strays} deleted")), "{said}");
     assert_eq!(first.keys(), kept);
 
-    second.state().conduct = Conduct::Dead;
+    second.state().behaviour = Behaviour::Dead;
     let said = scrub(&format!("--config {config}")).unwrap_err();
     assert!(
         said.contains(&second.address) && said.contains("1 of 2 servers were not scrubbed"),
@@ -74,11 +57,27 @@ fn the_command_deletes_exactly_the_strays_and_no_faster_than_asked() {
     );
 }
 
+/// At the default rate all the strays would go in one batch. At this rate they outlast the test.
+#[test]
+fn the_command_keeps_to_a_low_rate() {
+    let (_proxy, [first, second], kept) = grown("");
+    let servers = format!("{},{}", first.address, second.address);
+    let mut scrubbing = hashmask()
+        .args(["scrub", "--rate", "1", "--servers", &servers])
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until("a second batch", || first.keys().len() <= 298);
+    scrubbing.kill().unwrap();
+    scrubbing.wait().unwrap();
+    assert!(first.keys().len() > kept.len());
+}
+
 /// Three servers that were filled by `modula`, and a file that says `ketama` of them.
-fn misdescribed() -> (Configured, [Mock; 3], String) {
-    let mocks = [(); 3].map(|()| Mock::start());
+fn misdescribed() -> (ConfiguredProxy, [MockServer; 3], String) {
+    let mocks = [(); 3].map(|()| MockServer::start());
     let addresses = mocks.each_ref().map(|mock| mock.address.as_str());
-    let proxy = Configured::over(
+    let proxy = ConfiguredProxy::over(
         &addresses,
         "distribution = 'modula'\nhash = 'md5'\nscrub = true",
     );
@@ -88,7 +87,7 @@ fn misdescribed() -> (Configured, [Mock; 3], String) {
     (proxy, mocks, wrong.display().to_string())
 }
 
-fn count(mocks: &[Mock]) -> usize {
+fn count(mocks: &[MockServer]) -> usize {
     mocks.iter().map(|mock| mock.keys().len()).sum()
 }
 
@@ -157,9 +156,9 @@ fn a_pool_can_scrub_itself() {
 
 #[test]
 fn keys_that_only_look_like_strays_are_kept() {
-    let mock = Mock::start();
+    let mock = MockServer::start();
     let other = format!("[pools.other]\nservers = ['{}']", mock.address);
-    let proxy = Configured::over(&[&mock.address], &other);
+    let proxy = ConfiguredProxy::over(&[&mock.address], &other);
     fill_evenly(&mut proxy.client(), 50);
     let config = proxy.path.display();
     assert!(

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::mock::Mock;
+use crate::mock::MockServer;
 use crate::support::client::Client;
 use crate::support::process::{Process, hashmask, reserve_address};
 use crate::support::{wait_for, wait_until};
@@ -72,7 +72,7 @@ impl Drop for Background {
 }
 
 /// The command line of a proxy, a node and `local`.
-fn each_role(mock: &Mock, directory: &TempDir) -> [String; 3] {
+fn each_role(mock: &MockServer, directory: &TempDir) -> [String; 3] {
     [
         format!("proxy --timeout 30s --servers {}", mock.address),
         format!(
@@ -86,7 +86,8 @@ fn each_role(mock: &Mock, directory: &TempDir) -> [String; 3] {
 
 #[test]
 fn rotation_opens_a_new_log_and_loses_no_item_or_connection() {
-    let (mock, directory) = (Mock::start(), TempDir::new().unwrap());
+    let mock = MockServer::start();
+    let directory = TempDir::new().unwrap();
     let [log, rotated, pid] = ["log", "log.1", "pid"].map(|name| directory.path().join(name));
     let logged = || std::fs::read_to_string(&log).unwrap_or_default();
     for role in each_role(&mock, &directory) {
@@ -128,7 +129,8 @@ fn rotation_opens_a_new_log_and_loses_no_item_or_connection() {
 
 #[test]
 fn signals_and_closed_pipes_end_nothing() {
-    let (mock, directory) = (Mock::start(), TempDir::new().unwrap());
+    let mock = MockServer::start();
+    let directory = TempDir::new().unwrap();
     for role in each_role(&mock, &directory) {
         let mut process = Background::start(&role);
         drop(process.child.stderr.take());
@@ -155,7 +157,7 @@ fn signals_and_closed_pipes_end_nothing() {
 }
 
 #[test]
-fn the_pid_file_follows_whoever_has_the_port() {
+fn the_pid_file_names_the_process_that_has_the_port() {
     let directory = TempDir::new().unwrap();
     let pid = directory.path().join("pid");
     let held = || std::fs::read_to_string(&pid).unwrap();

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use crate::mock::{Conduct, Mock};
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::cluster::Cluster;
 use crate::support::process::Process;
 use crate::support::wait_until;
-use crate::{Configured, LoneNode, pool_of};
+use crate::{ConfiguredProxy, SingleNode, pool_of};
 
 fn stats(client: &mut Client, group: &str) -> BTreeMap<String, String> {
     client.send(format!("stats {group}\r\n"));
@@ -28,7 +28,7 @@ fn expect(client: &mut Client, group: &str, expected: &[(&str, u64)]) {
     }
 }
 
-fn figures_are_the_pools(address: &str, members: u64) {
+fn check_pool_statistics(address: &str, members: u64) {
     let mut client = Client::connect(address);
     assert_eq!(client.ask("flush_all"), "OK");
     let keys = client.fill("key", 100, 10);
@@ -87,11 +87,11 @@ fn figures_are_the_pools(address: &str, members: u64) {
         &[("1:get_hits", 5), ("1:used_chunks", 100)],
     );
     assert_eq!(client.ask("stats nonsense"), "ERROR");
-    agents_find_what_they_read(&mut client);
-    connections_are_listed(&mut client, address);
+    check_figures_that_monitoring_agents_read(&mut client);
+    check_connection_list(&mut client, address);
 }
 
-fn agents_find_what_they_read(client: &mut Client) {
+fn check_figures_that_monitoring_agents_read(client: &mut Client) {
     for (group, names) in [
         (
             "",
@@ -136,7 +136,7 @@ fn agents_find_what_they_read(client: &mut Client) {
     assert_eq!(stats(client, "sizes")["sizes_status"], "disabled");
 }
 
-fn connections_are_listed(client: &mut Client, address: &str) {
+fn check_connection_list(client: &mut Client, address: &str) {
     let other = Client::connect(address);
     let peer = format!("tcp:{}", other.0.get_ref().local_addr().unwrap());
     let mut other = other;
@@ -158,7 +158,7 @@ fn connections_are_listed(client: &mut Client, address: &str) {
 #[test]
 fn a_cluster_counts_each_item_and_each_flush_once() {
     let local = Process::local("--timeout 30s");
-    figures_are_the_pools(&local.address("proxy"), 3);
+    check_pool_statistics(&local.address("proxy"), 3);
     assert_eq!(
         local.metric(&["proxy_requests_total", "\"get\"", "\"hit\""]),
         35.0
@@ -167,14 +167,14 @@ fn a_cluster_counts_each_item_and_each_flush_once() {
 
 #[test]
 fn stock_servers_are_added_up() {
-    let nodes = [(); 2].map(|()| LoneNode::start());
-    let proxy = Configured::over(&[&nodes[0].address, &nodes[1].address], "");
-    figures_are_the_pools(&proxy.process.address("proxy"), 2);
+    let nodes = [(); 2].map(|()| SingleNode::start());
+    let proxy = ConfiguredProxy::over(&[&nodes[0].address, &nodes[1].address], "");
+    check_pool_statistics(&proxy.process.address("proxy"), 2);
 }
 
 #[test]
 fn a_node_answers_for_itself() {
-    figures_are_the_pools(&LoneNode::start().address, 1);
+    check_pool_statistics(&SingleNode::start().address, 1);
 }
 
 #[test]
@@ -185,9 +185,9 @@ fn counters_outlast_a_node_that_dies_restarts_or_leaves() {
     let keys = client.fill("key", 300, 10);
     assert_eq!(client.count(&keys), 300);
     let mut expect_hits = |more: usize, hits: u64, answering: u64| {
-        keys[..more]
-            .chunks(100)
-            .for_each(|keys| assert_eq!(client.count(keys), keys.len()));
+        for keys in keys[..more].chunks(100) {
+            assert_eq!(client.count(keys), keys.len());
+        }
         wait_until("the members to answer", || {
             client.stat("hashmask_members_answering") == answering
         });
@@ -214,14 +214,14 @@ fn counters_outlast_a_node_that_dies_restarts_or_leaves() {
 
 #[test]
 fn counters_outlast_a_server_that_dies_restarts_or_leaves() {
-    let mocks = [(); 2].map(|()| Mock::start());
-    let report = |mock: &Mock, pid: u32, count: u64| {
+    let mocks = [(); 2].map(|()| MockServer::start());
+    let report = |mock: &MockServer, pid: u32, count: u64| {
         let general =
             format!("STAT pid {pid}\r\nSTAT evictions {count}\r\nSTAT curr_items 1\r\nEND\r\n");
         let items = format!("STAT items:3:evicted {count}\r\nEND\r\n");
         mock.state().stats = [("stats", general), ("stats items", items)].into();
     };
-    let proxy = Configured::over(
+    let proxy = ConfiguredProxy::over(
         &[&mocks[0].address, &mocks[1].address],
         "retry-after = '50ms'",
     );
@@ -240,10 +240,10 @@ fn counters_outlast_a_server_that_dies_restarts_or_leaves() {
     report(&mocks[0], 1, 100);
     report(&mocks[1], 2, 10);
     expect_evictions(110, 2);
-    mocks[1].state().conduct = Conduct::Dead;
+    mocks[1].state().behaviour = Behaviour::Dead;
     expect_evictions(110, 1);
     report(&mocks[1], 3, 15);
-    mocks[1].state().conduct = Conduct::Proper;
+    mocks[1].state().behaviour = Behaviour::Normal;
     expect_evictions(125, 2);
     proxy.reload(&pool_of(&[&mocks[0].address], ""));
     report(&mocks[0], 1, 101);
@@ -258,7 +258,8 @@ fn a_full_cluster_looks_full() {
     let limit = client.stat("limit_maxbytes");
     assert!(limit.abs_diff(16 << 20) < 16, "{limit}");
     client.fill("key", 2500, 10_000);
-    let (bytes, limit) = (client.stat("bytes"), client.stat("limit_maxbytes"));
+    let bytes = client.stat("bytes");
+    let limit = client.stat("limit_maxbytes");
     assert!(client.stat("evictions") > 0);
     assert!(
         (limit / 100 * 95..=limit).contains(&bytes),
@@ -270,8 +271,9 @@ fn a_full_cluster_looks_full() {
 
 #[test]
 fn prefixes_and_oversized_values_are_counted_where_the_client_is() {
-    let (node, local) = (LoneNode::start(), Process::local("--timeout 30s"));
-    let stock = Configured::over(&[&node.address], "");
+    let node = SingleNode::start();
+    let local = Process::local("--timeout 30s");
+    let stock = ConfiguredProxy::over(&[&node.address], "");
     for address in [
         node.address.clone(),
         local.address("proxy"),
@@ -319,7 +321,7 @@ fn prefixes_and_oversized_values_are_counted_where_the_client_is() {
 }
 
 #[test]
-fn a_node_says_what_its_lost_items_were_like() {
+fn a_node_counts_its_expired_and_evicted_items_by_kind() {
     let cluster = Cluster::start(1, "--threads 1 --buckets 16 --memory 16M");
     let mut client = Client::connect(&cluster.members[0].addr);
     for key in ["read", "unread"] {
@@ -329,7 +331,8 @@ fn a_node_says_what_its_lost_items_were_like() {
     assert_eq!(client.ask("mg unread u T-1"), "HD");
     assert_eq!(client.get("read"), None);
     wait_until("the sweep", || client.stat("reclaimed") == 2);
-    let (in_sweep, on_request) = (client.stat("crawler_reclaimed"), client.stat("get_expired"));
+    let in_sweep = client.stat("crawler_reclaimed");
+    let on_request = client.stat("get_expired");
     assert!(
         in_sweep >= 1
             && in_sweep + on_request == 2
@@ -341,14 +344,14 @@ fn a_node_says_what_its_lost_items_were_like() {
     client.fill("first", 1000, 10_000);
     assert_eq!(
         client.ask(&format!(
-            "set mortal 0 1000 10000\r\n{}",
+            "set expiring 0 1000 10000\r\n{}",
             "x".repeat(10_000)
         )),
         "STORED"
     );
     wait_until("its eviction", || {
         client.fill(&fastrand::u64(..).to_string(), 1000, 10_000);
-        client.ask("mg mortal u") == "EN"
+        client.ask("mg expiring u") == "EN"
     });
     let evictions = client.stat("evictions");
     let items = [
@@ -363,7 +366,7 @@ fn a_node_says_what_its_lost_items_were_like() {
 fn logins_and_idle_clients_are_counted() {
     let users = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&users, "ann:right\n").unwrap();
-    let mock = Mock::start();
+    let mock = MockServer::start();
     let proxy = Process::start(&format!(
         "proxy --listen 127.0.0.1:0 --idle-timeout 2s --servers {} --auth-file {}",
         mock.address,

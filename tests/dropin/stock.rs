@@ -4,12 +4,12 @@ use std::io::{Read, Write};
 
 use hashmask::internals::placement::ring::{Distribution, Ring, Server};
 
-use crate::mock::{Conduct, Mock};
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::load::Load;
 use crate::support::process::Process;
 use crate::support::wait_until;
-use crate::{Configured, LoneNode, fill_evenly};
+use crate::{ConfiguredProxy, SingleNode, fill_evenly};
 
 #[track_caller]
 fn exchange(client: &mut Client, request: &str, reply: &str) {
@@ -21,29 +21,29 @@ fn exchange(client: &mut Client, request: &str, reply: &str) {
     assert_eq!(lines.join("|"), reply, "{request:?}");
 }
 
-/// With a proxy that is connected to it, and very patient.
-fn over_a_silent_server() -> (Mock, Process, Client) {
-    let mock = Mock::start();
+/// A server that answers nothing, and a proxy with a very long timeout that is connected to it.
+fn over_a_silent_server() -> (MockServer, Process, Client) {
+    let mock = MockServer::start();
     let proxy = Process::start(&format!(
         "proxy --listen 127.0.0.1:0 --timeout 10m --servers {}",
         mock.address
     ));
     let mut client = Client::connect(&proxy.address("proxy"));
     assert_eq!(client.get("first"), None);
-    mock.state().conduct = Conduct::Silent;
+    mock.state().behaviour = Behaviour::Silent;
     (mock, proxy, client)
 }
 
 #[test]
 fn each_key_goes_where_the_ring_says() {
-    let mocks = [(); 3].map(|()| Mock::start());
+    let mocks = [(); 3].map(|()| MockServer::start());
     let list = mocks.each_ref().map(|mock| mock.address.as_str()).join(",");
     let proxy = Process::start(&format!(
         "proxy --listen 127.0.0.1:0 --timeout 30s --servers {list}"
     ));
     let mut client = Client::connect(&proxy.address("proxy"));
     let keys = fill_evenly(&mut client, 600);
-    let server = |mock: &Mock| {
+    let server = |mock: &MockServer| {
         Server::new(
             "127.0.0.1",
             mock.address.rsplit(':').next().unwrap().parse().ok(),
@@ -118,7 +118,7 @@ fn hits_reach_the_client_though_the_rest_of_their_get_never_comes() {
 fn an_early_hit_does_not_wait_for_a_long_run_of_prompt_misses() {
     let (mock, _proxy, mut client) = over_a_silent_server();
     mock.state().items.insert("hit".to_owned(), "1".into());
-    mock.state().conduct = Conduct::Slow;
+    mock.state().behaviour = Behaviour::Slow;
     client.send(format!("get hit {}last\r\n", "miss ".repeat(500_000)));
     assert_eq!([(); 2].map(|()| client.line()), ["VALUE hit 0 1", "1"]);
     assert!(!mock.take_lines().iter().any(|line| line.ends_with("last")));
@@ -126,8 +126,8 @@ fn an_early_hit_does_not_wait_for_a_long_run_of_prompt_misses() {
 
 #[test]
 fn a_pipeline_or_a_multi_get_leaves_as_one_get() {
-    let mock = Mock::start();
-    let proxy = Configured::over(&[&mock.address], "");
+    let mock = MockServer::start();
+    let proxy = ConfiguredProxy::over(&[&mock.address], "");
     let mut client = proxy.client();
     let keys = client.fill("key", 50, 256);
     mock.take_lines();
@@ -152,8 +152,8 @@ fn a_pipeline_or_a_multi_get_leaves_as_one_get() {
 
 #[test]
 fn a_write_never_overtakes_a_get_of_its_key_or_its_tag() {
-    let mock = Mock::start();
-    let proxy = Configured::over(&[&mock.address], "hash-tag = '{}'");
+    let mock = MockServer::start();
+    let proxy = ConfiguredProxy::over(&[&mock.address], "hash-tag = '{}'");
     let mut client = proxy.client();
     assert_eq!(client.set("a", "1"), "STORED");
     exchange(
@@ -172,18 +172,21 @@ fn a_write_never_overtakes_a_get_of_its_key_or_its_tag() {
 
 #[test]
 fn many_clients_share_connections_and_each_sees_its_own_replies() {
-    let nodes = [(); 2].map(|()| LoneNode::start());
-    let proxy = Configured::over(&[&nodes[0].address, &nodes[1].address], "");
+    let nodes = [(); 2].map(|()| SingleNode::start());
+    let proxy = ConfiguredProxy::over(&[&nodes[0].address, &nodes[1].address], "");
     let load = Load::start(&[(); 3].map(|()| proxy.process.address("proxy")));
-    (0..5).for_each(|_| load.advance());
+    for _ in 0..5 {
+        load.advance();
+    }
     assert_eq!(load.finish(), 0);
 }
 
 #[test]
 fn replies_that_were_not_asked_for_are_dropped() {
-    let node = LoneNode::start();
-    let proxy = Configured::over(&[&node.address], "");
-    let (mut client, large) = (proxy.client(), "v".repeat(100_000));
+    let node = SingleNode::start();
+    let proxy = ConfiguredProxy::over(&[&node.address], "");
+    let mut client = proxy.client();
+    let large = "v".repeat(100_000);
     for (request, reply) in [
         (
             "set a 0 0 1 noreply\r\nx\r\nincr a 1 noreply\r\nadd a 0 0 0 noreply\r\n\r\nget a\r\n",
@@ -212,9 +215,9 @@ fn replies_that_were_not_asked_for_are_dropped() {
 
 #[test]
 fn what_a_server_would_misread_is_not_sent() {
-    let mock = Mock::start();
-    mock.state().conduct = Conduct::Old;
-    let proxy = Configured::over(&[&mock.address], "");
+    let mock = MockServer::start();
+    mock.state().behaviour = Behaviour::OldMemcached;
+    let proxy = ConfiguredProxy::over(&[&mock.address], "");
     let mut client = proxy.client();
     exchange(
         &mut client,
@@ -235,7 +238,7 @@ fn a_client_that_never_reads_is_bounded_and_delays_no_other() {
         "get big\r\n".repeat(20_000),
         format!("get{}\r\n", " big".repeat(20_000)),
     ] {
-        let mock = Mock::start();
+        let mock = MockServer::start();
         let proxy = Process::start(&format!(
             "proxy --listen 127.0.0.1:0 --threads 1 --timeout 60s --servers {}",
             mock.address
@@ -257,7 +260,9 @@ fn a_client_that_never_reads_is_bounded_and_delays_no_other() {
         };
         wait_until("the first large reads", || asked() > 0);
         // These queue behind the large replies, so by their end those are all in the proxy.
-        (0..20).for_each(|_| assert_eq!(other.count(&small[..10]), 10));
+        for _ in 0..20 {
+            assert_eq!(other.count(&small[..10]), 10);
+        }
         assert!(asked() <= 80, "{} large values were fetched", asked());
         let grown = proxy.resident_bytes().saturating_sub(before);
         assert!(grown < 90 << 20, "it grew by {grown} bytes");
@@ -274,47 +279,47 @@ fn a_client_that_never_reads_is_bounded_and_delays_no_other() {
 
 #[test]
 fn a_server_that_cannot_serve_a_request_is_named_with_the_cause() {
-    for (conduct, request, reply, cause) in [
+    for (behaviour, request, reply, cause) in [
         (
-            Conduct::Old,
+            Behaviour::OldMemcached,
             "ms a 1\r\nx\r\n",
             "ERROR",
             "not memcached 1.6.10 or later",
         ),
         (
-            Conduct::Twemproxy,
+            Behaviour::Twemproxy,
             "ms a 1 q\r\nx\r\n",
             "ERROR",
             "twemproxy, which has no meta commands",
         ),
         (
-            Conduct::Twemproxy,
+            Behaviour::Twemproxy,
             "gat 1 a\r\n",
             "SERVER_ERROR unavailable",
             "twemproxy, which has no gat",
         ),
         (
-            Conduct::FaultyCas,
+            Behaviour::FaultyCas,
             "md a C5\r\n",
             "EX",
             "delete with the right CAS token",
         ),
         (
-            Conduct::FaultyCas,
+            Behaviour::FaultyCas,
             "ms a 0 c MA\r\n\r\n",
             "HD c0",
             "wrong CAS token",
         ),
     ] {
-        let mock = Mock::start();
-        mock.state().conduct = conduct;
+        let mock = MockServer::start();
+        mock.state().behaviour = behaviour;
         let replies = [
             ("md a C5", "EX\r\n"),
             ("ms a 0 c MA", ""),
             ("", "HD c0\r\n"),
         ];
         mock.state().stats = replies.map(|(line, reply)| (line, reply.to_owned())).into();
-        let proxy = Configured::over(&[&mock.address], "");
+        let proxy = ConfiguredProxy::over(&[&mock.address], "");
         let pipeline = format!("{request}set b 0 0 1\r\nx\r\n{request}");
         exchange(
             &mut proxy.client(),

@@ -5,17 +5,16 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use crate::flags::run;
-use crate::mock::Mock;
+use crate::mock::MockServer;
 use crate::support::client::Client;
-use crate::support::process::{Process, reserve_address};
+use crate::support::process::{Process, reserve_address, run};
 use crate::support::{wait_for, wait_until};
 
 /// A file of `tests/data/config`, with addresses of this test's own.
 struct Sample {
     path: PathBuf,
     listen: String,
-    mocks: [Mock; 3],
+    mocks: [MockServer; 3],
     _directory: TempDir,
 }
 
@@ -25,7 +24,8 @@ impl Sample {
     }
 
     fn listening_at(name: &str, listen: String) -> Self {
-        let (directory, mocks) = (TempDir::new().unwrap(), [(); 3].map(|()| Mock::start()));
+        let directory = TempDir::new().unwrap();
+        let mocks = [(); 3].map(|()| MockServer::start());
         let source = format!("{}/tests/data/config/{name}", env!("CARGO_MANIFEST_DIR"));
         let mut text = std::fs::read_to_string(source)
             .unwrap()
@@ -91,9 +91,9 @@ fn client_connections_limits_nothing() {
     );
     let _proxy = sample.serve("");
     let mut clients: Vec<_> = (0..20).map(|_| Client::connect(&sample.listen)).collect();
-    clients
-        .iter_mut()
-        .for_each(|client| assert_eq!(client.set("key", "x"), "STORED"));
+    for client in clients.iter_mut() {
+        assert_eq!(client.set("key", "x"), "STORED");
+    }
 }
 
 #[test]

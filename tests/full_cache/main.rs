@@ -35,7 +35,9 @@ fn keys_that_are_read_outlast_every_change_of_primary() {
         );
         change(cluster);
         cluster.settle(3);
-        (0..2).for_each(|_| write_cold(&mut client));
+        for _ in 0..2 {
+            write_cold(&mut client);
+        }
         let after = client.count(&hot);
         assert!(
             before >= 1400 && after * 100 >= before * 95,
@@ -79,10 +81,8 @@ fn a_small_node_among_large_ones_keeps_large_values_that_were_just_stored() {
         column(&status, "evictions")[small] > 0 && !recent.is_empty(),
         "{status}"
     );
-    let (items, primary_items) = (
-        column(&status, "items")[small],
-        column(&status, "primary_items")[small],
-    );
+    let items = column(&status, "items")[small];
+    let primary_items = column(&status, "primary_items")[small];
     assert!(
         primary_items * 3 > items,
         "backups have crowded out the primaries: {status}"
@@ -93,7 +93,8 @@ fn a_small_node_among_large_ones_keeps_large_values_that_were_just_stored() {
 fn no_two_writes_get_the_same_token() {
     let mut cluster = Cluster::start(3, "--threads 4");
     let proxy = cluster.proxy();
-    let (mut client, mut tokens) = (Client::connect(&proxy.address("proxy")), BTreeSet::new());
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let mut tokens = BTreeSet::new();
     let mut write_all = || {
         let keys = client.fill("foo", 2000, 10);
         for value in client.gets(&keys).unwrap() {

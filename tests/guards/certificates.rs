@@ -2,7 +2,7 @@
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 
-use crate::kit::{Files, assert_says, await_log, proxy, settle};
+use crate::fixtures::{Files, assert_says, await_log, proxy, settle};
 use crate::support::client::Client;
 use crate::support::process::{Process, hashmask};
 
@@ -43,7 +43,7 @@ fn handshake(server: &Process, flags: &str) -> Result<(), String> {
 }
 
 #[test]
-fn one_self_signed_certificate_can_guard_a_whole_cluster() {
+fn one_self_signed_certificate_can_secure_a_whole_cluster() {
     let files = Files::new();
     let cert = files.write("cert", &self_signed(|_| {}));
     let flags = format!("--cluster-tls-ca {cert} --cluster-tls-cert {cert}");
@@ -59,7 +59,7 @@ fn one_self_signed_certificate_can_guard_a_whole_cluster() {
 }
 
 #[test]
-fn a_self_signed_server_must_be_the_trusted_one_and_fit_for_the_job() {
+fn a_self_signed_server_certificate_must_be_trusted_and_valid_for_its_use() {
     type Change = fn(&mut CertificateParams);
     fn common_name_only(params: &mut CertificateParams) {
         params.subject_alt_names.clear();
@@ -116,7 +116,7 @@ fn a_self_signed_server_must_be_the_trusted_one_and_fit_for_the_job() {
 }
 
 #[test]
-fn a_self_signed_client_must_be_the_trusted_one_and_fit_for_the_job() {
+fn a_self_signed_client_certificate_must_be_trusted_and_valid_for_its_use() {
     let files = Files::new();
     let for_servers = self_signed(|params| {
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth]
@@ -172,10 +172,8 @@ fn version_1_is_shown_to_clients_but_cannot_be_verified_or_used_in_a_cluster() {
 #[test]
 fn every_flag_and_setting_names_an_unusable_key() {
     let files = Files::new();
-    let (good, bad) = (
-        files.write("good", &self_signed(|_| {})),
-        files.write("bad", P521),
-    );
+    let good = files.write("good", &self_signed(|_| {}));
+    let bad = files.write("bad", P521);
     let file = |name: &str, listener: &str, pool: &str| {
         let text = format!(
             "[[listeners]]\nlisten = '127.0.0.1:0'\n{listener}\n[pools.a]\nservers = '127.0.0.1:1'\n{pool}"

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
-use crate::kit::{Files, ask, assert_says, await_log, last_words, proxy};
+use crate::fixtures::{Files, ask, assert_says, await_log, proxy, read_until_closed};
 use crate::support::client::{Client, set_request};
 use crate::support::process::Process;
 use crate::support::wait_until;
@@ -40,22 +40,19 @@ fn a_client_that_reads_late_gets_every_byte_before_the_close() {
 #[test]
 fn a_listener_refuses_clear_text_and_a_wrong_certificate_and_then_wants_a_login() {
     let files = Files::new();
-    let (ours, theirs, node) = (
-        files.authority("ours"),
-        files.authority("theirs"),
-        files.node(""),
-    );
-    let (good, bad) = (
-        files.certificate("good", &ours, "127.0.0.1"),
-        files.certificate("bad", &theirs, "127.0.0.1"),
-    );
+    let ours = files.authority("ours");
+    let theirs = files.authority("theirs");
+    let node = files.node("");
+    let good = files.certificate("good", &ours, "127.0.0.1");
+    let bad = files.certificate("bad", &theirs, "127.0.0.1");
     let flags = format!(
         "--tls-cert {good} --tls-client-ca {} --auth-file {}",
         ours.path,
         files.write("users", "a:b")
     );
     let proxy = proxy(&node.address("node"), &flags);
-    let (address, get) = (proxy.address("proxy"), "get key\r\n");
+    let address = proxy.address("proxy");
+    let get = "get key\r\n";
     assert_eq!(
         Client::connect(&address).ask("get key"),
         "CLIENT_ERROR this port needs TLS"
@@ -85,7 +82,7 @@ fn a_listener_refuses_clear_text_and_a_wrong_certificate_and_then_wants_a_login(
         .unwrap(),
         "STORED"
     );
-    assert_eq!(last_words(&mut client), "END\r\n");
+    assert_eq!(read_until_closed(&mut client), "END\r\n");
     wait_until("four refusals", || {
         proxy.metric(&["refusals_total", "tls"]) == 4.0
     });
@@ -100,11 +97,10 @@ fn a_listener_refuses_clear_text_and_a_wrong_certificate_and_then_wants_a_login(
 #[test]
 fn a_stock_server_is_used_only_if_each_trusts_the_other() {
     let files = Files::new();
-    let (ours, theirs) = (files.authority("ours"), files.authority("theirs"));
-    let (server, cert) = (
-        ours.server(&files, "--cluster-tls-mutual"),
-        files.certificate("client", &ours, "client"),
-    );
+    let ours = files.authority("ours");
+    let theirs = files.authority("theirs");
+    let server = ours.server(&files, "--cluster-tls-mutual");
+    let cert = files.certificate("client", &ours, "client");
     let start = |flags: &str| {
         Process::start(&format!(
             "proxy --listen 127.0.0.1:0 --servers {} {flags}",
@@ -143,14 +139,13 @@ fn a_stock_server_is_used_only_if_each_trusts_the_other() {
 }
 
 #[test]
-fn a_file_guards_each_listener_by_itself_and_a_reload_adds_a_guard() {
+fn a_file_secures_each_listener_separately_and_a_reload_adds_a_login() {
     let files = Files::new();
     let authority = files.authority("ca");
-    let (server, ca) = (authority.server(&files, ""), &authority.path);
-    let (cert, users) = (
-        files.certificate("cert", &authority, "127.0.0.1"),
-        files.write("users", "a:b"),
-    );
+    let server = authority.server(&files, "");
+    let ca = &authority.path;
+    let cert = files.certificate("cert", &authority, "127.0.0.1");
+    let users = files.write("users", "a:b");
     let config = |second: &str| {
         let pool = format!(
             "[pools.main]\nservers = ['{}']\ntimeout = '20s'\ntls-ca = '{ca}'",
@@ -196,10 +191,8 @@ fn a_file_guards_each_listener_by_itself_and_a_reload_adds_a_guard() {
 fn a_unix_socket_has_the_mode_given_and_can_need_tls() {
     let files = Files::new();
     let node = files.node("");
-    let (path, cert) = (
-        files.path("cache.sock"),
-        files.certificate("cert", &files.authority("ca"), "localhost"),
-    );
+    let path = files.path("cache.sock");
+    let cert = files.certificate("cert", &files.authority("ca"), "localhost");
     for mode in [0o600, 0o666] {
         let _proxy = proxy(
             &node.address("node"),

@@ -1,6 +1,6 @@
 //! TLS inside the cluster.
 
-use crate::kit::{Files, ask, assert_says, await_log, proxy, settle, tapped_node};
+use crate::fixtures::{Files, ask, assert_says, await_log, proxy, settle, tapped_node};
 use crate::support::client::Client;
 use crate::support::cluster::verb;
 use crate::support::wait_until;
@@ -29,9 +29,9 @@ fn links_streams_and_calls_are_all_encrypted() {
     settle(&tap.address, &credentials, 2);
     let keys = [keys, client.fill("hidden-late", 200, 50_000)].concat();
     assert_eq!(client.count(&keys), keys.len());
-    assert!(tap.heard().iter().map(Vec::len).sum::<usize>() > 50_000_000);
+    assert!(tap.recorded().iter().map(Vec::len).sum::<usize>() > 50_000_000);
     assert!(
-        tap.heard()
+        tap.recorded()
             .iter()
             .all(|bytes| bytes.first().is_none_or(|byte| *byte == 0x16))
     );
@@ -41,15 +41,12 @@ fn links_streams_and_calls_are_all_encrypted() {
 #[test]
 fn a_wrong_certificate_is_refused_at_either_end() {
     let files = Files::new();
-    let (ours, theirs) = (files.authority("ours"), files.authority("theirs"));
-    let (good, bad) = (
-        files.certificate("good", &ours, "127.0.0.1"),
-        files.certificate("bad", &theirs, "127.0.0.1"),
-    );
-    let (trust, distrust) = (
-        format!("--cluster-tls-ca {}", ours.path),
-        format!("--cluster-tls-ca {}", theirs.path),
-    );
+    let ours = files.authority("ours");
+    let theirs = files.authority("theirs");
+    let good = files.certificate("good", &ours, "127.0.0.1");
+    let bad = files.certificate("bad", &theirs, "127.0.0.1");
+    let trust = format!("--cluster-tls-ca {}", ours.path);
+    let distrust = format!("--cluster-tls-ca {}", theirs.path);
     let node = files.node(&format!(
         "{trust} --cluster-tls-cert {good} --cluster-tls-mutual"
     ));
@@ -110,7 +107,8 @@ fn a_wrong_certificate_is_refused_at_either_end() {
 #[test]
 fn a_caller_with_tls_does_not_fall_back_to_none() {
     let files = Files::new();
-    let (node, authority) = (files.node(""), files.authority("ca"));
+    let node = files.node("");
+    let authority = files.authority("ca");
     let refusal = verb(
         &node.address("node"),
         &format!("status --cluster-tls-ca {}", authority.path),
@@ -123,10 +121,8 @@ fn a_caller_with_tls_does_not_fall_back_to_none() {
 fn one_name_can_stand_for_every_node() {
     let files = Files::new();
     let authority = files.authority("ca");
-    let (cert, trust) = (
-        files.certificate("node", &authority, "cache.test"),
-        format!("--cluster-tls-ca {}", authority.path),
-    );
+    let cert = files.certificate("node", &authority, "cache.test");
+    let trust = format!("--cluster-tls-ca {}", authority.path);
     let node = files.node(&format!(
         "{trust} --cluster-tls-cert {cert} --cluster-tls-name cache.test"
     ));
@@ -144,14 +140,18 @@ fn one_name_can_stand_for_every_node() {
 #[test]
 fn certificates_are_reloaded_and_a_half_written_pair_is_not() {
     let files = Files::new();
-    let (old, new) = (files.authority("old"), files.authority("new"));
-    let ((cert, key), (new_cert, new_key)) = (old.sign("127.0.0.1"), new.sign("127.0.0.1"));
-    let (cert, key) = (files.write("cert", &cert), files.write("key", &key));
+    let old = files.authority("old");
+    let new = files.authority("new");
+    let (cert, key) = old.sign("127.0.0.1");
+    let (new_cert, new_key) = new.sign("127.0.0.1");
+    let cert = files.write("cert", &cert);
+    let key = files.write("key", &key);
     let node = files.node(&format!(
         "--cluster-tls-ca {} --cluster-tls-cert {cert} --cluster-tls-key {key}",
         old.path
     ));
-    let (address, version) = (node.address("node"), "version\r\n");
+    let address = node.address("node");
+    let version = "version\r\n";
     let mut early = old.connect(&address, None);
     ask(&mut early, version).unwrap();
     files.write("cert", &new_cert);
@@ -169,11 +169,9 @@ fn certificates_are_reloaded_and_a_half_written_pair_is_not() {
 fn unusable_files_and_flags_stop_a_node_with_the_reason() {
     let files = Files::new();
     let authority = files.authority("ca");
-    let (ca, junk, cert) = (
-        &authority.path,
-        files.write("junk", "junk"),
-        files.certificate("cert", &authority, "a"),
-    );
+    let ca = &authority.path;
+    let junk = files.write("junk", "junk");
+    let cert = files.certificate("cert", &authority, "a");
     for (flags, reason) in [
         (format!("--cluster-tls-ca {ca}"), "give --cluster-tls-cert"),
         (

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::kit::{Files, await_log, connect, last_words, proxy, settle};
+use crate::fixtures::{Files, await_log, connect, proxy, read_until_closed, settle};
 use crate::support::client::Client;
 use crate::support::process::Process;
 use crate::support::wait_until;
@@ -22,15 +22,13 @@ fn servers(files: &Files) -> Vec<(Process, String)> {
     let address = node.address("node");
     settle(&address, &files.secret_flag(), 1);
     let proxy = proxy(&address, &flags);
-    let entrance = proxy.address("proxy");
-    vec![(node, address), (proxy, entrance)]
+    let proxy_address = proxy.address("proxy");
+    vec![(node, address), (proxy, proxy_address)]
 }
 
 fn packet(opcode: u8, key: &str, value: &str) -> Vec<u8> {
-    let (key_length, length) = (
-        (key.len() as u16).to_be_bytes(),
-        ((key.len() + value.len()) as u32).to_be_bytes(),
-    );
+    let key_length = (key.len() as u16).to_be_bytes();
+    let length = ((key.len() + value.len()) as u32).to_be_bytes();
     [
         &[0x80, opcode],
         &key_length[..],
@@ -95,11 +93,12 @@ fn a_text_command_before_the_login_is_refused() {
 
 #[test]
 fn a_binary_command_before_the_login_is_refused() {
-    let (files, refused) = (Files::new(), (0x20, "Auth failure.".to_owned()));
+    let files = Files::new();
+    let refused = (0x20, "Auth failure.".to_owned());
     for (_, address) in &servers(&files) {
         let mut stream = connect(address);
         assert_eq!(exchange(&mut stream, &packet(0x00, "key", "")), refused);
-        assert_eq!(last_words(&mut stream), "");
+        assert_eq!(read_until_closed(&mut stream), "");
         let mut stream = connect(address);
         assert_eq!(
             exchange(&mut stream, &packet(0x0B, "", "")),
@@ -125,7 +124,7 @@ fn a_binary_command_before_the_login_is_refused() {
 }
 
 #[test]
-fn a_stranger_gets_few_guesses_and_few_bytes() {
+fn a_client_gets_few_attempts_and_few_bytes_before_its_login() {
     let files = Files::new();
     for (_, address) in &servers(&files) {
         for (request, reply, times) in [
@@ -141,7 +140,7 @@ fn a_stranger_gets_few_guesses_and_few_bytes() {
             let mut stream = connect(address);
             stream.write_all(request.as_bytes()).unwrap();
             assert_eq!(
-                last_words(&mut stream),
+                read_until_closed(&mut stream),
                 format!("{reply}\r\n").repeat(times)
             );
         }

@@ -1,4 +1,5 @@
-//! Each guard refusing, and letting the rightful in: real processes, on loopback.
+//! Secrets, TLS, logins, connection limits, shutdown and takeover: what each refuses and what it
+//! allows, with real processes on loopback.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -6,10 +7,10 @@ mod support;
 mod certificates;
 mod client_tls;
 mod cluster_tls;
-mod kit;
+mod connection_limits;
+mod fixtures;
 mod logins;
 mod secret;
 mod shutdown;
-mod strangers;
 mod takeover;
 mod threads;

@@ -3,8 +3,9 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
-use crate::kit::{
-    Files, SECRET, Tap, assert_says, await_log, connect, last_words, proxy, settle, tapped_node,
+use crate::fixtures::{
+    Files, SECRET, Tap, assert_says, await_log, connect, proxy, read_until_closed, settle,
+    tapped_node,
 };
 use crate::support::client::Client;
 use crate::support::cluster::verb;
@@ -33,7 +34,7 @@ fn a_cluster_works_without_sending_or_logging_its_secret() {
     let keys = client.fill("visible", 100, 20);
     assert_eq!(client.count(&keys), 100);
     let purposes: Vec<u8> = tap
-        .heard()
+        .recorded()
         .iter()
         .step_by(2)
         .filter_map(|sent| sent.first().copied())
@@ -103,7 +104,7 @@ fn every_kind_of_connection_needs_the_secret() {
         stream
             .write_all(&[&[purpose], &hello[..]].concat())
             .unwrap();
-        assert_says(last_words(&mut stream), "secret_needed");
+        assert_says(read_until_closed(&mut stream), "secret_needed");
     }
     for request in [
         &b"get key\r\n"[..],
@@ -113,25 +114,26 @@ fn every_kind_of_connection_needs_the_secret() {
     ] {
         let mut stream = connect(&node.address("node"));
         stream.write_all(request).unwrap();
-        assert_eq!(last_words(&mut stream), "CLIENT_ERROR unauthenticated\r\n");
+        assert_eq!(
+            read_until_closed(&mut stream),
+            "CLIENT_ERROR unauthenticated\r\n"
+        );
     }
 }
 
 #[test]
-fn a_recorded_handshake_is_no_good_again() {
+fn a_recorded_handshake_cannot_be_replayed() {
     let files = Files::new();
     let node = files.node(&files.secret_flag());
     settle(&node.address("node"), &files.secret_flag(), 1);
     let tap = Tap::to(node.address("node"));
     verb(&tap.address, &format!("map {}", files.secret_flag())).unwrap();
     let mut stream = connect(&node.address("node"));
-    stream.write_all(&tap.heard()[0]).unwrap();
-    assert_says(last_words(&mut stream), "wrong_secret");
+    stream.write_all(&tap.recorded()[0]).unwrap();
+    assert_says(read_until_closed(&mut stream), "wrong_secret");
 
-    let (impostor, answers) = (
-        TcpListener::bind("127.0.0.1:0").unwrap(),
-        tap.heard().remove(1),
-    );
+    let impostor = TcpListener::bind("127.0.0.1:0").unwrap();
+    let answers = tap.recorded().remove(1);
     let address = impostor.local_addr().unwrap().to_string();
     let replay = std::thread::spawn(move || {
         let mut stream = impostor.accept().unwrap().0;
@@ -162,7 +164,7 @@ fn a_caller_with_a_secret_does_not_trust_a_node_without() {
 }
 
 #[test]
-fn a_node_does_not_start_unguarded() {
+fn a_node_does_not_start_without_a_usable_secret() {
     let files = Files::new();
     assert_says(
         files

@@ -1,11 +1,13 @@
-//! A proxy's last moments.
+//! How a proxy shuts down.
 
 use std::io::Write;
 use std::net::TcpStream;
 
 use rustix::process::Signal;
 
-use crate::kit::{Files, ask, assert_says, await_log, connect, last_words, proxy, readiness};
+use crate::fixtures::{
+    Files, ask, assert_says, await_log, connect, proxy, read_until_closed, readiness,
+};
 use crate::support::client::Client;
 use crate::support::wait_until;
 
@@ -26,11 +28,11 @@ fn what_is_in_flight_is_answered_before_the_exit() {
         .unwrap();
     sending.write_all(b"set other 0 0 4\r\nha").unwrap();
     proxy.signal(Signal::TERM);
-    assert_eq!(last_words(&mut idle), "");
+    assert_eq!(read_until_closed(&mut idle), "");
     assert_eq!(readiness(&proxy), "503");
     assert!(TcpStream::connect(&address).is_err());
     node.signal(Signal::CONT);
-    assert!(last_words(&mut waiting) == "VALUE key 0 1\r\nv\r\nEND\r\n".repeat(5000));
+    assert!(read_until_closed(&mut waiting) == "VALUE key 0 1\r\nv\r\nEND\r\n".repeat(5000));
     drop(waiting);
     assert_eq!(ask(&mut sending, "lf\r\n").unwrap(), "STORED");
     assert!(proxy.wait().success());
@@ -44,7 +46,8 @@ fn a_busy_client_is_closed_between_requests() {
     let mut client = Client::connect(&proxy.address("proxy"));
     assert_eq!(client.set("count", "0"), "STORED");
     proxy.signal(Signal::TERM);
-    let (mut stream, mut answered) = (client.0.into_inner(), 0);
+    let mut stream = client.0.into_inner();
+    let mut answered = 0;
     while let Ok(reply) = ask(&mut stream, "incr count 1\r\n") {
         answered += 1;
         assert_eq!(reply, answered.to_string());
@@ -72,7 +75,7 @@ fn a_client_that_never_finishes_does_not_hold_up_the_exit() {
 }
 
 #[test]
-fn through_its_delay_it_is_unready_but_serves_and_a_second_signal_ends_it() {
+fn during_the_shutdown_delay_a_proxy_is_unready_but_serves_until_a_second_signal() {
     let files = Files::new();
     let node = files.node("");
     let mut proxy = proxy(&node.address("node"), "--shutdown-delay 1h");

@@ -9,19 +9,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use rustix::process::Signal;
 
-use crate::kit::{Files, ask, assert_says, await_log, connect, probe, proxy};
+use crate::fixtures::{Files, ask, assert_says, await_log, connect, probe, proxy};
 use crate::support::process::{Process, reserve_address};
 use crate::support::wait_until;
 
 #[test]
 fn no_connection_is_refused_or_reset_through_three_takeovers() {
     let files = Files::new();
-    let (node, tcp, admin, unix) = (
-        files.node(""),
-        reserve_address(),
-        reserve_address(),
-        files.path("cache.sock"),
-    );
+    let node = files.node("");
+    let tcp = reserve_address();
+    let admin = reserve_address();
+    let unix = files.path("cache.sock");
     let pool = format!(
         "[pools.main]\ncluster = ['{}']\ntimeout = '20s'\n",
         node.address("node")
@@ -37,10 +35,12 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
         ))
     };
     let mut current = start();
-    let (set, stop) = ("set key 0 0 1\r\nv\r\n", Arc::new(AtomicBool::new(false)));
+    let set = "set key 0 0 1\r\nv\r\n";
+    let stop = Arc::new(AtomicBool::new(false));
     assert_eq!(ask(&mut connect(&tcp), set).unwrap(), "STORED");
-    let (socket, port) = (unix.clone(), admin.clone());
-    let visits: [Box<dyn Fn() + Send>; 3] = [
+    let socket = unix.clone();
+    let port = admin.clone();
+    let requests: [Box<dyn Fn() + Send>; 3] = [
         Box::new(move || assert_eq!(ask(&mut connect(&tcp), set).unwrap(), "STORED")),
         Box::new(move || {
             assert_eq!(
@@ -50,33 +50,34 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
         }),
         Box::new(move || assert_eq!(probe(&port), "200")),
     ];
-    let visitors = visits.map(|visit| {
-        let (stop, count) = (stop.clone(), Arc::new(AtomicU64::new(0)));
+    let clients = requests.map(|request| {
+        let stop = stop.clone();
+        let count = Arc::new(AtomicU64::new(0));
         let counted = count.clone();
-        let visit_until_stopped = move || {
+        let repeat_until_stopped = move || {
             while !stop.load(Relaxed) {
-                visit();
+                request();
                 counted.fetch_add(1, Relaxed);
                 // Leaves ports for other tests.
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         };
-        (count, std::thread::spawn(visit_until_stopped))
+        (count, std::thread::spawn(repeat_until_stopped))
     });
     for _ in 0..3 {
         let mut old = std::mem::replace(&mut current, start());
         assert!(old.wait().success());
-        for (count, visitor) in &visitors {
+        for (count, thread) in &clients {
             let goal = count.load(Relaxed) + 20;
-            wait_until("visits to the new proxy", || {
-                count.load(Relaxed) > goal || visitor.is_finished()
+            wait_until("requests to the new proxy", || {
+                count.load(Relaxed) > goal || thread.is_finished()
             });
         }
     }
     stop.store(true, Relaxed);
-    visitors
-        .into_iter()
-        .for_each(|(_, visitor)| visitor.join().unwrap());
+    for (_, thread) in clients {
+        thread.join().unwrap();
+    }
     assert_eq!(
         std::fs::metadata(files.path("next.sock"))
             .unwrap()
@@ -93,11 +94,10 @@ fn no_connection_is_refused_or_reset_through_three_takeovers() {
 #[test]
 fn a_successor_that_fails_or_is_not_ready_leaves_the_old_proxy_serving() {
     let files = Files::new();
-    let (node, path) = (files.node(""), files.path("cache.sock"));
-    let (cluster, flags) = (
-        node.address("node"),
-        format!("--listen {path} --takeover {}", files.path("next.sock")),
-    );
+    let node = files.node("");
+    let path = files.path("cache.sock");
+    let cluster = node.address("node");
+    let flags = format!("--listen {path} --takeover {}", files.path("next.sock"));
     let mut old = proxy(&cluster, &flags);
     let set = || {
         ask(
@@ -129,10 +129,8 @@ fn a_successor_that_fails_or_is_not_ready_leaves_the_old_proxy_serving() {
 #[test]
 fn a_port_in_use_is_an_error_unless_both_ask_for_a_takeover() {
     let files = Files::new();
-    let (node, takeover) = (
-        files.node(""),
-        format!("--takeover {}", files.path("next.sock")),
-    );
+    let node = files.node("");
+    let takeover = format!("--takeover {}", files.path("next.sock"));
     for (old, new) in [("", takeover.as_str()), (takeover.as_str(), "")] {
         let old = proxy(&node.address("node"), old);
         let new = proxy(

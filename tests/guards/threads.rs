@@ -17,7 +17,8 @@ fn there_is_a_worker_for_each_core_that_the_process_may_use() {
         count(),
         std::thread::available_parallelism().unwrap().get() as u64
     );
-    let (allowed, mut one) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+    let allowed = sched_getaffinity(None).unwrap();
+    let mut one = CpuSet::new();
     one.set(
         (0..CpuSet::MAX_CPU)
             .find(|core| allowed.is_set(*core))

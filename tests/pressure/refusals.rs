@@ -10,11 +10,11 @@ use hashmask::internals::protocol::link::{ReplyHeader, ReplyStatus, RequestHeade
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::kit::{filled_set, sizes, store};
+use crate::setup::{filled_set, sizes, store};
 use crate::support::client::Client;
 use crate::support::cluster::Cluster;
 use crate::support::process::Process;
-use crate::support::{PATIENCE, wait_until};
+use crate::support::{WAIT_TIMEOUT, wait_until};
 
 const CLIENTS: usize = 200;
 const SIZE: usize = 1_000_000;
@@ -34,7 +34,8 @@ impl Pair {
     /// The backup does not lead, since losing the leader would lapse the primary's lease.
     fn start() -> Self {
         let cluster = Cluster::start(3, "--buckets 16 --memory 512M");
-        let (map, leader) = (cluster.verb("map"), cluster.leader());
+        let map = cluster.verb("map");
+        let leader = cluster.leader();
         let mut buckets = map["buckets"].as_array().unwrap().iter();
         let chosen = buckets
             .find(|view| cluster.index_of(&view["backups"][0]) != leader)
@@ -43,10 +44,8 @@ impl Pair {
         let keys = (0..)
             .map(|number| format!("key{number}"))
             .filter(|key| bucket.holds(KeyHash::of(key.as_bytes())));
-        let (primary, backup) = (
-            cluster.index_of(&chosen["primary"]),
-            cluster.index_of(&chosen["backups"][0]),
-        );
+        let primary = cluster.index_of(&chosen["primary"]);
+        let backup = cluster.index_of(&chosen["backups"][0]);
         Self {
             cluster,
             primary,
@@ -174,7 +173,7 @@ async fn write_as_an_old_proxy() -> bool {
     let (mut unstored, mut refusals): (BTreeSet<u32>, u32) = ((0..WRITES).collect(), 0);
     while !unstored.is_empty() {
         let mut header = [0; ReplyHeader::SIZE];
-        tokio::time::timeout(PATIENCE, link.read_exact(&mut header))
+        tokio::time::timeout(WAIT_TIMEOUT, link.read_exact(&mut header))
             .await
             .unwrap()
             .unwrap();

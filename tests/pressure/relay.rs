@@ -10,7 +10,7 @@ use std::time::Duration;
 pub const MARK: &str = "~far~";
 
 #[derive(Default)]
-pub struct State {
+pub struct RelayState {
     /// How many marks have come towards the node, and how many of them may pass. `None` lets all pass.
     pub seen: usize,
     pub allowed: Option<usize>,
@@ -20,14 +20,14 @@ pub struct State {
 }
 
 #[derive(Default)]
-struct Shared {
-    state: Mutex<State>,
+struct Control {
+    state: Mutex<RelayState>,
     changed: Condvar,
 }
 
 pub struct Relay {
     pub address: String,
-    shared: Arc<Shared>,
+    shared: Arc<Control>,
 }
 
 impl Relay {
@@ -45,20 +45,20 @@ impl Relay {
                 .take_while(|_| !shared.state.lock().unwrap().is_stopped)
             {
                 if let Ok(far) = TcpStream::connect(&node) {
-                    carry(
+                    forward(
                         near.try_clone().unwrap(),
                         far.try_clone().unwrap(),
                         shared.clone(),
                         true,
                     );
-                    carry(far, near, shared.clone(), false);
+                    forward(far, near, shared.clone(), false);
                 }
             }
         });
         relay
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub fn state(&self) -> MutexGuard<'_, RelayState> {
         self.shared.state.lock().unwrap()
     }
 
@@ -77,21 +77,26 @@ impl Drop for Relay {
 }
 
 /// One thread reads and counts, so that counting goes on while the other waits to write.
-fn carry(mut from: TcpStream, mut to: TcpStream, shared: Arc<Shared>, counts: bool) {
+fn forward(mut from: TcpStream, mut to: TcpStream, shared: Arc<Control>, counts: bool) {
     to.set_nodelay(true).unwrap();
     let (pieces, queue) = mpsc::channel::<(Vec<u8>, usize)>();
-    let gate = shared.clone();
+    let writer_shared = shared.clone();
     thread::spawn(move || {
         let _ = queue.iter().try_for_each(|(piece, last_mark)| {
             let is_held =
-                |state: &mut State| state.allowed.is_some_and(|allowed| allowed < last_mark);
-            drop(gate.changed.wait_while(gate.state.lock().unwrap(), is_held));
+                |state: &mut RelayState| state.allowed.is_some_and(|allowed| allowed < last_mark);
+            drop(
+                writer_shared
+                    .changed
+                    .wait_while(writer_shared.state.lock().unwrap(), is_held),
+            );
             to.write_all(&piece)
         });
         let _ = to.shutdown(Shutdown::Both);
     });
     thread::spawn(move || -> io::Result<()> {
-        let (mut buffer, mut unsearched) = (vec![0; 64 << 10], Vec::new());
+        let mut buffer = vec![0; 64 << 10];
+        let mut unsearched = Vec::new();
         loop {
             let length = from.read(&mut buffer)?;
             let mut marks = 0;
@@ -102,7 +107,8 @@ fn carry(mut from: TcpStream, mut to: TcpStream, shared: Arc<Shared>, counts: bo
             }
             let mut state = shared.state.lock().unwrap();
             state.seen += marks;
-            let (last_mark, pause) = (if marks > 0 { state.seen } else { 0 }, state.pause);
+            let last_mark = if marks > 0 { state.seen } else { 0 };
+            let pause = state.pause;
             drop(state);
             if length == 0 || pieces.send((buffer[..length].to_vec(), last_mark)).is_err() {
                 return Ok(());

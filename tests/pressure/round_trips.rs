@@ -4,23 +4,23 @@ use std::io::Read;
 use std::thread;
 use std::time::Duration;
 
-use crate::kit::{MIB, Way, filled_set, sizes, start_proxy, store};
 use crate::relay::{MARK, Relay};
+use crate::setup::{AccessPath, MIB, filled_set, sizes, start_proxy, store};
 use crate::support::client::{Client, set_request};
 use crate::support::cluster::{Member, settle};
 use crate::support::process::{Process, reserve_address};
 use crate::support::{wait_for, wait_until};
 
 /// A proxy that reaches its node only through a relay.
-struct Far {
+struct RelayedProxy {
     proxy: Process,
     relay: Relay,
     node: Member,
 }
 
-impl Far {
-    fn start(way: Way, options: &str) -> Self {
-        println!("through {way:?}");
+impl RelayedProxy {
+    fn start(path: AccessPath, options: &str) -> Self {
+        println!("through {path:?}");
         let address = reserve_address();
         let relay = Relay::start(address.clone());
         let node = Member::new(
@@ -28,15 +28,15 @@ impl Far {
             &format!("--advertise {} --buckets 16 --threads 1", relay.address),
         );
         settle(&node.addr, "", 1);
-        let far = Self {
-            proxy: start_proxy(way, &relay.address, &format!("--threads 1 {options}")).unwrap(),
+        let relayed = Self {
+            proxy: start_proxy(path, &relay.address, &format!("--threads 1 {options}")).unwrap(),
             relay,
             node,
         };
         wait_until("a link", || {
-            far.client().gets(&["absent".to_owned()]).is_ok()
+            relayed.client().gets(&["absent".to_owned()]).is_ok()
         });
-        far
+        relayed
     }
 
     fn client(&self) -> Client {
@@ -66,8 +66,10 @@ impl Far {
             let mut before = allowed;
             allowed = wait_for("a round to end", || {
                 // The proxy's one worker has then had some turns.
-                let mut bystander = self.client();
-                (0..5).for_each(|_| assert_eq!(bystander.ask("mn"), "MN"));
+                let mut other = self.client();
+                for _ in 0..5 {
+                    assert_eq!(other.ask("mn"), "MN");
+                }
                 let seen = self.relay.state().seen;
                 Some(seen)
                     .filter(|_| std::mem::replace(&mut before, seen) == seen && seen > allowed)
@@ -102,16 +104,16 @@ fn binary_get(key: &str) -> Vec<u8> {
 
 #[test]
 fn a_get_of_a_thousand_keys_takes_one_round_trip_or_two_while_sizes_are_unknown() {
-    for (way, at_first) in [(Way::Stock, 2), (Way::Cluster, 1)] {
+    for (path, at_first) in [(AccessPath::Stock, 2), (AccessPath::Cluster, 1)] {
         for size in [100, 3000] {
-            let far = Far::start(way, "");
-            let keys = far.fill("key", 1000, size);
-            let mut client = far.client();
+            let relayed = RelayedProxy::start(path, "");
+            let keys = relayed.fill("key", 1000, size);
+            let mut client = relayed.client();
             for round_trips in [at_first, 1] {
-                far.send_in(round_trips, 1000, &mut client, multi_get(&keys));
+                relayed.send_in(round_trips, 1000, &mut client, multi_get(&keys));
                 assert_eq!(client.values().unwrap().len(), 1000);
             }
-            assert_eq!(far.refetches(), 0);
+            assert_eq!(relayed.refetches(), 0);
         }
     }
 }
@@ -119,9 +121,10 @@ fn a_get_of_a_thousand_keys_takes_one_round_trip_or_two_while_sizes_are_unknown(
 #[test]
 fn a_pipeline_of_any_kind_takes_one_round_trip() {
     const COUNT: usize = 5000;
-    for way in Way::PROXIED {
-        let far = Far::start(way, "");
-        let (keys, mut client) = (far.fill("key", COUNT, 20), far.client());
+    for path in AccessPath::PROXIED {
+        let relayed = RelayedProxy::start(path, "");
+        let keys = relayed.fill("key", COUNT, 20);
+        let mut client = relayed.client();
         // A new client starts with few reads at a stock server.
         assert_eq!(client.count(&keys[..500]), 500);
         for (request, lines) in [
@@ -140,7 +143,7 @@ fn a_pipeline_of_any_kind_takes_one_round_trip() {
             ),
             (each(&keys, |key| set_request(key, &"v".repeat(20))), COUNT),
         ] {
-            far.send_in(1, COUNT, &mut client, request + "mn\r\n");
+            relayed.send_in(1, COUNT, &mut client, request + "mn\r\n");
             assert_eq!(
                 std::iter::repeat_with(|| client.line())
                     .take_while(|line| line != "MN")
@@ -148,10 +151,10 @@ fn a_pipeline_of_any_kind_takes_one_round_trip() {
                 lines
             );
         }
-        let mut binary = far.client();
-        for round_trips in [if way == Way::Stock { 3 } else { 1 }, 1] {
+        let mut binary = relayed.client();
+        for round_trips in [if path == AccessPath::Stock { 3 } else { 1 }, 1] {
             let packets: Vec<u8> = keys.iter().flat_map(|key| binary_get(key)).collect();
-            far.send_in(round_trips, COUNT, &mut binary, packets);
+            relayed.send_in(round_trips, COUNT, &mut binary, packets);
             for key in &keys {
                 let mut reply = vec![0; 24 + 4 + key.len() + 20];
                 binary.0.read_exact(&mut reply).unwrap();
@@ -163,23 +166,22 @@ fn a_pipeline_of_any_kind_takes_one_round_trip() {
 
 #[test]
 fn a_few_large_values_among_small_ones_cost_one_more_round_trip_in_all() {
-    for way in Way::PROXIED {
-        let far = Far::start(way, "");
-        let (mut keys, large) = (far.fill("small", 1000, 100), far.fill("large", 20, 100_000));
-        keys.iter_mut()
-            .skip(49)
-            .step_by(50)
-            .zip(&large)
-            .for_each(|(key, large)| key.clone_from(large));
-        let mut client = far.client();
+    for path in AccessPath::PROXIED {
+        let relayed = RelayedProxy::start(path, "");
+        let mut keys = relayed.fill("small", 1000, 100);
+        let large = relayed.fill("large", 20, 100_000);
+        for (key, large) in keys.iter_mut().skip(49).step_by(50).zip(&large) {
+            key.clone_from(large);
+        }
+        let mut client = relayed.client();
         assert_eq!(client.count(&large), 20);
-        let mut client = far.client();
+        let mut client = relayed.client();
         // A node refuses all of the large ones but the first, which is early enough to have a large allowance.
-        let refused = if way == Way::Cluster { 19 } else { 0 };
-        let before = far.refetches();
-        far.send_in(2, 1000 + refused, &mut client, multi_get(&keys));
+        let refused = if path == AccessPath::Cluster { 19 } else { 0 };
+        let before = relayed.refetches();
+        relayed.send_in(2, 1000 + refused, &mut client, multi_get(&keys));
         assert_eq!(
-            (client.values().unwrap().len(), far.refetches() - before),
+            (client.values().unwrap().len(), relayed.refetches() - before),
             (1000, refused)
         );
     }
@@ -187,33 +189,38 @@ fn a_few_large_values_among_small_ones_cost_one_more_round_trip_in_all() {
 
 #[test]
 fn reads_of_one_large_value_learn_its_size_together() {
-    let far = Far::start(Way::Cluster, "");
-    let (small, large) = (far.fill("small", 1000, 10), far.fill("large", 1, 20_000));
-    let (keys, mut client) = ([small, vec![large[0].clone(); 100]].concat(), far.client());
-    far.send_in(2, 1200, &mut client, multi_get(&keys));
+    let relayed = RelayedProxy::start(AccessPath::Cluster, "");
+    let small = relayed.fill("small", 1000, 10);
+    let large = relayed.fill("large", 1, 20_000);
+    let keys = [small, vec![large[0].clone(); 100]].concat();
+    let mut client = relayed.client();
+    relayed.send_in(2, 1200, &mut client, multi_get(&keys));
     assert_eq!(
-        (client.values().unwrap().len(), far.relay.state().seen),
+        (client.values().unwrap().len(), relayed.relay.state().seen),
         (1100, 1200)
     );
 }
 
 #[test]
-fn a_new_client_that_never_reads_draws_few_values_over_a_shared_link() {
+fn a_new_client_that_never_reads_fetches_few_values_over_a_shared_link() {
     for verb in ["get", "gat 0"] {
-        let far = Far::start(Way::Stock, "");
-        let (large, mut healthy) = (far.fill("large", 1, 500_000), far.client());
+        let relayed = RelayedProxy::start(AccessPath::Stock, "");
+        let large = relayed.fill("large", 1, 500_000);
+        let mut healthy = relayed.client();
         assert_eq!(healthy.set("small", "v"), "STORED");
-        let mut idler = far.client();
+        let mut idler = relayed.client();
         idler.send(format!(
             "{verb}{}\r\n",
             format!(" {}", large[0]).repeat(4000)
         ));
-        wait_until("its reads to be sent", || far.relay.state().seen >= 64);
-        (0..20).for_each(|_| assert_eq!(healthy.get("small").unwrap(), "v"));
+        wait_until("its reads to be sent", || relayed.relay.state().seen >= 64);
+        for _ in 0..20 {
+            assert_eq!(healthy.get("small").unwrap(), "v");
+        }
         assert!(
-            far.relay.state().seen < 100,
+            relayed.relay.state().seen < 100,
             "{verb} was sent {} times",
-            far.relay.state().seen
+            relayed.relay.state().seen
         );
     }
 }
@@ -223,11 +230,12 @@ fn a_new_client_that_never_reads_draws_few_values_over_a_shared_link() {
 fn requests_that_wait_behind_others_on_a_busy_link_do_not_time_out() {
     const CLIENTS: usize = 20;
     const SIZE: usize = 225_000;
-    let run = |way| {
-        let far = Far::start(way, "--timeout 2s");
-        store(&mut far.client(), "key", b'v', SIZE);
-        far.relay.state().pause = Duration::from_secs(5) / (CLIENTS * 8 * SIZE / (64 << 10)) as u32;
-        let mut clients: Vec<_> = (0..CLIENTS).map(|_| far.client()).collect();
+    let run = |path| {
+        let relayed = RelayedProxy::start(path, "--timeout 2s");
+        store(&mut relayed.client(), "key", b'v', SIZE);
+        relayed.relay.state().pause =
+            Duration::from_secs(5) / (CLIENTS * 8 * SIZE / (64 << 10)) as u32;
+        let mut clients: Vec<_> = (0..CLIENTS).map(|_| relayed.client()).collect();
         thread::scope(|scope| {
             for client in &mut clients {
                 scope.spawn(|| {
@@ -239,27 +247,32 @@ fn requests_that_wait_behind_others_on_a_busy_link_do_not_time_out() {
         // These are more than a link takes at once, so some wait for a place in its queue.
         let writes = filled_set("key", b'w', SIZE).repeat(8);
         assert!((CLIENTS * writes.len()) as u64 > 32 * MIB);
-        clients.iter_mut().for_each(|client| client.send(&writes));
-        clients
-            .iter_mut()
-            .for_each(|client| (0..8).for_each(|_| assert_eq!(client.line(), "STORED")));
-        assert_eq!(far.proxy.metric(&["timeouts_total"]), 0.0);
+        for client in clients.iter_mut() {
+            client.send(&writes);
+        }
+        for client in clients.iter_mut() {
+            for _ in 0..8 {
+                assert_eq!(client.line(), "STORED");
+            }
+        }
+        assert_eq!(relayed.proxy.metric(&["timeouts_total"]), 0.0);
     };
     thread::scope(|scope| {
-        Way::PROXIED
+        AccessPath::PROXIED
             .into_iter()
-            .for_each(|way| _ = scope.spawn(move || run(way)))
+            .for_each(|path| _ = scope.spawn(move || run(path)))
     });
 }
 
 #[test]
 fn a_link_that_was_busy_and_falls_silent_times_out() {
-    for way in Way::PROXIED {
-        let far = Far::start(way, "--timeout 1s");
-        let (keys, mut client) = (far.fill("key", 10, 225_000), far.client());
+    for path in AccessPath::PROXIED {
+        let relayed = RelayedProxy::start(path, "--timeout 1s");
+        let keys = relayed.fill("key", 10, 225_000);
+        let mut client = relayed.client();
         wait_until("a busy link", || client.gets(&keys).is_ok());
-        let seen = far.relay.state().seen;
-        far.relay.allow(Some(seen));
+        let seen = relayed.relay.state().seen;
+        relayed.relay.allow(Some(seen));
         assert_eq!(
             client.gets(&keys[..1]),
             Err("SERVER_ERROR unavailable".to_owned())

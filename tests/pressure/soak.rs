@@ -1,5 +1,5 @@
 //! Slow, bursting and healthy clients, with values of all sizes, against a process whose resident memory is compared
-//! with what it believes that it holds. `HASHMASK_SOAK_SECONDS` makes it longer, and `HASHMASK_SOAK_SEED` repeats each
+//! with what it accounts for. `HASHMASK_SOAK_SECONDS` makes it longer, and `HASHMASK_SOAK_SEED` repeats each
 //! client's choices.
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::kit::{MIB, Setup, Way, filled_set, next_value, store};
+use crate::setup::{AccessPath, MIB, Setup, filled_set, next_value, store};
 use crate::support::client::Client;
 use crate::support::process::Process;
 use crate::support::wait_until;
 
 const KEYS: usize = 2000;
-const LARGEST: usize = 1_000_000;
+const MAX_VALUE: usize = 1_000_000;
 /// The allocator's own waste, and what is held between two samples.
 const UNEXPLAINED: u64 = 48 * MIB;
 const UNEXPLAINED_AT_REST: u64 = 24 * MIB;
@@ -29,7 +29,7 @@ fn setting(name: &str) -> Option<u64> {
 
 /// Keys with higher numbers have larger values, from one byte up, with as many in each doubling.
 fn size_of(key: usize) -> usize {
-    (LARGEST as f64).powf(key as f64 / KEYS as f64) as usize
+    (MAX_VALUE as f64).powf(key as f64 / KEYS as f64) as usize
 }
 
 fn byte_of(key: usize) -> u8 {
@@ -60,7 +60,8 @@ fn ask(client: &mut Client, keys: &[usize]) {
 
 /// Hits must be whole and in order. A miss is an item that was evicted.
 fn check(client: &mut Client, keys: &[usize], mut between: impl FnMut()) -> u64 {
-    let (mut asked, mut hits) = (keys.iter(), 0);
+    let mut asked = keys.iter();
+    let mut hits = 0;
     while let Some((key, byte, size)) = next_value(client) {
         let key: usize = key.parse().unwrap();
         assert!(asked.any(|asked| *asked == key), "{key} is out of order");
@@ -85,10 +86,12 @@ fn healthy(client: &mut Client, random: &mut Rng) -> u64 {
 fn bursting(client: &mut Client, random: &mut Rng) -> u64 {
     thread::sleep(Duration::from_millis(random.u64(..300)));
     let written = pick(random, 50);
-    written.iter().for_each(|key| client.send(set_of(*key)));
-    written
-        .iter()
-        .for_each(|_| assert_eq!(client.line(), "STORED"));
+    for key in written.iter() {
+        client.send(set_of(*key));
+    }
+    for _ in written.iter() {
+        assert_eq!(client.line(), "STORED");
+    }
     let keys = pick(random, 500);
     ask(client, &keys);
     check(client, &keys, || ())
@@ -115,9 +118,9 @@ fn slow_writer(client: &mut Client, random: &mut Rng) -> u64 {
 
 /// Leaves with its replies unread and a value half sent.
 fn leaving(client: &mut Client, random: &mut Rng) -> u64 {
-    let mut guest = Client::connect(&client.0.get_ref().peer_addr().unwrap().to_string());
-    ask(&mut guest, &pick(random, 1000));
-    guest.send(&set_of(KEYS - 1)[..20_000]);
+    let mut leaver = Client::connect(&client.0.get_ref().peer_addr().unwrap().to_string());
+    ask(&mut leaver, &pick(random, 1000));
+    leaver.send(&set_of(KEYS - 1)[..20_000]);
     thread::sleep(Duration::from_millis(random.u64(..1500)));
     0
 }
@@ -131,80 +134,86 @@ const CLIENTS: [(Behaviour, usize); 5] = [
 ];
 
 /// One process's memory over the run.
-struct Watch<'a> {
+struct MemoryLog<'a> {
     name: &'static str,
     process: &'a Process,
     at_start: u64,
-    most_resident: u64,
-    most_believed: u64,
+    max_resident: u64,
+    max_accounted: u64,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> MemoryLog<'a> {
     fn new(name: &'static str, process: &'a Process) -> Self {
         Self {
             name,
             process,
             at_start: process.resident_bytes(),
-            most_resident: 0,
-            most_believed: 0,
+            max_resident: 0,
+            max_accounted: 0,
         }
     }
 
-    /// Returns how much it has grown, and how much it believes that it holds.
+    /// Returns how much it has grown, and how much it accounts for.
     fn sample(&mut self) -> (u64, u64) {
-        let mut believed = self.process.metric(&["_buffer_bytes"]) as u64;
+        let mut accounted = self.process.metric(&["_buffer_bytes"]) as u64;
         if self.name == "node" {
             // The heap may have holes of a sixteenth.
-            believed += self.process.metric(&["node_memory_bytes"]) as u64 * 17 / 16;
+            accounted += self.process.metric(&["node_memory_bytes"]) as u64 * 17 / 16;
         }
         let resident = self.process.resident_bytes().saturating_sub(self.at_start);
-        self.most_resident = self.most_resident.max(resident);
-        self.most_believed = self.most_believed.max(believed);
-        (resident, believed)
+        self.max_resident = self.max_resident.max(resident);
+        self.max_accounted = self.max_accounted.max(accounted);
+        (resident, accounted)
     }
 
-    fn judge(&mut self) {
+    fn check(&mut self) {
         let Self {
             name,
-            most_resident,
-            most_believed,
+            max_resident,
+            max_accounted,
             ..
         } = *self;
         println!(
-            "the {name} grew by {} MiB at most, and believed {} MiB",
-            most_resident / MIB,
-            most_believed / MIB
+            "the {name} grew by {} MiB at most, and accounted for {} MiB",
+            max_resident / MIB,
+            max_accounted / MIB
         );
-        assert!(most_resident < most_believed + most_believed / 4 + UNEXPLAINED);
+        assert!(max_resident < max_accounted + max_accounted / 4 + UNEXPLAINED);
         wait_until("nothing to count as in use", || {
             self.process.metric(&["_buffer_bytes", "used"]) < MIB as f64
         });
         wait_until("the memory to be given back", || {
-            let (resident, believed) = self.sample();
-            resident < believed + UNEXPLAINED_AT_REST
+            let (resident, accounted) = self.sample();
+            resident < accounted + UNEXPLAINED_AT_REST
         });
     }
 }
 
-fn soak(way: Way) {
+fn soak(path: AccessPath) {
     let seed = setting("HASHMASK_SOAK_SEED").unwrap_or_else(|| fastrand::u64(..));
     let length = Duration::from_secs(setting("HASHMASK_SOAK_SECONDS").unwrap_or(4));
     println!("HASHMASK_SOAK_SEED={seed}");
-    let setup = Setup::with_memory(way, "--threads 2", "128M");
-    let mut watches = vec![Watch::new("node", setup.node())];
-    watches.extend((way != Way::Node).then(|| Watch::new("proxy", setup.front())));
-    let (mut random, mut filler) = (Rng::with_seed(seed), setup.client());
-    (0..KEYS).for_each(|key| store(&mut filler, &key.to_string(), byte_of(key), size_of(key)));
+    let setup = Setup::with_memory(path, "--threads 2", "128M");
+    let mut logs = vec![MemoryLog::new("node", setup.node())];
+    logs.extend((path != AccessPath::Node).then(|| MemoryLog::new("proxy", setup.front())));
+    let mut random = Rng::with_seed(seed);
+    let mut filler = setup.client();
+    for key in 0..KEYS {
+        store(&mut filler, &key.to_string(), byte_of(key), size_of(key));
+    }
 
-    let (is_over, hits) = (AtomicBool::new(false), AtomicU64::new(0));
+    let is_over = AtomicBool::new(false);
+    let hits = AtomicU64::new(0);
     thread::scope(|scope| {
         let mut threads = Vec::new();
         for behaviour in CLIENTS
             .into_iter()
             .flat_map(|(behaviour, count)| std::iter::repeat_n(behaviour, count))
         {
-            let (mut client, mut random, is_over, hits) =
-                (setup.client(), random.fork(), &is_over, &hits);
+            let mut client = setup.client();
+            let mut random = random.fork();
+            let is_over = &is_over;
+            let hits = &hits;
             threads.push(scope.spawn(move || {
                 while !is_over.load(Relaxed) {
                     hits.fetch_add(behaviour(&mut client, &mut random), Relaxed);
@@ -214,27 +223,29 @@ fn soak(way: Way) {
         let start = Instant::now();
         while threads.iter().any(|thread| !thread.is_finished()) {
             is_over.store(start.elapsed() >= length, Relaxed);
-            watches.iter_mut().for_each(|watch| _ = watch.sample());
+            for log in logs.iter_mut() {
+                log.sample();
+            }
             thread::sleep(Duration::from_millis(25));
         }
     });
     println!("{} hits", hits.load(Relaxed));
     assert!(hits.load(Relaxed) > 1000);
     assert_eq!(setup.shed(), 0);
-    watches.iter_mut().for_each(Watch::judge);
+    logs.iter_mut().for_each(MemoryLog::check);
 }
 
 #[test]
-fn a_proxy_over_a_cluster_holds_what_it_believes() {
-    soak(Way::Cluster);
+fn a_proxy_over_a_cluster_accounts_for_its_memory() {
+    soak(AccessPath::Cluster);
 }
 
 #[test]
-fn a_proxy_over_a_stock_server_holds_what_it_believes() {
-    soak(Way::Stock);
+fn a_proxy_over_a_stock_server_accounts_for_its_memory() {
+    soak(AccessPath::Stock);
 }
 
 #[test]
-fn a_node_with_plain_clients_holds_what_it_believes() {
-    soak(Way::Node);
+fn a_node_with_plain_clients_accounts_for_its_memory() {
+    soak(AccessPath::Node);
 }

@@ -1,5 +1,6 @@
 //! Planned change: joins, moves, splits and drains.
 
+use hashmask::internals::placement::{Bucket, KeyHash};
 use serde_json::Value;
 
 use crate::support::client::Client;
@@ -23,12 +24,13 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
     let addresses = proxies.each_ref().map(|proxy| proxy.address("proxy"));
     let mut client = Client::connect(&addresses[1]);
     let keys = client.fill("kept", 3000, 200);
-    assert_eq!(client.ask("ms marked 1 F7 T5000\r\nx"), "HD");
+    assert_eq!(client.ask("ms marked 1 F7 T2000000\r\nx"), "HD");
     assert_eq!(
         [client.ask("md marked I"), client.ask("mg marked h")],
         ["HD", "HD h0 X W"]
     );
-    let (before, load) = (client.gets(&keys).unwrap(), Load::start(&addresses));
+    let before = client.gets(&keys).unwrap();
+    let load = Load::start(&addresses);
     for count in 2..=4 {
         cluster.add("");
         let status = cluster.settle(count);
@@ -59,10 +61,11 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
         "STORED"
     );
     assert_eq!(client.ask("mg marked f h"), "HD f7 h1 Z X");
-    let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..4]
+    // The item still has its lifetime. The simulation checks how exactly, on a clock that it controls.
+    let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..7]
         .parse()
         .unwrap();
-    assert!((4800..=5000).contains(&lifetime), "{lifetime}");
+    assert!((1_900_000..=2_000_000).contains(&lifetime), "{lifetime}");
     assert_eq!(
         column(&status, "items").iter().sum::<u64>(),
         2 * column(&status, "primary_items").iter().sum::<u64>()
@@ -109,7 +112,9 @@ fn other_bucket_and_backup_counts_work() {
         let proxy = cluster.proxy();
         let mut client = Client::connect(&proxy.address("proxy"));
         let keys = client.fill("k", 3000, 0);
-        (0..2).for_each(|_| _ = cluster.add(""));
+        for _ in 0..2 {
+            cluster.add("");
+        }
         cluster.settle(3);
         let status = cluster.verb(&format!("split {bucket}"));
         assert_eq!(
@@ -199,10 +204,10 @@ fn weights_and_zones_shape_the_map() {
 fn rebalance_packs_by_bytes_and_a_dry_run_changes_nothing() {
     let cluster = Cluster::start(3, "--backups 0");
     let proxy = cluster.proxy();
-    let (mut client, map) = (Client::connect(&proxy.address("proxy")), buckets(&cluster));
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let map = buckets(&cluster);
     let is_on_first = |key: &String| {
-        map[hashmask::internals::placement::KeyHash::of(key.as_bytes()).slot(256) as usize]["primary"]
-            == cluster.members[0].addr
+        map[KeyHash::of(key.as_bytes()).slot(256) as usize]["primary"] == cluster.members[0].addr
     };
     for key in (0..4000)
         .map(|number| format!("k{number}"))
@@ -218,11 +223,12 @@ fn rebalance_packs_by_bytes_and_a_dry_run_changes_nothing() {
 }
 
 #[test]
-fn impossible_orders_say_why_and_change_nothing() {
+fn impossible_commands_say_why_and_change_nothing() {
     let cluster = Cluster::start(1, "--buckets 4096");
     cluster.verb("split 0FFF/0001");
-    let (addr, version) = (cluster.running(), cluster.verb("map")["version"].clone());
-    for (order, reason) in [
+    let addr = cluster.running();
+    let version = cluster.verb("map")["version"].clone();
+    for (command, reason) in [
         (format!("drain {addr}"), "last node"),
         (format!("weight {addr} 0"), "last node"),
         (format!("forget {addr}"), "is up"),
@@ -236,8 +242,8 @@ fn impossible_orders_say_why_and_change_nothing() {
         ("split nine".to_owned(), "not a bucket"),
         ("recover".to_owned(), "has a quorum"),
     ] {
-        let said = cluster.try_verb(&order).unwrap_err();
-        assert!(said.contains(reason), "{order}: {said}");
+        let said = cluster.try_verb(&command).unwrap_err();
+        assert!(said.contains(reason), "{command}: {said}");
     }
     assert_eq!(cluster.verb("map")["version"], version);
 }
@@ -280,46 +286,62 @@ fn a_flush_an_expiry_and_evictions_in_the_middle_of_a_slow_move_come_out_right()
 }
 
 #[test]
-fn a_flush_while_a_split_is_being_shared_out_empties_the_children_and_their_backups() {
-    let mut cluster = Cluster::start(3, "--buckets 1");
-    cluster.settle(3);
+fn a_flush_during_a_split_empties_the_children_and_their_backups() {
+    // On a busy machine the split can be over before the flush arrives.
+    assert!(
+        (0..5).any(|_| flush_during_a_split()),
+        "no flush overlapped its split"
+    );
+}
+
+/// Returns whether the flush ran while the children were still taking their items from the parent.
+///
+/// Until they have, a node counts a sixteenth of the parent's remaining items for each child, rounded
+/// down. So its count is too low just then, if the items are no multiple of 16.
+fn flush_during_a_split() -> bool {
+    const ITEMS: usize = 16 * 3000 + 7;
+    // With one worker, no slice of the split runs between two requests that arrive together.
+    let mut cluster = Cluster::start(3, "--buckets 16 --threads 1");
+    let view = buckets(&cluster).remove(0);
+    let bucket: Bucket = view["bucket"].as_str().unwrap().parse().unwrap();
+    let primary = cluster.index_of(&view["primary"]);
+    let node = cluster.members[primary].addr.clone();
+    // A node refuses a flush during a handover, so the bucket is pinned.
+    cluster.verb(&format!("move {bucket} {node}"));
+    let keys = (0..).map(|number| format!("key:{number}"));
+    let keys = keys.filter(|key| bucket.holds(KeyHash::of(key.as_bytes())));
+    let mut flushed: Vec<String> = keys.take(ITEMS + 1000).collect();
+    let later = flushed.split_off(ITEMS);
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
-    let flushed = client.fill("flushed", 100_000, 10);
-    let (whole, through) = (buckets(&cluster).remove(0), cluster.running());
-    let (place, before) = (
-        cluster.verb("locate flushed:0"),
-        proxy.metric(&["proxy_map_version"]),
-    );
-    let later = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            verb(
-                &through,
-                &format!("split {}", whole["bucket"].as_str().unwrap()),
-            )
-            .unwrap()
-        });
-        wait_until("the split's map", || {
-            proxy.metric(&["proxy_map_version"]) > before
-        });
-        assert_eq!(client.ask("flush_all"), "OK");
-        client.fill("later", 1000, 10)
+    client.store(&flushed, 0);
+
+    let mut direct = Client::connect(&node);
+    let has_overlapped = std::thread::scope(|scope| {
+        let split = scope.spawn(|| verb(&node, &format!("split {bucket}")).unwrap());
+        while direct.stat("curr_items") == ITEMS as u64 && !split.is_finished() {}
+        direct.send("stats\r\nflush_all\r\n");
+        let items_at_flush = direct.read_stat("curr_items");
+        assert_eq!(direct.line(), "OK");
+        client.store(&later, 0);
+        items_at_flush < ITEMS as u64
     });
     assert_eq!([&flushed, &later].map(|keys| client.count(keys)), [0, 1000]);
     assert_eq!(
         column(&cluster.settle(3), "items").iter().sum::<u64>(),
         2000
     );
-    let primary = cluster.index_of(&place["primary"]);
     cluster.members[primary].kill();
     cluster.settle(2);
     assert_eq!([&flushed, &later].map(|keys| client.count(keys)), [0, 1000]);
+    has_overlapped
 }
 
 #[test]
 fn what_a_small_node_evicted_as_a_backup_does_not_come_back_after_it_has_served() {
     let mut cluster = Cluster::start(1, "--buckets 1 --memory 64M");
-    let (large, proxy) = (cluster.members[0].addr.clone(), cluster.proxy());
+    let large = cluster.members[0].addr.clone();
+    let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     let keys = client.fill("k", 4000, 1000);
     let small = cluster.add("--memory 2M");
@@ -349,11 +371,9 @@ fn a_node_that_is_stopped_while_it_drains_hands_over_all_of_its_buckets() {
     let mut cluster = Cluster::start(2, "--buckets 1024 --backups 0");
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
-    let (keys, founder, leaver) = (
-        client.fill("k", 5000, 0),
-        cluster.members[0].addr.clone(),
-        cluster.members[1].addr.clone(),
-    );
+    let keys = client.fill("k", 5000, 0);
+    let founder = cluster.members[0].addr.clone();
+    let leaver = cluster.members[1].addr.clone();
     let drain = std::thread::spawn(move || verb(&founder, &format!("drain {leaver}")));
     wait_until("the drain to begin", || {
         cluster.verb("status")["nodes"]
@@ -374,7 +394,9 @@ fn growing_a_cluster_of_the_most_buckets_lapses_no_lease() {
     let mut cluster = Cluster::start(1, "--buckets 65536");
     let proxy = cluster.proxy();
     Client::connect(&proxy.address("proxy")).fill("k", 2000, 0);
-    (0..2).for_each(|_| _ = cluster.add(""));
+    for _ in 0..2 {
+        cluster.add("");
+    }
     // A debug build takes minutes over the whole of it, so this follows it through its first windows of moves.
     let mut status = cluster.verb("status");
     while status["totals"]["handovers"].as_u64() < Some(4096) {

@@ -17,22 +17,13 @@ fn warns(status: &Value, words: &str) -> bool {
         .any(|warning| warning.as_str().unwrap().contains(words))
 }
 
-fn restart(cluster: &mut Cluster, index: usize) {
-    cluster.members[index].start();
-    wait_until("the node to serve", || {
-        cluster.members[index].process().metric(&["node_leased"]) == 1.0
-    });
-}
-
 #[test]
 fn killing_any_node_loses_no_acknowledged_write() {
     let mut cluster = Cluster::start(3, "");
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
-    let (keys, load) = (
-        client.fill("k", 2000, 100),
-        Load::start(&[proxy.address("proxy")]),
-    );
+    let keys = client.fill("k", 2000, 100);
+    let load = Load::start(&[proxy.address("proxy")]);
     let before = client.gets(&keys).unwrap();
     for victim in [0, 1, 2] {
         let victim = (cluster.leader() + victim) % 3;
@@ -43,7 +34,7 @@ fn killing_any_node_loses_no_acknowledged_write() {
             "{status}"
         );
         load.advance();
-        restart(&mut cluster, victim);
+        cluster.members[victim].restart();
         assert_eq!(cluster.settle(3)["totals"]["emptied"], 0);
     }
     load.finish();
@@ -62,7 +53,7 @@ fn a_node_that_restarts_at_once_does_not_serve_its_empty_buckets() {
         if !keeps_state {
             cluster.members[victim].lose_state();
         }
-        restart(&mut cluster, victim);
+        cluster.members[victim].restart();
         assert_eq!(column(&cluster.settle(3), "voter"), [1, 1, 1]);
         load.advance();
     }
@@ -73,10 +64,8 @@ fn a_node_that_restarts_at_once_does_not_serve_its_empty_buckets() {
 fn a_frozen_primary_never_serves_an_old_value() {
     let mut cluster = Cluster::start(3, "");
     let proxy = cluster.proxy();
-    let (mut client, load) = (
-        Client::connect(&proxy.address("proxy")),
-        Load::start(&[proxy.address("proxy")]),
-    );
+    let mut client = Client::connect(&proxy.address("proxy"));
+    let load = Load::start(&[proxy.address("proxy")]);
     assert_eq!(client.set("k", "old"), "STORED");
     let frozen = cluster.index_of(&cluster.verb("locate k")["primary"]);
     let mut direct = Client::connect(&cluster.members[frozen].addr);
@@ -132,7 +121,7 @@ fn a_rolling_restart_causes_no_error_and_no_miss() {
         for index in 0..count {
             cluster.members[index].terminate();
             load.advance();
-            restart(&mut cluster, index);
+            cluster.members[index].restart();
             cluster.settle(count);
         }
         assert_eq!(load.finish(), 0, "{count} nodes {options}");
@@ -145,9 +134,9 @@ fn two_backups_survive_the_loss_of_two_nodes_of_five() {
     let proxy = cluster.proxy();
     let load = Load::start(&[proxy.address("proxy")]);
     let leader = cluster.leader();
-    [leader, (leader + 1) % 5]
-        .into_iter()
-        .for_each(|victim| cluster.members[victim].kill());
+    for victim in [leader, (leader + 1) % 5] {
+        cluster.members[victim].kill();
+    }
     assert_eq!(cluster.settle(3)["unprotected"], 0);
     load.finish();
 }
@@ -186,7 +175,9 @@ fn a_dead_voter_is_replaced_and_can_be_forgotten() {
 #[test]
 fn a_flapping_node_is_given_nothing_for_a_while() {
     let mut cluster = Cluster::start(3, "--buckets 16");
-    (0..3).for_each(|_| restart(&mut cluster, 2));
+    for _ in 0..3 {
+        cluster.members[2].restart();
+    }
     let status = wait_for("the others to take its buckets", || {
         Some(cluster.verb("status"))
             .filter(|status| status["unprotected"] == 0 && status["moving"]["buckets"] == 0)
@@ -195,7 +186,7 @@ fn a_flapping_node_is_given_nothing_for_a_while() {
         warns(&status, "failed 3 times") && status["settled"] == false,
         "{status}"
     );
-    restart(&mut cluster, 2);
+    cluster.members[2].restart();
     let later = cluster.verb("status");
     assert!(
         warns(&later, "failed 4 times") && later["totals"]["copies"] == status["totals"]["copies"],
@@ -214,19 +205,19 @@ fn proxies_follow_a_full_restart_and_a_cluster_founded_anew() {
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     for keeps_state in [true, false] {
-        let (keys, name) = (
-            client.fill("k", 100, 0),
-            cluster.verb("status")["cluster"].clone(),
-        );
+        let keys = client.fill("k", 100, 0);
+        let name = cluster.verb("status")["cluster"].clone();
         let before = client.gets(&keys).unwrap();
-        cluster.members.iter_mut().for_each(|member| {
+        for member in cluster.members.iter_mut() {
             if keeps_state {
                 member.kill()
             } else {
                 member.lose_state()
             }
-        });
-        cluster.members.iter_mut().for_each(|member| member.start());
+        }
+        for member in cluster.members.iter_mut() {
+            member.start();
+        }
         assert_eq!(cluster.settle(3)["cluster"] == name, keeps_state);
         wait_until("an empty cache", || client.gets(&keys) == Ok(vec![]));
         client.fill("k", 100, 0);

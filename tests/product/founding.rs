@@ -21,14 +21,11 @@ fn one_join_list_on_every_node_makes_one_cluster_in_any_order() {
             .min_by_key(|index| &cluster.members[*index].addr)
             .unwrap();
         cluster.members[lowest].lose_state();
-        cluster.members[lowest].start();
-        wait_until("the node to serve", || {
-            cluster.members[lowest].process().metric(&["node_leased"]) == 1.0
-        });
+        cluster.members[lowest].restart();
         assert_eq!(cluster.settle(3)["nodes"].as_array().unwrap().len(), 3);
-        addresses
-            .iter()
-            .for_each(|addr| assert_eq!(verb(addr, "status").unwrap()["cluster"], name));
+        for addr in addresses.iter() {
+            assert_eq!(verb(addr, "status").unwrap()["cluster"], name);
+        }
     }
 }
 
@@ -39,7 +36,8 @@ fn nodes_that_lose_their_state_one_after_another_found_a_new_cluster() {
     let mut cluster = Cluster {
         members: addresses.map(|addr| Member::new(addr, &join)).into(),
     };
-    let (name, voter) = (cluster.settle(2)["cluster"].clone(), cluster.leader());
+    let name = cluster.settle(2)["cluster"].clone();
+    let voter = cluster.leader();
     cluster.members[voter].lose_state();
     cluster.members[voter].start();
     wait_until("the node to take the other's cluster for its own", || {
@@ -54,7 +52,8 @@ fn nodes_that_lose_their_state_one_after_another_found_a_new_cluster() {
 
 #[test]
 fn a_state_directory_serves_one_process_and_one_cluster() {
-    let (mut first, second) = (Cluster::start(1, ""), Cluster::start(1, ""));
+    let mut first = Cluster::start(1, "");
+    let second = Cluster::start(1, "");
     let directory = first.members[0].state_dir.path().display().to_string();
     let said = Process::start(&format!(
         "node --listen 127.0.0.1:0 --state-dir {directory}"
@@ -151,10 +150,8 @@ fn a_founder_that_was_removed_founds_no_second_cluster_but_can_join_again() {
 
 #[test]
 fn a_node_on_every_interface_finds_its_address_or_asks_for_it() {
-    let (mut cluster, directory) = (
-        Cluster::start(1, "--buckets 16"),
-        tempfile::tempdir().unwrap(),
-    );
+    let mut cluster = Cluster::start(1, "--buckets 16");
+    let directory = tempfile::tempdir().unwrap();
     let said = Process::start(&format!(
         "node --listen 0.0.0.0:0 --insecure --state-dir {}",
         directory.path().display()
@@ -196,7 +193,8 @@ fn a_journal_in_format_1_opens_whole() {
         directory.path().display()
     ));
     let address = node.address("node");
-    let (status, map) = (settle(&address, "", 1), verb(&address, "map").unwrap());
+    let status = settle(&address, "", 1);
+    let map = verb(&address, "map").unwrap();
     assert_eq!(
         (
             &status["cluster"],

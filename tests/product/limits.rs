@@ -7,11 +7,11 @@ use crate::support::client::{Client, set_request};
 use crate::support::cluster::{Cluster, column, verb};
 use crate::support::process::Process;
 use crate::support::wait_until;
-use crate::wire::on_both;
+use crate::wire::on_proxy_and_node;
 
 #[test]
-fn a_client_that_never_reads_holds_little_and_stops_no_one() {
-    on_both("--threads 1", |process, address| {
+fn a_client_that_never_reads_holds_little_memory_and_blocks_no_other() {
+    on_proxy_and_node("--threads 1", |process, address| {
         let mut other = Client::connect(address);
         assert_eq!(other.set("big", &"v".repeat(1_000_000)), "STORED");
         let small = other.fill("small", 2000, 0);
@@ -51,7 +51,9 @@ fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
     let size = |round: usize| [3, 900_000, 20, 40_000, 700][round % 5];
     let value = |round: usize| round.to_string() + &"v".repeat(size(round));
     let tiny = client.fill("tiny", 300, 0);
-    (0..5).for_each(|round| assert_eq!(client.set(&format!("k{round}"), &value(round)), "STORED"));
+    for round in 0..5 {
+        assert_eq!(client.set(&format!("k{round}"), &value(round)), "STORED");
+    }
     // Each read is followed by a write of its key, which must not overtake it if it proves too large.
     let requests: String = (0..5)
         .map(|round| {
@@ -74,7 +76,7 @@ fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
         );
         assert_eq!(client.line(), "STORED");
     }
-    (0..50).for_each(|_| {
+    for _ in 0..50 {
         assert!(
             client
                 .values()
@@ -82,8 +84,8 @@ fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
                 .iter()
                 .map(|found| &found.data)
                 .eq(["new", "new"])
-        )
-    });
+        );
+    }
 }
 
 #[test]
@@ -93,7 +95,7 @@ fn idle_connections_cost_under_4_kib_each() {
         .current
         .unwrap_or(u64::MAX);
     let count = 10_000.min(allowed / 2);
-    on_both("", |process, address| {
+    on_proxy_and_node("", |process, address| {
         let mut client = Client::connect(address);
         client.fill("warm", 1000, 100);
         let before = process.resident_bytes();
@@ -113,10 +115,11 @@ fn idle_connections_cost_under_4_kib_each() {
 
 #[test]
 fn a_connection_past_the_limit_is_told_so() {
-    on_both("--max-connections 2", |_, address| {
+    on_proxy_and_node("--max-connections 2", |_, address| {
         let mut held = vec![Client::connect(address), Client::connect(address)];
-        held.iter_mut()
-            .for_each(|client| assert_eq!(client.ask("mn"), "MN"));
+        for client in held.iter_mut() {
+            assert_eq!(client.ask("mn"), "MN");
+        }
         assert_eq!(
             Client::connect(address).ask("mn"),
             "ERROR Too many open connections"
@@ -130,7 +133,7 @@ fn a_connection_past_the_limit_is_told_so() {
 
 #[test]
 fn an_endless_line_is_refused_without_being_kept() {
-    on_both("", |_, address| {
+    on_proxy_and_node("", |_, address| {
         for start in [
             "set ".to_owned() + &"k".repeat(20_000),
             "get".to_owned() + &" k".repeat(2_200_000),
@@ -147,8 +150,9 @@ fn an_endless_line_is_refused_without_being_kept() {
 
 #[test]
 fn the_item_limit_can_be_raised() {
-    on_both("--max-item-size 8M", |_, address| {
-        let (mut client, value) = (Client::connect(address), "v".repeat((8 << 20) - 60));
+    on_proxy_and_node("--max-item-size 8M", |_, address| {
+        let mut client = Client::connect(address);
+        let value = "v".repeat((8 << 20) - 60);
         assert_eq!(client.set("k", &value), "STORED");
         assert!(
             client
@@ -170,7 +174,8 @@ fn the_item_limit_can_be_raised() {
 fn a_full_cache_keeps_what_is_read_and_what_is_new() {
     let local = Process::local("--memory 8M");
     let mut client = Client::connect(&local.address("proxy"));
-    let (hot, mut newest) = (client.fill("hot", 200, 1000), Vec::new());
+    let hot = client.fill("hot", 200, 1000);
+    let mut newest = Vec::new();
     for round in 0..40 {
         assert_eq!(client.count(&hot), hot.len(), "round {round}");
         newest = client.fill(&format!("cold{round}"), 1000, 1000);
@@ -190,10 +195,8 @@ fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_
  {
     let cluster = Cluster::start(1, "--memory 8M --buckets 1");
     let mut client = Client::connect(&cluster.running());
-    let (hot, warm) = (
-        client.fill("hot", 100, 300),
-        client.fill("warm", 18_000, 300),
-    );
+    let hot = client.fill("hot", 100, 300);
+    let warm = client.fill("warm", 18_000, 300);
     assert_eq!(
         [&hot, &hot, &hot, &warm].map(|keys| client.count(keys)),
         [100, 100, 100, 18_000]
@@ -211,10 +214,8 @@ fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_
 fn large_buckets_lose_their_oldest_items_together_and_few_more_than_they_must() {
     let cluster = Cluster::start(1, "--memory 8M --buckets 4");
     let mut client = Client::connect(&cluster.running());
-    let (old, kept) = (
-        client.fill("old", 10_000, 100),
-        client.fill("kept", 35_000, 100),
-    );
+    let old = client.fill("old", 10_000, 100);
+    let kept = client.fill("kept", 35_000, 100);
     assert_eq!(client.stat("evictions"), 0);
     let new = client.fill("new", 20_000, 100);
     // The first few items in a table are spared once.
@@ -250,7 +251,8 @@ fn items_that_are_read_are_spared_behind_a_long_run_of_deleted_ones() {
     let cluster = Cluster::start(1, "--memory 12M --buckets 1");
     let mut client = Client::connect(&cluster.running());
     client.fill("first", 1000, 1);
-    let (deleted, hot) = (client.fill("gone", 30_000, 1), client.fill("hot", 400, 1));
+    let deleted = client.fill("gone", 30_000, 1);
+    let hot = client.fill("hot", 400, 1);
     client.fill("cold", 120_000, 1);
     client.send(
         deleted

@@ -12,7 +12,8 @@ use crate::support::cluster::Cluster;
 use crate::support::load::Load;
 
 fn map_of(cluster: &Cluster) -> Map {
-    let (status, map) = (cluster.verb("status"), cluster.verb("map"));
+    let status = cluster.verb("status");
+    let map = cluster.verb("map");
     let owners = |view: &serde_json::Value| Owners {
         bucket: view["bucket"].as_str().unwrap().parse().unwrap(),
         primary: Some(cluster.index_of(&view["primary"]) as u32),
@@ -42,10 +43,8 @@ async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_or
     let listener = Listener::bind(&"127.0.0.1:0".parse().unwrap())
         .await
         .unwrap();
-    let (address, (workers, _threads)) = (
-        listener.address().unwrap().to_string(),
-        Workers::start("test", 2).unwrap(),
-    );
+    let address = listener.address().unwrap().to_string();
+    let (workers, _threads) = Workers::start("test", 2).unwrap();
     let settings = Settings {
         cluster: Vec::new(),
         timeout: Duration::from_secs(20),
@@ -79,10 +78,8 @@ async fn ownership_changes_under_a_stale_map_show_no_error_and_keep_each_keys_or
 #[test]
 fn a_plain_client_is_told_the_owner() {
     let cluster = Cluster::start(2, "");
-    let (location, version) = (
-        cluster.verb("locate CustomerDetails:45543"),
-        cluster.verb("map")["version"].clone(),
-    );
+    let location = cluster.verb("locate CustomerDetails:45543");
+    let version = cluster.verb("map")["version"].clone();
     assert_eq!(
         (&location["hash"], &location["bucket"]),
         (

@@ -14,10 +14,8 @@ use crate::support::wait_until;
 #[test]
 fn a_port_in_use_is_named_with_its_flag() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, port) = (
-        taken.local_addr().unwrap(),
-        taken.local_addr().unwrap().port(),
-    );
+    let address = taken.local_addr().unwrap();
+    let port = taken.local_addr().unwrap().port();
     for (arguments, flag) in [
         (
             format!("local --node-port 0 --listen {address}"),
@@ -83,13 +81,15 @@ fn a_variable_is_named_when_it_stands_for_the_flag_at_fault() {
 
 #[test]
 fn another_port_given_for_a_nodes_is_named_as_the_likely_cause() {
-    let (local, directory) = (Process::local("--nodes 1"), tempfile::tempdir().unwrap());
+    let local = Process::local("--nodes 1");
+    let directory = tempfile::tempdir().unwrap();
     let said = verb(&local.address("admin"), "status").unwrap_err();
     assert!(
         said.contains("speaks HTTP") && said.contains("admin port is not a node's"),
         "{said}"
     );
-    let (proxy, directory) = (local.address("proxy"), directory.path().display());
+    let proxy = local.address("proxy");
+    let directory = directory.path().display();
     for command in [
         format!("node --state-dir {directory} --join"),
         "proxy --cluster".to_owned(),
@@ -124,7 +124,8 @@ fn both_signals_end_a_process_cleanly_and_remove_its_socket() {
             "local --nodes 1 --node-port 0 --listen {}",
             path.display()
         ));
-        let (mut stream, mut reply) = (UnixStream::connect(&path).unwrap(), String::new());
+        let mut stream = UnixStream::connect(&path).unwrap();
+        let mut reply = String::new();
         stream
             .write_all(b"set k 0 0 1\r\nx\r\nget k\r\nquit\r\n")
             .unwrap();
@@ -164,7 +165,8 @@ fn a_proxy_answers_while_its_nodes_are_down_and_serves_once_they_are_up() {
             "proxy --listen 127.0.0.1:0 --timeout 200ms --cluster {address} {options}"
         ))
     };
-    let (lenient, strict) = (start(""), start("--on-read-error error"));
+    let lenient = start("");
+    let strict = start("--on-read-error error");
     let mut client = Client::connect(&lenient.address("proxy"));
     assert_eq!(client.ask("version"), "VERSION 1.6.45");
     assert_eq!(client.get("k"), None);

@@ -11,10 +11,8 @@ fn warnings(cluster: &Cluster) -> String {
 #[test]
 fn differing_and_ignored_settings_are_in_the_status_and_the_log() {
     let mut cluster = Cluster::start(2, "--buckets 48");
-    let (voter, two_nodes) = (
-        cluster.members[cluster.leader()].addr.clone(),
-        warnings(&cluster),
-    );
+    let voter = cluster.members[cluster.leader()].addr.clone();
+    let two_nodes = warnings(&cluster);
     assert!(
         two_nodes.contains(&format!("cannot survive the loss of {voter}")),
         "{two_nodes}"
@@ -56,7 +54,8 @@ fn differing_and_ignored_settings_are_in_the_status_and_the_log() {
 #[test]
 fn a_memcached_port_given_as_a_node_is_named() {
     let local = Process::local("");
-    let (port, mut stranger) = (local.address("proxy"), Cluster::default());
+    let port = local.address("proxy");
+    let mut outsider = Cluster::default();
     let advice = "use `hashmask proxy --servers`";
     let error = verb(&port, "status").unwrap_err();
     assert!(
@@ -65,12 +64,12 @@ fn a_memcached_port_given_as_a_node_is_named() {
     );
     let proxy = Process::start(&format!("proxy --listen 127.0.0.1:0 --cluster {port}"));
     wait_until("the proxy's warning", || proxy.log().contains(advice));
-    stranger.members.push(Member::new(
+    outsider.members.push(Member::new(
         "127.0.0.1:0".to_owned(),
         &format!("--join {port}"),
     ));
     wait_until("the node's warning", || {
-        stranger.members[0]
+        outsider.members[0]
             .process()
             .log()
             .contains("speaks memcached's protocol")

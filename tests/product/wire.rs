@@ -42,16 +42,14 @@ fn replay(address: &str, piece: usize) {
         {
             let mut client = Client::connect(address);
             assert_eq!(client.ask("flush_all"), "OK");
-            let (mut writer, closes, mut reply) = (
-                client.0.get_ref().try_clone().unwrap(),
-                case["closes"] == true,
-                Vec::new(),
-            );
+            let mut writer = client.0.get_ref().try_clone().unwrap();
+            let closes = case["closes"] == true;
+            let mut reply = Vec::new();
             std::thread::scope(|scope| {
                 scope.spawn(|| {
-                    bytes(&case["send"])
-                        .chunks(piece)
-                        .for_each(|piece| writer.write_all(piece).unwrap());
+                    for piece in bytes(&case["send"]).chunks(piece) {
+                        writer.write_all(piece).unwrap();
+                    }
                     if !closes {
                         writer
                             .write_all(b"mn\r\n")
@@ -77,7 +75,7 @@ fn replay(address: &str, piece: usize) {
 }
 
 /// Runs a check through a proxy over three nodes, and against one node.
-pub fn on_both(options: &str, check: impl Fn(&Process, &str)) {
+pub fn on_proxy_and_node(options: &str, check: impl Fn(&Process, &str)) {
     let local = Process::local(options);
     check(&local, &local.address("proxy"));
     drop(local);
@@ -88,19 +86,19 @@ pub fn on_both(options: &str, check: impl Fn(&Process, &str)) {
 
 #[test]
 fn recorded_cases_sent_whole() {
-    on_both("", |_, address| replay(address, usize::MAX));
+    on_proxy_and_node("", |_, address| replay(address, usize::MAX));
 }
 
 #[test]
 fn recorded_cases_sent_a_byte_at_a_time() {
-    on_both("", |_, address| replay(address, 1));
+    on_proxy_and_node("", |_, address| replay(address, 1));
 }
 
 #[test]
 fn silent_writes_just_before_a_close_still_happen() {
-    on_both("", |_, address| {
+    on_proxy_and_node("", |_, address| {
         let keys: Vec<String> = (0..3000)
-            .map(|number| format!("parting:{number}"))
+            .map(|number| format!("closing:{number}"))
             .collect();
         let mut leaving = Client::connect(address);
         leaving.send(
@@ -116,7 +114,7 @@ fn silent_writes_just_before_a_close_still_happen() {
 
 #[test]
 fn a_delayed_flush_takes_what_is_written_until_it_is_due() {
-    on_both("", |_, address| {
+    on_proxy_and_node("", |_, address| {
         let mut client = Client::connect(address);
         let keys = client.fill("early", 100, 0);
         assert_eq!(client.ask("flush_all 1000"), "OK");
@@ -130,7 +128,7 @@ fn a_delayed_flush_takes_what_is_written_until_it_is_due() {
 
 #[test]
 fn a_flush_is_ordered_within_a_pipeline() {
-    on_both("", |_, address| {
+    on_proxy_and_node("", |_, address| {
         let mut client = Client::connect(address);
         let round = |number: usize| {
             format!(
@@ -153,8 +151,8 @@ fn a_flush_is_ordered_within_a_pipeline() {
 }
 
 #[test]
-fn harmful_commands_are_refused_and_the_connection_lives() {
-    on_both("", |_, address| {
+fn harmful_commands_are_refused_and_the_connection_stays_open() {
+    on_proxy_and_node("", |_, address| {
         let mut client = Client::connect(address);
         for command in [
             "shutdown",

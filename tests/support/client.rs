@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use super::PATIENCE;
+use super::WAIT_TIMEOUT;
 
 pub struct Client(pub BufReader<TcpStream>);
 
@@ -23,8 +23,8 @@ impl Client {
     pub fn connect(address: &str) -> Self {
         let stream = TcpStream::connect(address).unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(WAIT_TIMEOUT)).unwrap();
         Self(BufReader::new(stream))
     }
 
@@ -95,22 +95,25 @@ impl Client {
         let keys: Vec<String> = (0..count)
             .map(|number| format!("{prefix}:{number}"))
             .collect();
-        for keys in keys.chunks(200) {
-            self.send(
-                keys.iter()
-                    .map(|key| {
-                        set_request(
-                            key,
-                            &(key.clone() + &" ".repeat(size.saturating_sub(key.len()))),
-                        )
-                    })
-                    .collect::<String>(),
-            );
-            for _ in keys {
+        self.store(&keys, size);
+        keys
+    }
+
+    /// Stores each key as its own value, padded with spaces to `size` bytes.
+    #[track_caller]
+    pub fn store(&mut self, keys: &[String], size: usize) {
+        let set = |key: &String| {
+            set_request(
+                key,
+                &(key.clone() + &" ".repeat(size.saturating_sub(key.len()))),
+            )
+        };
+        for batch in keys.chunks(200) {
+            self.send(batch.iter().map(set).collect::<String>());
+            for _ in batch {
                 assert_eq!(self.line(), "STORED");
             }
         }
-        keys
     }
 
     /// How many of the items that `fill` stored are there.
@@ -125,6 +128,11 @@ impl Client {
 
     pub fn stat(&mut self, name: &str) -> u64 {
         self.send("stats\r\n");
+        self.read_stat(name)
+    }
+
+    /// Reads the reply to a `stats`, and returns one figure of it.
+    pub fn read_stat(&mut self, name: &str) -> u64 {
         let lines: Vec<String> = std::iter::repeat_with(|| self.line())
             .take_while(|line| line.starts_with("STAT"))
             .collect();

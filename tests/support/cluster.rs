@@ -4,8 +4,8 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::process::{Process, hashmask, reserve_address};
-use super::wait_for;
+use super::process::{Process, reserve_address, run};
+use super::{wait_for, wait_until};
 
 pub struct Member {
     pub addr: String,
@@ -21,17 +21,8 @@ pub struct Cluster {
 
 /// Runs a verb, and returns its JSON or what it said on failing.
 pub fn verb(through: &str, arguments: &str) -> Result<Value, String> {
-    let output = hashmask()
-        .arg("cluster")
-        .args(arguments.split_whitespace())
-        .args(["--json", "--cluster", through])
-        .output()
-        .unwrap();
-    if output.status.success() {
-        Ok(serde_json::from_slice(&output.stdout).unwrap())
-    } else {
-        Err(String::from_utf8(output.stderr).unwrap())
-    }
+    let json = run(&format!("cluster {arguments} --json --cluster {through}"))?;
+    Ok(serde_json::from_str(&json).unwrap())
 }
 
 /// Waits until a cluster has settled with this many nodes up, and returns the status. It is also settled while a
@@ -73,14 +64,23 @@ impl Member {
         member
     }
 
-    /// On the same command line as before.
+    /// Kills the node if it runs, and starts it on the same command line as before.
     pub fn start(&mut self) {
         self.process = None;
-        let (addr, directory) = (&self.addr, self.state_dir.path().display());
+        let addr = &self.addr;
+        let directory = self.state_dir.path().display();
         self.process = Some(Process::start(&format!(
             "node --listen {addr} --state-dir {directory} {}",
             self.options
         )));
+    }
+
+    /// Like `start`, but waits until the node has a lease.
+    pub fn restart(&mut self) {
+        self.start();
+        wait_until("the node to serve", || {
+            self.process().metric(&["node_leased"]) == 1.0
+        });
     }
 
     pub fn process(&mut self) -> &mut Process {
@@ -107,7 +107,9 @@ impl Cluster {
     /// A settled cluster, all of whose nodes have `options`.
     pub fn start(count: usize, options: &str) -> Self {
         let mut cluster = Self::default();
-        (0..count).for_each(|_| _ = cluster.add(options));
+        for _ in 0..count {
+            cluster.add(options);
+        }
         cluster.settle(count);
         cluster
     }
@@ -156,14 +158,9 @@ impl Cluster {
 
     pub fn leader(&self) -> usize {
         let status = self.verb("status");
-        self.index_of(
-            &status["nodes"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .find(|node| node["leader"] == true)
-                .unwrap()["addr"],
-        )
+        let nodes = status["nodes"].as_array().unwrap();
+        let leader = nodes.iter().find(|node| node["leader"] == true).unwrap();
+        self.index_of(&leader["addr"])
     }
 
     /// A read that fails is an error here, so that it cannot pass for a miss. The deadline is long, since

@@ -10,9 +10,11 @@ use super::client::{Client, set_request};
 use super::wait_until;
 
 const KEYS: usize = 24;
+const WRITES_PER_ROUND: u64 = 2;
 
+/// What all clients share.
 #[derive(Default)]
-struct Shared {
+struct Totals {
     stop: AtomicBool,
     /// Increments of the shared counter that were acknowledged, and that may have happened.
     acknowledged: AtomicU64,
@@ -21,7 +23,8 @@ struct Shared {
 }
 
 pub struct Load {
-    shared: Arc<Shared>,
+    totals: Arc<Totals>,
+    /// Each client's count of rounds, and its thread.
     clients: Vec<(Arc<AtomicU64>, JoinHandle<()>)>,
     proxy: String,
 }
@@ -53,27 +56,24 @@ impl Bounds {
 impl Load {
     /// Two clients for each proxy.
     pub fn start(proxies: &[String]) -> Self {
-        let shared = Arc::<Shared>::default();
+        let totals = Arc::<Totals>::default();
         assert_eq!(Client::connect(&proxies[0]).set("shared", "0"), "STORED");
-        let start = |(number, proxy): (usize, &String)| {
-            let (shared, rounds, client) = (
-                shared.clone(),
-                Arc::<AtomicU64>::default(),
-                Client::connect(proxy),
-            );
-            (
-                rounds.clone(),
-                std::thread::spawn(move || run(number, client, &shared, &rounds)),
-            )
-        };
+        let mut clients = Vec::new();
+        for (number, proxy) in proxies.iter().chain(proxies).enumerate() {
+            let client = LoadClient {
+                client: Client::connect(proxy),
+                totals: totals.clone(),
+            };
+            let rounds = Arc::<AtomicU64>::default();
+            let counted = rounds.clone();
+            clients.push((
+                rounds,
+                std::thread::spawn(move || client.run(number, &counted)),
+            ));
+        }
         let load = Self {
-            clients: proxies
-                .iter()
-                .chain(proxies)
-                .enumerate()
-                .map(start)
-                .collect(),
-            shared,
+            totals,
+            clients,
             proxy: proxies[0].clone(),
         };
         load.advance();
@@ -94,108 +94,152 @@ impl Load {
     /// Returns how many requests failed. Any miss or wrong value has already failed the test.
     pub fn finish(mut self) -> u64 {
         self.advance();
-        self.shared.stop.store(true, Relaxed);
-        self.clients
-            .drain(..)
-            .for_each(|(_, thread)| thread.join().unwrap());
-        let least = self.shared.acknowledged.load(Relaxed);
+        self.totals.stop.store(true, Relaxed);
+        for (_, thread) in self.clients.drain(..) {
+            thread.join().unwrap();
+        }
+        let least = self.totals.acknowledged.load(Relaxed);
         Bounds {
             least,
-            most: least + self.shared.unknown.load(Relaxed),
+            most: least + self.totals.unknown.load(Relaxed),
         }
         .observe(
             "shared",
             &Client::connect(&self.proxy).get("shared").unwrap(),
         );
-        self.shared.errors.load(Relaxed)
+        self.totals.errors.load(Relaxed)
     }
 }
 
 impl Drop for Load {
     fn drop(&mut self) {
-        self.shared.stop.store(true, Relaxed);
+        self.totals.stop.store(true, Relaxed);
     }
 }
 
-fn run(number: usize, mut client: Client, shared: &Shared, rounds: &AtomicU64) {
-    let keys: Vec<[String; 3]> = (0..KEYS)
-        .map(|index| ["set", "incr", "cas"].map(|kind| format!("{kind}:{number}:{index}")))
-        .collect();
-    keys.iter()
-        .flatten()
-        .for_each(|key| assert_eq!(client.set(key, "0"), "STORED"));
-    let (mut bounds, mut tokens) = ([[Bounds::default(); 3]; KEYS], [None; KEYS]);
-    let failed = |line: &str| {
-        let is_error = line.starts_with("SERVER_ERROR");
-        shared.errors.fetch_add(is_error.into(), Relaxed);
-        is_error
-    };
-    while !shared.stop.load(Relaxed) {
+/// One key of a client, whose value is a number.
+struct NumberKey {
+    name: String,
+    bounds: Bounds,
+}
+
+/// Three keys, each raised by one command.
+struct KeyGroup {
+    set: NumberKey,
+    incr: NumberKey,
+    cas: NumberKey,
+    /// From the last read of the `cas` key, unless that read failed.
+    token: Option<u64>,
+}
+
+impl KeyGroup {
+    fn requests(&self) -> String {
         let mut requests = String::new();
-        for (([set, incr, cas], bounds), token) in keys.iter().zip(&bounds).zip(tokens) {
-            for step in 1..=2 {
-                requests += &format!(
-                    "{}get {set}\r\nincr {incr} 1\r\n",
-                    set_request(set, &(bounds[0].most + step).to_string())
-                );
-            }
-            let next = (bounds[2].most + 1).to_string();
-            requests.extend(
-                token.map(|token: u64| {
-                    format!("cas {cas} 0 0 {} {token}\r\n{next}\r\n", next.len())
-                }),
-            );
-            requests += &format!("gets {cas}\r\nincr shared 1\r\n");
+        for step in 1..=WRITES_PER_ROUND {
+            requests += &set_request(&self.set.name, &(self.set.bounds.most + step).to_string());
+            requests += &format!("get {}\r\nincr {} 1\r\n", self.set.name, self.incr.name);
         }
-        client.send(requests);
-        for (([set, incr, cas], [set_bounds, incr_bounds, cas_bounds]), token) in
-            keys.iter().zip(&mut bounds).zip(&mut tokens)
-        {
-            let stored = |client: &mut Client, key: &str, bounds: &mut Bounds| {
-                let line = client.line();
-                bounds.most += 1;
-                if !failed(&line) {
-                    assert_eq!(line, "STORED", "{key}");
-                    bounds.least = bounds.most;
-                }
-            };
-            let read = |client: &mut Client, key: &str, bounds: &mut Bounds| {
-                let value = client
-                    .values()
-                    .inspect_err(|line| assert!(failed(line), "{line}"))
-                    .ok()?
-                    .pop();
-                let value = value.unwrap_or_else(|| panic!("{key} missed"));
-                bounds.observe(key, &value.data);
+        let cas = &self.cas.name;
+        if let Some(token) = self.token {
+            let next = (self.cas.bounds.most + 1).to_string();
+            requests += &format!("cas {cas} 0 0 {} {token}\r\n{next}\r\n", next.len());
+        }
+        requests + &format!("gets {cas}\r\nincr shared 1\r\n")
+    }
+}
+
+struct LoadClient {
+    client: Client,
+    totals: Arc<Totals>,
+}
+
+impl LoadClient {
+    fn run(mut self, number: usize, rounds: &AtomicU64) {
+        let mut groups: Vec<KeyGroup> = (0..KEYS)
+            .map(|index| KeyGroup {
+                set: self.create(format!("set:{number}:{index}")),
+                incr: self.create(format!("incr:{number}:{index}")),
+                cas: self.create(format!("cas:{number}:{index}")),
+                token: None,
+            })
+            .collect();
+        while !self.totals.stop.load(Relaxed) {
+            self.client
+                .send(groups.iter().map(KeyGroup::requests).collect::<String>());
+            for group in &mut groups {
+                self.check_replies(group);
+            }
+            rounds.fetch_add(1, Relaxed);
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    fn create(&mut self, name: String) -> NumberKey {
+        assert_eq!(self.client.set(&name, "0"), "STORED");
+        let bounds = Bounds::default();
+        NumberKey { name, bounds }
+    }
+
+    /// Reads the replies to `KeyGroup::requests`.
+    fn check_replies(&mut self, group: &mut KeyGroup) {
+        for _ in 0..WRITES_PER_ROUND {
+            self.check_store(&mut group.set);
+            self.check_read(&mut group.set);
+            self.check_increment(&mut group.incr);
+        }
+        if group.token.is_some() {
+            self.check_store(&mut group.cas);
+        }
+        group.token = self.check_read(&mut group.cas);
+        if let Some(line) = self.write_reply() {
+            assert!(line.parse::<u64>().is_ok(), "shared gave {line}");
+            self.totals.acknowledged.fetch_add(1, Relaxed);
+        } else {
+            self.totals.unknown.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// The reply to a write, or `None` if the write failed.
+    fn write_reply(&mut self) -> Option<String> {
+        let line = self.client.line();
+        if line.starts_with("SERVER_ERROR") {
+            self.totals.errors.fetch_add(1, Relaxed);
+            return None;
+        }
+        Some(line)
+    }
+
+    fn check_store(&mut self, key: &mut NumberKey) {
+        key.bounds.most += 1;
+        if let Some(line) = self.write_reply() {
+            assert_eq!(line, "STORED", "{}", key.name);
+            key.bounds.least = key.bounds.most;
+        }
+    }
+
+    fn check_increment(&mut self, key: &mut NumberKey) {
+        key.bounds.most += 1;
+        if let Some(line) = self.write_reply() {
+            key.bounds.least += 1;
+            key.bounds.observe(&key.name, &line);
+        }
+    }
+
+    /// Returns the item's CAS token, or `None` if the read failed.
+    fn check_read(&mut self, key: &mut NumberKey) -> Option<u64> {
+        match self.client.values() {
+            Ok(mut values) => {
+                let value = values
+                    .pop()
+                    .unwrap_or_else(|| panic!("{} missed", key.name));
+                key.bounds.observe(&key.name, &value.data);
                 Some(value.cas)
-            };
-            for _ in 0..2 {
-                stored(&mut client, set, set_bounds);
-                read(&mut client, set, set_bounds);
-                let line = client.line();
-                incr_bounds.most += 1;
-                if !failed(&line) {
-                    incr_bounds.least += 1;
-                    incr_bounds.observe(incr, &line);
-                }
             }
-            if token.is_some() {
-                stored(&mut client, cas, cas_bounds);
+            Err(line) => {
+                assert!(line.starts_with("SERVER_ERROR"), "{line}");
+                self.totals.errors.fetch_add(1, Relaxed);
+                None
             }
-            *token = read(&mut client, cas, cas_bounds);
-            let line = client.line();
-            assert!(
-                line.parse::<u64>().is_ok() || line.starts_with("SERVER_ERROR"),
-                "shared gave {line}"
-            );
-            if failed(&line) {
-                &shared.unknown
-            } else {
-                &shared.acknowledged
-            }
-            .fetch_add(1, Relaxed);
         }
-        rounds.fetch_add(1, Relaxed);
-        std::thread::sleep(Duration::from_millis(5));
     }
 }

@@ -12,10 +12,24 @@ use super::wait_for;
 
 pub fn hashmask() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hashmask"));
-    std::env::vars()
-        .filter(|(name, _)| name.starts_with("HASHMASK_"))
-        .for_each(|(name, _)| _ = command.env_remove(name));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("HASHMASK_")) {
+        command.env_remove(name);
+    }
     command
+}
+
+/// Runs a command to its end. Returns standard output if it succeeds, and otherwise standard error.
+pub fn run(arguments: &str) -> Result<String, String> {
+    let output = hashmask()
+        .args(arguments.split_whitespace())
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    if output.status.success() {
+        Ok(text(output.stdout))
+    } else {
+        Err(text(output.stderr))
+    }
 }
 
 /// An address that can be named before it is bound, and bound again after a restart. Its port is below
@@ -39,7 +53,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// Returns once it has said where it listens, or has exited.
+    /// Returns once the process has said where it listens, or has exited.
     pub fn start(arguments: &str) -> Self {
         let log = NamedTempFile::new().unwrap();
         let mut command = hashmask();
@@ -51,7 +65,8 @@ impl Process {
             command.args(["--admin", "127.0.0.1:0"]);
         }
         let mut child = command.spawn().unwrap();
-        let (mut stdout, mut lines) = (BufReader::new(child.stdout.take().unwrap()), Vec::new());
+        let mut stdout = BufReader::new(child.stdout.take().unwrap());
+        let mut lines = Vec::new();
         for line in stdout.by_ref().lines().map(Result::unwrap) {
             let is_last = line.starts_with("admin");
             lines.push(line);
@@ -108,7 +123,7 @@ impl Process {
         wait_for("the process to exit", || self.child.try_wait().unwrap())
     }
 
-    /// Waits for it to fail, and returns what it said.
+    /// Waits for the process to fail, and returns its log.
     #[track_caller]
     pub fn refusal(mut self) -> String {
         assert!(!self.wait().success());
@@ -142,7 +157,8 @@ impl Process {
 
     /// The sum of the series whose text contains all of `parts`.
     pub fn metric(&self, parts: &[&str]) -> f64 {
-        let (address, mut page) = (self.address("admin"), String::new());
+        let address = self.address("admin");
+        let mut page = String::new();
         let mut stream = TcpStream::connect(&address).unwrap();
         write!(stream, "GET /metrics HTTP/1.0\r\nHost: {address}\r\n\r\n").unwrap();
         stream.read_to_string(&mut page).unwrap();

@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::TempDir;
 
-use crate::support::PATIENCE;
+use crate::support::WAIT_TIMEOUT;
 pub use crate::support::cluster::settle;
 use crate::support::process::Process;
 
@@ -107,10 +107,8 @@ impl Authority {
         let builder = ClientConfig::builder().with_root_certificates(roots);
         let config = match identity {
             Some(path) => {
-                let (cert, key) = (
-                    CertificateDer::from_pem_file(path),
-                    PrivateKeyDer::from_pem_file(path),
-                );
+                let cert = CertificateDer::from_pem_file(path);
+                let key = PrivateKeyDer::from_pem_file(path);
                 builder
                     .with_client_auth_cert(vec![cert.unwrap()], key.unwrap())
                     .unwrap()
@@ -125,7 +123,7 @@ impl Authority {
 
 pub fn connect(address: &str) -> TcpStream {
     let stream = TcpStream::connect(address).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     stream.set_nodelay(true).unwrap();
     stream
 }
@@ -143,9 +141,9 @@ pub fn ask(stream: &mut (impl Read + Write), request: &str) -> io::Result<String
 
 /// Waits for the other end to close, and returns what it sent first.
 #[track_caller]
-pub fn last_words(stream: &mut impl Read) -> String {
-    let mut words = Vec::new();
-    if let Err(error) = stream.read_to_end(&mut words) {
+pub fn read_until_closed(stream: &mut impl Read) -> String {
+    let mut bytes = Vec::new();
+    if let Err(error) = stream.read_to_end(&mut bytes) {
         assert!(
             matches!(
                 error.kind(),
@@ -154,14 +152,14 @@ pub fn last_words(stream: &mut impl Read) -> String {
             "{error}"
         );
     }
-    String::from_utf8_lossy(&words).into_owned()
+    String::from_utf8_lossy(&bytes).into_owned()
 }
 
-/// A relay that keeps all that passes through it.
+/// A relay that records all that passes through it.
 pub struct Tap {
     pub address: String,
     /// For each connection, what its caller sent and then what it was sent.
-    heard: Arc<Mutex<Vec<Vec<u8>>>>,
+    recorded: Arc<Mutex<Vec<Vec<u8>>>>,
 }
 
 impl Tap {
@@ -169,9 +167,9 @@ impl Tap {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let tap = Self {
             address: listener.local_addr().unwrap().to_string(),
-            heard: Arc::default(),
+            recorded: Arc::default(),
         };
-        let heard = tap.heard.clone();
+        let recorded = tap.recorded.clone();
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let Ok(far) = TcpStream::connect(&target) else {
@@ -182,12 +180,13 @@ impl Tap {
                     (far, near),
                 ] {
                     to.set_nodelay(true).unwrap();
-                    heard.lock().unwrap().push(Vec::new());
-                    let (index, heard) = (heard.lock().unwrap().len() - 1, heard.clone());
+                    recorded.lock().unwrap().push(Vec::new());
+                    let index = recorded.lock().unwrap().len() - 1;
+                    let recorded = recorded.clone();
                     std::thread::spawn(move || {
                         let mut buffer = vec![0; 64 << 10];
                         while let Ok(count @ 1..) = from.read(&mut buffer) {
-                            heard.lock().unwrap()[index].extend_from_slice(&buffer[..count]);
+                            recorded.lock().unwrap()[index].extend_from_slice(&buffer[..count]);
                             let _ = to.write_all(&buffer[..count]);
                         }
                         let _ = to.shutdown(Shutdown::Write);
@@ -198,12 +197,12 @@ impl Tap {
         tap
     }
 
-    pub fn heard(&self) -> Vec<Vec<u8>> {
-        self.heard.lock().unwrap().clone()
+    pub fn recorded(&self) -> Vec<Vec<u8>> {
+        self.recorded.lock().unwrap().clone()
     }
 
     pub fn has_seen(&self, text: &str) -> bool {
-        self.heard()
+        self.recorded()
             .iter()
             .any(|bytes| memchr::memmem::find(bytes, text.as_bytes()).is_some())
     }

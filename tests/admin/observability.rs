@@ -14,7 +14,8 @@ use crate::support::wait_until;
 #[test]
 fn the_hottest_key_comes_first_and_is_harmless_text() {
     let local = Process::local("--threads 2");
-    let (admin, node) = (Admin::of(&local).once_ready(), local.address("node"));
+    let admin = Admin::of(&local).once_ready();
+    let node = local.address("node");
     let mut client = Client::connect(&local.address("proxy"));
     for round in 0..1000 {
         // The key is ESC [ 2 J and a byte that is not UTF-8.
@@ -26,10 +27,8 @@ fn the_hottest_key_comes_first_and_is_harmless_text() {
             ["EN"; 3]
         );
     }
-    let (shown, primary) = (
-        r"\x1b[2J\xff",
-        admin.get("/api/locate?key=%1b%5b2J%ff").json()["primary"].clone(),
-    );
+    let shown = r"\x1b[2J\xff";
+    let primary = admin.get("/api/locate?key=%1b%5b2J%ff").json()["primary"].clone();
     let top = verb(&node, "hot --top 1").unwrap()["keys"].clone();
     assert_eq!(top.as_array().unwrap().len(), 1);
     assert!(top[0]["key"] == shown && top[0]["node"] == primary, "{top}");
@@ -58,10 +57,8 @@ fn the_hottest_key_comes_first_and_is_harmless_text() {
 
 #[test]
 fn time_spent_polling_is_shown_and_a_reload_or_a_flag_stops_it() {
-    let (local, file) = (
-        Process::local("--nodes 1 --threads 1"),
-        tempfile::NamedTempFile::new().unwrap(),
-    );
+    let local = Process::local("--nodes 1 --threads 1");
+    let file = tempfile::NamedTempFile::new().unwrap();
     let rest = format!(
         "[[listeners]]\nlisten = '127.0.0.1:0'\n[pools.main]\ncluster = ['{}']",
         local.address("node")
@@ -76,7 +73,9 @@ fn time_spent_polling_is_shown_and_a_reload_or_a_flag_stops_it() {
     let polled_after_gets = |proxy: &Process| {
         Admin::of(proxy).once_ready();
         let mut client = Client::connect(&proxy.address("proxy"));
-        (0..200).for_each(|_| assert_eq!(client.get("key"), None));
+        for _ in 0..200 {
+            assert_eq!(client.get("key"), None);
+        }
         proxy.metric(&["hashmask_proxy_busy_poll_seconds_total "])
     };
     wait_until("a poll", || polled_after_gets(&by_file) > 0.0);
@@ -90,11 +89,9 @@ fn time_spent_polling_is_shown_and_a_reload_or_a_flag_stops_it() {
 
 #[test]
 fn a_node_has_every_series_before_it_has_joined() {
-    let (state, founder_state, founder) = (
-        TempDir::new().unwrap(),
-        TempDir::new().unwrap(),
-        reserve_address(),
-    );
+    let state = TempDir::new().unwrap();
+    let founder_state = TempDir::new().unwrap();
+    let founder = reserve_address();
     let start = |options: String, state: &TempDir| {
         Process::start(&format!(
             "node --threads 1 {options} --state-dir {}",
@@ -115,7 +112,8 @@ fn a_node_has_every_series_before_it_has_joined() {
             })
             .collect()
     };
-    let (before, cpu) = (series(), node.metric(&["process_cpu_seconds_total"]));
+    let before = series();
+    let cpu = node.metric(&["process_cpu_seconds_total"]);
     let _founder = start(format!("--listen {founder}"), &founder_state);
     Admin::of(&node).once_ready();
     assert_eq!(series(), before);

@@ -9,7 +9,7 @@ use crate::support::process::Process;
 pub const MIB: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum AccessPath {
     /// A proxy that has links to a node.
     Cluster,
     /// A proxy that takes a node's plain port for a stock server.
@@ -18,12 +18,12 @@ pub enum Way {
     Node,
 }
 
-impl Way {
+impl AccessPath {
     pub const ALL: [Self; 3] = [Self::Cluster, Self::Stock, Self::Node];
     pub const PROXIED: [Self; 2] = [Self::Cluster, Self::Stock];
 }
 
-/// A node, and a proxy if the way has one.
+/// A node, and a proxy if the access path has one.
 pub struct Setup {
     proxy: Option<Process>,
     cluster: Cluster,
@@ -31,11 +31,11 @@ pub struct Setup {
 }
 
 /// A read that fails is an error, so that it cannot pass for a miss.
-pub fn start_proxy(way: Way, node: &str, options: &str) -> Option<Process> {
-    let flag = match way {
-        Way::Cluster => "--cluster",
-        Way::Stock => "--servers",
-        Way::Node => return None,
+pub fn start_proxy(path: AccessPath, node: &str, options: &str) -> Option<Process> {
+    let flag = match path {
+        AccessPath::Cluster => "--cluster",
+        AccessPath::Stock => "--servers",
+        AccessPath::Node => return None,
     };
     let timeout = if options.contains("--timeout") {
         ""
@@ -49,14 +49,14 @@ pub fn start_proxy(way: Way, node: &str, options: &str) -> Option<Process> {
 
 impl Setup {
     /// Both processes get `options`.
-    pub fn start(way: Way, options: &str) -> Self {
-        Self::with_memory(way, options, "256M")
+    pub fn start(path: AccessPath, options: &str) -> Self {
+        Self::with_memory(path, options, "256M")
     }
 
-    pub fn with_memory(way: Way, options: &str, memory: &str) -> Self {
-        println!("through {way:?}");
+    pub fn with_memory(path: AccessPath, options: &str, memory: &str) -> Self {
+        println!("through {path:?}");
         let cluster = Cluster::start(1, &format!("--buckets 16 --memory {memory} {options}"));
-        let proxy = start_proxy(way, &cluster.running(), options);
+        let proxy = start_proxy(path, &cluster.running(), options);
         let address = proxy
             .as_ref()
             .map_or_else(|| cluster.running(), |proxy| proxy.address("proxy"));
