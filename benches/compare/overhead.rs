@@ -60,7 +60,7 @@ fn counting(keys: usize, rate: f64) -> f64 {
     for (number, key) in keys.iter().cycle().take(CALLS).enumerate() {
         traffic
             .keys
-            .see(key.as_bytes(), (number as f64 * gap) as u64);
+            .record(key.as_bytes(), (number as f64 * gap) as u64);
         traffic.count(black_box(Verb::Get), black_box(ReplyStatus::Done));
         // A batch of requests has one duration.
         latency.record(black_box(((number / 32 * 37) % 3000) as u64));
