@@ -36,21 +36,14 @@ pub struct Episode {
     pub fault: Option<Fault>,
 }
 
-/// Replaces the part of an episode that was drawn.
-#[derive(Clone, Copy)]
-pub enum Required {
-    Change(PlannedChange),
-    Fault(Fault),
-}
-
 /// What a plan is drawn from. A choice that is listed twice is twice as likely.
 #[derive(Clone, Copy)]
 pub struct Odds {
     /// Seeds take these in turn, so that any few seeds in a row cover them all.
     pub workloads: &'static [Workload],
-    /// Where items can be lost, the first episode has one of these. Each round of the workloads takes
+    /// Where items can be lost, the last episode is one of these. Each round of the workloads takes
     /// the next, so that the default seeds meet every cause of loss with each, whatever else they draw.
-    pub required: &'static [Required],
+    pub required: &'static [Episode],
     /// Pairs of nodes and backups.
     pub sizes: &'static [(usize, usize)],
     pub changes: &'static [Option<PlannedChange>],
@@ -76,9 +69,18 @@ impl Odds {
                 Workload(&[Expiry, DelayedFlush]),
             ],
             required: &[
-                Required::Fault(Crash),
-                Required::Change(Split),
-                Required::Change(Join),
+                Episode {
+                    change: None,
+                    fault: Some(Crash),
+                },
+                Episode {
+                    change: Some(Split),
+                    fault: None,
+                },
+                Episode {
+                    change: Some(Join),
+                    fault: None,
+                },
             ],
             sizes: &[(3, 1), (3, 1), (4, 1), (4, 2), (5, 2)],
             changes: &[
@@ -134,10 +136,7 @@ impl RunPlan {
         });
         if !workload.is_lossless() && !odds.required.is_empty() {
             let round = seed as usize / odds.workloads.len();
-            match odds.required[round % odds.required.len()] {
-                Required::Change(change) => episodes[0].change = Some(change),
-                Required::Fault(fault) => episodes[0].fault = Some(fault),
-            }
+            episodes[EPISODES - 1] = odds.required[round % odds.required.len()];
         }
         let (nodes, backups) = choose(rng, odds.sizes);
         let map_work = Duration::from_millis(rng.u64(4..20));

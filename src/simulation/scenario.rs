@@ -15,7 +15,7 @@ use super::plan::{Episode, Odds, PlannedChange, RunPlan};
 use super::workload::{KEYS, LossCause, Workload};
 use super::world::World;
 use crate::cluster::StateDir;
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::MapView;
 use crate::placement::Bucket;
 

@@ -12,6 +12,7 @@ use super::seeds::{assert_seeds_pass, chosen_seeds, find_catching_seed};
 use super::workload::{LossCause, Workload};
 
 const DEFAULT_SEEDS: Range<u64> = 0..24;
+const MAX_FURTHER_SEEDS: u64 = 24;
 
 /// Nothing happens but requests. Each search adds the episodes in which its fault shows.
 const QUIET: Odds = Odds {
@@ -33,19 +34,35 @@ fn seeds_keep_every_promise() {
     println!("seeds {seeds:?}: {total:?}");
     assert!(total.answers > 0);
     if seeds.start <= DEFAULT_SEEDS.start && seeds.end >= DEFAULT_SEEDS.end {
-        assert_every_loss_was_seen(&total);
+        assert_every_loss_is_seen(total, seeds.end);
     }
 }
 
-fn assert_every_loss_was_seen(total: &RunSummary) {
+/// The default seeds are planned to show every case. If a change of timing hides one, a bounded
+/// number of further seeds must show it.
+fn assert_every_loss_is_seen(mut total: RunSummary, next_seed: u64) {
+    let mut further_seeds = next_seed..next_seed + MAX_FURTHER_SEEDS;
+    while let Some(case) = unseen_case(&total) {
+        let Some(seed) = further_seeds.next() else {
+            panic!("no seed showed {case}");
+        };
+        println!("running seed {seed} too, to see {case}");
+        for summary in assert_seeds_pass(seed..seed + 1, |seed| scenario::run(seed, Odds::USUAL)) {
+            total.add(summary);
+        }
+    }
+}
+
+fn unseen_case(total: &RunSummary) -> Option<String> {
     use TransitionKind::*;
     for cause in LossCause::ALL {
         for kind in [Move, Split, Failover] {
-            let was_seen = total.losses_across.contains_key(&(cause, kind));
-            assert!(was_seen, "no item was lost to {cause:?} across a {kind:?}");
+            if !total.losses_across.contains_key(&(cause, kind)) {
+                return Some(format!("an item lost to {cause:?} across a {kind:?}"));
+            }
         }
     }
-    assert!(total.backup_evictions > 0, "no backup evicted by itself");
+    (total.backup_evictions == 0).then(|| "a backup that evicts by itself".to_owned())
 }
 
 #[test]

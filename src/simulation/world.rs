@@ -20,7 +20,7 @@ use super::machine::{
     run_proxy,
 };
 use super::pausing;
-use crate::cluster::call::{AdminCommand, Call};
+use crate::cluster::rpc::{AdminCommand, Call};
 use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
 use crate::cluster::{ControlClient, StateDir, StopReason};
 use crate::net::peer::handshake::Hello;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::script::{SECOND, ask, ask_in_background, assert_catches, assert_passes, run_to};
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::MapView;
 use crate::placement::{Bucket, KeyHash};
 use crate::simulation::failure::{Checked, ensure, ensure_eq};

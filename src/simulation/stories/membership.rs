@@ -6,7 +6,7 @@ use super::script::{
     SECOND, STEP_TIMEOUT, assert_catches, assert_passes, expect_items, leader_first, store_items,
 };
 use crate::cluster::StateDir;
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::{NodeState, PlannedStep};
 use crate::simulation::failure::{ensure, ensure_eq};
 use crate::simulation::hooks::{self, PlantedFault};

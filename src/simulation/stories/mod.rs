@@ -7,5 +7,6 @@
 mod items;
 mod membership;
 mod script;
+mod scrub;
 mod state_directories;
 mod stops;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::LocalBoxFuture;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::net::Socket;
 use crate::simulation::failure::{Checked, RunFailure, ensure, ensure_eq};
 use crate::simulation::hooks::PlantedFault;

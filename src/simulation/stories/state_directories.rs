@@ -3,7 +3,7 @@
 use super::script::{
     SECOND, assert_catches, assert_passes, expect_items, leader_first, stop, store_items, weight,
 };
-use crate::cluster::call::AdminCommand;
+use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::{ClusterStatus, PlannedStep};
 use crate::simulation::failure::{Checked, ensure, ensure_eq};
 use crate::simulation::hooks::PlantedFault;
