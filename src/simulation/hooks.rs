@@ -41,6 +41,12 @@ pub enum PlantedFault {
     LeaseAwaitsMap,
     /// A starting node does not ask its peers whether its state directory is an old copy.
     TrustDirectory,
+    /// A primary does not stream its evictions.
+    EvictSilently,
+    /// An item has no deadline on a backup, and so none after a move or a failover.
+    DropDeadlines,
+    /// A split bucket's children do not inherit its pending flush.
+    DropFlushInSplit,
 }
 
 // SHIM

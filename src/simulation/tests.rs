@@ -143,3 +143,33 @@ fn the_checker_catches_overtaking_a_write_that_is_being_probed_for() {
     };
     assert_checker_catches(PlantedFault::OvertakeProbedWrite, Anomaly::Reordered, odds);
 }
+
+#[test]
+fn the_checker_catches_an_evicted_item_that_comes_back_with_a_new_primary() {
+    let odds = Odds {
+        workloads: &[Workload(&[LossCause::Eviction])],
+        changes: &[Some(PlannedChange::Restart)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::EvictSilently, Anomaly::WrongValue, odds);
+}
+
+#[test]
+fn the_checker_catches_a_moved_item_that_has_lost_its_deadline() {
+    let odds = Odds {
+        workloads: &[Workload(&[LossCause::Expiry])],
+        changes: &[Some(PlannedChange::Join)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::DropDeadlines, Anomaly::OutlivedExpiry, odds);
+}
+
+#[test]
+fn the_checker_catches_a_pending_flush_that_is_lost_in_a_split() {
+    let odds = Odds {
+        workloads: &[Workload(&[LossCause::DelayedFlush])],
+        changes: &[Some(PlannedChange::Split)],
+        ..QUIET
+    };
+    assert_checker_catches(PlantedFault::DropFlushInSplit, Anomaly::OutlivedFlush, odds);
+}

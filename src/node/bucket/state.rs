@@ -69,6 +69,10 @@ impl HeldBucket {
             child.role = parent.role;
             child.backups = parent.backups.for_child();
             child.flush_at = parent.flush_at;
+            #[cfg(test)]
+            if crate::simulation::has_fault(crate::simulation::PlantedFault::DropFlushInSplit) {
+                child.flush_at = Moment::NEVER;
+            }
             child.has_evicted_as_backup = parent.has_evicted_as_backup;
             child.born = parent.born;
             child.promoted = parent.promoted;
@@ -447,6 +451,10 @@ impl BucketState {
         } else {
             storage.removals().backup_evictions.fetch_add(1, Relaxed);
             self.has_evicted_as_backup = true;
+        }
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::EvictSilently) {
+            return;
         }
         self.stream_change(ItemChange::Remove, item);
     }

@@ -40,6 +40,13 @@ impl Skew {
         } else {
             shift(theirs.expires)
         };
+        #[cfg(test)]
+        let expires =
+            if crate::simulation::has_fault(crate::simulation::PlantedFault::DropDeadlines) {
+                NEVER
+            } else {
+                expires
+            };
         Attributes {
             expires,
             accessed: shift(theirs.accessed),
