@@ -47,6 +47,8 @@ pub enum PlantedFault {
     DropDeadlines,
     /// A split bucket's children do not inherit its pending flush.
     DropFlushInSplit,
+    /// A new primary tells its backups of the pending flush only when it resyncs them.
+    KeepStaleFlush,
 }
 
 // SHIM

@@ -249,6 +249,15 @@ impl BucketState {
                 stream_to(replica.node);
             }
         }
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::KeepStaleFlush) {
+            return;
+        }
+        if may_differ {
+            // A backup may still have a pending flush that this copy has run or replaced. If it were
+            // promoted before its resync, that flush would remove the writes acknowledged from now on.
+            self.backups.send_barrier(&self.flush_at_record());
+        }
     }
 
     /// For a bucket that the map has taken from this node.

@@ -3,13 +3,16 @@
 
 use std::time::Duration;
 
-use super::script::{SECOND, ask, ask_in_background, assert_catches, assert_passes, run_to};
+use super::script::{
+    ITEMS_ARE_SERVED, SECOND, ask, ask_in_background, assert_catches, assert_passes, expect_items,
+    run_to, store_items,
+};
 use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::MapView;
 use crate::placement::{Bucket, KeyHash};
 use crate::simulation::failure::{Checked, ensure, ensure_eq};
 use crate::simulation::hooks::{self, PlantedFault};
-use crate::simulation::machine::{MAX_NODES, addr, machine_at};
+use crate::simulation::machine::{MAX_NODES, addr, host, machine_at};
 use crate::simulation::pausing;
 use crate::simulation::world::{ClusterSpec, World};
 
@@ -206,4 +209,33 @@ fn a_node_that_runs_out_of_tokens_gets_more_and_fails_no_write() {
         let version = world.status()?.version;
         ensure(version > old_version, "the map gets a new version", version)
     });
+}
+
+/// The last record of a crashed primary reached only one of its two backups. The backup that takes
+/// over then crashes too, before it has resynced the other.
+#[test]
+fn a_replaced_flush_does_not_come_back_with_the_second_backup() {
+    const ITEMS: usize = 600;
+    let story = |seed| {
+        let spec = ClusterSpec {
+            nodes: 5,
+            backups: 2,
+            buckets: 128,
+            move_rate: 4000,
+            ..ClusterSpec::THREE_NODES
+        };
+        let world = &mut start(seed, spec)?;
+        store_items(world, ITEMS)?;
+        ensure_eq(ask(world, ["flush_all 2"])?, ["OK"], "the flush is pending")?;
+        world.sim.partition_oneway(host(1), host(2));
+        ask_in_background(world, "flush_all 1000");
+        world.run_for(SECOND / 5)?;
+        lose_node(world, 1)?;
+        // The first flush's time has passed, so these items must be kept.
+        store_items(world, ITEMS)?;
+        lose_node(world, 3)?;
+        expect_items(world, ITEMS)
+    };
+    assert_passes(story);
+    assert_catches(PlantedFault::KeepStaleFlush, ITEMS_ARE_SERVED, story);
 }
