@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares hashmask, as a proxy to either kind of pool and as a node, with memcached. See docs/compatibility.md."""
+"""Compares a proxy to either kind of pool, and a node, with memcached. See docs/internals/suites.md."""
 
 import argparse
 import subprocess

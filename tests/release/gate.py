@@ -1,4 +1,4 @@
-"""Holds a build to every earlier release. Start it through ./run. See docs/upgrading.md."""
+"""Holds a build to every earlier release. Start it through ./run. See docs/internals/suites.md."""
 
 import argparse
 import sys
