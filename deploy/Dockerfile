@@ -2,7 +2,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN cargo install --locked --path . --root /built
+RUN RUSTFLAGS="" cargo install --locked --path . --root /built
 
 FROM debian:bookworm-slim
 COPY --from=build /built/bin/hashmask /usr/local/bin/hashmask
