@@ -46,8 +46,6 @@ mod timing;
 pub use admin::{AdminClient, AdminError, AdminOutcome, Location};
 pub use consensus::StateDir;
 pub use member::{Agent, AgentExit, Lease, LocalNode, NodeLimits, Settings, StopReason};
-pub use rpc as call; // SHIM: callers move to `cluster::rpc`.
-pub use rpc::addresses; // SHIM: callers move to `cluster::rpc::addresses`.
 pub use rpc::{CallError, ControlClient};
 pub use state::{
     Assignment, ClusterState, InvalidWeight, NodeProfile, Progress, Replica, Sockets, check_weight,

@@ -85,12 +85,6 @@ impl Sampler {
         self.skip.store(skip, Relaxed);
     }
 
-    // SHIM
-    #[inline]
-    pub fn see(&self, key: &[u8], now: u64) {
-        self.record(key, now);
-    }
-
     /// Returns how many requests to skip. A worker never waits for a reader, and samples its next request instead.
     #[cold]
     fn sample(&self, key: &[u8], now: u64) -> u32 {

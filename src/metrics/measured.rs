@@ -21,15 +21,7 @@ pub enum Readiness {
 pub trait Measured: Send + Sync {
     fn measure(&self, scrape: &mut Scrape);
 
-    // SHIM: loses its default body when `standing` goes.
-    fn readiness(&self) -> Readiness {
-        self.standing()
-    }
-
-    // SHIM
-    fn standing(&self) -> Readiness {
-        self.readiness()
-    }
+    fn readiness(&self) -> Readiness;
 
     /// The addresses through which to reach the process's cluster, or none if it has no cluster.
     fn cluster_nodes(&self) -> Vec<String>;

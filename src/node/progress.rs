@@ -31,7 +31,7 @@ impl ProgressReporter {
     /// committed report makes a new version, so this reports a handover that does not exist.
     pub fn request_new_map_version(&self, incarnation: u64) {
         let bucket = Bucket::new(1, 0).expect("the bucket of all keys is valid");
-        let no_op = Progress::Yielded {
+        let no_op = Progress::ReadyForHandover {
             bucket,
             handover: NO_HANDOVER,
         };

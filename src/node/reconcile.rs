@@ -38,7 +38,7 @@ struct WantedBucket<'a> {
     held: Arc<HeldBucket>,
     assignment: &'a Assignment,
     /// The old layout has no bucket of this name.
-    is_child: bool,
+    is_new_here: bool,
 }
 
 /// The old layout's buckets that the new layout lacks.
@@ -117,11 +117,17 @@ impl Reconciler {
             for WantedBucket {
                 held,
                 assignment,
-                is_child,
+                is_new_here,
             } in &wanted
             {
                 let mut bucket = held.lock();
-                bucket.assign(assignment, own_id, *is_child, &self.storage, &mut stream_to);
+                bucket.assign(
+                    assignment,
+                    own_id,
+                    *is_new_here,
+                    &self.storage,
+                    &mut stream_to,
+                );
                 if bucket.start_replicating() {
                     self.replicator.start_tasks(held.clone(), incarnation);
                 }
@@ -173,7 +179,7 @@ impl Reconciler {
             wanted.push(WantedBucket {
                 held,
                 assignment,
-                is_child: known.is_none(),
+                is_new_here: known.is_none(),
             });
         }
         wanted

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use super::background::BackgroundTasks;
 use super::bucket::{SharedLayout, Splitter, Storage};
-use super::command::{Executor, Flusher};
+use super::command::{CommandRunner, Flusher};
 use super::connection::{Dispatcher, WorkerQueues};
 use super::counters::NodeCounters;
 use super::local_node::NodeForAgent;
@@ -84,7 +84,7 @@ impl Node {
 
         let mut tasks = vec![workers.spawn(parts.maintenance().run())];
         let dependencies = Arc::new(WorkerDependencies {
-            executor: parts.executor(),
+            runner: parts.runner(),
             flusher,
             stats,
             layout: parts.layout.clone(),
@@ -109,7 +109,7 @@ impl Node {
         );
         let accepting = dispatcher.run(listener);
         #[cfg(test)]
-        let accepting = crate::simulation::barrable(accepting);
+        let accepting = crate::simulation::blockable(accepting);
         tasks.push(runtime::spawn(accepting));
 
         let (stopped, stop_reason) = watch::channel(None);
@@ -141,7 +141,7 @@ impl Node {
 
     /// Hands the node's buckets to their backups. The node can then be dropped without a client
     /// noticing.
-    pub async fn step_aside(&self) {
+    pub async fn shut_down(&self) {
         self.agent.load_full().shut_down().await;
     }
 
@@ -227,8 +227,8 @@ impl NodeParts {
         }
     }
 
-    fn executor(&self) -> Executor {
-        Executor::new(
+    fn runner(&self) -> CommandRunner {
+        CommandRunner::new(
             self.layout.clone(),
             self.storage.clone(),
             self.tokens.clone(),

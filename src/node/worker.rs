@@ -1,17 +1,15 @@
 //! The main task of one worker thread: a loop over its share of the links and plain clients. The
 //! thread's runtime also runs the loop's timers, streams and background work, between turns.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use slab::Slab;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, Sleep, sleep};
 
 use super::bucket::SharedLayout;
-use super::command::{Executor, Flusher};
+use super::command::{CommandRunner, Flusher};
 use super::connection::{AcceptedPeer, ConnectionId, NextTurn, Peer, PlainContext, TurnContext};
 use super::counters::NodeCounters;
 use super::stats::NodeStats;
@@ -19,8 +17,8 @@ use super::stream::BackupWait;
 use crate::net::Connection;
 use crate::net::accept::{ClientTimeouts, IdleTimer};
 use crate::net::buffer::{Account, Budget, Buffers, Usage};
-use crate::runtime::Poller;
 use crate::runtime::clock::{self, Moment};
+use crate::runtime::{Poller, TickTimer};
 
 /// How often a worker reviews the memory of its connections.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -43,7 +41,7 @@ enum WorkerWake {
 
 /// What all of a node's workers use.
 pub struct WorkerDependencies {
-    pub executor: Executor,
+    pub runner: CommandRunner,
     pub flusher: Arc<Flusher>,
     pub stats: Arc<NodeStats>,
     pub layout: Arc<SharedLayout>,
@@ -60,10 +58,10 @@ pub async fn run(
     let poller = Poller::default();
     let mut connections = WorkerConnections::new(&node, index);
     let accepted_waker = poller.waker(WorkerWake::Accepted);
-    let mut timer = WorkerTimer::new(poller.waker(WorkerWake::Tick));
+    let mut timer = TickTimer::new(poller.waker(WorkerWake::Tick));
     let _idle_ticker = IdleTimer::spawn_ticker(poller.waker(WorkerWake::IdleCheck), &node.timeouts);
     // A request that is waiting to be tried again may be able to run under a new layout.
-    node.layout.subscribe(timer.waker.clone());
+    node.layout.subscribe(poller.waker(WorkerWake::Tick));
 
     let mut wakes = vec![WorkerWake::Accepted];
     let mut looked_at_sockets = Moment::default();
@@ -78,7 +76,7 @@ pub async fn run(
         while let Some(wake) = wakes.pop() {
             match wake {
                 WorkerWake::Tick => {
-                    timer.is_armed = false;
+                    timer.note_fired();
                     connections.take_tick_waiters(&mut wakes);
                 }
                 WorkerWake::Connection(id) => connections.serve(id),
@@ -107,45 +105,15 @@ pub async fn run(
         connections.resume_paused();
 
         if let Some(limit) = connections.tick_within.take() {
-            timer.fire_within(limit);
-        } else if !timer.is_armed
+            timer.fire_by(now + limit, now);
+        } else if !timer.is_running()
             && (is_review_needed || connections.context.account.needs_review())
         {
-            timer.fire_within(REVIEW_INTERVAL);
+            timer.fire_by(now + REVIEW_INTERVAL, now);
         }
         let is_deadline = |wake: &WorkerWake| *wake == WorkerWake::IdleCheck;
         if let Some(looked) = poller.wait(&mut wakes, is_deadline).await {
             looked_at_sockets = looked;
-        }
-    }
-}
-
-/// The one timer that all of a worker's connections share.
-struct WorkerTimer {
-    sleep: Pin<Box<Sleep>>,
-    waker: Waker,
-    is_armed: bool,
-}
-
-impl WorkerTimer {
-    fn new(waker: Waker) -> Self {
-        Self {
-            sleep: Box::pin(sleep(Duration::ZERO)),
-            waker,
-            is_armed: false,
-        }
-    }
-
-    fn fire_within(&mut self, limit: Duration) {
-        let due = Instant::now() + limit;
-        if self.is_armed && self.sleep.deadline() <= due {
-            return;
-        }
-        self.is_armed = true;
-        self.sleep.as_mut().reset(due);
-        let mut context = Context::from_waker(&self.waker);
-        if self.sleep.as_mut().poll(&mut context).is_ready() {
-            self.waker.wake_by_ref();
         }
     }
 }
@@ -178,7 +146,7 @@ impl<'a> WorkerConnections<'a> {
         Self {
             open: Slab::new(),
             context: TurnContext {
-                executor: &node.executor,
+                runner: &node.runner,
                 traffic: &node.counters.traffic[index],
                 buffers: Buffers::default(),
                 account: Account::new(node.budget.clone()),

@@ -135,11 +135,13 @@ fn check_responses_to(reply: &[u8]) {
         let mut text = Vec::new();
         let mut buffer = [0; MAX_KEY];
         let mut responses = Vec::new();
-        let Translated { ticket, echo, .. } = Translator::default()
+        let Translated {
+            responder, echo, ..
+        } = Translator::default()
             .next(&packet, MAX_ITEM, &mut text, &mut buffer)
             .1
             .unwrap();
-        let value = ticket.respond(echo, reply, &mut responses);
+        let value = responder.respond(echo, reply, &mut responses);
         responses.extend_from_slice(&reply[value]);
         let mut rest = &responses[..];
         while !rest.is_empty() {

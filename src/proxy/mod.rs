@@ -63,7 +63,6 @@ mod topology;
 mod wakeup;
 mod worker;
 
-#[allow(unused_imports)] // SHIM: until the command line calls it.
 pub use listener::bind_listener;
 pub use server::Proxy;
 #[cfg(feature = "internals")]

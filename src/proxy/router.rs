@@ -152,7 +152,7 @@ impl Router {
 
     /// Ends a turn, by passing on what [`Router::suspect_map`] has noted.
     #[inline]
-    pub fn request_suspect_maps(&mut self) {
+    pub fn refresh_maps_if_suspect(&mut self) {
         if !self.is_map_suspect {
             return;
         }

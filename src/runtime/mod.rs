@@ -6,10 +6,12 @@ mod poller;
 mod task;
 #[cfg(test)]
 pub mod tests;
+mod timer;
 mod workers;
 
 pub use poller::Poller;
 pub use task::{Task, spawn};
+pub use timer::TickTimer;
 pub use workers::{Threads, Workers};
 
 /// A number that no other process can guess, or the next in the simulation's seeded sequence.

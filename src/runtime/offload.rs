@@ -40,8 +40,6 @@ pub async fn run_if<T: Send + 'static>(
 #[derive(Default)]
 pub struct SerialQueue(Arc<tokio::sync::Mutex<()>>);
 
-pub use SerialQueue as Queue; // SHIM
-
 impl SerialQueue {
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         let guard = self.0.clone().lock_owned().await;

@@ -51,14 +51,6 @@ pub enum PlantedFault {
     KeepStaleFlush,
 }
 
-// SHIM
-#[allow(non_upper_case_globals, dead_code)]
-impl PlantedFault {
-    pub const WithholdStanding: Self = Self::WithholdEvictionState;
-    pub const ShrinkOntoTheDead: Self = Self::LeaveVoteWithCrashedNode;
-    pub const PassProbedWrite: Self = Self::OvertakeProbedWrite;
-}
-
 /// How the machines' clocks relate. They all run at the same rate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Clocks {

@@ -103,7 +103,7 @@ pub async fn run_node(
         biased;
         reason = node.ended() => reason,
         () = sigterm.notified() => {
-            node.step_aside().await;
+            node.shut_down().await;
             StopReason::Drained
         }
     };

@@ -56,6 +56,3 @@ pub use hooks::{
     PlantedFault, await_offloaded_work, clock_offset, has_fault, is_map_large, records_before_cut,
 };
 pub use pausing::{PausableRuntime, blockable, pausable};
-
-// SHIM
-pub use blockable as barrable;

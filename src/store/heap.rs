@@ -18,6 +18,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::mapping::Mapping;
+use super::sanitizer;
 
 pub(super) const PAGE: usize = 2 << 20;
 /// Where a page's first block starts, and a block in a mapping of its own. This keeps a large value
@@ -90,6 +91,7 @@ pub(super) struct Heap {
 impl Page {
     fn new(heap: &'static Heap, block: usize) -> Self {
         let mapping = Mapping::aligned(PAGE);
+        sanitizer::unpoison(mapping.start(), FIRST_BLOCK);
         // SAFETY: the mapping is new, aligned, and has space for this before its first block.
         unsafe { mapping.start().cast().write(heap) };
         let taken = vec![0; (PAGE / block).div_ceil(64)];
@@ -170,7 +172,9 @@ impl Heap {
         let block = block_size(size);
         if block > MAX_BLOCK {
             // SAFETY: `block_size` included `FIRST_BLOCK` in the mapping's length.
-            return unsafe { Mapping::new(block).into_raw().add(FIRST_BLOCK) };
+            let start = unsafe { Mapping::new(block).into_raw().add(FIRST_BLOCK) };
+            sanitizer::unpoison(start, size);
+            return start;
         }
         let SizeClass { pages, open, .. } = &mut *self.classes[class_of(block)].lock();
         if open.is_empty() {
@@ -191,7 +195,9 @@ impl Heap {
         if page.is_full() {
             open.pop();
         }
-        page.address_of(index)
+        let start = page.address_of(index);
+        sanitizer::unpoison(start, size);
+        start
     }
 
     /// # Safety
@@ -223,6 +229,7 @@ impl Heap {
             heap.holes.fetch_add(block, Relaxed);
         }
         page.give_back((offset - FIRST_BLOCK) / block);
+        sanitizer::poison(start, block);
         // Other pages wait for `release_empty_page`: the last items of a flush empty hundreds at
         // once.
         if page.live == 0 && (page.is_being_emptied || *is_abandoned) {

@@ -9,6 +9,8 @@ use std::ptr::{NonNull, null_mut};
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
+use super::sanitizer;
+
 pub(super) struct Mapping {
     start: NonNull<u8>,
     length: usize,
@@ -31,6 +33,8 @@ impl Mapping {
         let _ = unsafe {
             rustix::mm::madvise(start.as_ptr(), length, rustix::mm::Advice::LinuxNoHugepage)
         };
+        // Its owner says which parts it uses.
+        sanitizer::poison(start.cast(), length);
         Self {
             start: start.cast(),
             length,
@@ -69,6 +73,7 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         if self.length > 0 {
+            sanitizer::unpoison(self.start, self.length);
             // SAFETY: this is the range's one owner.
             let _ = unsafe { munmap(self.start.as_ptr().cast(), self.length) };
         }

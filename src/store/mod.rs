@@ -22,6 +22,7 @@ mod item;
 mod mapping;
 mod memory;
 mod queue;
+mod sanitizer;
 mod slot;
 mod spiral;
 mod table;

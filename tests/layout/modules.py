@@ -8,7 +8,7 @@ Path = tuple[str, ...]
 # Code that only tests compile is held to no rule.
 TEST_ONLY = re.compile(r"^(main|fuzz|simulation)\b|(^|[/_])tests\b|/properties\.rs$")
 COMMENT_OR_LITERAL = re.compile(r"""//[^\n]*|r#".*?"\#|'(?:\\.|[^'\\])'|"(?:\\.|[^"\\])*\"""", re.DOTALL)
-TEST_MODULE = re.compile(r"^#\[cfg\(test\)\]\n(?:pub(?:\(\w+\))? )?mod \w+ \{\n.*?^\}", re.MULTILINE | re.DOTALL)
+TEST_MODULE = re.compile(r"^#\[cfg\((?:all\()?test\b[^\n]*\n(?:pub )?mod \w+ \{\n.*?^\}", re.MULTILINE | re.DOTALL)
 USE = re.compile(r"^ *(pub(?:\([\w: ]+\))? )?use ([^;]+);", re.MULTILINE)
 INLINE_PATH = re.compile(r"(?<![\w:])\w+(?:::\w+)+")
 

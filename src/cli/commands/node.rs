@@ -110,7 +110,7 @@ pub async fn run(args: Args) -> CommandResult {
 async fn hand_over(node: &Node, process: &mut Process) {
     tracing::info!("handing over before exiting; a second signal exits at once");
     tokio::select! {
-        () = node.step_aside() => {}
+        () = node.shut_down() => {}
         () = process.stop_signal() => {}
     }
 }

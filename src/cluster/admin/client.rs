@@ -167,20 +167,6 @@ impl AdminClient {
         Ok(AdminOutcome { status, steps })
     }
 
-    // SHIM: callers move to `execute`.
-    pub async fn carry_out(
-        &mut self,
-        command: AdminCommand,
-        on_status: impl FnMut(&ClusterStatus),
-    ) -> Result<AdminOutcome, AdminError> {
-        self.execute(command, on_status).await
-    }
-
-    // SHIM: callers move to `status`.
-    pub async fn try_status(&mut self) -> Result<ClusterStatus, AdminError> {
-        self.status().await
-    }
-
     /// Polls the status until `is_done`, showing each earlier status to `on_status`.
     pub async fn wait(
         &mut self,
@@ -245,7 +231,7 @@ impl AdminClient {
                 {
                     return Err(AdminError::Refused(failure));
                 }
-                Err(CallError::Unknown(reason)) if !is_read_only => {
+                Err(CallError::OutcomeUnknown(reason)) if !is_read_only => {
                     return Err(AdminError::OutcomeUnknown { addr, reason });
                 }
                 Err(error) => attempts.push((addr, error)),

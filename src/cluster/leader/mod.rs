@@ -5,7 +5,7 @@
 //! |---|---|
 //! | `term` | [`Leader`]: builds the parts below, runs their loops, and passes calls to them |
 //! | `quorum` | confirms that a quorum still follows this node, once for all who ask together |
-//! | `heartbeats` | when each node last asked for a lease, which shows that it is alive |
+//! | `last_contacts` | when each node last asked for a lease, which shows that it is alive |
 //! | `leases/` | grants leases, and declares a node down when its lease has run out |
 //! | `voters/` | keeps Raft's voters and learners in line with the members |
 //! | `balance/` | runs the planner, and starts its moves a window at a time |
@@ -13,7 +13,7 @@
 
 mod balance;
 mod commands;
-mod heartbeats;
+mod last_contacts;
 mod leases;
 mod quorum;
 mod term;

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 
 use super::balance::{Balancer, LoadMonitor};
 use super::commands::{self, CommandError};
-use super::heartbeats::Heartbeats;
+use super::last_contacts::LastContacts;
 use super::leases::{FailureDetector, LeaseGranter, LeaseTable};
 use super::quorum::QuorumCheck;
 use super::voters::{self, VoterManager};
@@ -46,7 +46,7 @@ pub struct Leader {
     consensus: Arc<Consensus>,
     client: Arc<ControlClient>,
     quorum: QuorumCheck,
-    heartbeats: Heartbeats,
+    last_contacts: LastContacts,
     leases: Mutex<LeaseTable>,
     balancer: Balancer,
     /// Runs operators' commands on a large map one at a time.
@@ -72,7 +72,7 @@ impl Leader {
             consensus,
             client,
             quorum: QuorumCheck::new(),
-            heartbeats: Heartbeats::new(id),
+            last_contacts: LastContacts::new(id),
             leases: Mutex::default(),
             queries: offload::SerialQueue::default(),
         }
@@ -84,10 +84,10 @@ impl Leader {
             self.id,
             &self.consensus,
             &self.quorum,
-            &self.heartbeats,
+            &self.last_contacts,
             &self.leases,
         );
-        let voter_manager = VoterManager::new(self.id, &self.consensus, &self.heartbeats);
+        let voter_manager = VoterManager::new(self.id, &self.consensus, &self.last_contacts);
         let load_monitor = LoadMonitor::new(&self.consensus, &self.client, &self.balancer);
         tokio::select! {
             biased;
@@ -105,7 +105,7 @@ impl Leader {
                 let granter = LeaseGranter::new(
                     &self.consensus,
                     &self.quorum,
-                    &self.heartbeats,
+                    &self.last_contacts,
                     &self.leases,
                 );
                 Ok(encode(&granter.grant(request).await?))

@@ -196,26 +196,6 @@ impl Agent {
         }
     }
 
-    // SHIM: callers move to `node_id`.
-    pub fn id_on(disk: &StateDir) -> NodeId {
-        Self::node_id(disk)
-    }
-
-    // SHIM: callers move to `check_hello`.
-    pub fn admits(&self, hello: &Hello) -> Result<(), Refusal> {
-        self.check_hello(hello)
-    }
-
-    // SHIM: callers move to `serve_calls`.
-    pub async fn converse(self: Arc<Self>, socket: Socket, hello: Hello) {
-        self.serve_calls(socket, hello).await;
-    }
-
-    // SHIM: callers move to `shut_down`.
-    pub async fn step_aside(&self) {
-        self.shut_down().await;
-    }
-
     /// Keeps the node in its cluster. When this returns, the node has no lease.
     pub async fn run(&self, progress: &mut ProgressEvents) -> AgentExit {
         let exit = self.run_sessions(progress).await;

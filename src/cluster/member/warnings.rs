@@ -15,6 +15,7 @@ use super::session::ClusterSession;
 use crate::cluster::rpc::{ControlClient, NodeReports};
 use crate::cluster::state::ClusterState;
 use crate::cluster::status::{compare_nodes, format_size};
+use crate::metrics::process::machine_memory;
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
@@ -170,13 +171,4 @@ impl<'a> SettingsMonitor<'a> {
             ));
         }
     }
-}
-
-/// In bytes. `None` on a system without Linux's /proc.
-fn machine_memory() -> Option<u64> {
-    let info = std::fs::read_to_string("/proc/meminfo").ok()?;
-    let kibibytes = info
-        .lines()
-        .find_map(|line| line.strip_prefix("MemTotal:")?.strip_suffix("kB"))?;
-    Some(kibibytes.trim().parse::<u64>().ok()? << 10)
 }

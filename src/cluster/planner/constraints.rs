@@ -33,7 +33,7 @@ impl<'a> Constraints<'a> {
         let weights = relative_weights(nodes);
         let cordoned: Vec<bool> = nodes
             .iter()
-            .map(|node| node.resting && node.weight > 0.0)
+            .map(|node| node.cordoned && node.weight > 0.0)
             .collect();
         let eligible_nodes: Vec<NodeIndex> = (0..nodes.len())
             .filter(|&node| weights[node] > 0.0 && !cordoned[node])

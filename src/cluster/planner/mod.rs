@@ -31,7 +31,5 @@ mod trades;
 
 pub use fallback::add_fallback_backups;
 pub use model::{Holding, Load, PlanStep, PlannerNode};
-pub use model::{PlanStep as Step, PlannerNode as Node}; // SHIM
-pub use search::is_imbalanced as lopsided; // SHIM
 pub use search::{is_imbalanced, plan};
 pub use splits::oversized;

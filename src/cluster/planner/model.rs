@@ -17,7 +17,7 @@ pub struct PlannerNode {
     /// A node without a zone is a zone of its own.
     pub zone: Option<String>,
     /// A cordoned node keeps what it holds, and is given no new copy and no primary role.
-    pub resting: bool, // SHIM: rename to `cordoned`
+    pub cordoned: bool,
 }
 
 /// A bucket and its holders: the nodes that have a copy of it.

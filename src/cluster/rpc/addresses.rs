@@ -6,7 +6,7 @@
 
 use std::net::SocketAddr;
 
-pub use crate::cluster::state::Sockets; // SHIM: callers move to `cluster::Sockets`.
+use crate::cluster::state::Sockets;
 use crate::net::resolver;
 
 /// Tells the resolver where members are, and has it look up the members that have not said.

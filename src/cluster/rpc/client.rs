@@ -68,11 +68,11 @@ impl ControlClient {
                 self.idle.put(addr, hello, socket);
                 answer.map_err(CallError::Refused)
             }
-            Ok(Err(error)) => Err(CallError::Unknown(NoAnswer::Io(error))),
+            Ok(Err(error)) => Err(CallError::OutcomeUnknown(NoAnswer::Io(error))),
             Err(_) => {
                 // Whatever silenced this connection has probably silenced the others.
                 self.idle.close_all_to(addr);
-                Err(CallError::Unknown(NoAnswer::Timeout))
+                Err(CallError::OutcomeUnknown(NoAnswer::Timeout))
             }
         }
     }
@@ -90,11 +90,6 @@ impl ControlClient {
 
     pub fn other_cluster_warning(&self) -> &OtherClusterWarning {
         &self.other_cluster
-    }
-
-    // SHIM: callers move to `other_cluster_warning().raise(sighting)`.
-    pub fn note_stranger(&self, sighting: String) {
-        self.other_cluster.raise(sighting);
     }
 
     async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Socket, CallError> {

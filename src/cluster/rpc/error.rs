@@ -50,7 +50,7 @@ pub enum CallError {
     Refused(CallFailure),
     /// The callee may or may not have acted on the call.
     #[error(transparent)]
-    Unknown(NoAnswer),
+    OutcomeUnknown(NoAnswer),
 }
 
 impl CallError {

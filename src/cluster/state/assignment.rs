@@ -46,7 +46,8 @@ pub struct Assignment {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pinned: Option<NodeId>,
     /// The map version at which the bucket last started empty. Items from before then are void.
-    pub born: u64,
+    #[serde(rename = "born")]
+    pub created: u64,
     /// The map version at which a backup was last promoted. The other backups may differ from the
     /// new primary in writes that were never acknowledged.
     pub promoted: u64,

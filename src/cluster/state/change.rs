@@ -124,7 +124,8 @@ pub enum Progress {
     /// The incoming replica now has the whole bucket.
     Filled { bucket: Bucket, replica: Replica },
     /// The primary has stopped serving the bucket for a handover, and every backup has caught up.
-    Yielded { bucket: Bucket, handover: u64 },
+    #[serde(rename = "yielded")]
+    ReadyForHandover { bucket: Bucket, handover: u64 },
     /// The primary's stream to this node is stuck, so the node cannot remain one of its backups.
     Unreachable(NodeId),
 }

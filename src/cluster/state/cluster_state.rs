@@ -88,7 +88,7 @@ impl ClusterState {
             state.totals.emptied += u64::from(primary.is_none());
             *assignment = Assignment {
                 primary,
-                born: assignment.born,
+                created: assignment.created,
                 ..Assignment::default()
             };
         }
@@ -134,16 +134,6 @@ impl ClusterState {
     /// Must follow every change to the buckets.
     pub(super) fn invalidate_counts(&mut self) {
         self.counts = CountsCache::default();
-    }
-
-    // SHIM: callers move to `counts`.
-    pub fn tally(&self) -> &BucketCounts {
-        self.counts()
-    }
-
-    // SHIM: callers move to `counts().under_replicated`.
-    pub fn unprotected(&self) -> usize {
-        self.counts().under_replicated
     }
 
     /// `None` unless `node` is a member that is up.

@@ -242,7 +242,7 @@ impl Transition<'_> {
                     state.totals.copies += 1;
                 }
             }
-            Progress::Yielded { bucket, handover } => {
+            Progress::ReadyForHandover { bucket, handover } => {
                 if let Some(assignment) = state.buckets.get_mut(&bucket)
                     && assignment.primary == Some(node)
                     && assignment.finish_handover(handover, self.version)
@@ -284,7 +284,7 @@ impl Transition<'_> {
         let lost = assignments.filter(|assignment| assignment.primary.is_none());
         for (assignment, node) in lost.zip(nodes) {
             assignment.primary = Some(node);
-            assignment.born = self.version;
+            assignment.created = self.version;
         }
     }
 

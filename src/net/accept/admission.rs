@@ -26,12 +26,12 @@ const REJECTION_TIMEOUT: Duration = Duration::from_millis(50);
 #[derive(Debug, Default)]
 pub struct Admission {
     limit: AtomicUsize,
-    pub open: AtomicUsize, // SHIM: private once callers use `open()`
+    open: AtomicUsize,
     most_open: AtomicUsize,
     accepted: AtomicU64,
-    pub rejected: AtomicU64, // SHIM: private once callers use `count_rejected()`
-    pub handshakes: PendingHandshakes, // SHIM: private once callers use `handshakes()`
-    pub timeouts: ClientTimeouts, // SHIM: private once callers use `timeouts()`
+    rejected: AtomicU64,
+    handshakes: PendingHandshakes,
+    timeouts: ClientTimeouts,
     clients: Option<ClientList>,
 }
 

@@ -55,16 +55,6 @@ impl PendingHandshakes {
         None
     }
 
-    // SHIM
-    pub async fn receive<T, F: Future<Output = Option<T>>>(
-        &self,
-        timeout: Duration,
-        socket: Socket,
-        handshake: impl FnOnce(Socket) -> F,
-    ) -> Option<T> {
-        self.run(timeout, socket, handshake).await
-    }
-
     /// Connections on reserved descriptors do not count, since they are never served as clients.
     pub fn is_empty(&self) -> bool {
         self.0.lock().ordinary.is_empty()

@@ -64,16 +64,6 @@ impl IdleTimer {
         }))
     }
 
-    // SHIM
-    pub fn remind(waker: Waker, timeouts: &ClientTimeouts) -> Option<Task> {
-        Self::spawn_ticker(waker, timeouts)
-    }
-
-    // SHIM
-    pub fn quiet_for(&mut self, to: &Connection, doing: ClientActivity, at: Moment) -> Duration {
-        self.idle_for(to, doing, at)
-    }
-
     /// For how long the client has neither sent, read nor waited for anything.
     pub fn idle_for(
         &mut self,

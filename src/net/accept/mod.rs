@@ -11,7 +11,6 @@ mod timeouts;
 pub use admission::{Admission, ConnectionPermit};
 pub use handshakes::PendingHandshakes;
 pub use idle::{ClientActivity, IdleTimer};
-pub use policy::accept_tls as secure; // SHIM
 pub use policy::{AccessPolicy, accept_tls};
 pub use report::{measure_traffic, process_stats};
 pub use timeouts::ClientTimeouts;

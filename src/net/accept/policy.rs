@@ -27,11 +27,6 @@ impl AccessPolicy {
             None => Some(socket),
         }
     }
-
-    // SHIM
-    pub async fn pass(&self, socket: Socket) -> Option<Socket> {
-        self.authenticate(socket).await
-    }
 }
 
 /// Runs a server's TLS handshake, and counts and logs a failure. A peer that connects and leaves without a byte,

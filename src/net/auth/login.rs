@@ -71,11 +71,6 @@ impl Logins {
         Watched::new(paths, load).map(Self)
     }
 
-    // SHIM
-    pub async fn demand(&self, socket: Socket) -> Option<Socket> {
-        self.authenticate(socket).await
-    }
-
     /// Returns the socket once its client has logged in. The caller bounds the time.
     pub async fn authenticate(&self, mut socket: Socket) -> Option<Socket> {
         let mut failures = 0;

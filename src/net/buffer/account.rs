@@ -30,7 +30,7 @@ pub enum ReadSize {
 }
 
 /// `Id` is how the worker names a connection.
-pub struct Account<Id: Copy = u32> {
+pub struct Account<Id: Copy> {
     budget: Arc<Budget>,
     own: Usage,
     /// How much of the budget's totals came from this account.
@@ -222,7 +222,7 @@ mod tests {
     }
 
     /// Reviews every 50 ms until a connection is closed. Returns which, and after how many milliseconds.
-    fn first_closed(candidates: &[ShedCandidate]) -> Option<(Vec<u32>, u64)> {
+    fn first_closed(candidates: &[ShedCandidate<u32>]) -> Option<(Vec<u32>, u64)> {
         let mut account = Account::new(Arc::default());
         (0..20_000).step_by(50).find_map(|millis| {
             account.begin_review(Moment(1000 * millis));
@@ -231,7 +231,7 @@ mod tests {
                 0,
                 0,
             );
-            let so_far = |candidate: &ShedCandidate| ShedCandidate {
+            let so_far = |candidate: &ShedCandidate<u32>| ShedCandidate {
                 stalled_for: candidate.stalled_for.min(Duration::from_millis(millis)),
                 ..*candidate
             };
@@ -240,7 +240,7 @@ mod tests {
         })
     }
 
-    fn reading(id: u32, mebibytes: usize) -> ShedCandidate {
+    fn reading(id: u32, mebibytes: usize) -> ShedCandidate<u32> {
         ShedCandidate {
             id,
             held: mebibytes * MIB,
@@ -249,7 +249,7 @@ mod tests {
         }
     }
 
-    fn stalled(id: u32, mebibytes: usize) -> ShedCandidate {
+    fn stalled(id: u32, mebibytes: usize) -> ShedCandidate<u32> {
         ShedCandidate {
             stalled_for: Duration::MAX,
             ..reading(id, mebibytes)
@@ -259,7 +259,8 @@ mod tests {
     #[test]
     fn one_worker_may_use_the_whole_limit_and_the_others_feel_it() {
         let budget = Arc::<Budget>::default();
-        let mut accounts: Vec<Account> = (0..64).map(|_| Account::new(budget.clone())).collect();
+        let mut accounts: Vec<Account<u32>> =
+            (0..64).map(|_| Account::new(budget.clone())).collect();
         let mut charged = Usage::default();
         for (held, pressure) in [
             (255, Pressure::Low),

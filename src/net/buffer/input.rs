@@ -154,12 +154,6 @@ impl Input {
         }
     }
 
-    // SHIM
-    #[inline]
-    pub fn rest(&mut self, chunks: &mut Chunks) {
-        self.release(chunks);
-    }
-
     /// Gives the buffer back, and keeps a copy of the unused bytes, unless they fill over half of the buffer.
     pub fn shrink(&mut self, chunks: &mut Chunks) {
         self.drop_used();

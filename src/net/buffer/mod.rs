@@ -9,7 +9,6 @@ mod pool;
 mod shedding;
 mod trimming;
 
-pub use account::ReadSize as Need; // SHIM
 pub use account::{Account, ReadSize};
 pub use budget::{Budget, Pressure, Usage};
 pub use chunks::{Chunks, Pinned};
@@ -17,4 +16,3 @@ pub use input::{Filled, Input};
 pub use output::Output;
 pub use pool::Buffers;
 pub use shedding::ShedCandidate;
-pub use shedding::ShedCandidate as Holder; // SHIM

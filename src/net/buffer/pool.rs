@@ -31,12 +31,6 @@ impl Buffers {
         }
     }
 
-    // SHIM
-    #[inline]
-    pub fn equip(&mut self, output: &mut Output) {
-        self.lend_to(output);
-    }
-
     /// Empties `output`, and keeps its buffer for reuse if the limits allow.
     #[inline]
     pub fn recycle(&mut self, output: &mut Output) {

@@ -19,7 +19,7 @@ const LAST_RESORT_TIMEOUT: Duration = Duration::from_secs(5);
 const HALVING_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
-pub struct ShedCandidate<Id = u32> {
+pub struct ShedCandidate<Id> {
     pub id: Id,
     pub held: usize,
     /// For how long the peer has neither taken its output nor gone on with a request that it began.

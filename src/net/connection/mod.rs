@@ -49,11 +49,9 @@ pub struct Connection {
     pub output: Output,
     read_half: ReadHalf,
     write_half: WriteHalf,
-    pub ended: bool,              // SHIM: `is_read_closed()`
-    pub deaf: bool,               // SHIM: `has_write_failed()`
-    pub error: Option<io::Error>, // SHIM: private once callers use `take_error()`
-    pub bytes_read: u64,          // SHIM: private once callers use `bytes_read()`
-    pub bytes_written: u64,       // SHIM: private once callers use `bytes_written()`
+    error: Option<io::Error>,
+    bytes_read: u64,
+    bytes_written: u64,
     /// Set once this end has begun to close.
     linger_until: Option<Moment>,
     quota: ReadQuota,
@@ -69,8 +67,6 @@ impl Connection {
             output: Output::default(),
             read_half: ReadHalf::Open,
             write_half: WriteHalf::Open,
-            ended: false, // SHIM
-            deaf: false,  // SHIM
             error: None,
             bytes_read: 0,
             bytes_written: 0,
@@ -139,7 +135,6 @@ impl Connection {
             Filled::More => self.waker.wake_by_ref(),
             Filled::Closed(error) => {
                 self.read_half = ReadHalf::Closed;
-                self.ended = true; // SHIM
                 self.error = error;
             }
         }
@@ -164,7 +159,6 @@ impl Connection {
             Poll::Ready(Ok(())) => WriteHalf::Open,
             Poll::Ready(Err(error)) => {
                 self.error = Some(error);
-                self.deaf = true; // SHIM
                 WriteHalf::Failed
             }
         };
@@ -300,28 +294,6 @@ impl Connection {
             stalled_for: self.stall.stalled_for(),
             is_link,
         }
-    }
-}
-
-// SHIM
-impl Connection {
-    pub fn as_holder<Id>(&self, id: Id, is_link: bool) -> ShedCandidate<Id> {
-        self.shed_candidate(id, is_link)
-    }
-
-    #[inline]
-    pub fn rest_input(&mut self, buffers: &mut Buffers, needs_input: bool, pressure: Pressure) {
-        self.release_input(buffers, needs_input, pressure);
-    }
-
-    #[inline]
-    pub fn is_admitted<Id: Copy>(
-        &mut self,
-        size: ReadSize,
-        account: &mut Account<Id>,
-        id: Id,
-    ) -> bool {
-        self.admit_or_pause(size, account, id)
     }
 }
 

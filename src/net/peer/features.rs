@@ -8,7 +8,7 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
-    /// A stream's put and update records carry the item's eviction state.
+    /// A stream carries each item's eviction state, with its put and in records of its own.
     EvictionState,
 }
 

@@ -144,8 +144,6 @@ fn from_unproven_node<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusa
     }
 }
 
-pub use accept as greet; // SHIM
-
 /// The node's side of the handshake, for a connection whose first byte is a [`ConnectionKind`] and is still unread.
 /// `decide` sees the hello once the caller is authenticated. Whoever calls this bounds the time.
 pub async fn accept<T>(

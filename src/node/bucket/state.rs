@@ -74,7 +74,7 @@ impl HeldBucket {
                 child.flush_at = Moment::NEVER;
             }
             child.has_evicted_as_backup = parent.has_evicted_as_backup;
-            child.born = parent.born;
+            child.created = parent.created;
             child.promoted = parent.promoted;
         }
         parent.unassign();
@@ -100,7 +100,7 @@ pub struct BucketState {
     flush_at: Moment,
 
     // The fields of these names in the bucket's last `Assignment`.
-    born: u64,
+    created: u64,
     promoted: u64,
     handover: Option<u64>,
 
@@ -130,7 +130,7 @@ impl BucketState {
             items: BucketItems::new(table),
             backups: Backups::default(),
             flush_at: Moment::NEVER,
-            born: 0,
+            created: 0,
             promoted: 0,
             handover: None,
             streams_reads: false,
@@ -174,7 +174,7 @@ impl BucketState {
 
     // Following the map.
 
-    /// Takes the role and the backups that a new map version gives the bucket. `is_child` says that
+    /// Takes the role and the backups that a new map version gives the bucket. `is_new_here` says that
     /// the node's previous layout had no bucket of this name.
     ///
     /// `stream_to` gives the outbox for a backup node, and makes that node wait for the new
@@ -183,21 +183,21 @@ impl BucketState {
         &mut self,
         assignment: &Assignment,
         own_id: NodeId,
-        is_child: bool,
+        is_new_here: bool,
         storage: &Storage,
         stream_to: impl FnMut(NodeId) -> Arc<Outbox>,
     ) {
         // The bucket has started again empty since this copy was made.
-        if self.born != assignment.born {
+        if self.created != assignment.created {
             self.clear(storage);
         }
         self.table()
             .count_as_backup(assignment.primary != Some(own_id));
         match assignment.primary {
             Some(primary) if primary != own_id => self.become_backup(primary),
-            _ => self.become_primary(assignment, is_child, stream_to),
+            _ => self.become_primary(assignment, is_new_here, stream_to),
         }
-        self.born = assignment.born;
+        self.created = assignment.created;
         self.promoted = assignment.promoted;
         self.handover = assignment.handover;
     }
@@ -212,20 +212,21 @@ impl BucketState {
     fn become_primary(
         &mut self,
         assignment: &Assignment,
-        is_child: bool,
+        is_new_here: bool,
         mut stream_to: impl FnMut(NodeId) -> Arc<Outbox>,
     ) {
         if !self.role.is_primary() {
-            // A backup leaves expiry to its primary, so some of its items may be overdue.
+            // A backup leaves expiry to its primary, so some of its items may be overdue. An expiry
+            // time long past makes the next sweep look.
             self.table().note_expiry(1);
         }
         let may_differ = self.has_evicted_as_backup || self.promoted != assignment.promoted;
         self.has_evicted_as_backup = false;
 
         let is_yielding = matches!(self.role, Role::Yielding { .. });
-        // Another node may have been the primary meanwhile, and a backup may still think so.
+        // The handover that this node was waiting for has ended, and the node is the primary again.
         let resumes = is_yielding && self.handover != assignment.handover;
-        if !is_yielding || resumes || is_child {
+        if !is_yielding || resumes || is_new_here {
             self.role = Role::Primary;
         }
         if assignment.handover.is_none() {
@@ -244,8 +245,9 @@ impl BucketState {
                     SyncState::InSync
                 };
                 self.backups.add(replica, stream_to(replica.node), state);
-            } else if is_child || resumes {
-                // Under an older map, the backup would not apply the records that follow.
+            } else if is_new_here || resumes {
+                // The backup's map may not have this bucket, or may name another primary. Getting the
+                // outbox queues a record that makes the backup wait for the new map version.
                 stream_to(replica.node);
             }
         }
@@ -294,7 +296,7 @@ impl BucketState {
     /// this node would have.
     pub fn stream_eviction_state(&mut self, item: Item, was_spared: bool) {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::PlantedFault::WithholdStanding) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::WithholdEvictionState) {
             return;
         }
         if self.backups.is_empty() {

@@ -31,7 +31,7 @@ pub enum Refused {
 pub type RequestResult = Result<ReplyStatus, Refused>;
 
 /// The parts of a node that running a request needs.
-pub struct Executor {
+pub struct CommandRunner {
     layout: Arc<SharedLayout>,
     storage: Arc<Storage>,
     tokens: Arc<CasTokens>,
@@ -40,7 +40,7 @@ pub struct Executor {
     counters: Arc<NodeCounters>,
 }
 
-impl Executor {
+impl CommandRunner {
     pub fn new(
         layout: Arc<SharedLayout>,
         storage: Arc<Storage>,
@@ -69,7 +69,7 @@ impl Executor {
         let has_lease = has_lease
             || crate::simulation::has_fault(crate::simulation::PlantedFault::ServeWithoutLease);
         Batch {
-            executor: self,
+            runner: self,
             layout,
             traffic,
             now,
@@ -105,7 +105,7 @@ impl Executor {
 /// The requests that one connection runs in one turn. They share a layout, a reading of the clock
 /// and a check of the lease.
 pub struct Batch<'a> {
-    executor: &'a Executor,
+    runner: &'a CommandRunner,
     layout: Guard<Arc<Layout>>,
     traffic: &'a Traffic,
     now: Moment,
@@ -115,8 +115,8 @@ pub struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     #[inline]
-    pub fn executor(&self) -> &'a Executor {
-        self.executor
+    pub fn runner(&self) -> &'a CommandRunner {
+        self.runner
     }
 
     #[inline]
@@ -131,7 +131,7 @@ impl<'a> Batch<'a> {
 
     #[inline]
     pub fn max_item(&self) -> usize {
-        self.executor.storage.max_item()
+        self.runner.storage.max_item()
     }
 
     /// What the replies so far must wait for.
@@ -142,18 +142,18 @@ impl<'a> Batch<'a> {
 
     #[inline]
     pub fn prefetch(&self, hashes: &[KeyHash]) {
-        prefetch(&self.layout, &self.executor.storage, hashes);
+        prefetch(&self.layout, &self.runner.storage, hashes);
     }
 
     /// Evicts ahead of a write that is expected to take `bytes`.
     #[inline]
     pub fn make_space(&self, bytes: usize) {
-        self.executor.evictor.make_space(&self.layout, bytes);
+        self.runner.evictor.make_space(&self.layout, bytes);
     }
 
     #[inline]
     pub fn memory_used(&self) -> usize {
-        self.executor.storage.memory().used()
+        self.runner.storage.memory().used()
     }
 
     /// Evicts after a write, if the memory in use has grown past `expected`.
@@ -161,7 +161,9 @@ impl<'a> Batch<'a> {
     pub fn evict_for_growth_past(&self, expected: usize) {
         let unexpected = self.memory_used().saturating_sub(expected);
         if unexpected > 0 {
-            self.executor.evictor.catch_up(&self.layout, unexpected);
+            self.runner
+                .evictor
+                .make_space_after(&self.layout, unexpected);
         }
     }
 
@@ -176,12 +178,12 @@ impl<'a> Batch<'a> {
         effect: Effect,
         work: impl FnOnce(&mut KeyEntry<'_>) -> RequestResult,
     ) -> RequestResult {
-        let Executor {
+        let CommandRunner {
             storage, tokens, ..
-        } = self.executor;
+        } = self.runner;
         let bucket = self.layout.bucket_of(key_hash).map(|held| held.lock());
         let Some(mut bucket) = bucket.filter(|bucket| self.may_run(bucket, effect)) else {
-            return Err(self.executor.refuse(key_hash));
+            return Err(self.runner.refuse(key_hash));
         };
         let hash = storage.index_hash(key_hash);
         bucket.count_request();
@@ -213,7 +215,7 @@ impl<'a> Batch<'a> {
             // During a resync, even a read may add a record to the backlog.
             !backups.need_resync() || !backups.are_backlogged()
         } else {
-            !backups.are_backlogged() && self.executor.tokens.are_left()
+            !backups.are_backlogged() && self.runner.tokens.are_left()
         }
     }
 }

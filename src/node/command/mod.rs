@@ -9,5 +9,5 @@ mod meta;
 mod operations;
 pub mod text;
 
-pub use batch::{Batch, Executor, Refused, RequestResult};
+pub use batch::{Batch, CommandRunner, Refused, RequestResult};
 pub use flush::Flusher;

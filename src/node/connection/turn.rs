@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::metrics::Traffic;
 use crate::net::buffer::{Account, Buffers};
-use crate::node::command::Executor;
+use crate::node::command::CommandRunner;
 use crate::node::stream::BackupWait;
 
 /// Names a connection within its worker. The id of a closed connection is used again.
@@ -26,7 +26,7 @@ impl ConnectionId {
 
 /// A connection borrows several of these at once, which is why they are fields.
 pub struct TurnContext<'a> {
-    pub executor: &'a Executor,
+    pub runner: &'a CommandRunner,
     pub traffic: &'a Traffic,
     pub buffers: Buffers,
     pub account: Account<ConnectionId>,

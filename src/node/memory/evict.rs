@@ -101,18 +101,18 @@ impl Evictor {
     /// For a write that is about to take `bytes`. The caller must hold no bucket's lock.
     #[inline]
     pub fn make_space(&self, layout: &Layout, bytes: usize) {
-        self.do_share(layout, bytes, bytes);
+        self.evict_and_compact(layout, bytes, bytes);
     }
 
     /// For a write that has taken `bytes` more than space was made for. The caller must hold no
     /// bucket's lock.
     #[inline]
-    pub fn catch_up(&self, layout: &Layout, bytes: usize) {
-        self.do_share(layout, bytes, 0);
+    pub fn make_space_after(&self, layout: &Layout, bytes: usize) {
+        self.evict_and_compact(layout, bytes, 0);
     }
 
     #[inline]
-    fn do_share(&self, layout: &Layout, written: usize, wanted: usize) {
+    fn evict_and_compact(&self, layout: &Layout, written: usize, wanted: usize) {
         let memory = self.storage.memory();
         if !memory.has_space_for(wanted) {
             self.evict(layout, wanted, written * FREED_PER_BYTE);

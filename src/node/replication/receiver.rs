@@ -101,7 +101,7 @@ impl StreamReceiver {
                 (stop, position.applied())
             })?;
             let stop = stop.map_err(|_| Disconnect)?;
-            CHUNKS.with_borrow_mut(|chunks| input.rest(chunks));
+            CHUNKS.with_borrow_mut(|chunks| input.release(chunks));
             if confirmed != Some(applied) || confirmed_at.elapsed() > KEEPALIVE_INTERVAL {
                 confirm(&mut socket, applied).await?;
                 confirmed = Some(applied);
@@ -177,7 +177,7 @@ async fn read(socket: &mut Socket, input: &mut Input, wanted: usize) -> Result<(
     let filled = poll_fn(|context| {
         CHUNKS.with_borrow_mut(|chunks| match input.fill(socket, context, chunks, wanted) {
             Filled::Drained if input.bytes().len() == before => {
-                input.rest(chunks);
+                input.release(chunks);
                 Poll::Pending
             }
             filled => Poll::Ready(filled),

@@ -95,7 +95,7 @@ impl Replicator {
                     .run(&self.background)
                     .await?;
                 self.progress
-                    .report(incarnation, Progress::Yielded { bucket, handover });
+                    .report(incarnation, Progress::ReadyForHandover { bucket, handover });
             }
         }
         Ok(())

@@ -8,5 +8,4 @@ mod responses;
 
 pub use header::{BinaryHeader, MAGIC};
 pub use requests::{Translated, Translator};
-pub use responses::Responder as Ticket; // SHIM
 pub use responses::{AUTH_FAILURE, Responder};

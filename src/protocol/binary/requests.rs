@@ -14,7 +14,7 @@ const MAX_BODY: usize = 1 << 30;
 #[derive(Debug)]
 pub struct Translated<'a> {
     pub event: Event<'a>,
-    pub ticket: Responder, // SHIM: rename to `responder`
+    pub responder: Responder,
     /// To be given back to [`Responder::respond`]: the key if the response repeats it or depends on it, or nothing.
     pub echo: &'a [u8],
 }
@@ -79,7 +79,7 @@ impl Translator {
         };
         let translated = |event, echo| Translated {
             event,
-            ticket: responder,
+            responder: responder,
             echo,
         };
         let close = |reply| Some((input.len(), translated(Event::Close(reply), &[])));

@@ -53,12 +53,6 @@ impl Responder {
         Self { opcode, opaque }
     }
 
-    // SHIM
-    #[inline]
-    pub fn answer(self, echo: &[u8], text: &[u8], out: &mut Vec<u8>) -> Range<usize> {
-        self.respond(echo, text, out)
-    }
-
     /// Appends the response for the reply `text`, except for an item's value. That is the returned range of `text`,
     /// which the caller must append next.
     pub fn respond(self, echo: &[u8], text: &[u8], out: &mut Vec<u8>) -> Range<usize> {

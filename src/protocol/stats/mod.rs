@@ -15,7 +15,6 @@ pub use self::baseline::Baseline;
 pub use self::group::Group;
 pub use self::lines::{figure, lines};
 pub use self::node::of_node;
-pub use self::pool::{MemberStats as Reading, PoolTotals as Ledger}; // SHIM
 pub use self::pool::{MemberStats, PoolTotals};
 pub use self::prefixes::Prefixes;
 pub use self::settings::Settings;

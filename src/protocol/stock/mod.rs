@@ -3,7 +3,6 @@
 mod replies;
 mod requests;
 
-pub use replies::ReplyKind as Answer; // SHIM
 pub use replies::{Parsed, ReplyKind, parse, reports_change};
 pub use requests::{
     MAX_ENCODED_KEY, PLACEHOLDER, can_carry, is_plain, is_quiet, write_conditional_delete,

@@ -158,7 +158,7 @@ impl ClusterFlush<'_> {
         };
         match self.control.call(addr, hello, &flush, time_left).await {
             Ok(flushed) => NodeFlush::Flushed(flushed),
-            Err(CallError::Unknown(_) | CallError::Refused(_)) => NodeFlush::OutcomeUnknown,
+            Err(CallError::OutcomeUnknown(_) | CallError::Refused(_)) => NodeFlush::OutcomeUnknown,
             Err(_) => NodeFlush::NotRun,
         }
     }

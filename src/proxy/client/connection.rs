@@ -253,7 +253,7 @@ impl Client {
             quiet_for: self.idle_timer.idle_for(connection, activity, polled),
             has_sent_anything: connection.bytes_read() > 0,
             has_unwritten_replies: !connection.output.is_empty(),
-            is_read_up: self.reader.awaits_input(),
+            has_no_unread_input: self.reader.awaits_input(),
         };
         match client.next_step(context.now - since) {
             DrainStep::Close => return ClientStatus::Closed,

@@ -16,7 +16,7 @@ pub struct DrainingClient {
     pub has_sent_anything: bool,
     pub has_unwritten_replies: bool,
     /// Whether all that it has sent has been read.
-    pub is_read_up: bool,
+    pub has_no_unread_input: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,8 @@ impl DrainingClient {
         };
         if self.quiet_for >= timeout && !self.has_unwritten_replies {
             DrainStep::Close
-        } else if draining_for >= DRAIN_GRACE && self.is_read_up && self.has_sent_anything {
+        } else if draining_for >= DRAIN_GRACE && self.has_no_unread_input && self.has_sent_anything
+        {
             DrainStep::StopReading
         } else {
             DrainStep::KeepServing
@@ -52,7 +53,7 @@ mod tests {
         quiet_for: Duration::ZERO,
         has_sent_anything: true,
         has_unwritten_replies: false,
-        is_read_up: true,
+        has_no_unread_input: true,
     };
 
     #[test]

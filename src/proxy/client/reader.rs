@@ -258,7 +258,7 @@ impl RequestReader {
         let is_whole = translated.is_some();
         if let Some(translated) = translated {
             let writer = &mut *client.writer;
-            writer.expect_binary_reply(translated.ticket, translated.echo);
+            writer.expect_binary_reply(translated.responder, translated.echo);
             if let Some(tail) = self.accept(translated.event, client, services, context) {
                 let command = Bytes::from(std::mem::take(&mut text).into_boxed_slice());
                 let payload = &mut context.requests[tail.request].payload;

@@ -138,7 +138,7 @@ impl Recovery {
             self.blocked.insert(hash, blocked);
         }
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::PlantedFault::PassProbedWrite)
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::OvertakeProbedWrite)
             && context.requests[held.id].retry.probe == ProbeState::InFlight
         {
             self.blocked.remove(&hash);

@@ -312,8 +312,8 @@ impl Link {
             return Ok(());
         };
         connection.input = lent.input;
-        // No reply counts on a connection that is out of step. It must look neither healthy nor
-        // idle.
+        // After a malformed reply, the replies before it are not counted, so that the connection
+        // looks neither healthy nor idle.
         let read = read.map_err(|Malformed| LinkFailure::Malformed)?;
         self.in_flight -= read.answered;
         self.wanted = read.wanted;

@@ -57,8 +57,8 @@ pub fn lose_link(
     }
 }
 
-/// Of the clients that wait for the link, the requests that are followed by one for the same key
-/// that may have run. `written` bytes left on the link before it broke.
+/// Finds each request after which its client sent another for the same key that may have run. To
+/// send the first again would reverse their order. `written` bytes left on the link before it broke.
 fn overtaken_requests(
     link: LinkId,
     written: u64,

@@ -7,7 +7,6 @@
 //! | `link_loss.rs` | which requests of a broken link may be sent again |
 //! | `sweep.rs` | the periodic work: deadlines, the drain, retired links |
 //! | `memory.rs` | keeps the worker within the proxy's memory budget |
-//! | `timer.rs` | the worker's one timer |
 //! | `busy_poll.rs` | whether to poll for a moment before sleeping |
 
 mod busy_poll;
@@ -15,12 +14,14 @@ mod link_loss;
 mod memory;
 mod replies;
 mod sweep;
-mod timer;
 
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use busy_poll::{BusyPoll, TurnLoad};
+use memory::PausedLinks;
+use sweep::DeadlineSweeper;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::broadcast::{Broadcaster, ProxyStats};
@@ -35,12 +36,8 @@ use crate::net::DetachedSocket;
 use crate::net::accept::{ClientTimeouts, IdleTimer};
 use crate::net::auth::Credentials;
 use crate::net::buffer::{Account, Budget, Buffers};
-use crate::runtime::Poller;
 use crate::runtime::clock::{self, Moment};
-use busy_poll::{BusyPoll, TurnLoad};
-use memory::PausedLinks;
-use sweep::Sweeper;
-use timer::TickTimer;
+use crate::runtime::{Poller, TickTimer};
 
 /// The time between ticks while a client has a request to try again, or a link is gathering.
 const RETRY_INTERVAL: Duration = Duration::from_millis(2);
@@ -90,7 +87,7 @@ struct Worker {
     /// counted only up to here, so that a pause of this process is not blamed on a peer.
     polled: Moment,
     paused_links: PausedLinks,
-    sweeper: Sweeper,
+    sweeper: DeadlineSweeper,
     timer: TickTimer,
     busy_poll: BusyPoll,
 }
@@ -117,7 +114,7 @@ impl Worker {
             timeouts: setup.timeouts,
             polled: Moment::default(),
             paused_links: PausedLinks::default(),
-            sweeper: Sweeper::new(setup.draining_since),
+            sweeper: DeadlineSweeper::new(setup.draining_since),
             timer: TickTimer::new(poller.waker(Wakeup::Tick)),
             busy_poll: BusyPoll::default(),
             poller,
@@ -225,7 +222,7 @@ impl Worker {
             }
             clients.finish_turns(context);
         }
-        context.router.request_suspect_maps();
+        context.router.refresh_maps_if_suspect();
     }
 
     fn next_tick(&self) -> Moment {

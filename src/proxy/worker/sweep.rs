@@ -17,7 +17,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(25);
 /// How long a link that no pool needs may be silent about attempts that no request waits for.
 const RETIRED_LINK_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub struct Sweeper {
+pub struct DeadlineSweeper {
     last_sweep: Moment,
     activity: WorkerActivity,
     draining_since: Arc<OnceLock<Moment>>,
@@ -30,11 +30,12 @@ enum WorkerActivity {
     Idle,
     /// The last sweep calls for another.
     Watching,
-    /// The worker has had work since the last sweep, which calls for two more.
+    /// The worker has had work since the last sweep. The next sweep does not stop the timer either,
+    /// so that the last one comes a whole interval after the last request.
     Working,
 }
 
-impl Sweeper {
+impl DeadlineSweeper {
     pub fn new(draining_since: Arc<OnceLock<Moment>>) -> Self {
         Self {
             last_sweep: Moment::default(),

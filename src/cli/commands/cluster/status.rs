@@ -52,7 +52,7 @@ impl Args {
                 .saturating_sub(began.elapsed())
         };
         loop {
-            match client.try_status().await {
+            match client.status().await {
                 Ok(status) => {
                     let verdict = self.judge(client, &status).await;
                     if verdict.is_ok() || time_left().is_zero() {

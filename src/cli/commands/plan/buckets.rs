@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use crate::cluster::planner::{self, Holding, Node, Step};
+use crate::cluster::planner::{self, Holding, PlanStep, PlannerNode};
 use crate::placement::Bucket;
 
 /// The planner settles in a few rounds. This limit only keeps a fault in it from becoming a hang.
@@ -34,10 +34,10 @@ pub fn settle(
     staying: usize,
 ) -> Result<BucketPrimaries, PlannerFault> {
     let nodes: Vec<_> = (0..nodes)
-        .map(|index| Node {
+        .map(|index| PlannerNode {
             weight: f64::from(index < staying),
             zone: None,
-            resting: false,
+            cordoned: false,
         })
         .collect();
     for _ in 0..MAX_ROUNDS {
@@ -67,14 +67,14 @@ fn holding(bucket: Bucket, primary: usize) -> Holding {
     }
 }
 
-fn apply(step: Step, primaries: &mut BucketPrimaries) -> Result<(), PlannerFault> {
+fn apply(step: PlanStep, primaries: &mut BucketPrimaries) -> Result<(), PlannerFault> {
     match step {
-        Step::Place {
+        PlanStep::Place {
             bucket, primary, ..
         } => {
             primaries.insert(bucket, primary);
         }
-        Step::Split(bucket) => {
+        PlanStep::Split(bucket) => {
             let primary = primaries.remove(&bucket).ok_or(PlannerFault::BadSplit)?;
             let children = bucket.children().ok_or(PlannerFault::BadSplit)?;
             primaries.extend(children.map(|child| (child, primary)));

@@ -112,7 +112,7 @@ impl<'a> PlannerInput<'a> {
                     Intent::Stay | Intent::Stop => member.weight,
                 },
                 zone: member.profile.zone.clone(),
-                resting: !member.up || member.intent == Intent::Stop || is_barred,
+                cordoned: !member.up || member.intent == Intent::Stop || is_barred,
             });
         }
         self.fallbacks

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::table::LeaseTable;
 use crate::cluster::consensus::Consensus;
-use crate::cluster::leader::heartbeats::{HEARTBEAT_TIMEOUT, Heartbeats};
+use crate::cluster::leader::last_contacts::{CONTACT_TIMEOUT, LastContacts};
 use crate::cluster::leader::quorum::QuorumCheck;
 use crate::cluster::leader::voters::successor;
 use crate::cluster::state::Change;
@@ -26,7 +26,7 @@ pub struct FailureDetector<'a> {
     leader: NodeId,
     consensus: &'a Consensus,
     quorum: &'a QuorumCheck,
-    heartbeats: &'a Heartbeats,
+    last_contacts: &'a LastContacts,
     leases: &'a Mutex<LeaseTable>,
 }
 
@@ -35,14 +35,14 @@ impl<'a> FailureDetector<'a> {
         leader: NodeId,
         consensus: &'a Consensus,
         quorum: &'a QuorumCheck,
-        heartbeats: &'a Heartbeats,
+        last_contacts: &'a LastContacts,
         leases: &'a Mutex<LeaseTable>,
     ) -> Self {
         Self {
             leader,
             consensus,
             quorum,
-            heartbeats,
+            last_contacts,
             leases,
         }
     }
@@ -51,7 +51,7 @@ impl<'a> FailureDetector<'a> {
         loop {
             sleep(self.check_interval()).await;
             let voters = self.consensus.voters();
-            if self.heartbeats.has_recent_majority(&voters) {
+            if self.last_contacts.has_recent_majority(&voters) {
                 self.commit_due_change().await;
             } else {
                 self.give_up_leadership().await;
@@ -91,7 +91,7 @@ impl<'a> FailureDetector<'a> {
     /// For a leader that the voters follow, but cannot connect to.
     async fn give_up_leadership(&self) {
         // The voters must first have had time to find this leader.
-        if self.quorum.streak().length() <= HEARTBEAT_TIMEOUT {
+        if self.quorum.streak().length() <= CONTACT_TIMEOUT {
             return;
         }
         let state = self.consensus.state();

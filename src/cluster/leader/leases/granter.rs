@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::table::LeaseTable;
 use crate::cluster::consensus::{Consensus, NotLeading};
-use crate::cluster::leader::heartbeats::Heartbeats;
+use crate::cluster::leader::last_contacts::LastContacts;
 use crate::cluster::leader::quorum::QuorumCheck;
 use crate::cluster::leader::voters::can_spare;
 use crate::cluster::rpc::{Grant, LeaseRefusal, LeaseRequest};
@@ -26,7 +26,7 @@ enum LeaseDecision {
 pub struct LeaseGranter<'a> {
     consensus: &'a Consensus,
     quorum: &'a QuorumCheck,
-    heartbeats: &'a Heartbeats,
+    last_contacts: &'a LastContacts,
     leases: &'a Mutex<LeaseTable>,
 }
 
@@ -34,13 +34,13 @@ impl<'a> LeaseGranter<'a> {
     pub fn new(
         consensus: &'a Consensus,
         quorum: &'a QuorumCheck,
-        heartbeats: &'a Heartbeats,
+        last_contacts: &'a LastContacts,
         leases: &'a Mutex<LeaseTable>,
     ) -> Self {
         Self {
             consensus,
             quorum,
-            heartbeats,
+            last_contacts,
             leases,
         }
     }
@@ -48,7 +48,7 @@ impl<'a> LeaseGranter<'a> {
     pub async fn grant(&self, request: LeaseRequest) -> Result<Grant, NotLeading> {
         let node = request.node;
         let asked = clock::now();
-        self.heartbeats.record(node, asked);
+        self.last_contacts.record(node, asked);
         self.quorum.confirm().await?;
         let state = self.consensus.state();
         match self.decide(&state, request, asked) {
@@ -123,7 +123,7 @@ impl<'a> LeaseGranter<'a> {
         previous_request: Option<Moment>,
     ) -> bool {
         let since = previous_request.unwrap_or(Moment::NEVER);
-        let is_alive = |voter| self.heartbeats.was_alive_after(voter, since);
+        let is_alive = |voter| self.last_contacts.was_alive_after(voter, since);
         !can_spare(state, &self.consensus.membership(), node, is_alive)
     }
 

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout};
 
 use super::policy::{MembershipStep, is_stopping, next_step};
 use crate::cluster::consensus::{Consensus, NotLeading, RaftMembership, is_majority};
-use crate::cluster::leader::heartbeats::Heartbeats;
+use crate::cluster::leader::last_contacts::LastContacts;
 use crate::cluster::state::{Change, ClusterState};
 use crate::cluster::timing::RETRY_INTERVAL;
 use crate::placement::NodeId;
@@ -30,16 +30,16 @@ struct StoppingVoters {
 pub struct VoterManager<'a> {
     leader: NodeId,
     consensus: &'a Consensus,
-    heartbeats: &'a Heartbeats,
+    last_contacts: &'a LastContacts,
     stopping: Option<StoppingVoters>,
 }
 
 impl<'a> VoterManager<'a> {
-    pub fn new(leader: NodeId, consensus: &'a Consensus, heartbeats: &'a Heartbeats) -> Self {
+    pub fn new(leader: NodeId, consensus: &'a Consensus, last_contacts: &'a LastContacts) -> Self {
         Self {
             leader,
             consensus,
-            heartbeats,
+            last_contacts,
             stopping: None,
         }
     }
@@ -79,7 +79,7 @@ impl<'a> VoterManager<'a> {
     /// heard from since it began to stop.
     fn is_safe(&self, step: &MembershipStep, membership: &RaftMembership) -> bool {
         #[cfg(test)]
-        if crate::simulation::has_fault(crate::simulation::PlantedFault::ShrinkOntoTheDead) {
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::LeaveVoteWithCrashedNode) {
             return true;
         }
         match (step, &self.stopping) {
@@ -87,7 +87,7 @@ impl<'a> VoterManager<'a> {
                 if membership.next_voters.is_none() =>
             {
                 is_majority(voters, |voter| {
-                    self.heartbeats.was_alive_after(voter, stopping.since)
+                    self.last_contacts.was_alive_after(voter, stopping.since)
                 })
             }
             _ => true,

@@ -144,7 +144,7 @@ async fn ask_leader(
             Err(CallError::Refused(failure @ CallFailure::Refused(_))) => {
                 return Err(failure.into());
             }
-            Err(CallError::Unknown(reason)) if !is_read_only => {
+            Err(CallError::OutcomeUnknown(reason)) if !is_read_only => {
                 return Err(CallRefusal::OutcomeUnknown(reason));
             }
             Err(_) => sleep(RETRY_INTERVAL).await,

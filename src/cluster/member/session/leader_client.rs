@@ -68,7 +68,7 @@ impl LeaderClient {
             biased;
             answer = self.client.call(&addr, hello, &call, timeout) => answer,
             () = self.consensus.leader_other_than(known_leader, &addr) => {
-                Err(CallError::Unknown(NoAnswer::LeaderChanged))
+                Err(CallError::OutcomeUnknown(NoAnswer::LeaderChanged))
             }
         };
         *self.hint.lock() = match &answer {
@@ -88,12 +88,12 @@ impl LeaderClient {
     ) -> Result<T, CallError> {
         let answer = tokio::time::timeout(timeout, self.leadership.answer(call))
             .await
-            .map_err(|_| CallError::Unknown(NoAnswer::Timeout))?
+            .map_err(|_| CallError::OutcomeUnknown(NoAnswer::Timeout))?
             .map_err(CallError::Refused)?;
         let json = Box::<str>::from(answer).into_boxed_bytes().into_vec();
         message::decode(json)
             .await
-            .map_err(|error| CallError::Unknown(NoAnswer::Unreadable(error)))
+            .map_err(|error| CallError::OutcomeUnknown(NoAnswer::Unreadable(error)))
     }
 
     fn likeliest_addr(&self, live_leader: Option<NodeId>) -> String {

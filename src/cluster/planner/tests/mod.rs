@@ -20,7 +20,7 @@ fn node(weight: f64) -> PlannerNode {
     PlannerNode {
         weight,
         zone: None,
-        resting: false,
+        cordoned: false,
     }
 }
 
@@ -125,7 +125,7 @@ impl ModelCluster {
     fn assert_allowed(&self, before: &Holding, after: &Holding) {
         let check =
             |is_kept: bool, breach: &str| assert!(is_kept, "{breach}: {before:?} to {after:?}");
-        let is_cordoned = |node: usize| self.nodes[node].resting;
+        let is_cordoned = |node: usize| self.nodes[node].cordoned;
         let has_weight = |node: usize| self.nodes[node].weight > 0.0;
         let (old, new) = (holders(before), holders(after));
         check(old != new, "a step changes nothing");

@@ -88,7 +88,7 @@ fn any_history_keeps_the_rules_and_settles() {
         let any = |rng: &mut Rng| PlannerNode {
             weight: rng.choice([0.0, 0.1, 1.0, 1.0, 1.0, 2.0, 100.0]).unwrap(),
             zone: (zones > 0 && rng.u8(..8) > 0).then(|| rng.usize(..zones).to_string()),
-            resting: rng.u8(..6) == 0,
+            cordoned: rng.u8(..6) == 0,
         };
         let buckets = rng.choice([1, 7, 16, 100, 256]).unwrap();
         let mut cluster = ModelCluster::founded(buckets, rng.usize(..3), vec![node(1.0)]);
@@ -118,7 +118,7 @@ fn any_history_keeps_the_rules_and_settles() {
         }
         cluster.nodes.push(node(1.0));
         for node in &mut cluster.nodes {
-            node.resting = false;
+            node.cordoned = false;
         }
         cluster.settle();
         cluster.assert_safe();

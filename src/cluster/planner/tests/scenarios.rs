@@ -134,9 +134,9 @@ fn primaries_handed_over_for_a_restart_come_back_without_copies() {
             {
                 std::mem::swap(&mut holding.primary, &mut holding.backups[0]);
             }
-            cluster.nodes[restarting].resting = true;
+            cluster.nodes[restarting].cordoned = true;
             assert_eq!(cluster.settle(), 0.0);
-            cluster.nodes[restarting].resting = false;
+            cluster.nodes[restarting].cordoned = false;
             assert_eq!(cluster.settle(), 0.0);
             cluster.assert_within_one();
         }
@@ -238,7 +238,7 @@ fn nothing_is_planned_without_a_node_to_take_it() {
             vec![
                 node(0.0),
                 PlannerNode {
-                    resting: true,
+                    cordoned: true,
                     ..node(1.0)
                 }
             ]
@@ -257,11 +257,11 @@ fn nothing_is_planned_without_a_node_to_take_it() {
 #[test]
 fn the_others_balance_what_a_cordoned_node_does_not_hold() {
     let mut cluster = ModelCluster::equal(256, 1, 4);
-    cluster.nodes[0].resting = true;
+    cluster.nodes[0].cordoned = true;
     cluster.nodes.extend([
         node(1.0),
         PlannerNode {
-            resting: true,
+            cordoned: true,
             ..node(1.0)
         },
     ]);

@@ -152,7 +152,7 @@ impl IncomingLink {
         let PendingReplies { deferred, refusals } = &mut self.pending;
         deferred.release(&connection.waker, &mut connection.output);
         if refusals.has_delayed() {
-            refusals.release_delayed(context.executor, &mut connection.output);
+            refusals.release_delayed(context.runner, &mut connection.output);
         }
         let count = connection.write(&mut context.buffers);
         context.traffic.bytes_written.add(count as u64);
@@ -173,7 +173,7 @@ impl IncomingLink {
         }
         debug_assert!(context.request_wait.is_empty());
         let mut batch = context
-            .executor
+            .runner
             .begin_batch(context.traffic, &mut context.request_wait);
         self.pending.deferred.begin_turn();
 

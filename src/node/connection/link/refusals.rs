@@ -14,7 +14,7 @@ use hashbrown::HashMap;
 
 use super::frames::push_empty_reply;
 use crate::net::buffer::Output;
-use crate::node::command::{Batch, Executor};
+use crate::node::command::{Batch, CommandRunner};
 use crate::node::stream::REPLY_TIMEOUT;
 use crate::placement::KeyHash;
 use crate::protocol::link::{Malformed, ReplyStatus, RequestHeader};
@@ -105,16 +105,14 @@ impl LinkRefusals {
         let key = ClientAndKey::of(request);
         *self.unseen.entry(key).or_default() += 1;
 
-        // A proxy that would probe first says so in the allowance.
+        // A proxy of release 0.1.0 sends a refused write again at once, value and all. Later ones first
+        // ask with a small probe, and say so by setting `RequestHeader::WILL_PROBE` in `allowance`.
         let is_repeated_whole =
             request.allowance == 0 && request.length as usize >= MIN_DELAYED_LENGTH;
         let is_delayed = match status {
             ReplyStatus::Behind => self.delayed.contains_key(&key),
             ReplyStatus::Unavailable => {
-                is_repeated_whole
-                    && batch
-                        .executor()
-                        .is_backlogged(KeyHash(key.hash), batch.now())
+                is_repeated_whole && batch.runner().is_backlogged(KeyHash(key.hash), batch.now())
             }
             _ => false,
         };
@@ -149,14 +147,14 @@ impl LinkRefusals {
 
     /// Appends the delayed refusals whose backlog has cleared, or that have waited long enough.
     #[cold]
-    pub fn release_delayed(&mut self, executor: &Executor, out: &mut Output) {
+    pub fn release_delayed(&mut self, runner: &CommandRunner, out: &mut Output) {
         let now = clock::now();
         if now - self.delays_checked_at < DELAY_CHECK_INTERVAL {
             return;
         }
         self.delays_checked_at = now;
         let due = self.delayed.extract_if(.., |key, delayed| {
-            now - delayed.since >= REPLY_TIMEOUT || !executor.is_backlogged(KeyHash(key.hash), now)
+            now - delayed.since >= REPLY_TIMEOUT || !runner.is_backlogged(KeyHash(key.hash), now)
         });
         for (key, delayed) in due {
             for id in delayed.request_ids {

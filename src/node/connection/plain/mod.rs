@@ -103,9 +103,7 @@ impl PlainClient {
         context.buffers.lend_to(&mut connection.output);
 
         let Connection { input, output, .. } = connection;
-        let mut batch = context
-            .executor
-            .begin_batch(context.traffic, &mut self.wait);
+        let mut batch = context.runner.begin_batch(context.traffic, &mut self.wait);
         let end = self.requests.run_all(&mut batch, plain, input, output);
         drop(batch);
         self.input = match end {

@@ -226,7 +226,7 @@ impl PlainRequests {
         let end = translated.is_none().then_some(RunEnd::NeedsInput);
         if let Some(Translated {
             event,
-            ticket,
+            responder,
             echo,
         }) = translated
         {
@@ -240,7 +240,7 @@ impl PlainRequests {
             reply.clear();
             // A write to memory cannot wait or fail.
             let _ = output.poll_write(reply, &mut Context::from_waker(Waker::noop()));
-            let value = ticket.respond(echo, reply, out.tail());
+            let value = responder.respond(echo, reply, out.tail());
             out.push(&reply[value]);
         }
         self.binary = Some(translator);

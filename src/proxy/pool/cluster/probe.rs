@@ -22,7 +22,7 @@ const MIN_PROBED_WRITE: usize = if cfg!(test) { 1 } else { 256 };
 const MAX_PROBED_BYTES: usize = 8 << 20;
 /// For this long after a refusal, a link's large writes are probed for before they are first sent.
 /// It is longer than the pause between two probes.
-const REFUSAL_TIMEOUT: Duration = Duration::from_millis(200);
+const PROBING_PERIOD: Duration = Duration::from_millis(200);
 
 /// What to send next for a held request.
 pub enum NextAttempt {
@@ -52,7 +52,7 @@ impl WriteProber {
         {
             request.retry.probe = ProbeState::Needed;
             request.retry.was_refused = true;
-            self.expects_refusal_until = now + REFUSAL_TIMEOUT;
+            self.expects_refusal_until = now + PROBING_PERIOD;
         }
     }
 

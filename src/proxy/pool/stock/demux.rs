@@ -76,10 +76,10 @@ impl Hidden {
 pub struct Demux {
     /// In the order sent.
     owed: VecDeque<Owed>,
-    /// The keys of gets, each after a space. Those before `answered_until` are done with, and those
+    /// The keys of gets, each after a space. Those before `next_unanswered` are done with, and those
     /// from `sent_until` on still wait in the fold.
     keys: Vec<u8>,
-    answered_until: usize,
+    next_unanswered: usize,
     sent_until: usize,
     /// The writes to the socket since the server last answered anything.
     unanswered_writes: u32,
@@ -165,7 +165,8 @@ impl Demux {
         };
         // These come from a server too old for `gat`. After any other error in a get, memcached may
         // have dropped replies.
-        let is_refusal = kind == ReplyKind::Placeholder || input.bytes()[..length] == *reply::ERROR;
+        let is_unsupported =
+            kind == ReplyKind::Placeholder || input.bytes()[..length] == *reply::ERROR;
         let mut ended = 0;
         loop {
             match (self.pop_owed().ok_or(Malformed)?, kind) {
@@ -178,11 +179,11 @@ impl Demux {
                     sink.answered(key.attempt, ReplyStatus::Missed, 0, input)?;
                     ended += 1;
                 }
-                (Owed::Key(key), _) if is_refusal => {
+                (Owed::Key(key), _) if is_unsupported => {
                     sink.failed(key.attempt, RequestFailure::Refused)?;
                     ended += 1;
                 }
-                (Owed::End, _) if kind == ReplyKind::End || is_refusal => {
+                (Owed::End, _) if kind == ReplyKind::End || is_unsupported => {
                     input.advance(length);
                     return Ok(ended);
                 }
@@ -207,7 +208,7 @@ impl Demux {
         let owed = self.owed.pop_front()?;
         self.unanswered_writes = 0;
         if let Owed::Key(key) = owed {
-            self.answered_until += 1 + usize::from(key.length);
+            self.next_unanswered += 1 + usize::from(key.length);
         }
         Some(owed)
     }
@@ -215,7 +216,7 @@ impl Demux {
     /// How many keys come before `key` in the rest of the multi-get that is being answered.
     #[inline]
     fn position_of(&self, key: &[u8]) -> Option<usize> {
-        let mut end = self.answered_until;
+        let mut end = self.next_unanswered;
         for (position, owed) in self.owed.iter().enumerate() {
             let Owed::Key(owed) = owed else { break };
             let start = end + 1;
@@ -228,11 +229,11 @@ impl Demux {
     }
 
     fn drop_answered_keys(&mut self) {
-        let answered = self.answered_until;
+        let answered = self.next_unanswered;
         if answered == self.keys.len() || answered > MAX_ANSWERED_KEYS.max(self.keys.len() / 2) {
             self.keys.drain(..answered);
             self.sent_until -= answered;
-            self.answered_until = 0;
+            self.next_unanswered = 0;
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::runtime::clock::Moment;
+use super::clock::Moment;
 
 pub struct TickTimer {
     sleep: Pin<Box<Sleep>>,
@@ -37,6 +37,10 @@ impl TickTimer {
         if self.sleep.as_mut().poll(&mut context).is_ready() {
             self.waker.wake_by_ref();
         }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.due != Moment::NEVER
     }
 
     pub fn note_fired(&mut self) {

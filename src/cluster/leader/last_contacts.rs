@@ -14,15 +14,15 @@ use crate::runtime::clock::Moment;
 
 /// How long a request counts as recent. This is well under a lease, so that a leader that nobody
 /// can connect to finds that out before it declares anyone down.
-pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(1);
+pub const CONTACT_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub struct Heartbeats {
+pub struct LastContacts {
     /// The leader always counts as alive.
     leader: NodeId,
     last_request: Mutex<BTreeMap<NodeId, Moment>>,
 }
 
-impl Heartbeats {
+impl LastContacts {
     pub fn new(leader: NodeId) -> Self {
         Self {
             leader,
@@ -43,7 +43,7 @@ impl Heartbeats {
     /// Whether most of `voters` have asked recently. Also forgets the requests that are not recent.
     pub fn has_recent_majority(&self, voters: &BTreeSet<NodeId>) -> bool {
         let mut last_request = self.last_request.lock();
-        last_request.retain(|_, at| at.elapsed() < HEARTBEAT_TIMEOUT);
+        last_request.retain(|_, at| at.elapsed() < CONTACT_TIMEOUT);
         is_majority(voters, |voter| {
             voter == self.leader || last_request.contains_key(&voter)
         })
