@@ -76,7 +76,7 @@ fn main() {
         let node = |index: usize| PlannerNode {
             weight: 1.0,
             zone: Some((index % zones).to_string()),
-            resting: false,
+            cordoned: false,
         };
         let founded = |bucket| Holding {
             bucket,

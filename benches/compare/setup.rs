@@ -33,7 +33,7 @@ pub enum Setup {
     Relay,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Programs {
     /// The hashmask binary
     #[arg(long, global = true, value_name = "PATH", default_value = env!("CARGO_BIN_EXE_hashmask"))]

@@ -20,6 +20,8 @@ const REWARMING: Duration = Duration::from_millis(25);
 /// Pairs of runs that are made between two looks at whether the host disturbed them.
 const PAIRS_PER_ROUND: usize = 4;
 const ROUNDS_PER_START: usize = 2;
+/// Of keys per CPU second. A smaller loss cannot be told from noise.
+const MIN_SHARE_OF_BASELINE: f64 = 0.92;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Row {
@@ -81,6 +83,12 @@ pub struct Options {
     /// Rounds for each figure, each of four pairs of runs
     #[arg(long, default_value = "16")]
     rounds: NonZeroUsize,
+    /// Compare with another hashmask binary in the same setup, in place of the peer
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
+    /// Connect to proxies through a Unix socket
+    #[arg(long)]
+    unix: bool,
     /// Also draw the ratios, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -216,7 +224,7 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
                 .map_err(|error| format!("{} {}: {error}", name(&row), name(&workload)))?;
             bars.push((
                 format!("{}, {}", name(&row), name(&workload)),
-                print_row(row, workload, &pairs),
+                print_row(row, workload, &pairs, options),
             ));
         }
     }
@@ -232,10 +240,21 @@ fn alternate(
     workload: Workload,
     options: &Options,
 ) -> Result<Vec<[Sample; 2]>> {
+    let mut setups = row.setups();
+    let mut other_programs = launcher.programs.clone();
+    if let Some(baseline) = &options.baseline {
+        setups[1] = setups[0];
+        other_programs.hashmask = baseline.clone();
+    }
+    let launchers = [launcher.programs, &other_programs].map(|programs| Launcher {
+        programs,
+        unix: options.unix,
+        ..launcher
+    });
     let items = Items::new(workload.shape());
     let script = items.script();
     let mut pairs = Vec::new();
-    let start = |side: usize| start_filled(launcher, row.setups()[side], &items);
+    let start = |side: usize| start_filled(launchers[side], setups[side], &items);
     for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_PER_START) {
         let [ours, theirs] = &in_turn(turn, start)?;
         let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
@@ -253,11 +272,14 @@ fn alternate(
 }
 
 /// Returns the two median ratios.
-fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]]) -> [f64; 2] {
+fn print_row(row: Row, workload: Workload, pairs: &[[Sample; 2]], options: &Options) -> [f64; 2] {
     type Figure = fn(&Sample) -> f64;
     let mut cells = vec![name(&row), name(&workload)];
     let rates: [Figure; 2] = [|run| run.keys_per_second, |run| run.keys_per_cpu_second];
-    let targets = row.targets(workload);
+    let targets = match options.baseline {
+        Some(_) => [None, Some(MIN_SHARE_OF_BASELINE)],
+        None => row.targets(workload),
+    };
     let ratios = [0, 1].map(|column| {
         let thousands = pairs
             .iter()
