@@ -1,5 +1,6 @@
-//! Seeded property tests for everything that reads bytes from a socket or a file. Each parser is given arbitrary bytes,
-//! and good inputs with a few mutations, which get much further into the parser.
+//! Seeded property tests for everything that reads bytes from a socket or a file. Each parser is
+//! given arbitrary bytes, and good inputs with a few mutations, which get much further into the
+//! parser.
 //!
 //! `FUZZ_CASES` makes a run longer, and `FUZZ_SEED` chooses other inputs.
 
@@ -88,8 +89,8 @@ fn setting(name: &str) -> Option<u64> {
     })
 }
 
-/// `property` asserts what must hold of any input, and returns whether the parser accepted this one. Some inputs must be
-/// accepted and some not, or the test would reach little.
+/// `property` asserts what must hold of any input, and returns whether the parser accepted this
+/// one. Some inputs must be accepted and some not, or the test would reach little.
 #[track_caller]
 pub fn check(samples: &[impl AsRef<[u8]>], property: impl Fn(&[u8]) -> bool) {
     let cases = setting("FUZZ_CASES").unwrap_or(QUICK_CASES);

@@ -77,7 +77,8 @@ async fn a_steady_get_allocates_nothing() {
             }
             ALLOCATIONS.load(Relaxed) - before
         };
-        // Buffers grow until each has met its largest use, which depends on the order that replies come in.
+        // Buffers grow until each has met its largest use, which depends on the order that replies
+        // come in.
         let rounds: Vec<u64> = (0..20).map(|_| allocations_in_2000_gets()).collect();
         assert!(rounds[0] > 0, "the counter sees nothing");
         assert!(

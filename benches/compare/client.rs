@@ -1,4 +1,5 @@
-//! A blocking, pipelining client for the measurements in which misses are expected and speed is not at issue.
+//! A blocking, pipelining client for the measurements in which misses are expected and speed is not
+//! at issue.
 
 use std::io::{BufRead, BufReader, Read};
 

@@ -36,7 +36,8 @@ impl<'a> Cluster<'a> {
         Ok(cluster)
     }
 
-    /// Starts a node, on the measured core or the other, and does not wait for it to be given buckets.
+    /// Starts a node, on the measured core or the other, and does not wait for it to be given
+    /// buckets.
     pub fn add(&mut self, measured: bool, more: &str) -> Result<()> {
         let join = self
             .nodes

@@ -1,4 +1,5 @@
-//! A relay that makes a server seem far away: requests reach it late, and nothing limits how much is on its way.
+//! A relay that makes a server seem far away: requests reach it late, and nothing limits how much
+//! is on its way.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};

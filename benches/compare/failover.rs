@@ -54,7 +54,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Seconds until a pass that writes every key has ended without an error, and until the cluster has settled.
+/// Seconds until a pass that writes every key has ended without an error, and until the cluster has
+/// settled.
 fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f64)> {
     let mut cluster = Cluster::start(launcher, 3, "")?;
     let (_proxy, address) = cluster.proxy()?;
@@ -88,7 +89,8 @@ fn outage(launcher: Launcher, signal: Signal, is_leader: bool) -> Result<(f64, f
     Ok((writable, lost.elapsed().as_secs_f64()))
 }
 
-/// Keeps both cores full with *pipelined* load, which checks every reply, and reports ten times on the way.
+/// Keeps both cores full with *pipelined* load, which checks every reply, and reports ten times on
+/// the way.
 pub fn soak(launcher: Launcher, options: &SoakOptions) -> Result<()> {
     let mut cluster = Cluster::start(launcher, 2, "")?;
     cluster.add(true, "")?;

@@ -1,7 +1,8 @@
 //! Hit ratio at equal resident memory, on generated look-aside workloads.
 //!
-//! Their sizes, skews and mixes are those of three production caches in Twitter's published statistics
-//! (<https://github.com/twitter/cache-trace>, CC BY 4.0). The requests themselves are made up here.
+//! Their sizes, skews and mixes are those of three production caches in Twitter's published
+//! statistics (<https://github.com/twitter/cache-trace>, CC BY 4.0). The requests themselves are
+//! made up here.
 
 use crate::Result;
 use crate::client::Client;
@@ -95,7 +96,8 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
         let mut ours = run(options.setup, limit)?;
         for resize in 0..RESIZES {
             let spare_megabytes = (theirs.resident as i64 - ours.resident as i64) >> 20;
-            // The limit may rise once; after that it only falls, so that the search ends on a fair run.
+            // The limit may rise once; after that it only falls, so that the search ends on a fair
+            // run.
             if spare_megabytes == 0 || (spare_megabytes > 0 && resize > 0) {
                 break;
             }
@@ -133,7 +135,8 @@ fn cumulative_zipf(keys: u32, exponent: f64) -> Vec<f64> {
     (1..=keys).scan(0.0, add).collect()
 }
 
-/// Sends the same requests in every run, and sets each key that a get missed, as an application would.
+/// Sends the same requests in every run, and sets each key that a get missed, as an application
+/// would.
 fn replay(
     launcher: Launcher,
     setup: Setup,

@@ -1,9 +1,10 @@
 //! Latency of the single workload in an open loop, at half of twemproxy's peak rate.
 //!
-//! Requests fall due on a fixed schedule and are timed from then, so a stall counts against every request
-//! that it holds up. The generator's own wake-up is in each figure; the relay's row shows that floor.
-//! The side that is not being measured is paused, or its background work would be in the other's tail.
-//! Sides strictly alternate, since two runs in a row would be a pause long enough for an election.
+//! Requests fall due on a fixed schedule and are timed from then, so a stall counts against every
+//! request that it holds up. The generator's own wake-up is in each figure; the relay's row shows
+//! that floor. The side that is not being measured is paused, or its background work would be in
+//! the other's tail. Sides strictly alternate, since two runs in a row would be a pause long enough
+//! for an election.
 
 use std::collections::VecDeque;
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -60,8 +61,8 @@ const ROUNDS_PER_START: usize = 20;
 const RUNS_PER_PEAK: usize = 9;
 /// A side that was paused has this long to catch up on its timers.
 const SETTLING: Duration = Duration::from_millis(20);
-/// How often nodes renew their leases. A run first waits a random part of this, so that it meets its fair
-/// share of renewals.
+/// How often nodes renew their leases. A run first waits a random part of this, so that it meets
+/// its fair share of renewals.
 const MAX_CYCLE: Duration = Duration::from_millis(200);
 
 pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
@@ -116,8 +117,8 @@ pub fn compare(launcher: Launcher, options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// twemproxy's requests a second over TCP. It is taken anew before each start, since a shared machine's speed can
-/// halve within a minute, and half of the old peak is then all of the new.
+/// twemproxy's requests a second over TCP. It is taken anew before each start, since a shared
+/// machine's speed can halve within a minute, and half of the old peak is then all of the new.
 fn peak(launcher: Launcher, items: &Items, script: &[Exchange], time: Duration) -> Result<f64> {
     let twemproxy = start_filled(launcher, Setup::Twemproxy, items)?;
     let mut meter = Meter::connect(&twemproxy, launcher.cores, items, script)?;

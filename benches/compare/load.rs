@@ -81,8 +81,8 @@ impl<'a> Load<'a> {
         connection.write(&self.poll, index).map(|()| exchange)
     }
 
-    /// Waits for events and calls `finished` with the connection and key count of each exchange that they
-    /// complete. It returns whether that connection should start another.
+    /// Waits for events and calls `finished` with the connection and key count of each exchange
+    /// that they complete. It returns whether that connection should start another.
     ///
     /// Returns whether a source that the caller added to `poll` had an event.
     pub fn turn(&mut self, mut finished: impl FnMut(usize, u64) -> bool) -> Result<bool> {
@@ -96,8 +96,8 @@ impl<'a> Load<'a> {
         }
         let events = std::mem::replace(&mut self.events, Events::with_capacity(0));
         let mut other_source = false;
-        // Some AMD processors copy slowly between places that are nearly, but not quite, as far into
-        // their pages. The product reads into the middle of a page for the same reason.
+        // Some AMD processors copy slowly between places that are nearly, but not quite, as far
+        // into their pages. The product reads into the middle of a page for the same reason.
         let middle_of_page = (PAGE / 2).wrapping_sub(self.buffer.as_ptr().addr()) % PAGE;
         for event in &events {
             let index = event.token().0;
@@ -120,7 +120,8 @@ impl<'a> Load<'a> {
         Ok(other_source)
     }
 
-    /// Keeps every connection busy for `duration`, waits for the last replies, and returns the keys served.
+    /// Keeps every connection busy for `duration`, waits for the last replies, and returns the keys
+    /// served.
     pub fn run(&mut self, duration: Duration) -> Result<u64> {
         let end = Instant::now() + duration;
         let mut served = 0;

@@ -42,8 +42,8 @@ pub fn pin(core: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &set)?)
 }
 
-/// Runs `work` while neither core can halt: each has a thread that gives way to any other. A hypervisor can take
-/// many milliseconds to wake a core that has halted.
+/// Runs `work` while neither core can halt: each has a thread that gives way to any other. A
+/// hypervisor can take many milliseconds to wake a core that has halted.
 pub fn with_cores_awake<T>(cores: Cores, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let spin = |is_wanted: &dyn Fn() -> bool| {
         setpriority_process(Some(gettid()), LOWEST_PRIORITY)?;
@@ -98,8 +98,8 @@ pub fn idle_time(core: usize) -> Result<Duration> {
     ))
 }
 
-/// Runs `measure` again while a hypervisor took the cores away for too much of it, as a busy host does for
-/// minutes at a time. What was measured plays no part in that choice.
+/// Runs `measure` again while a hypervisor took the cores away for too much of it, as a busy host
+/// does for minutes at a time. What was measured plays no part in that choice.
 pub fn undisturbed<T>(mut measure: impl FnMut() -> Result<T>) -> Result<T> {
     let stolen =
         || Result::Ok(field("/proc/stat", "cpu ", 7)? as f64 / clock_ticks_per_second() as f64);

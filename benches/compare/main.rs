@@ -1,5 +1,5 @@
-//! Runs hashmask beside twemproxy and memcached on two pinned cores of a Linux machine, and prints Markdown
-//! tables. `cargo bench --bench compare -- --help` lists the modes.
+//! Runs hashmask beside twemproxy and memcached on two pinned cores of a Linux machine, and prints
+//! Markdown tables. `cargo bench --bench compare -- --help` lists the modes.
 
 mod chart;
 mod client;

@@ -114,8 +114,8 @@ fn holding(launcher: Launcher, setup: Setup, items: usize) -> Result<u64> {
     Ok(resident)
 }
 
-/// Peak resident bytes, and the number of sets refused. With `reads`, scattered items are read once, and so
-/// outlive their neighbours.
+/// Peak resident bytes, and the number of sets refused. With `reads`, scattered items are read
+/// once, and so outlive their neighbours.
 fn churn(launcher: Launcher, setup: Setup, reads: bool) -> Result<(u64, usize)> {
     let running = launcher.start(setup)?;
     let mut client = Client::connect(&running.address)?;

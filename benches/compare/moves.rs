@@ -1,5 +1,5 @@
-//! How fast buckets move under load, how long a handover pauses one, and whether the time to move one
-//! depends on what the others hold.
+//! How fast buckets move under load, how long a handover pauses one, and whether the time to move
+//! one depends on what the others hold.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -80,7 +80,8 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
     one_bucket(launcher, options.items)
 }
 
-/// Moves the same bucket back and forth in two clusters: one whose other buckets are full, and one where they are empty.
+/// Moves the same bucket back and forth in two clusters: one whose other buckets are full, and one
+/// where they are empty.
 fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
     let is_in_bucket = |key: &String| KeyHash::of(key.as_bytes()).slot(256) == 9;
     let keys: Vec<String> = (0..items)
@@ -121,7 +122,8 @@ fn one_bucket(launcher: Launcher, items: usize) -> Result<()> {
     Ok(())
 }
 
-/// Microseconds until `node` serves the key. The verb itself returns only at its next look at the status.
+/// Microseconds until `node` serves the key. The verb itself returns only at its next look at the
+/// status.
 fn time_move(cluster: &Cluster, node: SocketAddr, key: &str) -> Result<f64> {
     let mut client = Client::connect(&Address::Tcp(node))?;
     let started = Instant::now();

@@ -1,7 +1,7 @@
 //! What metrics and key sampling cost the proxy on *pipelined*.
 //!
-//! Two builds could not be told apart, since runs vary by more than that cost. So the calls that the proxy
-//! makes for each key are timed by themselves, and a scrape is timed on the idle proxy.
+//! Two builds could not be told apart, since runs vary by more than that cost. So the calls that
+//! the proxy makes for each key are timed by themselves, and a scrape is timed on the idle proxy.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};

@@ -11,8 +11,8 @@ pub fn in_turn<T>(turn: usize, mut work: impl FnMut(usize) -> Result<T>) -> Resu
     Ok(both)
 }
 
-/// Numbers the stretches of the rounds. Both sides are started afresh for each, since a process can be lucky in where
-/// its memory lies.
+/// Numbers the stretches of the rounds. Both sides are started afresh for each, since a process can
+/// be lucky in where its memory lies.
 pub fn stretches(rounds: usize, length: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
     (0..rounds)
         .step_by(length)

@@ -1,7 +1,8 @@
 //! Finds when a core ran nothing at all, as when a hypervisor has taken it away.
 //!
-//! A thread on each core sleeps a little at a time. A timer fires whatever the core is running, in the kernel too,
-//! and the kernel counts how long the thread then waits for its turn. Lateness beyond that wait is the core's absence.
+//! A thread on each core sleeps a little at a time. A timer fires whatever the core is running, in
+//! the kernel too, and the kernel counts how long the thread then waits for its turn. Lateness
+//! beyond that wait is the core's absence.
 
 use std::fs::File;
 use std::ops::Range;
@@ -11,8 +12,9 @@ use std::time::{Duration, Instant};
 use crate::Result;
 use crate::machine::{Cores, beside_each_core};
 
-/// A pause is found from the first timer that it delays, so up to this much of it is missed. A shorter sleep would
-/// have the scheduler share out a core more often than its own tick does, at the common 250 Hz.
+/// A pause is found from the first timer that it delays, so up to this much of it is missed. A
+/// shorter sleep would have the scheduler share out a core more often than its own tick does, at
+/// the common 250 Hz.
 const SLEEP: Duration = Duration::from_millis(4);
 /// Any timer is a little late, so less than this is no pause.
 const MIN_PAUSE: Duration = Duration::from_micros(500);

@@ -1,4 +1,5 @@
-//! The least that a proxy can do: copy bytes between each client and a server connection of its own.
+//! The least that a proxy can do: copy bytes between each client and a server connection of its
+//! own.
 
 use std::io::{Read, Write};
 use std::net::SocketAddr;

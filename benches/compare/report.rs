@@ -73,7 +73,8 @@ impl fmt::Display for Estimate {
     }
 }
 
-/// Adds a cell for the medians of ours and theirs, and one for the ratio within pairs, whose median it returns.
+/// Adds a cell for the medians of ours and theirs, and one for the ratio within pairs, whose median
+/// it returns.
 pub fn push_comparison(
     cells: &mut Vec<String>,
     pairs: impl Iterator<Item = [f64; 2]> + Clone,

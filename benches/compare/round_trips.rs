@@ -1,5 +1,6 @@
-//! How long one client waits for a long get or a pipeline when the server is far away, as a multiple of the time that
-//! it takes straight to memcached. Loopback would hide a window that costs round trips.
+//! How long one client waits for a long get or a pipeline when the server is far away, as a
+//! multiple of the time that it takes straight to memcached. Loopback would hide a window that
+//! costs round trips.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener};

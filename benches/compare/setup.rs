@@ -49,7 +49,8 @@ pub struct Programs {
         default_value = "/usr/sbin/nutcracker"
     )]
     nutcracker: PathBuf,
-    /// twemproxy's buffer size in bytes [default: 16384, or 32768 for large values, which measured fastest]
+    /// twemproxy's buffer size in bytes [default: 16384, or 32768 for large values, which measured
+    /// fastest]
     #[arg(long, global = true, value_name = "BYTES")]
     mbuf: Option<usize>,
 }

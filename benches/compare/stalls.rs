@@ -1,6 +1,8 @@
-//! The longest that a plain client waits while a node of ten million items grows, splits, flushes and evicts.
+//! The longest that a plain client waits while a node of ten million items grows, splits, flushes
+//! and evicts.
 //!
-//! A virtual machine can lose a core for longer than the target, so each wait is also given without such pauses.
+//! A virtual machine can lose a core for longer than the target, so each wait is also given without
+//! such pauses.
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
@@ -25,7 +27,8 @@ const STAGES: [&str; 6] = [
 ];
 /// About as long as a split of every bucket.
 const IDLE_STAGE: Duration = Duration::from_secs(15);
-/// A virtual machine may hand the last run's memory back to its host, and be stopped while that is paid for.
+/// A virtual machine may hand the last run's memory back to its host, and be stopped while that is
+/// paid for.
 const REST: Duration = Duration::from_secs(20);
 const TARGET_MICROS: u64 = 10_000;
 const FREEING_TIMEOUT: Duration = Duration::from_secs(120);

@@ -60,8 +60,8 @@ impl Workload {
     }
 }
 
-/// A key of `bytes` bytes. Its number is scrambled, because twemproxy's FNV hash spreads keys that differ
-/// only in their last digits unevenly over a ring.
+/// A key of `bytes` bytes. Its number is scrambled, because twemproxy's FNV hash spreads keys that
+/// differ only in their last digits unevenly over a ring.
 pub fn key(number: usize, bytes: usize) -> String {
     format!(
         "{:k>bytes$}",

@@ -1,5 +1,5 @@
-//! Who may use the admin port: the holder of the cluster's secret if there is one, and never a web page of
-//! another origin.
+//! Who may use the admin port: the holder of the cluster's secret if there is one, and never a web
+//! page of another origin.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -44,8 +44,9 @@ pub struct AdminGuard {
 }
 
 impl AdminGuard {
-    /// For a port on loopback, `loopback_name` is the host that the operator wrote. Requests for other host names are
-    /// then refused, since a web site could point its own name at loopback (DNS rebinding).
+    /// For a port on loopback, `loopback_name` is the host that the operator wrote. Requests for
+    /// other host names are then refused, since a web site could point its own name at loopback
+    /// (DNS rebinding).
     pub fn new(access: AdminAccess, loopback_name: Option<String>) -> Self {
         Self {
             access,
@@ -137,7 +138,8 @@ fn has_other_origin(request: &Request) -> bool {
 }
 
 fn is_from_other_site(request: &Request) -> bool {
-    // A link to the status page may be followed from anywhere, since the page that held the link learns nothing.
+    // A link to the status page may be followed from anywhere, since the page that held the link
+    // learns nothing.
     let opens_page = request.method() == Method::GET
         && request.uri().path() == "/"
         && header(request, "sec-fetch-dest") == Some("document");

@@ -14,8 +14,8 @@ use crate::runtime::offload;
 
 const MAX_CHANGES: usize = 100;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// Moves to one node that are at most this far apart count as one change, so that a rebalance does not fill
-/// the history.
+/// Moves to one node that are at most this far apart count as one change, so that a rebalance does
+/// not fill the history.
 const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// Short, since changes that come before the first map is seen are missed.
 const FIRST_MAP_POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -94,8 +94,8 @@ impl MapHistory {
     }
 }
 
-/// Removes the recent move to `target` that a new move would continue, and returns its first bucket and its count.
-/// Any change other than a move ends the search.
+/// Removes the recent move to `target` that a new move would continue, and returns its first bucket
+/// and its count. Any change other than a move ends the search.
 fn take_recent_move(
     entries: &mut VecDeque<HistoryEntry>,
     target: &Option<String>,
@@ -121,8 +121,8 @@ fn take_recent_move(
     None
 }
 
-/// Records the changes of the service's map. It runs from start-up, so that there is a history before anyone asks,
-/// and makes no call to the cluster.
+/// Records the changes of the service's map. It runs from start-up, so that there is a history
+/// before anyone asks, and makes no call to the cluster.
 pub async fn follow_map(history: Arc<MapHistory>, service: Arc<dyn Measured>) {
     let mut seen: Option<Arc<dyn Primaries>> = None;
     loop {

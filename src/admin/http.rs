@@ -16,13 +16,14 @@ use tokio::time::{Instant, sleep_until, timeout};
 use crate::net::{Listener, Socket};
 use crate::runtime::{self, Task};
 
-/// One more closes the connection that has been idle longest, so that idle ones cannot shut out a health check.
+/// One more closes the connection that has been idle longest, so that idle ones cannot shut out a
+/// health check.
 const MAX_CONNECTIONS: usize = 128;
 /// The limit while the process is short of file descriptors.
 const MAX_CONNECTIONS_ON_RESERVE: usize = 8;
 const MAX_HEAD_BYTES: usize = 32 << 10;
-/// From connecting, or from a response being ready, until the next request's head is complete. This one
-/// deadline ends silent connections, trickled requests and responses that are not read.
+/// From connecting, or from a response being ready, until the next request's head is complete. This
+/// one deadline ends silent connections, trickled requests and responses that are not read.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 const FINISH_TIMEOUT: Duration = Duration::from_secs(3);
 

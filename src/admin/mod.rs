@@ -1,4 +1,5 @@
-//! A process's HTTP port: metrics, health checks, the JSON API and the status page. `port.rs` lists the paths.
+//! A process's HTTP port: metrics, health checks, the JSON API and the status page. `port.rs` lists
+//! the paths.
 
 mod api;
 mod error;

@@ -1,4 +1,5 @@
-//! The status page's files, built into the binary. They hold no data: the page gets that from the API.
+//! The status page's files, built into the binary. They hold no data: the page gets that from the
+//! API.
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;

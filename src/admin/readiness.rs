@@ -1,5 +1,6 @@
-//! `/readyz`. A node is ready once the cluster has settled with the node in it, so that a rolling restart or a
-//! disruption budget waits for the node's buckets to be back. The node then stays ready while others come and go.
+//! `/readyz`. A node is ready once the cluster has settled with the node in it, so that a rolling
+//! restart or a disruption budget waits for the node's buckets to be back. The node then stays
+//! ready while others come and go.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +51,8 @@ impl ReadinessCheck {
         }
     }
 
-    /// Asks the cluster in the background, so that `/readyz` is answered at once and costs the cluster nothing.
+    /// Asks the cluster in the background, so that `/readyz` is answered at once and costs the
+    /// cluster nothing.
     pub async fn watch_cluster(self: Arc<Self>) {
         loop {
             if let Readiness::Member { incarnation } = self.process.service.readiness()

@@ -1,7 +1,7 @@
 //! The command line: what is typed, what is printed, and the process around a proxy or a node.
 //!
-//! `parse` reads the arguments, and `commands` has a module for each subcommand. Those share `flags`, and the ones
-//! that serve share `process` and `logging`.
+//! `parse` reads the arguments, and `commands` has a module for each subcommand. Those share
+//! `flags`, and the ones that serve share `process` and `logging`.
 
 mod commands;
 mod flags;

@@ -124,7 +124,8 @@ pub struct SharedServerError {
 }
 
 impl PoolConfig {
-    /// A pool can be scrubbed only if it has its servers to itself, since another pool's keys would look like strays.
+    /// A pool can be scrubbed only if it has its servers to itself, since another pool's keys would
+    /// look like strays.
     pub fn check_scrub<'a>(
         &self,
         pools: impl IntoIterator<Item = &'a Self>,
@@ -213,7 +214,8 @@ pub struct StockConfig {
 }
 
 impl StockConfig {
-    /// Reads the value of `--servers`. Each is `ADDRESS[:WEIGHT] [NAME]`, and keys are placed as twemproxy's default.
+    /// Reads the value of `--servers`. Each is `ADDRESS[:WEIGHT] [NAME]`, and keys are placed as
+    /// twemproxy's default.
     pub fn from_list(servers: &[impl AsRef<str>]) -> Result<Self, ValueError> {
         let servers = servers.iter().map(|server| value::server(server.as_ref()));
         let servers = servers.collect::<Result<_, _>>()?;
@@ -237,7 +239,8 @@ impl StockConfig {
         })
     }
 
-    /// All that the pool's ring is built from. Pools with equal specs and addresses place every key alike.
+    /// All that the pool's ring is built from. Pools with equal specs and addresses place every key
+    /// alike.
     pub fn ring_spec(&self) -> &RingSpec {
         &self.ring_spec
     }

@@ -1,5 +1,5 @@
-//! Picks one worker's samples. A request costs a countdown, and the gaps grow with the traffic, so that a
-//! quiet worker sees every key and a busy one takes about a thousand samples a second.
+//! Picks one worker's samples. A request costs a countdown, and the gaps grow with the traffic, so
+//! that a quiet worker sees every key and a busy one takes about a thousand samples a second.
 
 use std::fmt;
 use std::sync::atomic::AtomicU32;
@@ -14,11 +14,13 @@ use super::sketch::Sketch;
 const SECOND: u64 = 1_000_000;
 /// Keys are reported from the period that is being sampled and the period before it.
 const PERIOD: u64 = 10 * SECOND;
-/// After each round of this many samples, the stride is set so that the round would have taken `ROUND_TIME`.
+/// After each round of this many samples, the stride is set so that the round would have taken
+/// `ROUND_TIME`.
 const ROUND_SAMPLES: u64 = 64;
 const ROUND_TIME: u64 = 64_000;
 const MAX_STRIDE: u64 = 4096;
-/// After this long without a sample the stride starts again from 1, since it was set for traffic that has ended.
+/// After this long without a sample the stride starts again from 1, since it was set for traffic
+/// that has ended.
 const IDLE_TIMEOUT: u64 = SECOND / 2;
 
 /// One thread calls [`Sampler::record`]; any thread may read.
@@ -85,7 +87,8 @@ impl Sampler {
         self.skip.store(skip, Relaxed);
     }
 
-    /// Returns how many requests to skip. A worker never waits for a reader, and samples its next request instead.
+    /// Returns how many requests to skip. A worker never waits for a reader, and samples its next
+    /// request instead.
     #[cold]
     fn sample(&self, key: &[u8], now: u64) -> u32 {
         self.samples
@@ -93,7 +96,8 @@ impl Sampler {
             .map_or(0, |mut samples| samples.add(key, now))
     }
 
-    /// The sampled keys with their rates. A key may be listed twice; [`super::hottest`] adds its rates up.
+    /// The sampled keys with their rates. A key may be listed twice; [`super::hottest`] adds its
+    /// rates up.
     pub fn rates(&self, now: u64) -> Vec<HotKey> {
         let samples = self.samples.lock();
         let recent = [&samples.current, &samples.previous]
@@ -128,7 +132,8 @@ impl Samples {
         self.round_samples += 1;
         if self.round_samples == ROUND_SAMPLES {
             let took = now.saturating_sub(self.round_began).max(1);
-            // The requests of one batch share one time, and look like endless traffic. So the stride at most doubles.
+            // The requests of one batch share one time, and look like endless traffic. So the
+            // stride at most doubles.
             let max_stride = MAX_STRIDE.min(2 * self.stride);
             self.begin_round((self.stride * ROUND_TIME / took).clamp(1, max_stride), now);
         }
@@ -150,8 +155,8 @@ mod tests {
 
     const START: u64 = 1000 * SECOND;
 
-    /// Five seconds at 200,000 requests a second: in strict rotation, a tenth for one key, a fiftieth for
-    /// another, and the rest for keys that are never asked for again.
+    /// Five seconds at 200,000 requests a second: in strict rotation, a tenth for one key, a
+    /// fiftieth for another, and the rest for keys that are never asked for again.
     fn busy() -> (Sampler, u64, u32) {
         let sampler = Sampler::default();
         let mut samples = 0;

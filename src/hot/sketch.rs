@@ -1,5 +1,5 @@
-//! A Space-Saving sketch: a new key takes the slot with the least weight, and inherits that weight. Any key with
-//! over one part in [`CAPACITY`] of all the weight is therefore in the sketch.
+//! A Space-Saving sketch: a new key takes the slot with the least weight, and inherits that weight.
+//! Any key with over one part in [`CAPACITY`] of all the weight is therefore in the sketch.
 
 use std::hash::BuildHasher;
 
@@ -11,14 +11,15 @@ pub const CAPACITY: usize = 128;
 
 #[repr(C)]
 struct TrackedKey {
-    /// The requests since the key took this slot. Its first sample counts as one request: any key can be sampled once.
+    /// The requests since the key took this slot. Its first sample counts as one request: any key
+    /// can be sampled once.
     requests: u64,
     length: usize,
     key: [u8; MAX_KEY],
 }
 
-/// The vectors are indexed by slot. A key's tag is a short hash. Tags and weights are kept apart from the entries, so
-/// that a search reads few cache lines.
+/// The vectors are indexed by slot. A key's tag is a short hash. Tags and weights are kept apart
+/// from the entries, so that a search reads few cache lines.
 #[derive(Default)]
 pub struct Sketch {
     tags: Vec<u16>,

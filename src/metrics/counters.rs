@@ -9,7 +9,8 @@ use crate::protocol::link::ReplyStatus;
 use crate::protocol::stats::Prefixes;
 use crate::runtime::clock;
 
-/// With a single writer, adding needs no locked instruction, and so costs what a plain integer does.
+/// With a single writer, adding needs no locked instruction, and so costs what a plain integer
+/// does.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
@@ -61,7 +62,8 @@ impl Latency {
     }
 }
 
-/// What a proxy's worker and a node's both count. The alignment keeps workers off each other's cache lines.
+/// What a proxy's worker and a node's both count. The alignment keeps workers off each other's
+/// cache lines.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct Traffic {

@@ -91,7 +91,8 @@ impl Rejection {
     /// Counts a refusal and logs it. `reason` must hold nothing that the caller sent.
     pub fn refused(self, peer: &str, reason: impl Display) {
         self.count();
-        // The log limits repeats by call site, so each kind has a call of its own and cannot hide another.
+        // The log limits repeats by call site, so each kind has a call of its own and cannot hide
+        // another.
         match self {
             Self::Secret => tracing::warn!(%peer, "refused a caller: {reason}"),
             Self::Tls => tracing::warn!(%peer, "refused a TLS connection: {reason}"),

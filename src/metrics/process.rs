@@ -1,5 +1,5 @@
-//! What the operating system says of this process and its machine. Figures that come from `/proc` are `None`
-//! on systems other than Linux.
+//! What the operating system says of this process and its machine. Figures that come from `/proc`
+//! are `None` on systems other than Linux.
 
 use std::fs;
 use std::time::Duration;

@@ -1,5 +1,5 @@
-//! One scrape's metrics. Workers only bump their own counters; each scrape copies those into a fresh
-//! Prometheus recorder, so nothing accumulates while no one is scraping.
+//! One scrape's metrics. Workers only bump their own counters; each scrape copies those into a
+//! fresh Prometheus recorder, so nothing accumulates while no one is scraping.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
@@ -16,8 +16,8 @@ pub type Labels<'a> = &'a [(&'static str, &'a str)];
 
 pub struct Scrape {
     recorder: PrometheusRecorder,
-    /// The exporter takes histograms only sample by sample, and counters only in whole numbers. So counters of
-    /// seconds, kept here as text by name, and histograms are rendered without it.
+    /// The exporter takes histograms only sample by sample, and counters only in whole numbers. So
+    /// counters of seconds, kept here as text by name, and histograms are rendered without it.
     time_counters: BTreeMap<String, String>,
     histograms: BTreeMap<&'static str, Histogram>,
 }

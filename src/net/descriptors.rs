@@ -1,7 +1,8 @@
 //! The process's file descriptors, of which some are reserved: clients may not have them.
 //!
-//! The kernel always gives out the lowest free number, so a socket's number says how many are in use. Clients
-//! are never served on the highest numbers, which keeps those for consensus, its log, and links to nodes.
+//! The kernel always gives out the lowest free number, so a socket's number says how many are in
+//! use. Clients are never served on the highest numbers, which keeps those for consensus, its log,
+//! and links to nodes.
 
 use std::fs::File;
 use std::os::fd::RawFd;
@@ -39,7 +40,8 @@ pub fn raise_file_limit() {
     let _ = setrlimit(Resource::Nofile, raised);
 }
 
-/// Holds one descriptor, so that a connection can still be accepted, and closed, when there is no other.
+/// Holds one descriptor, so that a connection can still be accepted, and closed, when there is no
+/// other.
 static SPARE: Mutex<Option<File>> = Mutex::new(None);
 
 pub(super) fn open_spare() {

@@ -1,5 +1,5 @@
-//! Sockets, and what every connection needs: listening, accepting, TLS, logins, buffers, name lookups,
-//! and the handshake between hashmask processes. The simulation replaces the sockets here.
+//! Sockets, and what every connection needs: listening, accepting, TLS, logins, buffers, name
+//! lookups, and the handshake between hashmask processes. The simulation replaces the sockets here.
 
 pub mod accept;
 mod address;

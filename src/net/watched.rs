@@ -1,4 +1,5 @@
-//! Values that are loaded from files, and loaded again when the files change: certificates and logins.
+//! Values that are loaded from files, and loaded again when the files change: certificates and
+//! logins.
 
 use std::fmt::{self, Debug, Display};
 use std::fs::File;
@@ -50,8 +51,8 @@ pub struct Watched<T> {
     paths: Arc<[PathBuf]>,
 }
 
-/// What reading a file gave. Contents are compared, and not modification times, because a mounted volume
-/// changes by swapping a symbolic link.
+/// What reading a file gave. Contents are compared, and not modification times, because a mounted
+/// volume changes by swapping a symbolic link.
 #[derive(PartialEq)]
 enum FileState {
     Contents(Vec<u8>),
@@ -69,8 +70,9 @@ fn file_states(paths: &[PathBuf]) -> Vec<FileState> {
 }
 
 impl<T: Send + Sync + 'static> Watched<T> {
-    /// Calls `load` now, and again whenever one of `paths` changes. The files are watched from a thread of their
-    /// own, since a slow disk may block it. That thread ends after the last clone is dropped.
+    /// Calls `load` now, and again whenever one of `paths` changes. The files are watched from a
+    /// thread of their own, since a slow disk may block it. That thread ends after the last clone
+    /// is dropped.
     pub fn new<E: Display + From<WatchedFileError>>(
         paths: Vec<PathBuf>,
         load: impl Fn() -> Result<T, E> + Send + 'static,

@@ -215,8 +215,9 @@ impl NodeStats {
     }
 }
 
-/// Divides the memory limit between primaries and backups by their shares of the node's keys. The bytes
-/// that the two roles really hold overrule that, so that `bytes` reaches this limit just when the node is full.
+/// Divides the memory limit between primaries and backups by their shares of the node's keys. The
+/// bytes that the two roles really hold overrule that, so that `bytes` reaches this limit just when
+/// the node is full.
 fn memory_for_primaries(limit: u64, shares: KeyShares, census: &Census) -> u64 {
     let part = if shares.primaries > 0.0 {
         shares.primaries / (shares.primaries + shares.backups)

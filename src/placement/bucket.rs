@@ -79,7 +79,8 @@ impl Bucket {
         })
     }
 
-    /// The bucket's slots in a table of `width` slots. `width` must be a multiple of the bucket's modulus.
+    /// The bucket's slots in a table of `width` slots. `width` must be a multiple of the bucket's
+    /// modulus.
     pub fn slots(self, width: u32) -> impl Iterator<Item = usize> {
         (self.value as usize..width as usize).step_by(self.modulus as usize)
     }

@@ -37,7 +37,8 @@ pub struct Map {
     pub version: u64,
     /// Every member's address, whether or not it holds buckets.
     pub nodes: Vec<String>,
-    /// For each member whose address has a host name, the IP address and port that the member reported.
+    /// For each member whose address has a host name, the IP address and port that the member
+    /// reported.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub sockets: BTreeMap<String, SocketAddr>,
     pub buckets: Vec<Owners>,

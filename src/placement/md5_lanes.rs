@@ -1,8 +1,9 @@
-//! MD5 (RFC 1321) of sixteen short keys at once, with AVX2. Each step of an MD5 needs the step before,
-//! so one key cannot go faster. Sixteen keys, one in each SIMD lane, take about as long as two.
+//! MD5 (RFC 1321) of sixteen short keys at once, with AVX2. Each step of an MD5 needs the step
+//! before, so one key cannot go faster. Sixteen keys, one in each SIMD lane, take about as long as
+//! two.
 //!
-//! Safety argument: the one `unsafe` call is to a function that needs AVX2, made only through a value
-//! that exists only if the processor was found to have it.
+//! Safety argument: the one `unsafe` call is to a function that needs AVX2, made only through a
+//! value that exists only if the processor was found to have it.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
@@ -70,8 +71,8 @@ fn transpose(rows: [__m256i; 8]) -> [__m256i; 8] {
     columns
 }
 
-/// The last eight bytes of each digest, read as big-endian. Two sets of eight lanes are interleaved, so that
-/// a step of one set runs while the other set waits for its last result.
+/// The last eight bytes of each digest, read as big-endian. Two sets of eight lanes are
+/// interleaved, so that a step of one set runs while the other set waits for its last result.
 #[target_feature(enable = "avx2")]
 fn digest(blocks: &[PaddedKey; LANES], sines: &[i32; 64]) -> [u64; LANES] {
     let zero = _mm256_setzero_si256();

@@ -1,8 +1,8 @@
 //! Which node or server holds a key. No sockets and no clock.
 //!
-//! In a hashmask cluster, a key's [`KeyHash`] picks a [`Bucket`], and the [`Map`] names the bucket's nodes.
-//! In a pool of stock servers, a [`ring`] picks the server. Its hash functions are listed in `ring/hash.rs`, and its
-//! distributions in `ring/distribution.rs`.
+//! In a hashmask cluster, a key's [`KeyHash`] picks a [`Bucket`], and the [`Map`] names the
+//! bucket's nodes. In a pool of stock servers, a [`ring`] picks the server. Its hash functions are
+//! listed in `ring/hash.rs`, and its distributions in `ring/distribution.rs`.
 
 mod bucket;
 mod hash;

@@ -1,5 +1,5 @@
-//! The array behind a routing table: buckets of mixed widths flattened into one array, so that a lookup is one
-//! remainder and one index.
+//! The array behind a routing table: buckets of mixed widths flattened into one array, so that a
+//! lookup is one remainder and one index.
 
 use super::{Bucket, KeyHash};
 

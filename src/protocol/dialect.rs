@@ -14,13 +14,13 @@ pub enum Dialect {
     FaultyCas,
     /// An older memcached, or a server that is not known.
     NoMeta,
-    /// twemproxy closes the connection at any command that it does not know. That is the only sign of it, since it
-    /// passes `version` on to a server behind it.
+    /// twemproxy closes the connection at any command that it does not know. That is the only sign
+    /// of it, since it passes `version` on to a server behind it.
     Twemproxy,
 }
 
-/// Why a request does not get from a server what it would get from a current memcached. In the messages, "it"
-/// is the server.
+/// Why a request does not get from a server what it would get from a current memcached. In the
+/// messages, "it" is the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Shortfall {
     #[error(
@@ -48,7 +48,8 @@ pub enum Shortfall {
 }
 
 impl Shortfall {
-    /// Whether the request must be kept from the server, which would misread it or close the connection.
+    /// Whether the request must be kept from the server, which would misread it or close the
+    /// connection.
     pub fn is_refusal(self) -> bool {
         !matches!(self, Self::DeleteWithCas | Self::CasOfAppend)
     }

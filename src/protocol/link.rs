@@ -1,4 +1,5 @@
-//! Frames on the link from a proxy to a node. Numbers are little-endian; docs/protocol.md has the layout.
+//! Frames on the link from a proxy to a node. Numbers are little-endian; docs/protocol.md has the
+//! layout.
 
 use super::limits::{MAX_ITEM, MAX_KEY, MAX_LINE};
 use super::request::Fetch;
@@ -82,8 +83,8 @@ pub struct RequestHeader {
     pub kind: RequestKind,
 }
 
-/// A variant's position is its number on the wire. `NotMine` and the variants after it are refusals: the request did
-/// not run.
+/// A variant's position is its number on the wire. `NotMine` and the variants after it are
+/// refusals: the request did not run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReplyStatus {
     /// The payload is ready for the client.
@@ -136,7 +137,8 @@ impl RequestHeader {
     pub const SIZE: usize = 25;
     /// If this write is refused, the proxy will probe before it sends the write again.
     pub const WILL_PROBE: u32 = 1;
-    /// This command changes nothing, and is sent to learn whether a write of its key would be refused.
+    /// This command changes nothing, and is sent to learn whether a write of its key would be
+    /// refused.
     pub const PROBE: u32 = 2;
 
     #[inline]

@@ -1,5 +1,5 @@
-//! The flags of a meta command. As in memcached, every command accepts every known flag, and acts on those that
-//! mean something to it.
+//! The flags of a meta command. As in memcached, every command accepts every known flag, and acts
+//! on those that mean something to it.
 
 use super::key::{KeyBuffer, decode_key, encode_key};
 use super::limits::MAX_KEY;
@@ -47,8 +47,8 @@ pub struct Meta<'a> {
 }
 
 impl<'a> Meta<'a> {
-    /// Returns the key, decoded if the flags say so, and the flags. An unknown or repeated flag is reported at once.
-    /// Among bad arguments, the last is reported.
+    /// Returns the key, decoded if the flags say so, and the flags. An unknown or repeated flag is
+    /// reported at once. Among bad arguments, the last is reported.
     #[inline]
     pub(super) fn parse(
         mut key: &'a [u8],
@@ -133,7 +133,8 @@ impl<'a> Meta<'a> {
         self.present & (1 << (flag - b'A')) != 0
     }
 
-    /// Each flag's letter and whole text, in the order sent, which is the order they act and are answered in.
+    /// Each flag's letter and whole text, in the order sent, which is the order they act and are
+    /// answered in.
     pub fn in_order(&self) -> impl Iterator<Item = (u8, &'a [u8])> + use<'a> {
         Words(self.text).map(|word| (word[0], word))
     }

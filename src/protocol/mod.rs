@@ -1,5 +1,5 @@
-//! memcached's text, meta and binary protocols, and the frames of the link between a proxy and a node.
-//! No sockets and no clock.
+//! memcached's text, meta and binary protocols, and the frames of the link between a proxy and a
+//! node. No sockets and no clock.
 
 pub mod binary;
 pub mod dialect;

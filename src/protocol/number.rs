@@ -1,5 +1,5 @@
-//! Numbers as memcached reads them. memcached reads some fields strictly and others with C's `strtoul`, and
-//! clients can see the difference.
+//! Numbers as memcached reads them. memcached reads some fields strictly and others with C's
+//! `strtoul`, and clients can see the difference.
 
 /// Digits only, at most `max_digits` of them.
 fn digits(text: &[u8], max_digits: usize) -> Option<u64> {
@@ -30,8 +30,8 @@ pub fn strict_i32(text: &[u8]) -> Option<i32> {
     }
 }
 
-/// As C reads a number: white space, a sign, digits, then the end, white space or a NUL. Returns whether the
-/// number is negative, and its magnitude.
+/// As C reads a number: white space, a sign, digits, then the end, white space or a NUL. Returns
+/// whether the number is negative, and its magnitude.
 fn lenient(text: &[u8]) -> Option<(bool, u64)> {
     let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
     let text = &text[text.iter().position(|byte| !is_space(byte))?..];

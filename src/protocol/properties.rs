@@ -46,7 +46,8 @@ fn check_requests(input: &[u8]) -> bool {
             Event::Close(_) => break,
             Event::Command(command) => {
                 starts_well |= start == 0;
-                // A node and a stock server must each read just this one command from what the proxy passes on.
+                // A node and a stock server must each read just this one command from what the
+                // proxy passes on.
                 assert_eq!(whole(command.raw), [format!("{event:?}")]);
                 let mut passed_on = Vec::new();
                 let following = stock::write_line(command, &mut passed_on);

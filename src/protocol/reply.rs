@@ -7,7 +7,8 @@ pub const END: &[u8] = b"END\r\n";
 pub const OK: &[u8] = b"OK\r\n";
 pub const ERROR: &[u8] = b"ERROR\r\n";
 pub const NO_OP: &[u8] = b"MN\r\n";
-/// memcached's version, and not hashmask's: libmemcached rejects a 0.x, and a suffix breaks other clients.
+/// memcached's version, and not hashmask's: libmemcached rejects a 0.x, and a suffix breaks other
+/// clients.
 pub const VERSION: &[u8] = b"VERSION 1.6.45\r\n";
 pub const VERSION_NUMBER: &str = "1.6.45";
 

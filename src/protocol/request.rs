@@ -11,7 +11,8 @@ pub enum Event<'a> {
         last: bool,
     },
     Command(Command<'a>),
-    /// A write too large to store, after which the key's old item must not remain. Its value is skipped.
+    /// A write too large to store, after which the key's old item must not remain. Its value is
+    /// skipped.
     Oversized {
         key: &'a [u8],
         reply: &'static [u8],
@@ -95,7 +96,8 @@ pub enum StoreMode {
     Cas,
 }
 
-/// What a request does to its item, which decides what may be done when the request goes unanswered.
+/// What a request does to its item, which decides what may be done when the request goes
+/// unanswered.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Effect {
     /// May be sent again, and may be answered as a miss.

@@ -1,7 +1,7 @@
 //! Splits a line at runs of spaces, in place.
 
-/// As `memchr`, for a byte that is seldom far off. `memchr`'s choice of instructions at run time would cost more
-/// than the search.
+/// As `memchr`, for a byte that is seldom far off. `memchr`'s choice of instructions at run time
+/// would cost more than the search.
 #[inline]
 pub fn find(byte: u8, bytes: &[u8]) -> Option<usize> {
     #[cfg(target_arch = "x86_64")]

@@ -1,5 +1,5 @@
-//! The process's clock: Unix time at start-up, carried forward by a monotonic clock. It never steps, and it
-//! runs on while the process or the machine is suspended, as leases need.
+//! The process's clock: Unix time at start-up, carried forward by a monotonic clock. It never
+//! steps, and it runs on while the process or the machine is suspended, as leases need.
 
 use std::ops::{Add, Sub};
 use std::sync::LazyLock;

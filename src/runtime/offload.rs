@@ -1,4 +1,5 @@
-//! Keeps long computations off the control thread, where they would delay heartbeats and lease renewals.
+//! Keeps long computations off the control thread, where they would delay heartbeats and lease
+//! renewals.
 
 use std::panic::resume_unwind;
 use std::sync::{Arc, LazyLock, mpsc};
@@ -35,8 +36,8 @@ pub async fn run_if<T: Send + 'static>(
     if is_long { run(work).await } else { work() }
 }
 
-/// Runs one job at a time, so that callers who give up and ask again cannot fill the machine with threads. A job
-/// whose caller stops waiting before it starts never runs.
+/// Runs one job at a time, so that callers who give up and ask again cannot fill the machine with
+/// threads. A job whose caller stops waiting before it starts never runs.
 #[derive(Default)]
 pub struct SerialQueue(Arc<tokio::sync::Mutex<()>>);
 
@@ -63,8 +64,9 @@ pub fn discard(value: impl Send + 'static) {
     let _ = QUEUE.send(Box::new(value));
 }
 
-/// Trims the heap after each burst of values. The allocator keeps freed memory for the thread that allocated it, and
-/// after many large cluster states that adds up to many times the size of one state.
+/// Trims the heap after each burst of values. The allocator keeps freed memory for the thread that
+/// allocated it, and after many large cluster states that adds up to many times the size of one
+/// state.
 fn drop_all(values: &mpsc::Receiver<Box<dyn Send>>) {
     while values.recv().is_ok() {
         while values.recv_timeout(TRIM_DELAY).is_ok() {}

@@ -1,8 +1,9 @@
-//! Lets one task serve many sockets. Each socket has a waker that puts the socket's token on a list. The task
-//! takes the whole list at once, so each turn handles a batch.
+//! Lets one task serve many sockets. Each socket has a waker that puts the socket's token on a
+//! list. The task takes the whole list at once, so each turn handles a batch.
 //!
-//! The poller relies on one property of tokio's single-threaded scheduler: a task that calls `yield_now` runs
-//! again only after the scheduler has polled the sockets. The tests of this folder check that it still holds.
+//! The poller relies on one property of tokio's single-threaded scheduler: a task that calls
+//! `yield_now` runs again only after the scheduler has polled the sockets. The tests of this folder
+//! check that it still holds.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -14,8 +15,9 @@ use tokio::task::yield_now;
 
 use super::clock::{self, Moment};
 
-/// Collects the tokens of what is ready. Only one task may wait on a poller, and that task must await nothing
-/// else meanwhile: any other wake would end a yield before the sockets have been polled.
+/// Collects the tokens of what is ready. Only one task may wait on a poller, and that task must
+/// await nothing else meanwhile: any other wake would end a yield before the sockets have been
+/// polled.
 #[derive(Clone)]
 pub struct Poller<T>(Arc<Mutex<ReadyList<T>>>);
 
@@ -61,7 +63,8 @@ impl<T> Default for Poller<T> {
 }
 
 impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
-    /// A token may be reported after its owner has gone, so handling a token must be harmless at any time.
+    /// A token may be reported after its owner has gone, so handling a token must be harmless at
+    /// any time.
     pub fn waker(&self, token: T) -> Waker {
         Arc::new(TokenWaker {
             token,
@@ -74,11 +77,11 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         !self.0.lock().tokens.is_empty()
     }
 
-    /// Polls the sockets without sleeping until there is a token or `limit` has passed. The thread's other tasks
-    /// go on meanwhile.
+    /// Polls the sockets without sleeping until there is a token or `limit` has passed. The
+    /// thread's other tasks go on meanwhile.
     ///
-    /// Returns how long that took, or `None` if the first poll found a token, since the thread would then not
-    /// have slept anyway.
+    /// Returns how long that took, or `None` if the first poll found a token, since the thread
+    /// would then not have slept anyway.
     pub async fn spin(&self, limit: Duration) -> Option<Duration> {
         let start = clock::now();
         yield_now().await;
@@ -91,11 +94,12 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         spun
     }
 
-    /// Waits until something is ready, and fills `tokens` with each ready token once, in ascending order.
+    /// Waits until something is ready, and fills `tokens` with each ready token once, in ascending
+    /// order.
     ///
-    /// If a token `is_deadline`, the sockets are polled once more, so that a peer whose input has arrived is not
-    /// found overdue. The result is then the time to check deadlines against. That time is read before the last
-    /// poll, because the process may be paused after it.
+    /// If a token `is_deadline`, the sockets are polled once more, so that a peer whose input has
+    /// arrived is not found overdue. The result is then the time to check deadlines against. That
+    /// time is read before the last poll, because the process may be paused after it.
     pub async fn wait(
         &self,
         tokens: &mut Vec<T>,
@@ -104,7 +108,8 @@ impl<T: Copy + Ord + Send + Sync + 'static> Poller<T> {
         tokens.clear();
         let has_spun = std::mem::take(&mut self.0.lock().has_spun);
         if !has_spun && self.has_tokens() {
-            // Without this, a worker that always has work would see no new input and starve the other tasks.
+            // Without this, a worker that always has work would see no new input and starve the
+            // other tasks.
             yield_now().await;
         }
         self.take_tokens(tokens).await;

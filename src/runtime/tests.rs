@@ -1,4 +1,5 @@
-//! What the product needs of its workers' scheduler. Most of this is tokio's behaviour, but not its promise.
+//! What the product needs of its workers' scheduler. Most of this is tokio's behaviour, but not its
+//! promise.
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
@@ -121,7 +122,8 @@ fn a_deadline_is_reported_with_a_time_before_any_input_that_was_missed() {
         let (near, mut far) = socket_pair();
         wake_on_input(&near, &poller.waker("input"));
 
-        // Input arrives and the thread stands still just after the sockets' last poll, as in a paused process.
+        // Input arrives and the thread stands still just after the sockets' last poll, as in a
+        // paused process.
         let (mut trigger, mut fire_trigger) = socket_pair();
         let sent_at = start(&same_worker, async move {
             trigger.read_u8().await.unwrap();
@@ -198,7 +200,8 @@ fn a_spin_polls_the_sockets() {
     assert_eq!(spun.recv_timeout(TIMEOUT), Ok(None));
 }
 
-/// Fills the workers with tasks that are always ready: two that wake each other, and one that yields.
+/// Fills the workers with tasks that are always ready: two that wake each other, and one that
+/// yields.
 pub fn keep_busy(workers: &Workers) {
     let give_up = Instant::now() + 2 * TIMEOUT;
     let signals = std::sync::Arc::new([Notify::new(), Notify::new()]);

@@ -1,5 +1,5 @@
-//! The worker threads, which serve requests. Each runs a single-threaded tokio runtime of its own, so a
-//! task and its sockets stay on one thread.
+//! The worker threads, which serve requests. Each runs a single-threaded tokio runtime of its own,
+//! so a task and its sockets stay on one thread.
 
 use std::io;
 use std::sync::Arc;
@@ -65,8 +65,9 @@ impl Workers {
         self.runtimes.len()
     }
 
-    /// Starts a worker's main loop. The loop serves many sockets in one turn and yields between turns, so
-    /// it is exempt from tokio's cooperative budget, which would make sockets look empty part-way through a turn.
+    /// Starts a worker's main loop. The loop serves many sockets in one turn and yields between
+    /// turns, so it is exempt from tokio's cooperative budget, which would make sockets look empty
+    /// part-way through a turn.
     pub fn spawn_on(&self, index: usize, task: impl Future<Output = ()> + Send + 'static) -> Task {
         spawn_in(&self.runtimes[index], unconstrained(task))
     }

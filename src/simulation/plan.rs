@@ -42,7 +42,8 @@ pub struct Odds {
     /// Seeds take these in turn, so that any few seeds in a row cover them all.
     pub workloads: &'static [Workload],
     /// Where items can be lost, the last episode is one of these. Each round of the workloads takes
-    /// the next, so that the default seeds meet every cause of loss with each, whatever else they draw.
+    /// the next, so that the default seeds meet every cause of loss with each, whatever else they
+    /// draw.
     pub required: &'static [Episode],
     /// Pairs of nodes and backups.
     pub sizes: &'static [(usize, usize)],

@@ -19,7 +19,8 @@ use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::MapView;
 use crate::placement::Bucket;
 
-/// Time for the requests that a fault held up to reach their deadlines, and for proxies to reconnect.
+/// Time for the requests that a fault held up to reach their deadlines, and for proxies to
+/// reconnect.
 const RECOVERY_TIME: Duration = Duration::from_millis(2500);
 
 /// What one or more runs did. Every run of a seed gives the same.

@@ -13,8 +13,8 @@ use tracing_subscriber::prelude::*;
 use super::failure::{Checked, RunFailure};
 use super::hooks::{self, PlantedFault};
 
-/// Every planted fault is caught by a quarter of its seeds or more, so a search of this length fails
-/// by chance less than once in ten million times.
+/// Every planted fault is caught by a quarter of its seeds or more, so a search of this length
+/// fails by chance less than once in ten million times.
 const MAX_SEARCHED_SEEDS: usize = 60;
 
 /// The seeds in `SIMULATION_SEEDS`, if that is set.

@@ -128,8 +128,8 @@ impl World {
         self.machines.len() < MAX_NODES
     }
 
-    /// Starts a node on a new machine, and returns that machine. The node joins through the members,
-    /// or founds the cluster if there are none.
+    /// Starts a node on a new machine, and returns that machine. The node joins through the
+    /// members, or founds the cluster if there are none.
     pub fn add_node(&mut self, disk: StateDir) -> usize {
         let number = self.machines.len();
         let machine = Rc::new(RefCell::new(NodeMachine {

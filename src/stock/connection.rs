@@ -1,4 +1,5 @@
-//! A connection to a stock server for work off the data path: probes, `flush_all`, `stats`, listings and scrubs.
+//! A connection to a stock server for work off the data path: probes, `flush_all`, `stats`,
+//! listings and scrubs.
 
 use std::io;
 use std::time::Duration;
@@ -72,7 +73,8 @@ impl StockConnection {
         self.line().await
     }
 
-    /// The lines of a group's statistics, without the `END`. The general statistics are the group `""`.
+    /// The lines of a group's statistics, without the `END`. The general statistics are the group
+    /// `""`.
     pub async fn stats(&mut self, group: &str) -> Result<Vec<u8>, StockError> {
         let command = format!("stats {group}");
         self.send(format!("{}\r\n", command.trim_end()).as_bytes())

@@ -1,4 +1,5 @@
-//! How talking to a stock server can fail. Each message follows the server's address, and so calls the server "it".
+//! How talking to a stock server can fail. Each message follows the server's address, and so calls
+//! the server "it".
 
 use std::io::{self, ErrorKind};
 
@@ -24,7 +25,8 @@ pub enum StockError {
 #[error("it answered \"{0}\"")]
 pub struct UnexpectedReply(String);
 
-/// Why a new connection did not get as far as the server's version. No client's request was sent on it.
+/// Why a new connection did not get as far as the server's version. No client's request was sent on
+/// it.
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectError {
     #[error(transparent)]
@@ -65,8 +67,9 @@ impl UnexpectedReply {
 }
 
 impl ConnectError {
-    /// Whether the cause could also have broken connections that are already open. It could not if the server
-    /// answered or refused the connection, or if the fault is local: a name, a certificate, file descriptors.
+    /// Whether the cause could also have broken connections that are already open. It could not if
+    /// the server answered or refused the connection, or if the fault is local: a name, a
+    /// certificate, file descriptors.
     pub fn may_affect_open_connections(&self) -> bool {
         let Self::Io(error) = self else { return false };
         matches!(

@@ -21,7 +21,8 @@ pub enum ListingError {
     Refused(UnexpectedReply),
 }
 
-/// A listing in progress. A slow reader stalls the server's crawler, so read to the end before acting on the keys.
+/// A listing in progress. A slow reader stalls the server's crawler, so read to the end before
+/// acting on the keys.
 pub struct KeyListing<'a> {
     connection: &'a mut StockConnection,
     /// The line that showed that the listing had started, until `next_key` takes it.
@@ -29,8 +30,8 @@ pub struct KeyListing<'a> {
 }
 
 impl<'a> KeyListing<'a> {
-    /// Asks for a walk of the hash table, which misses no key. Older releases have only a walk of the LRU lists,
-    /// which can miss keys that are in use.
+    /// Asks for a walk of the hash table, which misses no key. Older releases have only a walk of
+    /// the LRU lists, which can miss keys that are in use.
     pub async fn start(connection: &'a mut StockConnection) -> Result<Self, ListingError> {
         let deadline = Instant::now() + BUSY_TIMEOUT;
         let mut walk = "hash";
@@ -84,7 +85,8 @@ fn parse_key(line: &[u8]) -> Option<Vec<u8>> {
         .split(u8::is_ascii_whitespace)
         .next()?;
     let key: Vec<u8> = percent_decode(encoded).collect();
-    // The decoder passes a malformed escape through, which would name the wrong key. A sound one saves two bytes.
+    // The decoder passes a malformed escape through, which would name the wrong key. A sound one
+    // saves two bytes.
     let escapes = memchr::memchr_iter(b'%', encoded).count();
     let is_well_formed = key.len() + 2 * escapes == encoded.len();
     (is_well_formed && (1..=MAX_KEY).contains(&key.len())).then_some(key)

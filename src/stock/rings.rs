@@ -15,7 +15,8 @@ pub fn build_ring(servers: &StockConfig) -> Ring {
     Ring::build(servers.ring_spec())
 }
 
-/// Builds each ring of a config file, and adds a note for each server without keys and a warning for each uneven ring.
+/// Builds each ring of a config file, and adds a note for each server without keys and a warning
+/// for each uneven ring.
 pub fn add_ring_remarks(loaded: &mut Loaded) {
     let mut notes = Vec::new();
     let mut warnings = Vec::new();

@@ -1,7 +1,8 @@
 //! An item: header, key and value in one reference-counted allocation behind a thin pointer.
 //!
-//! A 29-byte key and a 100-byte value fit a block of 160 bytes only with a header of at most
-//! 31 bytes. `Arc<[u8]>` spends 16 on its counts, and doubles every table slot, so this module uses `unsafe`.
+//! A 29-byte key and a 100-byte value fit a block of 160 bytes only with a header of at most 31
+//! bytes. `Arc<[u8]>` spends 16 on its counts, and doubles every table slot, so this module uses
+//! `unsafe`.
 //!
 //! Safety argument: the allocation is `Header` followed by the tail (flags if not zero, key,
 //! value). The tail and the header's plain fields are written once, before the first `Item` exists;

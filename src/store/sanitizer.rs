@@ -1,7 +1,9 @@
-//! Tells AddressSanitizer which bytes of the heap's pages hold an item. It cannot know by itself, since the
-//! pages come straight from the kernel. In any build but that of `.ci/sanitize`, this compiles to nothing.
+//! Tells AddressSanitizer which bytes of the heap's pages hold an item. It cannot know by itself,
+//! since the pages come straight from the kernel. In any build but that of `.ci/sanitize`, this
+//! compiles to nothing.
 //!
-//! Safety argument: both calls only write the sanitizer's own record of a range, and accept any address.
+//! Safety argument: both calls only write the sanitizer's own record of a range, and accept any
+//! address.
 #![allow(unsafe_code)]
 
 use std::ptr::NonNull;
@@ -35,7 +37,8 @@ mod tests {
     #[ignore = "must be stopped by the sanitizer"]
     fn reads_a_freed_block() {
         let block = Heap::new().allocate(100);
-        // SAFETY: the block is freed once. Its page stays mapped, so the read is wrong but cannot fault.
+        // SAFETY: the block is freed once. Its page stays mapped, so the read is wrong but cannot
+        // fault.
         unsafe {
             Heap::free(block, 100);
             block.read_volatile();

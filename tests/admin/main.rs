@@ -1,4 +1,5 @@
-//! The admin port, hot keys and logs, on real processes. tests/operations has what needs other programs.
+//! The admin port, hot keys and logs, on real processes. tests/operations has what needs other
+//! programs.
 
 #[path = "../support/mod.rs"]
 mod support;

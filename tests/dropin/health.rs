@@ -177,7 +177,8 @@ fn an_older_node_is_known_by_its_redirects() {
     assert!(proxy.process.log().contains("use --cluster"));
 }
 
-/// Clients are assigned to the two workers in turn, and only the first worker has connected to the server.
+/// Clients are assigned to the two workers in turn, and only the first worker has connected to the
+/// server.
 fn with_one_worker_connected(mock: &MockServer, settings: &str) -> (ConfiguredProxy, [Client; 2]) {
     let proxy = ConfiguredProxy::over(&[&mock.address], &format!("timeout = '1s'\n{settings}"));
     let mut clients = [(); 2].map(|()| proxy.client());

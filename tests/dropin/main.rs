@@ -1,4 +1,5 @@
-//! Drop-in use: stock pools, the binary protocol, config files and statistics, through real processes.
+//! Drop-in use: stock pools, the binary protocol, config files and statistics, through real
+//! processes.
 
 mod binary;
 mod config;
@@ -85,7 +86,8 @@ fn pool_of(servers: &[&str], settings: &str) -> String {
     format!("{MAIN}servers = {servers:?}\n{timeout}\n{settings}\n")
 }
 
-/// Stores items whose keys differ early on. FNV puts keys that differ only at the end close together on a ring.
+/// Stores items whose keys differ early on. FNV puts keys that differ only at the end close
+/// together on a ring.
 fn fill_evenly(client: &mut Client, count: usize) -> Vec<String> {
     (0..count)
         .flat_map(|number| client.fill(&format!("{number}:spread"), 1, 10))

@@ -11,8 +11,8 @@ use crate::support::process::reserve_address;
 use crate::support::wait_until;
 use crate::{ConfiguredProxy, MAIN, SingleNode, pool_of};
 
-/// Each config reaches the same items over other connections, so the load sees any request that is lost,
-/// repeated or reordered.
+/// Each config reaches the same items over other connections, so the load sees any request that is
+/// lost, repeated or reordered.
 #[test]
 fn a_hundred_reloads_under_load_cause_no_error_and_leak_no_connection() {
     let node = SingleNode::start();

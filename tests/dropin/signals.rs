@@ -11,7 +11,8 @@ use crate::support::client::Client;
 use crate::support::process::{Process, hashmask, reserve_address};
 use crate::support::{wait_for, wait_until};
 
-/// A process with its default admin port, whose standard output is closed once it has said where it listens.
+/// A process with its default admin port, whose standard output is closed once it has said where it
+/// listens.
 pub struct Background {
     child: Child,
     pub address: String,

@@ -18,7 +18,8 @@ fn keys_that_are_read_outlast_every_change_of_primary() {
     let mut client = Client::connect(&proxy.address("proxy"));
     let hot = client.fill("hot", 1500, SIZE);
     let mut round = 0;
-    // The hot keys are read only before a change, so that the new primary has seen no read when it evicts.
+    // The hot keys are read only before a change, so that the new primary has seen no read when it
+    // evicts.
     let mut survives = |what: &str, cluster: &mut Cluster, change: &dyn Fn(&mut Cluster)| {
         let mut write_cold = |client: &mut Client| {
             round += 1;

@@ -1,4 +1,5 @@
-//! Certificates and keys as people make and save them: each works, or the refusal says how to make a good one.
+//! Certificates and keys as people make and save them: each works, or the refusal says how to make
+//! a good one.
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 
@@ -11,7 +12,8 @@ const RSA_1024: &str = include_str!("../data/tls/rsa1024.pem");
 const VERSION_1: &str = include_str!("../data/tls/version1.pem");
 const COMMAND: &str = "`openssl req -x509";
 
-/// A certificate and its key as `openssl req -x509` makes them: self-signed, and marked as an authority.
+/// A certificate and its key as `openssl req -x509` makes them: self-signed, and marked as an
+/// authority.
 fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> String {
     let mut params = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

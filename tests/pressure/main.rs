@@ -1,4 +1,5 @@
-//! Proxies and nodes under pressure: clients that are slow, many or greedy, servers that are far or frozen.
+//! Proxies and nodes under pressure: clients that are slow, many or greedy, servers that are far or
+//! frozen.
 
 mod memory;
 mod refusals;

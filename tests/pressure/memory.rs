@@ -1,4 +1,5 @@
-//! What clients make a process hold is counted, and is met with back-pressure before anyone is closed.
+//! What clients make a process hold is counted, and is met with back-pressure before anyone is
+//! closed.
 
 use std::io::Write;
 use std::sync::RwLock;
@@ -52,7 +53,8 @@ fn thousands_of_clients_with_a_long_get_each_are_all_answered() {
         let start = format!("get{}", format!(" {}", "m".repeat(240)).repeat(40));
         let mut clients = connect_many(&setup, 3000);
         let read_before = setup.front().metric(&["read_bytes_total"]);
-        // Their lines are all unfinished at once, and each is too long to be copied out of its buffer at first.
+        // Their lines are all unfinished at once, and each is too long to be copied out of its
+        // buffer at first.
         for client in clients.iter_mut() {
             client.send(&start);
         }
@@ -142,7 +144,8 @@ fn writes_for_a_frozen_server_fill_no_more_than_the_limit() {
                 }
             });
         }
-        // One write of each client is taken in any case. How many more are depends on the order that they come in.
+        // One write of each client is taken in any case. How many more are depends on the order
+        // that they come in.
         wait_until("the writes to pile up", || setup.buffered() >= 300 * MIB);
         setup.node().signal(Signal::CONT);
     });

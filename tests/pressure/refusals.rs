@@ -1,4 +1,5 @@
-//! Writes that a primary refuses while its backup is frozen do not cross the network again and again.
+//! Writes that a primary refuses while its backup is frozen do not cross the network again and
+//! again.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +19,8 @@ use crate::support::{WAIT_TIMEOUT, wait_until};
 
 const CLIENTS: usize = 200;
 const SIZE: usize = 1_000_000;
-/// On a busy machine the backup can be failed over before the backlog is full, and then nothing is refused.
+/// On a busy machine the backup can be failed over before the backlog is full, and then nothing is
+/// refused.
 const ATTEMPTS: usize = 5;
 
 /// A bucket's two nodes, in a cluster of three.
@@ -83,7 +85,8 @@ fn write_through_a_proxy() -> bool {
         .map(|_| Client::connect(&proxy.address("proxy")))
         .collect();
     store(&mut clients[0], &pair.keys[0], b'v', 1);
-    // All but the last byte goes first, so that the writes reach the node long before it gives up on its backup.
+    // All but the last byte goes first, so that the writes reach the node long before it gives up
+    // on its backup.
     for (client, key) in clients.iter_mut().zip(&pair.keys) {
         client.send(filled_set(key, b'v', SIZE).strip_suffix(b"\n").unwrap());
     }
@@ -135,7 +138,8 @@ async fn a_node_does_not_tell_an_old_proxy_of_a_refusal_while_it_would_only_refu
     panic!("no write was refused");
 }
 
-/// Plays a proxy of release 0.1.0, which sends a write again whole as soon as it is refused. Returns whether any was.
+/// Plays a proxy of release 0.1.0, which sends a write again whole as soon as it is refused.
+/// Returns whether any was.
 async fn write_as_an_old_proxy() -> bool {
     const WRITES: u32 = 100;
     let pair = Pair::start();

@@ -11,7 +11,8 @@ pub const MARK: &str = "~far~";
 
 #[derive(Default)]
 pub struct RelayState {
-    /// How many marks have come towards the node, and how many of them may pass. `None` lets all pass.
+    /// How many marks have come towards the node, and how many of them may pass. `None` lets all
+    /// pass.
     pub seen: usize,
     pub allowed: Option<usize>,
     /// Spent on each 64 KiB, in either direction.

@@ -1,4 +1,5 @@
-//! A window must not cost round trips, and a queue on a busy link must not be taken for its server's silence.
+//! A window must not cost round trips, and a queue on a busy link must not be taken for its
+//! server's silence.
 
 use std::io::Read;
 use std::thread;
@@ -48,8 +49,9 @@ impl RelayedProxy {
         Client::connect(&self.node.addr).fill(&format!("{MARK}{prefix}"), count, size)
     }
 
-    /// Has `client` send `request`, and checks that the node is asked `asked` times within `round_trips`. The node
-    /// answers a round only once all of it has come, and the last not before this returns.
+    /// Has `client` send `request`, and checks that the node is asked `asked` times within
+    /// `round_trips`. The node answers a round only once all of it has come, and the last not
+    /// before this returns.
     #[track_caller]
     fn send_in(
         &self,
@@ -176,7 +178,8 @@ fn a_few_large_values_among_small_ones_cost_one_more_round_trip_in_all() {
         let mut client = relayed.client();
         assert_eq!(client.count(&large), 20);
         let mut client = relayed.client();
-        // A node refuses all of the large ones but the first, which is early enough to have a large allowance.
+        // A node refuses all of the large ones but the first, which is early enough to have a large
+        // allowance.
         let refused = if path == AccessPath::Cluster { 19 } else { 0 };
         let before = relayed.refetches();
         relayed.send_in(2, 1000 + refused, &mut client, multi_get(&keys));

@@ -88,7 +88,8 @@ impl Setup {
         self.front().metric(&["shed_connections_total"]) as u64
     }
 
-    /// The most that the front process has had resident, where the system records that, and otherwise what it has now.
+    /// The most that the front process has had resident, where the system records that, and
+    /// otherwise what it has now.
     pub fn peak_resident(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.client().stat("pid")));
         let peak = status.ok().and_then(|status| {
@@ -126,8 +127,8 @@ pub fn store(client: &mut Client, key: &str, byte: u8, size: usize) {
     assert_eq!(client.line(), "STORED");
 }
 
-/// Reads the next value of a `get`'s reply, which must be one byte over and over. Returns its key, that byte and its
-/// size, or `None` at the end of the reply.
+/// Reads the next value of a `get`'s reply, which must be one byte over and over. Returns its key,
+/// that byte and its size, or `None` at the end of the reply.
 #[track_caller]
 pub fn next_value(client: &mut Client) -> Option<(String, u8, usize)> {
     let line = client.line();

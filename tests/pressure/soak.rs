@@ -1,6 +1,6 @@
-//! Slow, bursting and healthy clients, with values of all sizes, against a process whose resident memory is compared
-//! with what it accounts for. `HASHMASK_SOAK_SECONDS` makes it longer, and `HASHMASK_SOAK_SEED` repeats each
-//! client's choices.
+//! Slow, bursting and healthy clients, with values of all sizes, against a process whose resident
+//! memory is compared with what it accounts for. `HASHMASK_SOAK_SECONDS` makes it longer, and
+//! `HASHMASK_SOAK_SEED` repeats each client's choices.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};

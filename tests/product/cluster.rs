@@ -61,7 +61,8 @@ fn growing_splitting_and_draining_the_founder_is_invisible() {
         "STORED"
     );
     assert_eq!(client.ask("mg marked f h"), "HD f7 h1 Z X");
-    // The item still has its lifetime. The simulation checks how exactly, on a clock that it controls.
+    // The item still has its lifetime. The simulation checks how exactly, on a clock that it
+    // controls.
     let lifetime: u64 = client.ask("mg marked t")["HD t".len()..][..7]
         .parse()
         .unwrap();
@@ -296,8 +297,8 @@ fn a_flush_during_a_split_empties_the_children_and_their_backups() {
 
 /// Returns whether the flush ran while the children were still taking their items from the parent.
 ///
-/// Until they have, a node counts a sixteenth of the parent's remaining items for each child, rounded
-/// down. So its count is too low just then, if the items are no multiple of 16.
+/// Until they have, a node counts a sixteenth of the parent's remaining items for each child,
+/// rounded down. So its count is too low just then, if the items are no multiple of 16.
 fn flush_during_a_split() -> bool {
     const ITEMS: usize = 16 * 3000 + 7;
     // With one worker, no slice of the split runs between two requests that arrive together.
@@ -397,7 +398,8 @@ fn growing_a_cluster_of_the_most_buckets_lapses_no_lease() {
     for _ in 0..2 {
         cluster.add("");
     }
-    // A debug build takes minutes over the whole of it, so this follows it through its first windows of moves.
+    // A debug build takes minutes over the whole of it, so this follows it through its first
+    // windows of moves.
     let mut status = cluster.verb("status");
     while status["totals"]["handovers"].as_u64() < Some(4096) {
         assert!(status["version"].as_u64() < Some(1000), "{status}");

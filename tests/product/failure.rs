@@ -73,7 +73,8 @@ fn a_frozen_primary_never_serves_an_old_value() {
     let process = cluster.members[frozen].process.take().unwrap();
     process.signal(Signal::STOP);
     let version = cluster.settle(2)["version"].as_f64().unwrap();
-    // A proxy that took its maps from the frozen node turns to another only after the cluster has failed over.
+    // A proxy that took its maps from the frozen node turns to another only after the cluster has
+    // failed over.
     wait_until("the proxy to have the new map", || {
         proxy.metric(&["proxy_map_version"]) >= version
     });

@@ -54,7 +54,8 @@ fn values_of_mixed_sizes_come_back_in_order_to_a_reader_that_starts_late() {
     for round in 0..5 {
         assert_eq!(client.set(&format!("k{round}"), &value(round)), "STORED");
     }
-    // Each read is followed by a write of its key, which must not overtake it if it proves too large.
+    // Each read is followed by a write of its key, which must not overtake it if it proves too
+    // large.
     let requests: String = (0..5)
         .map(|round| {
             format!(
@@ -203,7 +204,8 @@ fn where_every_item_has_been_read_a_write_evicts_one_that_was_read_less_without_
     );
     let cold = client.fill("cold", 8000, 300);
     assert!(client.stat("evictions") > 1000);
-    // A search that ended only at an unread item would pass over all the warm ones, and evict the new ones.
+    // A search that ended only at an unread item would pass over all the warm ones, and evict the
+    // new ones.
     assert_eq!(
         [&hot, &warm[..100], &cold].map(|keys| client.count(keys)),
         [100, 100, 8000]

@@ -141,7 +141,8 @@ fn a_node_restored_from_an_old_copy_comes_back_as_a_new_member() {
     let proxy = cluster.proxy();
     let mut client = Client::connect(&proxy.address("proxy"));
     let keys = client.fill("k", 500, 0);
-    // The founder leads, and has no --join. With no starts since, a copy is from the node's last run.
+    // The founder leads, and has no --join. With no starts since, a copy is from the node's last
+    // run.
     for (index, starts) in [(0, 0), (1, 0), (2, 1), (0, 2)] {
         let old_id = id(&cluster.members[index]);
         let copy = journal(&cluster.members[index]);

@@ -17,7 +17,8 @@ fn differing_and_ignored_settings_are_in_the_status_and_the_log() {
         two_nodes.contains(&format!("cannot survive the loss of {voter}")),
         "{two_nodes}"
     );
-    // A node that is given neither --backups nor --buckets, and a split, are no cause for a warning.
+    // A node that is given neither --backups nor --buckets, and a split, are no cause for a
+    // warning.
     cluster.add("");
     cluster.settle(3);
     cluster.verb(&format!("split --node {voter}"));

@@ -25,8 +25,8 @@ pub fn verb(through: &str, arguments: &str) -> Result<Value, String> {
     Ok(serde_json::from_str(&json).unwrap())
 }
 
-/// Waits until a cluster has settled with this many nodes up, and returns the status. It is also settled while a
-/// node that is slow to join counts as down.
+/// Waits until a cluster has settled with this many nodes up, and returns the status. It is also
+/// settled while a node that is slow to join counts as down.
 #[track_caller]
 pub fn settle(through: &str, flags: &str, up: usize) -> Value {
     let is_up = |node: &&Value| node["state"] == "up";
@@ -163,8 +163,8 @@ impl Cluster {
         self.index_of(&leader["addr"])
     }
 
-    /// A read that fails is an error here, so that it cannot pass for a miss. The deadline is long, since
-    /// tests share their cores.
+    /// A read that fails is an error here, so that it cannot pass for a miss. The deadline is long,
+    /// since tests share their cores.
     pub fn proxy(&self) -> Process {
         Process::start(&format!(
             "proxy --listen 127.0.0.1:0 --on-read-error error --timeout 20s --cluster {}",

@@ -1,5 +1,5 @@
-//! Pipelined load that checks every reply. Each client has keys of its own, so it knows what each read,
-//! counter and CAS must give; all clients also share one counter.
+//! Pipelined load that checks every reply. Each client has keys of its own, so it knows what each
+//! read, counter and CAS must give; all clients also share one counter.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

@@ -32,8 +32,8 @@ pub fn run(arguments: &str) -> Result<String, String> {
     }
 }
 
-/// An address that can be named before it is bound, and bound again after a restart. Its port is below
-/// the range that the system hands out, so only another call of this could take it.
+/// An address that can be named before it is bound, and bound again after a restart. Its port is
+/// below the range that the system hands out, so only another call of this could take it.
 pub fn reserve_address() -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     loop {

@@ -1,4 +1,5 @@
-//! The API's POST paths, which change the cluster. The path names the command, and a JSON body holds its arguments.
+//! The API's POST paths, which change the cluster. The path names the command, and a JSON body
+//! holds its arguments.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -131,8 +132,9 @@ fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpE
     })
 }
 
-/// Reaches the cluster before any change is asked for, so that "unavailable" always means that nothing was changed.
-/// A node that the command names is given the address by which the cluster knows it.
+/// Reaches the cluster before any change is asked for, so that "unavailable" always means that
+/// nothing was changed. A node that the command names is given the address by which the cluster
+/// knows it.
 async fn prepare(command: &mut AdminCommand, client: &mut AdminClient) -> Result<(), HttpError> {
     match command {
         AdminCommand::Move { node, .. }

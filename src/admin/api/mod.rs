@@ -1,4 +1,5 @@
-//! The JSON API: each subcommand of `hashmask cluster` under `/api/`, with the answer that `--json` prints.
+//! The JSON API: each subcommand of `hashmask cluster` under `/api/`, with the answer that `--json`
+//! prints.
 
 mod commands;
 mod queries;

@@ -97,7 +97,8 @@ async fn hot(
     }))
 }
 
-/// The value of the only parameter that a path takes. A `+` stays a plus, since keys have those and no spaces.
+/// The value of the only parameter that a path takes. A `+` stays a plus, since keys have those and
+/// no spaces.
 fn only_parameter(
     query: Option<String>,
     name: &'static str,

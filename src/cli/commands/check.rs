@@ -1,4 +1,5 @@
-//! `hashmask check`: reads a config file as the proxy would, and says what it means or what is wrong with it.
+//! `hashmask check`: reads a config file as the proxy would, and says what it means or what is
+//! wrong with it.
 
 use std::io::{self, Write};
 use std::path::PathBuf;

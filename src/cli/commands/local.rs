@@ -105,7 +105,8 @@ pub async fn run(args: Args) -> CommandResult {
 }
 
 impl Args {
-    /// Returns the nodes and their addresses. The first node founds the cluster, and each other joins those before it.
+    /// Returns the nodes and their addresses. The first node founds the cluster, and each other
+    /// joins those before it.
     async fn start_nodes(&self, process: &Process) -> CommandResult<(Vec<Node>, Vec<String>)> {
         let mut nodes = Vec::new();
         let mut addresses = Vec::new();

@@ -33,7 +33,8 @@ pub fn man(cli: Command) -> CommandResult {
     Ok(())
 }
 
-/// `clap_mangen` writes a page for each command. Here that page's sections become paragraphs and subsections.
+/// `clap_mangen` writes a page for each command. Here that page's sections become paragraphs and
+/// subsections.
 fn write_section(command: &Command, page: &mut Vec<u8>) -> io::Result<()> {
     let name = command.get_bin_name().unwrap_or(command.get_name());
     writeln!(page, ".SH \"{}\"", name.to_uppercase())?;

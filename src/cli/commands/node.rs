@@ -29,7 +29,8 @@ pub struct Args {
     /// Nodes of the cluster to join. Every node may be given the same list, itself included
     #[arg(long, env = "HASHMASK_JOIN", value_name = "ADDR,...", value_delimiter = ',', value_parser = parsers::node_address)]
     join: Vec<String>,
-    /// Where the node keeps its identity and the cluster's log; items are never stored [default: ./hashmask-node-PORT]
+    /// Where the node keeps its identity and the cluster's log; items are never stored [default:
+    /// ./hashmask-node-PORT]
     #[arg(long, env = "HASHMASK_STATE_DIR", value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// Its share of the buckets, relative to other nodes. 0 makes a witness, which only votes
@@ -115,7 +116,8 @@ async fn hand_over(node: &Node, process: &mut Process) {
     }
 }
 
-/// In these methods, `port` is the one that the node has bound, which `--listen` may have left to the system.
+/// In these methods, `port` is the one that the node has bound, which `--listen` may have left to
+/// the system.
 impl Args {
     fn settings(&self, port: u16, security: &Security) -> CommandResult<node::Settings> {
         let profile = NodeProfile {
@@ -167,7 +169,8 @@ fn wildcard_ip(address: &Address) -> Option<IpAddr> {
     address.ip().filter(IpAddr::is_unspecified)
 }
 
-/// The address that this machine would send from to reach `peer`. Connecting a UDP socket sends nothing.
+/// The address that this machine would send from to reach `peer`. Connecting a UDP socket sends
+/// nothing.
 fn own_ip_toward(peer: &str, wildcard: IpAddr) -> Option<IpAddr> {
     let socket = UdpSocket::bind((wildcard, 0)).ok()?;
     for candidate in peer.to_socket_addrs().ok()? {

@@ -16,7 +16,8 @@ const DEFAULT_RATE: NonZero<u32> = NonZero::new(DEFAULT_SCRUB_RATE).unwrap();
 /// While keys are only being listed, the spinner's text changes once for this many.
 const KEYS_PER_UPDATE: u64 = 1024;
 
-/// The flags that choose servers read no environment variables, so that the command line says what is deleted.
+/// The flags that choose servers read no environment variables, so that the command line says what
+/// is deleted.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).args(["servers", "config"]))]
 pub struct Args {

@@ -18,7 +18,8 @@ pub struct ProcessFlags {
     /// Worker threads [default: one for each core that the process may use]
     #[arg(long, env = "HASHMASK_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// Where to serve the status page, the API, metrics and health [default: loopback, the listen port plus 1000]
+    /// Where to serve the status page, the API, metrics and health [default: loopback, the listen
+    /// port plus 1000]
     #[arg(long, env = "HASHMASK_ADMIN", value_name = "ADDR", value_parser = parsers::tcp_address)]
     pub admin: Option<Address>,
     /// The largest item, counting its key and 59 bytes as memcached does
@@ -66,7 +67,8 @@ impl ProcessFlags {
         }
     }
 
-    /// Overrides a proxy's limits, which a twemproxy file has no way to set. A flag at its default changes nothing.
+    /// Overrides a proxy's limits, which a twemproxy file has no way to set. A flag at its default
+    /// changes nothing.
     pub fn apply_limits(&self, config: &mut Config) {
         if self.max_item_size != DEFAULT_MAX_ITEM_SIZE {
             config.max_item_size = self.max_item_size;

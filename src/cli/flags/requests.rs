@@ -19,7 +19,8 @@ pub struct RequestFlags {
     /// Refuse flush_all
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = BoolishValueParser::new())]
     disable_flush_all: bool,
-    /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for never [default: 50us]
+    /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for
+    /// never [default: 50us]
     #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = value::busy_poll)]
     busy_poll: Option<Duration>,
 }

@@ -1,4 +1,5 @@
-//! The flags for the cluster's secret, TLS inside the cluster, logins, and how long a client may take.
+//! The flags for the cluster's secret, TLS inside the cluster, logins, and how long a client may
+//! take.
 
 use std::path::PathBuf;
 use std::time::Duration;

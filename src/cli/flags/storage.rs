@@ -8,7 +8,8 @@ use crate::net::Security;
 use crate::placement::MAX_SLOTS;
 use crate::{cluster, node};
 
-/// A `--move-rate` below this, in bytes a second, would take a day over a full node of the default size.
+/// A `--move-rate` below this, in bytes a second, would take a day over a full node of the default
+/// size.
 const SLOW_MOVE_RATE: u64 = 4096;
 
 #[derive(clap::Args)]
@@ -21,7 +22,8 @@ pub struct StorageFlags {
     #[arg(long, env = "HASHMASK_BACKUPS", value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u8).range(0..=2))]
     backups: Option<u8>,
-    /// Buckets to start with, like 16, 256, 4096 or 1440. Counts when a cluster is founded [default: 256]
+    /// Buckets to start with, like 16, 256, 4096 or 1440. Counts when a cluster is founded
+    /// [default: 256]
     #[arg(long, env = "HASHMASK_BUCKETS", value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
     buckets: Option<u32>,
@@ -31,7 +33,8 @@ pub struct StorageFlags {
 }
 
 impl StorageFlags {
-    /// The settings of a node that joins the nodes in `join`, or founds a cluster if there are none.
+    /// The settings of a node that joins the nodes in `join`, or founds a cluster if there are
+    /// none.
     pub fn node_settings(
         &self,
         process: &ProcessFlags,

@@ -36,7 +36,8 @@ pub struct ListenerFlags {
 }
 
 impl ListenerFlags {
-    /// A flag that is given overrides the config, for every listener. So do the `logins` of `--auth-file`.
+    /// A flag that is given overrides the config, for every listener. So do the `logins` of
+    /// `--auth-file`.
     pub fn apply(&self, config: &mut Config, logins: Option<&Logins>) -> Result<(), SecurityError> {
         let tls = self.acceptor()?;
         let has_unix_socket = config

@@ -1,4 +1,5 @@
-//! The process's one logger. It is global because `tracing`, signal handlers and the panic hook all need it.
+//! The process's one logger. It is global because `tracing`, signal handlers and the panic hook all
+//! need it.
 
 use std::error::Error;
 use std::panic::PanicHookInfo;
@@ -69,7 +70,8 @@ pub fn flush() {
     }
 }
 
-/// Says why the command failed. Whoever started the process is told on standard error, even if there is a log file.
+/// Says why the command failed. Whoever started the process is told on standard error, even if
+/// there is a log file.
 pub fn report_failure(error: &dyn Error) {
     let line = LogLine::new(Level::ERROR, error.to_string());
     match LOGGER.get() {

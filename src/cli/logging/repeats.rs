@@ -1,5 +1,5 @@
-//! Limits how often one place in the code may log, so that a flood of one warning neither fills a disk nor hides
-//! other messages.
+//! Limits how often one place in the code may log, so that a flood of one warning neither fills a
+//! disk nor hides other messages.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -9,7 +9,8 @@ use tracing::callsite::Identifier;
 
 use super::line::LogLine;
 
-/// Each call site writes at most `MAX_LINES_PER_PERIOD` lines in a `PERIOD`, and then one with the count of the rest.
+/// Each call site writes at most `MAX_LINES_PER_PERIOD` lines in a `PERIOD`, and then one with the
+/// count of the rest.
 pub const PERIOD: Duration = Duration::from_secs(10);
 const MAX_LINES_PER_PERIOD: u64 = 10;
 
@@ -26,7 +27,8 @@ struct CallsitePeriod {
 }
 
 impl RepeatLimiter {
-    /// The line to write, unless its call site is over the limit. Then `make_line` is not even called.
+    /// The line to write, unless its call site is over the limit. Then `make_line` is not even
+    /// called.
     pub fn admit(
         &self,
         callsite: Identifier,
@@ -51,7 +53,8 @@ impl RepeatLimiter {
         Some(line)
     }
 
-    /// Ends the periods that are over at `now`. Returns a line for each in which lines were held back.
+    /// Ends the periods that are over at `now`. Returns a line for each in which lines were held
+    /// back.
     pub fn end_periods(&self, now: Instant) -> Vec<LogLine> {
         self.periods
             .lock()

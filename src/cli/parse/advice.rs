@@ -60,7 +60,8 @@ pub fn exit_with(error: &clap::Error, advice: Option<&str>) -> ! {
     std::process::exit(error.exit_code())
 }
 
-/// The environment variable that gave `flag` its value, if the flag was not typed. clap's errors name only the flag.
+/// The environment variable that gave `flag` its value, if the flag was not typed. clap's errors
+/// name only the flag.
 fn variable_behind(flag: &str) -> Option<String> {
     let name = flag.strip_prefix("--")?;
     let variable = format!("HASHMASK_{}", name.to_ascii_uppercase().replace('-', "_"));

@@ -1,5 +1,5 @@
-//! Reads the command line. If clap refuses it, it is still run when its meaning is plain, as with `hashmask status`
-//! or twemproxy's flags. Otherwise the error says what to type.
+//! Reads the command line. If clap refuses it, it is still run when its meaning is plain, as with
+//! `hashmask status` or twemproxy's flags. Otherwise the error says what to type.
 
 mod advice;
 mod foreign;
@@ -60,7 +60,8 @@ fn parse_or_exit(words: &[String]) -> Cli {
     try_parse(words).unwrap_or_else(|error| exit_with(&error, None))
 }
 
-/// Like `status`, or `--json status`: a subcommand of `hashmask cluster` without the word `cluster`.
+/// Like `status`, or `--json status`: a subcommand of `hashmask cluster` without the word
+/// `cluster`.
 fn is_cluster_subcommand(words: &[String]) -> bool {
     let cli = Cli::command();
     let (Some(cluster), Some(first)) = (cli.find_subcommand("cluster"), words.first()) else {

@@ -30,12 +30,13 @@ pub enum AdminPortError {
 #[derive(Clone, Copy)]
 pub enum MainPort<'a> {
     Exclusive(&'a Address),
-    /// Other processes may listen there too. They cannot share an admin port, or their metrics would mix, so all
-    /// but the first get any free port.
+    /// Other processes may listen there too. They cannot share an admin port, or their metrics
+    /// would mix, so all but the first get any free port.
     Shared(&'a Address),
 }
 
-/// An admin port that is bound but not yet served. It is bound early, so that a clash stops the start.
+/// An admin port that is bound but not yet served. It is bound early, so that a clash stops the
+/// start.
 pub struct AdminListener {
     bound: BoundListener,
     guard: AdminGuard,

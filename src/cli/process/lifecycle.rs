@@ -1,4 +1,5 @@
-//! Starts a serving process's logging, signal handlers and worker threads, and tells when it is asked to stop.
+//! Starts a serving process's logging, signal handlers and worker threads, and tells when it is
+//! asked to stop.
 
 use std::io;
 use std::sync::Arc;
@@ -79,7 +80,8 @@ impl Process {
         &self.security
     }
 
-    /// Call once the process has its ports, so that a start that fails leaves a running process's id in the file.
+    /// Call once the process has its ports, so that a start that fails leaves a running process's
+    /// id in the file.
     pub fn write_pid_file(&self) {
         if let Some(pid_file) = &self.pid_file {
             pid_file.write();
@@ -101,7 +103,8 @@ impl Process {
     }
 }
 
-/// A worker that panicked would leave its clients hanging, whereas a process that died is failed over.
+/// A worker that panicked would leave its clients hanging, whereas a process that died is failed
+/// over.
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

@@ -1,4 +1,5 @@
-//! What every serving process has around its proxy or node: threads, signals, ports, and a way to stop.
+//! What every serving process has around its proxy or node: threads, signals, ports, and a way to
+//! stop.
 
 mod admin_port;
 mod bind;

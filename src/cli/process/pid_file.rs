@@ -11,7 +11,8 @@ pub struct PidFileError {
     cause: io::Error,
 }
 
-/// Removes the file when dropped, unless the file holds the id of another process, such as one that has taken over.
+/// Removes the file when dropped, unless the file holds the id of another process, such as one that
+/// has taken over.
 pub struct PidFile {
     path: PathBuf,
 }

@@ -9,7 +9,8 @@ use crate::admin::AdminPort;
 use crate::cli::flags::ShutdownFlags;
 use crate::proxy::Proxy;
 
-/// How long a health check that has just connected to the old proxy's admin port has to send its request.
+/// How long a health check that has just connected to the old proxy's admin port has to send its
+/// request.
 const ADMIN_GRACE: Duration = Duration::from_secs(1);
 
 /// Serves on for `--shutdown-delay`, and then drains the clients. A second signal ends the wait.
@@ -25,7 +26,8 @@ pub async fn after_signal(flags: &ShutdownFlags, process: &mut Process, proxy: &
     }
 }
 
-/// Drains the clients. Signals are ignored, since a supervisor may well send one to the old process.
+/// Drains the clients. Signals are ignored, since a supervisor may well send one to the old
+/// process.
 pub async fn after_takeover(flags: &ShutdownFlags, proxy: &mut Proxy, admin: Option<AdminPort>) {
     let limit = flags.shutdown_timeout;
     tokio::join!(drain(proxy, limit), sleep(limit.min(ADMIN_GRACE)));

@@ -1,4 +1,5 @@
-//! `--takeover`: a new proxy gets the ports of an old one, and tells the old one to stop once it is ready itself.
+//! `--takeover`: a new proxy gets the ports of an old one, and tells the old one to stop once it is
+//! ready itself.
 
 use std::io;
 use std::path::{Path, PathBuf};

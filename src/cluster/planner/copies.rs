@@ -10,7 +10,8 @@ use super::ranking::{Ranking, tie_breaker};
 const MAX_CANDIDATES: usize = 8;
 /// How many of its cheaper copies a node looks through before it considers costlier copies.
 const SHORT_SCAN: usize = 64;
-/// How many nodes may be unable to take any of a node's copies, in one zone and in all, before the node gives up.
+/// How many nodes may be unable to take any of a node's copies, in one zone and in all, before the
+/// node gives up.
 const MAX_REFUSALS_IN_ZONE: usize = 4;
 const MAX_REFUSALS: usize = 24;
 
@@ -32,7 +33,8 @@ struct Donor {
     /// The copies that the node may give up, by [`MoveCost`].
     offers: [Vec<BucketIndex>; 4],
     has_given: bool,
-    /// The nodes that could take none of the offers in this pass. Asking again would scan all the offers again.
+    /// The nodes that could take none of the offers in this pass. Asking again would scan all the
+    /// offers again.
     refused_by: Vec<NodeIndex>,
 }
 
@@ -96,7 +98,8 @@ pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
     while run_pass(draft, baseline, &mut donors) {}
 }
 
-/// Lets the fullest node give until it has no move left, then the next fullest, and so on. Returns whether any gave.
+/// Lets the fullest node give until it has no move left, then the next fullest, and so on. Returns
+/// whether any gave.
 fn run_pass(draft: &mut DraftPlacement<'_>, baseline: &HolderLists, donors: &mut [Donor]) -> bool {
     for donor in donors.iter_mut() {
         donor.refused_by.clear();
@@ -119,7 +122,8 @@ fn run_pass(draft: &mut DraftPlacement<'_>, baseline: &HolderLists, donors: &mut
     has_moved
 }
 
-/// Takes from a node's offers a copy that an emptier node can take, and returns the bucket and that node.
+/// Takes from a node's offers a copy that an emptier node can take, and returns the bucket and that
+/// node.
 fn take_move(
     draft: &DraftPlacement<'_>,
     ranking: &Ranking,
@@ -131,7 +135,8 @@ fn take_move(
         if gap <= draft.sizes().finest() || donors[from].refused_by.len() == MAX_REFUSALS {
             break;
         }
-        // Refilling a node that gave a large bucket with small buckets would be two copies for very little.
+        // Refilling a node that gave a large bucket with small buckets would be two copies for very
+        // little.
         let would_refill = donors[to].has_given && gap <= draft.sizes().coarsest();
         if !would_refill
             && donors[from].is_worth_asking(draft, to)
@@ -143,8 +148,9 @@ fn take_move(
     None
 }
 
-/// The position in `buckets` of the copy to move. It prefers a copy that takes neither node past its target, and
-/// then one that spreads both nodes' partners. `scanned` counts round the list from a start that looks random.
+/// The position in `buckets` of the copy to move. It prefers a copy that takes neither node past
+/// its target, and then one that spreads both nodes' partners. `scanned` counts round the list from
+/// a start that looks random.
 fn choose_copy(
     draft: &DraftPlacement<'_>,
     buckets: &[BucketIndex],

@@ -1,7 +1,8 @@
-//! The placement that is being planned, with running totals of how far each node is from its targets.
+//! The placement that is being planned, with running totals of how far each node is from its
+//! targets.
 //!
-//! A node's *surplus* is how far it is over a target, and is negative below it. Its *excess* is how far it is
-//! outside the tolerance around its targets, on either side.
+//! A node's *surplus* is how far it is over a target, and is negative below it. Its *excess* is how
+//! far it is outside the tolerance around its targets, on either side.
 
 use std::ops::{Neg, Sub};
 
@@ -11,7 +12,8 @@ use super::sizes::Sizes;
 use super::targets::Targets;
 
 const TOLERANCE_PERCENT: i64 = 3;
-/// Targets are rounded to whole units; with this margin, a node exactly one bucket off is still within tolerance.
+/// Targets are rounded to whole units; with this margin, a node exactly one bucket off is still
+/// within tolerance.
 const ROUNDING_MARGIN: i64 = 4;
 /// How much more being out of tolerance costs than being off target.
 const EXCESS_PENALTY: i128 = 64;
@@ -141,7 +143,8 @@ impl<'a> DraftPlacement<'a> {
         self.served_surplus[node]
     }
 
-    /// Whether the bucket has another primary or other holders than in `baseline`. The backups' order is ignored.
+    /// Whether the bucket has another primary or other holders than in `baseline`. The backups'
+    /// order is ignored.
     pub fn differs_from(&self, baseline: &HolderLists, bucket: BucketIndex) -> bool {
         let (now, before) = (&self.holders[bucket], &baseline[bucket]);
         now.first() != before.first()
@@ -168,7 +171,8 @@ impl<'a> DraftPlacement<'a> {
         self.add_to_totals(bucket, 1);
     }
 
-    /// Gives `to` the role that `from` has in the bucket, and `from` whatever role `to` had, if any.
+    /// Gives `to` the role that `from` has in the bucket, and `from` whatever role `to` had, if
+    /// any.
     pub fn transfer(&mut self, bucket: BucketIndex, from: NodeIndex, to: NodeIndex) {
         debug_assert!(self.holders[bucket].contains(&from));
         self.edit(bucket, |holders| {
@@ -193,8 +197,9 @@ impl<'a> DraftPlacement<'a> {
         !holders.contains(&to) && (!has_other_copy_in(zone(to)) || has_other_copy_in(zone(from)))
     }
 
-    /// How many buckets `node` has in common with the bucket's holders other than `except`, relative to their weights.
-    /// Keeping this low gives a node many partners, so that its load spreads when it fails.
+    /// How many buckets `node` has in common with the bucket's holders other than `except`,
+    /// relative to their weights. Keeping this low gives a node many partners, so that its load
+    /// spreads when it fails.
     pub fn overlap(&self, bucket: BucketIndex, node: NodeIndex, except: NodeIndex) -> f64 {
         let mut sum = 0.0;
         for &other in &self.holders[bucket] {
@@ -219,13 +224,15 @@ impl<'a> DraftPlacement<'a> {
 
     /// How much nearer to their targets two nodes get if `delta` goes from one to the other.
     ///
-    /// This is the fall in a convex cost, so changes that each have some gain cannot go round in a circle.
+    /// This is the fall in a convex cost, so changes that each have some gain cannot go round in a
+    /// circle.
     pub fn gain(&self, from: NodeIndex, to: NodeIndex, delta: NodeDelta) -> i128 {
         let before = self.cost(from, NodeDelta::ZERO) + self.cost(to, NodeDelta::ZERO);
         before - self.cost(from, -delta) - self.cost(to, delta)
     }
 
-    /// Of bytes and traffic together. Judged apart, two that cannot both be even would be evened in turn for ever.
+    /// Of bytes and traffic together. Judged apart, two that cannot both be even would be evened in
+    /// turn for ever.
     pub fn imbalance(&self) -> Imbalance {
         let bytes = self.imbalance_of(
             &self.stored_surplus,
@@ -275,7 +282,8 @@ impl<'a> DraftPlacement<'a> {
         deviations.iter().map(Deviation::cost).sum()
     }
 
-    /// The two amounts to keep even: traffic and bytes when buckets count by load, or else primaries and backups.
+    /// The two amounts to keep even: traffic and bytes when buckets count by load, or else
+    /// primaries and backups.
     fn deviations(&self, node: NodeIndex, delta: NodeDelta) -> [Deviation; 2] {
         let stored = self.stored_surplus[node] + delta.stored;
         let served = self.served_surplus[node] + delta.served;

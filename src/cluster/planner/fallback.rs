@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::model::{Holding, NodeIndex, PlanStep, PlannerNode};
 
-/// Adds to `steps` so that each bucket that would be short of backups gets them on `candidates`, which are listed best
-/// first. No primary changes.
+/// Adds to `steps` so that each bucket that would be short of backups gets them on `candidates`,
+/// which are listed best first. No primary changes.
 pub fn add_fallback_backups(
     steps: &mut Vec<PlanStep>,
     nodes: &[PlannerNode],
@@ -71,7 +71,8 @@ impl FallbackNodes<'_> {
         }
     }
 
-    /// Prefers a zone that has no copy, then the node that has been given least for its weight, then the first listed.
+    /// Prefers a zone that has no copy, then the node that has been given least for its weight,
+    /// then the first listed.
     fn best_new_holder(&self, primary: NodeIndex, backups: &[NodeIndex]) -> Option<NodeIndex> {
         let holders = || backups.iter().copied().chain([primary]);
         let cost = |node: NodeIndex| {

@@ -1,10 +1,12 @@
-//! The planner: a pure function from nodes and their holdings to the steps that repair and balance them.
-//! docs/planner.md has its rules.
+//! The planner: a pure function from nodes and their holdings to the steps that repair and balance
+//! them. docs/planner.md has its rules.
 //!
-//! Two amounts are kept even. What a node *stores* counts every copy on it, and what it *serves* counts its primaries.
+//! Two amounts are kept even. What a node *stores* counts every copy on it, and what it *serves*
+//! counts its primaries.
 //!
-//! [`plan`] works out what must not change (`constraints`), how much each bucket counts (`sizes`) and each node's
-//! share (`targets`). It then improves a `draft` placement by local search, cheapest remedy first:
+//! [`plan`] works out what must not change (`constraints`), how much each bucket counts (`sizes`)
+//! and each node's share (`targets`). It then improves a `draft` placement by local search,
+//! cheapest remedy first:
 //!
 //! 1. `repair` gives each bucket its copies, in as many zones as possible.
 //! 2. `copies` moves copies from fuller nodes to emptier nodes.

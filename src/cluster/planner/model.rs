@@ -28,7 +28,8 @@ pub struct Holding {
     pub backups: Vec<NodeIndex>,
     /// The primary stays, unless its node has no weight.
     pub pinned: bool,
-    /// A step is in progress. The holders show where that step will end, and the bucket gets no new step.
+    /// A step is in progress. The holders show where that step will end, and the bucket gets no new
+    /// step.
     pub busy: bool,
     /// When no bucket has a load, buckets count by their share of the key space.
     pub load: Option<Load>,

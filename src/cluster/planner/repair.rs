@@ -97,7 +97,8 @@ fn add_missing_copies(draft: &mut DraftPlacement<'_>, ranking: &Ranking, bucket:
     }
 }
 
-/// Keeps the initial primary if it is still a holder, and otherwise promotes the holder that serves least.
+/// Keeps the initial primary if it is still a holder, and otherwise promotes the holder that serves
+/// least.
 fn choose_primary(draft: &mut DraftPlacement<'_>, bucket: BucketIndex) {
     let constraints = draft.constraints();
     let holders = draft.holders(bucket);
@@ -117,7 +118,8 @@ fn choose_primary(draft: &mut DraftPlacement<'_>, bucket: BucketIndex) {
     }
 }
 
-/// Of the emptiest few nodes that stay within their targets, the node that has least in common with the holders.
+/// Of the emptiest few nodes that stay within their targets, the node that has least in common with
+/// the holders.
 fn choose_new_holder(
     draft: &DraftPlacement<'_>,
     ranking: &Ranking,

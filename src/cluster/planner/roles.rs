@@ -1,4 +1,5 @@
-//! Evens out what the nodes serve, by swapping the roles of a bucket's primary and a backup. A swap copies nothing.
+//! Evens out what the nodes serve, by swapping the roles of a bucket's primary and a backup. A swap
+//! copies nothing.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -26,7 +27,8 @@ pub fn balance(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
             && !constraints.has_fixed_primary(bucket)
             && draft.holders(bucket).len() > 1
     });
-    // Largest first. Among equals, a bucket that has a step anyway comes first, since its swap adds no step.
+    // Largest first. Among equals, a bucket that has a step anyway comes first, since its swap adds
+    // no step.
     buckets.sort_by_cached_key(|&bucket| {
         let is_unchanged = !draft.differs_from(baseline, bucket);
         (Reverse(sizes.served(bucket)), is_unchanged)
@@ -52,7 +54,8 @@ fn primary_surplus(draft: &DraftPlacement<'_>, node: NodeIndex) -> i64 {
     if draft.sizes().is_by_load() {
         return draft.served_surplus(node);
     }
-    // A primary that is given up becomes a backup, so a surplus of copies is best divided between the two roles.
+    // A primary that is given up becomes a backup, so a surplus of copies is best divided between
+    // the two roles.
     draft.served_surplus(node) - draft.stored_surplus(node) / 2
 }
 
@@ -85,7 +88,8 @@ fn promotable_backups(
     backups.filter(|&node| !draft.constraints().is_cordoned(node))
 }
 
-/// Swaps each bucket's primary with its idlest backup, where that helps. Returns whether any was swapped.
+/// Swaps each bucket's primary with its idlest backup, where that helps. Returns whether any was
+/// swapped.
 fn swap_directly(
     draft: &mut DraftPlacement<'_>,
     buckets: &[BucketIndex],
@@ -108,8 +112,9 @@ fn swap_directly(
 
 /// A graph with an edge from each bucket's primary to each of its backups.
 ///
-/// Swapping along a path, as along an augmenting path in a flow, passes a primary role between two nodes that share no
-/// bucket. All the graph's buckets have one size, so each node in between gains as much as it gives.
+/// Swapping along a path, as along an augmenting path in a flow, passes a primary role between two
+/// nodes that share no bucket. All the graph's buckets have one size, so each node in between gains
+/// as much as it gives.
 struct SwapGraph {
     bucket_size: i64,
     /// By primary, then by backup: their buckets, with the best to swap last. No list is empty.
@@ -126,7 +131,8 @@ struct RoleSwap {
 /// A node that the breadth-first search has reached.
 struct SearchEntry {
     node: NodeIndex,
-    /// The position of the entry that the node was reached from, and by which bucket. `None` for the source.
+    /// The position of the entry that the node was reached from, and by which bucket. `None` for
+    /// the source.
     parent: Option<(usize, BucketIndex)>,
 }
 
@@ -188,8 +194,8 @@ impl SwapGraph {
 
     /// The swaps are listed from the path's far end.
     ///
-    /// A search that fails leaves its nodes `visited`. Sources come in order of falling surplus, so no later source
-    /// could be helped by any of those nodes.
+    /// A search that fails leaves its nodes `visited`. Sources come in order of falling surplus, so
+    /// no later source could be helped by any of those nodes.
     fn shortest_helpful_path(
         &self,
         draft: &DraftPlacement<'_>,

@@ -8,10 +8,11 @@ use super::{copies, repair, roles, splits, trades};
 
 /// Bounds the time of one call. Whatever is left is planned by the next call.
 const MAX_ROUNDS: usize = 16;
-/// Packing by load may copy this many times the excess that it removes. Where bytes and traffic cannot both be even,
-/// reshuffling always gains a little from the noise in new measurements.
+/// Packing by load may copy this many times the excess that it removes. Where bytes and traffic
+/// cannot both be even, reshuffling always gains a little from the noise in new measurements.
 const MAX_COPIED_PER_GAIN: i64 = 4;
-/// Packing by new loads must narrow the gap between the busiest and the idlest node by this part of a fair share.
+/// Packing by new loads must narrow the gap between the busiest and the idlest node by this part of
+/// a fair share.
 const MIN_NARROWING: f64 = 0.05;
 
 /// Most urgent first.
@@ -34,7 +35,8 @@ pub fn plan(nodes: &[PlannerNode], holdings: &[Holding], backups: usize) -> Vec<
     // Balancing waits for the splits, or it would copy whole buckets where a part would do.
     if !needs_split.contains(&true) {
         if was_repaired {
-            // The copies that the repair assigned have not been made yet, so this round can move them for free.
+            // The copies that the repair assigned have not been made yet, so this round can move
+            // them for free.
             run_round(&mut draft, constraints.initial());
         }
         draft = balance(draft);
@@ -80,8 +82,9 @@ pub fn is_imbalanced(nodes: &[PlannerNode], holdings: &[Holding]) -> bool {
 
 /// Runs rounds for as long as they bring the nodes nearer to tolerance.
 ///
-/// A round depends only on the draft that it starts from, so the round that is rejected here is rejected again by
-/// the next call. That is why a settled cluster stays settled even when it cannot be even.
+/// A round depends only on the draft that it starts from, so the round that is rejected here is
+/// rejected again by the next call. That is why a settled cluster stays settled even when it cannot
+/// be even.
 fn balance(mut draft: DraftPlacement<'_>) -> DraftPlacement<'_> {
     let sizes = draft.sizes();
     for _ in 0..MAX_ROUNDS {
@@ -103,7 +106,8 @@ fn balance(mut draft: DraftPlacement<'_>) -> DraftPlacement<'_> {
     draft
 }
 
-/// Changes to the placement `baseline` cost a step or a copy. Changing again what already differs from it is free.
+/// Changes to the placement `baseline` cost a step or a copy. Changing again what already differs
+/// from it is free.
 fn run_round(draft: &mut DraftPlacement<'_>, baseline: &HolderLists) {
     copies::balance(draft, baseline);
     roles::balance(draft, baseline);

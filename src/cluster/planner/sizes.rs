@@ -1,5 +1,5 @@
-//! How much each bucket counts: by its measured load, or else by its share of the key space. Sizes are in whole
-//! units, so that sums are exact in any order.
+//! How much each bucket counts: by its measured load, or else by its share of the key space. Sizes
+//! are in whole units, so that sums are exact in any order.
 
 use super::model::{BucketIndex, Holding, Load};
 
@@ -8,7 +8,8 @@ const TOTAL_UNITS: i64 = 1 << 32;
 /// Fewer bytes than this on a node, and fewer requests a second to it, do not matter.
 const MIN_SIGNIFICANT_BYTES: f64 = (4 << 20) as f64;
 const MIN_SIGNIFICANT_TRAFFIC: f64 = 200.0;
-/// All buckets together count for this part of those amounts besides their loads, so that idle buckets still spread.
+/// All buckets together count for this part of those amounts besides their loads, so that idle
+/// buckets still spread.
 const IDLE_FRACTION: f64 = 0.05;
 
 pub struct Sizes {
@@ -31,7 +32,8 @@ impl Sizes {
         let moduli = holdings
             .iter()
             .map(|holding| i64::from(holding.bucket.modulus()));
-        // A multiple of every modulus, so that a bucket is exactly as large as its children together.
+        // A multiple of every modulus, so that a bucket is exactly as large as its children
+        // together.
         let total = TOTAL_UNITS - TOTAL_UNITS % moduli.clone().max().unwrap_or(1);
         let shares: Vec<i64> = moduli.map(|modulus| total / modulus).collect();
         let dimension =
@@ -115,8 +117,8 @@ impl Dimension {
     }
 }
 
-/// Each bucket's amount, or `None` if the measurements add up to under `min_total`. A bucket without a measurement
-/// counts as average for its share.
+/// Each bucket's amount, or `None` if the measurements add up to under `min_total`. A bucket
+/// without a measurement counts as average for its share.
 fn estimate(holdings: &[Holding], amount: fn(Load) -> u64, min_total: f64) -> Option<Vec<f64>> {
     let mut measured_total = 0.0;
     let mut measured_share = 0.0;

@@ -1,4 +1,5 @@
-//! Which buckets to split: those too coarse for the number of nodes, and those with far more load than the rest.
+//! Which buckets to split: those too coarse for the number of nodes, and those with far more load
+//! than the rest.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +9,8 @@ use crate::placement::Bucket;
 /// The average node's share should be as many buckets as there are nodes, within these bounds.
 const MIN_BUCKETS_PER_NODE: usize = 4;
 const MAX_BUCKETS_PER_NODE: usize = 12;
-/// A bucket is oversized at this many times the typical bucket, if it also has one of the amounts below.
+/// A bucket is oversized at this many times the typical bucket, if it also has one of the amounts
+/// below.
 const OVERSIZE_RATIO: u64 = 4;
 const MIN_OVERSIZED_BYTES: u64 = 64 << 20;
 const MIN_OVERSIZED_TRAFFIC: u64 = 2_000;
@@ -70,8 +72,8 @@ fn outliers(holdings: &[Holding], amount: fn(Load) -> u64, min_amount: u64) -> V
         .collect()
 }
 
-/// The amount of the bucket that holds the median key. The median bucket would shrink with each split, and so cause
-/// more splits.
+/// The amount of the bucket that holds the median key. The median bucket would shrink with each
+/// split, and so cause more splits.
 fn typical_amount(ascending: &[BucketAmount]) -> u64 {
     let total_share: f64 = ascending.iter().map(|each| each.bucket.share()).sum();
     let mut share_to_median = total_share / 2.0;
@@ -86,7 +88,8 @@ fn typical_amount(ascending: &[BucketAmount]) -> u64 {
 
 /// For each bucket that was split, the sum of its children's amounts.
 struct SiblingTotals {
-    /// The modulus of the coarsest bucket. No bucket with this modulus counts as the result of a split.
+    /// The modulus of the coarsest bucket. No bucket with this modulus counts as the result of a
+    /// split.
     min_modulus: u32,
     by_parent: BTreeMap<Bucket, u128>,
 }
@@ -111,8 +114,8 @@ impl SiblingTotals {
         (parent.modulus() >= self.min_modulus).then_some(parent)
     }
 
-    /// Keys hash evenly, so a child that kept most of its parent's load holds one hot key or huge item, which
-    /// no further split would divide.
+    /// Keys hash evenly, so a child that kept most of its parent's load holds one hot key or huge
+    /// item, which no further split would divide.
     fn is_dominated_by(&self, child: &BucketAmount) -> bool {
         self.parent(child.bucket)
             .is_some_and(|parent| u128::from(child.amount) * 2 > self.by_parent[&parent])

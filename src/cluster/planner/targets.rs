@@ -25,7 +25,8 @@ struct NodeBounds {
     ceilings: Vec<f64>,
 }
 
-/// The sizes of the copies that eligible nodes are to hold, and how much of that one node or zone can take.
+/// The sizes of the copies that eligible nodes are to hold, and how much of that one node or zone
+/// can take.
 struct StorageDemand {
     total: f64,
     /// A node holds a bucket once at most.
@@ -62,7 +63,8 @@ impl StorageDemand {
             for (position, &zone) in cordoned_zones.iter().enumerate() {
                 let earlier = cordoned_zones[..position].iter();
                 let already_in_zone = earlier.filter(|&&other| other == zone).count();
-                // This copy matters only if it leaves the zone able to take fewer than there are to place.
+                // This copy matters only if it leaves the zone able to take fewer than there are to
+                // place.
                 if (1..=to_place).contains(&copies_per_zone.saturating_sub(already_in_zone)) {
                     demand.used_in_zone[zone] += size;
                 }
@@ -129,8 +131,8 @@ fn share_out(constraints: &Constraints<'_>, total: f64, bounds: &NodeBounds) -> 
     targets
 }
 
-/// Shares `total` among `nodes` by weight, each within its bounds. This is water-filling: it bisects for the amount
-/// per unit of weight at which the bounded shares add up to the total.
+/// Shares `total` among `nodes` by weight, each within its bounds. This is water-filling: it
+/// bisects for the amount per unit of weight at which the bounded shares add up to the total.
 fn water_fill(
     constraints: &Constraints<'_>,
     nodes: &[NodeIndex],

@@ -12,7 +12,8 @@ const MAX_PARTNERS: usize = 4;
 /// About how many of its buckets each side offers.
 const SAMPLE_SIZE: usize = 8;
 
-/// By node: the copies that it may trade, with those that it serves most first. A copy is traded once at most.
+/// By node: the copies that it may trade, with those that it serves most first. A copy is traded
+/// once at most.
 type TradableCopies = [Vec<BucketIndex>];
 
 /// The buckets are positions in the two nodes' tradable copies.
@@ -91,7 +92,8 @@ fn sample_offers(
         .map(move |position| (position, size_of_copy(draft, buckets[position], from)))
 }
 
-/// Of the trades that lower the two nodes' excess, the trade that gains most for each copy that it makes.
+/// Of the trades that lower the two nodes' excess, the trade that gains most for each copy that it
+/// makes.
 fn best_trade(
     draft: &DraftPlacement<'_>,
     tradable: &TradableCopies,

@@ -1,4 +1,5 @@
-//! A config in the making: what the reader of either format gathers, and the checks that need all of it at once.
+//! A config in the making: what the reader of either format gathers, and the checks that need all
+//! of it at once.
 
 use super::error::{LineError, MAX_LISTENERS, MAX_POOLS, Mistake};
 use super::loaded::{Loaded, Remark, ServerLines};

@@ -10,7 +10,8 @@ use crate::net::Address;
 use crate::placement::ring::RingError;
 use crate::protocol::MAX_KEY;
 
-/// These bound the time and memory that a file's rings can take, and the checks between pairs of pools or listeners.
+/// These bound the time and memory that a file's rings can take, and the checks between pairs of
+/// pools or listeners.
 pub const MAX_POOLS: usize = 1024;
 pub const MAX_LISTENERS: usize = 1024;
 

@@ -56,7 +56,8 @@ fn format_by_extension(path: &Path) -> Option<FileFormat> {
     }
 }
 
-/// By the first line that is not blank or a comment: `name:` opens YAML, and `[` or `name =` opens TOML.
+/// By the first line that is not blank or a comment: `name:` opens YAML, and `[` or `name =` opens
+/// TOML.
 fn format_by_content(text: &str) -> FileFormat {
     let first_line = text
         .lines()

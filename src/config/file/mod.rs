@@ -1,7 +1,8 @@
 //! Reads a config file.
 //!
-//! The file's bytes become text (`text`), the text becomes a tree with line numbers (`toml` or `yaml`), and the tree
-//! becomes settings (`native` or `twemproxy`). Both of those fill a `draft`, which makes the checks that span the file.
+//! The file's bytes become text (`text`), the text becomes a tree with line numbers (`toml` or
+//! `yaml`), and the tree becomes settings (`native` or `twemproxy`). Both of those fill a `draft`,
+//! which makes the checks that span the file.
 
 mod draft;
 mod error;

@@ -1,4 +1,5 @@
-//! The settings for TLS and logins. The files that they name are read here, so that a bad one is an error with a line.
+//! The settings for TLS and logins. The files that they name are read here, so that a bad one is an
+//! error with a line.
 
 use std::path::PathBuf;
 
@@ -36,7 +37,8 @@ pub fn connector(pool: &Section<'_>) -> Result<Option<Connector>, LineError> {
     })
 }
 
-/// Refuses any of `dependents` without `needed`, since ignoring it would silently leave traffic unencrypted.
+/// Refuses any of `dependents` without `needed`, since ignoring it would silently leave traffic
+/// unencrypted.
 fn require_with(
     section: &Section<'_>,
     needed: &'static str,

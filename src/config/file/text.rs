@@ -1,4 +1,5 @@
-//! Reads a text file as editors and shells save it: with a byte-order mark, in UTF-16, with any line ending.
+//! Reads a text file as editors and shells save it: with a byte-order mark, in UTF-16, with any
+//! line ending.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -17,7 +18,8 @@ pub enum ReadError {
     DamagedUtf16,
 }
 
-/// The file's bytes, with UTF-16 turned into UTF-8, `\n` for every line ending, and no byte-order mark.
+/// The file's bytes, with UTF-16 turned into UTF-8, `\n` for every line ending, and no byte-order
+/// mark.
 pub fn read_text(path: &Path, limit_mib: u64) -> Result<Vec<u8>, ReadError> {
     let limit = limit_mib << 20;
     let mut bytes = Vec::new();

@@ -1,4 +1,5 @@
-//! A parsed file of either format, with the line of everything in it, and the reading of typed values from it.
+//! A parsed file of either format, with the line of everything in it, and the reading of typed
+//! values from it.
 //!
 //! Scalars stay text until a setting reads them, so that both formats give the same errors.
 
@@ -92,7 +93,8 @@ impl Element {
             .collect()
     }
 
-    /// The entries of a table, which may have any keys but none twice. `name` is what an error calls the table.
+    /// The entries of a table, which may have any keys but none twice. `name` is what an error
+    /// calls the table.
     pub fn entries(&self, name: &'static str) -> Result<&[(String, Element)], LineError> {
         let ElementContent::Table(entries) = &self.content else {
             return Err(self.error(Mistake::NotATable(name)));
@@ -106,7 +108,8 @@ impl Element {
         Ok(entries)
     }
 
-    /// A table that has only the keys of `schema`. The `others` let an error say where a misplaced key belongs.
+    /// A table that has only the keys of `schema`. The `others` let an error say where a misplaced
+    /// key belongs.
     pub fn section(
         &self,
         schema: &TableSchema,

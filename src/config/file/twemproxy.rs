@@ -1,4 +1,5 @@
-//! Reads the settings of twemproxy's file. Each is honoured, refused, or noted as having no meaning here.
+//! Reads the settings of twemproxy's file. Each is honoured, refused, or noted as having no meaning
+//! here.
 
 use std::net::Ipv6Addr;
 use std::time::Duration;
@@ -107,7 +108,8 @@ pub fn read(root: &Element, redis: RedisPools) -> Result<Loaded, LineError> {
     draft.finish()
 }
 
-/// The pool's `redis` setting, if it is true. The other keys go unchecked, since they may be from a fork of twemproxy.
+/// The pool's `redis` setting, if it is true. The other keys go unchecked, since they may be from a
+/// fork of twemproxy.
 fn redis_setting(pool: &Element) -> Result<Option<&Element>, LineError> {
     match pool
         .entries(POOL.name)?

@@ -2,10 +2,11 @@
 //!
 //! Scalars are asked for as strings, as twemproxy reads them: `010` and `no` stay what they are.
 //!
-//! `yaml_serde` is built on a port of libyaml, which is twemproxy's own parser. It gives no positions for values, but
-//! it lends out each scalar as a slice of the text, and the slice's offset tells its line. The parsers that do give
-//! positions (`saphyr-parser` 0.4, `yaml-rust2` 0.13, `serde-saphyr` 3.1) follow YAML 1.2: each refuses some files that
-//! libyaml accepts, and blames the line before for a tab. `libyaml-safer` 0.3 panics on some input.
+//! `yaml_serde` is built on a port of libyaml, which is twemproxy's own parser. It gives no
+//! positions for values, but it lends out each scalar as a slice of the text, and the slice's
+//! offset tells its line. The parsers that do give positions (`saphyr-parser` 0.4, `yaml-rust2`
+//! 0.13, `serde-saphyr` 3.1) follow YAML 1.2: each refuses some files that libyaml accepts, and
+//! blames the line before for a tab. `libyaml-safer` 0.3 panics on some input.
 
 use std::cell::Cell;
 use std::fmt;
@@ -84,7 +85,8 @@ impl ElementVisitor<'_> {
         Self { expected, ..self }
     }
 
-    /// What the value of a key in this table must be. `None` for a setting that twemproxy does not have.
+    /// What the value of a key in this table must be. `None` for a setting that twemproxy does not
+    /// have.
     fn expected_for(self, key: &str) -> Option<ExpectedYaml> {
         if self.expected == ExpectedYaml::File {
             Some(ExpectedYaml::Pool)

@@ -1,4 +1,5 @@
-//! Parsers for the single values that flags and both file formats share, so that all three give the same errors.
+//! Parsers for the single values that flags and both file formats share, so that all three give the
+//! same errors.
 
 mod choice;
 mod error;

@@ -25,7 +25,8 @@ pub fn remote_address(text: &str) -> Result<Address, ValueError> {
     }
 }
 
-/// `ADDRESS[:WEIGHT] [NAME]`: where to connect, and the server that stands for that address on a ring.
+/// `ADDRESS[:WEIGHT] [NAME]`: where to connect, and the server that stands for that address on a
+/// ring.
 pub fn server(text: &str) -> Result<(Address, Server), ValueError> {
     let (weighted_address, name) = split_name(text)?;
     let (address_text, weight) = match weighted_address.rsplit_once(':') {

@@ -39,7 +39,8 @@ fn unit_bytes(unit: &str) -> Option<u128> {
     }
 }
 
-/// The bytes in a number of units, whose last `decimals` digits lie after the point. `None` on overflow.
+/// The bytes in a number of units, whose last `decimals` digits lie after the point. `None` on
+/// overflow.
 fn scale(digits: u128, unit_bytes: u128, decimals: usize) -> Option<u64> {
     let bytes = digits.checked_mul(unit_bytes)? / 10u128.checked_pow(decimals as u32)?;
     bytes.try_into().ok()
@@ -60,7 +61,8 @@ pub fn item_size(text: &str) -> Result<usize, ValueError> {
     }
 }
 
-/// `250ms`, `1.5s`, `1m 30s`. A bare number is refused: twemproxy means milliseconds by it, and memcached seconds.
+/// `250ms`, `1.5s`, `1m 30s`. A bare number is refused: twemproxy means milliseconds by it, and
+/// memcached seconds.
 pub fn duration(text: &str) -> Result<Duration, ValueError> {
     humantime::parse_duration(text.trim()).map_err(|_| ValueError::NotADuration(text.to_owned()))
 }

@@ -52,7 +52,8 @@ impl Admission {
         })
     }
 
-    /// A further limit on some of the clients that another `Admission` lists, such as those of one listener.
+    /// A further limit on some of the clients that another `Admission` lists, such as those of one
+    /// listener.
     pub fn without_list(limit: usize) -> Arc<Self> {
         Arc::new(Self {
             limit: limit.into(),
@@ -77,7 +78,8 @@ impl Admission {
         &self.timeouts
     }
 
-    /// Counts a connection that may turn out to be a client's, unless the limit is reached or descriptors are short.
+    /// Counts a connection that may turn out to be a client's, unless the limit is reached or
+    /// descriptors are short.
     pub fn reserve(self: &Arc<Self>, socket: &Socket) -> Option<ConnectionPermit> {
         let was_full = self.open.fetch_add(1, Relaxed) >= self.limit();
         // Dropping the permit takes the count back.
@@ -91,7 +93,8 @@ impl Admission {
         Some(permit)
     }
 
-    /// Counts and lists a client. Past the limit, or when descriptors are short, this rejects the client instead.
+    /// Counts and lists a client. Past the limit, or when descriptors are short, this rejects the
+    /// client instead.
     pub async fn admit(self: &Arc<Self>, socket: &mut Socket) -> Option<ConnectionPermit> {
         let Some(mut permit) = self.reserve(socket) else {
             self.reject(socket).await;

@@ -12,7 +12,8 @@ use socket2::{SockAddr, SockRef};
 use crate::net::Socket;
 use crate::protocol::reply::stat;
 
-/// Keyed by order of admission. The lock is taken as a client comes and goes, and never for its requests.
+/// Keyed by order of admission. The lock is taken as a client comes and goes, and never for its
+/// requests.
 #[derive(Debug, Default)]
 pub struct ClientList(Mutex<BTreeMap<u64, Endpoints>>);
 
@@ -53,7 +54,8 @@ impl ClientList {
     }
 
     pub fn stats_lines(&self) -> Vec<u8> {
-        // A descriptor can be reused before its last client is removed. The newer client then replaces the older.
+        // A descriptor can be reused before its last client is removed. The newer client then
+        // replaces the older.
         let by_descriptor: BTreeMap<RawFd, Endpoints> = self
             .0
             .lock()

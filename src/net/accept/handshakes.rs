@@ -1,7 +1,7 @@
 //! Bounds how many connections may be unauthenticated at a time, and for how long.
 //!
-//! At the limit the oldest handshake is cancelled, and not the newest. A legitimate peer needs only moments, so
-//! peers that connect and stay silent cannot lock it out.
+//! At the limit the oldest handshake is cancelled, and not the newest. A legitimate peer needs only
+//! moments, so peers that connect and stay silent cannot lock it out.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -23,7 +23,8 @@ pub struct PendingHandshakes(Mutex<HandshakeQueues>);
 struct HandshakeQueues {
     last_key: u64,
     ordinary: BTreeMap<u64, oneshot::Sender<()>>,
-    /// Connections on reserved file descriptors. They may be from other nodes, and may use a quarter of the reserve.
+    /// Connections on reserved file descriptors. They may be from other nodes, and may use a
+    /// quarter of the reserve.
     on_reserve: BTreeMap<u64, oneshot::Sender<()>>,
 }
 
@@ -63,7 +64,8 @@ impl PendingHandshakes {
     /// The receiver completes when the handshake is displaced.
     fn enqueue(&self, is_on_reserve: bool) -> (HandshakeGuard<'_>, oneshot::Receiver<()>) {
         let mut queues = self.0.lock();
-        // A connection on the reserve means that descriptors are short, so an ordinary one is freed as well.
+        // A connection on the reserve means that descriptors are short, so an ordinary one is freed
+        // as well.
         if is_on_reserve || queues.ordinary.len() >= MAX_PENDING {
             queues.ordinary.pop_first();
         }

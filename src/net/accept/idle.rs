@@ -1,5 +1,5 @@
-//! Finds clients that are idle, or that have left a request half sent. A connection's byte counts are checked
-//! now and then, so that serving a request costs nothing more.
+//! Finds clients that are idle, or that have left a request half sent. A connection's byte counts
+//! are checked now and then, so that serving a request costs nothing more.
 
 use std::task::Waker;
 use std::time::Duration;
@@ -28,7 +28,8 @@ impl ClientActivity {
         if is_owed_reply {
             Self::Waiting
         } else if has_partial_request && connection.output.is_empty() {
-            // A client with replies still to read is not being read from, so a partial request is not its fault.
+            // A client with replies still to read is not being read from, so a partial request is
+            // not its fault.
             Self::Sending
         } else {
             Self::Nothing
@@ -38,8 +39,9 @@ impl ClientActivity {
 
 /// One client's timers for the idle timeout and the read timeout.
 ///
-/// Each method takes `polled_at`, the time at which the worker last polled its sockets. A period is measured up to
-/// then, but starts at the present, since the process may have been paused in between.
+/// Each method takes `polled_at`, the time at which the worker last polled its sockets. A period is
+/// measured up to then, but starts at the present, since the process may have been paused in
+/// between.
 #[derive(Default)]
 pub struct IdleTimer {
     /// The low bits of the bytes read and written, at the last check.
@@ -51,8 +53,8 @@ pub struct IdleTimer {
 }
 
 impl IdleTimer {
-    /// Wakes `waker` whenever clients are to be checked, for as long as the task is kept. A timeout is noticed up to
-    /// two intervals late. `None` if there is no timeout.
+    /// Wakes `waker` whenever clients are to be checked, for as long as the task is kept. A timeout
+    /// is noticed up to two intervals late. `None` if there is no timeout.
     pub fn spawn_ticker(waker: Waker, timeouts: &ClientTimeouts) -> Option<Task> {
         let shortest = timeouts.read.into_iter().chain(timeouts.idle).min()?;
         let interval = MAX_CHECK_INTERVAL.min(shortest / 4);
@@ -79,7 +81,8 @@ impl IdleTimer {
         polled_at - *self.idle_since.get_or_insert_with(clock::now)
     }
 
-    /// For how long the client has been sending one request. More bytes of the same request do not restart this.
+    /// For how long the client has been sending one request. More bytes of the same request do not
+    /// restart this.
     fn sending_for(
         &mut self,
         connection: &Connection,

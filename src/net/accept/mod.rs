@@ -1,4 +1,5 @@
-//! What a client goes through from being accepted to being closed: TLS, a login, limits and timeouts.
+//! What a client goes through from being accepted to being closed: TLS, a login, limits and
+//! timeouts.
 
 mod admission;
 mod client_list;

@@ -29,8 +29,8 @@ impl AccessPolicy {
     }
 }
 
-/// Runs a server's TLS handshake, and counts and logs a failure. A peer that connects and leaves without a byte,
-/// as a health check does, is no failure.
+/// Runs a server's TLS handshake, and counts and logs a failure. A peer that connects and leaves
+/// without a byte, as a health check does, is no failure.
 pub async fn accept_tls(acceptor: &Acceptor, mut socket: Socket) -> Option<Socket> {
     let peer = socket.peer();
     if socket.peek().await.ok()?? != tls::FIRST_BYTE {

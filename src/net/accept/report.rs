@@ -49,7 +49,8 @@ pub fn process_stats(
     stat(out, "bytes_written", bytes_written);
 }
 
-/// Adds the metrics of requests and connections, with `role` (`proxy` or `node`) as their names' prefix.
+/// Adds the metrics of requests and connections, with `role` (`proxy` or `node`) as their names'
+/// prefix.
 pub fn measure_traffic(
     scrape: &Scrape,
     role: &str,

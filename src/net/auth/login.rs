@@ -1,6 +1,6 @@
-//! A client's login, as memcached has it: SASL PLAIN in the binary protocol, and a `set` of "user password"
-//! in the text protocol. The login comes before a connection joins a worker's loop, so nothing here reads a byte
-//! past the login's end.
+//! A client's login, as memcached has it: SASL PLAIN in the binary protocol, and a `set` of "user
+//! password" in the text protocol. The login comes before a connection joins a worker's loop, so
+//! nothing here reads a byte past the login's end.
 
 use std::io;
 use std::path::PathBuf;
@@ -168,8 +168,8 @@ impl Logins {
         })
     }
 
-    /// By RFC 4616 a message has three parts: whom to act as, the user and the password. Every user may do
-    /// everything, so the first is ignored.
+    /// By RFC 4616 a message has three parts: whom to act as, the user and the password. Every user
+    /// may do everything, so the first is ignored.
     fn verify_sasl_plain(&self, message: &[u8]) -> bool {
         split_once(message, 0)
             .and_then(|(_, rest)| split_once(rest, 0))

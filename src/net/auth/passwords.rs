@@ -20,7 +20,8 @@ pub enum PasswordsError {
     Empty,
 }
 
-/// Only keyed digests are kept and compared, so the time of a check says nothing of users or passwords.
+/// Only keyed digests are kept and compared, so the time of a check says nothing of users or
+/// passwords.
 pub struct Passwords {
     key: Key,
     digests: HashSet<Vec<u8>>,

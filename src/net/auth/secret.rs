@@ -7,7 +7,8 @@ use ring::hmac::{self, HMAC_SHA256, Key, Tag};
 
 use crate::net::watched::read_at_most;
 
-/// Anyone who sees one handshake can test guesses against it, so a secret must be too long to guess.
+/// Anyone who sees one handshake can test guesses against it, so a secret must be too long to
+/// guess.
 const MIN_ADVISED_LENGTH: usize = 16;
 const MAX_LENGTH: usize = 4096;
 

@@ -1,5 +1,6 @@
-//! One worker's part of the [`Budget`]. The worker adds to the shared totals only in large steps, so a request
-//! touches no shared memory. A periodic *review* makes the figures exact, and closes connections if need be.
+//! One worker's part of the [`Budget`]. The worker adds to the shared totals only in large steps,
+//! so a request touches no shared memory. A periodic *review* makes the figures exact, and closes
+//! connections if need be.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,12 +18,15 @@ const PUBLISH_STEP: Usage = Usage {
     expected: 4 << 20,
     requests: 1024,
 };
-/// Under severe pressure, large requests are still read while connections that are not paused hold less than this.
+/// Under severe pressure, large requests are still read while connections that are not paused hold
+/// less than this.
 const MIN_UNDER_WAY: usize = FULL / 8;
-/// No more than this counts between two reviews, since a longer gap means that this process was not running.
+/// No more than this counts between two reviews, since a longer gap means that this process was not
+/// running.
 const MAX_REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The size of the request that a connection is to read. Each size has its own queue of paused connections.
+/// The size of the request that a connection is to read. Each size has its own queue of paused
+/// connections.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ReadSize {
     Small,
@@ -114,7 +118,8 @@ impl<Id: Copy> Account<Id> {
         self.published_spare = spare;
     }
 
-    /// Whether a connection may read now. A connection that was just resumed need not wait behind the others again.
+    /// Whether a connection may read now. A connection that was just resumed need not wait behind
+    /// the others again.
     #[inline]
     pub fn admits(&self, size: ReadSize, was_resumed: bool) -> bool {
         self.can_afford(size) && (was_resumed || self.paused[size as usize].is_empty())
@@ -124,7 +129,8 @@ impl<Id: Copy> Account<Id> {
     fn can_afford(&self, size: ReadSize) -> bool {
         match (self.pressure, size) {
             (Pressure::Full, _) => false,
-            // What paused connections hold is freed only by reading the rest of their requests, so a few always go on.
+            // What paused connections hold is freed only by reading the rest of their requests, so
+            // a few always go on.
             (Pressure::Severe, ReadSize::Large) => {
                 self.total.held < self.total.paused + MIN_UNDER_WAY
             }
@@ -158,8 +164,9 @@ impl<Id: Copy> Account<Id> {
         interval
     }
 
-    /// Publishes exact figures. `charges` has one for each connection that is still open, `overhead` is the bytes
-    /// that belong to none of them, and `spare` is the bytes in the worker's spare buffers.
+    /// Publishes exact figures. `charges` has one for each connection that is still open,
+    /// `overhead` is the bytes that belong to none of them, and `spare` is the bytes in the
+    /// worker's spare buffers.
     pub fn end_review(
         &mut self,
         charges: impl Iterator<Item = Usage>,
@@ -178,14 +185,16 @@ impl<Id: Copy> Account<Id> {
         self.trimmer.trim_if_due(self.own.held, self.pressure);
     }
 
-    /// Whether reviews must go on while the worker has nothing else to do, as when other workers may need its memory.
+    /// Whether reviews must go on while the worker has nothing else to do, as when other workers
+    /// may need its memory.
     pub fn needs_review(&self) -> bool {
         self.own.held >= MAX_HELD_WHEN_IDLE
             || self.trimmer.is_worth_trimming(self.own.held)
             || self.paused.iter().any(|queue| !queue.is_empty())
     }
 
-    /// Chooses the connections to close. They stop counting at once, so that other workers close no more than they must.
+    /// Chooses the connections to close. They stop counting at once, so that other workers close no
+    /// more than they must.
     pub fn shed(&mut self, candidates: impl Iterator<Item = ShedCandidate<Id>>) -> Vec<Id> {
         let mut to_close = Vec::new();
         for candidate in shedding::closing_order(candidates, self.pressure, self.full_for) {
@@ -221,7 +230,8 @@ mod tests {
         }
     }
 
-    /// Reviews every 50 ms until a connection is closed. Returns which, and after how many milliseconds.
+    /// Reviews every 50 ms until a connection is closed. Returns which, and after how many
+    /// milliseconds.
     fn first_closed(candidates: &[ShedCandidate<u32>]) -> Option<(Vec<u32>, u64)> {
         let mut account = Account::new(Arc::default());
         (0..20_000).step_by(50).find_map(|millis| {

@@ -1,8 +1,9 @@
-//! The limit on what one proxy or node holds in its connections' buffers. All of its workers share the limit. Each
-//! keeps an account of its own, and adds to the totals here only in large steps.
+//! The limit on what one proxy or node holds in its connections' buffers. All of its workers share
+//! the limit. Each keeps an account of its own, and adds to the totals here only in large steps.
 //!
-//! As the total rises, clients may have less under way, then their reading pauses, then those that have stopped
-//! reading or sending are closed. A client that makes progress is closed only when all that has not helped.
+//! As the total rises, clients may have less under way, then their reading pauses, then those that
+//! have stopped reading or sending are closed. A client that makes progress is closed only when all
+//! that has not helped.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +21,8 @@ pub enum Pressure {
     Low,
     /// Half of the limit is held or expected. Clients get smaller windows and smaller reads.
     High,
-    /// Three quarters are held. Clients get one request at a time, and large requests wait to be read.
+    /// Three quarters are held. Clients get one request at a time, and large requests wait to be
+    /// read.
     Severe,
     /// All is held. Only large requests that have begun are read.
     Full,
@@ -85,7 +87,8 @@ impl Budget {
         self.held.load(Relaxed)
     }
 
-    /// Buffers that workers keep for reuse. They grow with the number of workers, so they are outside the limit.
+    /// Buffers that workers keep for reuse. They grow with the number of workers, so they are
+    /// outside the limit.
     pub fn spare(&self) -> usize {
         self.spare.load(Relaxed)
     }

@@ -1,8 +1,8 @@
 //! Chunks: the read buffers that a worker lends to its connections.
 //!
-//! A large value leaves a buffer as a slice of it, and keeps all of it alive. That is harmless while slices are
-//! written promptly. A buffer that slices keep alive after it has left the pool is *pinned*: it is counted, and the
-//! worker soon replaces its slices by copies.
+//! A large value leaves a buffer as a slice of it, and keeps all of it alive. That is harmless
+//! while slices are written promptly. A buffer that slices keep alive after it has left the pool is
+//! *pinned*: it is counted, and the worker soon replaces its slices by copies.
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -21,9 +21,9 @@ pub fn new_buffer(bytes: usize) -> BytesMut {
     buffer
 }
 
-/// Moves an empty buffer's start to the middle of a page. The kernel's buffers mostly start at a page and the
-/// allocator's large ones 16 bytes after, and AMD's Zen 3 copies 25 times slower to a place that is 1 to 31 bytes
-/// further into its page than the source is.
+/// Moves an empty buffer's start to the middle of a page. The kernel's buffers mostly start at a
+/// page and the allocator's large ones 16 bytes after, and AMD's Zen 3 copies 25 times slower to a
+/// place that is 1 to 31 bytes further into its page than the source is.
 fn align_to_mid_page(buffer: &mut BytesMut) {
     let skipped = (PAGE / 2).wrapping_sub(buffer.as_ptr().addr()) % PAGE;
     buffer.resize(skipped, 0);
@@ -38,7 +38,8 @@ pub struct Chunks {
 }
 
 impl Chunks {
-    /// Reuses the most recently returned chunk that is large enough, which is the likeliest to be in the cache.
+    /// Reuses the most recently returned chunk that is large enough, which is the likeliest to be
+    /// in the cache.
     pub(super) fn take(&mut self, min_capacity: usize) -> BytesMut {
         let free = self.spare.iter_mut().rposition(|chunk| {
             let is_as_new = chunk.capacity() >= CHUNK && chunk.as_ptr().addr() % PAGE == PAGE / 2;
@@ -78,13 +79,15 @@ impl Chunks {
         self.pinned.len() >= MAX_PINNED
     }
 
-    /// Frees the pinned buffers. `visit` must call [`Pinned::copy_out`] on every slice that may be part of one.
+    /// Frees the pinned buffers. `visit` must call [`Pinned::copy_out`] on every slice that may be
+    /// part of one.
     pub fn unpin(&mut self, visit: impl FnOnce(&Pinned)) {
         self.free_unpinned();
         if self.pinned.is_empty() {
             return;
         }
-        // Slices are cut from the front, so what is left of a buffer still ends where the whole did.
+        // Slices are cut from the front, so what is left of a buffer still ends where the whole
+        // did.
         let mut ends: Vec<usize> = self
             .pinned
             .iter()

@@ -1,5 +1,5 @@
-//! Bytes read from a connection and not yet used. The buffer is borrowed from the worker for the length
-//! of a turn, so that an idle connection holds none.
+//! Bytes read from a connection and not yet used. The buffer is borrowed from the worker for the
+//! length of a turn, so that an idle connection holds none.
 
 use std::io;
 use std::pin::pin;
@@ -18,7 +18,8 @@ const MAX_COPIED_LEFTOVER: usize = 8 << 10;
 #[derive(Default)]
 pub struct Input {
     bytes: BytesMut,
-    /// How many bytes at the front are used. Counting them is cheaper than advancing the buffer each time.
+    /// How many bytes at the front are used. Counting them is cheaper than advancing the buffer
+    /// each time.
     used: usize,
     /// The buffer's capacity before any of it was used.
     size: usize,
@@ -57,8 +58,8 @@ impl Input {
         }
     }
 
-    /// Takes the next `count` bytes, without copying them unless they would keep a much larger buffer alive that
-    /// [`Chunks`] does not know of.
+    /// Takes the next `count` bytes, without copying them unless they would keep a much larger
+    /// buffer alive that [`Chunks`] does not know of.
     pub fn share(&mut self, count: usize) -> Bytes {
         self.drop_used();
         if !self.is_chunk && count + count / 8 + PAGE < self.size {
@@ -73,7 +74,8 @@ impl Input {
         self.size
     }
 
-    /// The part of the capacity that has pages. A buffer that was allocated for one large request gets them as it fills.
+    /// The part of the capacity that has pages. A buffer that was allocated for one large request
+    /// gets them as it fills.
     pub fn touched(&self) -> usize {
         if self.is_chunk {
             self.size
@@ -154,7 +156,8 @@ impl Input {
         }
     }
 
-    /// Gives the buffer back, and keeps a copy of the unused bytes, unless they fill over half of the buffer.
+    /// Gives the buffer back, and keeps a copy of the unused bytes, unless they fill over half of
+    /// the buffer.
     pub fn shrink(&mut self, chunks: &mut Chunks) {
         self.drop_used();
         if self.size > PAGE && self.bytes.len() <= self.size / 2 {

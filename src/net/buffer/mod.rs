@@ -1,4 +1,5 @@
-//! Connections' input and output buffers, each worker's spare buffers, and the limit on all of them.
+//! Connections' input and output buffers, each worker's spare buffers, and the limit on all of
+//! them.
 
 mod account;
 mod budget;

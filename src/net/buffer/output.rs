@@ -1,5 +1,5 @@
-//! Bytes waiting to be written. Small pieces are appended to one buffer, which is cheaper than an iovec
-//! each; large ones are kept by reference and spliced in by a vectored write.
+//! Bytes waiting to be written. Small pieces are appended to one buffer, which is cheaper than an
+//! iovec each; large ones are kept by reference and spliced in by a vectored write.
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};

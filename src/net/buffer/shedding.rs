@@ -14,8 +14,8 @@ const FULL_STALL_TIMEOUT: Duration = Duration::from_secs(1);
 const MIN_WORTH_CLOSING: usize = 16 << 10;
 /// After this long at full pressure, clients are closed whether they are stalled or not.
 const LAST_RESORT_TIMEOUT: Duration = Duration::from_secs(5);
-/// From then on, the size from which a client is closed halves this often. So the largest clients of the process go
-/// first, though no worker sees another worker's clients.
+/// From then on, the size from which a client is closed halves this often. So the largest clients
+/// of the process go first, though no worker sees another worker's clients.
 const HALVING_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
@@ -28,8 +28,8 @@ pub struct ShedCandidate<Id> {
     pub is_link: bool,
 }
 
-/// The candidates that may be closed: first those that are stalled, and then the others, each largest first.
-/// `full_for` is for how long the pressure has been full.
+/// The candidates that may be closed: first those that are stalled, and then the others, each
+/// largest first. `full_for` is for how long the pressure has been full.
 pub fn closing_order<Id>(
     candidates: impl Iterator<Item = ShedCandidate<Id>>,
     pressure: Pressure,

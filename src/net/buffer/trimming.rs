@@ -10,7 +10,8 @@ use crate::store::trim_system_heap;
 pub const MAX_HELD_WHEN_IDLE: usize = 256 << 10;
 /// This much freed memory is worth a trim.
 const MIN_FREED: usize = 16 << 20;
-/// So is this much once the worker is idle, or each idle worker could keep just under the larger amount.
+/// So is this much once the worker is idle, or each idle worker could keep just under the larger
+/// amount.
 const MIN_FREED_WHEN_IDLE: usize = 4 << 20;
 /// Without pressure, a trim waits until the worker has stayed under half of its peak for this long.
 const TRIM_DELAY: Duration = Duration::from_secs(1);

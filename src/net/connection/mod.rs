@@ -1,7 +1,7 @@
 //! A connection inside a worker's loop: its socket, its buffers and the waker that marks it ready.
 //!
-//! This file moves the bytes. `quota` keeps a client's reading within the memory budget, and `stall` times a peer
-//! that has stopped reading or sending.
+//! This file moves the bytes. `quota` keeps a client's reading within the memory budget, and
+//! `stall` times a peer that has stopped reading or sending.
 
 mod quota;
 mod stall;
@@ -113,8 +113,9 @@ impl Connection {
         self.bytes_read - self.input.bytes().len() as u64
     }
 
-    /// Reads what is ready, and arranges to be woken when there is more. `wanted` is the size of the incomplete
-    /// request at the front of the input, or 0 if that is not known. Returns the number of bytes read.
+    /// Reads what is ready, and arranges to be woken when there is more. `wanted` is the size of
+    /// the incomplete request at the front of the input, or 0 if that is not known. Returns the
+    /// number of bytes read.
     pub fn read(&mut self, buffers: &mut Buffers, wanted: usize) -> usize {
         self.read_at_most(buffers, wanted, usize::MAX)
     }
@@ -143,7 +144,8 @@ impl Connection {
         count
     }
 
-    /// Writes what the socket takes, and arranges to be woken if that is not all. Returns the number of bytes written.
+    /// Writes what the socket takes, and arranges to be woken if that is not all. Returns the
+    /// number of bytes written.
     pub fn write(&mut self, buffers: &mut Buffers) -> usize {
         if self.has_write_failed() {
             buffers.recycle(&mut self.output);
@@ -168,8 +170,9 @@ impl Connection {
         count
     }
 
-    /// Closes a connection whose output is written, and returns whether it can be dropped yet. If not, call this again
-    /// when woken, and on ticks. Dropping a socket with unread input resets it, and the peer could lose replies.
+    /// Closes a connection whose output is written, and returns whether it can be dropped yet. If
+    /// not, call this again when woken, and on ticks. Dropping a socket with unread input resets
+    /// it, and the peer could lose replies.
     pub fn close(&mut self, buffers: &mut Buffers, now: Moment) -> bool {
         if self.is_read_closed() || self.has_write_failed() {
             return true;
@@ -186,8 +189,9 @@ impl Connection {
 
 /// The connection and its worker's memory budget. `id` is the worker's name for the connection.
 impl Connection {
-    /// As [`Connection::read`], but within the budget. If that is used up, the connection is paused: nothing is read,
-    /// and nothing will wake it. [`Account::next_resumed`] returns `id` when it is time for [`Connection::resume`].
+    /// As [`Connection::read`], but within the budget. If that is used up, the connection is
+    /// paused: nothing is read, and nothing will wake it. [`Account::next_resumed`] returns `id`
+    /// when it is time for [`Connection::resume`].
     #[inline]
     pub fn read_client<Id: Copy>(
         &mut self,
@@ -244,8 +248,9 @@ impl Connection {
         input + self.output.memory() + ciphertext
     }
 
-    /// Ends a client's reading for this turn, and returns its read buffer unless it has good use for a whole one.
-    /// `needs_input` is whether the buffered input cannot be used until more has come.
+    /// Ends a client's reading for this turn, and returns its read buffer unless it has good use
+    /// for a whole one. `needs_input` is whether the buffered input cannot be used until more has
+    /// come.
     #[inline]
     pub fn release_input(&mut self, buffers: &mut Buffers, needs_input: bool, pressure: Pressure) {
         self.input.release(&mut buffers.chunks);
@@ -266,9 +271,9 @@ impl Connection {
         self.quota.charged()
     }
 
-    /// The connection's part in a review of the account, `interval` after the last. If no bytes were transferred in
-    /// that time, the stall timer runs and the buffers shrink. `needs_input` is whether the owner would go on at once
-    /// if more were sent.
+    /// The connection's part in a review of the account, `interval` after the last. If no bytes
+    /// were transferred in that time, the stall timer runs and the buffers shrink. `needs_input` is
+    /// whether the owner would go on at once if more were sent.
     pub fn review(&mut self, buffers: &mut Buffers, interval: Duration, needs_input: bool) {
         if self.stall.note_progress(self.bytes_transferred()) {
             return;

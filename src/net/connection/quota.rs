@@ -1,9 +1,10 @@
-//! One connection's share of its worker's [`Account`]: whether it may read, how much, and what it counts for.
+//! One connection's share of its worker's [`Account`]: whether it may read, how much, and what it
+//! counts for.
 
 use crate::net::buffer::{Account, Pressure, ReadSize, Usage};
 
-/// Under pressure, a request larger than this is read only once the budget can take all of it. This is also the most
-/// that is read at a time under high pressure.
+/// Under pressure, a request larger than this is read only once the budget can take all of it. This
+/// is also the most that is read at a time under high pressure.
 const LARGE_REQUEST: usize = 16 << 10;
 /// What is reserved for a long line, whose length is not known until it ends.
 const LONG_LINE: usize = 4 << 20;
@@ -28,14 +29,16 @@ enum ReadPermission {
     Allowed,
     /// The connection is in one of its account's queues.
     Paused,
-    /// The connection has come to the front of its queue, and need not wait behind the others again.
+    /// The connection has come to the front of its queue, and need not wait behind the others
+    /// again.
     Resumed,
 }
 
 /// Budget that is set aside for one large request while it is read.
 #[derive(Clone, Copy)]
 struct Reservation {
-    /// The request's [`PartialRequest::offset`]. The reservation lapses when the input moves past it.
+    /// The request's [`PartialRequest::offset`]. The reservation lapses when the input moves past
+    /// it.
     offset: u64,
     /// 0 while there is no pressure, so that a slow sender counts only for what it has sent.
     bytes: usize,
@@ -73,7 +76,8 @@ impl ReadQuota {
         })
     }
 
-    /// As [`Self::read_limit`], for a large request. A request that has a reservation is never paused.
+    /// As [`Self::read_limit`], for a large request. A request that has a reservation is never
+    /// paused.
     #[inline]
     fn reserve<Id: Copy>(
         &mut self,

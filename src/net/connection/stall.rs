@@ -1,4 +1,5 @@
-//! Measures for how long a peer has kept its connection waiting, which decides who is closed when memory is short.
+//! Measures for how long a peer has kept its connection waiting, which decides who is closed when
+//! memory is short.
 
 use std::time::Duration;
 

@@ -51,7 +51,8 @@ impl Listener {
         Self::bind_with(address, options).await
     }
 
-    /// Shares a TCP port with the same user's other processes that do this. The kernel spreads the connections.
+    /// Shares a TCP port with the same user's other processes that do this. The kernel spreads the
+    /// connections.
     pub async fn bind_shared(address: &Address) -> io::Result<Self> {
         let options = BindOptions {
             mode: None,
@@ -105,13 +106,15 @@ impl Listener {
         }
     }
 
-    /// Retries after any error. While the process has no file descriptor left, new connections are closed.
+    /// Retries after any error. While the process has no file descriptor left, new connections are
+    /// closed.
     pub async fn accept(&self) -> Socket {
         loop {
             match registry::while_accepting(|| self.try_accept()).await {
                 Ok(Some(socket)) => {
                     if socket.is_on_reserve() {
-                        // Lets earlier connections be examined, and closed, before more descriptors are used.
+                        // Lets earlier connections be examined, and closed, before more descriptors
+                        // are used.
                         tokio::task::yield_now().await;
                     }
                     return socket;

@@ -1,7 +1,8 @@
-//! The process's listening sockets, as a takeover needs to know them: those inherited from a predecessor, those
-//! to pass to a successor, and which of the processes is to accept connections.
+//! The process's listening sockets, as a takeover needs to know them: those inherited from a
+//! predecessor, those to pass to a successor, and which of the processes is to accept connections.
 //!
-//! This is process-wide because the sockets are: a takeover passes on all of them, whoever bound them.
+//! This is process-wide because the sockets are: a takeover passes on all of them, whoever bound
+//! them.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -14,7 +15,8 @@ use tokio::sync::watch;
 struct SocketRegistry {
     /// The predecessor's sockets that no listener has claimed yet.
     inherited: Vec<socket2::Socket>,
-    /// A duplicate of each listener's socket, under the listener's own descriptor. `None` if takeovers are off.
+    /// A duplicate of each listener's socket, under the listener's own descriptor. `None` if
+    /// takeovers are off.
     bound: Option<Vec<(RawFd, OwnedFd)>>,
     /// Another process has these sockets too, so the files of Unix sockets must stay.
     is_shared: bool,
@@ -28,7 +30,8 @@ static REGISTRY: Mutex<SocketRegistry> = Mutex::new(SocketRegistry {
 /// True while connections are another process's to accept.
 static IS_PAUSED: LazyLock<watch::Sender<bool>> = LazyLock::new(Default::default);
 
-/// Turns takeovers on. With sockets `inherited` from a predecessor, no listener accepts until [`take_over`].
+/// Turns takeovers on. With sockets `inherited` from a predecessor, no listener accepts until
+/// [`take_over`].
 pub fn enable(inherited: Option<Vec<socket2::Socket>>) {
     let has_predecessor = inherited.is_some();
     *REGISTRY.lock() = SocketRegistry {
@@ -78,7 +81,8 @@ pub fn set_shared(is_shared: bool) {
     REGISTRY.lock().is_shared = is_shared;
 }
 
-/// Makes the sockets this process's alone: closes the inherited ones that no listener claimed, and starts accepting.
+/// Makes the sockets this process's alone: closes the inherited ones that no listener claimed, and
+/// starts accepting.
 pub fn take_over() {
     let mut registry = REGISTRY.lock();
     for unclaimed in registry.inherited.drain(..) {

@@ -1,10 +1,12 @@
 //! Passes a process's listening sockets to its successor, over a Unix socket that both are told of.
 //!
-//! The sockets never close, so no connection is refused, and connections in their queues are simply accepted by the
-//! successor. Two sockets on one port (`SO_REUSEPORT`) would not do: the old socket's queue is reset as it closes.
+//! The sockets never close, so no connection is refused, and connections in their queues are simply
+//! accepted by the successor. Two sockets on one port (`SO_REUSEPORT`) would not do: the old
+//! socket's queue is reset as it closes.
 //!
-//! The predecessor sends one byte with each socket, and then a last byte. The successor answers with one
-//! byte once it is ready to serve. Until then the predecessor serves alone, and for good if the successor fails.
+//! The predecessor sends one byte with each socket, and then a last byte. The successor answers
+//! with one byte once it is ready to serve. Until then the predecessor serves alone, and for good
+//! if the successor fails.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
@@ -38,8 +40,8 @@ pub struct Takeover {
 }
 
 impl Takeover {
-    /// Call this before anything is bound. If a process answers at `path`, listeners that are bound to its addresses
-    /// get its sockets, and accept nothing until [`Self::complete`].
+    /// Call this before anything is bound. If a process answers at `path`, listeners that are bound
+    /// to its addresses get its sockets, and accept nothing until [`Self::complete`].
     pub async fn begin(path: &Path) -> io::Result<Self> {
         let predecessor = match UnixStream::connect(path) {
             Ok(socket) => Some(socket),
@@ -70,7 +72,8 @@ impl Takeover {
         registry::take_over();
     }
 
-    /// Waits until a successor is serving on this process's sockets. No listener here accepts after that.
+    /// Waits until a successor is serving on this process's sockets. No listener here accepts after
+    /// that.
     pub async fn wait_for_successor(&self) {
         loop {
             let Socket::Unix(successor) = self.listener.accept().await else {

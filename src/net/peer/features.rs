@@ -1,5 +1,6 @@
-//! The optional parts of the internal protocols. Each end of a connection lists those that it knows when the
-//! connection opens, and uses only those that the other end listed, so that releases work side by side.
+//! The optional parts of the internal protocols. Each end of a connection lists those that it knows
+//! when the connection opens, and uses only those that the other end listed, so that releases work
+//! side by side.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 

@@ -62,8 +62,9 @@ fn new_nonce() -> io::Result<Nonce> {
     Ok(nonce)
 }
 
-/// What each end signs to prove that it knows the secret. The nonces make a signature good for one connection, the
-/// role for one direction, and the channel binding for one TLS session, so that it cannot be relayed into another.
+/// What each end signs to prove that it knows the secret. The nonces make a signature good for one
+/// connection, the role for one direction, and the channel binding for one TLS session, so that it
+/// cannot be relayed into another.
 struct Challenges {
     for_caller: Vec<u8>,
     for_node: Vec<u8>,
@@ -134,8 +135,8 @@ async fn send_hello(
     Ok(answer?.unwrap_or_default())
 }
 
-/// Filters an answer from a node that has yet to prove that it knows the secret. Such a node is not believed
-/// about clusters and members.
+/// Filters an answer from a node that has yet to prove that it knows the secret. Such a node is not
+/// believed about clusters and members.
 fn from_unproven_node<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusal> {
     match answer {
         Ok(Some(answer)) => Ok(answer),
@@ -144,8 +145,9 @@ fn from_unproven_node<T>(answer: Result<Option<T>, Refusal>) -> Result<T, Refusa
     }
 }
 
-/// The node's side of the handshake, for a connection whose first byte is a [`ConnectionKind`] and is still unread.
-/// `decide` sees the hello once the caller is authenticated. Whoever calls this bounds the time.
+/// The node's side of the handshake, for a connection whose first byte is a [`ConnectionKind`] and
+/// is still unread. `decide` sees the hello once the caller is authenticated. Whoever calls this
+/// bounds the time.
 pub async fn accept<T>(
     mut socket: Socket,
     security: &Security,
@@ -202,8 +204,8 @@ async fn receive_hello(
     Ok(Err(denial.into()))
 }
 
-/// Returns whether the caller knows the secret. The node signs only after the caller has, so that merely
-/// connecting yields nothing to test guesses against.
+/// Returns whether the caller knows the secret. The node signs only after the caller has, so that
+/// merely connecting yields nothing to test guesses against.
 async fn challenge_caller(
     socket: &mut Socket,
     secret: &Secret,

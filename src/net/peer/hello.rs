@@ -1,4 +1,5 @@
-//! The messages of the handshake between hashmask processes: a caller's hello, and a node's welcome or refusal.
+//! The messages of the handshake between hashmask processes: a caller's hello, and a node's welcome
+//! or refusal.
 
 use serde::{Deserialize, Serialize};
 
@@ -40,7 +41,8 @@ pub struct Hello {
     pub features: Features,
 }
 
-/// What a node says of itself when it accepts a hello. Release 0.1.0 neither sends nor reads one: it has `null` here.
+/// What a node says of itself when it accepts a hello. Release 0.1.0 neither sends nor reads one:
+/// it has `null` here.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Welcome {
@@ -49,7 +51,8 @@ pub struct Welcome {
     pub addr: Option<String>,
 }
 
-/// Names a link or a stream across reconnections, so that the newest connection can displace older ones.
+/// Names a link or a stream across reconnections, so that the newest connection can displace older
+/// ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     /// A link's random name, or the id of a stream's primary.
@@ -62,7 +65,8 @@ pub struct Session {
     pub attempt: u64,
 }
 
-/// Why a node does not accept a connection. The caller prints these, so in the messages "it" is the node.
+/// Why a node does not accept a connection. The caller prints these, so in the messages "it" is the
+/// node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[serde(rename_all = "snake_case")]
 pub enum Refusal {

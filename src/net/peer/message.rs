@@ -17,7 +17,8 @@ const MAX_DECODED_IN_PLACE: usize = 64 << 10;
 /// A peer must send the rest of a longer message before memory is taken for it.
 const MAX_PREALLOCATED: usize = 64 << 10;
 
-/// A message, or a part of one, as JSON text. A `serde_json::Value` takes many times the memory and the time.
+/// A message, or a part of one, as JSON text. A `serde_json::Value` takes many times the memory and
+/// the time.
 pub type Encoded = Box<RawValue>;
 
 pub fn encode(message: &impl Serialize) -> Encoded {
@@ -40,7 +41,8 @@ pub async fn send(socket: &mut Socket, message: &impl Serialize) -> io::Result<(
     send_with(socket, message, b"").await
 }
 
-/// Ends the JSON with white space that makes a server of a text protocol answer, rather than wait for more.
+/// Ends the JSON with white space that makes a server of a text protocol answer, rather than wait
+/// for more.
 pub async fn send_as_line(socket: &mut Socket, message: &impl Serialize) -> io::Result<()> {
     send_with(socket, message, b"\r\n").await
 }
@@ -55,7 +57,8 @@ async fn send_with(socket: &mut Socket, message: &impl Serialize, ending: &[u8])
     socket.flush().await
 }
 
-/// Reads no byte past the message. A message that is well framed but not understood is `InvalidData`.
+/// Reads no byte past the message. A message that is well framed but not understood is
+/// `InvalidData`.
 pub async fn receive<T: DeserializeOwned + Send + 'static>(
     socket: &mut Socket,
     limit: usize,

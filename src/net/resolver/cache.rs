@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use super::name::HostName;
 use crate::runtime::clock::{self, Moment};
 
-/// Past this many names, the least recently used is forgotten, unless it is being watched or looked up.
+/// Past this many names, the least recently used is forgotten, unless it is being watched or looked
+/// up.
 const MAX_NAMES: usize = 16_384;
 
 struct CachedName {

@@ -1,4 +1,5 @@
-//! Runs the system's resolver, which blocks, on threads that exist only while there are names to look up.
+//! Runs the system's resolver, which blocks, on threads that exist only while there are names to
+//! look up.
 
 use std::collections::VecDeque;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -60,7 +61,8 @@ fn run_lookups() {
     }
 }
 
-/// A thread that finds the queue empty stops counting under the same lock, so no name is left without a thread.
+/// A thread that finds the queue empty stops counting under the same lock, so no name is left
+/// without a thread.
 fn next_name_or_retire() -> Option<Arc<HostName>> {
     let mut queue = QUEUE.lock();
     let name = queue.names.pop_front();

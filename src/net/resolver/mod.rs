@@ -1,5 +1,6 @@
-//! The process's one resolver. Names are looked up in the background, and every thread uses the last good answer until
-//! there is a better one, so that slow or failing DNS delays only the first connection to a name.
+//! The process's one resolver. Names are looked up in the background, and every thread uses the
+//! last good answer until there is a better one, so that slow or failing DNS delays only the first
+//! connection to a name.
 //!
 //! A cluster's members also announce the addresses that they are at, which are tried before DNS's.
 
@@ -43,7 +44,8 @@ fn host_name(address: &Address) -> Option<(Arc<HostName>, u16)> {
     }
 }
 
-/// The likeliest address first. This waits only if nothing at all is known, and only for the name's first lookup.
+/// The likeliest address first. This waits only if nothing at all is known, and only for the name's
+/// first lookup.
 async fn candidates(name: &Arc<HostName>, port: u16) -> io::Result<Vec<Candidate>> {
     let max_age = if name.has_answer() {
         REFRESH_INTERVAL
@@ -54,8 +56,8 @@ async fn candidates(name: &Arc<HostName>, port: u16) -> io::Result<Vec<Candidate
     name.wait_for_candidates(port).await
 }
 
-/// Waits until there is something to connect to. Callers do this before they start a connection's deadline. It fails
-/// at once if the name's last lookup failed and there is no earlier answer.
+/// Waits until there is something to connect to. Callers do this before they start a connection's
+/// deadline. It fails at once if the name's last lookup failed and there is no earlier answer.
 pub async fn ready(address: &Address) -> io::Result<()> {
     if let Some((name, port)) = host_name(address) {
         candidates(&name, port).await?;
@@ -63,7 +65,8 @@ pub async fn ready(address: &Address) -> io::Result<()> {
     Ok(())
 }
 
-/// The machines that an address may mean. Empty for a Unix socket, or for a name that does not resolve.
+/// The machines that an address may mean. Empty for a Unix socket, or for a name that does not
+/// resolve.
 pub async fn ips(address: &Address) -> BTreeSet<IpAddr> {
     let Some((name, port)) = host_name(address) else {
         return address.ip().into_iter().collect();
@@ -75,7 +78,8 @@ pub async fn ips(address: &Address) -> BTreeSet<IpAddr> {
         .collect()
 }
 
-/// Starts a lookup if the name has never had an answer, so that the first connection need not wait for one.
+/// Starts a lookup if the name has never had an answer, so that the first connection need not wait
+/// for one.
 pub fn prefetch(address: &Address) {
     if let Some((name, _)) = host_name(address)
         && !name.has_answer()
@@ -100,8 +104,9 @@ pub struct Reached<T> {
     pub is_confirmed: bool,
 }
 
-/// Runs `attempt` on each of a name's addresses in turn, without waiting long for any, until one succeeds. If all
-/// fail, the error is that of the likeliest address. For an address that is no name, `attempt` runs once, with `None`.
+/// Runs `attempt` on each of a name's addresses in turn, without waiting long for any, until one
+/// succeeds. If all fail, the error is that of the likeliest address. For an address that is no
+/// name, `attempt` runs once, with `None`.
 pub async fn connect<T, E: From<io::Error>, Attempt: Future<Output = Result<Reached<T>, E>>>(
     address: &Address,
     attempt: impl Fn(Option<Candidate>) -> Attempt,

@@ -1,4 +1,5 @@
-//! What the process knows of one host name: DNS's last answer, and the addresses that members have announced.
+//! What the process knows of one host name: DNS's last answer, and the addresses that members have
+//! announced.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,7 +17,8 @@ const MAX_ANNOUNCED: usize = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Candidate {
     pub socket: SocketAddr,
-    /// A member announced the address, and DNS does not give it. Behind NAT, another node may be there.
+    /// A member announced the address, and DNS does not give it. Behind NAT, another node may be
+    /// there.
     pub is_only_announced: bool,
 }
 
@@ -192,7 +194,8 @@ impl HostName {
             .send_modify(|state| state.by_port.entry(port).or_default().preferred = Some(socket));
     }
 
-    /// Returns whether the caller is to look the name up: no lookup is under way or ended less than `max_age` ago.
+    /// Returns whether the caller is to look the name up: no lookup is under way or ended less than
+    /// `max_age` ago.
     pub fn begin_lookup(&self, max_age: Duration) -> bool {
         self.state.send_if_modified(|state| {
             let is_due = match state.lookup {

@@ -26,7 +26,8 @@ use crate::runtime::Workers;
 
 /// How long a connection is silent before the kernel checks that its peer still exists.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
-/// How long a peer that was refused has to read why, and how much of its input is discarded meanwhile.
+/// How long a peer that was refused has to read why, and how much of its input is discarded
+/// meanwhile.
 const REFUSAL_TIMEOUT: Duration = Duration::from_millis(250);
 const MAX_DISCARDED: u64 = 2 << 20;
 
@@ -84,7 +85,8 @@ impl Socket {
         Ok(Self::Tcp(socket))
     }
 
-    /// Runs a client's TLS handshake on a connection that was made to `address`. The caller bounds the time.
+    /// Runs a client's TLS handshake on a connection that was made to `address`. The caller bounds
+    /// the time.
     pub async fn start_tls(self, connector: &Connector, address: &str) -> io::Result<Self> {
         self.handshake(connector.new_connection(address)?).await
     }
@@ -181,8 +183,8 @@ impl Socket {
             .is_some_and(|descriptor| descriptors::is_reserved(descriptor.as_raw_fd()))
     }
 
-    /// Says why the connection is being closed, and waits briefly for the peer to close too. Closing with unread
-    /// input would reset the connection, and the reason could be lost.
+    /// Says why the connection is being closed, and waits briefly for the peer to close too.
+    /// Closing with unread input would reset the connection, and the reason could be lost.
     pub async fn refuse(&mut self, reason: &[u8]) {
         let write_and_linger = async {
             self.write_all(reason).await?;
@@ -192,7 +194,8 @@ impl Socket {
         let _ = timeout(REFUSAL_TIMEOUT, write_and_linger).await;
     }
 
-    /// Lends the socket to `work` on a worker thread, for what would hold up this thread, such as a TLS handshake.
+    /// Lends the socket to `work` on a worker thread, for what would hold up this thread, such as a
+    /// TLS handshake.
     pub async fn on_worker<F>(
         self,
         workers: &Workers,

@@ -1,5 +1,6 @@
-//! Asks the kernel how much of what was written to a socket its peer has yet to take. A socket is reported writable only
-//! once a third of its buffer is free, so this is the only timely sign that a slow peer is still reading.
+//! Asks the kernel how much of what was written to a socket its peer has yet to take. A socket is
+//! reported writable only once a third of its buffer is free, so this is the only timely sign that
+//! a slow peer is still reading.
 //!
 //! Safety argument: `TIOCOUTQ` writes one `int` through its argument, and changes nothing else.
 #![allow(unsafe_code)]

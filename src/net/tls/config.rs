@@ -25,7 +25,8 @@ use crate::net::watched::Watched;
 pub struct Acceptor(Watched<ServerConfig>);
 
 impl Acceptor {
-    /// With `client_ca`, each client must present a certificate that one of those authorities signed.
+    /// With `client_ca`, each client must present a certificate that one of those authorities
+    /// signed.
     pub fn load(identity: TlsIdentity, client_ca: Option<PathBuf>) -> Result<Self, TlsConfigError> {
         let paths = paths(Some(&identity), client_ca.as_ref());
         let load = move || {
@@ -55,8 +56,8 @@ pub struct Connector {
 }
 
 impl Connector {
-    /// A server's certificate must be signed by an authority in `ca`, and be for `name` or else for the host
-    /// that is dialled.
+    /// A server's certificate must be signed by an authority in `ca`, and be for `name` or else for
+    /// the host that is dialled.
     pub fn load(
         ca: PathBuf,
         identity: Option<TlsIdentity>,
@@ -72,7 +73,8 @@ impl Connector {
                 Some(identity) => builder.with_client_cert_resolver(cert_resolver(identity)?),
                 None => builder.with_no_client_auth(),
             };
-            // A memcached that verifies its clients answers an attempt to resume with a fatal alert.
+            // A memcached that verifies its clients answers an attempt to resume with a fatal
+            // alert.
             config.resumption = Resumption::disabled();
             Ok(config)
         };

@@ -1,4 +1,5 @@
-//! Why TLS settings cannot be loaded, and why a TLS connection failed, in words that say what to do.
+//! Why TLS settings cannot be loaded, and why a TLS connection failed, in words that say what to
+//! do.
 
 use std::path::{Path, PathBuf};
 use std::{fmt, io};

@@ -73,7 +73,8 @@ impl fmt::Display for Flaw {
     }
 }
 
-/// The type of a private or public key, if *ring* cannot use it. The type's identifier is in the key's encoding.
+/// The type of a private or public key, if *ring* cannot use it. The type's identifier is in the
+/// key's encoding.
 pub fn unusable_key_type(der: &[u8]) -> Option<&'static str> {
     const OID_TAG: u8 = 6;
     let is_there = |oid: &ObjectIdentifier| {

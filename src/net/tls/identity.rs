@@ -18,7 +18,8 @@ use super::provider::provider;
 pub struct TlsIdentity {
     pub cert: PathBuf,
     pub key: PathBuf,
-    /// hashmask cannot verify a version 1 certificate, but can present one to a peer that uses OpenSSL.
+    /// hashmask cannot verify a version 1 certificate, but can present one to a peer that uses
+    /// OpenSSL.
     is_for_hashmask: bool,
 }
 

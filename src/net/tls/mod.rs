@@ -1,4 +1,5 @@
-//! TLS: each end's settings, which are loaded again when their files change, and a session over any socket.
+//! TLS: each end's settings, which are loaded again when their files change, and a session over any
+//! socket.
 
 mod config;
 mod error;

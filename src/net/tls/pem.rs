@@ -48,8 +48,9 @@ pub fn read_private_key(path: &Path) -> Result<PrivateKeyDer<'static>, TlsConfig
     })
 }
 
-/// PEM is ASCII. Dropping NULs and all bytes that are not ASCII undoes UTF-16 and removes byte-order marks, even
-/// those that `cat` has left in the middle. Indentation, as from a YAML file, is removed too.
+/// PEM is ASCII. Dropping NULs and all bytes that are not ASCII undoes UTF-16 and removes
+/// byte-order marks, even those that `cat` has left in the middle. Indentation, as from a YAML
+/// file, is removed too.
 fn normalize(contents: &[u8]) -> Vec<u8> {
     let ascii: Vec<u8> = contents
         .iter()

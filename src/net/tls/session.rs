@@ -1,9 +1,10 @@
 //! A TLS session over a socket, which behaves to a worker exactly as the bare socket does:
 //!
-//! - A read is pending only when the socket is, with nothing left to decrypt, so a wake-up always follows.
-//! - The last byte of a write counts as written only once all its ciphertext is with the kernel. So an empty
-//!   output buffer means that nothing is held here, and a request whose last byte is unwritten cannot have been
-//!   read by the peer, which makes the request safe to retry.
+//! - A read is pending only when the socket is, with nothing left to decrypt, so a wake-up always
+//!   follows.
+//! - The last byte of a write counts as written only once all its ciphertext is with the kernel. So
+//!   an empty output buffer means that nothing is held here, and a request whose last byte is
+//!   unwritten cannot have been read by the peer, which makes the request safe to retry.
 //! - The socket can be taken out and put back, to move it to another runtime.
 //!
 //! tokio-rustls gives neither of the last two.
@@ -26,8 +27,8 @@ pub struct TlsSession<S> {
     /// Ciphertext on its way in and out. Neither has a buffer while it is empty.
     unread: BytesMut,
     unsent: BytesMut,
-    /// The last write encrypted one byte more than it reported. The caller's next write starts with that byte,
-    /// which is reported once `unsent` is empty.
+    /// The last write encrypted one byte more than it reported. The caller's next write starts with
+    /// that byte, which is reported once `unsent` is empty.
     has_unreported_byte: bool,
 }
 
@@ -59,7 +60,8 @@ impl<S> TlsSession<S> {
         }))
     }
 
-    /// Ends a session whose handshake failed. Returns the socket, and the alert that tells the peer why.
+    /// Ends a session whose handshake failed. Returns the socket, and the alert that tells the peer
+    /// why.
     pub(in crate::net) fn abort(mut self) -> (S, BytesMut) {
         self.queue_ciphertext();
         (self.socket, self.unsent)
@@ -77,7 +79,8 @@ impl<S> TlsSession<S> {
             .ok()
     }
 
-    /// Moves rustls's ciphertext to `unsent`, so that nothing that rustls queues later is taken for part of it.
+    /// Moves rustls's ciphertext to `unsent`, so that nothing that rustls queues later is taken for
+    /// part of it.
     fn queue_ciphertext(&mut self) {
         let mut ciphertext = Vec::new();
         while self.tls.wants_write() && self.tls.write_tls(&mut ciphertext).is_ok() {}
@@ -120,8 +123,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsSession<S> {
         Poll::Ready(Ok(taken > 0))
     }
 
-    /// Waits for plaintext and leaves it unread. The result is empty at the end of the connection, with or without
-    /// a `close_notify`: many clients just close, and every protocol spoken here shows when a message is cut short.
+    /// Waits for plaintext and leaves it unread. The result is empty at the end of the connection,
+    /// with or without a `close_notify`: many clients just close, and every protocol spoken here
+    /// shows when a message is cut short.
     pub(in crate::net) fn poll_plaintext(
         &mut self,
         context: &mut Context<'_>,
@@ -144,8 +148,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsSession<S> {
         Poll::Ready(Ok(()))
     }
 
-    /// Writes rustls's ciphertext straight to the socket, and returns whether the socket took it all. The rest is
-    /// queued. An error is not returned, since `poll_send_unsent` will meet it again.
+    /// Writes rustls's ciphertext straight to the socket, and returns whether the socket took it
+    /// all. The rest is queued. An error is not returned, since `poll_send_unsent` will meet it
+    /// again.
     fn try_send(&mut self, context: &mut Context<'_>) -> bool {
         while self.tls.wants_write() {
             let mut writer = NonBlockingWriter {
@@ -209,7 +214,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for TlsSession<S> {
     }
 }
 
-/// After a short or pending write, the caller must go on with the bytes that follow those reported as written.
+/// After a short or pending write, the caller must go on with the bytes that follow those reported
+/// as written.
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TlsSession<S> {
     fn poll_write(
         self: Pin<&mut Self>,
@@ -234,7 +240,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TlsSession<S> {
             if this.try_send(context) {
                 return Poll::Ready(Ok(count));
             }
-            // rustls takes no bytes only when a peer that never reads has provoked a buffer full of alerts.
+            // rustls takes no bytes only when a peer that never reads has provoked a buffer full of
+            // alerts.
             this.has_unreported_byte = count > 0;
             if count != 1 {
                 return Poll::Ready(Ok(count.saturating_sub(1)));

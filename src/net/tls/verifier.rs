@@ -1,8 +1,9 @@
 //! Decides whether to trust a peer's certificate.
 //!
-//! rustls decides, with one addition. `openssl req -x509` marks a certificate as an authority, which rustls
-//! refuses from a peer. Such a certificate is accepted here if it is itself in the file of trusted authorities, since
-//! whoever holds its key could sign any other certificate. Its dates, purposes and names are still checked.
+//! rustls decides, with one addition. `openssl req -x509` marks a certificate as an authority,
+//! which rustls refuses from a peer. Such a certificate is accepted here if it is itself in the
+//! file of trusted authorities, since whoever holds its key could sign any other certificate. Its
+//! dates, purposes and names are still checked.
 
 use std::path::Path;
 use std::sync::Arc;

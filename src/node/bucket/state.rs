@@ -174,8 +174,8 @@ impl BucketState {
 
     // Following the map.
 
-    /// Takes the role and the backups that a new map version gives the bucket. `is_new_here` says that
-    /// the node's previous layout had no bucket of this name.
+    /// Takes the role and the backups that a new map version gives the bucket. `is_new_here` says
+    /// that the node's previous layout had no bucket of this name.
     ///
     /// `stream_to` gives the outbox for a backup node, and makes that node wait for the new
     /// version.
@@ -246,8 +246,8 @@ impl BucketState {
                 };
                 self.backups.add(replica, stream_to(replica.node), state);
             } else if is_new_here || resumes {
-                // The backup's map may not have this bucket, or may name another primary. Getting the
-                // outbox queues a record that makes the backup wait for the new map version.
+                // The backup's map may not have this bucket, or may name another primary. Getting
+                // the outbox queues a record that makes the backup wait for the new map version.
                 stream_to(replica.node);
             }
         }
@@ -256,8 +256,9 @@ impl BucketState {
             return;
         }
         if may_differ {
-            // A backup may still have a pending flush that this copy has run or replaced. If it were
-            // promoted before its resync, that flush would remove the writes acknowledged from now on.
+            // A backup may still have a pending flush that this copy has run or replaced. If it
+            // were promoted before its resync, that flush would remove the writes acknowledged from
+            // now on.
             self.backups.send_barrier(&self.flush_at_record());
         }
     }

@@ -1,6 +1,8 @@
-//! The arithmetic of the hash functions that no crate computes as twemproxy, libmemcached and spymemcached do.
+//! The arithmetic of the hash functions that no crate computes as twemproxy, libmemcached and
+//! spymemcached do.
 //!
-//! Several of them read a key through C's `char`, which is signed on x86. `signed` marks each such place.
+//! Several of them read a key through C's `char`, which is signed on x86. `signed` marks each such
+//! place.
 
 use md5::{Digest, Md5};
 
@@ -10,7 +12,8 @@ pub struct Fnv {
     prime: u32,
 }
 
-/// Only the low half of a 64-bit FNV hash is kept, and it depends on only the low halves of the parameters.
+/// Only the low half of a 64-bit FNV hash is kept, and it depends on only the low halves of the
+/// parameters.
 pub const FNV_64: Fnv = Fnv {
     basis: 0x8422_2325,
     prime: 0x1b3,
@@ -148,7 +151,8 @@ pub fn lookup3(key: &[u8]) -> u32 {
     state[2]
 }
 
-/// `String.hashCode`, which runs over UTF-16. No Java string encodes to invalid UTF-8, so such bytes count singly.
+/// `String.hashCode`, which runs over UTF-16. No Java string encodes to invalid UTF-8, so such
+/// bytes count singly.
 pub fn java(key: &[u8]) -> u32 {
     key.utf8_chunks()
         .flat_map(|chunk| {

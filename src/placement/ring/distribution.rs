@@ -1,5 +1,5 @@
-//! The table of distributions: how each proxy or client turns a list of servers into points on a ring.
-//! A new distribution is one more row.
+//! The table of distributions: how each proxy or client turns a list of servers into points on a
+//! ring. A new distribution is one more row.
 
 use super::hash::{HashFamily, HashFunction};
 use super::server::LabelStyle;
@@ -16,7 +16,8 @@ pub struct DistributionRules {
     pub weights: Weights,
 }
 
-/// The order in which servers get their points. The first wins a shared point, or takes the lowest remainders.
+/// The order in which servers get their points. The first wins a shared point, or takes the lowest
+/// remainders.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ServerOrder {
     AsListed,
@@ -28,7 +29,8 @@ pub enum ServerOrder {
 /// How a server's points are made. `points.rs` has the arithmetic.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PointScheme {
-    /// No circle: a key's hash is divided by the total weight, and a server takes as many remainders as its weight.
+    /// No circle: a key's hash is divided by the total weight, and a server takes as many
+    /// remainders as its weight.
     Remainders,
     /// Four points from each of about 40 MD5 digests, in proportion to the server's weight.
     WeightedKetama,
@@ -44,7 +46,8 @@ pub enum PointScheme {
 pub enum Weights {
     Supported,
     Unsupported,
-    /// Given weights, libmemcached changes to its weighted ring, which is another distribution here.
+    /// Given weights, libmemcached changes to its weighted ring, which is another distribution
+    /// here.
     OnlyInLibmemcachedWeighted,
 }
 

@@ -1,4 +1,5 @@
-//! The table of hash functions that a pool of stock servers can apply to its keys. A new function is one more row.
+//! The table of hash functions that a pool of stock servers can apply to its keys. A new function
+//! is one more row.
 
 use sha1::{Digest, Sha1};
 
@@ -7,7 +8,8 @@ use super::algorithms::{
     one_at_a_time,
 };
 
-/// The hash functions that one program offers. A distribution accepts those of the program that it agrees with.
+/// The hash functions that one program offers. A distribution accepts those of the program that it
+/// agrees with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum HashFamily {
     Twemproxy,

@@ -8,11 +8,13 @@ use super::points;
 use super::server::Server;
 use super::spec::{Placement, RingError, RingSpec};
 
-/// The circle is cut into this many equal arcs. A search for a point stays within one, which saves most of its steps.
+/// The circle is cut into this many equal arcs. A search for a point stays within one, which saves
+/// most of its steps.
 const ARCS: u32 = 1024;
 const ARC_BITS: u32 = u32::BITS - ARCS.ilog2();
 
-/// Immutable, and cheap to clone. Rings are equal when they come from equal settings and have the same points.
+/// Immutable, and cheap to clone. Rings are equal when they come from equal settings and have the
+/// same points.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ring {
     spec: RingSpec,
@@ -37,8 +39,8 @@ impl Ring {
         Self::build_with(spec, |_| true)
     }
 
-    /// The ring of the servers that are not down, which keep their indexes. With all of them down it is the
-    /// whole ring, so that a request still has a server to fail on.
+    /// The ring of the servers that are not down, which keep their indexes. With all of them down
+    /// it is the whole ring, so that a request still has a server to fail on.
     pub fn without(&self, is_down: impl Fn(usize) -> bool) -> Self {
         let down: Vec<bool> = (0..self.spec.servers().len()).map(is_down).collect();
         let are_all_down = !down.contains(&false);

@@ -1,10 +1,13 @@
-//! Which stock memcached server holds a key, in agreement with the proxies and clients that people run.
+//! Which stock memcached server holds a key, in agreement with the proxies and clients that people
+//! run.
 //!
-//! A [`RingSpec`] is a pool's validated settings, and a [`Ring`] is built from it. Every distribution comes down to
-//! sorted points: a key belongs to the server of the first point at or after the key's hash.
+//! A [`RingSpec`] is a pool's validated settings, and a [`Ring`] is built from it. Every
+//! distribution comes down to sorted points: a key belongs to the server of the first point at or
+//! after the key's hash.
 //!
-//! To add a hash function, add a row to the table in `hash.rs`. To add a distribution, add a row to the table in
-//! `distribution.rs`. Config files, their error messages and the scrub all read those tables.
+//! To add a hash function, add a row to the table in `hash.rs`. To add a distribution, add a row to
+//! the table in `distribution.rs`. Config files, their error messages and the scrub all read those
+//! tables.
 
 mod algorithms;
 mod distribution;

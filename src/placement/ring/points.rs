@@ -19,7 +19,8 @@ struct LabelledServer<'a> {
     label: String,
 }
 
-/// The points of the servers for which `is_included` holds, in ascending order and with no position twice.
+/// The points of the servers for which `is_included` holds, in ascending order and with no position
+/// twice.
 ///
 /// Under a modular distribution, a server's one point is the last remainder that it takes.
 pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> {
@@ -102,7 +103,8 @@ fn ketama(label: &str, digests: u32) -> Vec<u32> {
         .collect()
 }
 
-/// In single precision and in this order, as the peers do: 25 equal servers get 39 digests each, not 40.
+/// In single precision and in this order, as the peers do: 25 equal servers get 39 digests each,
+/// not 40.
 fn weighted_digests(weight: u32, total: u32, servers: usize) -> u32 {
     (weight as f32 / total as f32 * 160.0 / 4.0 * servers as f32) as u32
 }

@@ -4,7 +4,8 @@ const DEFAULT_PORT: u16 = 11211;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Server {
-    /// Spelled as in the config and never resolved, since peers hash this text. Without a port, it is a socket's path.
+    /// Spelled as in the config and never resolved, since peers hash this text. Without a port, it
+    /// is a socket's path.
     pub host: String,
     pub port: Option<u16>,
     pub weight: u32,
@@ -21,7 +22,8 @@ pub enum LabelStyle {
     Twemproxy,
     /// `host` on port 11211, else `host:port`. A socket is `path:0`.
     Libmemcached,
-    /// `host:port`. Java's label for a host name also holds the resolved address, so such a server needs a name.
+    /// `host:port`. Java's label for a host name also holds the resolved address, so such a server
+    /// needs a name.
     Java,
     /// `host:port`, or `path`.
     Plain,

@@ -1,4 +1,5 @@
-//! Judges a ring by where keys land: whether it spreads them evenly, and which placement stored a sample of keys.
+//! Judges a ring by where keys land: whether it spreads them evenly, and which placement stored a
+//! sample of keys.
 
 use super::distribution::Distribution;
 use super::lookup::Ring;
@@ -20,9 +21,11 @@ pub struct FoundKey {
     pub key: Vec<u8>,
 }
 
-/// Each server's share of the keys, from 0 to 1, if some server gets far more or less than its weight says.
+/// Each server's share of the keys, from 0 to 1, if some server gets far more or less than its
+/// weight says.
 ///
-/// A ring with explicit points is never uneven, since those are the operator's own choice of shares.
+/// A ring with explicit points is never uneven, since those are the operator's own choice of
+/// shares.
 pub fn uneven_shares(ring: &Ring) -> Option<Vec<f64>> {
     let servers = ring.spec().servers();
     if servers.len() == 1 || servers.iter().any(|server| !server.points.is_empty()) {
@@ -44,9 +47,11 @@ pub fn uneven_shares(ring: &Ring) -> Option<Vec<f64>> {
     is_uneven.then(|| counts.iter().map(|count| count / trials as f64).collect())
 }
 
-/// Another distribution or hash, over the same servers, that puts nearly all of `keys` where they were found.
+/// Another distribution or hash, over the same servers, that puts nearly all of `keys` where they
+/// were found.
 ///
-/// `is_same_server` is given the index that a ring chose, and then the index that the key was found on.
+/// `is_same_server` is given the index that a ring chose, and then the index that the key was found
+/// on.
 pub fn placement_that_fits(
     spec: &RingSpec,
     keys: &[FoundKey],
@@ -65,7 +70,8 @@ pub fn placement_that_fits(
                 hash,
                 ..*spec.placement()
             };
-            // A ring that gives one server everything would fit any pool that has just grown from one server.
+            // A ring that gives one server everything would fit any pool that has just grown from
+            // one server.
             if placement != *spec.placement()
                 && let Ok(ring) = Ring::new(placement, spec.servers().to_vec())
                 && fits(&ring)

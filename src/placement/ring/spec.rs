@@ -36,7 +36,8 @@ impl From<Distribution> for Placement {
     }
 }
 
-/// A placement and servers that are known to make a ring. Equal specs make equal rings. Cheap to clone.
+/// A placement and servers that are known to make a ring. Equal specs make equal rings. Cheap to
+/// clone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RingSpec {
     placement: Placement,

@@ -1,5 +1,6 @@
-//! The binary protocol, as a translation. Each request becomes the event that a text or meta request
-//! would, and a [`Responder`] that turns the one text reply to that event into a binary response.
+//! The binary protocol, as a translation. Each request becomes the event that a text or meta
+//! request would, and a [`Responder`] that turns the one text reply to that event into a binary
+//! response.
 
 mod header;
 mod opcode;

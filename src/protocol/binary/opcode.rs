@@ -1,4 +1,5 @@
-//! What each opcode of the binary protocol asks for. Most actions have several: quiet or not, with the key or not.
+//! What each opcode of the binary protocol asks for. Most actions have several: quiet or not, with
+//! the key or not.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Opcode(pub u8);

@@ -15,7 +15,8 @@ const MAX_BODY: usize = 1 << 30;
 pub struct Translated<'a> {
     pub event: Event<'a>,
     pub responder: Responder,
-    /// To be given back to [`Responder::respond`]: the key if the response repeats it or depends on it, or nothing.
+    /// To be given back to [`Responder::respond`]: the key if the response repeats it or depends on
+    /// it, or nothing.
     pub echo: &'a [u8],
 }
 
@@ -62,7 +63,8 @@ impl Translator {
         }
     }
 
-    /// Returns the request at the front of `input` with the bytes used, or `None` if more are needed.
+    /// Returns the request at the front of `input` with the bytes used, or `None` if more are
+    /// needed.
     #[inline]
     fn translate<'a>(
         &mut self,
@@ -160,8 +162,8 @@ impl<'a> Packet<'a> {
         self.extra(at, 4).try_into().unwrap_or(i32::MAX)
     }
 
-    /// The request's event, or `None` if the request must be written as a meta command. Reads become `gets` where
-    /// they can, since those are folded.
+    /// The request's event, or `None` if the request must be written as a meta command. Reads
+    /// become `gets` where they can, since those are folded.
     fn direct_event(&self, max_item: usize) -> Option<Event<'a>> {
         use BinaryAction::*;
         let key = self.key;

@@ -53,8 +53,8 @@ impl Responder {
         Self { opcode, opaque }
     }
 
-    /// Appends the response for the reply `text`, except for an item's value. That is the returned range of `text`,
-    /// which the caller must append next.
+    /// Appends the response for the reply `text`, except for an item's value. That is the returned
+    /// range of `text`, which the caller must append next.
     pub fn respond(self, echo: &[u8], text: &[u8], out: &mut Vec<u8>) -> Range<usize> {
         use BinaryAction::{Get, GetAndTouch, Touch};
         let action = self.opcode.action();

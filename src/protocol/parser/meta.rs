@@ -44,7 +44,8 @@ pub fn parse<'a>(
         b'e' => debug(key, words, buffer),
         _ => match Meta::parse(key, words, MAX_META_WORDS - words_before_flags, buffer) {
             Ok((key, meta)) => operation(verb, meta).and_then(|operation| {
-                // memcached reports a value that is too large ahead of an opaque token that is too long.
+                // memcached reports a value that is too large ahead of an opaque token that is too
+                // long.
                 let is_oversized =
                     verb == b's' && item_size(key.len(), meta.flags, length) > max_item;
                 if meta.has_long_opaque() && !is_oversized {

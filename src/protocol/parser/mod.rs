@@ -1,5 +1,5 @@
-//! The incremental parser of the text and meta protocols: finds lines and values in a client's bytes,
-//! however they were split.
+//! The incremental parser of the text and meta protocols: finds lines and values in a client's
+//! bytes, however they were split.
 
 mod line;
 mod meta;
@@ -54,7 +54,8 @@ impl Parser {
         self.max_item = max_item;
     }
 
-    /// The size of the incomplete request, so that it can be read into one buffer, or 0 if that is not known.
+    /// The size of the incomplete request, so that it can be read into one buffer, or 0 if that is
+    /// not known.
     pub fn wanted(&self) -> usize {
         if let ParserState::Value { wanted } = self.state {
             wanted
@@ -63,13 +64,15 @@ impl Parser {
         }
     }
 
-    /// Whether all of a request that has begun is still in the input, and none of it skipped or used.
+    /// Whether all of a request that has begun is still in the input, and none of it skipped or
+    /// used.
     pub fn is_at_line(&self) -> bool {
         matches!(self.state, ParserState::Line { .. })
     }
 
-    /// Returns how many bytes of `input` are used up, and the next event unless more bytes are needed.
-    /// The following call must be given the bytes that were not used up, and any that came since.
+    /// Returns how many bytes of `input` are used up, and the next event unless more bytes are
+    /// needed. The following call must be given the bytes that were not used up, and any that came
+    /// since.
     #[inline]
     pub fn next<'a>(&mut self, input: &'a [u8], buffer: &'a mut KeyBuffer) -> ParseStep<'a> {
         match self.state {
@@ -177,7 +180,8 @@ impl Parser {
         }
     }
 
-    /// Completes a command whose `raw` is just its line, with the value of `length` bytes that a write has.
+    /// Completes a command whose `raw` is just its line, with the value of `length` bytes that a
+    /// write has.
     #[inline(always)]
     fn take_value<'a>(
         &mut self,

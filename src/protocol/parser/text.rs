@@ -1,5 +1,6 @@
-//! The command lines of the text protocol. Mistakes are found in the order that memcached finds them,
-//! since that decides the error line, whether `noreply` hides it, and whether a value is skipped.
+//! The command lines of the text protocol. Mistakes are found in the order that memcached finds
+//! them, since that decides the error line, whether `noreply` hides it, and whether a value is
+//! skipped.
 
 use super::line::{ParsedLine, unless, value_length};
 use crate::protocol::limits::MAX_KEY;
@@ -114,7 +115,8 @@ fn store<'a>(mode: StoreMode, words: &[&'a [u8]], silent: bool) -> ParsedLine<'a
     }
 }
 
-/// Extra words are refused. Newer memcached releases ignore them, so that `delete a b` quietly deletes one key of two.
+/// Extra words are refused. Newer memcached releases ignore them, so that `delete a b` quietly
+/// deletes one key of two.
 fn delete<'a>(words: &[&'a [u8]], silent: bool) -> ParsedLine<'a> {
     match *words {
         [_, key] | [_, key, b"0" | b"noreply"] | [_, key, b"0", b"noreply"] => {

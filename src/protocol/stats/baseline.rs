@@ -6,7 +6,8 @@ use super::fields;
 use super::lines::{lines, numbers};
 use crate::protocol::reply::stat;
 
-/// This process's counters at the last `stats reset`. The counters themselves run on, for the metrics.
+/// This process's counters at the last `stats reset`. The counters themselves run on, for the
+/// metrics.
 #[derive(Default)]
 pub struct Baseline(BTreeMap<String, u64>);
 

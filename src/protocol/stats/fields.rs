@@ -32,7 +32,8 @@ const CLASS_LARGEST: &str = "chunk_size chunks_per_page age age_hot age_warm evi
 const PROCESS_COUNTERS: &str = "total_connections rejected_connections bytes_read bytes_written auth_cmds \
     auth_errors idle_kicks listen_disabled_num time_in_listen_disabled_us ssl_handshake_errors backup_evictions";
 
-/// Every memcached has these, and tools count on them, so a pool has them even when no member answers.
+/// Every memcached has these, and tools count on them, so a pool has them even when no member
+/// answers.
 pub const ALWAYS: &str = "cmd_get cmd_set cmd_flush get_hits get_misses limit_maxbytes bytes curr_items \
     total_items evictions";
 

@@ -1,4 +1,5 @@
-//! Makes a node's figures look like memcached's. A node has no slabs, so all its items are in class 1.
+//! Makes a node's figures look like memcached's. A node has no slabs, so all its items are in class
+//! 1.
 
 use super::group::Group;
 use super::lines::{figure, lines};
@@ -33,7 +34,8 @@ const NODE_ITEMS: &[(&str, &str)] = &[
     ("crawler_items_checked", "crawler_items_checked"),
 ];
 
-/// The same for `stats slabs`. An item is one allocation of its own size, and none is made ahead of need.
+/// The same for `stats slabs`. An item is one allocation of its own size, and none is made ahead of
+/// need.
 const NODE_SLABS: &[(&str, &str)] = &[
     ("total_chunks", "curr_items"),
     ("used_chunks", "curr_items"),
@@ -61,7 +63,8 @@ const NODE_SETTINGS: &[(&str, &str)] = &[
     ("client_flags_size", "4"),
 ];
 
-/// A node's lines for a group, from all its `figures`. A figure that an older node lacks is left out.
+/// A node's lines for a group, from all its `figures`. A figure that an older node lacks is left
+/// out.
 pub fn of_node(group: Group, figures: &[u8]) -> Vec<u8> {
     let mut out = Vec::new();
     match group {

@@ -1,5 +1,6 @@
-//! A pool's figures, from its members'. A pool's counter is not the sum of what the members say now, which falls
-//! when one restarts, leaves or is silent. It is the sum of every rise that has been seen in any of them.
+//! A pool's figures, from its members'. A pool's counter is not the sum of what the members say
+//! now, which falls when one restarts, leaves or is silent. It is the sum of every rise that has
+//! been seen in any of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -8,8 +9,8 @@ use super::fields::{self, Aggregation};
 use super::lines::{figure, numbers};
 use crate::protocol::reply::stat;
 
-/// How many members are remembered beyond those that answered last. A member that is forgotten, and then returns
-/// without having restarted, is counted a second time.
+/// How many members are remembered beyond those that answered last. A member that is forgotten, and
+/// then returns without having restarted, is counted a second time.
 const MAX_ABSENT: usize = 4096;
 /// Uptimes are whole seconds, by a clock that ticks once a second.
 const UPTIME_SLACK: u64 = 2;
@@ -64,8 +65,8 @@ impl MemberStats {
 }
 
 impl MemberHistory {
-    /// Whether the member's counters have started from zero since its last answer: it has restarted, or was itself
-    /// sent `stats reset`.
+    /// Whether the member's counters have started from zero since its last answer: it has
+    /// restarted, or was itself sent `stats reset`.
     fn has_started_over(&self, answer: &MemberStats, asked: Duration) -> bool {
         let elapsed = asked.saturating_sub(self.recorded).as_secs();
         let is_uptime_short = self
@@ -159,7 +160,8 @@ impl PoolTotals {
         )
     }
 
-    /// The pool's lines of `stats items` or `stats slabs`, for the classes that some member has now.
+    /// The pool's lines of `stats items` or `stats slabs`, for the classes that some member has
+    /// now.
     pub fn classes(&self, answers: &[MemberStats]) -> Vec<u8> {
         self.combine(answers.iter().flat_map(MemberStats::class_figures))
     }

@@ -6,7 +6,8 @@ use super::lines::{figure, lines};
 use super::prefixes::DELIMITER;
 use crate::protocol::reply::stat;
 
-/// The settings that say how a server keeps its items, and so describe a pool whose members agree on them.
+/// The settings that say how a server keeps its items, and so describe a pool whose members agree
+/// on them.
 const STORE_SETTINGS: &str = "evictions cas_enabled oldest growth_factor chunk_size hashpower_init \
     slab_reassign slab_automove slab_automove_ratio slab_automove_window slab_chunk_max lru_crawler \
     lru_crawler_sleep lru_crawler_tocrawl tail_repair_time hash_algorithm lru_maintainer_thread lru_segmented \

@@ -78,8 +78,9 @@ fn status(line: &[u8]) -> Result<ReplyStatus, Malformed> {
     })
 }
 
-/// Whether a read's reply tells of a change that the read made, so that asking again would be answered otherwise:
-/// the read has won the right to refresh the item, or was the first to fetch it.
+/// Whether a read's reply tells of a change that the read made, so that asking again would be
+/// answered otherwise: the read has won the right to refresh the item, or was the first to fetch
+/// it.
 pub fn reports_change(reply: &[u8]) -> bool {
     let line = &reply[..find(b'\r', reply).unwrap_or(reply.len())];
     line.starts_with(b"VA ") && Words(line).any(|flag| matches!(flag, b"W" | b"h0"))

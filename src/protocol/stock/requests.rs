@@ -1,13 +1,14 @@
 //! Writes requests for a stock server.
 //!
-//! Every request must draw exactly one reply from every memcached release, so none is passed on as it came. Each is
-//! written afresh from what the parser understood, without `noreply` or `q`.
+//! Every request must draw exactly one reply from every memcached release, so none is passed on as
+//! it came. Each is written afresh from what the parser understood, without `noreply` or `q`.
 
 use crate::protocol::words::find;
 use crate::protocol::{Command, Fetch, MAX_KEY, Meta, Operation, StoreMode, encode_key};
 
-/// Sent in place of a request that the server cannot take, to keep that request's place among the replies. An old
-/// memcached would take the value of an `ms` for commands, and twemproxy closes at a command that it does not know.
+/// Sent in place of a request that the server cannot take, to keep that request's place among the
+/// replies. An old memcached would take the value of an `ms` for commands, and twemproxy closes at
+/// a command that it does not know.
 pub const PLACEHOLDER: &[u8] = b"version\r\n";
 /// The longest key whose base64 is itself short enough for a key.
 pub const MAX_ENCODED_KEY: usize = MAX_KEY / 4 * 3;
@@ -31,7 +32,8 @@ pub fn push_number(out: &mut Vec<u8>, prefix: &str, number: impl itoa::Integer) 
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
-/// Appends a meta verb, a key and any value's length, and then the flag `b` if the key had to be put in base64.
+/// Appends a meta verb, a key and any value's length, and then the flag `b` if the key had to be
+/// put in base64.
 pub fn push_meta_start(out: &mut Vec<u8>, verb: &str, key: &[u8], length: Option<usize>) {
     let is_plain = is_plain(key);
     push_start(out, verb, key, !is_plain);
@@ -157,9 +159,9 @@ fn push_with_number(out: &mut Vec<u8>, verb: &str, key: &[u8], number: impl itoa
     push_number(out, "", number);
 }
 
-/// Appends only the flags whose letters are in `kept`, which are those that mean something to the command. That
-/// keeps the line short. An older release closes the connection at a line of too many bytes, and refuses an `ms` of
-/// too many words without skipping its value.
+/// Appends only the flags whose letters are in `kept`, which are those that mean something to the
+/// command. That keeps the line short. An older release closes the connection at a line of too many
+/// bytes, and refuses an `ms` of too many words without skipping its value.
 fn push_meta(
     out: &mut Vec<u8>,
     verb: &str,

@@ -58,7 +58,8 @@ pub fn lose_link(
 }
 
 /// Finds each request after which its client sent another for the same key that may have run. To
-/// send the first again would reverse their order. `written` bytes left on the link before it broke.
+/// send the first again would reverse their order. `written` bytes left on the link before it
+/// broke.
 fn overtaken_requests(
     link: LinkId,
     written: u64,

@@ -42,7 +42,8 @@ struct Claim {
 
 #[derive(Default)]
 struct KeyLog {
-    /// As of the last sample. A primary that is paused or cut off keeps its claim beside the new one.
+    /// As of the last sample. A primary that is paused or cut off keeps its claim beside the new
+    /// one.
     claims: Vec<Claim>,
     newest_claim: Option<Claim>,
     transitions: Vec<Transition>,

@@ -95,7 +95,8 @@ fn a_backups_pause_does_not_delay_an_expiry() {
     const ON_TIME: &str = "the item has expired";
     let story = |seed| {
         let world = &mut start(seed, FEW_BUCKETS)?;
-        // Deadlines are whole seconds, so the outcome depends on when in a second the item is stored.
+        // Deadlines are whole seconds, so the outcome depends on when in a second the item is
+        // stored.
         world.run_for(SECOND.mul_f64(fastrand::f64()))?;
         let sent = move_to_a_lagging_backup(world, "ms key 1 T5\r\nv")?;
         ensure_eq(ask(world, ["mg key"])?, ["HD"], "the item has moved")?;

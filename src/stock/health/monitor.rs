@@ -22,8 +22,8 @@ const MAX_EARLY_RETRY: Duration = Duration::from_secs(1);
 enum ProbeSchedule {
     /// At the pool's `retry_after`.
     Configured,
-    /// After a quarter of the time that the server has been down, if that is sooner. This is for a server that
-    /// only probes failed to reach, which may merely be starting along with the proxy.
+    /// After a quarter of the time that the server has been down, if that is sooner. This is for a
+    /// server that only probes failed to reach, which may merely be starting along with the proxy.
     Early,
 }
 
@@ -74,7 +74,8 @@ async fn probe_until_failure(server: &MonitoredServer, mut is_first_probe: bool)
         let failures = server.failures();
         let has_new_failures = failures != failures_seen;
         failures_seen = failures;
-        // A twemproxy is probed regardless: it may have been replaced by memcached, and no failure would show that.
+        // A twemproxy is probed regardless: it may have been replaced by memcached, and no failure
+        // would show that.
         if !is_first_probe && connections.any_open() && !has_new_failures && !server.is_twemproxy()
         {
             failed_probes = 0;
@@ -100,7 +101,8 @@ async fn probe_until_failure(server: &MonitoredServer, mut is_first_probe: bool)
     }
 }
 
-/// Logs the reason for a failed probe only if it differs from `reason`, the last one that was logged.
+/// Logs the reason for a failed probe only if it differs from `reason`, the last one that was
+/// logged.
 async fn probe_until_success(
     server: &MonitoredServer,
     mut reason: String,
@@ -118,7 +120,8 @@ async fn probe_until_success(
         sleep(delay).await;
         match server.probe().await {
             Ok(_) => return,
-            // The workers' own connections may be what fills the server. If those are dead, using them will show it.
+            // The workers' own connections may be what fills the server. If those are dead, using
+            // them will show it.
             Err(ProbeError::Connect(error))
                 if !error.may_affect_open_connections() && server.connections().any_open() =>
             {

@@ -1,4 +1,5 @@
-//! Connects to a server to learn whether it answers, and whether it is memcached, twemproxy or a hashmask node.
+//! Connects to a server to learn whether it answers, and whether it is memcached, twemproxy or a
+//! hashmask node.
 
 use tokio::sync::watch;
 
@@ -14,7 +15,8 @@ const PROBE_KEYS: usize = 32;
 /// What a successful probe found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServerKind {
-    /// The only node of a hashmask cluster. It has every key, and so can stand in for a stock server.
+    /// The only node of a hashmask cluster. It has every key, and so can stand in for a stock
+    /// server.
     LoneNode,
     Other,
 }
@@ -69,7 +71,8 @@ impl Prober {
     }
 }
 
-/// twemproxy closes the connection at a meta command. So does a memcached that stops just then, hence the second try.
+/// twemproxy closes the connection at a meta command. So does a memcached that stops just then,
+/// hence the second try.
 async fn connect_unless_twemproxy(
     address: &Address,
     tls: Option<&Connector>,
@@ -107,7 +110,8 @@ async fn identify(
     }
 }
 
-/// An older node does not report its cluster's size. It shows that it has peers only by redirecting some key.
+/// An older node does not report its cluster's size. It shows that it has peers only by redirecting
+/// some key.
 async fn redirects_keys(connection: &mut StockConnection) -> bool {
     let keys: String = (0..PROBE_KEYS)
         .map(|number| format!(" hashmask-probe-{number}"))

@@ -20,7 +20,8 @@ use crate::stock::error::{ConnectError, StockError};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Health {
     pub is_down: bool,
-    /// Rises when the server's host name stops resolving to an address that it had. Workers then reconnect.
+    /// Rises when the server's host name stops resolving to an address that it had. Workers then
+    /// reconnect.
     pub address_generation: u64,
 }
 
@@ -101,14 +102,16 @@ impl MonitoredServer {
     pub async fn connect(self: Arc<Self>) -> Result<(Socket, Connected), ConnectError> {
         let attempt = self.connections.begin_attempt();
         let opened = StockConnection::open_with_version(&self.address, self.tls.as_ref()).await;
-        // Counted before the attempt ends, so that the connection is never missing from both counts.
+        // Counted before the attempt ends, so that the connection is never missing from both
+        // counts.
         if opened.is_ok() {
             self.connections.note_opened();
         }
         drop(attempt);
         let (connection, version) =
             opened.inspect_err(|error| self.note_failure_to_connect(error))?;
-        // Made before the wait, so that a caller who gives up still has the connection counted as closed.
+        // Made before the wait, so that a caller who gives up still has the connection counted as
+        // closed.
         let mut connected = Connected {
             server: self.clone(),
             dialect: Dialect::of(version.as_bytes()),
@@ -139,7 +142,8 @@ impl MonitoredServer {
     fn note_failure_to_connect(&self, error: &ConnectError) {
         self.failures.fetch_add(1, Relaxed);
         let counts_against_server = if error.may_affect_open_connections() {
-            // An idle connection to a dead machine looks open, so open ones prove nothing once another has failed.
+            // An idle connection to a dead machine looks open, so open ones prove nothing once
+            // another has failed.
             !self.connections.any_open() || self.streak.has_begun()
         } else {
             // Another worker may be about to get the server's last free connection.
@@ -170,7 +174,8 @@ impl MonitoredServer {
         self.prober.probe(&self.address, self.tls.as_ref()).await
     }
 
-    /// Waits until workers have reported enough failures in a row, and returns the reason for the last.
+    /// Waits until workers have reported enough failures in a row, and returns the reason for the
+    /// last.
     pub(super) async fn reach_failure_limit(&self) -> String {
         self.streak.reach(self.policy.failure_limit).await
     }
@@ -195,7 +200,8 @@ impl MonitoredServer {
     }
 }
 
-/// Counts as one of a worker's open connections until it is dropped, and knows which requests the server understands.
+/// Counts as one of a worker's open connections until it is dropped, and knows which requests the
+/// server understands.
 pub struct Connected {
     server: Arc<MonitoredServer>,
     version: String,
@@ -205,7 +211,8 @@ pub struct Connected {
 }
 
 impl Connected {
-    /// Whether a request may be sent, given its first bytes. If it may not, or will go wrong, the log says why.
+    /// Whether a request may be sent, given its first bytes. If it may not, or will go wrong, the
+    /// log says why.
     #[inline]
     pub fn can_take(&mut self, request: &[u8]) -> bool {
         self.dialect == Dialect::Current || self.can_take_despite_dialect(request)

@@ -16,7 +16,8 @@ const START_DELAY: Duration = Duration::from_secs(2);
 const MAX_ATTEMPTS: u32 = 5;
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Scrubs every server of the pool, and logs the results. Each key that is deleted is added to `total_deleted`.
+/// Scrubs every server of the pool, and logs the results. Each key that is deleted is added to
+/// `total_deleted`.
 pub async fn scrub_after_change(pool: String, servers: StockConfig, total_deleted: Arc<AtomicU64>) {
     sleep(START_DELAY).await;
     let mut scrub = Scrub::new(&servers).await;
@@ -25,7 +26,8 @@ pub async fn scrub_after_change(pool: String, servers: StockConfig, total_delete
         // The attempts below report a server that fails.
         let _ = scrub.survey(index, |_| {}).await;
     }
-    // This proxy already serves by the new ring, so strays that were spared could only come back as old values.
+    // This proxy already serves by the new ring, so strays that were spared could only come back as
+    // old values.
     if let Some(suspicion) = scrub.suspicion() {
         tracing::warn!(
             pool,

@@ -1,6 +1,8 @@
-//! Deletes from each stock server its *strays*: the keys that the pool's ring gives to another server.
+//! Deletes from each stock server its *strays*: the keys that the pool's ring gives to another
+//! server.
 //!
-//! Left in place, strays take up memory, and come back as old values if the ring ever returns them to that server.
+//! Left in place, strays take up memory, and come back as old values if the ring ever returns them
+//! to that server.
 
 mod automatic;
 mod pool;

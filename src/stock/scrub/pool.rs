@@ -20,7 +20,8 @@ use crate::stock::rings::build_ring;
 pub const DEFAULT_SCRUB_RATE: u32 = 10_000;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DELETES_PER_WRITE: usize = 100;
-/// Strays are deleted only once their listing has ended. If a server has more than this many, it is listed again.
+/// Strays are deleted only once their listing has ended. If a server has more than this many, it is
+/// listed again.
 const MAX_PENDING_STRAYS: usize = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -168,7 +169,8 @@ async fn canonical_indexes(addresses: &[Address]) -> Vec<usize> {
     (0..addresses.len()).map(first_same).collect()
 }
 
-/// Returns how many of the keys were there. A key that only the binary protocol can name is skipped.
+/// Returns how many of the keys were there. A key that only the binary protocol can name is
+/// skipped.
 async fn delete(connection: &mut StockConnection, keys: &[Box<[u8]>]) -> Result<u64, StockError> {
     let mut requests = Vec::new();
     let mut sent = 0;

@@ -1,4 +1,5 @@
-//! Counts and samples a pool's keys before a scrub, to warn when the ring's settings are not those that stored them.
+//! Counts and samples a pool's keys before a scrub, to warn when the ring's settings are not those
+//! that stored them.
 
 use std::fmt;
 
@@ -8,7 +9,8 @@ use crate::placement::ring::{FoundKey, Placement, RingSpec, placement_that_fits}
 const SAMPLE_SIZE: usize = 1000;
 /// Fewer keys could fit another placement by chance.
 const MIN_SAMPLE: usize = 50;
-/// Up to one key in this many may be left over from an old change or a rehash, and says nothing of the placement.
+/// Up to one key in this many may be left over from an old change or a rehash, and says nothing of
+/// the placement.
 const KEYS_PER_LEFTOVER: u64 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -42,8 +44,8 @@ impl KeySurvey {
         self.totals
     }
 
-    /// Reservoir sampling: every key so far is equally likely to be in the sample. `listed_on_server` counts this
-    /// key and those before it in the listing under way.
+    /// Reservoir sampling: every key so far is equally likely to be in the sample.
+    /// `listed_on_server` counts this key and those before it in the listing under way.
     pub fn sample(&mut self, key: FoundKey, listed_on_server: u64) {
         if self.sample.len() < SAMPLE_SIZE {
             self.sample.push(key);
@@ -80,7 +82,8 @@ impl KeySurvey {
 /// A warning that the strays are probably live keys, which were stored under other settings.
 pub struct Suspicion {
     totals: ScrubCounts,
-    /// Another placement that puts the keys where they are. Without one, over half of the keys are strays.
+    /// Another placement that puts the keys where they are. Without one, over half of the keys are
+    /// strays.
     fitting: Option<Placement>,
 }
 

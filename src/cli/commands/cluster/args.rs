@@ -98,6 +98,7 @@ pub enum ClusterSubcommand {
         #[arg(value_parser = parsers::node_address)]
         node: String,
     },
-    /// After a quorum is lost for good, found the cluster anew from the --cluster node, with the items it holds
+    /// After a quorum is lost for good, found the cluster anew from the --cluster node, with the
+    /// items it holds
     Recover,
 }

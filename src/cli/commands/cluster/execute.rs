@@ -93,7 +93,8 @@ async fn execute(args: Args, format: OutputFormat) -> CommandResult {
     change_cluster(&mut client, command, format).await
 }
 
-/// Waits until the command has had its effect. The progress bar draws on standard error, if that is a terminal.
+/// Waits until the command has had its effect. The progress bar draws on standard error, if that is
+/// a terminal.
 async fn change_cluster(
     client: &mut AdminClient,
     command: AdminCommand,
@@ -107,7 +108,8 @@ async fn change_cluster(
     format.print(&outcome?, |outcome| text::outcome(&command, outcome))
 }
 
-/// The cluster reports only the bytes that are left, so the bar's total is the most that was ever seen to be due.
+/// The cluster reports only the bytes that are left, so the bar's total is the most that was ever
+/// seen to be due.
 fn show_progress(bar: &ProgressBar, status: &ClusterStatus) {
     let total = bar
         .length()

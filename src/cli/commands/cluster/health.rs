@@ -1,4 +1,5 @@
-//! Whether a status shows a healthy cluster. The text of `status`, `--check` and `--wait` all judge by this.
+//! Whether a status shows a healthy cluster. The text of `status`, `--check` and `--wait` all judge
+//! by this.
 
 use indicatif::HumanBytes;
 

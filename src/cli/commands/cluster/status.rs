@@ -43,7 +43,8 @@ pub struct CheckedStatus {
 }
 
 impl Args {
-    /// Asks once. With `--wait`, asks until the cluster is healthy or the time is up, and returns the last result.
+    /// Asks once. With `--wait`, asks until the cluster is healthy or the time is up, and returns
+    /// the last result.
     pub async fn fetch(&self, client: &mut AdminClient) -> CommandResult<CheckedStatus> {
         let began = clock::now();
         let time_left = || {

@@ -90,7 +90,8 @@ fn row(node: &NodeStatus, status: &ClusterStatus) -> [String; 12] {
     };
     let known_if = |is_known: bool, text: String| if is_known { text } else { UNKNOWN.to_owned() };
     let measured = |text: String| known_if(node.has_answered(), text);
-    // When a node of the first release makes the status, it drops the versions that the others report.
+    // When a node of the first release makes the status, it drops the versions that the others
+    // report.
     let is_first_release = node.has_answered() && (node.serving.is_some() || node.leader);
     [
         node.addr.clone(),

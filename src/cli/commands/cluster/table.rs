@@ -2,7 +2,8 @@
 
 use comfy_table::{CellAlignment, Table, presets};
 
-/// Headings that end in `>` mark columns of numbers, which are aligned right. Control characters become `?`.
+/// Headings that end in `>` mark columns of numbers, which are aligned right. Control characters
+/// become `?`.
 pub fn table<const COLUMNS: usize>(
     headings: [&str; COLUMNS],
     rows: impl Iterator<Item = [String; COLUMNS]>,

@@ -1,4 +1,5 @@
-//! The text and the verdict for states that are too brief to catch in a real cluster, or that need release 0.1.0.
+//! The text and the verdict for states that are too brief to catch in a real cluster, or that need
+//! release 0.1.0.
 
 use serde_json::{Value, json};
 

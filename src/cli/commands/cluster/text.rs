@@ -1,4 +1,5 @@
-//! The results of `map`, `locate`, `hot` and the subcommands that change a cluster, as text for people.
+//! The results of `map`, `locate`, `hot` and the subcommands that change a cluster, as text for
+//! people.
 
 use indicatif::HumanBytes;
 

@@ -1,6 +1,7 @@
 //! Runs the cluster's planner on paper, to learn which node would hold each bucket.
 //!
-//! There are no backups, as there are none in the pools of stock servers that the cluster is compared with.
+//! There are no backups, as there are none in the pools of stock servers that the cluster is
+//! compared with.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -27,7 +28,8 @@ pub fn founded(buckets: u32) -> BucketPrimaries {
     Bucket::all(buckets).map(|bucket| (bucket, 0)).collect()
 }
 
-/// Carries out the planner's steps until it has none. The first `staying` nodes stay, and the rest are draining.
+/// Carries out the planner's steps until it has none. The first `staying` nodes stay, and the rest
+/// are draining.
 pub fn settle(
     mut primaries: BucketPrimaries,
     nodes: usize,

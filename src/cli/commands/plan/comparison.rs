@@ -187,7 +187,8 @@ mod tests {
 
     #[test]
     fn a_ring_deviates_by_10_percent_with_100_points_and_7_with_200() {
-        // Many servers, since the deviation among a few is itself very uncertain; and many keys for each.
+        // Many servers, since the deviation among a few is itself very uncertain; and many keys for
+        // each.
         for (virtual_nodes, expected) in [(100, 10.0), (200, 7.0)] {
             let placement = Placement {
                 virtual_nodes,

@@ -23,7 +23,8 @@ pub fn each_generated(count: u32, mut visit: impl FnMut(&[u8])) {
     }
 }
 
-/// The file has a key on each line that is not blank. No key is visited unless the whole file is valid.
+/// The file has a key on each line that is not blank. No key is visited unless the whole file is
+/// valid.
 pub fn each_in_file(path: &Path, mut visit: impl FnMut(&[u8])) -> Result<(), KeyFileError> {
     let path = path.to_owned();
     let bytes = match read_text(&path, MAX_FILE_MIB) {

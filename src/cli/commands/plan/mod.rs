@@ -1,6 +1,7 @@
 //! `hashmask plan`: what a change in the number of servers costs under each way of placing keys.
 //!
-//! Nothing is estimated: every key goes through the rings and the planner that the proxy and the nodes use.
+//! Nothing is estimated: every key goes through the rings and the planner that the proxy and the
+//! nodes use.
 
 mod buckets;
 mod comparison;

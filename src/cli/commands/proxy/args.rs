@@ -23,7 +23,8 @@ pub struct Args {
     )]
     #[arg(value_parser = parsers::node_address)]
     pub(super) cluster: Vec<String>,
-    /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by default
+    /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by
+    /// default
     #[arg(
         long,
         env = "HASHMASK_SERVERS",

@@ -1,4 +1,5 @@
-//! Makes a proxy's config from its flags and, if it has one, its config file. Flags override the file.
+//! Makes a proxy's config from its flags and, if it has one, its config file. Flags override the
+//! file.
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
@@ -59,7 +60,8 @@ impl<'a> ConfigLoader<'a> {
             Ok::<_, ConfigError>(loaded)
         })
         .await?;
-        // The log limits repeats by call site. With two sites, many notes cannot get a warning suppressed.
+        // The log limits repeats by call site. With two sites, many notes cannot get a warning
+        // suppressed.
         for note in &loaded.notes {
             tracing::warn!("{}", note.in_file(path));
         }
@@ -90,7 +92,8 @@ impl<'a> ConfigLoader<'a> {
     }
 }
 
-/// Logs the warnings that a config file with these servers would get. `list` is the value of `--servers`.
+/// Logs the warnings that a config file with these servers would get. `list` is the value of
+/// `--servers`.
 async fn warn_of_servers(list: &[String], servers: StockConfig) {
     let unevenness = offload::run(move || {
         let ring = stock::build_ring(&servers);

@@ -13,7 +13,8 @@ use crate::proxy::Proxy;
 pub struct Reloader<'a> {
     loader: ConfigLoader<'a>,
     watcher: ConfigWatcher,
-    /// For each open listener, whether it was bound with `reuse-port`, which a reload cannot change.
+    /// For each open listener, whether it was bound with `reuse-port`, which a reload cannot
+    /// change.
     reuse_port: HashMap<Address, bool>,
 }
 
@@ -58,7 +59,8 @@ impl<'a> Reloader<'a> {
         Ok(opened)
     }
 
-    /// Warns of each listener that stays open and whose `reuse-port` in `config` is not the one in effect.
+    /// Warns of each listener that stays open and whose `reuse-port` in `config` is not the one in
+    /// effect.
     fn track_reuse_port(&mut self, config: &Config) {
         let mut reuse_port = HashMap::new();
         for listener in &config.listeners {

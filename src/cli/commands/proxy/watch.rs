@@ -10,10 +10,12 @@ use tokio::time::sleep;
 use crate::config;
 use crate::runtime::offload;
 
-/// A change counts once two polls in a row agree, so that a file is not loaded while it is being written.
+/// A change counts once two polls in a row agree, so that a file is not loaded while it is being
+/// written.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// What one poll found. A file that becomes unreadable has changed too, so that the operator is told.
+/// What one poll found. A file that becomes unreadable has changed too, so that the operator is
+/// told.
 #[derive(Clone, PartialEq)]
 enum FileContents {
     Text(Vec<u8>),
@@ -59,7 +61,8 @@ impl ConfigWatcher {
         })
     }
 
-    /// Waits until a reload is due, and returns the file to load. `None` is for a SIGHUP with no file to load.
+    /// Waits until a reload is due, and returns the file to load. `None` is for a SIGHUP with no
+    /// file to load.
     pub async fn reload_due(&mut self) -> Option<&Path> {
         let Some(file) = &mut self.file else {
             self.hangup.recv().await;

@@ -1,4 +1,5 @@
-//! Reads a command line as another program's `getopt_long` would, given a table of that program's flags.
+//! Reads a command line as another program's `getopt_long` would, given a table of that program's
+//! flags.
 
 use clap::{Arg, Command};
 

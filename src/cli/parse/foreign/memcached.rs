@@ -1,4 +1,5 @@
-//! memcached's flags. A line that has them is answered with hashmask's equivalent, and is never run.
+//! memcached's flags. A line that has them is answered with hashmask's equivalent, and is never
+//! run.
 
 use super::getopt::{ForeignFlag, ForeignLine, GivenFlag, option, switch};
 use super::translation::{
@@ -99,7 +100,8 @@ fn local_like_memcached(line: &ForeignLine) -> Vec<&'static str> {
     if !line.has_own("--nodes") && !line.has_own("--backups") {
         words.extend(["--nodes", "1", "--backups", "0"]);
     }
-    // Another port suggests another memcached on this machine, whose node would have the usual port too.
+    // Another port suggests another memcached on this machine, whose node would have the usual port
+    // too.
     if line.value('p').is_some_and(|port| port != "11211") && !line.has_own("--node-port") {
         words.extend(["--node-port", "0"]);
     }

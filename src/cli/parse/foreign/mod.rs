@@ -1,7 +1,8 @@
 //! Translates command lines that were written for twemproxy or memcached into hashmask's flags.
 //!
-//! The two use the same letters for different things: `-p` is a pid file to one and a port to the other. So clap
-//! knows the flags of neither, and a line is read as a whole, as that of the program that it fits.
+//! The two use the same letters for different things: `-p` is a pid file to one and a port to the
+//! other. So clap knows the flags of neither, and a line is read as a whole, as that of the program
+//! that it fits.
 
 mod getopt;
 mod memcached;

@@ -1,4 +1,5 @@
-//! A translated command line: hashmask's words for it, and what became of each of the other program's flags.
+//! A translated command line: hashmask's words for it, and what became of each of the other
+//! program's flags.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -101,8 +102,8 @@ impl TranslatedLine {
         self.program
     }
 
-    /// A twemproxy line is run if no flag differs. A memcached line never is: memcached listens on every interface
-    /// and is one process, so the operator has choices to make.
+    /// A twemproxy line is run if no flag differs. A memcached line never is: memcached listens on
+    /// every interface and is one process, so the operator has choices to make.
     pub fn can_run(&self) -> bool {
         let is_same = |effect: &FlagEffect| {
             matches!(effect, FlagEffect::Becomes(_) | FlagEffect::Needless(_))

@@ -1,4 +1,5 @@
-//! twemproxy's flags. A line runs as it is, unless it asks for a daemon or for twemproxy's statistics.
+//! twemproxy's flags. A line runs as it is, unless it asks for a daemon or for twemproxy's
+//! statistics.
 
 use super::getopt::{ForeignFlag, ForeignLine, GivenFlag, option, switch};
 use super::translation::{

@@ -1,4 +1,5 @@
-//! Packing by bytes and traffic, and the checks of live measurements for imbalance and oversized buckets.
+//! Packing by bytes and traffic, and the checks of live measurements for imbalance and oversized
+//! buckets.
 
 use fastrand::Rng;
 

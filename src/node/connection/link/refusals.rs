@@ -105,8 +105,9 @@ impl LinkRefusals {
         let key = ClientAndKey::of(request);
         *self.unseen.entry(key).or_default() += 1;
 
-        // A proxy of release 0.1.0 sends a refused write again at once, value and all. Later ones first
-        // ask with a small probe, and say so by setting `RequestHeader::WILL_PROBE` in `allowance`.
+        // A proxy of release 0.1.0 sends a refused write again at once, value and all. Later ones
+        // first ask with a small probe, and say so by setting `RequestHeader::WILL_PROBE` in
+        // `allowance`.
         let is_repeated_whole =
             request.allowance == 0 && request.length as usize >= MIN_DELAYED_LENGTH;
         let is_delayed = match status {

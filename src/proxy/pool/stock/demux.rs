@@ -76,8 +76,8 @@ impl Hidden {
 pub struct Demux {
     /// In the order sent.
     owed: VecDeque<Owed>,
-    /// The keys of gets, each after a space. Those before `next_unanswered` are done with, and those
-    /// from `sent_until` on still wait in the fold.
+    /// The keys of gets, each after a space. Those before `next_unanswered` are done with, and
+    /// those from `sent_until` on still wait in the fold.
     keys: Vec<u8>,
     next_unanswered: usize,
     sent_until: usize,
