@@ -12,6 +12,7 @@ use tokio::time::sleep;
 
 use super::process::ObservedProcess;
 use crate::metrics::Readiness;
+use crate::placement::Incarnation;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -29,7 +30,7 @@ pub enum NotReady {
 pub struct ReadinessCheck {
     process: Arc<ObservedProcess>,
     /// The node's last incarnation in which the cluster was seen to be settled.
-    settled_in: Mutex<Option<u64>>,
+    settled_in: Mutex<Option<Incarnation>>,
 }
 
 impl ReadinessCheck {
@@ -66,7 +67,7 @@ impl ReadinessCheck {
         }
     }
 
-    fn has_settled_in(&self, incarnation: u64) -> bool {
+    fn has_settled_in(&self, incarnation: Incarnation) -> bool {
         *self.settled_in.lock() == Some(incarnation)
     }
 }

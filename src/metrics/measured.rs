@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::scrape::Scrape;
 use crate::hot::HotKey;
-use crate::placement::Primaries;
+use crate::placement::{Incarnation, Primaries};
 
 /// Whether a proxy or a node can serve.
 pub enum Readiness {
@@ -13,7 +13,7 @@ pub enum Readiness {
     Ready,
     /// A node with a lease, whose buckets may still be on their way to it.
     Member {
-        incarnation: u64,
+        incarnation: Incarnation,
     },
 }
 

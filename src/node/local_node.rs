@@ -18,7 +18,7 @@ use crate::cluster::rpc::{BucketReport, NodeReport};
 use crate::cluster::{ClusterState, LocalNode, NodeLimits};
 use crate::hot::HotKey;
 use crate::net::peer::features::{Features, RELEASE};
-use crate::placement::{Bucket, NodeId};
+use crate::placement::{Bucket, Incarnation, NodeId};
 use crate::runtime::clock::{self, Moment};
 
 pub struct NodeForAgent {
@@ -62,7 +62,7 @@ impl NodeForAgent {
 }
 
 impl LocalNode for NodeForAgent {
-    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>) {
+    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<Incarnation>) {
         self.reconciler.apply(state, incarnation);
     }
 

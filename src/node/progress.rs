@@ -3,16 +3,16 @@
 use tokio::sync::mpsc;
 
 use crate::cluster::Progress;
-use crate::placement::Bucket;
+use crate::placement::{Bucket, Incarnation};
 
 /// Each report comes with the incarnation of the node that it was made in.
-pub type ProgressQueue = mpsc::UnboundedReceiver<(u64, Progress)>;
+pub type ProgressQueue = mpsc::UnboundedReceiver<(Incarnation, Progress)>;
 
 /// No handover has this number, so a report about it changes nothing.
 const NO_HANDOVER: u64 = 0;
 
 #[derive(Clone)]
-pub struct ProgressReporter(mpsc::UnboundedSender<(u64, Progress)>);
+pub struct ProgressReporter(mpsc::UnboundedSender<(Incarnation, Progress)>);
 
 impl ProgressReporter {
     pub fn channel() -> (Self, ProgressQueue) {
@@ -20,7 +20,7 @@ impl ProgressReporter {
         (Self(sender), queue)
     }
 
-    pub fn report(&self, incarnation: u64, progress: Progress) {
+    pub fn report(&self, incarnation: Incarnation, progress: Progress) {
         // The queue is closed only when the node is stopping.
         let _ = self.0.send((incarnation, progress));
     }
@@ -29,7 +29,7 @@ impl ProgressReporter {
     ///
     /// A leader of release 0.1.0 knows no such request. But under a leader of any release, every
     /// committed report makes a new version, so this reports a handover that does not exist.
-    pub fn request_new_map_version(&self, incarnation: u64) {
+    pub fn request_new_map_version(&self, incarnation: Incarnation) {
         let bucket = Bucket::new(1, 0).expect("the bucket of all keys is valid");
         let no_op = Progress::ReadyForHandover {
             bucket,

@@ -13,7 +13,7 @@ use super::replication::Replicator;
 use super::stream::StreamEnding;
 use super::tokens::CasTokens;
 use crate::cluster::{Assignment, ClusterState};
-use crate::placement::{Bucket, NodeId};
+use crate::placement::{Bucket, Incarnation, NodeId};
 
 /// Making this many buckets takes about a millisecond. A worker that shares this thread's core may
 /// not be scheduled for ten, so this thread then yields the core.
@@ -77,7 +77,7 @@ impl Reconciler {
 
     /// `incarnation` is `None` while this process is not up in `state`. No bucket's items last from
     /// one incarnation to the next.
-    pub fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>) {
+    pub fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<Incarnation>) {
         let _applying = self.applying.lock();
         let own_id = self.layout.own_id();
         let old = self.layout.load_full();
@@ -151,7 +151,7 @@ impl Reconciler {
         old: &Layout,
         state: &'a ClusterState,
         own_id: NodeId,
-        incarnation: Option<u64>,
+        incarnation: Option<Incarnation>,
     ) -> Vec<WantedBucket<'a>> {
         let mut wanted = Vec::new();
         if incarnation.is_none() {

@@ -63,3 +63,9 @@ pub trait Primaries: Send + Sync {
     /// Each bucket, with its primary's address.
     fn buckets(&self) -> Vec<(Bucket, Option<&str>)>;
 }
+
+/// One stretch of a node's being up, named by the map version at which it began. A node starts each
+/// with no items, and every lease and stream belongs to one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Incarnation(pub u64);

@@ -14,5 +14,5 @@ mod table;
 
 pub use bucket::{Bucket, MAX_SLOTS};
 pub use hash::{KeyHash, digest};
-pub use map::{ClusterId, Map, NodeId, Owners, Primaries};
+pub use map::{ClusterId, Incarnation, Map, NodeId, Owners, Primaries};
 pub use table::{CoverError, Table};

@@ -11,6 +11,7 @@ use super::local::LocalMember;
 use super::node::LocalNode;
 use super::session::ClusterSession;
 use crate::cluster::state::ClusterState;
+use crate::placement::Incarnation;
 
 pub struct AppliedState {
     local: Arc<LocalMember>,
@@ -36,7 +37,7 @@ impl AppliedState {
     }
 
     /// This process's incarnation, if it is up.
-    pub fn incarnation(&self) -> Option<u64> {
+    pub fn incarnation(&self) -> Option<Incarnation> {
         self.local.incarnation_in(&*self.get()?)
     }
 

@@ -13,7 +13,7 @@ use super::session::ClusterSession;
 use crate::cluster::rpc::{Call, CallError, ControlClient, Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::Intent;
 use crate::cluster::timing::{LEASE_DURATION, RENEWAL_INTERVAL, RETRY_INTERVAL};
-use crate::placement::Bucket;
+use crate::placement::{Bucket, Incarnation};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
@@ -182,7 +182,7 @@ impl<'a> LeaseKeeper<'a> {
     /// Whether the node is in the incarnation that a lease is for, or soon gets there. Within an
     /// incarnation it is safe to serve by an older map than the leader's, since a primary stops
     /// serving a bucket before the map gives the bucket to another node.
-    async fn enter_incarnation(&self, incarnation: u64, version: u64) -> bool {
+    async fn enter_incarnation(&self, incarnation: Incarnation, version: u64) -> bool {
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::PlantedFault::LeaseAwaitsMap) {
             return self.catch_up(version).await && self.is_in(incarnation);
@@ -198,7 +198,7 @@ impl<'a> LeaseKeeper<'a> {
     }
 
     /// Raft's state counts too, since the node may be in the middle of applying it.
-    fn is_in(&self, incarnation: u64) -> bool {
+    fn is_in(&self, incarnation: Incarnation) -> bool {
         let committed = self.session.consensus().state();
         self.applied.incarnation() == Some(incarnation)
             && self.local.incarnation_in(&committed) == Some(incarnation)

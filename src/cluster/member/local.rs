@@ -4,7 +4,7 @@
 use crate::cluster::consensus::{Identity, StateDir};
 use crate::cluster::state::{BootId, ClusterState, NodeProfile};
 use crate::net::auth::Credentials;
-use crate::placement::{Bucket, ClusterId, NodeId};
+use crate::placement::{Bucket, ClusterId, Incarnation, NodeId};
 use crate::runtime;
 
 #[derive(Clone, Debug)]
@@ -90,7 +90,7 @@ impl LocalMember {
     }
 
     /// This process's incarnation. An earlier process's does not count, since its items are gone.
-    pub fn incarnation_in(&self, state: &ClusterState) -> Option<u64> {
+    pub fn incarnation_in(&self, state: &ClusterState) -> Option<Incarnation> {
         state
             .members
             .get(&self.id)

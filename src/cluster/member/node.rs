@@ -7,14 +7,14 @@ use futures_util::future::BoxFuture;
 use crate::cluster::rpc::NodeReport;
 use crate::cluster::state::ClusterState;
 use crate::hot::HotKey;
-use crate::placement::{Bucket, NodeId};
+use crate::placement::{Bucket, Incarnation, NodeId};
 use crate::runtime::clock::Moment;
 
 /// The node, as its agent sees it. The methods that walk its buckets may be called on any thread.
 pub trait LocalNode: Send + Sync {
     /// Brings the node's buckets in line with `state`. `incarnation` is `None` while this process
     /// is not up in that state.
-    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<u64>);
+    fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<Incarnation>);
 
     /// The node is to become a new member. It holds nothing until the next `apply`.
     fn change_id(&self, id: NodeId);

@@ -11,14 +11,14 @@ use super::session::ClusterSession;
 use crate::cluster::consensus::Consensus;
 use crate::cluster::state::{Change, Progress};
 use crate::cluster::timing::RETRY_INTERVAL;
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 
 /// Bounds the time that one proposal takes to encode and decode.
 const MAX_EVENTS_PER_PROPOSAL: usize = 2048;
 const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 /// The node's events, each with the incarnation that it happened in.
-pub type ProgressEvents = mpsc::UnboundedReceiver<(u64, Progress)>;
+pub type ProgressEvents = mpsc::UnboundedReceiver<(Incarnation, Progress)>;
 
 /// Proposes many events at a time: all that came up while the last proposal was under way. Events
 /// of an incarnation that has ended are dropped.

@@ -13,7 +13,7 @@ use super::lease::Lease;
 use super::session::{ClusterSession, PROPOSAL_TIMEOUT};
 use crate::cluster::state::{Change, ClusterState, Intent};
 use crate::cluster::timing::RETRY_INTERVAL;
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 use crate::runtime::clock;
 
 /// How long a node that has given up its buckets goes on redirecting, for proxies with an old map.
@@ -28,7 +28,7 @@ const MAX_TIME_WITHOUT_LEASE: Duration = Duration::from_secs(2);
 
 pub struct GracefulShutdown<'a> {
     node: NodeId,
-    incarnation: u64,
+    incarnation: Incarnation,
     session: &'a ClusterSession,
     applied: &'a AppliedState,
     lease: &'a Lease,
@@ -37,7 +37,7 @@ pub struct GracefulShutdown<'a> {
 impl<'a> GracefulShutdown<'a> {
     pub fn new(
         node: NodeId,
-        incarnation: u64,
+        incarnation: Incarnation,
         session: &'a ClusterSession,
         applied: &'a AppliedState,
         lease: &'a Lease,

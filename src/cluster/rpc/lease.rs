@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::state::{BootId, ChangeError, NodeProfile, UnknownBucket};
-use crate::placement::{Bucket, NodeId};
+use crate::placement::{Bucket, Incarnation, NodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LeaseRequest {
@@ -36,7 +36,7 @@ pub enum Grant {
     /// The lease counts from when it was asked for, and is valid only within this incarnation.
     Lease {
         #[serde(rename = "tenure")]
-        incarnation: u64,
+        incarnation: Incarnation,
         /// The leader's map version, in which the member has that incarnation.
         version: u64,
         /// For a member that is leaving: the other voters have yet to show that they are a quorum

@@ -6,7 +6,7 @@ use super::assignment::{Goal, Replica};
 use super::cluster_state::ClusterState;
 use super::member::{BootId, NodeProfile};
 use crate::cluster::planner::Load;
-use crate::placement::{Bucket, NodeId};
+use crate::placement::{Bucket, Incarnation, NodeId};
 
 /// A change as the leader appends it to the log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,23 +47,23 @@ pub enum Change {
     Down {
         node: NodeId,
         #[serde(rename = "tenure")]
-        incarnation: u64,
+        incarnation: Incarnation,
     },
     /// A member's process is about to exit, so its primaries must be handed over.
     Stop {
         node: NodeId,
         #[serde(rename = "tenure")]
-        incarnation: u64,
+        incarnation: Incarnation,
     },
     EndProbation {
         node: NodeId,
         #[serde(rename = "tenure")]
-        incarnation: u64,
+        incarnation: Incarnation,
     },
     Progress {
         node: NodeId,
         #[serde(rename = "tenure")]
-        incarnation: u64,
+        incarnation: Incarnation,
         events: Vec<Progress>,
     },
     /// Starts moves that the planner worked out from the state of this epoch.

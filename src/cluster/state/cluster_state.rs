@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::assignment::{Assignment, Goal};
 use super::counts::{BucketCounts, CountsCache};
 use super::member::{Intent, Member};
-use crate::placement::{Bucket, ClusterId, Map, NodeId, Owners};
+use crate::placement::{Bucket, ClusterId, Incarnation, Map, NodeId, Owners};
 use crate::runtime::offload;
 
 /// The IP address and port of each member that advertises a host name, by advertised address.
@@ -137,7 +137,7 @@ impl ClusterState {
     }
 
     /// `None` unless `node` is a member that is up.
-    pub fn incarnation(&self, node: NodeId) -> Option<u64> {
+    pub fn incarnation(&self, node: NodeId) -> Option<Incarnation> {
         self.members.get(&node)?.incarnation()
     }
 

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use serde::{Deserialize, Serialize};
 
 use crate::net::Address;
+use crate::placement::Incarnation;
 
 /// Failures less than this many seconds apart, not counting probation, are consecutive.
 const FLAP_WINDOW_SECONDS: u64 = 120;
@@ -120,8 +121,8 @@ impl Member {
     /// An incarnation is one stretch of being up, and is named by the map version at which it
     /// began. A node starts each incarnation with no items, and every lease and stream belongs to
     /// one.
-    pub fn incarnation(&self) -> Option<u64> {
-        self.up.then_some(self.since)
+    pub fn incarnation(&self) -> Option<Incarnation> {
+        self.up.then_some(Incarnation(self.since))
     }
 
     /// Whether the member is up, and neither stopping nor draining.

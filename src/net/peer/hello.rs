@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::features::Features;
-use crate::placement::{ClusterId, NodeId};
+use crate::placement::{ClusterId, Incarnation, NodeId};
 
 /// The version of all the internal protocols.
 pub const VERSION: u32 = 1;
@@ -59,7 +59,7 @@ pub struct Session {
     pub owner: u64,
     /// For a stream, the map version at which its primary came up.
     #[serde(rename = "tenure")]
-    pub incarnation: u64,
+    pub incarnation: Incarnation,
     /// For a stream, the map version at which it was opened.
     pub opened: u64,
     pub attempt: u64,

@@ -6,14 +6,14 @@ use std::vec::Drain;
 
 use super::state::HeldBucket;
 use crate::cluster::ClusterState;
-use crate::placement::{Bucket, KeyHash, NodeId, Table};
+use crate::placement::{Bucket, Incarnation, KeyHash, NodeId, Table};
 use crate::store::{BucketItems, Item};
 
 /// The default is the layout of a node that has no map yet.
 #[derive(Default)]
 pub struct Layout {
     state: Option<Arc<ClusterState>>,
-    incarnation: Option<u64>,
+    incarnation: Option<Incarnation>,
     /// Every bucket of the map, with this node's copy if it has one.
     table: Option<Table<(Bucket, Option<Arc<HeldBucket>>)>>,
     held: Vec<Arc<HeldBucket>>,
@@ -51,7 +51,7 @@ impl Layout {
     /// `held` is in bucket order, and `shares` is its sum.
     pub fn new(
         state: Arc<ClusterState>,
-        incarnation: Option<u64>,
+        incarnation: Option<Incarnation>,
         held: Vec<Arc<HeldBucket>>,
         shares: KeyShares,
     ) -> Self {
@@ -77,7 +77,7 @@ impl Layout {
     }
 
     /// `None` while this process is not up in the map, and so holds nothing.
-    pub fn incarnation(&self) -> Option<u64> {
+    pub fn incarnation(&self) -> Option<Incarnation> {
         self.incarnation
     }
 

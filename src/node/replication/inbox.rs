@@ -111,5 +111,5 @@ fn may_follow(layout: &Layout, session: Session) -> bool {
     // node wait for a newer map.
     let is_primary_up = state.version < session.opened
         || state.incarnation(NodeId(session.owner)) == Some(session.incarnation);
-    own_incarnation <= session.opened && is_primary_up
+    own_incarnation.0 <= session.opened && is_primary_up
 }

@@ -21,7 +21,7 @@ use crate::net::peer::features::Features;
 use crate::net::peer::handshake::{self, ConnectionKind, Hello, Session};
 use crate::node::progress::ProgressReporter;
 use crate::node::stream::{Outbox, Record, Sequence, push_clock};
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 use crate::runtime::Workers;
 use crate::runtime::clock::{self, Moment};
 
@@ -66,7 +66,7 @@ impl StreamOpener {
         &self,
         state: &ClusterState,
         own_id: NodeId,
-        incarnation: u64,
+        incarnation: Incarnation,
         backup: NodeId,
     ) -> Arc<Outbox> {
         let outbox = Arc::new(Outbox::new(backup));

@@ -15,7 +15,7 @@ use crate::node::background::BackgroundTasks;
 use crate::node::bucket::{HeldBucket, ReplicationTask};
 use crate::node::progress::ProgressReporter;
 use crate::node::stream::{Outbox, Outboxes};
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 
 pub struct Replicator {
     outboxes: Arc<Outboxes>,
@@ -50,19 +50,19 @@ impl Replicator {
         &self,
         state: &ClusterState,
         own_id: NodeId,
-        incarnation: u64,
+        incarnation: Incarnation,
         backup: NodeId,
     ) -> Arc<Outbox> {
         self.opener.open(state, own_id, incarnation, backup)
     }
 
     /// For a bucket whose `start_replicating` has just returned true.
-    pub fn start_tasks(self: &Arc<Self>, held: Arc<HeldBucket>, incarnation: u64) {
+    pub fn start_tasks(self: &Arc<Self>, held: Arc<HeldBucket>, incarnation: Incarnation) {
         self.background
             .spawn(self.clone().run_tasks(held, incarnation));
     }
 
-    async fn run_tasks(self: Arc<Self>, held: Arc<HeldBucket>, incarnation: u64) {
+    async fn run_tasks(self: Arc<Self>, held: Arc<HeldBucket>, incarnation: Incarnation) {
         loop {
             let Some(task) = held.lock().begin_next_task() else {
                 return;
@@ -77,7 +77,7 @@ impl Replicator {
         &self,
         held: &HeldBucket,
         task: ReplicationTask,
-        incarnation: u64,
+        incarnation: Incarnation,
     ) -> Result<(), Interrupted> {
         let bucket = held.id();
         match task {

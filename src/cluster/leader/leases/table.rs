@@ -7,7 +7,7 @@ use crate::cluster::leader::quorum::QuorumStreak;
 use crate::cluster::rpc::{Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::{Change, ClusterState, Member};
 use crate::cluster::timing::{LEASE_DURATION, RENEWAL_INTERVAL};
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
@@ -94,7 +94,7 @@ impl LeaseRecord {
         }
         self.last_heard = Some(now);
         Grant::Lease {
-            incarnation: self.member_since,
+            incarnation: Incarnation(self.member_since),
             version,
             is_needed,
         }
@@ -150,8 +150,8 @@ impl LeaseTable {
     }
 
     /// Whether the member is being declared down in this incarnation.
-    pub fn is_expired(&self, node: NodeId, incarnation: u64) -> bool {
-        self.get(node, incarnation)
+    pub fn is_expired(&self, node: NodeId, incarnation: Incarnation) -> bool {
+        self.get(node, incarnation.0)
             .is_some_and(|record| record.is_expired)
     }
 
@@ -181,10 +181,9 @@ impl LeaseTable {
 
     /// Whether any member is on its way up or down.
     pub fn expects_change(&self, state: &ClusterState) -> bool {
-        state
-            .members
-            .iter()
-            .any(|(id, member)| self.is_starting(*id, member) || self.is_expired(*id, member.since))
+        state.members.iter().any(|(id, member)| {
+            self.is_starting(*id, member) || self.is_expired(*id, Incarnation(member.since))
+        })
     }
 
     /// Finds a member whose lease has run out, or whose probation is over. It returns one change at
@@ -197,7 +196,7 @@ impl LeaseTable {
     ) -> Option<Change> {
         self.0.retain(|node, _| state.members.contains_key(node));
         for (node, member) in state.up_members() {
-            let incarnation = member.since;
+            let incarnation = Incarnation(member.since);
             let record = self.record(node, member);
             if streak.is_current(now) && record.silence(streak, now) > max_silence(state, node) {
                 record.is_expired = true;
