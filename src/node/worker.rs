@@ -111,7 +111,8 @@ pub async fn run(
         {
             timer.fire_by(now + REVIEW_INTERVAL, now);
         }
-        let is_deadline = |wake: &WorkerWake| *wake == WorkerWake::IdleCheck;
+        let is_deadline =
+            |wake: &WorkerWake| matches!(wake, WorkerWake::IdleCheck | WorkerWake::Tick);
         if let Some(looked) = poller.wait(&mut wakes, is_deadline).await {
             looked_at_sockets = looked;
         }

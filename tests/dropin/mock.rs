@@ -13,6 +13,8 @@ pub enum Behaviour {
     Dead,
     /// Reads requests and answers none.
     Silent,
+    /// Answers probes, and leaves other requests for the test to answer.
+    HoldsReplies,
     /// Takes a millisecond over each request.
     Slow,
     /// Closes in the middle of each value.
@@ -140,6 +142,7 @@ fn serve(connection: &Arc<TcpStream>, state: &Mutex<MockState>) -> io::Result<()
         let reply = match (behaviour, &words[..]) {
             (Behaviour::Dead | Behaviour::Stopped, _) => return Ok(()),
             (Behaviour::Silent, _) => continue,
+            (Behaviour::HoldsReplies, _) if !is_probe => continue,
             (Behaviour::OldMemcached, ["version"]) => "VERSION 1.4.25\r\n".to_owned(),
             (Behaviour::FaultyCas, ["version"]) => "VERSION 1.6.12\r\n".to_owned(),
             (Behaviour::OlderNode, ["version"]) => "VERSION 1.6.45\r\n".to_owned(),

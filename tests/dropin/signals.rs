@@ -1,12 +1,15 @@
-//! Log rotation, pid files, and readers that go away.
+//! Log rotation, pid files, readers that go away, and a process that is stopped and continued.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
+use std::thread::sleep;
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::mock::MockServer;
+use crate::ConfiguredProxy;
+use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::process::{Process, hashmask, reserve_address};
 use crate::support::{wait_for, wait_until};
@@ -186,5 +189,29 @@ fn a_file_that_cannot_be_written_is_named_with_its_flag() {
         let given = format!("{flag} {}/missing/file", directory.path().display());
         let said = Process::local(&given).refusal();
         assert!(said.contains(&given), "{said}");
+    }
+}
+
+#[test]
+fn a_reply_that_came_while_the_proxy_was_stopped_is_not_timed_out() {
+    let timeout = Duration::from_secs(3);
+    for (request, reply) in [("flush_all", "OK"), ("delete key", "NOT_FOUND")] {
+        let server = MockServer::start();
+        let proxy = ConfiguredProxy::over(&[&server.address], "timeout = '3s'");
+        let mut client = proxy.client();
+        assert_eq!(client.set("key", "value"), "STORED");
+        server.state().behaviour = Behaviour::HoldsReplies;
+        client.send(format!("{request}\r\n"));
+        wait_until("the request", || {
+            server.state().lines.iter().any(|line| line == request)
+        });
+        // Long enough for the worker to go idle.
+        sleep(timeout / 10);
+        proxy.process.signal(Signal::STOP);
+        sleep(timeout);
+        let connection = server.state().connections.last().unwrap().clone();
+        write!(&*connection, "{reply}\r\n").unwrap();
+        proxy.process.signal(Signal::CONT);
+        assert_eq!(client.line(), reply);
     }
 }

@@ -198,7 +198,7 @@ impl Client {
         }
     }
 
-    fn is_owed_replies(&self) -> bool {
+    pub(super) fn is_owed_replies(&self) -> bool {
         !self.pipeline.is_empty() || self.writer.has_broadcast()
     }
 

@@ -136,6 +136,12 @@ impl Clients {
         });
     }
 
+    pub fn is_any_owed_replies(&self) -> bool {
+        self.clients
+            .iter()
+            .any(|(_, client)| client.is_owed_replies())
+    }
+
     /// Has each reply that is held back looked at in this turn, in case it has waited long enough.
     pub fn recheck_held_back_replies(&self, context: &mut ClientContext) {
         for (index, client) in &self.clients {
