@@ -8,7 +8,6 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::ConfiguredProxy;
 use crate::mock::{Behaviour, MockServer};
 use crate::support::client::Client;
 use crate::support::process::{Process, hashmask, reserve_address};
@@ -197,8 +196,12 @@ fn a_reply_that_came_while_the_proxy_was_stopped_is_not_timed_out() {
     let timeout = Duration::from_secs(3);
     for (request, reply) in [("flush_all", "OK"), ("delete key", "NOT_FOUND")] {
         let server = MockServer::start();
-        let proxy = ConfiguredProxy::over(&[&server.address], "timeout = '3s'");
-        let mut client = proxy.client();
+        // With no read timeout, nothing but the request's own timeout wakes the worker.
+        let proxy = Process::start(&format!(
+            "proxy --listen 127.0.0.1:0 --servers {} --timeout 3s --read-timeout 0s",
+            server.address
+        ));
+        let mut client = Client::connect(&proxy.address("proxy"));
         assert_eq!(client.set("key", "value"), "STORED");
         server.state().behaviour = Behaviour::HoldsReplies;
         client.send(format!("{request}\r\n"));
@@ -207,11 +210,11 @@ fn a_reply_that_came_while_the_proxy_was_stopped_is_not_timed_out() {
         });
         // Long enough for the worker to go idle.
         sleep(timeout / 10);
-        proxy.process.signal(Signal::STOP);
+        proxy.signal(Signal::STOP);
         sleep(timeout);
         let connection = server.state().connections.last().unwrap().clone();
         write!(&*connection, "{reply}\r\n").unwrap();
-        proxy.process.signal(Signal::CONT);
+        proxy.signal(Signal::CONT);
         assert_eq!(client.line(), reply);
     }
 }
