@@ -49,7 +49,9 @@ class Crate:
         code = self.code[module]
         body = USE.sub("", code)
         words = set(re.findall(r"\w+", re.sub(r"\bmod \w+;", "", body)))
-        paths = [path for public, tree in USE.findall(code) for path in flatten(tree) if not public or path[-1] in words]
+        paths = [
+            path for public, tree in USE.findall(code) for path in flatten(tree) if not public or path[-1] in words
+        ]
         paths += [tuple(path.split("::")) for path in INLINE_PATH.findall(body)]
         homes = (self._home(self._absolute(module, path)) for path in paths)
         return {home for home in homes if home}

@@ -8,7 +8,22 @@ from graphlib import CycleError, TopologicalSorter
 from modules import Crate, Path
 
 # Imports point down this list only.
-LAYERS = "cli admin proxy node cluster stock config net metrics runtime hot store placement protocol".split()
+LAYERS = [
+    "cli",
+    "admin",
+    "proxy",
+    "node",
+    "cluster",
+    "stock",
+    "config",
+    "net",
+    "metrics",
+    "runtime",
+    "hot",
+    "store",
+    "placement",
+    "protocol",
+]
 # These know of no socket and no clock.
 PURE = {"hot", "store", "placement", "protocol"}
 # Each means "this module's own", and is used with its module's name.
