@@ -1,5 +1,5 @@
-//! A process's HTTP port: metrics, health checks, the JSON API and the status page. `port.rs` lists
-//! the paths.
+//! A process's HTTP port: metrics, health checks, the JSON API and the status page. `port.rs`
+//! puts them together.
 
 mod api;
 mod error;

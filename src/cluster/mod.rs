@@ -7,14 +7,16 @@
 //! declares silent members down, and plans moves.
 //!
 //! ```text
-//!  member                               leader                          every node
-//!  LeaseKeeper::run ---- Lease -------> LeaseGranter::grant
-//!  report_progress ----- Propose -----> Leader::answer -----+
-//!  AdminForwarder ------ Admin -------> Leader::answer -----+
-//!                                       FailureDetector ----+-- Change --> Consensus::commit
-//!                                       Balancer::run ------+              state::apply
-//!                                                                          AppliedState::follow
-//!                                                                          LocalNode::apply
+//!  member                             leader                                     every node
+//!  LeaseKeeper::run --- Lease ----> Leader::answer, LeaseGranter::grant --+
+//!  report_progress ---- Propose --> Leader::answer -----------------------+
+//!  AdminForwarder ----- Admin ----> Leader::answer -----------------------+
+//!                                   FailureDetector, VoterManager --------+
+//!                                   Balancer, LoadMonitor ----------------+
+//!                                                                         | Change
+//!                                                         Consensus::commit ---> state::apply
+//!                                                                                AppliedState::follow
+//!                                                                                LocalNode::apply
 //! ```
 //!
 //! Imports point down this list only. Each folder's `mod.rs` lists its files.

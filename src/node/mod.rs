@@ -11,8 +11,9 @@
 //!   Evictor::make_space
 //!   Batch::with_entry       locks the bucket, or refuses
 //!    KeyEntry::put          changes the item
-//!    Backups::send_change
-//!     Outbox::push -------------------> StreamSender::write_records --> StreamReceiver::receive
+//!    KeyEntry::finish       makes one record of all the changes
+//!     Backups::send_change
+//!      Outbox::push ------------------> StreamSender::write_records --> StreamReceiver::receive
 //!    Backups::wait_for_key  notes what the reply needs                   RecordApplier::apply
 //!  DeferredReplies::defer   holds the reply                                       |
 //!         :                             StreamSender::read_confirmations <----- confirm

@@ -246,7 +246,7 @@ impl<'a> WorkerConnections<'a> {
 
     fn close_overdue(&mut self, looked: Moment, timeouts: &ClientTimeouts) {
         self.open.retain(|_, served| match &mut served.peer {
-            Peer::Plain(client) => !client.is_overdue(&served.connection, looked, timeouts),
+            Peer::Plain(client) => !client.check_overdue(&served.connection, looked, timeouts),
             Peer::Link(_) => true,
         });
     }

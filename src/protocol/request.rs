@@ -104,7 +104,7 @@ pub enum Effect {
     #[default]
     Read,
     /// A read that sets an expiry: never sent twice, but may be answered as a miss.
-    Touch,
+    ReadAndTouch,
     Write,
 }
 
@@ -148,7 +148,7 @@ impl Fetch {
 
     pub fn effect(self) -> Effect {
         if self.touch.is_some() {
-            Effect::Touch
+            Effect::ReadAndTouch
         } else {
             Effect::Read
         }
@@ -159,7 +159,7 @@ impl Operation<'_> {
     pub fn effect(&self) -> Effect {
         match self {
             Self::MetaGet(meta) if meta.has(b'N') => Effect::Write,
-            Self::MetaGet(meta) if meta.has(b'T') || meta.has(b'R') => Effect::Touch,
+            Self::MetaGet(meta) if meta.has(b'T') || meta.has(b'R') => Effect::ReadAndTouch,
             Self::MetaGet(_) | Self::MetaDebug => Effect::Read,
             _ => Effect::Write,
         }

@@ -20,14 +20,17 @@
 //!    |      FrameReader::read, Demux::read   find the attempt of each reply   |        |
 //!    |      Requests::end_attempt            finds the request, if it waits   |        |
 //!    |        |                                                               |        |
-//!    |        +-- refused:  Pipeline::hold, Redirects::follow --+             |        |
-//!    |        +-- link broke:  lose_link, if safe to repeat ----+--> Recovery::run     |
-//!    |        +-- no answer:  expire_requests, Pipeline::fail --+    Links::send_held  |
-//!    |        +-- answered:  ReplyWriter::accept_reply          |                      |
-//!    |              |                                           |                      |
-//!    |    ReplyWriter::deliver <--------------------------------+                      |
+//!    |        +-- refused:  Pipeline::hold, Redirects::follow --> Recovery::run        |
+//!    |        |                                                   Links::send_held     |
+//!    |        +-- answered:  ReplyWriter::accept_reply                                 |
+//!    |              |                                                                  |
+//!    |    ReplyWriter::deliver                                                         |
 //!    |<-- Client::finish_turn                one write, in the order asked             |
 //! ```
+//!
+//! When a link breaks, `lose_link` holds again each request that is safe to repeat, and fails the
+//! others. When a request's deadline passes, `expire_requests` fails it. A request that has failed
+//! is delivered in its turn, as an error or a miss.
 //!
 //! # Files
 //!

@@ -33,7 +33,7 @@ impl Mapping {
         let _ = unsafe {
             rustix::mm::madvise(start.as_ptr(), length, rustix::mm::Advice::LinuxNoHugepage)
         };
-        // Its owner says which parts it uses.
+        // All of it starts poisoned, and the owner unpoisons what it uses.
         sanitizer::poison(start.cast(), length);
         Self {
             start: start.cast(),
@@ -41,7 +41,8 @@ impl Mapping {
         }
     }
 
-    /// Starts at a multiple of `length`, which is a power of two and whole pages of the kernel's.
+    /// Starts at a multiple of `length`, which must be a power of two and a multiple of the
+    /// kernel's page size.
     pub fn aligned(length: usize) -> Self {
         // The highest aligned range adjoins the previous mapping, so the kernel can merge the two.
         let whole = Self::new(2 * length).into_raw();

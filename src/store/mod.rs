@@ -11,6 +11,7 @@
 //! | `index`, `spiral`, `slot`* | a hash table of six-byte pointers that grows a part at a time |
 //! | `item`* | an item's header, key and value, in one allocation |
 //! | `memory`, `heap`*, `mapping`* | a node's memory limit, and the pages that items live on |
+//! | `sanitizer`* | tells AddressSanitizer which bytes of those pages hold items |
 //! | `hash` | the keyed hash that tables use |
 
 mod bucket_items;

@@ -17,7 +17,8 @@ pub struct LeaseRequest {
     pub profile: NodeProfile,
     /// The newest map version that the node acts on.
     pub applied: u64,
-    /// The node has never been a member. If the leader does not know it, it was not removed.
+    /// The node has never been a member, so a leader that does not know it registers it instead of
+    /// answering `Removed`.
     pub is_new: bool,
     /// No leader has connected to the node lately, so proxies and primaries probably cannot either.
     #[serde(rename = "is_unreached")]

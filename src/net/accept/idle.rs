@@ -20,7 +20,7 @@ pub enum ClientActivity {
     /// The client is owed nothing, and its worker has part of a request.
     Sending,
     /// The client is between requests, or has replies to read.
-    Nothing,
+    Idle,
 }
 
 impl ClientActivity {
@@ -32,7 +32,7 @@ impl ClientActivity {
             // not its fault.
             Self::Sending
         } else {
-            Self::Nothing
+            Self::Idle
         }
     }
 }
@@ -46,7 +46,7 @@ impl ClientActivity {
 pub struct IdleTimer {
     /// The low bits of the bytes read and written, at the last check.
     transferred: u32,
-    /// The same of the bytes that made whole requests.
+    /// The low bits of the count of bytes parsed into whole requests, at the last check.
     consumed: u32,
     idle_since: Option<Moment>,
     sending_since: Option<Moment>,
@@ -98,7 +98,7 @@ impl IdleTimer {
     }
 
     /// Whether the client is to be closed. If so, this counts it in the statistics.
-    pub fn is_overdue(
+    pub fn check_overdue(
         &mut self,
         connection: &Connection,
         activity: ClientActivity,
@@ -135,7 +135,12 @@ mod tests {
         let mut timer = IdleTimer::default();
         let before_pause = Moment(1);
         for polled_at in [before_pause, clock::now()] {
-            assert!(!timer.is_overdue(&connection, Sending, polled_at, &ClientTimeouts::default()));
+            assert!(!timer.check_overdue(
+                &connection,
+                Sending,
+                polled_at,
+                &ClientTimeouts::default()
+            ));
             assert!(timer.idle_for(&connection, Sending, polled_at).is_zero());
         }
         assert!(timer.idle_for(&connection, Sending, clock::now() + DAY) >= DAY);

@@ -2,6 +2,15 @@
 //!
 //! Locks are taken in this order: the layout's ([`SharedLayout`]), a bucket's ([`HeldBucket`]),
 //! then a split parent's table, an outbox or the garbage.
+//!
+//! | file | job |
+//! |---|---|
+//! | `shared_layout`, `layout` | the buckets that the node holds under one map version, for all threads |
+//! | `state`, `role` | one bucket behind its lock, and what the node is to it |
+//! | `backups` | a primary's backups, and the records that each is sent |
+//! | `entry`, `expiry` | one request's access to one key |
+//! | `scan`, `split` | going through a table in slices; moving a split bucket's items to its children |
+//! | `storage`, `prefetch` | what all tables share; loading several requests' items at once |
 
 mod backups;
 mod entry;

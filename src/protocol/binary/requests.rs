@@ -81,7 +81,7 @@ impl Translator {
         };
         let translated = |event, echo| Translated {
             event,
-            responder: responder,
+            responder,
             echo,
         };
         let close = |reply| Some((input.len(), translated(Event::Close(reply), &[])));

@@ -228,10 +228,10 @@ impl Client {
 
     /// Whether the client had been idle, or stuck within a request, for too long when the sockets
     /// were `polled`. Such a client is owed nothing.
-    pub(super) fn is_overdue(&mut self, polled: Moment, timeouts: &ClientTimeouts) -> bool {
+    pub(super) fn check_overdue(&mut self, polled: Moment, timeouts: &ClientTimeouts) -> bool {
         let activity = self.activity();
         self.idle_timer
-            .is_overdue(&self.connection, activity, polled, timeouts)
+            .check_overdue(&self.connection, activity, polled, timeouts)
     }
 
     /// Takes the next step towards closing the client, for a proxy that began to drain at `since`.

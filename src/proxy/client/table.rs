@@ -126,7 +126,7 @@ impl Clients {
         timeouts: &ClientTimeouts,
         context: &mut ClientContext,
     ) {
-        self.remove_if(context, |client, _| client.is_overdue(polled, timeouts));
+        self.remove_if(context, |client, _| client.check_overdue(polled, timeouts));
     }
 
     /// Closes the clients that can be closed, for a proxy that began to drain at `since`.

@@ -28,7 +28,8 @@ pub trait LinkProtocol {
     /// Whether the backend must be sent nothing, because its health check has marked it down.
     fn is_marked_down(&self) -> bool;
 
-    /// Queues an attempt. It cannot have run until `output` is written up to the length returned.
+    /// Queues an attempt, and returns an offset in `output`. Until that many bytes are sent, the
+    /// backend cannot have run the attempt.
     fn push(&mut self, attempt: AttemptId, request: &Request, output: &mut Output) -> usize;
 
     /// Whether a small write may as well wait for the backend's next reply, and leave together with

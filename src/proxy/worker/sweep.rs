@@ -91,8 +91,8 @@ impl DeadlineSweeper {
         let needs_another = self.activity == WorkerActivity::Working
             || links_down > 0
             || context.requests.under_way() > 0
-            // A broadcast has a timeout of its own. If the process is paused past that, the tick that
-            // comes with it has the sockets polled first.
+            // A broadcast has a timeout of its own. If the process is paused past that, the tick
+            // that comes with it has the sockets polled first.
             || clients.is_any_owed_replies()
             || context.requests.is_oversized()
             || context.account.needs_review()

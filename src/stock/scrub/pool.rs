@@ -16,7 +16,7 @@ use crate::stock::error::StockError;
 use crate::stock::listing::{KeyListing, ListingError};
 use crate::stock::rings::build_ring;
 
-/// Deletes a second.
+/// Deletions per second.
 pub const DEFAULT_SCRUB_RATE: u32 = 10_000;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DELETES_PER_WRITE: usize = 100;

@@ -16,39 +16,39 @@ struct LinkName(u64);
 
 /// What the connections of one link share.
 #[derive(Default)]
-struct LinkSession {
+struct LinkState {
     /// The [`Session::attempt`] of the newest connection. Locked while requests run.
-    newest_attempt: Mutex<u64>,
+    newest_number: Mutex<u64>,
 }
 
 /// A link is in the registry for as long as any of its connections is open.
 #[derive(Default)]
-pub struct LinkRegistry(Mutex<BTreeMap<LinkName, Weak<LinkSession>>>);
+pub struct LinkRegistry(Mutex<BTreeMap<LinkName, Weak<LinkState>>>);
 
 /// One connection's place in the registry.
 pub struct LinkRegistration {
-    session: Arc<LinkSession>,
-    attempt: u64,
+    link: Arc<LinkState>,
+    number: u64,
 }
 
 impl LinkRegistry {
     /// Makes a connection the newest of its link, unless a newer one has already come.
-    pub fn register(&self, connection: Session) -> Result<LinkRegistration, Refusal> {
+    pub fn register(&self, session: Session) -> Result<LinkRegistration, Refusal> {
         let mut links = self.0.lock();
-        links.retain(|_, session| session.strong_count() > 0);
-        let name = LinkName(connection.owner);
-        let session = links.get(&name).and_then(Weak::upgrade).unwrap_or_default();
-        links.insert(name, Arc::downgrade(&session));
+        links.retain(|_, link| link.strong_count() > 0);
+        let name = LinkName(session.owner);
+        let link = links.get(&name).and_then(Weak::upgrade).unwrap_or_default();
+        links.insert(name, Arc::downgrade(&link));
 
-        let attempt = connection.attempt;
-        let mut newest_attempt = session.newest_attempt.lock();
-        if attempt <= *newest_attempt {
+        let number = session.attempt;
+        let mut newest_number = link.newest_number.lock();
+        if number <= *newest_number {
             let reason = "a newer connection has taken its place";
             return Err(Refusal::Other(reason.to_owned()));
         }
-        *newest_attempt = attempt;
-        drop(newest_attempt);
-        Ok(LinkRegistration { session, attempt })
+        *newest_number = number;
+        drop(newest_number);
+        Ok(LinkRegistration { link, number })
     }
 }
 
@@ -56,7 +56,7 @@ impl LinkRegistration {
     /// No newer connection is registered while the guard is kept. `None` if one already has been.
     #[inline]
     pub fn lock_if_newest(&self) -> Option<MutexGuard<'_, u64>> {
-        let newest_attempt = self.session.newest_attempt.lock();
-        (*newest_attempt == self.attempt).then_some(newest_attempt)
+        let newest_number = self.link.newest_number.lock();
+        (*newest_number == self.number).then_some(newest_number)
     }
 }

@@ -51,7 +51,7 @@ impl PlainClient {
 
     /// Whether the client had been idle, or slow with a request, for too long when the worker last
     /// `looked` at its sockets.
-    pub fn is_overdue(
+    pub fn check_overdue(
         &mut self,
         connection: &Connection,
         looked: Moment,
@@ -63,7 +63,7 @@ impl PlainClient {
         let has_partial_request = self.needs_input() && !is_between_requests;
         let activity = ClientActivity::of(waits_for_node, has_partial_request, connection);
         self.idle_timer
-            .is_overdue(connection, activity, looked, timeouts)
+            .check_overdue(connection, activity, looked, timeouts)
     }
 
     /// Whether the node would go on at once if the client sent more.

@@ -9,8 +9,8 @@
 //! 3. In the same turn, `client/recovery.rs` sends the request on its new link, in its key's order.
 //! 4. When a table arrives that is at least as new as the redirect, the redirect is forgotten.
 //!
-//! A redirect that is no newer than what the worker knows is ignored. The request then goes to the
-//! same node again after a pause.
+//! A redirect that is no newer than what the worker knows is ignored. The request then goes by the
+//! worker's own route, after a pause if that is the same node.
 
 use hashbrown::HashMap;
 

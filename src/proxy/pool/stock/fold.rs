@@ -13,7 +13,7 @@ use crate::proxy::request::Request;
 use crate::stock::Connected;
 
 /// Keeps a line within memcached's read buffer of 16 KiB.
-const MAX_FOLDED_KEYS: usize = 12 << 10;
+const MAX_FOLDED_KEY_BYTES: usize = 12 << 10;
 const FILTER_WORDS: usize = 64;
 
 /// The multi-get that is being put together for one connection.
@@ -47,7 +47,8 @@ impl Fold {
         }
     }
 
-    /// Queues an attempt. It cannot have run until `output` is written up to the length returned.
+    /// Queues an attempt, and returns an offset in `output`. Until that many bytes are sent, the
+    /// backend cannot have run the attempt.
     #[inline]
     pub fn push(
         &mut self,
@@ -60,7 +61,7 @@ impl Fold {
         if request.kind != RequestKind::Command
             && let Ok((fetch, key)) = request.kind.read_fetch(request.payload.copied())
         {
-            if fetch != self.fetch || demux.unsent_keys().len() > MAX_FOLDED_KEYS {
+            if fetch != self.fetch || demux.unsent_keys().len() > MAX_FOLDED_KEY_BYTES {
                 self.write_gets(demux, output);
                 self.fetch = fetch;
             }
