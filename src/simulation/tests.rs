@@ -33,7 +33,7 @@ fn seeds_keep_every_promise() {
     }
     println!("seeds {seeds:?}: {total:?}");
     assert!(total.answers > 0);
-    if seeds.start <= DEFAULT_SEEDS.start && seeds.end >= DEFAULT_SEEDS.end {
+    if DEFAULT_SEEDS.into_iter().all(|seed| seeds.contains(&seed)) {
         assert_every_loss_is_seen(total, seeds.end);
     }
 }
