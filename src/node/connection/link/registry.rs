@@ -16,18 +16,18 @@ struct LinkName(u64);
 
 /// What the connections of one link share.
 #[derive(Default)]
-struct LinkState {
+struct RegisteredLink {
     /// The [`Session::attempt`] of the newest connection. Locked while requests run.
     newest_number: Mutex<u64>,
 }
 
 /// A link is in the registry for as long as any of its connections is open.
 #[derive(Default)]
-pub struct LinkRegistry(Mutex<BTreeMap<LinkName, Weak<LinkState>>>);
+pub struct LinkRegistry(Mutex<BTreeMap<LinkName, Weak<RegisteredLink>>>);
 
 /// One connection's place in the registry.
 pub struct LinkRegistration {
-    link: Arc<LinkState>,
+    link: Arc<RegisteredLink>,
     number: u64,
 }
 
