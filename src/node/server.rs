@@ -127,10 +127,6 @@ impl Node {
         }
     }
 
-    pub fn addr(&self) -> &str {
-        &self.addr
-    }
-
     /// Waits until the node is drained or cannot go on.
     pub async fn ended(&self) -> StopReason {
         let mut stop_reason = self.stop_reason.clone();

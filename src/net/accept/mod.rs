@@ -10,7 +10,6 @@ mod report;
 mod timeouts;
 
 pub use admission::{Admission, ConnectionPermit};
-pub use handshakes::PendingHandshakes;
 pub use idle::{ClientActivity, IdleTimer};
 pub use policy::{AccessPolicy, accept_tls};
 pub use report::{measure_traffic, process_stats};

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::features::Features;
-pub use super::hello::{ConnectionKind, Denial, Hello, Refusal, Session, VERSION, Welcome};
+pub use super::hello::{ConnectionKind, Denial, Hello, Refusal, Session, Welcome};
 use super::message;
 use crate::metrics::Rejection;
 use crate::net::auth::{Credentials, Secret};
