@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::background::BackgroundTasks;
 use super::bucket::{Layout, SharedLayout, Storage};
 use super::command::Flusher;
 use super::counters::NodeCounters;
+use super::notices::Notifier;
 use super::reconcile::Reconciler;
 use super::stats::NodeStats;
 use super::stream::{BackupWait, Confirmation};
@@ -19,35 +19,36 @@ use crate::cluster::{ClusterState, LocalNode, NodeLimits};
 use crate::hot::HotKey;
 use crate::net::peer::features::{Features, RELEASE};
 use crate::placement::{Bucket, Incarnation, NodeId};
+use crate::protocol::link::Notice;
 use crate::runtime::clock::{self, Moment};
 
 pub struct NodeForAgent {
     reconciler: Reconciler,
+    notifier: Arc<Notifier>,
     flusher: Arc<Flusher>,
     stats: Arc<NodeStats>,
     layout: Arc<SharedLayout>,
     storage: Arc<Storage>,
-    background: Arc<BackgroundTasks>,
     counters: Arc<NodeCounters>,
 }
 
 impl NodeForAgent {
     pub fn new(
         reconciler: Reconciler,
+        notifier: Arc<Notifier>,
         flusher: Arc<Flusher>,
         stats: Arc<NodeStats>,
         layout: Arc<SharedLayout>,
         storage: Arc<Storage>,
-        background: Arc<BackgroundTasks>,
         counters: Arc<NodeCounters>,
     ) -> Self {
         Self {
             reconciler,
+            notifier,
             flusher,
             stats,
             layout,
             storage,
-            background,
             counters,
         }
     }
@@ -56,14 +57,22 @@ impl NodeForAgent {
     fn count_background_tasks(&self) -> usize {
         // This is read first, since a version that is being applied may yet start a task.
         let is_applying = self.reconciler.is_applying();
-        let running = self.background.running();
+        let running = self.reconciler.running_tasks();
         running + usize::from(is_applying || !self.storage.garbage().is_empty())
     }
 }
 
 impl LocalNode for NodeForAgent {
     fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<Incarnation>) {
+        let earlier = self.layout.load().state().map(|state| state.totals);
         self.reconciler.apply(state, incarnation);
+        // A proxy may be waiting for its next map from the very node that has failed.
+        if earlier.is_some_and(|earlier| {
+            earlier.promotions < state.totals.promotions || earlier.emptied < state.totals.emptied
+        }) {
+            let map_version = state.version;
+            self.notifier.notify_all(Notice::Failover { map_version });
+        }
     }
 
     fn change_id(&self, id: NodeId) {

@@ -42,6 +42,7 @@
 //! | `memory/` | eviction, compaction, and the sweep for expired items |
 //! | `bucket/` | a bucket's role, items and backups; the layout of a map version; splits |
 //! | `stream/` | the records that buckets queue for backups, and the wait for their confirmation |
+//! | `notices` | what the node tells proxies unasked |
 //! | `background`, `counters`, `progress`, `tokens`, `value` | small parts that the others share |
 
 mod background;
@@ -55,6 +56,7 @@ mod local_node;
 mod maintenance;
 mod memory;
 mod metrics;
+mod notices;
 mod progress;
 mod reconcile;
 mod replication;

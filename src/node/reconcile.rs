@@ -75,6 +75,11 @@ impl Reconciler {
         self.applying.is_locked()
     }
 
+    /// The fills, handovers and splits that map versions have started, and that have not ended.
+    pub fn running_tasks(&self) -> usize {
+        self.replicator.background().running()
+    }
+
     /// `incarnation` is `None` while this process is not up in `state`. No bucket's items last from
     /// one incarnation to the next.
     pub fn apply(&self, state: &Arc<ClusterState>, incarnation: Option<Incarnation>) {

@@ -14,6 +14,7 @@ use super::local_node::NodeForAgent;
 use super::maintenance::Maintenance;
 use super::memory::{Evictor, MemorySweeper};
 use super::metrics::NodeMetrics;
+use super::notices::Notifier;
 use super::progress::{ProgressQueue, ProgressReporter};
 use super::reconcile::Reconciler;
 use super::replication::{Copier, IncomingStreams, RecordApplier, Replicator, StreamOpener};
@@ -71,11 +72,11 @@ impl Node {
 
         let local_node = Arc::new(NodeForAgent::new(
             parts.reconciler(&settings, &workers),
+            parts.notifier.clone(),
             flusher.clone(),
             stats.clone(),
             parts.layout.clone(),
             parts.storage.clone(),
-            parts.background.clone(),
             parts.counters.clone(),
         ));
         let agent = Agent::new(id, settings.cluster, disk, local_node, parts.lease.clone());
@@ -89,6 +90,7 @@ impl Node {
             stats,
             layout: parts.layout.clone(),
             counters: parts.counters.clone(),
+            notifier: parts.notifier.clone(),
             budget: parts.budget.clone(),
             timeouts: settings.security.timeouts,
         });
@@ -198,6 +200,7 @@ struct NodeParts {
     background: Arc<BackgroundTasks>,
     lease: Arc<Lease>,
     progress: ProgressReporter,
+    notifier: Arc<Notifier>,
     counters: Arc<NodeCounters>,
     admission: Arc<Admission>,
     budget: Arc<Budget>,
@@ -217,6 +220,7 @@ impl NodeParts {
             background: Arc::new(BackgroundTasks::new(workers.clone())),
             lease: Arc::default(),
             progress,
+            notifier: Arc::default(),
             counters: Arc::new(NodeCounters::new(workers.count())),
             admission: Admission::new(settings.max_connections, settings.security.timeouts),
             budget: Arc::default(),

@@ -12,6 +12,7 @@ use super::bucket::SharedLayout;
 use super::command::{CommandRunner, Flusher};
 use super::connection::{AcceptedPeer, ConnectionId, NextTurn, Peer, PlainContext, TurnContext};
 use super::counters::NodeCounters;
+use super::notices::Notifier;
 use super::stats::NodeStats;
 use super::stream::BackupWait;
 use crate::net::Connection;
@@ -46,6 +47,7 @@ pub struct WorkerDependencies {
     pub stats: Arc<NodeStats>,
     pub layout: Arc<SharedLayout>,
     pub counters: Arc<NodeCounters>,
+    pub notifier: Arc<Notifier>,
     pub budget: Arc<Budget>,
     pub timeouts: ClientTimeouts,
 }
@@ -132,6 +134,7 @@ struct WorkerConnections<'a> {
     open: Slab<ServedConnection>,
     context: TurnContext<'a>,
     plain_context: PlainContext<'a>,
+    notifier: &'a Notifier,
     /// The connections that get a turn at the next tick.
     tick_waiters: Vec<ConnectionId>,
     /// The least time to that tick that any connection has asked for in this turn.
@@ -154,6 +157,7 @@ impl<'a> WorkerConnections<'a> {
                 request_wait: BackupWait::default(),
             },
             plain_context: PlainContext::new(&node.flusher, &node.stats),
+            notifier: &node.notifier,
             tick_waiters: Vec::new(),
             tick_within: None,
             group: Vec::new(),
@@ -165,9 +169,14 @@ impl<'a> WorkerConnections<'a> {
         let socket = accepted.socket.attach().ok()?;
         let entry = self.open.vacant_entry();
         let id = ConnectionId::from_index(entry.key());
+        let waker = poller.waker(WorkerWake::Connection(id));
+        let mut peer = accepted.peer;
+        if let Peer::Link(link) = &mut peer {
+            link.subscribe(self.notifier, &waker);
+        }
         entry.insert(ServedConnection {
-            connection: Connection::new(socket, poller.waker(WorkerWake::Connection(id))),
-            peer: accepted.peer,
+            connection: Connection::new(socket, waker),
+            peer,
             awaits_tick: false,
         });
         Some(id)

@@ -118,6 +118,68 @@ pub struct ReplyHeader {
     pub status: ReplyStatus,
 }
 
+/// What a node tells a proxy unasked. Its frame has the shape of a reply, with [`Notice::STATUS`]
+/// for a status and the notice's kind for an id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// Buckets have failed over, and the node's map of this version has their new primaries.
+    Failover { map_version: u64 },
+}
+
+impl Notice {
+    const STATUS: u8 = 0xFF;
+    const FAILOVER: u32 = 0;
+
+    pub fn encode(self, out: &mut Vec<u8>) {
+        let (kind, payload) = match self {
+            Self::Failover { map_version } => (Self::FAILOVER, map_version.to_le_bytes()),
+        };
+        out.extend_from_slice(&(payload.len() as u32).to_le_bytes());
+        out.extend_from_slice(&kind.to_le_bytes());
+        out.push(Self::STATUS);
+        out.extend_from_slice(&payload);
+    }
+
+    pub fn decode(kind: u32, payload: &[u8]) -> Result<Self, Malformed> {
+        match (kind, payload.try_into()) {
+            (Self::FAILOVER, Ok(version)) => Ok(Self::Failover {
+                map_version: u64::from_le_bytes(version),
+            }),
+            _ => Err(Malformed),
+        }
+    }
+}
+
+/// The start of a frame that a node sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeFrame {
+    Reply(ReplyHeader),
+    Notice { length: u32, kind: u32 },
+}
+
+impl NodeFrame {
+    #[inline]
+    pub fn decode(bytes: &[u8; ReplyHeader::SIZE]) -> Result<Self, Malformed> {
+        if bytes[8] != Notice::STATUS {
+            return ReplyHeader::decode(bytes).map(Self::Reply);
+        }
+        Ok(Self::Notice {
+            length: read_length(bytes)?,
+            kind: read_u32(bytes, 4),
+        })
+    }
+
+    /// Of the payload that follows.
+    #[inline]
+    pub fn length(self) -> usize {
+        match self {
+            Self::Reply(ReplyHeader { length, .. }) | Self::Notice { length, .. } => {
+                length as usize
+            }
+        }
+    }
+}
+
 #[inline]
 fn read_u32(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])

@@ -215,6 +215,28 @@ fn fuzz_link_requests() {
 }
 
 #[test]
+fn fuzz_link_notices() {
+    let mut frame = Vec::new();
+    link::Notice::Failover { map_version: 77 }.encode(&mut frame);
+    fuzz::check(&[frame], |input| {
+        let Some((header, rest)) = input.split_first_chunk() else {
+            return false;
+        };
+        let Ok(link::NodeFrame::Notice { length, kind }) = link::NodeFrame::decode(header) else {
+            return false;
+        };
+        let payload = rest.get(..length as usize);
+        let Some(Ok(notice)) = payload.map(|payload| link::Notice::decode(kind, payload)) else {
+            return false;
+        };
+        let mut again = Vec::new();
+        notice.encode(&mut again);
+        assert!(input.starts_with(&again));
+        true
+    });
+}
+
+#[test]
 fn fuzz_link_replies() {
     let frames = [ReplyStatus::Done, ReplyStatus::Behind].map(|status| {
         ReplyHeader {

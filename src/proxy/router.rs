@@ -8,7 +8,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::ids::{LinkId, ListenerId, PoolId};
-use super::pool::{Links, Pool, PoolHandle, SharedPool};
+use super::pool::{Links, NewerMap, Pool, PoolHandle, SharedPool};
 use super::request::Request;
 use super::topology::{Publisher, Topology};
 use crate::config::ListenerConfig;
@@ -142,6 +142,21 @@ impl Router {
         let pool = &mut self.pools[request.pool.index()];
         if pool.follow_redirect(request.hash, redirect, &mut self.links) {
             self.generation.0 += 1;
+        }
+    }
+
+    /// Has a map of this version fetched from the node at the other end of `link`, which has it.
+    pub fn fetch_map_from(&self, link: LinkId, version: u64) {
+        let Some(node) = self.links.get(link) else {
+            return;
+        };
+        for (_, pool) in &self.pools {
+            if let Some(map) = pool.shared().cluster_map()
+                && pool.links().contains(&link)
+            {
+                let node = node.address();
+                map.request_refresh(Some(NewerMap { version, node }));
+            }
         }
     }
 

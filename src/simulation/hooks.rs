@@ -49,6 +49,8 @@ pub enum PlantedFault {
     DropFlushInSplit,
     /// A new primary tells its backups of the pending flush only when it resyncs them.
     KeepStaleFlush,
+    /// Nodes do not tell proxies of a failover.
+    WithholdNotices,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

@@ -11,10 +11,15 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 pub enum Feature {
     /// A stream carries each item's eviction state, with its put and in records of its own.
     EvictionState,
+    /// A link carries notices, which a node sends unasked.
+    Notices,
 }
 
 /// Each feature's name on the wire, which never changes.
-const NAMES: [(Feature, &str); 1] = [(Feature::EvictionState, "standing")];
+const NAMES: [(Feature, &str); 2] = [
+    (Feature::EvictionState, "standing"),
+    (Feature::Notices, "notices"),
+];
 
 /// A set of features, sent as a list of names. Names that this release does not know are dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

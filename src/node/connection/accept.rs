@@ -141,9 +141,11 @@ impl Dispatcher {
                 self.queues.send(socket, Peer::Plain(client));
             }
             Some(ConnectionKind::Link) => {
-                let register = |hello: &Hello| self.links.register(session_of(hello)?);
-                let (socket, registration) = self.accept_peer(socket, register).await?;
-                let link = Box::new(IncomingLink::new(registration));
+                let register = |hello: &Hello| {
+                    let registration = self.links.register(session_of(hello)?)?;
+                    Ok(Box::new(IncomingLink::new(registration, hello.features)))
+                };
+                let (socket, link) = self.accept_peer(socket, register).await?;
                 self.queues.send(socket, Peer::Link(link));
             }
             Some(ConnectionKind::Stream) => {

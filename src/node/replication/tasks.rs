@@ -46,6 +46,10 @@ impl Replicator {
         &self.outboxes
     }
 
+    pub fn background(&self) -> &BackgroundTasks {
+        &self.background
+    }
+
     pub fn open_stream(
         &self,
         state: &ClusterState,

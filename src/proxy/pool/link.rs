@@ -221,7 +221,7 @@ impl Link {
         Poll::Ready(Ok(()))
     }
 
-    fn address(&self) -> String {
+    pub fn address(&self) -> String {
         dispatch!(&self.kind, protocol => protocol.address())
     }
 

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use crate::net::Socket;
 use crate::net::buffer::{Input, Output};
-use crate::protocol::link::{Malformed, ReplyStatus};
+use crate::protocol::link::{Malformed, Notice, ReplyStatus};
 use crate::proxy::ids::AttemptId;
 use crate::proxy::request::{Attempt, Request, RequestFailure};
 use crate::stock::Connected;
@@ -92,8 +92,9 @@ pub enum NodeRefusal<'a> {
     Behind,
 }
 
-/// Is told what came of each attempt, as a link's input is read. Each method ends the attempt and
-/// returns it. If the link has no such attempt, its backend is out of step, which is [`Malformed`].
+/// Is told what came of each attempt, as a link's input is read. A method that names an attempt
+/// ends it and returns it. If the link has no such attempt, its backend is out of step, which is
+/// [`Malformed`].
 pub trait ReplySink {
     /// The attempt ran. Its reply is the next `length` bytes of `input`, which this uses up.
     fn answered(
@@ -116,6 +117,9 @@ pub trait ReplySink {
 
     /// The command was kept from a stock server that does not know it. The client gets `ERROR`.
     fn unsupported(&mut self, attempt: AttemptId) -> Result<Attempt, Malformed>;
+
+    /// A node has said something unasked.
+    fn notified(&mut self, notice: Notice);
 }
 
 /// How far a link's input was read.

@@ -21,7 +21,7 @@ mod shared;
 mod sizes;
 mod stock;
 
-pub use cluster::{ClusterMap, RoutingTable};
+pub use cluster::{ClusterMap, NewerMap, RoutingTable};
 pub use handle::PoolHandle;
 pub use interface::{Encoding, Pool, ValueLimit};
 pub use kind::PoolKind;

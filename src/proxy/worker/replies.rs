@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::link_loss::lose_link;
 use crate::net::buffer::{Input, Pressure};
-use crate::protocol::link::{Malformed, ReplyStatus};
+use crate::protocol::link::{Malformed, Notice, ReplyStatus};
 use crate::protocol::reply;
 use crate::proxy::client::{BackendReply, Client, ClientContext, Clients};
 use crate::proxy::ids::{AttemptId, LinkId, RequestId};
@@ -194,5 +194,14 @@ impl ReplySink for ReplyHandler<'_> {
             client.accept_reply(reply, &mut Input::default(), context);
         }
         Ok(attempt)
+    }
+
+    #[cold]
+    fn notified(&mut self, notice: Notice) {
+        match notice {
+            Notice::Failover { map_version } => {
+                self.context.router.fetch_map_from(self.link, map_version);
+            }
+        }
     }
 }

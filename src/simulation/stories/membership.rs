@@ -1,13 +1,15 @@
-//! Which nodes count as up: blocked ports, probation, slow maps, and a restart during a removal.
+//! Which nodes count as up, and who hears of it: blocked ports, a frozen node, probation, slow maps,
+//! and a restart during a removal.
 
 use std::time::Duration;
 
 use super::script::{
-    SECOND, STEP_TIMEOUT, assert_catches, assert_passes, expect_items, leader_first, store_items,
+    ITEMS_ARE_SERVED, SECOND, STEP_TIMEOUT, assert_catches, assert_passes, expect_items,
+    leader_first, store_items,
 };
 use crate::cluster::StateDir;
 use crate::cluster::rpc::AdminCommand;
-use crate::cluster::status::{NodeState, PlannedStep};
+use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
 use crate::simulation::failure::{ensure, ensure_eq};
 use crate::simulation::hooks::{self, PlantedFault};
 use crate::simulation::machine::{addr, machine_at};
@@ -38,6 +40,27 @@ fn a_node_that_cannot_be_connected_to_is_the_one_declared_down_even_if_it_leads(
             ensure_eq(status.unprotected, 0, "every bucket has a backup")
         });
     }
+}
+
+#[test]
+fn a_proxy_hears_of_a_failover_though_its_maps_came_from_the_frozen_node() {
+    const ITEMS: usize = 40;
+    let story = |seed| {
+        // The proxy takes its maps from one of the three, which only some seeds make a follower.
+        for place in [1, 2] {
+            let world = &mut World::start(seed, ClusterSpec::THREE_NODES)?;
+            store_items(world, ITEMS)?;
+            let nodes = leader_first(world)?;
+            pausing::pause(nodes[place]);
+            world.run_for(SECOND * 17 / 10)?;
+            expect_items(world, ITEMS)?;
+            let status: ClusterStatus = world.admin_through(nodes[0], AdminCommand::Status)?;
+            ensure(status.totals.promotions > 0, "buckets failed over", &status)?;
+        }
+        Ok(())
+    };
+    assert_passes(story);
+    assert_catches(PlantedFault::WithholdNotices, ITEMS_ARE_SERVED, story);
 }
 
 #[test]

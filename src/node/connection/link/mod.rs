@@ -7,6 +7,9 @@ mod frames;
 mod refusals;
 mod registry;
 
+use std::sync::Arc;
+use std::task::Waker;
+
 use deferred::DeferredReplies;
 use refusals::{DELAY_CHECK_INTERVAL, LinkRefusals, RefusalTiming};
 use registry::LinkRegistration;
@@ -15,7 +18,9 @@ pub use registry::LinkRegistry;
 use super::turn::{NextTurn, TurnContext};
 use crate::net::Connection;
 use crate::net::buffer::{Output, Pressure, Usage};
+use crate::net::peer::features::{Feature, Features};
 use crate::node::command::Batch;
+use crate::node::notices::{NoticeQueue, Notifier};
 use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 
 /// No more requests run while a link has this many bytes of replies.
@@ -61,6 +66,10 @@ impl From<Malformed> for MustClose {
 
 pub struct IncomingLink {
     registration: LinkRegistration,
+    /// The proxy's.
+    features: Features,
+    /// `None` if the proxy takes no notices.
+    notices: Option<Arc<NoticeQueue>>,
     next_frame: NextFrame,
     /// For this turn.
     limits: ReplyLimits,
@@ -75,12 +84,21 @@ struct PendingReplies {
 }
 
 impl IncomingLink {
-    pub fn new(registration: LinkRegistration) -> Self {
+    pub fn new(registration: LinkRegistration, features: Features) -> Self {
         Self {
             registration,
+            features,
+            notices: None,
             next_frame: NextFrame::Incomplete(0),
             limits: ReplyLimits::under(Pressure::Low),
             pending: PendingReplies::default(),
+        }
+    }
+
+    /// `waker` gives the link a turn on its worker.
+    pub fn subscribe(&mut self, notifier: &Notifier, waker: &Waker) {
+        if self.features.has(Feature::Notices) {
+            self.notices = Some(notifier.subscribe(waker.clone()));
         }
     }
 
@@ -149,6 +167,9 @@ impl IncomingLink {
     /// with a whole frame, and first adds every frame that is not an immediate reply.
     #[inline]
     fn write_output(&mut self, connection: &mut Connection, context: &mut TurnContext<'_>) {
+        if let Some(notices) = &self.notices {
+            notices.move_to(connection.output.tail());
+        }
         let PendingReplies { deferred, refusals } = &mut self.pending;
         deferred.release(&connection.waker, &mut connection.output);
         if refusals.has_delayed() {

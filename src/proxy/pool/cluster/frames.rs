@@ -1,8 +1,8 @@
 //! Reads the frames that a node sends on a link. Replies come in any order, and each names the
-//! attempt that it answers.
+//! attempt that it answers. A notice answers none.
 
 use crate::net::buffer::Input;
-use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus};
+use crate::protocol::link::{Malformed, NodeFrame, Notice, ReplyHeader, ReplyStatus};
 use crate::proxy::ids::AttemptId;
 use crate::proxy::pool::link_protocol::{NodeRefusal, RepliesRead, ReplySink};
 use crate::proxy::request::{Attempt, AttemptPurpose, RequestFailure};
@@ -28,13 +28,19 @@ impl FrameReader {
             let Some(header) = input.bytes().first_chunk() else {
                 break 0;
             };
-            let header = ReplyHeader::decode(header)?;
-            let size = ReplyHeader::SIZE + header.length as usize;
+            let frame = NodeFrame::decode(header)?;
+            let size = ReplyHeader::SIZE + frame.length();
             if input.bytes().len() < size {
                 break size;
             }
             input.advance(ReplyHeader::SIZE);
-            self.dispatch(header, input, sink)?;
+            match frame {
+                NodeFrame::Reply(header) => self.dispatch(header, input, sink)?,
+                NodeFrame::Notice { kind, .. } => {
+                    sink.notified(Notice::decode(kind, &input.bytes()[..frame.length()])?);
+                    input.advance(frame.length());
+                }
+            }
         };
         Ok(RepliesRead {
             answered: self.answered,
@@ -42,7 +48,7 @@ impl FrameReader {
         })
     }
 
-    /// Acts on one frame, and uses up its payload, which is at the front of `input`.
+    /// Acts on one reply, and uses up its payload, which is at the front of `input`.
     #[inline]
     fn dispatch(
         &mut self,

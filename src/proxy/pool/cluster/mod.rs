@@ -20,7 +20,7 @@ mod watcher;
 
 pub use frames::FrameReader;
 pub use link::NodeLink;
-pub use map::ClusterMap;
+pub use map::{ClusterMap, NewerMap};
 pub use probe::{NextAttempt, push_probe};
 pub use table::RoutingTable;
 pub use watcher::watch;
