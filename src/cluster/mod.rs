@@ -26,6 +26,7 @@
 //! | `member/` | a node's own membership: joining, its lease, answering calls, shutting down |
 //! | `admin/` | the operator's client |
 //! | `leader/` | leases, failure detection, voters, balancing and operators' commands |
+//! | `import/` | an import from stock memcached: its checks, its commands, the background copy |
 //! | `status/` | the status and the map, as an operator sees them |
 //! | `consensus/` | Raft, elections and the state directory |
 //! | `rpc/` | the calls on a control connection, and the client that makes them |
@@ -37,6 +38,7 @@
 mod absence;
 mod admin;
 mod consensus;
+mod import;
 mod leader;
 mod member;
 pub mod planner;
@@ -45,11 +47,12 @@ mod state;
 pub mod status;
 mod timing;
 
-pub use admin::{AdminClient, AdminError, AdminOutcome, Location};
+pub use admin::{AdminClient, AdminError, AdminOutcome, ImportClient, ImportOutcome, Location};
 pub use consensus::StateDir;
 pub use member::{Agent, AgentExit, Lease, LocalNode, NodeLimits, Settings, StopReason};
 pub use rpc::{CallError, ControlClient};
 pub use state::{
-    Assignment, ClusterState, InvalidWeight, NodeProfile, Progress, Replica, Sockets, check_weight,
+    Assignment, ClusterState, Import, ImportPhase, InvalidWeight, NodeProfile, Progress, Replica,
+    Sockets, check_weight,
 };
 pub use status::item_size_mismatch;

@@ -25,6 +25,10 @@ impl BackgroundTasks {
         }
     }
 
+    pub fn workers(&self) -> &Workers {
+        &self.workers
+    }
+
     pub fn worker_count(&self) -> usize {
         self.workers.count()
     }

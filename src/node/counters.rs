@@ -17,6 +17,20 @@ pub struct NodeCounters {
     pub copied_bytes: AtomicU64,
     /// Written only by the thread that applies the map.
     pub handover_pauses: Latency,
+    pub import: ImportCounters,
+}
+
+/// Counts a node's requests to the old pool of an import.
+#[derive(Default)]
+pub struct ImportCounters {
+    pub relayed: AtomicU64,
+    /// Items that were pulled and stored.
+    pub pulled: AtomicU64,
+    pub pull_misses: AtomicU64,
+    /// Pulls of items that are over the node's limit.
+    pub too_large: AtomicU64,
+    /// Deletes of old copies, one before each write.
+    pub deletes: AtomicU64,
 }
 
 impl NodeCounters {

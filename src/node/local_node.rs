@@ -1,5 +1,7 @@
-//! What the cluster agent may ask of its node: to apply a map version, to flush, and to report.
+//! What the cluster agent may ask of its node: to apply a map version, to flush, to report, and to
+//! pull keys for an import.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -8,51 +10,38 @@ use futures_util::future::BoxFuture;
 
 use super::bucket::{Layout, SharedLayout, Storage};
 use super::command::Flusher;
+use super::connection::Notifier;
 use super::counters::NodeCounters;
-use super::notices::Notifier;
+use super::import::{BackgroundPulls, Importer, OldPoolFlush, flush_old_pool};
+use super::old_pool::OldPool;
 use super::reconcile::Reconciler;
 use super::stats::NodeStats;
 use super::stream::{BackupWait, Confirmation};
 use crate::cluster::planner::Load;
-use crate::cluster::rpc::{BucketReport, NodeReport};
+use crate::cluster::rpc::{BucketReport, KeyList, NodeReport};
 use crate::cluster::{ClusterState, LocalNode, NodeLimits};
 use crate::hot::HotKey;
 use crate::net::peer::features::{Features, RELEASE};
 use crate::placement::{Bucket, Incarnation, NodeId};
 use crate::protocol::link::Notice;
 use crate::runtime::clock::{self, Moment};
+use crate::runtime::offload;
+use crate::stock::PipelineHealth;
 
+/// The parts of a node that its agent needs. This has no state of its own.
 pub struct NodeForAgent {
-    reconciler: Reconciler,
-    notifier: Arc<Notifier>,
-    flusher: Arc<Flusher>,
-    stats: Arc<NodeStats>,
-    layout: Arc<SharedLayout>,
-    storage: Arc<Storage>,
-    counters: Arc<NodeCounters>,
+    pub reconciler: Reconciler,
+    pub notifier: Arc<Notifier>,
+    pub flusher: Arc<Flusher>,
+    pub importer: Arc<Importer>,
+    pub pulls: BackgroundPulls,
+    pub stats: Arc<NodeStats>,
+    pub layout: Arc<SharedLayout>,
+    pub storage: Arc<Storage>,
+    pub counters: Arc<NodeCounters>,
 }
 
 impl NodeForAgent {
-    pub fn new(
-        reconciler: Reconciler,
-        notifier: Arc<Notifier>,
-        flusher: Arc<Flusher>,
-        stats: Arc<NodeStats>,
-        layout: Arc<SharedLayout>,
-        storage: Arc<Storage>,
-        counters: Arc<NodeCounters>,
-    ) -> Self {
-        Self {
-            reconciler,
-            notifier,
-            flusher,
-            stats,
-            layout,
-            storage,
-            counters,
-        }
-    }
-
     /// Applying a map and freeing garbage count as one task between them.
     fn count_background_tasks(&self) -> usize {
         // This is read first, since a version that is being applied may yet start a task.
@@ -118,17 +107,39 @@ impl LocalNode for NodeForAgent {
         delay: i32,
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>> {
-        let mut wait = BackupWait::default();
-        let flushed = self
-            .flusher
-            .flush_buckets(buckets, delay, not_after, &mut wait);
-        let confirmed = async move {
-            match wait.wait().await {
-                Confirmation::Confirmed => Some(flushed),
-                Confirmation::OutcomeUnknown => None,
+        let old_pool = match flush_old_pool(&self.importer, delay, not_after) {
+            OldPoolFlush::NotNeeded => {
+                return flush_buckets(&self.flusher, buckets, delay, not_after).boxed();
             }
+            OldPoolFlush::Refused => return ready(Some(Vec::new())).boxed(),
+            OldPoolFlush::Sent(confirmed) => confirmed,
         };
-        confirmed.boxed()
+        let flusher = self.flusher.clone();
+        let buckets = buckets.to_vec();
+        let both = async move {
+            if !old_pool.await {
+                return None;
+            }
+            let flush = move || flush_buckets(&flusher, &buckets, delay, not_after);
+            let flushed = offload::run(flush).await.await?;
+            // The caller would take an empty answer this late for a flush that did nothing.
+            (!flushed.is_empty() || clock::now() <= not_after).then_some(flushed)
+        };
+        both.boxed()
+    }
+
+    fn old_pool_health(&self) -> Vec<PipelineHealth> {
+        let layout = self.layout.load();
+        let old_pool = layout.import().old_pool();
+        old_pool.map(OldPool::health).unwrap_or_default()
+    }
+
+    fn settle(&self, version: u64) -> BoxFuture<'static, ()> {
+        self.pulls.clone().settle(version).boxed()
+    }
+
+    fn pull(&self, version: u64, keys: KeyList) -> BoxFuture<'static, KeyList> {
+        self.pulls.clone().pull(version, keys).boxed()
     }
 
     fn limits(&self) -> NodeLimits {
@@ -144,6 +155,23 @@ impl LocalNode for NodeForAgent {
 
     fn hot_keys(&self) -> Vec<HotKey> {
         self.counters.hot_keys()
+    }
+}
+
+/// Flushes at once. The result is as for [`LocalNode::flush`].
+fn flush_buckets(
+    flusher: &Flusher,
+    buckets: &[Bucket],
+    delay: i32,
+    not_after: Moment,
+) -> impl Future<Output = Option<Vec<Bucket>>> + use<> {
+    let mut wait = BackupWait::default();
+    let flushed = flusher.flush_buckets(buckets, delay, not_after, &mut wait);
+    async move {
+        match wait.wait().await {
+            Confirmation::Confirmed => Some(flushed),
+            Confirmation::OutcomeUnknown => None,
+        }
     }
 }
 

@@ -35,6 +35,7 @@
 //! | `worker` | one thread's loop over its connections |
 //! | `connection/` | accepting, links from proxies, and plain memcached clients |
 //! | `stats` | memcached's `stats` |
+//! | `import/` | the steps that requests take during an import from stock memcached |
 //! | `command/` | what text and meta commands do, and `flush_all` |
 //! | `reconcile` | brings the buckets in line with a new map version |
 //! | `maintenance` | the periodic task |
@@ -42,7 +43,7 @@
 //! | `memory/` | eviction, compaction, and the sweep for expired items |
 //! | `bucket/` | a bucket's role, items and backups; the layout of a map version; splits |
 //! | `stream/` | the records that buckets queue for backups, and the wait for their confirmation |
-//! | `notices` | what the node tells proxies unasked |
+//! | `old_pool` | the connections to the servers that are being imported |
 //! | `background`, `counters`, `progress`, `tokens`, `value` | small parts that the others share |
 
 mod background;
@@ -50,13 +51,14 @@ mod bucket;
 mod command;
 mod connection;
 mod counters;
+mod import;
 #[cfg(test)]
 mod inspect;
 mod local_node;
 mod maintenance;
 mod memory;
 mod metrics;
-mod notices;
+mod old_pool;
 mod progress;
 mod reconcile;
 mod replication;

@@ -92,7 +92,11 @@ impl Reconciler {
         let wanted = self.wanted_buckets(&old, state, own_id, incarnation);
         let held = wanted.iter().map(|bucket| bucket.held.clone()).collect();
         let shares = key_shares(&wanted, own_id);
-        let new = Arc::new(Layout::new(state.clone(), incarnation, held, shares));
+        let workers = self.replicator.background().workers();
+        let import = old.import().following(state.import.as_ref(), workers);
+        let new = Layout::new(state.clone(), incarnation, held, shares, import);
+        let new = Arc::new(new);
+        let is_cleared = new.cleared() != old.cleared();
         self.record_handover_pauses(&old, state);
         let removed = removed_buckets(&old, &new, state);
         self.evictor.set_key_shares(shares);
@@ -106,6 +110,13 @@ impl Reconciler {
         let mut parent_tables = Vec::new();
         for (parent, children) in &removed.split {
             parent_tables.push(parent.split_into(children));
+        }
+        // A backup drops the items that it is sent before a stream names this map version. So no
+        // bucket may store an item from when it is emptied until its streams have named it.
+        if is_cleared {
+            for bucket in &wanted {
+                bucket.held.lock().clear_for_import(&self.storage);
+            }
         }
         outboxes.keep(&continuing_backups(&wanted, own_id));
         // No bucket is wanted without an incarnation.
@@ -133,6 +144,12 @@ impl Reconciler {
                     &self.storage,
                     &mut stream_to,
                 );
+                if is_cleared {
+                    for replica in bucket.backups().replicas() {
+                        stream_to(replica.node);
+                    }
+                }
+                bucket.set_import(new.import(), &self.storage);
                 if bucket.start_replicating() {
                     self.replicator.start_tasks(held.clone(), incarnation);
                 }

@@ -8,13 +8,13 @@ use tokio::sync::watch;
 use super::background::BackgroundTasks;
 use super::bucket::{SharedLayout, Splitter, Storage};
 use super::command::{CommandRunner, Flusher};
-use super::connection::{Dispatcher, WorkerQueues};
+use super::connection::{Dispatcher, Notifier, WorkerQueues};
 use super::counters::NodeCounters;
+use super::import::{BackgroundPulls, Importer};
 use super::local_node::NodeForAgent;
 use super::maintenance::Maintenance;
 use super::memory::{Evictor, MemorySweeper};
 use super::metrics::NodeMetrics;
-use super::notices::Notifier;
 use super::progress::{ProgressQueue, ProgressReporter};
 use super::reconcile::Reconciler;
 use super::replication::{Copier, IncomingStreams, RecordApplier, Replicator, StreamOpener};
@@ -69,16 +69,19 @@ impl Node {
         let parts = NodeParts::new(id, &settings, &workers, progress);
         let flusher = Arc::new(parts.flusher());
         let stats = Arc::new(parts.stats(&settings.security));
+        let importer = parts.importer();
 
-        let local_node = Arc::new(NodeForAgent::new(
-            parts.reconciler(&settings, &workers),
-            parts.notifier.clone(),
-            flusher.clone(),
-            stats.clone(),
-            parts.layout.clone(),
-            parts.storage.clone(),
-            parts.counters.clone(),
-        ));
+        let local_node = Arc::new(NodeForAgent {
+            reconciler: parts.reconciler(&settings, &workers),
+            notifier: parts.notifier.clone(),
+            flusher: flusher.clone(),
+            importer: importer.clone(),
+            pulls: BackgroundPulls::new(importer.clone(), workers.clone()),
+            stats: stats.clone(),
+            layout: parts.layout.clone(),
+            storage: parts.storage.clone(),
+            counters: parts.counters.clone(),
+        });
         let agent = Agent::new(id, settings.cluster, disk, local_node, parts.lease.clone());
         let addr = agent.addr().to_owned();
         let agent = Arc::new(ArcSwap::new(agent));
@@ -86,6 +89,7 @@ impl Node {
         let mut tasks = vec![workers.spawn(parts.maintenance().run())];
         let dependencies = Arc::new(WorkerDependencies {
             runner: parts.runner(),
+            importer,
             flusher,
             stats,
             layout: parts.layout.clone(),
@@ -229,6 +233,17 @@ impl NodeParts {
 
     fn runner(&self) -> CommandRunner {
         CommandRunner::new(
+            self.layout.clone(),
+            self.storage.clone(),
+            self.tokens.clone(),
+            self.evictor.clone(),
+            self.lease.clone(),
+            self.counters.clone(),
+        )
+    }
+
+    fn importer(&self) -> Arc<Importer> {
+        Importer::new(
             self.layout.clone(),
             self.storage.clone(),
             self.tokens.clone(),

@@ -10,9 +10,11 @@ use tokio::sync::mpsc;
 
 use super::bucket::SharedLayout;
 use super::command::{CommandRunner, Flusher};
-use super::connection::{AcceptedPeer, ConnectionId, NextTurn, Peer, PlainContext, TurnContext};
+use super::connection::{
+    AcceptedPeer, ConnectionId, NextTurn, Notifier, Peer, PlainContext, TurnContext,
+};
 use super::counters::NodeCounters;
-use super::notices::Notifier;
+use super::import::Importer;
 use super::stats::NodeStats;
 use super::stream::BackupWait;
 use crate::net::Connection;
@@ -43,6 +45,7 @@ enum WorkerWake {
 /// What all of a node's workers use.
 pub struct WorkerDependencies {
     pub runner: CommandRunner,
+    pub importer: Arc<Importer>,
     pub flusher: Arc<Flusher>,
     pub stats: Arc<NodeStats>,
     pub layout: Arc<SharedLayout>,
@@ -151,12 +154,13 @@ impl<'a> WorkerConnections<'a> {
             open: Slab::new(),
             context: TurnContext {
                 runner: &node.runner,
+                importer: &node.importer,
                 traffic: &node.counters.traffic[index],
                 buffers: Buffers::default(),
                 account: Account::new(node.budget.clone()),
                 request_wait: BackupWait::default(),
             },
-            plain_context: PlainContext::new(&node.flusher, &node.stats),
+            plain_context: PlainContext::new(&node.flusher, &node.stats, &node.importer),
             notifier: &node.notifier,
             tick_waiters: Vec::new(),
             tick_within: None,
@@ -171,8 +175,9 @@ impl<'a> WorkerConnections<'a> {
         let id = ConnectionId::from_index(entry.key());
         let waker = poller.waker(WorkerWake::Connection(id));
         let mut peer = accepted.peer;
-        if let Peer::Link(link) = &mut peer {
-            link.subscribe(self.notifier, &waker);
+        match &mut peer {
+            Peer::Link(link) => link.subscribe(self.notifier, &waker),
+            Peer::Plain(client) => client.set_waker(&waker),
         }
         entry.insert(ServedConnection {
             connection: Connection::new(socket, waker),

@@ -51,6 +51,10 @@ impl StockConnection {
         }
     }
 
+    pub(super) fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
     pub(super) fn into_socket(self) -> Socket {
         self.socket.into_inner()
     }
@@ -65,6 +69,15 @@ impl StockConnection {
     /// The next line of a reply, with its line ending.
     pub async fn line(&mut self) -> Result<Vec<u8>, StockError> {
         self.read_line().await.map_err(StockError::OutcomeUnknown)
+    }
+
+    /// Appends whatever comes next, up to the capacity of `bytes`.
+    pub(super) async fn read_more(&mut self, bytes: &mut Vec<u8>) -> Result<(), StockError> {
+        match within(self.timeout, self.socket.read_buf(bytes)).await {
+            Ok(0) => Err(StockError::OutcomeUnknown(closed())),
+            Ok(_) => Ok(()),
+            Err(error) => Err(StockError::OutcomeUnknown(error)),
+        }
     }
 
     /// Sends a request, and returns the first line of its reply.
@@ -124,12 +137,13 @@ impl StockConnection {
         } else if line.len() == MAX_LINE {
             Err(io::Error::other("it sent a line that is too long"))
         } else {
-            Err(io::Error::new(
-                io::ErrorKind::UnexpectedEof,
-                "it closed the connection",
-            ))
+            Err(closed())
         }
     }
+}
+
+fn closed() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "it closed the connection")
 }
 
 async fn within<T>(timeout: Duration, step: impl Future<Output = io::Result<T>>) -> io::Result<T> {

@@ -3,6 +3,8 @@
 
 use std::io::{self, ErrorKind};
 
+use crate::net::tls::TlsConfigError;
+
 /// How much of a server's line an error quotes.
 const MAX_QUOTED: usize = 200;
 
@@ -39,6 +41,8 @@ pub enum ConnectError {
     NeedsLogin,
     #[error(transparent)]
     Unexpected(UnexpectedReply),
+    #[error(transparent)]
+    Tls(#[from] TlsConfigError),
 }
 
 impl StockError {

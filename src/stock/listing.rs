@@ -1,5 +1,6 @@
 //! Lists the keys of a stock server, with `lru_crawler metadump`.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use percent_encoding::percent_decode;
@@ -7,16 +8,20 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::StockConnection;
 use super::error::{StockError, UnexpectedReply};
-use crate::protocol::{MAX_KEY, reply};
+use crate::protocol::{MAX_KEY, MAX_LINE, counter, reply};
 
 /// A server has one crawler, which may be busy with other work.
 const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(250);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+/// About how much of a listing is returned at a time.
+const CHUNK_SIZE: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ListingError {
     #[error(transparent)]
     Request(#[from] StockError),
+    #[error("its crawler is busy with other work: {0}")]
+    Busy(UnexpectedReply),
     #[error("it does not list its keys with lru_crawler metadump: {0}")]
     Refused(UnexpectedReply),
 }
@@ -25,71 +30,131 @@ pub enum ListingError {
 /// acting on the keys.
 pub struct KeyListing<'a> {
     connection: &'a mut StockConnection,
-    /// The line that showed that the listing had started, until `next_key` takes it.
-    first_line: Option<Vec<u8>>,
+    /// What has been read and not yet returned. `None` once the listing has ended.
+    unreturned: Option<Vec<u8>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct ListedKey<'a> {
+    pub key: Cow<'a, [u8]>,
+    /// Of the item, as [`crate::protocol::item_size`] counts it. 0 if the server did not say.
+    pub size: u64,
 }
 
 impl<'a> KeyListing<'a> {
-    /// Asks for a walk of the hash table, which misses no key. Older releases have only a walk of
-    /// the LRU lists, which can miss keys that are in use.
+    /// As [`Self::try_start`], but waits a while for a busy crawler.
     pub async fn start(connection: &'a mut StockConnection) -> Result<Self, ListingError> {
         let deadline = Instant::now() + BUSY_TIMEOUT;
-        let mut walk = "hash";
-        let first_line = loop {
-            let request = format!("lru_crawler metadump {walk}\r\n");
-            let mut line = connection.ask(request.as_bytes()).await?;
-            // Newer releases open the listing with `OK`.
-            if line == reply::OK {
-                line = connection.line().await?;
+        loop {
+            match first_line(connection).await {
+                Err(ListingError::Busy(_)) if Instant::now() < deadline => {
+                    sleep(BUSY_RETRY_INTERVAL).await;
+                }
+                line => return Ok(Self::after(line?, connection)),
             }
-            let is_busy = line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked");
-            if is_busy && Instant::now() < deadline {
-                sleep(BUSY_RETRY_INTERVAL).await;
-            } else if line.starts_with(b"BADCLASS") && walk == "hash" {
-                walk = "all";
-            } else if line.starts_with(b"NOTSTARTED") {
-                // The server has no items to crawl.
-                break reply::END.to_vec();
-            } else if line.starts_with(b"key=") || line == reply::END {
-                break line;
-            } else {
-                return Err(ListingError::Refused(UnexpectedReply::new(&line)));
-            }
-        };
-        Ok(Self {
-            connection,
-            first_line: Some(first_line),
-        })
+        }
     }
 
-    /// `None` at the end of the listing, after which the connection can take other requests.
-    pub async fn next_key(&mut self) -> Result<Option<Vec<u8>>, ListingError> {
-        let line = match self.first_line.take() {
-            Some(line) => line,
-            None => self.connection.line().await?,
-        };
-        if line == reply::END {
-            return Ok(None);
+    /// Asks for a walk of the hash table, which misses no key. Older releases have only a walk of
+    /// the LRU lists, which can miss keys that are in use.
+    pub async fn try_start(connection: &'a mut StockConnection) -> Result<Self, ListingError> {
+        Ok(Self::after(first_line(connection).await?, connection))
+    }
+
+    fn after(first_line: Vec<u8>, connection: &'a mut StockConnection) -> Self {
+        Self {
+            connection,
+            unreturned: Some(first_line),
         }
-        match parse_key(&line) {
-            Some(key) => Ok(Some(key)),
-            None => Err(StockError::unexpected(&line).into()),
+    }
+
+    /// Some whole lines, for [`parse_listed`]. `None` at the end of the listing, after which the
+    /// connection can take other requests.
+    pub async fn next_lines(&mut self) -> Result<Option<Vec<u8>>, ListingError> {
+        let Some(mut lines) = self.unreturned.take() else {
+            return Ok(None);
+        };
+        lines.reserve(CHUNK_SIZE + MAX_LINE);
+        let line_start = |lines: &[u8]| memchr::memrchr(b'\n', lines).map_or(0, |feed| feed + 1);
+        loop {
+            let end = line_start(&lines);
+            let last = line_start(&lines[..end.saturating_sub(1)]);
+            let last_line = &lines[last..end];
+            if last_line == reply::END {
+                lines.truncate(last);
+                return Ok(Some(lines));
+            }
+            if end > 0 && !last_line.starts_with(b"key=") {
+                return Err(StockError::unexpected(last_line).into());
+            }
+            if lines.len() - end >= MAX_LINE {
+                return Err(StockError::unexpected(&lines[end..]).into());
+            }
+            if lines.len() >= CHUNK_SIZE {
+                self.unreturned = Some(lines.split_off(end));
+                return Ok(Some(lines));
+            }
+            self.connection.read_more(&mut lines).await?;
         }
     }
 }
 
-/// The key in a line such as `key=a%20b exp=-1 ...`.
-fn parse_key(line: &[u8]) -> Option<Vec<u8>> {
-    let encoded = line
-        .strip_prefix(b"key=")?
-        .split(u8::is_ascii_whitespace)
-        .next()?;
-    let key: Vec<u8> = percent_decode(encoded).collect();
+/// Asks once for a listing, and returns the line that shows that it has begun.
+async fn first_line(connection: &mut StockConnection) -> Result<Vec<u8>, ListingError> {
+    let mut line = Vec::new();
+    for walk in ["hash", "all"] {
+        let request = format!("lru_crawler metadump {walk}\r\n");
+        line = connection.ask(request.as_bytes()).await?;
+        // Newer releases open the listing with `OK`.
+        if line == reply::OK {
+            line = connection.line().await?;
+        }
+        if !line.starts_with(b"BADCLASS") {
+            break;
+        }
+    }
+    if line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked") {
+        Err(ListingError::Busy(UnexpectedReply::new(&line)))
+    } else if line.starts_with(b"NOTSTARTED") {
+        // The server has no items to crawl.
+        Ok(reply::END.to_vec())
+    } else if line.starts_with(b"key=") || line == reply::END {
+        Ok(line)
+    } else {
+        Err(ListingError::Refused(UnexpectedReply::new(&line)))
+    }
+}
+
+/// The keys in a result of [`KeyListing::next_lines`].
+pub fn parse_listed(lines: &[u8]) -> impl Iterator<Item = Result<ListedKey<'_>, ListingError>> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', lines).map(move |feed| {
+        let line = &lines[start..=feed];
+        start = feed + 1;
+        parse_line(line).ok_or_else(|| StockError::unexpected(line).into())
+    })
+}
+
+/// Reads a line such as `key=a%20b exp=-1 size=68`.
+fn parse_line(line: &[u8]) -> Option<ListedKey<'_>> {
+    let fields = line.strip_prefix(b"key=")?.trim_ascii_end();
+    let encoded = &fields[..memchr::memchr(b' ', fields).unwrap_or(fields.len())];
+    let escapes = memchr::memchr_iter(b'%', encoded).count();
+    let key: Cow<[u8]> = match escapes {
+        0 => encoded.into(),
+        _ => percent_decode(encoded).into(),
+    };
     // The decoder passes a malformed escape through, which would name the wrong key. A sound one
     // saves two bytes.
-    let escapes = memchr::memchr_iter(b'%', encoded).count();
-    let is_well_formed = key.len() + 2 * escapes == encoded.len();
-    (is_well_formed && (1..=MAX_KEY).contains(&key.len())).then_some(key)
+    if key.len() + 2 * escapes != encoded.len() || !(1..=MAX_KEY).contains(&key.len()) {
+        return None;
+    }
+    let mut last_first = fields[encoded.len()..].rsplit(|byte| *byte == b' ');
+    let size = last_first.find_map(|field| counter(field.strip_prefix(b"size=")?));
+    Some(ListedKey {
+        key,
+        size: size.unwrap_or(0),
+    })
 }
 
 #[cfg(test)]
@@ -98,11 +163,9 @@ mod tests {
 
     #[test]
     fn a_listed_key_is_decoded_and_a_malformed_one_is_not() {
-        assert_eq!(
-            parse_key(b"key=a%20b%2525%ff+ exp=-1\n").unwrap(),
-            b"a b%25\xff+"
-        );
-        assert_eq!(parse_key(b"key=a\r\n").unwrap(), b"a");
+        let listed = parse_line(b"key=a%20b%2525%ff+ exp=-1 size=68 flags=0\n").unwrap();
+        assert_eq!((&*listed.key, listed.size), (&b"a b%25\xff+"[..], 68));
+        assert_eq!(*parse_line(b"key=a\r\n").unwrap().key, *b"a");
         let too_long = format!("key={}\n", "k".repeat(MAX_KEY + 1));
         for line in [
             "key= exp=1\n",
@@ -112,7 +175,7 @@ mod tests {
             "a\n",
             &too_long,
         ] {
-            assert_eq!(parse_key(line.as_bytes()), None, "{line}");
+            assert_eq!(parse_line(line.as_bytes()), None, "{line}");
         }
     }
 }

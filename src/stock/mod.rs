@@ -1,14 +1,26 @@
-//! Stock memcached servers, seen from outside: connections, health checks, key listings and scrubs.
+//! Stock memcached servers, seen from outside: connections, health checks, key listings, scrubs,
+//! and what an import needs of them.
 //!
 //! Nothing here knows of proxies or nodes, so both can use it, as can the command line.
 
 mod connection;
 mod error;
 mod health;
+mod inspection;
 mod listing;
+mod pipeline;
 mod rings;
 mod scrub;
+mod source;
 
+pub use error::ConnectError;
 pub use health::{Connected, Health, MonitoredServer, monitor};
+pub use inspection::ServerFacts;
+pub use listing::{KeyListing, ListingError, parse_listed};
+pub use pipeline::{ExpectedReply, NotSent, PipelineHealth, ServerPipeline};
 pub use rings::{Unevenness, add_ring_remarks, build_ring};
-pub use scrub::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts, ScrubError, scrub_after_change};
+pub use scrub::{
+    DEFAULT_SCRUB_RATE, KeySurvey, Scrub, ScrubCounts, ScrubError, canonical_indexes,
+    scrub_after_change,
+};
+pub use source::{OpenPool, PoolSource};

@@ -1,6 +1,6 @@
 //! A bucket's items: those in its own table and, just after a split, those still in its parent's.
 //!
-//! A split moves no item. The children start empty and share the parent's table. A child pulls a
+//! A split moves no item. The children start empty and share the parent's table. A child adopts a
 //! key from there when the key is first asked for, and the rest follow in slices.
 
 use std::sync::Arc;
@@ -23,7 +23,7 @@ struct ParentShare {
 
 pub struct BucketItems {
     table: ItemTable,
-    /// There are several if a child is split again before it has pulled all of its items.
+    /// There are several if a child is split again before it has adopted all of its items.
     parents: Vec<ParentShare>,
 }
 
@@ -40,7 +40,7 @@ impl BucketItems {
         }
     }
 
-    /// The bucket's own table. Call [`Self::pull`] before looking for a key in it or storing one.
+    /// The bucket's own table. Call [`Self::adopt`] before looking for a key in it or storing one.
     #[inline]
     pub fn table(&mut self) -> &mut ItemTable {
         &mut self.table
@@ -48,14 +48,14 @@ impl BucketItems {
 
     /// Moves this key's item into the bucket's own table, if a parent's table still has it.
     #[inline]
-    pub fn pull(&mut self, hash: IndexHash, key: &[u8]) {
+    pub fn adopt(&mut self, hash: IndexHash, key: &[u8]) {
         if !self.parents.is_empty() {
-            self.pull_from_parents(hash, key);
+            self.adopt_from_parents(hash, key);
         }
     }
 
     #[cold]
-    fn pull_from_parents(&mut self, hash: IndexHash, key: &[u8]) {
+    fn adopt_from_parents(&mut self, hash: IndexHash, key: &[u8]) {
         self.drop_empty_parents();
         let mut parents = self.parents.iter();
         if let Some(item) = parents.find_map(|parent| parent.table.lock().remove(hash, key)) {
@@ -65,7 +65,7 @@ impl BucketItems {
     }
 
     /// Whether the bucket's own table has all of its items.
-    pub fn has_pulled_all(&mut self) -> bool {
+    pub fn has_adopted_all(&mut self) -> bool {
         self.drop_empty_parents();
         self.parents.is_empty()
     }

@@ -57,7 +57,7 @@ fn scanned(table: &ItemTable, mut cursor: TableCursor) -> BTreeMap<Vec<u8>, Vec<
 }
 
 fn table_for<'a>(items: &'a mut BucketItems, hash: IndexHash, key: &[u8]) -> &'a mut ItemTable {
-    items.pull(hash, key);
+    items.adopt(hash, key);
     items.table()
 }
 
@@ -142,7 +142,7 @@ proptest! {
             }
         }
         model.keys().for_each(|&key| { table_for(&mut contents, hash(key), &[key]); });
-        prop_assert!(contents.has_pulled_all());
+        prop_assert!(contents.has_adopted_all());
         let table = contents.table();
         prop_assert_eq!(table.items(), model.len());
         prop_assert_eq!(memory.used(), table.bytes());

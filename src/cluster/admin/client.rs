@@ -204,9 +204,23 @@ impl AdminClient {
         Ok(parts.all(|view| view.primary.as_deref() == Some(node)))
     }
 
+    /// Makes a call that changes nothing, to the node that last answered.
+    pub(super) async fn call<T: DeserializeOwned + Send + 'static>(
+        &self,
+        call: &Call,
+        timeout: Duration,
+    ) -> Result<T, AdminError> {
+        let addr = &self.addrs[0];
+        let answer = self.client.call(addr, Hello::to(None, None), call, timeout);
+        answer.await.map_err(|error| match error {
+            CallError::Refused(failure) => AdminError::Refused(failure),
+            error => AdminError::NoNode(vec![(addr.clone(), error)]),
+        })
+    }
+
     /// Tries each address in turn. A command that changes something goes on to the next address
     /// only if it was certainly not sent.
-    async fn send<T: DeserializeOwned + Send + 'static>(
+    pub(super) async fn send<T: DeserializeOwned + Send + 'static>(
         &mut self,
         command: AdminCommand,
     ) -> Result<T, AdminError> {

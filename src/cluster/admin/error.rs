@@ -24,6 +24,17 @@ pub enum AdminError {
     },
     #[error("the map has no bucket for this key")]
     NoBucket,
+    /// One of the checks before an import, in the words of the node that made it.
+    #[error("{0}")]
+    CheckFailed(String),
+    #[error(
+        "an import needs every member to know of imports; upgrade {} first",
+        .0.join(", ")
+    )]
+    NeedsUpgrade(Vec<String>),
+    /// With what became of the import.
+    #[error("the import was {0} before its copy ended")]
+    CopyEnded(&'static str),
 }
 
 impl AdminError {

@@ -3,6 +3,8 @@
 
 mod client;
 mod error;
+mod import;
 
 pub use client::{AdminClient, AdminOutcome, Location};
 pub use error::AdminError;
+pub use import::{ImportClient, ImportOutcome};

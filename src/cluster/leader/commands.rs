@@ -4,6 +4,7 @@
 //! effect.
 
 use super::balance::Plan;
+use crate::cluster::import::ImportCommandError;
 use crate::cluster::rpc::{AdminCommand, NodeReports};
 use crate::cluster::state::{Change, ChangeError, ClusterState};
 use crate::cluster::status::{MapView, PlannedStep};
@@ -25,6 +26,8 @@ pub enum CommandError {
     NothingToRecover,
     #[error(transparent)]
     Refused(ChangeError),
+    #[error(transparent)]
+    Import(#[from] ImportCommandError),
     #[error("the leader lost its quorum, so the order may or may not have been taken")]
     OutcomeUnknown,
 }
@@ -50,14 +53,17 @@ pub fn needs_reports(command: &AdminCommand) -> bool {
     matches!(command, AdminCommand::Map | AdminCommand::Rebalance { .. })
 }
 
-/// Takes every command but `Status`, which needs more than the state. The work grows with the map.
+/// Takes every command but `Status` and `Import`, which need more than the state. The work grows
+/// with the map.
 pub fn prepare(
     state: &ClusterState,
     command: AdminCommand,
     reports: &NodeReports,
 ) -> Result<PreparedCommand, CommandError> {
     let change = match command {
-        AdminCommand::Status => unreachable!("the leader answers it before it prepares a command"),
+        AdminCommand::Status | AdminCommand::Import(_) => {
+            unreachable!("the leader answers it before it prepares a command")
+        }
         AdminCommand::Recover => return Err(CommandError::NothingToRecover),
         AdminCommand::Map => {
             return Ok(PreparedCommand {

@@ -2,6 +2,7 @@
 //! calls that only a leader can.
 
 use std::convert::Infallible;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -15,6 +16,7 @@ use super::quorum::QuorumCheck;
 use super::voters::{self, VoterManager};
 use crate::cluster::absence::Absences;
 use crate::cluster::consensus::{Consensus, NotLeading};
+use crate::cluster::import::{self, ImportDriver};
 use crate::cluster::rpc::{AdminCommand, Call, ControlClient, NodeReports};
 use crate::cluster::state::{Change, ChangeError, ClusterState, Progress, Verdict};
 use crate::cluster::status::{self, ClusterStatus, StatusContext};
@@ -49,6 +51,7 @@ pub struct Leader {
     last_contacts: LastContacts,
     leases: Mutex<LeaseTable>,
     balancer: Balancer,
+    import: Arc<ImportDriver>,
     /// Runs operators' commands on a large map one at a time.
     queries: offload::SerialQueue,
 }
@@ -61,6 +64,7 @@ impl Leader {
         consensus: Arc<Consensus>,
         client: Arc<ControlClient>,
         absences: Arc<Mutex<Absences>>,
+        spool_directory: PathBuf,
     ) -> Self {
         while consensus.commit(Change::Barrier).await.is_err() {
             sleep(RETRY_INTERVAL).await;
@@ -69,6 +73,7 @@ impl Leader {
         Self {
             id,
             balancer: Balancer::new(consensus.clone(), client.clone(), absences),
+            import: ImportDriver::new(consensus.clone(), &client, spool_directory),
             consensus,
             client,
             quorum: QuorumCheck::new(),
@@ -96,6 +101,7 @@ impl Leader {
             never = voter_manager.run() => never,
             never = self.balancer.run() => never,
             never = load_monitor.run() => never,
+            never = self.import.run() => never,
         }
     }
 
@@ -151,9 +157,14 @@ impl Leader {
     /// Returns once the command's change, if it has one, is committed.
     async fn execute(&self, command: AdminCommand) -> Result<Encoded, CommandError> {
         let state = self.consensus.state();
-        if command == AdminCommand::Status {
-            return Ok(encode(&self.status(state).await));
-        }
+        let command = match command {
+            AdminCommand::Status => return Ok(encode(&self.status(state).await)),
+            AdminCommand::Import(command) => {
+                let warnings = import::execute(&self.consensus, &self.client, command).await?;
+                return Ok(encode(&warnings));
+            }
+            command => command,
+        };
         let reports = if commands::needs_reports(&command) {
             NodeReports::collect(&self.client, &state, true).await
         } else {
@@ -184,6 +195,7 @@ impl Leader {
             && voters::next_step(&state, &membership, self.id).is_none();
         let starting = self.starting_members(&state);
         let deferred = rollout.plan().describe_deferral();
+        let old_servers = self.import.live_servers(&state);
         let summarize = move |state: &ClusterState| {
             let context = StatusContext {
                 membership,
@@ -192,6 +204,7 @@ impl Leader {
                 planned: rollout.waiting_goals(),
                 starting,
                 deferred,
+                old_servers,
             };
             status::summarize(state, &context, &reports)
         };

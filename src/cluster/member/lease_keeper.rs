@@ -13,6 +13,7 @@ use super::session::ClusterSession;
 use crate::cluster::rpc::{Call, CallError, ControlClient, Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::Intent;
 use crate::cluster::timing::{LEASE_DURATION, RENEWAL_INTERVAL, RETRY_INTERVAL};
+use crate::net::peer::features::Features;
 use crate::placement::{Bucket, Incarnation};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
@@ -176,6 +177,7 @@ impl<'a> LeaseKeeper<'a> {
             is_unreachable: consensus.elections().leader_silence() > MAX_LEADER_SILENCE,
             is_applying: consensus.is_applying() || consensus.state().version > applied,
             take: self.take.clone(),
+            features: Features::KNOWN,
         }
     }
 

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::cluster::rpc::NodeReport;
+use crate::cluster::rpc::{KeyList, NodeReport};
 use crate::cluster::state::ClusterState;
 use crate::hot::HotKey;
 use crate::placement::{Bucket, Incarnation, NodeId};
 use crate::runtime::clock::Moment;
+use crate::stock::PipelineHealth;
 
 /// The node, as its agent sees it. The methods that walk its buckets may be called on any thread.
 pub trait LocalNode: Send + Sync {
@@ -22,14 +23,23 @@ pub trait LocalNode: Send + Sync {
     /// The agent fills in `boot`, `leased`, the warnings and the absences.
     fn report(&self, with_buckets: bool) -> NodeReport;
 
-    /// Yields the buckets that were flushed, or `None` if a backup did not confirm the flush. No
-    /// bucket is flushed after `not_after`.
+    /// Yields the buckets that were flushed, or `None` if a backup or an old server did not confirm
+    /// the flush. No bucket is flushed after `not_after`.
     fn flush(
         &self,
         buckets: &[Bucket],
         delay: i32,
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>>;
+
+    /// The node's connections to the old servers of an import, or none.
+    fn old_pool_health(&self) -> Vec<PipelineHealth>;
+
+    /// Answers `ImportCall::Settle`.
+    fn settle(&self, version: u64) -> BoxFuture<'static, ()>;
+
+    /// Answers `ImportCall::Pull`.
+    fn pull(&self, version: u64, keys: KeyList) -> BoxFuture<'static, KeyList>;
 
     fn limits(&self) -> NodeLimits;
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::import::{ImportCall, ImportCommand};
 use super::lease::LeaseRequest;
 use super::raft::{JournalPosition, RaftMessage};
 use crate::cluster::absence::AbsenceReport;
@@ -61,6 +62,7 @@ pub enum Call {
         order: AdminCommand,
         forwarded: bool,
     },
+    Import(ImportCall),
     /// A long [`Self::Raft`] message that was encoded on another thread. It is only ever sent: the
     /// callee reads it as `Raft`.
     #[serde(rename(serialize = "raft"), skip_deserializing)]
@@ -68,11 +70,11 @@ pub enum Call {
 }
 
 impl Call {
-    /// Whether the call costs work that grows with the map and changes nothing. Such work is
+    /// Whether the call can take long, and does no harm if it is left unfinished. Such work is
     /// cancelled if the caller disconnects.
     pub fn is_query(&self) -> bool {
         match self {
-            Self::Report { .. } | Self::Stats => true,
+            Self::Report { .. } | Self::Stats | Self::Import(_) => true,
             Self::Admin { order, .. } => order.is_read_only(),
             _ => false,
         }
@@ -109,6 +111,8 @@ pub enum AdminCommand {
     Forget(String),
     /// Makes the callee the only member of a new cluster, after the quorum was lost for good.
     Recover,
+    /// Answer: a list of warnings.
+    Import(ImportCommand),
 }
 
 impl AdminCommand {

@@ -45,6 +45,11 @@ impl ControlClient {
         }
     }
 
+    /// A client with the same credentials, which shares no connection with this one.
+    pub fn with_own_connections(&self) -> Self {
+        Self::new(self.credentials.clone())
+    }
+
     /// `hello` names the cluster and the member that the caller expects at `addr`. `T` is the type
     /// of the call's answer.
     pub async fn call<T: DeserializeOwned + Send + 'static>(

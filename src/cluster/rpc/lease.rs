@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::state::{BootId, ChangeError, NodeProfile, UnknownBucket};
+use crate::net::peer::features::Features;
 use crate::placement::{Bucket, Incarnation, NodeId};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,6 +30,9 @@ pub struct LeaseRequest {
     pub is_applying: bool,
     /// Buckets to move to the node when it first comes up (`--take`).
     pub take: Vec<Bucket>,
+    /// Release 0.1.0 lists none.
+    #[serde(default)]
+    pub features: Features,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

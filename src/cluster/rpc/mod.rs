@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `call` | [`Call`], and the answers that have no file of their own |
 //! | `lease` | the request for a lease, and the leader's answer |
+//! | `import` | the commands and calls of an import |
 //! | `raft` | Raft's messages |
 //! | `report` | a node's figures, and collecting them from all nodes |
 //! | `error` | how a call fails |
@@ -18,6 +19,7 @@ pub mod addresses;
 mod call;
 mod client;
 mod error;
+mod import;
 mod lease;
 mod other_cluster;
 pub(super) mod raft;
@@ -26,6 +28,7 @@ mod report;
 pub use call::{AdminCommand, Call, MapReply, NodeInfo, PeerHistory};
 pub use client::ControlClient;
 pub use error::{CallError, CallFailure, NoAnswer};
+pub use import::{ImportCall, ImportCheck, ImportCommand, Inspection, KeyList};
 pub use lease::{Grant, LeaseRefusal, LeaseRequest};
 pub use other_cluster::OtherClusterSighting;
 pub use report::{BucketLoads, BucketReport, NodeReport, NodeReports};

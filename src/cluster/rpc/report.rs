@@ -12,6 +12,7 @@ use super::client::ControlClient;
 use crate::cluster::absence::AbsenceReport;
 use crate::cluster::planner::Load;
 use crate::cluster::state::{Assignment, BootId, ClusterState};
+use crate::net::peer::features::Feature;
 use crate::net::peer::handshake::Hello;
 use crate::placement::{Bucket, NodeId};
 
@@ -51,6 +52,12 @@ pub struct NodeReport {
     pub absences: Vec<AbsenceReport>,
     /// The node's primaries, if the caller asked for them.
     pub buckets: Vec<BucketReport>,
+}
+
+impl NodeReport {
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        feature.is_in(&self.features)
+    }
 }
 
 /// A primary's figures for one bucket.

@@ -4,8 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::assignment::{Goal, Replica};
 use super::cluster_state::ClusterState;
+use super::import::ImportChange;
 use super::member::{BootId, NodeProfile};
 use crate::cluster::planner::Load;
+use crate::net::peer::features::{Feature, Features};
 use crate::placement::{Bucket, Incarnation, NodeId};
 
 /// A change as the leader appends it to the log.
@@ -34,6 +36,9 @@ pub enum Change {
         /// register, it must stay out.
         #[serde(default)]
         returning: bool,
+        /// What the process knows. Release 0.1.0 drops this field.
+        #[serde(default, skip_serializing_if = "Features::is_empty")]
+        features: Features,
     },
     /// A member that is down, and has caught up with the log, starts an incarnation.
     Up {
@@ -89,6 +94,8 @@ pub enum Change {
     },
     Drain(NodeId),
     Remove(NodeId),
+    /// Only for a cluster whose members all list the feature.
+    Import(ImportChange),
 }
 
 impl Change {
@@ -104,11 +111,19 @@ impl Change {
         }
     }
 
-    /// Whether the leader must plan again after the change. Only the plan's own steps, and their
-    /// completion, leave a plan valid.
+    /// Whether only a release that knows of imports can apply the change.
+    pub fn uses_import(&self) -> bool {
+        match self {
+            Self::Found(state) => state.features.has(Feature::Import),
+            change => matches!(change, Self::Import(_)),
+        }
+    }
+
+    /// Whether the leader must plan again after the change. Only the plan's own steps, their
+    /// completion, and an import leave a plan valid.
     pub(super) fn invalidates_plan(&self) -> bool {
         match self {
-            Self::Plan { .. } => false,
+            Self::Plan { .. } | Self::Import(_) => false,
             Self::Progress { events, .. } => events
                 .iter()
                 .any(|event| matches!(event, Progress::Unreachable(_))),

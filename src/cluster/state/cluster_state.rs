@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::assignment::{Assignment, Goal};
 use super::counts::{BucketCounts, CountsCache};
-use super::member::{Intent, Member};
+use super::import::Import;
+use super::member::{BootId, Intent, Member};
+use crate::net::peer::features::Features;
 use crate::placement::{Bucket, ClusterId, Incarnation, Map, NodeId, Owners};
 use crate::runtime::offload;
 
@@ -30,6 +32,14 @@ pub struct ClusterState {
     pub members: BTreeMap<NodeId, Member>,
     pub buckets: BTreeMap<Bucket, Assignment>,
     pub totals: Totals,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub import: Option<Import>,
+    /// The last map version at which an import emptied the cluster. No earlier item outlasts it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cleared: Option<u64>,
+    /// The features that the cluster has used, and that every member must therefore have.
+    #[serde(default, skip_serializing_if = "Features::is_empty")]
+    pub features: Features,
     #[serde(skip)]
     counts: CountsCache,
 }
@@ -65,6 +75,9 @@ impl ClusterState {
                 .map(|bucket| (bucket, Assignment::default()))
                 .collect(),
             totals: Totals::default(),
+            import: None,
+            cleared: None,
+            features: Features::default(),
             counts: CountsCache::default(),
         }
     }
@@ -91,6 +104,9 @@ impl ClusterState {
                 created: assignment.created,
                 ..Assignment::default()
             };
+        }
+        if let Some(import) = &mut state.import {
+            import.copy_again(state.version);
         }
         state
     }
@@ -164,6 +180,11 @@ impl ClusterState {
             .iter()
             .filter(|(_, member)| member.up)
             .map(|(id, member)| (*id, member))
+    }
+
+    /// Each member's latest process.
+    pub fn processes(&self) -> impl Iterator<Item = (NodeId, BootId)> {
+        self.members.iter().map(|(id, member)| (*id, member.boot))
     }
 
     /// The buckets that are moving, each with its goal.

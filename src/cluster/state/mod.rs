@@ -8,6 +8,7 @@
 //! | `cluster_state` | [`ClusterState`]: the members and the buckets' assignments |
 //! | `member` | one member: its profile, whether it is up, its recent failures |
 //! | `assignment` | one bucket: its primary, its backups, and the move in progress |
+//! | `import` | an import from stock memcached: its phase, and each old server's progress |
 //! | `counts` | sums over the buckets, cached with each state |
 //! | `change` | [`Change`]: what a log entry asks for |
 //! | `preconditions` | whether a change is still valid when its turn comes |
@@ -17,6 +18,7 @@ mod assignment;
 mod change;
 mod cluster_state;
 mod counts;
+mod import;
 mod member;
 mod preconditions;
 mod transition;
@@ -24,6 +26,7 @@ mod transition;
 pub use assignment::{Assignment, Goal, Replica};
 pub use change::{Change, Progress, Proposal};
 pub use cluster_state::{ClusterState, Sockets, Totals};
+pub use import::{Checkpoint, Import, ImportChange, ImportPhase, ServerCopyState, ServerProgress};
 pub use member::{BootId, Intent, InvalidWeight, Member, NodeProfile, check_weight};
-pub use preconditions::{ChangeError, UnknownBucket, Verdict, check, check_bucket};
+pub use preconditions::{ChangeError, UnknownBucket, Verdict, check, check_bucket, check_features};
 pub use transition::apply;

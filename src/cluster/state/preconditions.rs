@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::change::Change;
 use super::cluster_state::ClusterState;
+use super::import::{ImportChange, ImportPhase};
 use super::member::{BootId, Intent, InvalidWeight, Member, check_weight};
+use crate::net::peer::features::Features;
 use crate::placement::{Bucket, NodeId};
 
 /// Whether a committed change took effect.
@@ -39,6 +41,24 @@ pub enum ChangeError {
     StillUp(String),
     #[error("a member cannot propose that")]
     LeaderOnly,
+    #[error(
+        "this cluster has used a feature that this node's release lacks ({}); upgrade the node",
+        .0.names().collect::<Vec<_>>().join(", ")
+    )]
+    MissingFeatures(Features),
+    #[error(
+        "an import is already under way, in the {} phase; `hashmask cluster status` shows it",
+        .0.name()
+    )]
+    ImportUnderWay(ImportPhase),
+    #[error("there is no import; begin one with `hashmask cluster import start`")]
+    NoImport,
+    #[error(
+        "the import is in the {} phase, and the items that are not copied yet would be lost; run \
+         `hashmask cluster import copy` to its end first, or give --force",
+        .0.name()
+    )]
+    NotCopied(ImportPhase),
     /// The text that another node sent.
     #[error("{0}")]
     Other(String),
@@ -76,7 +96,11 @@ pub fn check(state: &ClusterState, change: &Change) -> Verdict {
             boot,
             profile,
             returning,
-        } => check_register(state, *node, *boot, &profile.addr, *returning),
+            features,
+        } => {
+            check_features(state, *features)?;
+            check_register(state, *node, *boot, &profile.addr, *returning)
+        }
         Change::Up { node, since, .. } => {
             let member = member(state, *node)?;
             outdated_unless(!member.up && member.since == *since)
@@ -102,6 +126,15 @@ pub fn check(state: &ClusterState, change: &Change) -> Verdict {
             check_another_is_eligible(state, *node)
         }
         Change::Remove(node) => check_remove(state, *node),
+        Change::Import(change) => check_import(state, change),
+    }
+}
+
+/// Checks that a process that knows these features can be a member.
+pub fn check_features(state: &ClusterState, features: Features) -> Verdict {
+    match state.features.without(features) {
+        missing if missing.is_empty() => Ok(()),
+        missing => Err(ChangeError::MissingFeatures(missing)),
     }
 }
 
@@ -201,6 +234,30 @@ fn check_remove(state: &ClusterState, node: NodeId) -> Verdict {
         return Err(ChangeError::StillUp(member.profile.addr.clone()));
     }
     Ok(())
+}
+
+fn check_import(state: &ClusterState, change: &ImportChange) -> Verdict {
+    match (change, &state.import) {
+        (ImportChange::Start { members, .. }, None) => {
+            outdated_unless(state.processes().eq(members.iter().copied()))
+        }
+        (ImportChange::Start { .. }, Some(import)) => {
+            Err(ChangeError::ImportUnderWay(import.phase))
+        }
+        (_, None) => Err(ChangeError::NoImport),
+        (
+            ImportChange::Progress { round, .. } | ImportChange::Abandon { round, .. },
+            Some(import),
+        ) => outdated_unless(*round == import.round),
+        (ImportChange::Finish { force: false }, Some(import))
+            if import.phase != ImportPhase::Copied =>
+        {
+            Err(ChangeError::NotCopied(import.phase))
+        }
+        (ImportChange::Copy { .. } | ImportChange::Rollback | ImportChange::Finish { .. }, _) => {
+            Ok(())
+        }
+    }
 }
 
 #[cfg(test)]

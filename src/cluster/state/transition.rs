@@ -3,9 +3,11 @@
 use super::assignment::Goal;
 use super::change::{Change, Progress, Proposal};
 use super::cluster_state::ClusterState;
+use super::import::{Import, ImportChange};
 use super::member::{BootId, Intent, Member, NodeProfile};
 use super::preconditions::{Verdict, check};
 use crate::cluster::planner::Load;
+use crate::net::peer::features::Feature;
 use crate::placement::{Bucket, NodeId};
 
 /// Makes `state` the next map version, or leaves it as it was if the change is refused.
@@ -88,6 +90,31 @@ impl Transition<'_> {
                 self.cancel_moves_and_pins(node);
             }
             Change::Remove(node) => self.remove(node),
+            Change::Import(change) => self.change_import(change),
+        }
+    }
+
+    fn change_import(&mut self, change: ImportChange) {
+        let state = &mut *self.state;
+        match (change, &mut state.import) {
+            (ImportChange::Start { source, .. }, _) => {
+                state.import = Some(Import::new(source, self.version));
+                state.features = state.features.with(Feature::Import);
+                // A write can come between the check that the cluster is empty and this change.
+                state.cleared = Some(self.version);
+            }
+            (ImportChange::Finish { .. }, _) | (_, None) => state.import = None,
+            (ImportChange::Copy { rate }, Some(import)) => import.begin_copy(rate, self.version),
+            (ImportChange::Progress { servers, .. }, Some(import)) => {
+                for (server, progress) in servers {
+                    import.record(server, progress);
+                }
+            }
+            (ImportChange::Abandon { server, .. }, Some(import)) => import.abandon(server),
+            (ImportChange::Rollback, Some(import)) => {
+                import.roll_back(self.version);
+                state.cleared = Some(self.version);
+            }
         }
     }
 
@@ -135,6 +162,7 @@ impl Transition<'_> {
         if let Some(member) = state.members.get_mut(&node) {
             member.go_down(self.version, self.unix_seconds);
         }
+        let emptied_before = state.totals.emptied;
         for assignment in state.buckets.values_mut() {
             assignment.drop_replica(node);
             if assignment.primary != Some(node) {
@@ -145,6 +173,11 @@ impl Transition<'_> {
                 Some(_) => state.totals.promotions += 1,
                 None => state.totals.emptied += 1,
             }
+        }
+        if state.totals.emptied > emptied_before
+            && let Some(import) = &mut state.import
+        {
+            import.copy_again(self.version);
         }
     }
 
@@ -322,8 +355,11 @@ impl Transition<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::state::ChangeError;
+    use crate::cluster::state::{ChangeError, ImportPhase, ServerCopyState, ServerProgress};
+    use crate::config::StockConfig;
+    use crate::net::peer::features::Features;
     use crate::placement::ClusterId;
+    use crate::stock::PoolSource;
 
     fn register(node: NodeId, boot: u64, returning: bool) -> Change {
         let profile = NodeProfile {
@@ -337,6 +373,7 @@ mod tests {
             boot: BootId(boot),
             profile,
             returning,
+            features: Features::default(),
         }
     }
 
@@ -353,5 +390,59 @@ mod tests {
         );
         // A node with no state can still join at that address.
         commit(register(NodeId(1), 1, false)).unwrap();
+    }
+
+    fn commit(state: &mut ClusterState, change: Change) -> Verdict {
+        apply(state, Proposal { stamp: 0, change })
+    }
+
+    fn start_import(state: &ClusterState) -> Change {
+        let pool = StockConfig::from_list(&["old1:11211", "old2:11211"]).unwrap();
+        Change::Import(ImportChange::Start {
+            source: PoolSource::new(&pool).into(),
+            members: state.processes().collect(),
+        })
+    }
+
+    #[test]
+    fn an_older_node_can_join_neither_during_the_start_of_an_import_nor_after_it() {
+        let state = &mut ClusterState::new(ClusterId(1), 16, 1);
+        let overtaken = start_import(state);
+        commit(state, register(NodeId(1), 1, false)).unwrap();
+        assert_eq!(commit(state, overtaken), Err(ChangeError::Outdated));
+
+        commit(state, start_import(state)).unwrap();
+        commit(state, Change::Import(ImportChange::Finish { force: true })).unwrap();
+        let refusal = commit(state, register(NodeId(2), 1, false)).unwrap_err();
+        assert!(refusal.to_string().contains("(import)"), "{refusal}");
+    }
+
+    #[test]
+    fn a_rollback_forgets_the_progress_but_not_an_abandoned_server() {
+        let state = &mut ClusterState::new(ClusterId(1), 16, 1);
+        commit(state, start_import(state)).unwrap();
+        let mut step = |change| {
+            commit(state, Change::Import(change))?;
+            Ok(state.import.clone().unwrap())
+        };
+        let round = step(ImportChange::Copy { rate: None }).unwrap().round;
+        let copied = ServerProgress {
+            state: ServerCopyState::Copied,
+            ..ServerProgress::default()
+        };
+        let progress = || ImportChange::Progress {
+            round,
+            servers: vec![(0, copied)],
+        };
+        assert_eq!(step(progress()).unwrap().phase, ImportPhase::Copy);
+        let finish = ImportChange::Finish { force: false };
+        assert_eq!(step(finish), Err(ChangeError::NotCopied(ImportPhase::Copy)));
+        let import = step(ImportChange::Abandon { round, server: 1 }).unwrap();
+        assert_eq!(import.phase, ImportPhase::Copied);
+
+        let import = step(ImportChange::Rollback).unwrap();
+        assert_eq!(import.servers[0], ServerProgress::default());
+        assert!(import.phase == ImportPhase::Relay && import.is_abandoned(1));
+        assert_eq!(step(progress()), Err(ChangeError::Outdated));
     }
 }

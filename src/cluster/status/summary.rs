@@ -1,6 +1,7 @@
 //! Works out the cluster's status from the state, the nodes' reports, and what the answering node
 //! knows besides.
 
+use super::import::{ImportStatus, LiveServer};
 use super::view::{ClusterStatus, DeferredBackups, Moving, NodeState, NodeStatus};
 use super::warnings;
 use crate::cluster::consensus::RaftMembership;
@@ -19,6 +20,7 @@ pub struct StatusContext<'a> {
     /// The addresses of members that are down, and are asking to come up.
     pub starting: Vec<String>,
     pub deferred: Option<DeferredBackups>,
+    pub old_servers: Vec<LiveServer>,
 }
 
 impl StatusContext<'_> {
@@ -31,6 +33,7 @@ impl StatusContext<'_> {
             planned: &[],
             starting: Vec::new(),
             deferred: None,
+            old_servers: Vec::new(),
         }
     }
 }
@@ -54,6 +57,7 @@ pub fn summarize(
             .all(|(id, member)| is_member_at_rest(member, reports.get(*id), state.version));
     let holders = nodes.iter().filter(|node| node.holds_buckets());
     let holders_memory: u64 = holders.map(|node| node.memory).sum();
+    let import = state.import.as_ref();
 
     let mut status = ClusterStatus {
         settled: is_at_rest && is_fully_placed && context.deferred.is_none(),
@@ -70,6 +74,7 @@ pub fn summarize(
         items: nodes.iter().map(|node| node.primary_items).sum(),
         evictions: nodes.iter().map(|node| node.evictions).sum(),
         usable_memory: holders_memory / (1 + possible_backups as u64),
+        import: import.map(|import| ImportStatus::new(import, &context.old_servers)),
         nodes,
         warnings: Vec::new(),
     };
@@ -80,6 +85,10 @@ pub fn summarize(
         &context.starting,
         reports,
     );
+    if let Some(import) = &status.import {
+        let warnings = import.warnings(&context.old_servers);
+        status.warnings.extend(warnings);
+    }
     status
 }
 

@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::import::ImportStatus;
 use crate::cluster::state::Totals;
+use crate::net::peer::features::Feature;
 use crate::placement::Bucket;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +36,8 @@ pub struct ClusterStatus {
     /// The memory of the nodes that hold buckets, divided by the number of copies of each item.
     #[serde(default)]
     pub usable_memory: u64,
+    #[serde(default)]
+    pub import: Option<ImportStatus>,
     pub nodes: Vec<NodeStatus>,
     pub warnings: Vec<String>,
 }
@@ -116,6 +120,10 @@ impl NodeStatus {
     /// Whether the node reported its figures. Every node has some memory, so 0 means no report.
     pub fn has_answered(&self) -> bool {
         self.memory > 0
+    }
+
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        feature.is_in(&self.features)
     }
 
     pub fn holds_buckets(&self) -> bool {

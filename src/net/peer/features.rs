@@ -13,13 +13,23 @@ pub enum Feature {
     EvictionState,
     /// A link carries notices, which a node sends unasked.
     Notices,
+    /// The Raft log and the state may hold an import.
+    Import,
 }
 
-/// Each feature's name on the wire, which never changes.
-const NAMES: [(Feature, &str); 2] = [
+/// Each feature's name on the wire, which never changes. They are in the order of the variants.
+const NAMES: [(Feature, &str); 3] = [
     (Feature::EvictionState, "standing"),
     (Feature::Notices, "notices"),
+    (Feature::Import, "import"),
 ];
+
+impl Feature {
+    /// For a list that may have names that this release does not know.
+    pub fn is_in(self, names: &[String]) -> bool {
+        names.iter().any(|name| name == NAMES[self as usize].1)
+    }
+}
 
 /// A set of features, sent as a list of names. Names that this release does not know are dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,8 +44,18 @@ impl Features {
         self.0 & 1 << feature as u32 != 0
     }
 
-    pub fn is_empty(self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.0 == 0
+    }
+
+    #[must_use]
+    pub fn with(self, feature: Feature) -> Self {
+        Self(self.0 | 1 << feature as u32)
+    }
+
+    #[must_use]
+    pub fn without(self, others: Self) -> Self {
+        Self(self.0 & !others.0)
     }
 
     pub fn names(self) -> impl Iterator<Item = &'static str> {
@@ -55,9 +75,7 @@ impl Serialize for Features {
 impl<'de> Deserialize<'de> for Features {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let listed = Vec::<String>::deserialize(deserializer)?;
-        let known = NAMES
-            .iter()
-            .filter(|(_, name)| listed.iter().any(|listed| listed == name));
+        let known = NAMES.iter().filter(|(feature, _)| feature.is_in(&listed));
         Ok(Self(
             known.fold(0, |set, (feature, _)| set | 1 << *feature as u32),
         ))

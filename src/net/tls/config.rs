@@ -12,6 +12,7 @@ use rustls::{
     ClientConfig, ClientConnection, ConfigBuilder, ConfigSide, ServerConfig, ServerConnection,
     WantsVerifier, WantsVersions,
 };
+use serde::{Deserialize, Serialize};
 
 use super::error::TlsConfigError;
 use super::identity::TlsIdentity;
@@ -53,6 +54,38 @@ impl Acceptor {
 pub struct Connector {
     config: Watched<ClientConfig>,
     name: Option<ServerName<'static>>,
+    files: ConnectorFiles,
+}
+
+/// What a [`Connector`] was loaded from, so that another process can load the same.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConnectorFiles {
+    ca: PathBuf,
+    cert: Option<PathBuf>,
+    key: Option<PathBuf>,
+    name: Option<String>,
+}
+
+impl ConnectorFiles {
+    #[must_use]
+    pub fn absolute(&self) -> Self {
+        // JSON cannot carry a path that is not UTF-8. Its reader is told that there is no such file.
+        let absolute = |path: &PathBuf| {
+            let path = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+            PathBuf::from(path.to_string_lossy().into_owned())
+        };
+        Self {
+            ca: absolute(&self.ca),
+            cert: self.cert.as_ref().map(absolute),
+            key: self.key.as_ref().map(absolute),
+            name: self.name.clone(),
+        }
+    }
+
+    pub fn load(self) -> Result<Connector, TlsConfigError> {
+        let identity = self.cert.map(|cert| TlsIdentity::new(cert, self.key));
+        Connector::load(self.ca, identity, self.name.as_deref())
+    }
 }
 
 impl Connector {
@@ -63,6 +96,12 @@ impl Connector {
         identity: Option<TlsIdentity>,
         name: Option<&str>,
     ) -> Result<Self, TlsConfigError> {
+        let files = ConnectorFiles {
+            ca: ca.clone(),
+            cert: identity.as_ref().map(|identity| identity.cert.clone()),
+            key: identity.as_ref().map(|identity| identity.key.clone()),
+            name: name.map(str::to_owned),
+        };
         let name = name.map(server_name).transpose()?;
         let paths = paths(identity.as_ref(), Some(&ca));
         let load = move || -> Result<_, TlsConfigError> {
@@ -81,7 +120,12 @@ impl Connector {
         Ok(Self {
             config: Watched::new(paths, load)?,
             name,
+            files,
         })
+    }
+
+    pub fn files(&self) -> &ConnectorFiles {
+        &self.files
     }
 
     pub(in crate::net) fn new_connection(&self, address: &str) -> io::Result<rustls::Connection> {

@@ -12,7 +12,7 @@ mod session;
 mod tests;
 mod verifier;
 
-pub use config::{Acceptor, Connector};
+pub use config::{Acceptor, Connector, ConnectorFiles};
 pub use error::{TlsConfigError, TlsError};
 pub use identity::TlsIdentity;
 pub use session::TlsSession;

@@ -6,6 +6,7 @@ use std::vec::Drain;
 
 use super::state::HeldBucket;
 use crate::cluster::ClusterState;
+use crate::node::old_pool::ImportMode;
 use crate::placement::{Bucket, Incarnation, KeyHash, NodeId, Table};
 use crate::store::{BucketItems, Item};
 
@@ -18,6 +19,7 @@ pub struct Layout {
     table: Option<Table<(Bucket, Option<Arc<HeldBucket>>)>>,
     held: Vec<Arc<HeldBucket>>,
     shares: KeyShares,
+    import: ImportMode,
 }
 
 /// The fractions of the cluster's keys that a node holds in each role.
@@ -54,6 +56,7 @@ impl Layout {
         incarnation: Option<Incarnation>,
         held: Vec<Arc<HeldBucket>>,
         shares: KeyShares,
+        import: ImportMode,
     ) -> Self {
         debug_assert!(held.is_sorted_by_key(|held| held.id()));
         debug_assert!(incarnation.is_some() || held.is_empty());
@@ -65,6 +68,7 @@ impl Layout {
             table,
             held,
             shares,
+            import,
         }
     }
 
@@ -79,6 +83,18 @@ impl Layout {
     /// `None` while this process is not up in the map, and so holds nothing.
     pub fn incarnation(&self) -> Option<Incarnation> {
         self.incarnation
+    }
+
+    /// That of every bucket. A request must take it from its bucket, under the lock.
+    pub fn import(&self) -> &ImportMode {
+        &self.import
+    }
+
+    /// The last map version at which an import emptied the cluster, or 0.
+    #[inline]
+    pub fn cleared(&self) -> u64 {
+        let cleared = self.state.as_ref().and_then(|state| state.cleared);
+        cleared.unwrap_or(0)
     }
 
     pub fn shares(&self) -> KeyShares {

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | `shared_layout`, `layout` | the buckets that the node holds under one map version, for all threads |
 //! | `state`, `role` | one bucket behind its lock, and what the node is to it |
+//! | `generation` | whether a bucket has changed under a request that waited for an old server |
 //! | `backups` | a primary's backups, and the records that each is sent |
 //! | `entry`, `expiry` | one request's access to one key |
 //! | `scan`, `split` | going through a table in slices; moving a split bucket's items to its children |
@@ -15,6 +16,7 @@
 mod backups;
 mod entry;
 mod expiry;
+mod generation;
 mod layout;
 mod prefetch;
 mod role;
@@ -27,6 +29,7 @@ mod storage;
 pub use backups::{ItemChange, SyncState};
 pub use entry::{KeyEntry, Peeked};
 pub use expiry::expiry_time;
+pub use generation::Generation;
 pub use layout::{Census, KeyShares, Layout};
 pub use prefetch::{PREFETCH_GROUP, prefetch};
 pub use role::Role;

@@ -1,5 +1,5 @@
 //! Moves the items of a split bucket into its children, in the background. Until that is done, a
-//! request pulls its own key's item from the parent's table.
+//! request adopts its own key's item from the parent's table.
 
 use std::sync::Arc;
 
@@ -46,7 +46,7 @@ impl Splitter {
             // The parent is unlocked again before any child is locked.
             let items = scan.next_slice(&parent.lock());
             let layout = self.layout.load_stable();
-            layout.with_bucket_of_each(items, |child, item| child.pull(item.hash(), item.key()));
+            layout.with_bucket_of_each(items, |child, item| child.adopt(item.hash(), item.key()));
         }
         // What is left belongs to children that were flushed, or that this node does not hold.
         self.storage.garbage().add(parent.lock().take());

@@ -8,9 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::backups::{Backups, ItemChange, SyncState};
+use super::generation::Generation;
 use super::role::Role;
 use super::storage::Storage;
 use crate::cluster::{Assignment, Replica};
+use crate::node::old_pool::ImportMode;
 use crate::node::stream::{Outbox, Record};
 use crate::placement::{Bucket, KeyHash, NodeId};
 use crate::runtime::clock::{self, Moment};
@@ -33,7 +35,7 @@ pub struct HeldBucket {
 impl HeldBucket {
     /// The bucket starts empty, and serves nothing until [`BucketState::assign`].
     pub fn new(id: Bucket, storage: &Storage) -> Arc<Self> {
-        let state = Mutex::new(BucketState::new(id, storage.new_table()));
+        let state = Mutex::new(BucketState::new(id, storage));
         Arc::new(Self { id, state })
     }
 
@@ -57,7 +59,7 @@ impl HeldBucket {
     }
 
     /// Passes the bucket's role, backups and items to its children, and returns the table that they
-    /// are to pull their items from.
+    /// are to adopt their items from.
     pub fn split_into(&self, children: &[Arc<Self>]) -> ParentTable {
         let mut parent = self.lock();
         let items = parent.items.split();
@@ -74,6 +76,8 @@ impl HeldBucket {
                 child.flush_at = Moment::NEVER;
             }
             child.has_evicted_as_backup = parent.has_evicted_as_backup;
+            child.import = parent.import.clone();
+            child.generation = parent.generation;
             child.created = parent.created;
             child.promoted = parent.promoted;
         }
@@ -98,6 +102,8 @@ pub struct BucketState {
     backups: Backups,
     /// When a delayed `flush_all` is due. Only a primary acts on it.
     flush_at: Moment,
+    import: ImportMode,
+    generation: Generation,
 
     // The fields of these names in the bucket's last `Assignment`.
     created: u64,
@@ -123,13 +129,15 @@ pub struct BucketState {
 }
 
 impl BucketState {
-    fn new(id: Bucket, table: ItemTable) -> Self {
+    fn new(id: Bucket, storage: &Storage) -> Self {
         Self {
             id,
             role: Role::Unassigned,
-            items: BucketItems::new(table),
+            items: BucketItems::new(storage.new_table()),
             backups: Backups::default(),
             flush_at: Moment::NEVER,
+            import: ImportMode::Off,
+            generation: storage.new_generation(),
             created: 0,
             promoted: 0,
             handover: None,
@@ -172,6 +180,57 @@ impl BucketState {
         &mut self.backups
     }
 
+    /// Must come before a primary looks at a key. Returns the key's hash in the bucket's table.
+    #[inline]
+    pub fn prepare_key(
+        &mut self,
+        storage: &Storage,
+        key_hash: KeyHash,
+        key: &[u8],
+        now: Moment,
+    ) -> IndexHash {
+        let hash = storage.index_hash(key_hash);
+        self.flush_if_due(storage, now);
+        self.items.adopt(hash, key);
+        if self.backups.need_resync() {
+            self.resync_key(key_hash, hash, key);
+        }
+        hash
+    }
+
+    pub fn has_live_item(&mut self, hash: IndexHash, key: &[u8], now: u32) -> bool {
+        let item = self.table().get(hash, key);
+        item.is_some_and(|item| !item.is_expired(now))
+    }
+
+    // Imports.
+
+    #[inline]
+    pub fn import(&self) -> &ImportMode {
+        &self.import
+    }
+
+    pub fn generation(&self) -> Generation {
+        self.generation
+    }
+
+    pub fn set_import(&mut self, mode: &ImportMode, storage: &Storage) {
+        if !self.import.is_same_as(mode) {
+            self.import = mode.clone();
+            self.generation = storage.new_generation();
+        }
+    }
+
+    /// Empties the bucket for an import, and refuses requests until the next [`Self::set_import`].
+    /// A delayed flush stays, since the old pool has it too. Nothing is streamed: each backup
+    /// empties its own copy when it takes up the same map version.
+    pub fn clear_for_import(&mut self, storage: &Storage) {
+        let flush_at = self.flush_at;
+        self.clear(storage);
+        self.flush_at = flush_at;
+        self.import = ImportMode::Suspended;
+    }
+
     // Following the map.
 
     /// Takes the role and the backups that a new map version gives the bucket. `is_new_here` says
@@ -194,7 +253,7 @@ impl BucketState {
         self.table()
             .count_as_backup(assignment.primary != Some(own_id));
         match assignment.primary {
-            Some(primary) if primary != own_id => self.become_backup(primary),
+            Some(primary) if primary != own_id => self.become_backup(primary, storage),
             _ => self.become_primary(assignment, is_new_here, stream_to),
         }
         self.created = assignment.created;
@@ -202,7 +261,8 @@ impl BucketState {
         self.handover = assignment.handover;
     }
 
-    fn become_backup(&mut self, primary: NodeId) {
+    fn become_backup(&mut self, primary: NodeId, storage: &Storage) {
+        self.generation = storage.new_generation();
         self.role = Role::Backup(primary);
         self.backups = Backups::default();
         self.streams_reads = false;
@@ -315,7 +375,7 @@ impl BucketState {
     /// any key. It must agree before a client is told anything about that key, or else its
     /// promotion could contradict the answer.
     #[cold]
-    pub fn resync_key(&mut self, key_hash: KeyHash, hash: IndexHash, key: &[u8]) {
+    fn resync_key(&mut self, key_hash: KeyHash, hash: IndexHash, key: &[u8]) {
         if !self.backups.note_resynced_key(key_hash) {
             return;
         }
@@ -424,6 +484,7 @@ impl BucketState {
     /// Empties the bucket and cancels a delayed flush. It streams nothing.
     pub fn clear(&mut self, storage: &Storage) {
         storage.garbage().add(self.items.clear());
+        self.generation = storage.new_generation();
         self.flush_at = Moment::NEVER;
         self.sweep_cursor = None;
         self.has_evicted_as_backup = false;

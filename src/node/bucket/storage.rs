@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::generation::{Generation, Generations};
 use crate::node::counters::RemovalCounters;
 use crate::placement::KeyHash;
 use crate::store::{IndexHash, ItemTable, Memory, Mixer};
@@ -18,6 +19,7 @@ pub struct Storage {
     mixer: Mixer,
     garbage: Garbage,
     removals: RemovalCounters,
+    generations: Generations,
 }
 
 impl Storage {
@@ -28,11 +30,16 @@ impl Storage {
             mixer,
             garbage: Garbage::default(),
             removals: RemovalCounters::default(),
+            generations: Generations::default(),
         }
     }
 
     pub fn new_table(&self) -> ItemTable {
         ItemTable::new(self.memory.clone())
+    }
+
+    pub fn new_generation(&self) -> Generation {
+        self.generations.next()
     }
 
     #[inline]

@@ -8,7 +8,9 @@ use arc_swap::Guard;
 
 use crate::cluster::Lease;
 use crate::metrics::Traffic;
-use crate::node::bucket::{BucketState, KeyEntry, Layout, SharedLayout, Storage, prefetch};
+use crate::node::bucket::{
+    BucketState, Generation, KeyEntry, Layout, SharedLayout, Storage, prefetch,
+};
 use crate::node::counters::NodeCounters;
 use crate::node::memory::Evictor;
 use crate::node::stream::BackupWait;
@@ -17,6 +19,7 @@ use crate::placement::KeyHash;
 use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Effect, Verb};
 use crate::runtime::clock::{self, Moment};
+use crate::store::IndexHash;
 
 /// Why a request did not run.
 pub enum Refused {
@@ -26,6 +29,8 @@ pub enum Refused {
     Unavailable,
     /// With the length of the value, which is over the request's allowance.
     TooBig(usize),
+    /// The request must wait for the old pool of an import: see `import/`. No client is told this.
+    Importing,
 }
 
 pub type RequestResult = Result<ReplyStatus, Refused>;
@@ -74,6 +79,7 @@ impl CommandRunner {
             traffic,
             now,
             has_lease,
+            admitted: None,
             wait,
         }
     }
@@ -110,6 +116,8 @@ pub struct Batch<'a> {
     traffic: &'a Traffic,
     now: Moment,
     has_lease: bool,
+    /// See [`Self::admit_importing`].
+    admitted: Option<Generation>,
     wait: &'a mut BackupWait,
 }
 
@@ -185,12 +193,10 @@ impl<'a> Batch<'a> {
         let Some(mut bucket) = bucket.filter(|bucket| self.may_run(bucket, effect)) else {
             return Err(self.runner.refuse(key_hash));
         };
-        let hash = storage.index_hash(key_hash);
         bucket.count_request();
-        bucket.flush_if_due(storage, self.now);
-        bucket.items().pull(hash, key);
-        if bucket.backups().need_resync() {
-            bucket.resync_key(key_hash, hash, key);
+        let hash = bucket.prepare_key(storage, key_hash, key, self.now);
+        if !bucket.import().is_off() && self.needs_old_pool(&mut bucket, hash, key, effect) {
+            return Err(Refused::Importing);
         }
 
         let mut entry = KeyEntry::new(&mut bucket, storage, tokens, hash, key, self.now.seconds());
@@ -199,10 +205,50 @@ impl<'a> Batch<'a> {
         let status = result?;
 
         bucket.backups().wait_for_key(hash, self.wait);
+        self.count(verb, status, key);
+        Ok(status)
+    }
+
+    #[inline(always)]
+    pub fn count(&self, verb: Verb, status: ReplyStatus, key: &[u8]) {
         self.traffic.count(verb, status);
         self.traffic.prefixes.count(verb, status, || key);
         self.traffic.keys.record(key, self.now.0);
-        Ok(status)
+    }
+
+    /// Runs `work` with the key's bucket locked, unless a read of the key must be refused.
+    pub fn with_bucket<T>(
+        &self,
+        key_hash: KeyHash,
+        key: &[u8],
+        work: impl FnOnce(&mut BucketState, IndexHash) -> Result<T, Refused>,
+    ) -> Result<T, Refused> {
+        let bucket = self.layout.bucket_of(key_hash).map(|held| held.lock());
+        let Some(mut bucket) = bucket.filter(|bucket| self.may_run(bucket, Effect::Read)) else {
+            return Err(self.runner.refuse(key_hash));
+        };
+        let hash = bucket.prepare_key(&self.runner.storage, key_hash, key, self.now);
+        work(&mut bucket, hash)
+    }
+
+    /// Lets the next request run during an import, if its bucket is still of this generation. It
+    /// needs no more of the old pool.
+    pub fn admit_importing(&mut self, generation: Option<Generation>) {
+        self.admitted = generation;
+    }
+
+    #[cold]
+    fn needs_old_pool(
+        &self,
+        bucket: &mut BucketState,
+        hash: IndexHash,
+        key: &[u8],
+        effect: Effect,
+    ) -> bool {
+        let is_hit = effect == Effect::Read
+            && bucket.import().serves_hits()
+            && bucket.has_live_item(hash, key, self.now.seconds());
+        !is_hit && self.admitted != Some(bucket.generation())
     }
 
     #[inline]

@@ -107,7 +107,7 @@ impl Flusher {
 }
 
 /// `delay` is read as an item's expiry is, except that a relative delay is not rounded to a second.
-fn flush_time(delay: i32, now: Moment) -> Moment {
+pub fn flush_time(delay: i32, now: Moment) -> Moment {
     if delay <= 0 {
         return now;
     }

@@ -120,7 +120,7 @@ pub fn probe(batch: &mut Batch<'_>, hash: KeyHash, key: &[u8]) -> RequestResult 
         // An error keeps the probe from being counted as a request, and from waiting for backups.
         Err(Refused::Unavailable)
     });
-    if is_accepted {
+    if is_accepted || matches!(result, Err(Refused::Importing)) {
         Ok(ReplyStatus::Declined)
     } else {
         result

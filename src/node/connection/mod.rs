@@ -7,5 +7,6 @@ mod plain;
 mod turn;
 
 pub use accept::{AcceptedPeer, Dispatcher, Peer, WorkerQueues};
+pub use link::Notifier;
 pub use plain::PlainContext;
 pub use turn::{ConnectionId, NextTurn, TurnContext};

@@ -1,10 +1,12 @@
 //! What a worker gives a connection for its turn, and what the connection asks for afterwards.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::metrics::Traffic;
 use crate::net::buffer::{Account, Buffers};
 use crate::node::command::CommandRunner;
+use crate::node::import::Importer;
 use crate::node::stream::BackupWait;
 
 /// Names a connection within its worker. The id of a closed connection is used again.
@@ -27,6 +29,7 @@ impl ConnectionId {
 /// A connection borrows several of these at once, which is why they are fields.
 pub struct TurnContext<'a> {
     pub runner: &'a CommandRunner,
+    pub importer: &'a Arc<Importer>,
     pub traffic: &'a Traffic,
     pub buffers: Buffers,
     pub account: Account<ConnectionId>,

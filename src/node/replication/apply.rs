@@ -106,6 +106,8 @@ impl RecordApplier {
         };
         let skew = position.skew().get();
         match record {
+            // The primary stored this before it emptied its buckets for an import, as this node has.
+            ReceivedRecord::Put { .. } if position.map_version() < layout.cleared() => {}
             ReceivedRecord::Put {
                 key,
                 attributes,
@@ -153,6 +155,7 @@ impl RecordApplier {
                 return None;
             }
             ReceivedRecord::MapVersion(version) => {
+                position.note_map_version(version);
                 return Some(LongRecord::AwaitMapVersion(version));
             }
             ReceivedRecord::ResyncBegin(bucket) => {
@@ -187,7 +190,7 @@ impl BackedUpBuckets<'_> {
         let mut bucket = held.lock();
         if bucket.role() == Role::Backup(self.primary) {
             let hash = self.storage.index_hash(hash);
-            bucket.items().pull(hash, key);
+            bucket.items().adopt(hash, key);
             change(bucket.table(), hash);
         }
     }

@@ -138,7 +138,7 @@ pub async fn scan_primary(held: &HeldBucket, size: SliceSize) -> Result<SlicedSc
             if !bucket.role().is_serving() {
                 return Err(Interrupted);
             }
-            if bucket.items().has_pulled_all() {
+            if bucket.items().has_adopted_all() {
                 return Ok(SlicedScan::new(bucket.table(), size));
             }
         }

@@ -23,7 +23,8 @@ impl<'a> HandoverTask<'a> {
         Self { held, number }
     }
 
-    /// On success the bucket is no longer served, and every backup has all of it.
+    /// On success the bucket is no longer served, every backup has all of it, and no request for it
+    /// is on its way to the old pool of an import.
     pub async fn run(&self, background: &BackgroundTasks) -> Result<(), Interrupted> {
         self.lock_if_wanted()?.start_streaming_reads();
         // The backups catch up after each slice, which they must do for an empty bucket too.
@@ -37,6 +38,8 @@ impl<'a> HandoverTask<'a> {
         while self.stop_serving()?.wait().await != Confirmation::Confirmed {
             sleep(RETRY_INTERVAL).await;
         }
+        let import = self.lock_if_wanted()?.import().clone();
+        import.drain_relays().await;
         Ok(())
     }
 

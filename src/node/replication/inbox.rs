@@ -29,6 +29,8 @@ pub struct StreamPosition {
     /// That of the newest connection.
     session: Session,
     applied: Sequence,
+    /// The last map version that the stream named.
+    map_version: u64,
     skew: SkewEstimate,
 }
 
@@ -78,6 +80,7 @@ impl StreamPosition {
         // A new stream numbers its records from the start.
         if new.opened != old.opened {
             self.applied = Sequence::default();
+            self.map_version = new.opened;
         }
         self.session = new;
         Ok(())
@@ -94,6 +97,14 @@ impl StreamPosition {
 
     pub fn count_applied(&mut self) {
         self.applied = self.applied.plus(1);
+    }
+
+    pub fn map_version(&self) -> u64 {
+        self.map_version
+    }
+
+    pub fn note_map_version(&mut self, version: u64) {
+        self.map_version = version;
     }
 
     pub fn skew(&mut self) -> &mut SkewEstimate {

@@ -89,7 +89,7 @@ impl ResyncScan {
             return ResyncStep::Advanced;
         };
         let mut bucket = held.lock();
-        let has_all_items = bucket.items().has_pulled_all();
+        let has_all_items = bucket.items().has_adopted_all();
         if bucket.role() != Role::Backup(self.primary) {
             self.finish_bucket();
             let descendants = layout.get_or_descendants(held.id()).into_iter();

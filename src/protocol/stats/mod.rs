@@ -13,7 +13,7 @@ mod sizes;
 
 pub use self::baseline::Baseline;
 pub use self::group::Group;
-pub use self::lines::{figure, lines};
+pub use self::lines::{figure, lines, numbers};
 pub use self::node::of_node;
 pub use self::pool::{MemberStats, PoolTotals};
 pub use self::prefixes::Prefixes;

@@ -13,7 +13,7 @@ use crate::protocol::stock;
 use crate::runtime::offload;
 use crate::stock::connection::StockConnection;
 use crate::stock::error::StockError;
-use crate::stock::listing::{KeyListing, ListingError};
+use crate::stock::listing::{KeyListing, ListingError, parse_listed};
 use crate::stock::rings::build_ring;
 
 /// Deletions per second.
@@ -68,11 +68,14 @@ impl<'a> Scrub<'a> {
         let mut connection = self.connect(server).await?;
         let mut listing = KeyListing::start(&mut connection).await?;
         let mut counts = ScrubCounts::default();
-        while let Some(key) = listing.next_key().await? {
-            counts.listed += 1;
-            counts.strays += u64::from(self.is_stray(server, &key));
-            self.survey.sample(FoundKey { server, key }, counts.listed);
-            progress(counts);
+        while let Some(lines) = listing.next_lines().await? {
+            for listed in parse_listed(&lines) {
+                let key = listed?.key.into_owned();
+                counts.listed += 1;
+                counts.strays += u64::from(self.is_stray(server, &key));
+                self.survey.sample(FoundKey { server, key }, counts.listed);
+                progress(counts);
+            }
         }
         self.survey.add_server(counts);
         Ok(counts)
@@ -133,12 +136,15 @@ impl<'a> Scrub<'a> {
     ) -> Result<Vec<Box<[u8]>>, ListingError> {
         let mut listing = KeyListing::start(connection).await?;
         let mut strays = Vec::new();
-        while let Some(key) = listing.next_key().await? {
-            let is_stray = self.is_stray(server, &key);
-            if is_stray && strays.len() < MAX_PENDING_STRAYS {
-                strays.push(key.into_boxed_slice());
+        while let Some(lines) = listing.next_lines().await? {
+            for listed in parse_listed(&lines) {
+                let key = listed?.key;
+                let is_stray = self.is_stray(server, &key);
+                if is_stray && strays.len() < MAX_PENDING_STRAYS {
+                    strays.push(key.into());
+                }
+                on_key(is_stray);
             }
-            on_key(is_stray);
         }
         Ok(strays)
     }
@@ -154,7 +160,7 @@ impl<'a> Scrub<'a> {
 }
 
 /// For each address, the index of the first that leads to the same machine and port.
-async fn canonical_indexes(addresses: &[Address]) -> Vec<usize> {
+pub async fn canonical_indexes(addresses: &[Address]) -> Vec<usize> {
     let ips = join_all(addresses.iter().map(resolver::ips)).await;
     let is_same = |one: usize, other: usize| {
         addresses[one] == addresses[other]
@@ -175,7 +181,7 @@ async fn delete(connection: &mut StockConnection, keys: &[Box<[u8]>]) -> Result<
     let mut requests = Vec::new();
     let mut sent = 0;
     for key in keys {
-        if stock::is_plain(key) || key.len() <= stock::MAX_ENCODED_KEY {
+        if stock::can_name(key) {
             stock::write_delete(key, &mut requests);
             sent += 1;
         }

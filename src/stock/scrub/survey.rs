@@ -87,6 +87,12 @@ pub struct Suspicion {
     fitting: Option<Placement>,
 }
 
+impl Suspicion {
+    pub fn fitting(&self) -> Option<Placement> {
+        self.fitting
+    }
+}
+
 impl fmt::Display for Suspicion {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let ScrubCounts { listed, strays, .. } = self.totals;

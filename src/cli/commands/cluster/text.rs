@@ -135,6 +135,7 @@ pub fn outcome(command: &AdminCommand, outcome: &AdminOutcome) -> String {
         AdminCommand::Unpin(None) => "The planner may move any bucket.".to_owned(),
         AdminCommand::Weight { node, weight } => format!("{node} has weight {weight}."),
         AdminCommand::Drain(node) => format!("{node} is drained and removed."),
+        AdminCommand::Import(_) => String::new(),
         AdminCommand::Forget(node) => format!("{node} is forgotten."),
         AdminCommand::Recover => "The cluster is founded anew. \
              Delete the other nodes' state directories, and start them with --join."

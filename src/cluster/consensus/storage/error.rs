@@ -20,8 +20,8 @@ pub enum DiskError {
     #[error("cannot use the state directory {0} (--state-dir): {1}")]
     Io(PathBuf, #[source] io::Error),
     #[error(
-        "{path} is in state format {found}, and this release reads format {supported}; run a newer \
-         release"
+        "{path} is in state format {found}, and this release reads formats up to {supported}; run \
+         a newer release"
     )]
     Format {
         path: PathBuf,

@@ -5,16 +5,20 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::Path;
 
-use openraft::{LogId, Vote};
+use openraft::{EntryPayload, LogId, Vote};
 use serde::{Deserialize, Serialize};
 
 use super::error::DiskError;
 use crate::cluster::rpc::raft::{JournalPosition, RaftEntry, StateSnapshot, are_large};
 use crate::cluster::state::BootId;
+use crate::net::peer::features::Feature;
 use crate::placement::{ClusterId, NodeId};
 use crate::runtime::offload;
 
-const FORMAT_VERSION: u32 = 1;
+const FIRST_FORMAT: u32 = 1;
+/// For a cluster that has used an import. Release 0.1.0 would drop the import from a snapshot
+/// unnoticed, so it must not open such a journal.
+const FORMAT_WITH_IMPORT: u32 = 2;
 const HEADER_PREFIX: &str = "hashmask-state ";
 
 /// Whose state directory this is.
@@ -111,9 +115,18 @@ impl JournalContents {
     }
 }
 
-/// A journal's first line.
-pub fn header() -> String {
-    format!("{HEADER_PREFIX}{FORMAT_VERSION}\n")
+/// The first line of a journal with these contents. It names the oldest format that can hold them.
+pub fn header(contents: &JournalContents) -> String {
+    let is_import = |entry: &RaftEntry| matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.change.uses_import());
+    let snapshot = contents.snapshot.as_ref();
+    let has_import = contents.entries.values().any(is_import)
+        || snapshot.is_some_and(|snapshot| snapshot.state.features.has(Feature::Import));
+    let format = if has_import {
+        FORMAT_WITH_IMPORT
+    } else {
+        FIRST_FORMAT
+    };
+    format!("{HEADER_PREFIX}{format}\n")
 }
 
 pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {
@@ -132,12 +145,12 @@ pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {
 pub fn decode(path: &Path, bytes: &[u8]) -> Result<JournalContents, DiskError> {
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
     match lines.next().and_then(decode_header) {
-        Some(FORMAT_VERSION) => {}
+        Some(FIRST_FORMAT | FORMAT_WITH_IMPORT) => {}
         Some(found) => {
             return Err(DiskError::Format {
                 path: path.into(),
                 found,
-                supported: FORMAT_VERSION,
+                supported: FORMAT_WITH_IMPORT,
             });
         }
         None => return Err(DiskError::Corrupt(path.into(), 1)),

@@ -95,7 +95,7 @@ impl Journal {
 /// A directory has one draft file, so only one thread at a time may be writing a draft.
 pub fn write_draft(directory: &Path, contents: JournalContents) -> io::Result<File> {
     let mut draft = File::create(directory.join(DRAFT_FILE))?;
-    draft.write_all(format::header().as_bytes())?;
+    draft.write_all(format::header(&contents).as_bytes())?;
     draft.write_all(&format::encode(&contents.into_records())?)?;
     draft.sync_all()?;
     Ok(draft)

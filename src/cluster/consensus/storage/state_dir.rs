@@ -52,6 +52,14 @@ impl StateDir {
         })
     }
 
+    /// Where the node can keep a large temporary file.
+    pub fn scratch_directory(&self) -> PathBuf {
+        match &self.journal {
+            Some(journal) => journal.lock().directory().to_owned(),
+            None => std::env::temp_dir(),
+        }
+    }
+
     /// What a copy of the directory would hold now.
     #[cfg(test)]
     pub fn copy(&self) -> Self {

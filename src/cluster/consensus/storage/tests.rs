@@ -117,12 +117,12 @@ async fn records_appended_while_a_snapshot_is_written_are_kept() {
 fn a_newer_format_is_named_and_left_alone() {
     let directory = tempfile::tempdir().unwrap();
     assert!(matches!(
-        reopen(&directory, b"hashmask-state 2\n", true),
-        Err(DiskError::Format { found: 2, .. })
+        reopen(&directory, b"hashmask-state 3\n", true),
+        Err(DiskError::Format { found: 3, .. })
     ));
     assert_eq!(
         fs::read(directory.path().join(JOURNAL_FILE)).unwrap(),
-        b"hashmask-state 2\n"
+        b"hashmask-state 3\n"
     );
 }
 
@@ -138,7 +138,7 @@ fn fuzz_journal() {
     let furthest = purge.replace(":5}", &format!(":{}}}", u64::MAX));
     let samples: Vec<&str> = records.chain([purge, &furthest]).collect();
     crate::fuzz::check(&samples, |json| {
-        let header = header();
+        let header = header(&Default::default());
         let _ = decode(Path::new("journal"), &[header.as_bytes(), json].concat());
         let start = format!("{header}{:08x} ", crc32fast::hash(json));
         let Ok(contents) = decode(

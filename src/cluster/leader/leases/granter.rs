@@ -146,6 +146,9 @@ impl<'a> LeaseGranter<'a> {
 
 /// For a new node, or a new process of a member.
 fn decide_for_unregistered(state: &ClusterState, request: LeaseRequest) -> LeaseDecision {
+    if let Err(error) = state::check_features(state, request.features) {
+        return LeaseDecision::Answer(Grant::Never(LeaseRefusal::Change(error)));
+    }
     for bucket in &request.take {
         if let Err(error) = state::check_bucket(state, *bucket) {
             return LeaseDecision::Answer(Grant::Never(LeaseRefusal::CannotTake(error)));
@@ -156,5 +159,6 @@ fn decide_for_unregistered(state: &ClusterState, request: LeaseRequest) -> Lease
         boot: request.boot,
         profile: request.profile,
         returning: !request.is_new,
+        features: request.features,
     })
 }

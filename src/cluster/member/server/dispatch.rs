@@ -167,6 +167,10 @@ impl CallServer {
                 delay,
                 not_after,
             } => self.queries.flush(buckets, delay, Moment(not_after)).await,
+            Call::Import(call) => {
+                let state = self.session()?.consensus().state();
+                self.queries.import(call, state).await
+            }
             Call::Admin {
                 order: AdminCommand::Recover,
                 ..

@@ -4,6 +4,7 @@ use std::io;
 
 use crate::cluster::consensus::RaftMessageError;
 use crate::cluster::rpc::{CallFailure, NoAnswer};
+use crate::config::value::ValueError;
 
 /// A `String` is this node's address.
 #[derive(Debug, thiserror::Error)]
@@ -16,8 +17,10 @@ pub enum CallRefusal {
     NoMap(String),
     #[error("this call is for members")]
     MembersOnly,
-    #[error("a backup did not confirm the flush")]
+    #[error("a backup or an old server did not confirm the flush")]
     FlushUnconfirmed,
+    #[error("the old pool's settings cannot be used: {0}")]
+    OldPool(#[from] ValueError),
     #[error(transparent)]
     Raft(#[from] RaftMessageError),
     /// The leader's own failure, which is passed on as it is.

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::error::CallRefusal;
 use crate::cluster::absence::AbsenceReport;
+use crate::cluster::import;
 use crate::cluster::member::lease::Lease;
 use crate::cluster::member::node::LocalNode;
 use crate::cluster::member::warnings::ActiveWarnings;
-use crate::cluster::rpc::{ControlClient, NodeReport};
+use crate::cluster::rpc::{ControlClient, ImportCall, NodeReport};
 use crate::cluster::state::{BootId, ClusterState};
 use crate::net::peer::message::{Encoded, encode};
 use crate::placement::Bucket;
@@ -69,6 +70,23 @@ impl NodeQueries {
 
     pub(super) fn hot_keys(&self) -> Encoded {
         encode(&self.node.hot_keys())
+    }
+
+    pub(super) async fn import(
+        &self,
+        call: ImportCall,
+        state: Arc<ClusterState>,
+    ) -> Result<Encoded, CallRefusal> {
+        Ok(match call {
+            ImportCall::Check(source) => encode(&import::check(&self.client, &state, source).await),
+            ImportCall::Inspect(source) => encode(&import::inspect(source).await?),
+            ImportCall::Health => encode(&self.node.old_pool_health()),
+            ImportCall::Settle { version } => {
+                self.node.settle(version).await;
+                encode(&())
+            }
+            ImportCall::Pull { version, keys } => encode(&self.node.pull(version, keys).await),
+        })
     }
 
     /// A flush has a deadline, so it does not wait in the queue behind reports.

@@ -39,6 +39,7 @@ impl ClusterSession {
             consensus.clone(),
             client.clone(),
             absences.clone(),
+            local.disk().scratch_directory(),
         ));
         let leader = LeaderClient::new(
             local.clone(),

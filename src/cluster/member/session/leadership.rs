@@ -1,6 +1,7 @@
 //! Runs a [`Leader`] for each term in which Raft makes this node the leader.
 
 use std::convert::Infallible;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -17,6 +18,7 @@ pub struct Leadership {
     consensus: Arc<Consensus>,
     client: Arc<ControlClient>,
     absences: Arc<Mutex<Absences>>,
+    spool_directory: PathBuf,
     /// `Some` from when a term's first commit succeeds until that term ends.
     leader: Mutex<Option<Arc<Leader>>>,
 }
@@ -27,12 +29,14 @@ impl Leadership {
         consensus: Arc<Consensus>,
         client: Arc<ControlClient>,
         absences: Arc<Mutex<Absences>>,
+        spool_directory: PathBuf,
     ) -> Self {
         Self {
             id,
             consensus,
             client,
             absences,
+            spool_directory,
             leader: Mutex::default(),
         }
     }
@@ -59,6 +63,7 @@ impl Leadership {
             self.consensus.clone(),
             self.client.clone(),
             self.absences.clone(),
+            self.spool_directory.clone(),
         );
         let leader = Arc::new(leader.await);
         *self.leader.lock() = Some(leader.clone());

@@ -18,6 +18,7 @@ use crate::cluster::rpc::{
     Call, CallError, ControlClient, Grant, LeaseRefusal, LeaseRequest, PeerHistory,
 };
 use crate::cluster::state::BootId;
+use crate::net::peer::features::Features;
 use crate::placement::NodeId;
 use crate::runtime::clock;
 
@@ -250,6 +251,7 @@ impl<'a> DirectoryCheck<'a> {
             is_unreachable: true,
             is_applying: false,
             take: Vec::new(),
+            features: Features::KNOWN,
         });
         for (_, answer) in self.ask_peers(&call).await {
             if let Ok(Grant::Never(LeaseRefusal::Superseded)) = answer {

@@ -13,6 +13,7 @@ use crate::cluster::member::local::LocalMember;
 use crate::cluster::member::session::ClusterSession;
 use crate::cluster::rpc::{CallError, ControlClient, NodeInfo, OtherClusterSighting};
 use crate::cluster::state::{self, Change, ChangeError, ClusterState, Proposal};
+use crate::net::peer::features::Features;
 use crate::net::peer::handshake::Refusal;
 use crate::placement::ClusterId;
 use crate::runtime;
@@ -91,6 +92,7 @@ impl<'a> ClusterDiscovery<'a> {
                 boot: local.boot(),
                 profile: local.settings().profile.clone(),
                 returning: false,
+                features: Features::KNOWN,
             },
         };
         state::apply(&mut first, register)?;

@@ -2,7 +2,7 @@
 
 use crate::net::buffer::Output;
 use crate::node::bucket::PREFETCH_GROUP;
-use crate::node::command::{Batch, Refused, RequestResult, text};
+use crate::node::command::{Batch, KeyAction, KeyRequest, Refused, RequestResult, text};
 use crate::placement::KeyHash;
 use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 use crate::protocol::{Event, MAX_KEY, Parser};
@@ -17,25 +17,35 @@ pub fn push_empty_reply(out: &mut Output, id: u32, status: ReplyStatus) {
     out.push(&header.encode());
 }
 
-/// Runs a request, and appends its reply's payload.
-#[inline]
+/// Reads a frame's request, and appends its reply's payload. `run` is given a request for a key.
+#[inline(always)]
 pub fn run_request(
     batch: &mut Batch<'_>,
-    request: &RequestHeader,
+    header: &RequestHeader,
     payload: &[u8],
     out: &mut Output,
-) -> Result<ReplyStatus, Malformed> {
-    let hash = KeyHash(request.hash);
-    let result = match request.kind {
-        RequestKind::Command => run_command(batch, request, payload, out)?,
-        RequestKind::Discard => text::discard(batch, hash, payload),
+    run: impl FnOnce(&mut Batch<'_>, KeyRequest<'_>, &mut Output) -> RequestResult,
+) -> Result<RequestResult, Malformed> {
+    Ok(match header.kind {
+        RequestKind::Command => run_command(batch, header, payload, out, run)?,
+        RequestKind::Discard => run(batch, key_request(header, KeyAction::Discard(payload)), out),
         kind => {
             let (fetch, key) = kind.read_fetch(payload)?;
-            text::fetch(batch, hash, key, fetch, request.allowance as usize, out)
+            run(
+                batch,
+                key_request(header, KeyAction::Fetch(key, fetch)),
+                out,
+            )
         }
-    };
-    Ok(match result {
+    })
+}
+
+/// Appends a refusal's payload. `None` if the request has yet to end.
+#[inline]
+pub fn reply_status(result: RequestResult, out: &mut Output) -> Option<ReplyStatus> {
+    Some(match result {
         Ok(status) => status,
+        Err(Refused::Importing) => return None,
         Err(Refused::Unavailable) => ReplyStatus::Unavailable,
         Err(Refused::NotMine(redirect)) => {
             out.push(redirect.as_bytes());
@@ -48,28 +58,39 @@ pub fn run_request(
     })
 }
 
+#[inline]
+fn key_request<'a>(header: &RequestHeader, action: KeyAction<'a>) -> KeyRequest<'a> {
+    KeyRequest {
+        action,
+        hash: KeyHash(header.hash),
+        allowance: header.allowance as usize,
+    }
+}
+
 /// `payload` is a text or meta request, as the proxy's client sent it.
 #[inline]
 fn run_command(
     batch: &mut Batch<'_>,
-    request: &RequestHeader,
+    header: &RequestHeader,
     payload: &[u8],
     out: &mut Output,
+    run: impl FnOnce(&mut Batch<'_>, KeyRequest<'_>, &mut Output) -> RequestResult,
 ) -> Result<RequestResult, Malformed> {
-    let hash = KeyHash(request.hash);
     let mut key_buffer = [0; MAX_KEY];
     let (_, event) = Parser::new(batch.max_item()).next(payload, &mut key_buffer);
     Ok(match event {
-        Some(Event::Command(command)) if request.allowance == RequestHeader::PROBE => {
-            text::probe(batch, hash, command.key)
+        Some(Event::Command(command)) if header.allowance == RequestHeader::PROBE => {
+            text::probe(batch, KeyHash(header.hash), command.key)
         }
-        Some(Event::Command(command)) => {
-            text::run(batch, hash, &command, request.allowance as usize, out)
-        }
+        Some(Event::Command(command)) => run(
+            batch,
+            key_request(header, KeyAction::Command(&command)),
+            out,
+        ),
         // The proxy's limit on an item's size is higher than this node's.
         Some(Event::Oversized { key, reply }) => {
-            let result = text::discard(batch, hash, key);
-            if result.is_ok() {
+            let result = run(batch, key_request(header, KeyAction::Discard(key)), out);
+            if matches!(result, Ok(ReplyStatus::Declined)) {
                 out.push(reply);
             }
             result

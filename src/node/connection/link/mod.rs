@@ -1,9 +1,12 @@
 //! A node's end of a link from a proxy. Requests run in the order that they come, but a reply may
 //! leave after later ones: it may wait for backups (`deferred`), or be a refusal that is kept back
-//! (`refusals`).
+//! (`refusals`). During an import, a request itself may wait for an old server (`parked`).
+//! The node can also say things unasked (`notices`).
 
 mod deferred;
 mod frames;
+mod notices;
+mod parked;
 mod refusals;
 mod registry;
 
@@ -11,6 +14,9 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use deferred::DeferredReplies;
+use notices::NoticeQueue;
+pub use notices::Notifier;
+use parked::ParkedRequests;
 use refusals::{DELAY_CHECK_INTERVAL, LinkRefusals, RefusalTiming};
 use registry::LinkRegistration;
 pub use registry::LinkRegistry;
@@ -19,14 +25,14 @@ use super::turn::{NextTurn, TurnContext};
 use crate::net::Connection;
 use crate::net::buffer::{Output, Pressure, Usage};
 use crate::net::peer::features::{Feature, Features};
-use crate::node::command::Batch;
-use crate::node::notices::{NoticeQueue, Notifier};
+use crate::node::command::{Batch, RequestResult};
 use crate::protocol::link::{Malformed, ReplyHeader, ReplyStatus, RequestHeader, RequestKind};
 
 /// No more requests run while a link has this many bytes of replies.
 #[derive(Clone, Copy)]
 struct ReplyLimits {
     unwritten: usize,
+    /// Also the limit on parked requests.
     deferred: usize,
 }
 
@@ -74,6 +80,7 @@ pub struct IncomingLink {
     /// For this turn.
     limits: ReplyLimits,
     pending: PendingReplies,
+    parked: ParkedRequests,
 }
 
 /// The replies that do not go straight to the link's output.
@@ -92,6 +99,7 @@ impl IncomingLink {
             next_frame: NextFrame::Incomplete(0),
             limits: ReplyLimits::under(Pressure::Low),
             pending: PendingReplies::default(),
+            parked: ParkedRequests::default(),
         }
     }
 
@@ -106,7 +114,9 @@ impl IncomingLink {
     #[inline]
     pub fn usage(&self) -> Usage {
         Usage {
-            held: self.pending.deferred.memory() + self.pending.refusals.memory(),
+            held: self.pending.deferred.memory()
+                + self.pending.refusals.memory()
+                + self.parked.memory(),
             ..Usage::default()
         }
     }
@@ -120,6 +130,7 @@ impl IncomingLink {
     fn is_within_limits(&self, connection: &Connection) -> bool {
         connection.output.len() < self.limits.unwritten
             && self.pending.deferred.reply_bytes() < self.limits.deferred
+            && self.parked.memory() < self.limits.deferred
     }
 
     /// One turn: reads, runs the requests that have come, and writes.
@@ -142,6 +153,9 @@ impl IncomingLink {
                 Err(MustClose) => return NextTurn::Never,
             }
             connection.input.release(&mut context.buffers.chunks);
+        }
+        if !self.parked.is_empty() && self.run_parked(connection, context).is_err() {
+            return NextTurn::Never;
         }
         self.write_output(connection, context);
 
@@ -184,7 +198,12 @@ impl IncomingLink {
         connection: &mut Connection,
         context: &mut TurnContext<'_>,
     ) -> Result<NextFrame, MustClose> {
-        let Connection { input, output, .. } = connection;
+        let Connection {
+            input,
+            output,
+            waker,
+            ..
+        } = connection;
         if input.bytes().is_empty() {
             return Ok(NextFrame::Incomplete(0));
         }
@@ -218,33 +237,74 @@ impl IncomingLink {
             rest = after;
             if request.kind == RequestKind::Seen {
                 self.pending.refusals.note_seen(request.id)?;
+                continue;
+            }
+            let run = |batch: &mut Batch<'_>, out: &mut Output| {
+                frames::run_request(batch, &request, payload, out, |batch, request, out| {
+                    request.run(batch, out)
+                })
+            };
+            if !self.parked.is_ahead_of(&request)
+                && let Some(size) = self.pending.answer(&mut batch, &request, output, run)?
+            {
+                reply_bytes += size;
             } else {
-                reply_bytes += self.pending.answer(&mut batch, &request, payload, output)?;
+                self.parked.park(&request, payload, waker);
             }
         };
         input.advance(input.bytes().len() - rest.len());
         Ok(next_frame)
     }
+
+    /// Runs whatever the link's limits, which only this can bring parked requests back under.
+    #[cold]
+    fn run_parked(
+        &mut self,
+        connection: &mut Connection,
+        context: &mut TurnContext<'_>,
+    ) -> Result<(), MustClose> {
+        let _newest = self.registration.lock_if_newest().ok_or(MustClose)?;
+        let importer = context.importer;
+        let mut batch = context
+            .runner
+            .begin_batch(context.traffic, &mut context.request_wait);
+        self.pending.deferred.begin_turn();
+        self.parked
+            .advance(importer, &mut batch, |batch, parked, waker| {
+                let header = parked.header();
+                let run = |batch: &mut Batch<'_>, out: &mut Output| {
+                    parked.advance(importer, batch, waker, out)
+                };
+                let size = self
+                    .pending
+                    .answer(batch, &header, &mut connection.output, run)?;
+                Ok(size.is_some())
+            })?;
+        Ok(())
+    }
 }
 
 impl PendingReplies {
     /// Runs one request, and leaves its reply in `out` unless that has to wait. Returns the reply's
-    /// size.
+    /// size, or `None` if the request itself has to wait.
     #[inline]
     fn answer(
         &mut self,
         batch: &mut Batch<'_>,
         request: &RequestHeader,
-        payload: &[u8],
         out: &mut Output,
-    ) -> Result<usize, Malformed> {
+        run: impl FnOnce(&mut Batch<'_>, &mut Output) -> Result<RequestResult, Malformed>,
+    ) -> Result<Option<usize>, Malformed> {
         let start = out.mark();
         let length_before = out.len();
         out.push(&[0; ReplyHeader::SIZE]);
         let status = if self.refusals.is_behind(request) {
             ReplyStatus::Behind
+        } else if let Some(status) = frames::reply_status(run(batch, out)?, out) {
+            status
         } else {
-            frames::run_request(batch, request, payload, out)?
+            out.truncate(start);
+            return Ok(None);
         };
         let size = out.len() - length_before;
         let header = ReplyHeader {
@@ -262,6 +322,6 @@ impl PendingReplies {
             let now = batch.now();
             out.move_tail(start, self.deferred.defer(request.id, batch.wait(), now));
         }
-        Ok(size)
+        Ok(Some(size))
     }
 }

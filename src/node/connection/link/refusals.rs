@@ -29,14 +29,14 @@ const MAX_UNSEEN: usize = 1 << 20;
 
 /// One of the proxy's clients, and the hash of a key.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-struct ClientAndKey {
+pub struct ClientAndKey {
     client: u32,
     hash: u64,
 }
 
 impl ClientAndKey {
     #[inline]
-    fn of(request: &RequestHeader) -> Self {
+    pub fn of(request: &RequestHeader) -> Self {
         Self {
             client: request.client,
             hash: request.hash,

@@ -1,9 +1,10 @@
 //! A memcached client that is connected straight to a node. Its requests run one after another, and
 //! a turn's replies are written together, once the backups have confirmed all that they depend on.
 
+mod importing;
 mod requests;
 
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 pub use requests::PlainContext;
@@ -21,6 +22,9 @@ use crate::runtime::clock::{self, Moment};
 enum PlainInput {
     /// The input may hold a whole request.
     Buffered,
+    /// The input's first request was found in this turn to wait for an old server, whose answer
+    /// will wake the client.
+    Blocked,
     /// The input holds no whole request, and the socket was not read in this turn.
     NeedsRead,
     /// The input holds no whole request after this turn's read. More input will wake the client.
@@ -49,6 +53,11 @@ impl PlainClient {
         }
     }
 
+    /// `waker` gives the client a turn on its worker.
+    pub fn set_waker(&mut self, waker: &Waker) {
+        self.requests.set_waker(waker);
+    }
+
     /// Whether the client had been idle, or slow with a request, for too long when the worker last
     /// `looked` at its sockets.
     pub fn check_overdue(
@@ -57,8 +66,10 @@ impl PlainClient {
         looked: Moment,
         timeouts: &ClientTimeouts,
     ) -> bool {
-        let waits_for_node =
-            self.waiting_since.is_some() || self.requests.is_retrying() || connection.is_paused();
+        let waits_for_node = self.waiting_since.is_some()
+            || self.requests.is_retrying()
+            || self.requests.awaits_old_server()
+            || connection.is_paused();
         let is_between_requests = connection.input.bytes().is_empty() && self.requests.is_at_line();
         let has_partial_request = self.needs_input() && !is_between_requests;
         let activity = ClientActivity::of(waits_for_node, has_partial_request, connection);
@@ -72,7 +83,7 @@ impl PlainClient {
     }
 
     fn needs_input(&self) -> bool {
-        self.input != PlainInput::Buffered
+        matches!(self.input, PlainInput::NeedsRead | PlainInput::Awaited)
     }
 
     fn can_run(&self, connection: &Connection) -> bool {
@@ -87,9 +98,10 @@ impl PlainClient {
         context: &mut TurnContext<'_>,
         plain: &mut PlainContext<'_>,
     ) {
-        if self.input == PlainInput::Awaited {
-            self.input = PlainInput::NeedsRead;
-        }
+        self.input = match self.input {
+            PlainInput::Buffered | PlainInput::Blocked => PlainInput::Buffered,
+            PlainInput::NeedsRead | PlainInput::Awaited => PlainInput::NeedsRead,
+        };
         self.requests.limit_output_for(context.account.pressure());
         if !self.can_run(connection) {
             return;
@@ -107,6 +119,7 @@ impl PlainClient {
         let end = self.requests.run_all(&mut batch, plain, input, output);
         drop(batch);
         self.input = match end {
+            RunEnd::Stopped if self.requests.awaits_old_server() => PlainInput::Blocked,
             RunEnd::Stopped => PlainInput::Buffered,
             RunEnd::NeedsInput if reads => PlainInput::Awaited,
             RunEnd::NeedsInput => PlainInput::NeedsRead,
@@ -159,7 +172,7 @@ impl PlainClient {
                 NextTurn::TO_CHECK_TIMEOUT
             };
         }
-        if connection.is_paused() {
+        if connection.is_paused() || self.input == PlainInput::Blocked {
             return NextTurn::WhenWoken;
         }
         if self.requests.is_retrying() && !self.needs_input() {

@@ -1,13 +1,17 @@
 //! Parses a plain client's requests, in the text, meta or binary protocol, and runs them in order.
 
+use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
+use super::importing::PlainImport;
 use crate::net::buffer::{Input, Output, Pressure};
-use crate::node::command::{Batch, Flusher, Refused, text};
+use crate::node::command::{Batch, Flusher, KeyAction, KeyRequest, Refused, RequestResult};
+use crate::node::import::Importer;
 use crate::node::stats::NodeStats;
 use crate::placement::KeyHash;
 use crate::protocol::binary::{Translated, Translator};
+use crate::protocol::link::ReplyStatus;
 use crate::protocol::{Event, KeyBuffer, MAX_KEY, Parser, reply};
 use crate::runtime::clock::Moment;
 
@@ -29,16 +33,21 @@ pub struct PlainContext<'a> {
     hashes: Vec<KeyHash>,
 }
 
-/// What answers the commands that are not about one key.
+/// What answers the commands that a batch cannot answer by itself.
 struct NodeWideCommands<'a> {
     flusher: &'a Flusher,
     stats: &'a NodeStats,
+    importer: &'a Arc<Importer>,
 }
 
 impl<'a> PlainContext<'a> {
-    pub fn new(flusher: &'a Flusher, stats: &'a NodeStats) -> Self {
+    pub fn new(flusher: &'a Flusher, stats: &'a NodeStats, importer: &'a Arc<Importer>) -> Self {
         Self {
-            node_wide: NodeWideCommands { flusher, stats },
+            node_wide: NodeWideCommands {
+                flusher,
+                stats,
+                importer,
+            },
             keys: [[0; MAX_KEY]; LOOKAHEAD],
             hashes: Vec::new(),
         }
@@ -85,6 +94,7 @@ pub struct PlainRequests {
     max_output: usize,
     /// When requests began to be refused as unavailable.
     refused_since: Option<Moment>,
+    import: PlainImport,
 }
 
 impl PlainRequests {
@@ -95,7 +105,17 @@ impl PlainRequests {
             mode: PlainMode::Serving,
             max_output: MAX_OUTPUT,
             refused_since: None,
+            import: PlainImport::new(Waker::noop().clone()),
         }
+    }
+
+    /// `waker` gives the client a turn on its worker.
+    pub fn set_waker(&mut self, waker: &Waker) {
+        self.import = PlainImport::new(waker.clone());
+    }
+
+    pub fn awaits_old_server(&self) -> bool {
+        self.import.is_waiting()
     }
 
     pub fn switch_to_binary(&mut self) {
@@ -247,8 +267,7 @@ impl PlainRequests {
         RunStep { used, end }
     }
 
-    /// Appends a request's reply or error. Returns false if it is to be tried again shortly
-    /// instead.
+    /// Appends a request's reply or error. Returns false if it is to be tried again instead.
     fn answer(
         &mut self,
         batch: &mut Batch<'_>,
@@ -266,7 +285,12 @@ impl PlainRequests {
             return true;
         }
         match self.run(batch, node_wide, event, hash, out) {
-            Ok(()) => self.refused_since = None,
+            Ok(ReplyStatus::Unknown) => {
+                self.refused_since = None;
+                self.fail(event, reply::OUTCOME_UNKNOWN, out);
+            }
+            Ok(_) => self.refused_since = None,
+            Err(Refused::Importing) => return false,
             Err(Refused::NotMine(redirect)) => {
                 self.refused_since = None;
                 let error = format!("SERVER_ERROR not_mine {redirect}\r\n");
@@ -291,23 +315,38 @@ impl PlainRequests {
         event: &Event<'_>,
         hash: KeyHash,
         out: &mut Output,
-    ) -> Result<(), Refused> {
+    ) -> RequestResult {
+        let importer = node_wide.importer;
+        let request = |action| KeyRequest {
+            action,
+            hash,
+            allowance: ALLOWANCE,
+        };
         match *event {
             Event::Fetch { key, fetch, last } => {
-                text::fetch(batch, hash, key, fetch, ALLOWANCE, out)?;
-                if last {
+                let request = request(KeyAction::Fetch(key, fetch));
+                let status = self.import.run(importer, batch, request, out)?;
+                if last && status != ReplyStatus::Unknown {
                     out.push(reply::END);
                 }
+                return Ok(status);
             }
             Event::Command(ref command) => {
-                text::run(batch, hash, command, ALLOWANCE, out)?;
+                let request = request(KeyAction::Command(command));
+                return self.import.run(importer, batch, request, out);
             }
             Event::Oversized { key, reply } => {
-                text::discard(batch, hash, key)?;
+                let request = request(KeyAction::Discard(key));
+                if self.import.run(importer, batch, request, out)? == ReplyStatus::Unknown {
+                    return Ok(ReplyStatus::Unknown);
+                }
                 batch.traffic().too_large.add(1);
                 out.push(reply);
             }
             Event::Flush { delay, silent } => {
+                if self.import.flush_old_pool(importer, delay)? == ReplyStatus::Unknown {
+                    return Ok(ReplyStatus::Unknown);
+                }
                 node_wide.flusher.flush_primaries(delay, batch.wait())?;
                 if !silent {
                     out.push(reply::OK);
@@ -325,7 +364,7 @@ impl PlainRequests {
                 out.push(reply);
             }
         }
-        Ok(())
+        Ok(ReplyStatus::Done)
     }
 
     /// Answers a refused request with `error`, unless the client asked for no reply.

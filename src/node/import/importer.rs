@@ -1,0 +1,199 @@
+//! Pulls items from the old pool, and deletes them there.
+//!
+//! **A pull never lands after a write of its key.** A write runs only once the old server has
+//! answered that it has no copy, or has deleted it. A pull that was sent before that request is
+//! handled before it, since they share a connection. One that was sent later finds nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::cluster::Lease;
+use crate::node::bucket::{BucketState, Generation, KeyEntry, SharedLayout, Storage};
+use crate::node::counters::{ImportCounters, NodeCounters};
+use crate::node::memory::Evictor;
+use crate::node::old_pool::OldServer;
+use crate::node::stream::BackupWait;
+use crate::node::tokens::CasTokens;
+use crate::placement::{Incarnation, KeyHash};
+use crate::protocol::item_size;
+use crate::protocol::link::ReplyStatus;
+use crate::protocol::stock::{self, PulledItem};
+use crate::runtime::clock;
+use crate::stock::{ExpectedReply, NotSent};
+use crate::store::{Attributes, IndexHash, Item, NEVER, StatusBits};
+
+pub enum PullOutcome {
+    /// The bucket has the item, and its backups will once this wait is over.
+    Present(BackupWait),
+    /// The old pool has no such item.
+    Absent,
+    /// The old pool has an item that is over this node's limit. It counts as missing.
+    TooLarge,
+    /// The bucket has changed since the pull began, or is not served just now.
+    Dropped,
+}
+
+pub struct Importer {
+    layout: Arc<SharedLayout>,
+    storage: Arc<Storage>,
+    tokens: Arc<CasTokens>,
+    evictor: Arc<Evictor>,
+    lease: Arc<Lease>,
+    counters: Arc<NodeCounters>,
+}
+
+impl Importer {
+    pub fn new(
+        layout: Arc<SharedLayout>,
+        storage: Arc<Storage>,
+        tokens: Arc<CasTokens>,
+        evictor: Arc<Evictor>,
+        lease: Arc<Lease>,
+        counters: Arc<NodeCounters>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            layout,
+            storage,
+            tokens,
+            evictor,
+            lease,
+            counters,
+        })
+    }
+
+    pub(super) fn layout(&self) -> &SharedLayout {
+        &self.layout
+    }
+
+    pub(super) fn counters(&self) -> &ImportCounters {
+        &self.counters.import
+    }
+
+    /// The incarnation that this node has a lease in just now. The lease is read first, since it is
+    /// revoked before the layout leaves an incarnation.
+    pub(super) fn leased_incarnation(&self) -> Option<Incarnation> {
+        if !self.lease.covers(clock::now()) {
+            return None;
+        }
+        self.layout.load().incarnation()
+    }
+
+    /// Runs `work` with the key's bucket locked, if this node serves that bucket.
+    pub(super) fn with_bucket<T>(
+        &self,
+        key_hash: KeyHash,
+        key: &[u8],
+        work: impl FnOnce(&mut BucketState, IndexHash) -> T,
+    ) -> Option<T> {
+        let layout = self.layout.load();
+        let mut bucket = layout.bucket_of(key_hash)?.lock();
+        if !bucket.role().is_serving() {
+            return None;
+        }
+        let hash = bucket.prepare_key(&self.storage, key_hash, key, clock::now());
+        Some(work(&mut bucket, hash))
+    }
+
+    /// The caller holds the lock of the key's bucket, whose generation this is. `on_outcome` is
+    /// dropped if the server does not answer.
+    pub(super) fn pull(
+        self: &Arc<Self>,
+        server: &OldServer,
+        hash: KeyHash,
+        key: &[u8],
+        generation: Generation,
+        on_outcome: impl FnOnce(PullOutcome) + Send + 'static,
+    ) -> Result<(), NotSent> {
+        let importer = self.clone();
+        let owned_key = Box::<[u8]>::from(key);
+        let on_reply = move |reply: &[u8], _| {
+            let counters = importer.counters();
+            let outcome = match stock::parse_pull(reply) {
+                Ok(Some(item)) => importer.store(hash, &owned_key, &item, generation),
+                Ok(None) => {
+                    counters.pull_misses.fetch_add(1, Relaxed);
+                    PullOutcome::Absent
+                }
+                // Such as a server that is out of memory.
+                Err(_) => return,
+            };
+            on_outcome(outcome);
+        };
+        let write = |out: &mut Vec<u8>| stock::write_pull(key, out);
+        server
+            .pipeline()
+            .send(write, ExpectedReply::Single, on_reply)
+    }
+
+    /// `on_deleted` is dropped unless the server confirms that it has no such item any more.
+    pub(super) fn delete_old_copy(
+        &self,
+        server: &OldServer,
+        key: &[u8],
+        on_deleted: impl FnOnce() + Send + 'static,
+    ) -> Result<(), NotSent> {
+        let on_reply = move |_: &[u8], status| {
+            if matches!(status, ReplyStatus::Done | ReplyStatus::Missed) {
+                on_deleted();
+            }
+        };
+        let write = |out: &mut Vec<u8>| stock::write_delete(key, out);
+        server
+            .pipeline()
+            .send(write, ExpectedReply::Single, on_reply)?;
+        self.counters().deletes.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    fn store(
+        &self,
+        key_hash: KeyHash,
+        key: &[u8],
+        item: &PulledItem<'_>,
+        generation: Generation,
+    ) -> PullOutcome {
+        if item_size(key.len(), item.flags, item.value.len()) > self.storage.max_item() {
+            self.counters().too_large.fetch_add(1, Relaxed);
+            return PullOutcome::TooLarge;
+        }
+        let cost = Item::cost_of(key.len() + item.value.len());
+        self.evictor.make_space(&self.layout.load(), cost);
+        let now = clock::now().seconds();
+        let stored = self.with_bucket(key_hash, key, |bucket, hash| {
+            if bucket.generation() != generation || !self.tokens.are_left() {
+                return PullOutcome::Dropped;
+            }
+            if !bucket.has_live_item(hash, key, now) {
+                let mut entry = KeyEntry::new(bucket, &self.storage, &self.tokens, hash, key, now);
+                let attributes = attributes_of(item, &mut entry);
+                entry.put(item.flags, [item.value, &[]], attributes);
+                entry.finish();
+                self.counters().pulled.fetch_add(1, Relaxed);
+            }
+            let mut wait = BackupWait::default();
+            bucket.backups().wait_for_all_keys(&mut wait);
+            PullOutcome::Present(wait)
+        });
+        stored.unwrap_or(PullOutcome::Dropped)
+    }
+}
+
+/// The item keeps its CAS token. memcached counts those from 1, far below the cluster's own.
+fn attributes_of(item: &PulledItem<'_>, entry: &mut KeyEntry<'_>) -> Attributes {
+    let now = entry.now();
+    Attributes {
+        cas: match item.cas {
+            0 => entry.new_token(),
+            cas => cas,
+        },
+        expires: item
+            .lifetime
+            .map_or(NEVER, |seconds| now.saturating_add(seconds.max(1))),
+        accessed: now.saturating_sub(item.idle),
+        status: StatusBits::NONE
+            .with(StatusBits::FETCHED, item.was_fetched)
+            .with(StatusBits::STALE, item.is_stale)
+            .with(StatusBits::TOKEN_SENT, item.was_token_sent)
+            .with(StatusBits::BASE64_KEY, !stock::is_plain(entry.key())),
+    }
+}
