@@ -8,6 +8,7 @@ mod delay;
 mod failover;
 mod growth;
 mod hit_ratio;
+mod import;
 mod latency;
 mod load;
 mod machine;
@@ -73,6 +74,8 @@ enum Mode {
     Overhead,
     /// The rate of moves, and the pause of a handover
     Moves(moves::Options),
+    /// The rate of an import's copy, its memory, and its cost to clients
+    Import(import::Options),
     /// How long keys cannot be written after a node is lost
     Failover(failover::Options),
     /// Map changes and resident memory under ten minutes of saturating load
@@ -116,6 +119,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::Stalls(options)) => stalls::measure(launcher()?, options),
         Some(Mode::Overhead) => overhead::measure(launcher()?),
         Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
+        Some(Mode::Import(options)) => import::measure(launcher()?, options),
         Some(Mode::Failover(options)) => failover::measure(launcher()?, options),
         Some(Mode::Soak(options)) => failover::soak(launcher()?, options),
     }
