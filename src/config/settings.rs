@@ -119,8 +119,8 @@ pub struct PoolConfig {
 #[derive(Debug, thiserror::Error)]
 #[error("scrub would delete the keys of the pool {other_pool:?}, which also uses {server}")]
 pub struct SharedServerError {
-    other_pool: String,
-    server: Address,
+    pub other_pool: String,
+    pub server: Address,
 }
 
 impl PoolConfig {
@@ -130,20 +130,15 @@ impl PoolConfig {
         &self,
         pools: impl IntoIterator<Item = &'a Self>,
     ) -> Result<(), SharedServerError> {
-        let own: HashSet<_> = self.stock_addresses().iter().collect();
-        for other in pools.into_iter().filter(|other| other.name != self.name) {
-            if let Some(shared) = other
-                .stock_addresses()
-                .iter()
-                .find(|address| own.contains(address))
-            {
-                return Err(SharedServerError {
-                    other_pool: other.name.clone(),
-                    server: shared.clone(),
-                });
-            }
+        let others = pools.into_iter().filter(|other| other.name != self.name);
+        match self
+            .backend
+            .stock()
+            .and_then(|own| own.shared_server(others))
+        {
+            Some(shared) => Err(shared),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     fn stock_addresses(&self) -> &[Address] {
@@ -217,9 +212,16 @@ impl StockConfig {
     /// Reads the value of `--servers`. Each is `ADDRESS[:WEIGHT] [NAME]`, and keys are placed as
     /// twemproxy's default.
     pub fn from_list(servers: &[impl AsRef<str>]) -> Result<Self, ValueError> {
+        Self::from_placed_list(Distribution::Ketama.into(), servers)
+    }
+
+    pub fn from_placed_list(
+        placement: Placement,
+        servers: &[impl AsRef<str>],
+    ) -> Result<Self, ValueError> {
         let servers = servers.iter().map(|server| value::server(server.as_ref()));
         let servers = servers.collect::<Result<_, _>>()?;
-        Ok(Self::new(Distribution::Ketama.into(), servers)?)
+        Ok(Self::new(placement, servers)?)
     }
 
     pub(super) fn new(
@@ -252,5 +254,20 @@ impl StockConfig {
     /// Each address's name and weight.
     pub fn members(&self) -> &[Server] {
         self.ring_spec.servers()
+    }
+
+    /// The first of these servers that one of the `others` uses too.
+    pub fn shared_server<'a>(
+        &self,
+        others: impl IntoIterator<Item = &'a PoolConfig>,
+    ) -> Option<SharedServerError> {
+        let own: HashSet<_> = self.addresses.iter().collect();
+        others.into_iter().find_map(|other| {
+            let mut addresses = other.stock_addresses().iter();
+            Some(SharedServerError {
+                server: addresses.find(|address| own.contains(address))?.clone(),
+                other_pool: other.name.clone(),
+            })
+        })
     }
 }

@@ -2,34 +2,21 @@
 
 use std::io::{IsTerminal, Write, stderr, stdin};
 use std::num::NonZero;
-use std::path::PathBuf;
 
 use indicatif::ProgressBar;
 
-use crate::cli::flags::{ConfigFileFlags, ServerTlsFlags};
+use crate::cli::flags::{ChosenPool, StockPoolFlags};
 use crate::cli::output::{CommandResult, eprint, print};
-use crate::config::{self, Config, StockConfig, value};
 use crate::net::Address;
+use crate::placement::ring::Distribution;
 use crate::stock::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts, ScrubError};
 
 const DEFAULT_RATE: NonZero<u32> = NonZero::new(DEFAULT_SCRUB_RATE).unwrap();
 /// While keys are only being listed, the spinner's text changes once for this many.
 const KEYS_PER_UPDATE: u64 = 1024;
 
-/// The flags that choose servers read no environment variables, so that the command line says what
-/// is deleted.
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true).args(["servers", "config"]))]
 pub struct Args {
-    /// The pool's servers, exactly as the proxy is given them
-    #[arg(long, value_name = "ADDR,...", value_delimiter = ',')]
-    servers: Vec<String>,
-    /// The proxy's TOML or twemproxy YAML file
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The pool to scrub, if the file has several
-    #[arg(long, value_name = "NAME", conflicts_with = "servers")]
-    pool: Option<String>,
     /// Count the keys that would be deleted, judge the settings by them, and delete none
     #[arg(long)]
     dry_run: bool,
@@ -40,35 +27,22 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_RATE)]
     rate: NonZero<u32>,
     #[command(flatten)]
-    config_file: ConfigFileFlags,
-    #[command(flatten)]
-    tls: ServerTlsFlags,
+    pool: StockPoolFlags,
 }
 
 #[derive(Debug, thiserror::Error)]
 enum ScrubCommandError {
-    #[error("the file has no pool of stock servers, and a cluster needs no scrub")]
-    NoStockPool,
-    #[error("choose a pool with --pool: {}", quoted(.0))]
-    SeveralPools(Vec<String>),
-    #[error(
-        "{name:?} is not among the file's pools of stock servers: {}",
-        quoted(choices)
-    )]
-    UnknownPool { name: String, choices: Vec<String> },
     #[error("nothing was deleted")]
     Declined,
     #[error("{failed} of {all} servers were not scrubbed")]
     Incomplete { failed: usize, all: usize },
 }
 
-fn quoted(names: &[String]) -> String {
-    let quoted: Vec<_> = names.iter().map(|name| format!("{name:?}")).collect();
-    quoted.join(", ")
-}
-
 pub async fn run(args: Args) -> CommandResult {
-    let servers = args.servers()?;
+    let ChosenPool { servers, others } = args.pool.load(Distribution::Ketama.into())?;
+    if let Some(shared) = servers.shared_server(&others) {
+        return Err(shared.into());
+    }
     let mut scrub = Scrub::new(&servers).await;
     let all = scrub.targets().len();
     let surveyed = survey(&mut scrub, &servers.addresses, args.dry_run).await;
@@ -95,57 +69,6 @@ pub async fn run(args: Args) -> CommandResult {
         0 => Ok(()),
         failed => Err(ScrubCommandError::Incomplete { failed, all }.into()),
     }
-}
-
-impl Args {
-    fn servers(&self) -> CommandResult<StockConfig> {
-        let mut servers = match &self.config {
-            Some(path) => {
-                let loaded = config::load(path, self.config_file.redis_pools())?;
-                choose_pool(&loaded.config, self.pool.as_deref())?
-            }
-            None => StockConfig::from_list(&self.servers)?,
-        };
-        for warning in self
-            .servers
-            .iter()
-            .filter_map(|server| value::missing_comma(server))
-        {
-            eprint(format_args!("warning: --servers: {warning}"));
-        }
-        if let Some(connector) = self.tls.connector()? {
-            servers.tls = Some(connector);
-        }
-        Ok(servers)
-    }
-}
-
-/// The servers of the pool that `--pool` names, or of the file's only pool of stock servers.
-fn choose_pool(config: &Config, name: Option<&str>) -> CommandResult<StockConfig> {
-    let stock_pools: Vec<_> = config
-        .pools
-        .iter()
-        .filter_map(|pool| Some((pool, pool.backend.stock()?)))
-        .collect();
-    let choices = stock_pools
-        .iter()
-        .map(|(pool, _)| pool.name.clone())
-        .collect();
-    let chosen = match (name, &stock_pools[..]) {
-        (_, []) => Err(ScrubCommandError::NoStockPool),
-        (None, [only]) => Ok(only),
-        (None, _) => Err(ScrubCommandError::SeveralPools(choices)),
-        (Some(name), _) => stock_pools
-            .iter()
-            .find(|(pool, _)| pool.name == name)
-            .ok_or_else(|| ScrubCommandError::UnknownPool {
-                name: name.to_owned(),
-                choices,
-            }),
-    };
-    let &(pool, servers) = chosen?;
-    pool.check_scrub(&config.pools)?;
-    Ok(servers.clone())
 }
 
 /// Returns the indexes of the servers whose keys could be listed.

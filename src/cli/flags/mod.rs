@@ -6,6 +6,7 @@ mod process;
 mod requests;
 mod security;
 mod shutdown;
+mod stock_pool;
 mod storage;
 mod tls;
 
@@ -14,5 +15,6 @@ pub use process::ProcessFlags;
 pub use requests::RequestFlags;
 pub use security::{CredentialFlags, SecurityError};
 pub use shutdown::ShutdownFlags;
+pub use stock_pool::{ChosenPool, StockPoolFlags};
 pub use storage::StorageFlags;
 pub use tls::{ListenerFlags, ServerTlsFlags};

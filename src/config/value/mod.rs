@@ -10,7 +10,7 @@ mod units;
 
 pub use choice::Suggestion;
 pub use error::ValueError;
-pub use placement::{distribution, hash, hash_tag};
+pub use placement::{distribution, hash, hash_tag, placement};
 pub use scalar::{boolean, name, number, one_of, socket_mode};
 pub use servers::{
     address, is_several_addresses, missing_comma, remote_address, server, split_name,

@@ -2,7 +2,22 @@
 
 use super::error::ValueError;
 use super::scalar::one_of;
-use crate::placement::ring::{Distribution, HashFunction};
+use crate::placement::ring::{Distribution, HashFunction, Placement};
+
+/// What is not named is as for `--servers`: ketama, the distribution's own hash, and no hash tag.
+pub fn placement(
+    distribution_name: Option<&str>,
+    hash_name: Option<&str>,
+    tag: Option<&str>,
+) -> Result<Placement, ValueError> {
+    let distribution = distribution_name.map_or(Ok(Distribution::Ketama), distribution)?;
+    let mut placement = Placement::from(distribution);
+    if let Some(name) = hash_name {
+        placement.hash = hash(name, distribution)?;
+    }
+    placement.hash_tag = tag.map(hash_tag).transpose()?;
+    Ok(placement)
+}
 
 pub fn distribution(text: &str) -> Result<Distribution, ValueError> {
     one_of(

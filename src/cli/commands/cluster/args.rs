@@ -4,6 +4,7 @@ use std::ffi::OsString;
 
 use clap::Subcommand;
 
+use super::import::ImportSubcommand;
 use super::status;
 use crate::cli::flags::{CredentialFlags, parsers};
 use crate::hot::MAX_REPORTED;
@@ -98,6 +99,11 @@ pub enum ClusterSubcommand {
         #[arg(value_parser = parsers::node_address)]
         node: String,
     },
+    /// Move the items of stock memcached servers into the cluster, with no miss
+    ///
+    /// Run `start`, point the applications at the cluster, run `copy`, and then run `finish`.
+    #[command(subcommand)]
+    Import(ImportSubcommand),
     /// After a quorum is lost for good, found the cluster anew from the --cluster node, with the
     /// items it holds
     Recover,

@@ -4,11 +4,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use serde::Serialize;
 
 use super::args::{Args, ClusterSubcommand};
+use super::format::OutputFormat;
 use super::status::Unhealthy;
-use super::{status_text, text};
+use super::{import, status_text, text};
 use crate::cli::output::{CommandResult, print};
 use crate::cluster::AdminClient;
 use crate::cluster::rpc::AdminCommand;
@@ -18,22 +18,6 @@ use crate::protocol::check_key_length;
 const PROGRESS_TEMPLATE: &str = "{bar:30} {bytes} of {total_bytes}, {eta} left  {msg}";
 /// A change that is done sooner shows no progress bar.
 const PROGRESS_DELAY: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy, PartialEq)]
-enum OutputFormat {
-    Text,
-    Json,
-}
-
-impl OutputFormat {
-    fn print<T: Serialize>(self, value: &T, to_text: impl FnOnce(&T) -> String) -> CommandResult {
-        match self {
-            Self::Text => print(to_text(value)),
-            Self::Json => print(serde_json::to_string(value)?),
-        }
-        Ok(())
-    }
-}
 
 /// With `--json`, a failure is one JSON object too.
 pub async fn run(args: Args) -> CommandResult {
@@ -55,7 +39,7 @@ pub async fn run(args: Args) -> CommandResult {
 
 async fn execute(args: Args, format: OutputFormat) -> CommandResult {
     let mut client = AdminClient::new(args.cluster, args.credentials.load()?);
-    // Queries print their answer and return. The others make a command that changes the cluster.
+    // Queries and imports print their result and return. The others make a command to wait for.
     let command = match args.command {
         ClusterSubcommand::Status(args) => {
             let checked = args.fetch(&mut client).await?;
@@ -72,6 +56,7 @@ async fn execute(args: Args, format: OutputFormat) -> CommandResult {
             hot.keys.truncate(top.into());
             return format.print(&hot, text::hot_keys);
         }
+        ClusterSubcommand::Import(step) => return import::run(&mut client, step, format).await,
         ClusterSubcommand::Move { bucket, node } => AdminCommand::Move {
             bucket,
             node: client.member(&node).await?,

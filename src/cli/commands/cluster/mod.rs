@@ -2,7 +2,9 @@
 
 mod args;
 mod execute;
+mod format;
 mod health;
+mod import;
 mod status;
 mod status_text;
 mod table;

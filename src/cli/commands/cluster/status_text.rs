@@ -4,7 +4,8 @@ use indicatif::HumanBytes;
 
 use super::health::{self, NodeHealth};
 use super::table::table;
-use crate::cluster::status::{ClusterStatus, NodeStatus};
+use crate::cluster::ImportPhase;
+use crate::cluster::status::{ClusterStatus, ImportStatus, NodeStatus};
 
 /// The only release whose nodes do not report their version.
 const FIRST_RELEASE: &str = "0.1.0";
@@ -31,18 +32,58 @@ pub fn describe(status: &ClusterStatus) -> String {
         Err(problem) => problem.to_string(),
     };
     let nodes = table(HEADINGS, status.nodes.iter().map(|node| row(node, status)));
+    let import = match &status.import {
+        Some(import) => format!("\n\n{}", describe_import(import)),
+        None => String::new(),
+    };
     let warnings: String = status
         .warnings
         .iter()
         .map(|warning| format!("\n\nwarning: {warning}"))
         .collect();
     format!(
-        "cluster {}: {condition}; {}, map version {}\n{}\n\n{nodes}{warnings}",
+        "cluster {}: {condition}; {}, map version {}\n{}\n\n{nodes}{import}{warnings}",
         status.cluster,
         plural(status.buckets as u64, "bucket"),
         status.version,
         totals(status)
     )
+}
+
+fn describe_import(import: &ImportStatus) -> String {
+    let detail = match (import.phase, import.rate) {
+        (ImportPhase::Relay, _) => "requests are passed on to the old pool".to_owned(),
+        (ImportPhase::Copy, None) => copied_keys(import),
+        (ImportPhase::Copy, Some(rate)) => {
+            format!("{}, at most {rate} a second", copied_keys(import))
+        }
+        (ImportPhase::Copied, _) => format!("{}, ready to finish", plural(import.copied, "key")),
+    };
+    let rows = import.servers.iter().map(|server| {
+        [
+            server.addr.clone(),
+            server.state.name().to_owned(),
+            server.listed.to_string(),
+            server.copied.to_string(),
+        ]
+    });
+    format!(
+        "import: {} phase; {detail}\n\n{}",
+        import.phase.name(),
+        table(["OLD SERVER", "STATE", "LISTED>", "COPIED>"], rows)
+    )
+}
+
+/// The total is an estimate until every server is listed.
+pub fn copied_keys(import: &ImportStatus) -> String {
+    let copied = import.copied;
+    match import.expected.max(copied) {
+        0 => plural(0, "key"),
+        total => {
+            let percent = u128::from(copied) * 100 / u128::from(total);
+            format!("{copied} of {} ({percent}%)", plural(total, "key"))
+        }
+    }
 }
 
 fn plural(count: u64, noun: &str) -> String {

@@ -125,3 +125,24 @@ fn work_under_way_fails_the_check() {
         assert_eq!(check(&read(json)), Err(problem));
     }
 }
+
+#[test]
+fn an_import_is_shown_with_its_servers_and_leaves_the_cluster_healthy() {
+    assert!(!describe(&read(current())).contains("import"));
+    let mut json = current();
+    json["import"] = json!({
+        "phase": "copy", "listed": 300, "copied": 299, "expected": 300, "rate": 50,
+        "servers": [
+            {"addr": "old:1", "state": "copying", "listed": 300, "copied": 299},
+            {"addr": "old:2", "state": "on_demand", "listed": 0, "copied": 0},
+        ],
+    });
+    let status = read(json);
+    assert_eq!(check(&status), Ok(()));
+    let shown = "import: copy phase; 299 of 300 keys (99%), at most 50 a second
+
+OLD SERVER  STATE      LISTED  COPIED
+old:1       copying       300     299
+old:2       on_demand       0       0";
+    assert!(describe(&status).ends_with(shown), "{}", describe(&status));
+}
