@@ -6,6 +6,7 @@ use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 
 use crate::cluster::{AdminError, InvalidWeight};
+use crate::config::value::ValueError;
 use crate::protocol::KeyLengthError;
 
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,8 @@ pub enum HttpError {
     BodyTooLarge { limit: usize },
     #[error("too many calls are under way; try again")]
     TooManyCalls,
+    #[error("the crawler of {0} is still busy with other work; nothing was changed, so try again")]
+    CrawlerBusy(String),
     /// The cluster was reached, but refused a change or did not complete it.
     #[error(transparent)]
     ChangeFailed(AdminError),
@@ -63,6 +66,10 @@ pub enum BadArguments {
     SplitTarget,
     #[error("send this to the admin port of the node to recover from")]
     RecoverWithoutNode,
+    #[error(
+        "give each server as HOST:PORT; for a Unix socket, use `hashmask cluster import start`"
+    )]
+    SocketPath,
     /// A field is missing, unknown or of the wrong type.
     #[error(transparent)]
     Fields(serde_json::Error),
@@ -70,6 +77,8 @@ pub enum BadArguments {
     Key(KeyLengthError),
     #[error(transparent)]
     Weight(InvalidWeight),
+    #[error(transparent)]
+    Pool(#[from] ValueError),
 }
 
 impl HttpError {
@@ -83,7 +92,7 @@ impl HttpError {
             Self::BodyTimeout => StatusCode::REQUEST_TIMEOUT,
             Self::BodyTooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Self::TooManyCalls => StatusCode::TOO_MANY_REQUESTS,
-            Self::ChangeFailed(_) => StatusCode::CONFLICT,
+            Self::ChangeFailed(_) | Self::CrawlerBusy(_) => StatusCode::CONFLICT,
             Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         }
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::{Serialize, Serializer};
 use tokio::time::sleep;
 
-use crate::metrics::Measured;
+use super::process::ObservedProcess;
 use crate::placement::{Bucket, Primaries};
 use crate::runtime::offload;
 
@@ -44,6 +44,10 @@ enum MapChange {
     Founded {
         cluster: String,
     },
+    /// An import entered a phase, or with `None` it ended.
+    Import {
+        phase: Option<&'static str>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -70,8 +74,11 @@ impl MapHistory {
     }
 
     fn record(&self, old: &dyn Primaries, new: &dyn Primaries, time: SystemTime) {
-        let changes = differences(old, new);
-        let (_, version) = new.version();
+        self.add(differences(old, new), new, time);
+    }
+
+    fn add(&self, changes: Vec<MapChange>, map: &dyn Primaries, time: SystemTime) {
+        let (_, version) = map.version();
         let mut entries = self.0.lock();
         for mut change in changes {
             if let MapChange::Moved {
@@ -123,8 +130,10 @@ fn take_recent_move(
 
 /// Records the changes of the service's map. It runs from start-up, so that there is a history
 /// before anyone asks, and makes no call to the cluster.
-pub async fn follow_map(history: Arc<MapHistory>, service: Arc<dyn Measured>) {
+pub async fn follow_map(history: Arc<MapHistory>, process: Arc<ObservedProcess>) {
+    let service = &process.service;
     let mut seen: Option<Arc<dyn Primaries>> = None;
+    let mut seen_phase = None;
     loop {
         if let Some(new) = service.primaries()
             && let Some(old) = seen.replace(new.clone())
@@ -133,6 +142,13 @@ pub async fn follow_map(history: Arc<MapHistory>, service: Arc<dyn Measured>) {
             let history = history.clone();
             // A comparison visits every bucket.
             offload::run(move || history.record(&*old, &*new, SystemTime::now())).await;
+        }
+        // Proxies know nothing of an import, so this asks the nodes even where there is a proxy.
+        if let Some(map) = process.node_map() {
+            let phase = map.import_phase();
+            if seen_phase.replace(phase).is_some_and(|old| old != phase) {
+                history.add(vec![MapChange::Import { phase }], &*map, SystemTime::now());
+            }
         }
         let awaits_first_map = seen.is_none() && !service.cluster_nodes().is_empty();
         let interval = if awaits_first_map {

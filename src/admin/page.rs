@@ -8,7 +8,7 @@ use axum::routing::get;
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 /// Each file's path, content type and text.
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 10] = [
     (
         "/",
         "text/html; charset=utf-8",
@@ -23,6 +23,7 @@ const FILES: [(&str, &str, &str); 9] = [
     ("/main.js", SCRIPT, include_str!("page/main.js")),
     ("/grid.js", SCRIPT, include_str!("page/grid.js")),
     ("/rates.js", SCRIPT, include_str!("page/rates.js")),
+    ("/import.js", SCRIPT, include_str!("page/import.js")),
     ("/nodes.js", SCRIPT, include_str!("page/nodes.js")),
     ("/panels.js", SCRIPT, include_str!("page/panels.js")),
     ("/view.js", SCRIPT, include_str!("page/view.js")),

@@ -53,7 +53,7 @@ impl AdminPort {
         Self {
             server: HttpServer::start(listener, router),
             _readiness: runtime::spawn(readiness.watch_cluster()),
-            _history: runtime::spawn(history::follow_map(history, process.service.clone())),
+            _history: runtime::spawn(history::follow_map(history, process)),
         }
     }
 

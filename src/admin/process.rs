@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::cluster::AdminClient;
 use crate::metrics::Measured;
 use crate::net::auth::Credentials;
+use crate::placement::Primaries;
 
 /// The subcommand that the process runs.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -34,6 +35,14 @@ pub struct ObservedProcess {
 impl ObservedProcess {
     pub(super) fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
+    }
+
+    /// The newest map of the nodes that run in this process.
+    pub(super) fn node_map(&self) -> Option<Arc<dyn Primaries>> {
+        let own = (self.role == ProcessRole::Node).then_some(&self.service);
+        let nodes = self.local_nodes.iter().chain(own);
+        let maps = nodes.filter_map(|node| node.primaries());
+        maps.max_by_key(|map| map.version().1)
     }
 
     /// `None` unless the process has exactly one cluster.

@@ -62,6 +62,11 @@ pub trait Primaries: Send + Sync {
 
     /// Each bucket, with its primary's address.
     fn buckets(&self) -> Vec<(Bucket, Option<&str>)>;
+
+    /// The name of the phase of an import that is under way. Only a node's map has it.
+    fn import_phase(&self) -> Option<&'static str> {
+        None
+    }
 }
 
 /// One stretch of a node's being up, named by the map version at which it began. A node starts each

@@ -9,5 +9,6 @@ mod guards;
 mod health;
 mod history;
 mod http;
+mod import;
 mod observability;
 mod status;

@@ -2,24 +2,19 @@
 //! holds its arguments.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::body::{Body, to_bytes};
+use axum::body::Body;
 use axum::extract::{RawQuery, State};
 use axum::routing::post;
 use axum::{Json, Router};
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
-use tokio::time::timeout;
 
+use super::body::read_command;
 use crate::admin::error::{BadArguments, HttpError};
 use crate::admin::process::{ObservedProcess, ProcessRole};
 use crate::cluster::rpc::AdminCommand;
 use crate::cluster::{AdminClient, AdminOutcome, check_weight};
 use crate::placement::Bucket;
-
-const MAX_BODY_BYTES: usize = 4 << 10;
-const BODY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One for each variant of `ApiCommand`.
 const COMMAND_NAMES: [&str; 8] = [
@@ -82,32 +77,12 @@ async fn run(
     RawQuery(query): RawQuery,
     body: Body,
 ) -> Result<Json<AdminOutcome>, HttpError> {
-    // Ignoring `?dry_run=true` would carry out what was only meant to be shown.
-    if query.is_some_and(|query| !query.is_empty()) {
-        return Err(BadArguments::QueryInPost.into());
-    }
-    let arguments = read_arguments(body).await?;
-    let posted =
-        serde_json::from_value(json!({ name: arguments })).map_err(BadArguments::Fields)?;
+    let posted = read_command(name, query, body).await?;
     let mut command = validate(posted, process.role)?;
     let mut client = process.cluster_client().ok_or(HttpError::NoCluster)?;
     prepare(&mut command, &mut client).await?;
     let outcome = client.execute(command, |_| {}).await;
     outcome.map(Json).map_err(HttpError::ChangeFailed)
-}
-
-/// The body is read as JSON whatever its content type says, so that `curl -d` is enough.
-async fn read_arguments(body: Body) -> Result<Map<String, Value>, HttpError> {
-    let bytes = timeout(BODY_TIMEOUT, to_bytes(body, MAX_BODY_BYTES))
-        .await
-        .map_err(|_| HttpError::BodyTimeout)?
-        .map_err(|_| HttpError::BodyTooLarge {
-            limit: MAX_BODY_BYTES,
-        })?;
-    if bytes.is_empty() {
-        return Ok(Map::new());
-    }
-    Ok(serde_json::from_slice(&bytes).map_err(BadArguments::NotAnObject)?)
 }
 
 fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpError> {

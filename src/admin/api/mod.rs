@@ -1,7 +1,9 @@
 //! The JSON API: each subcommand of `hashmask cluster` under `/api/`, with the answer that `--json`
 //! prints.
 
+mod body;
 mod commands;
+mod import;
 mod queries;
 
 use std::sync::Arc;
@@ -19,5 +21,6 @@ pub fn routes(
 ) -> Router {
     queries::routes(readiness, history)
         .merge(commands::routes())
+        .merge(import::routes())
         .with_state(process)
 }

@@ -1,6 +1,7 @@
 // Polls the API and hands each answer to its part of the page.
 
 import * as grid from "./grid.js";
+import * as imports from "./import.js";
 import * as nodes from "./nodes.js";
 import * as panels from "./panels.js";
 import * as rates from "./rates.js";
@@ -44,6 +45,7 @@ function showCluster(status, map) {
   else if (buckets) panels.condition(`moving ${buckets} buckets, ${size(bytes)} to copy`, "warn");
   else if (!status.settled) panels.condition("settling", "warn");
   else panels.condition("settled", status.warnings.length ? "warn" : "good");
+  imports.show(status);
   nodes.show(status, map.buckets);
   grid.show(map.buckets);
   byId("bucket-count").textContent = `${map.buckets.length}, map version ${map.version}`;
@@ -69,6 +71,7 @@ async function refresh() {
   const own = process.unready ? [`This ${process.role} is not ready: ${process.unready}.`] : [];
   byId("about").textContent = `${process.role} · version ${process.version}`;
   reveal("cluster", hasCluster);
+  if (!hasCluster) imports.show({});
   // The process has these itself, so they are shown even when no node answers.
   if (hasCluster) panels.changes((await call("changes")).changes);
   // These two are asked together, and apart from slower calls, so that their rates cover the same second.

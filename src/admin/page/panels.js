@@ -3,9 +3,20 @@
 import { byId, colour, count, html, update } from "./view.js";
 
 const HOT_KEYS = 8;
-const TONES = { up: "good", draining: "warn" };
+const TONES = {
+  up: "good",
+  draining: "warn",
+  // An import's phases, and the states of its old servers.
+  relay: "busy",
+  copy: "busy",
+  copied: "good",
+  waiting: "quiet",
+  listing: "busy",
+  copying: "busy",
+  on_demand: "warn",
+};
 
-export const pill = (state) => html("span", { class: `pill ${TONES[state] ?? "bad"}` }, state);
+export const pill = (state) => html("span", { class: `pill ${TONES[state] ?? "bad"}` }, state.replace("_", " "));
 
 export function bar(part, background) {
   return html("span", { class: "bar" }, html("i", { style: { width: `${Math.round(100 * part) || 0}%`, background } }));
@@ -44,7 +55,7 @@ export function location(entries) {
   update(byId("location"), rows);
 }
 
-function describe({ change, node, bucket, buckets, cluster }) {
+function describe({ change, node, bucket, buckets, cluster, phase }) {
   const which = buckets === 1 ? bucket : `${buckets} buckets`;
   const texts = {
     joined: `${node} joined`,
@@ -52,6 +63,7 @@ function describe({ change, node, bucket, buckets, cluster }) {
     split: `${which} split`,
     moved: `${which} → ${node ?? "no node"}`,
     founded: `now cluster ${cluster}`,
+    import: phase ? `import in the ${phase} phase` : "import ended",
   };
   return texts[change];
 }
