@@ -140,6 +140,54 @@ tests:
           - exp_labels: {job: sick, severity: warning}
             exp_annotations: {summary: "Buckets of sick are moving, but none arrives."}
 
+  # The sick copy stops after 5 minutes, and goes on after 25. One of its nodes restarts meanwhile.
+  - interval: 1m
+    input_series:
+      - {series: 'hashmask_cluster_import_phase{job="sick",instance="a",phase="copy"}', values: 1x30}
+      - {series: 'hashmask_cluster_import_servers{job="sick",instance="a",state="pending"}', values: 2x30}
+      - {series: 'hashmask_cluster_import_listed_keys{job="sick",instance="a"}', values: 900x30}
+      - {series: 'hashmask_cluster_import_copied_keys{job="sick",instance="a"}', values: 0+10x5 50x19 60+10x4}
+      - {series: 'hashmask_cluster_import_phase{job="sick",instance="b",phase="copy"}', values: 1x17 0 1x11}
+      - {series: 'hashmask_cluster_import_servers{job="sick",instance="b",state="pending"}', values: 2x17 0 2x11}
+      - {series: 'hashmask_cluster_import_listed_keys{job="sick",instance="b"}', values: 900x17 0 900x11}
+      - {series: 'hashmask_cluster_import_copied_keys{job="sick",instance="b"}', values: 0+10x5 50x11 0 50x6 60+10x4}
+      - {series: 'hashmask_cluster_import_phase{job="well",instance="a",phase="copy"}', values: 1x30}
+      - {series: 'hashmask_cluster_import_servers{job="well",instance="a",state="pending"}', values: 2x30}
+      - {series: 'hashmask_cluster_import_listed_keys{job="well",instance="a"}', values: 900x30}
+      - {series: 'hashmask_cluster_import_copied_keys{job="well",instance="a"}', values: 0+1x30}
+      - {series: 'hashmask_cluster_import_phase{job="listing",instance="a",phase="copy"}', values: 1x30}
+      - {series: 'hashmask_cluster_import_servers{job="listing",instance="a",state="pending"}', values: 2x30}
+      - {series: 'hashmask_cluster_import_listed_keys{job="listing",instance="a"}', values: 0+900x30}
+      - {series: 'hashmask_cluster_import_copied_keys{job="listing",instance="a"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_phase{job="relaying",instance="a",phase="copy"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_servers{job="relaying",instance="a",state="pending"}', values: 2x30}
+      - {series: 'hashmask_cluster_import_listed_keys{job="relaying",instance="a"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_copied_keys{job="relaying",instance="a"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_phase{job="on-demand",instance="a",phase="copy"}', values: 1x30}
+      - {series: 'hashmask_cluster_import_servers{job="on-demand",instance="a",state="pending"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_listed_keys{job="on-demand",instance="a"}', values: 900x30}
+      - {series: 'hashmask_cluster_import_copied_keys{job="on-demand",instance="a"}', values: 900x30}
+    alert_rule_test:
+      - {alertname: HashmaskImportStalled, eval_time: 12m, exp_alerts: []}
+      - alertname: HashmaskImportStalled
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: sick, severity: warning}
+            exp_annotations: {summary: "The import into sick lists and copies nothing. Run `hashmask cluster status`."}
+      - {alertname: HashmaskImportStalled, eval_time: 28m, exp_alerts: []}
+
+  - interval: 1m
+    input_series:
+      - {series: 'hashmask_cluster_import_servers{job="sick",instance="a",state="abandoned"}', values: 0x15 1x10}
+      - {series: 'hashmask_cluster_import_servers{job="well",instance="a",state="abandoned"}', values: 0x30}
+      - {series: 'hashmask_cluster_import_servers{job="well",instance="a",state="on_demand"}', values: 1x30}
+    alert_rule_test:
+      - alertname: HashmaskImportServerAbandoned
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: sick, severity: warning}
+            exp_annotations: {summary: "The import into sick has abandoned an old server. Flush it before any rollback."}
+
   - interval: 1m
     input_series:
       - {series: 'hashmask_node_replication_lag_seconds{job="sick",instance="a"}', values: 0.4x30}

@@ -71,6 +71,24 @@ groups:
         annotations:
           summary: "Buckets of {{ $labels.job }} are moving, but none arrives."
 
+      # Only a pending server has a copy that can stall. One that lists no keys stays in the copy phase by design.
+      - alert: HashmaskImportStalled
+        expr: |
+          max by (job) (hashmask_cluster_import_phase{phase="copy"}) == 1
+          and max by (job) (hashmask_cluster_import_servers{state="pending"}) > 0
+          and max by (job) (hashmask_cluster_import_listed_keys + hashmask_cluster_import_copied_keys)
+          == max by (job) (hashmask_cluster_import_listed_keys offset 5m + hashmask_cluster_import_copied_keys offset 5m)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The import into {{ $labels.job }} lists and copies nothing. Run `hashmask cluster status`."
+
+      - alert: HashmaskImportServerAbandoned
+        expr: max by (job) (hashmask_cluster_import_servers{state="abandoned"}) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The import into {{ $labels.job }} has abandoned an old server. Flush it before any rollback."
+
       # A cache that is meant to be full evicts a little all the time. For one that must keep every item, make the 0.1 a 0.
       - alert: HashmaskEvicting
         expr: |

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bucket::{Layout, SharedLayout, Storage};
 use super::counters::NodeCounters;
+use super::import::measure_import;
 use super::stream::Outboxes;
 use crate::cluster::{ClusterState, Lease};
 use crate::hot::HotKey;
@@ -63,6 +64,8 @@ impl Measured for NodeMetrics {
         measure_cluster_events(scrape, labels, state);
         self.measure_roles(scrape, labels, &layout);
         measure_cluster(scrape, labels, state);
+        let import = state.and_then(|state| state.import.as_ref());
+        measure_import(scrape, labels, import, &self.counters.import);
         self.measure_delays(scrape, labels);
         self.measure_state(scrape, labels, &layout);
     }
@@ -235,5 +238,9 @@ impl Primaries for ClusterState {
             .iter()
             .map(|(bucket, placement)| (*bucket, placement.primary.map(addr)))
             .collect()
+    }
+
+    fn import_phase(&self) -> Option<&'static str> {
+        Some(self.import.as_ref()?.phase.name())
     }
 }

@@ -20,15 +20,18 @@
 //! | `flush` | `flush_all`, which reaches the old pool first |
 //! | `background` | the pulls that the leader asks for |
 //! | `relay` | passes a request on, and turns the server's reply into the node's |
+//! | `metrics` | the import's metrics |
 //! | `importer` | what the steps share; a pull, and the delete of an old copy |
 
 mod background;
 mod flush;
 mod importer;
+mod metrics;
 mod relay;
 mod request;
 
 pub use background::BackgroundPulls;
 pub use flush::{OldPoolFlush, flush_old_pool};
 pub use importer::Importer;
+pub use metrics::measure_import;
 pub use request::ImportedRequest;
