@@ -1,4 +1,4 @@
-//! Lets the simulation compare a backup with its primary.
+//! Lets the simulation follow the primaries, and compare a backup with its primary.
 
 use std::collections::BTreeMap;
 
@@ -8,6 +8,12 @@ use crate::store::StatusBits;
 
 /// Each key's value, flags, CAS token, and those status bits that are always streamed.
 pub type ItemDump = BTreeMap<Vec<u8>, (Vec<u8>, u32, u64, StatusBits)>;
+
+pub fn primary_buckets(layout: &Layout) -> Vec<Bucket> {
+    let held = layout.held().iter();
+    let primaries = held.filter(|held| held.lock().role().is_primary());
+    primaries.map(|held| held.id()).collect()
+}
 
 pub fn dump(layout: &Layout) -> Vec<(Bucket, bool, ItemDump)> {
     let mut buckets = Vec::new();

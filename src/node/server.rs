@@ -174,6 +174,10 @@ impl Node {
         self.parts.tokens.use_up();
     }
 
+    pub fn primary_buckets(&self) -> Vec<crate::placement::Bucket> {
+        super::inspect::primary_buckets(&self.parts.layout.load())
+    }
+
     /// Each bucket that the node holds, whether as its primary, and its items.
     pub fn dump(&self) -> Vec<(crate::placement::Bucket, bool, super::inspect::ItemDump)> {
         super::inspect::dump(&self.parts.layout.load())

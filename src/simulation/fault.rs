@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::checker::TimeRange;
 use super::failure::Checked;
 use super::machine::{MAX_SLOW_LATENCY, MAX_USUAL_LATENCY, PROXIES, host};
 use super::pausing;
@@ -35,6 +36,10 @@ pub enum Fault {
     /// The victim's messages to one proxy are dropped.
     DropReplies,
     PauseProxy,
+    /// The victim is cut off from the old pool of an import, one way or both.
+    CutFromOldPool,
+    /// Messages between the victim and the old pool arrive late, all at once.
+    DelayOldPool,
 }
 
 /// Whom a fault strikes.
@@ -55,9 +60,12 @@ pub fn draw_one<T: Copy>(choices: &[T]) -> T {
 }
 
 impl Fault {
-    /// Whether messages between nodes wait for the end of the fault, and then arrive.
+    /// Whether messages wait for the end of the fault, and then arrive.
     pub fn stalls_messages(self) -> bool {
-        matches!(self, Self::Pause | Self::BlockPort | Self::Delay)
+        matches!(
+            self,
+            Self::Pause | Self::BlockPort | Self::Delay | Self::DelayOldPool
+        )
     }
 
     fn draw_duration(self) -> Duration {
@@ -125,6 +133,13 @@ pub fn inject(world: &mut World, fault: Fault, victims: Victims) -> Checked {
         }
         Fault::DropReplies => cuts.push((victim, near_proxy)),
         Fault::PauseProxy => pausing::pause(near_proxy),
+        Fault::CutFromOldPool => {
+            let directions = draw_one(&[[0, 0], [1, 1], [0, 1]]);
+            for &server in world.old_servers {
+                cuts.extend(directions.map(|direction| both_ways(victim, server)[direction]));
+            }
+        }
+        Fault::DelayOldPool => delayed = world.old_servers.to_vec(),
     }
     for &(from, to) in &cuts {
         world.sim.partition_oneway(host(from), host(to));
@@ -134,7 +149,12 @@ pub fn inject(world: &mut World, fault: Fault, victims: Victims) -> Checked {
     }
     world.has_network_fault = !cuts.is_empty() || fault.stalls_messages();
 
+    let earliest = world.now();
     world.run_for(duration)?;
+    if fault.stalls_messages() {
+        let latest = world.now();
+        world.stalls.push(TimeRange { earliest, latest });
+    }
 
     world.has_network_fault = false;
     for &(from, to) in &cuts {
@@ -146,6 +166,10 @@ pub fn inject(world: &mut World, fault: Fault, victims: Victims) -> Checked {
     world.sim.set_max_message_latency(MAX_USUAL_LATENCY);
     for machine in [victim, near_proxy].into_iter().chain(victims.second) {
         pausing::resume(machine);
+    }
+    // turmoil never sends a dropped message again, so the node has to find its connections silent.
+    if fault == Fault::CutFromOldPool {
+        world.run_for(Duration::from_secs(1))?;
     }
     Ok(())
 }

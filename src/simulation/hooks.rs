@@ -51,6 +51,18 @@ pub enum PlantedFault {
     KeepStaleFlush,
     /// Nodes do not tell proxies of a failover.
     WithholdNotices,
+    /// During an import's copy, a write runs without deleting the old copy.
+    KeepOldCopy,
+    /// A pulled item is stored again a moment later, whatever was written meanwhile.
+    StorePullLate,
+    /// A `flush_all` does not reach the old pool.
+    SkipOldPoolFlush,
+    /// The old copy is deleted before the backups have the item.
+    DeleteBeforeBackup,
+    /// A handover does not wait for the requests that were relayed to the old pool.
+    HandOverDuringRelay,
+    /// A backup keeps the items that its primary sent before a rollback.
+    KeepItemsAfterRollback,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

@@ -1,5 +1,5 @@
 //! The simulated machines, and the node or proxy process that each runs. Machines are numbered from
-//! 0, nodes first and then proxies.
+//! 0: nodes first, then proxies, and then the old servers of an import.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -15,6 +15,7 @@ use crate::runtime::Workers;
 
 pub const MAX_NODES: usize = 7;
 pub const PROXIES: [usize; 2] = [MAX_NODES, MAX_NODES + 1];
+pub const OLD_SERVERS: [usize; 3] = [MAX_NODES + 2, MAX_NODES + 3, MAX_NODES + 4];
 /// The simulated time that each host runs for before the next has its turn.
 pub const TICK: Duration = Duration::from_millis(4);
 /// The longest that a message takes, usually and in a slow network.
@@ -47,6 +48,9 @@ pub struct NodeMachine {
 }
 
 pub fn host(machine: usize) -> String {
+    if let Some(server) = machine.checked_sub(OLD_SERVERS[0]) {
+        return format!("old{server}");
+    }
     match machine.checked_sub(MAX_NODES) {
         None => format!("node{machine}"),
         Some(proxy) => format!("proxy{proxy}"),

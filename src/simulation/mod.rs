@@ -11,6 +11,8 @@
 //! record the replies. The [`checker`] then decides whether one correct memcached server could
 //! have given those replies.
 //!
+//! The seeds of [`import`] begin with a pool of stock servers, and import it during their episodes.
+//!
 //! [`stories`] script situations that random episodes seldom reach. Planted faults test the
 //! simulation itself: each is a bug that a test switches on, and that a check must then report.
 //!
@@ -42,6 +44,7 @@ mod clients;
 mod failure;
 mod fault;
 mod hooks;
+mod import;
 mod machine;
 mod pausing;
 mod plan;

@@ -139,31 +139,40 @@ impl RunPlan {
             let round = seed as usize / odds.workloads.len();
             episodes[EPISODES - 1] = odds.required[round % odds.required.len()];
         }
-        let (nodes, backups) = choose(rng, odds.sizes);
-        let map_work = Duration::from_millis(rng.u64(4..20));
-        let mut cluster = ClusterSpec {
-            nodes,
-            backups,
-            buckets: choose(rng, &[16, 24, 64]),
-            move_rate: MOVE_RATE,
-            clocks: draw_clocks(rng, workload, &episodes),
-            offloaded_work: choose(rng, &[Duration::ZERO, Duration::ZERO, map_work]),
-            ..ClusterSpec::THREE_NODES
-        };
-        if workload.has(LossCause::Eviction) {
-            cluster.memory = draw_scarce_memory(rng, nodes, backups);
-            // Padded items are about this many times larger, and should take as long to copy.
-            cluster.move_rate *= 6;
-        }
         Self {
-            cluster,
+            cluster: draw_cluster(rng, odds, workload, &episodes),
             workload,
             episodes,
         }
     }
 }
 
-fn choose<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+pub fn draw_cluster(
+    rng: &mut Rng,
+    odds: Odds,
+    workload: Workload,
+    episodes: &[Episode],
+) -> ClusterSpec {
+    let (nodes, backups) = choose(rng, odds.sizes);
+    let map_work = Duration::from_millis(rng.u64(4..20));
+    let mut cluster = ClusterSpec {
+        nodes,
+        backups,
+        buckets: choose(rng, &[16, 24, 64]),
+        move_rate: MOVE_RATE,
+        clocks: draw_clocks(rng, workload, episodes),
+        offloaded_work: choose(rng, &[Duration::ZERO, Duration::ZERO, map_work]),
+        ..ClusterSpec::THREE_NODES
+    };
+    if workload.has(LossCause::Eviction) {
+        cluster.memory = draw_scarce_memory(rng, nodes, backups);
+        // Padded items are about this many times larger, and should take as long to copy.
+        cluster.move_rate *= 6;
+    }
+    cluster
+}
+
+pub fn choose<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 

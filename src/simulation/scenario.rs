@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::checker::{Conditions, ObservedLoss, TransitionKind, TransitionLog};
+use super::checker::{Conditions, ImportTimeline, ObservedLoss, TransitionKind, TransitionLog};
 use super::clients::ClientGroup;
 use super::failure::{Checked, RunFailure, ensure_eq};
 use super::fault::{self, Fault, Victims, draw_millis, draw_one};
@@ -64,12 +64,13 @@ pub fn run(seed: u64, odds: Odds) -> Checked<RunSummary> {
     let plan = RunPlan::draw(seed, odds);
     tracing::info!("{plan:?}");
     let workload = plan.workload;
-    let mut world = World::start(seed, plan.cluster.clone())?;
+    let mut world = World::start(seed, plan.cluster)?;
     // Following the transitions is slow, and matters only to items that can be lost.
     if !workload.is_lossless() {
         world.transitions = Some(TransitionLog::new(workload));
     }
-    let clients = ClientGroup::start(&world, workload, odds.max_batch);
+    let clients = ClientGroup::new(workload, odds.max_batch);
+    clients.run(&world);
     for episode in plan.episodes {
         // A flush replaces the pending one, whose effect would then go unchecked.
         if workload.has(LossCause::DelayedFlush) && world.now() > clients.last_flush_due() {
@@ -83,11 +84,16 @@ pub fn run(seed: u64, odds: Odds) -> Checked<RunSummary> {
             ensure_eq(errors, 0, "a planned change causes no error")?;
         }
     }
-    finish(&mut world, &clients, &plan)
+    finish(&mut world, &clients, workload, None)
 }
 
 /// Stops the clients, and checks their history and the cluster.
-fn finish(world: &mut World, clients: &ClientGroup, plan: &RunPlan) -> Checked<RunSummary> {
+pub fn finish(
+    world: &mut World,
+    clients: &ClientGroup,
+    workload: Workload,
+    import: Option<&ImportTimeline>,
+) -> Checked<RunSummary> {
     let errors = clients.errors();
     // The last reads should show what the pending flush did.
     if let Some(wait) = clients.last_flush_due().checked_sub(world.now()) {
@@ -99,11 +105,12 @@ fn finish(world: &mut World, clients: &ClientGroup, plan: &RunPlan) -> Checked<R
 
     let transitions = world.transitions.take();
     let losses = clients.history().check(&Conditions {
-        allows_eviction: plan.workload.has(LossCause::Eviction),
-        clocks: plan.cluster.clocks,
-        transitions: &transitions.unwrap_or_else(|| TransitionLog::new(plan.workload)),
+        allows_eviction: workload.has(LossCause::Eviction),
+        clocks: world.clocks(),
+        transitions: &transitions.unwrap_or_else(|| TransitionLog::new(workload)),
+        import,
     })?;
-    compare_copies(world, plan.workload)?;
+    compare_copies(world, workload)?;
     let totals = world.status()?.totals;
     ensure_eq(
         clients.errors() - errors,
@@ -142,7 +149,8 @@ fn compare_copies(world: &mut World, workload: Workload) -> Checked {
     world.compare_copies()
 }
 
-fn run_episode(world: &mut World, episode: Episode, workload: Workload) -> Checked {
+/// Ends with a settled cluster.
+pub fn run_episode(world: &mut World, episode: Episode, workload: Workload) -> Checked {
     let change = episode.change.map(|change| feasible_change(world, change));
     let status = world.status()?;
     let leader = status.nodes.iter().find(|node| node.leader);

@@ -21,6 +21,8 @@ pub enum LossCause {
     Eviction,
     Expiry,
     DelayedFlush,
+    /// A rollback, or a flush of the old pool. No workload lists it.
+    Import,
 }
 
 /// The causes of loss that a run brings about.
@@ -126,6 +128,10 @@ impl KeyRequest {
     pub fn draw_delayed_flush() -> Self {
         let delay = fastrand::u32(1..=MAX_SECONDS);
         Self::Flush { delay }
+    }
+
+    pub fn is_key_write(&self) -> bool {
+        !matches!(self, Self::Get | Self::Flush { .. })
     }
 
     /// The lifetime that the request gives its item, or 0 if it gives none.

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 use turmoil::Sim;
 
-use super::checker::{self, BucketCopy, NodeSample, TransitionLog};
+use super::checker::{self, BucketCopy, NodeSample, TimeRange, TransitionLog};
 use super::failure::{Checked, RunFailure, ensure};
 use super::hooks::{self, Clocks};
 use super::machine::{
@@ -67,6 +67,10 @@ pub struct World {
     pub has_network_fault: bool,
     /// Kept up to date while it is set.
     pub transitions: Option<TransitionLog>,
+    /// The machines of an import's old pool.
+    pub old_servers: &'static [usize],
+    /// When faults held up messages or processes.
+    pub stalls: Vec<TimeRange>,
     spec: ClusterSpec,
     machines: Vec<Rc<RefCell<NodeMachine>>>,
     /// Futures to run on the operator's host, which no fault reaches.
@@ -105,6 +109,8 @@ impl World {
             members: Vec::new(),
             has_network_fault: false,
             transitions: None,
+            old_servers: &[],
+            stalls: Vec::new(),
             spec,
             machines: Vec::new(),
             jobs,
@@ -122,6 +128,10 @@ impl World {
 
     pub fn backups(&self) -> usize {
         self.spec.backups
+    }
+
+    pub fn clocks(&self) -> Clocks {
+        self.spec.clocks
     }
 
     pub fn can_add_node(&self) -> bool {
@@ -371,14 +381,10 @@ fn sample(machines: &[Rc<RefCell<NodeMachine>>]) -> Vec<NodeSample> {
     for (number, machine) in machines.iter().enumerate() {
         let machine = machine.borrow();
         let Some(node) = &machine.node else { continue };
-        let primaries = node
-            .dump()
-            .into_iter()
-            .filter(|(_, is_primary, _)| *is_primary);
         samples.push(NodeSample {
             process: (number, machine.restarts),
             is_paused: pausing::is_paused(number),
-            primary_buckets: primaries.map(|(bucket, ..)| bucket).collect(),
+            primary_buckets: node.primary_buckets(),
         });
     }
     samples

@@ -28,6 +28,10 @@ pub enum OldPoolFlush {
 
 /// Nothing is sent once `not_after` has passed. Blocks while the layout is changing.
 pub fn flush_old_pool(importer: &Importer, delay: i32, not_after: Moment) -> OldPoolFlush {
+    #[cfg(test)]
+    if crate::simulation::has_fault(crate::simulation::PlantedFault::SkipOldPoolFlush) {
+        return OldPoolFlush::NotNeeded;
+    }
     let mode = importer.layout().load_stable().import().clone();
     let old_pool = match &mode {
         ImportMode::Off => return OldPoolFlush::NotNeeded,

@@ -117,6 +117,10 @@ impl Importer {
                 // Such as a server that is out of memory.
                 Err(_) => return,
             };
+            #[cfg(test)]
+            if crate::simulation::has_fault(crate::simulation::PlantedFault::StorePullLate) {
+                importer.store_late(hash, owned_key, reply.to_vec(), generation);
+            }
             on_outcome(outcome);
         };
         let write = |out: &mut Vec<u8>| stock::write_pull(key, out);
@@ -145,6 +149,24 @@ impl Importer {
         Ok(())
     }
 
+    /// A planted fault: a moment later, the pulled item replaces whatever the bucket has.
+    #[cfg(test)]
+    fn store_late(
+        self: Arc<Self>,
+        hash: KeyHash,
+        key: Box<[u8]>,
+        reply: Vec<u8>,
+        generation: Generation,
+    ) {
+        let late = async move {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+            if let Ok(Some(item)) = stock::parse_pull(&reply) {
+                self.store(hash, &key, &item, generation);
+            }
+        };
+        crate::runtime::spawn(late).detach();
+    }
+
     fn store(
         &self,
         key_hash: KeyHash,
@@ -163,7 +185,11 @@ impl Importer {
             if bucket.generation() != generation || !self.tokens.are_left() {
                 return PullOutcome::Dropped;
             }
-            if !bucket.has_live_item(hash, key, now) {
+            let is_here = bucket.has_live_item(hash, key, now);
+            #[cfg(test)]
+            let is_here = is_here
+                && !crate::simulation::has_fault(crate::simulation::PlantedFault::StorePullLate);
+            if !is_here {
                 let mut entry = KeyEntry::new(bucket, &self.storage, &self.tokens, hash, key, now);
                 let attributes = attributes_of(item, &mut entry);
                 entry.put(item.flags, [item.value, &[]], attributes);

@@ -189,6 +189,11 @@ impl ImportedRequest {
                 // If this node failed between the delete and the write, the item would be lost.
                 let mut backups = BackupWait::default();
                 bucket.backups().wait_for_key(hash, &mut backups);
+                #[cfg(test)]
+                if crate::simulation::has_fault(crate::simulation::PlantedFault::DeleteBeforeBackup)
+                {
+                    backups = BackupWait::default();
+                }
                 if backups.is_empty() {
                     start_delete(importer, server, key)
                 } else {
@@ -250,6 +255,11 @@ fn start_delete(
     key: &[u8],
 ) -> Result<ImportWait, NotSent> {
     let (sender, fact) = oneshot::channel();
+    #[cfg(test)]
+    if crate::simulation::has_fault(crate::simulation::PlantedFault::KeepOldCopy) {
+        let _ = sender.send(Some(KeyFact::NoOldCopy));
+        return Ok(ImportWait::OldServer(fact));
+    }
     importer.delete_old_copy(server, key, || {
         let _ = sender.send(Some(KeyFact::NoOldCopy));
     })?;

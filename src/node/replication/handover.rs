@@ -38,6 +38,10 @@ impl<'a> HandoverTask<'a> {
         while self.stop_serving()?.wait().await != Confirmation::Confirmed {
             sleep(RETRY_INTERVAL).await;
         }
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::HandOverDuringRelay) {
+            return Ok(());
+        }
         let import = self.lock_if_wanted()?.import().clone();
         import.drain_relays().await;
         Ok(())

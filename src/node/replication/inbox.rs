@@ -100,6 +100,10 @@ impl StreamPosition {
     }
 
     pub fn map_version(&self) -> u64 {
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::KeepItemsAfterRollback) {
+            return u64::MAX;
+        }
         self.map_version
     }
 

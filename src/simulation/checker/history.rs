@@ -7,6 +7,7 @@ use porcupine_rs::{
     CheckResult, Operation, check_operations_info_timeout, check_operations_timeout,
 };
 
+use super::import::ImportTimeline;
 use super::model::{Exchange, KeyEvent, KeyModel, KeyReply, KeyState, Rules};
 use super::timing::{KeyTiming, TimeRange};
 use super::transitions::{TransitionKind, TransitionLog};
@@ -20,6 +21,8 @@ const SEARCH_TIMEOUT: Duration = Duration::from_secs(120);
 #[derive(Default)]
 pub struct ClientHistory {
     keys: BTreeMap<usize, Vec<Exchange>>,
+    /// When each write was in flight that is said not to have run.
+    refused_writes: BTreeMap<usize, Vec<TimeRange>>,
 }
 
 /// What the checker must know of a run, besides its history.
@@ -27,6 +30,7 @@ pub struct Conditions<'a> {
     pub allows_eviction: bool,
     pub clocks: Clocks,
     pub transitions: &'a TransitionLog,
+    pub import: Option<&'a ImportTimeline>,
 }
 
 /// An item that the history shows to have been lost for a good reason.
@@ -50,27 +54,75 @@ impl ClientHistory {
         }
     }
 
+    /// During an import, such a write may still have deleted the key's old copy.
+    pub fn record_refused_write(&mut self, key: usize, during: TimeRange) {
+        self.refused_writes.entry(key).or_default().push(during);
+    }
+
+    /// Whether a flush has removed, by `now`, an item that was stored at `stored` and left alone.
+    /// `None` if the history cannot tell.
+    pub fn has_flushed(&self, stored: Duration, now: Duration) -> Option<bool> {
+        // Covers the rounding of a delay, and the error of a few changes of primary.
+        const MARGIN: Duration = Duration::from_millis(500);
+        let mut verdict = Some(false);
+        for exchange in self.keys.get(&0).into_iter().flatten() {
+            let KeyRequest::Flush { delay } = exchange.request else {
+                continue;
+            };
+            let wait = Duration::from_secs(delay.into()) + MARGIN;
+            let latest = exchange.answered.saturating_add(wait);
+            if latest > now {
+                // It may have replaced an earlier flush that was pending.
+                return None;
+            } else if exchange.sent > stored {
+                verdict = Some(true);
+            } else if latest > stored && verdict == Some(false) {
+                verdict = None;
+            }
+        }
+        verdict
+    }
+
     /// Checks that CAS tokens are unique and that every key is linearizable.
     pub fn check(&self, conditions: &Conditions<'_>) -> Checked<Vec<ObservedLoss>> {
-        self.check_tokens()?;
+        self.check_tokens(conditions.import.map_or(0, |import| import.last_old_token))?;
         let mut losses = Vec::new();
         for (&key, exchanges) in &self.keys {
             let history = KeyHistory {
                 key,
                 exchanges,
                 conditions,
+                loss_windows: conditions.import.map_or_else(Vec::new, |import| {
+                    import.loss_windows(exchanges, &self.writes(key))
+                }),
             };
             losses.extend(history.losses(&history.linearize()?));
         }
         Ok(losses)
     }
 
-    fn check_tokens(&self) -> Checked {
+    /// When each write of the key was in flight, whatever came of it.
+    fn writes(&self, key: usize) -> Vec<TimeRange> {
+        let exchanges = self.keys[&key].iter();
+        let writes = exchanges.filter(|exchange| exchange.request.is_key_write());
+        let refused = self.refused_writes.get(&key).into_iter().flatten();
+        writes
+            .map(Exchange::during)
+            .chain(refused.copied())
+            .collect()
+    }
+
+    /// Each old server counts tokens by itself, so those up to `last_old_token` are unique only
+    /// within a key.
+    fn check_tokens(&self, last_old_token: u64) -> Checked {
         let mut owners = BTreeMap::new();
         for (&key, exchanges) in &self.keys {
             for exchange in exchanges {
                 if let KeyReply::Hit { ref value, token } = exchange.reply
-                    && *owners.entry(token).or_insert((key, value)) != (key, value)
+                    && *owners
+                        .entry((token, (token <= last_old_token).then_some(key)))
+                        .or_insert((key, value))
+                        != (key, value)
                 {
                     return Err(RunFailure::DuplicateToken { key, token });
                 }
@@ -84,6 +136,8 @@ struct KeyHistory<'a> {
     key: usize,
     exchanges: &'a [Exchange],
     conditions: &'a Conditions<'a>,
+    /// When an import may lose the item.
+    loss_windows: Vec<TimeRange>,
 }
 
 impl KeyHistory<'_> {
@@ -132,18 +186,24 @@ impl KeyHistory<'_> {
     /// The key's events as porcupine takes them, with the rule against `tolerated` lifted.
     fn operations(&self, tolerated: Option<Anomaly>) -> Vec<Operation<KeyModel>> {
         let tolerates = |anomaly| tolerated == Some(anomaly);
-        let rules = Rules {
-            allows_eviction: self.conditions.allows_eviction || tolerates(Anomaly::UnexplainedMiss),
-            allows_reordering: tolerates(Anomaly::Reordered),
-        };
+        let allows_eviction =
+            self.conditions.allows_eviction || tolerates(Anomaly::UnexplainedMiss);
+        let import = self.conditions.import;
         let timing = self.timing();
         let mut operations = Vec::new();
         for exchange in self.exchanges {
-            let ran = TimeRange {
-                earliest: exchange.sent,
-                latest: exchange.answered,
+            let ran = exchange.during();
+            let later_windows = self
+                .loss_windows
+                .iter()
+                .filter(|window| window.latest >= ran.earliest);
+            let rules = Rules {
+                allows_eviction,
+                allows_reordering: tolerates(Anomaly::Reordered),
+                import_loss: later_windows.map(|window| window.earliest).min(),
             };
-            let mut expiry = timing.expiry(ran, exchange.request.lifetime());
+            let expiry = timing.expiry(ran, exchange.request.lifetime());
+            let mut expiry = import.map_or(expiry, |import| import.expiry(ran, expiry));
             if tolerates(Anomaly::OutlivedExpiry) {
                 expiry.latest = Duration::MAX;
             }
@@ -154,7 +214,8 @@ impl KeyHistory<'_> {
             };
             operations.push(operation(request, ran));
             if let KeyRequest::Flush { delay: delay @ 1.. } = exchange.request {
-                let mut due = timing.flush(ran, delay);
+                let due = timing.flush(ran, delay);
+                let mut due = import.map_or(due, |import| import.flush(due));
                 if tolerates(Anomaly::OutlivedFlush) {
                     due.latest = Duration::MAX;
                 }

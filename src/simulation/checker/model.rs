@@ -1,7 +1,8 @@
 //! How one key of one correct memcached server behaves.
 //!
-//! The model forgets an item only when a reply shows that it is gone, and only if eviction or
-//! expiry can explain that. A forgotten item stays forgotten, so an old value cannot come back.
+//! The model forgets an item only when a reply shows that it is gone, and only if eviction,
+//! expiry or an import can explain that. A forgotten item stays forgotten, so an old value cannot
+//! come back.
 
 use std::time::Duration;
 
@@ -60,6 +61,8 @@ pub enum KeyEvent {
 pub struct Rules {
     pub allows_eviction: bool,
     pub allows_reordering: bool,
+    /// When an import may next lose an item that this request finds or leaves.
+    pub import_loss: Option<Duration>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -68,6 +71,8 @@ pub struct ModelItem {
     /// Known once a read has shown it.
     token: Option<u64>,
     pub expiry: TimeRange,
+    /// As [`Rules::import_loss`], of the last request that found the item.
+    import_loss: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -79,6 +84,13 @@ pub struct KeyState {
 }
 
 impl Exchange {
+    pub fn during(&self) -> TimeRange {
+        TimeRange {
+            earliest: self.sent,
+            latest: self.answered,
+        }
+    }
+
     pub fn flush_id(&self) -> FlushId {
         FlushId {
             client: self.client,
@@ -127,10 +139,15 @@ impl KeyState {
             return None;
         }
         let Some(item) = &self.item else {
-            return Some((self.clone().run(exchange, expiry)?, None));
+            return Some((self.clone().run(exchange, expiry, rules)?, None));
         };
         let cause = if item.expiry.may_have_come_by(exchange.answered) {
             Some(LossCause::Expiry)
+        } else if item
+            .import_loss
+            .is_some_and(|time| time <= exchange.answered)
+        {
+            Some(LossCause::Import)
         } else {
             rules.allows_eviction.then_some(LossCause::Eviction)
         };
@@ -140,12 +157,12 @@ impl KeyState {
         let may_be_present = exchange.sent < item.expiry.latest;
         if may_be_present
             && !(is_unknown_add && cause.is_some())
-            && let Some(next) = self.clone().run(exchange, expiry)
+            && let Some(next) = self.clone().run(exchange, expiry, rules)
         {
             return Some((next, None));
         }
         let cause = cause?;
-        let next = self.without_item().run(exchange, expiry)?;
+        let next = self.without_item().run(exchange, expiry, rules)?;
         let shows_miss = is_answered
             && !matches!(
                 exchange.request,
@@ -162,8 +179,16 @@ impl KeyState {
     }
 
     /// Runs the request. Returns `None` if the client got another reply than this state gives.
-    fn run(mut self, exchange: &Exchange, expiry: TimeRange) -> Option<Self> {
+    fn run(mut self, exchange: &Exchange, expiry: TimeRange, rules: Rules) -> Option<Self> {
         let expected = self.reply_to(exchange, expiry);
+        // A flush does not show that the item is there. Nor does a write of unknown outcome, but the
+        // search can put that last.
+        if let Some(item) = &mut self.item
+            && !matches!(exchange.request, KeyRequest::Flush { .. })
+        {
+            let both = item.import_loss.zip(rules.import_loss);
+            item.import_loss = both.map(|(earlier, this)| earlier.max(this));
+        }
         if exchange.reply == KeyReply::OutcomeUnknown {
             return Some(self);
         }
@@ -192,6 +217,7 @@ impl KeyState {
                     value: value.clone(),
                     token: None,
                     expiry,
+                    import_loss: Some(Duration::ZERO),
                 });
                 line("STORED")
             }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use super::history::{ClientHistory, Conditions};
+use super::import::ImportTimeline;
 use super::model::{Exchange, KeyReply};
+use super::timing::TimeRange;
 use super::transitions::{NodeSample, TransitionLog};
 use crate::placement::Bucket;
 use crate::simulation::failure::Anomaly::{self, *};
@@ -48,13 +50,31 @@ struct Judge {
     clocks: Clocks,
     /// When the key gets a new primary, in milliseconds.
     moves: &'static [u64],
+    /// When an import's `copy` and `rollback` are given in turn, in milliseconds. Each takes 100.
+    import: Option<&'static [u64]>,
 }
 
 const STRICT: Judge = Judge {
     allows_eviction: false,
     clocks: Clocks::Differ,
     moves: &[],
+    import: None,
 };
+
+fn import_timeline(commands: &[u64]) -> ImportTimeline {
+    let mut timeline = ImportTimeline::default();
+    for (index, at) in commands.iter().enumerate() {
+        let during = TimeRange {
+            earliest: Duration::from_millis(*at),
+            latest: Duration::from_millis(at + 100),
+        };
+        match index % 2 {
+            0 => timeline.note_copy(during),
+            _ => timeline.note_rollback(during),
+        }
+    }
+    timeline
+}
 
 impl Judge {
     /// What is wrong with one client's history, in which every reply takes a millisecond.
@@ -78,10 +98,12 @@ impl Judge {
                 },
             );
         }
+        let import = self.import.map(import_timeline);
         let conditions = Conditions {
             allows_eviction: self.allows_eviction,
             clocks: self.clocks,
             transitions: &self.transitions(),
+            import: import.as_ref(),
         };
         match history.check(&conditions) {
             Ok(_) => None,
@@ -220,4 +242,52 @@ fn a_flush_replaces_the_pending_one_and_acts_once_at_most() {
 #[test]
 fn pipelined_requests_take_effect_in_the_order_sent() {
     assert_eq!(STRICT.anomaly(&[hit(0, 1), set(0, 1, 0)]), Some(Reordered));
+}
+
+#[test]
+fn a_rollback_may_lose_only_what_was_written_since_the_copy_began() {
+    let judge = Judge {
+        import: Some(&[1000, 2000]),
+        ..STRICT
+    };
+    let (before, since) = (set(0, 1, 0), set(1500, 2, 0));
+    assert_eq!(
+        judge.anomaly(&[before.clone(), since.clone(), miss(2200)]),
+        None
+    );
+    let old_value = [before.clone(), since.clone(), hit(2200, 1)];
+    assert_eq!(judge.anomaly(&old_value), Some(WrongValue));
+    for lost in [
+        vec![before, miss(2200)],
+        vec![since.clone(), miss(1900)],
+        vec![since.clone(), hit(2200, 2), miss(2300)],
+        vec![since, set(2200, 3, 0), miss(2300)],
+    ] {
+        assert_eq!(judge.anomaly(&lost), Some(UnexplainedMiss), "{lost:?}");
+    }
+}
+
+#[test]
+fn a_delayed_flush_may_be_early_only_for_an_item_in_the_old_pool() {
+    let judge = Judge {
+        import: Some(&[1000]),
+        ..STRICT
+    };
+    let history = |stored, missed| [set(stored, 1, 0), flush(2000, 5), miss(missed)];
+    assert_eq!(judge.anomaly(&history(0, 5100)), None);
+    assert_eq!(judge.anomaly(&history(0, 4900)), Some(UnexplainedMiss));
+    assert_eq!(judge.anomaly(&history(1500, 5100)), Some(UnexplainedMiss));
+}
+
+#[test]
+fn only_a_pull_may_lengthen_a_lifetime_and_by_about_a_second() {
+    let judge = Judge {
+        import: Some(&[4000]),
+        ..STRICT
+    };
+    assert_eq!(judge.anomaly(&[set(3000, 1, 2), hit(6000, 1)]), None);
+    for (stored, seen) in [(3000, 6300), (0, 2500), (4500, 7000)] {
+        let late = [set(stored, 1, 2), hit(seen, 1)];
+        assert_eq!(judge.anomaly(&late), Some(OutlivedExpiry), "{late:?}");
+    }
 }

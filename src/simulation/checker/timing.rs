@@ -30,6 +30,10 @@ impl TimeRange {
         latest: Duration::MAX,
     };
 
+    pub fn overlaps(self, other: Self) -> bool {
+        self.earliest <= other.latest && other.earliest <= self.latest
+    }
+
     pub fn may_have_come_by(self, time: Duration) -> bool {
         self != Self::NEVER && self.earliest <= time
     }

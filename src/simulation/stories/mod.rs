@@ -10,3 +10,7 @@ mod script;
 mod scrub;
 mod state_directories;
 mod stops;
+
+pub use script::{
+    SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, exchange, leader_first,
+};

@@ -50,7 +50,8 @@ pub fn ask_in_background(world: &World, request: &str) {
     });
 }
 
-fn exchange<R: IntoIterator<Item: Display>>(
+/// A job for the operator's host, which does as [`ask`].
+pub fn exchange<R: IntoIterator<Item: Display>>(
     requests: R,
 ) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
     let requests: Vec<_> = requests
