@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::StockConnection;
 use super::error::{StockError, UnexpectedReply};
+use crate::protocol::stats::figure;
 use crate::protocol::{MAX_KEY, MAX_LINE, counter, reply};
 
 /// A server has one crawler, which may be busy with other work.
@@ -20,8 +21,8 @@ const CHUNK_SIZE: usize = 256 << 10;
 pub enum ListingError {
     #[error(transparent)]
     Request(#[from] StockError),
-    #[error("its crawler is busy with other work: {0}")]
-    Busy(UnexpectedReply),
+    #[error("its crawler is busy with other work")]
+    Busy,
     #[error("it does not list its keys with lru_crawler metadump: {0}")]
     Refused(UnexpectedReply),
 }
@@ -47,7 +48,7 @@ impl<'a> KeyListing<'a> {
         let deadline = Instant::now() + BUSY_TIMEOUT;
         loop {
             match first_line(connection).await {
-                Err(ListingError::Busy(_)) if Instant::now() < deadline => {
+                Err(ListingError::Busy) if Instant::now() < deadline => {
                     sleep(BUSY_RETRY_INTERVAL).await;
                 }
                 line => return Ok(Self::after(line?, connection)),
@@ -101,6 +102,9 @@ impl<'a> KeyListing<'a> {
 
 /// Asks once for a listing, and returns the line that shows that it has begun.
 async fn first_line(connection: &mut StockConnection) -> Result<Vec<u8>, ListingError> {
+    if is_listing_for_another(connection).await? {
+        return Err(ListingError::Busy);
+    }
     let mut line = Vec::new();
     for walk in ["hash", "all"] {
         let request = format!("lru_crawler metadump {walk}\r\n");
@@ -114,7 +118,7 @@ async fn first_line(connection: &mut StockConnection) -> Result<Vec<u8>, Listing
         }
     }
     if line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked") {
-        Err(ListingError::Busy(UnexpectedReply::new(&line)))
+        Err(ListingError::Busy)
     } else if line.starts_with(b"NOTSTARTED") {
         // The server has no items to crawl.
         Ok(reply::END.to_vec())
@@ -123,6 +127,25 @@ async fn first_line(connection: &mut StockConnection) -> Result<Vec<u8>, Listing
     } else {
         Err(ListingError::Refused(UnexpectedReply::new(&line)))
     }
+}
+
+/// A crawler keeps its lock while it waits for a slow reader. A request for another listing then
+/// gets no answer, and blocks one of the server's threads, with all of that thread's clients. So no
+/// such request is made while another client may be reading a listing.
+async fn is_listing_for_another(connection: &mut StockConnection) -> Result<bool, StockError> {
+    match connection.stats("").await {
+        Ok(general) if figure(&general, "lru_crawler_running") == Some(1) => {}
+        Ok(_) | Err(StockError::Refused(_)) => return Ok(false),
+        Err(error) => return Err(error),
+    }
+    // The crawler's own search for expired items has no reader, and gives way when it is asked to.
+    let mut has_reader = false;
+    let mut line = connection.ask(b"stats conns\r\n").await?;
+    while line.starts_with(b"STAT ") {
+        has_reader |= line.ends_with(b":state conn_watch\r\n");
+        line = connection.line().await?;
+    }
+    Ok(has_reader)
 }
 
 /// The keys in a result of [`KeyListing::next_lines`].

@@ -290,7 +290,7 @@ async fn check_keys(
                     limit,
                 });
             }
-            Err(SurveyError::Listing(ListingError::Busy(_))) => {
+            Err(SurveyError::Listing(ListingError::Busy)) => {
                 return Err(CheckError::Busy(server));
             }
             Err(SurveyError::Listing(ListingError::Refused(reply))) => {

@@ -63,7 +63,7 @@ impl ServerCopy<'_> {
                 live.problem = Some(error.to_string());
             });
             sleep(match error {
-                ServerCopyError::Listing(ListingError::Busy(_)) => BUSY_RETRY_INTERVAL,
+                ServerCopyError::Listing(ListingError::Busy) => BUSY_RETRY_INTERVAL,
                 _ => FAILURE_RETRY_INTERVAL,
             })
             .await;
