@@ -129,13 +129,17 @@ class Bench(ExitStack):
         program.url()
         return program
 
+    def memcached(self, *options: str) -> tuple[Program, str]:
+        """A server that listens, and its address."""
+        port = self.reserve_port()
+        server = self.start("memcached", "-l", "127.0.0.1", "-p", str(port), "-u", "root", *options)
+        wait_for("memcached", partial(socket.create_connection, ("127.0.0.1", port))).close()
+        return server, f"127.0.0.1:{port}"
+
     def stock_pool(self) -> tuple[list[Program], Program]:
         """Two memcached servers, and a proxy for them."""
-        ports = [self.reserve_port(), self.reserve_port()]
-        servers = [self.start("memcached", "-l", "127.0.0.1", "-p", str(port), "-u", "root") for port in ports]
-        for port in ports:
-            wait_for("memcached", partial(socket.create_connection, ("127.0.0.1", port))).close()
-        return servers, self.hashmask("proxy", "--servers", ",".join(f"127.0.0.1:{port}" for port in ports))
+        (first, first_address), (second, second_address) = self.memcached(), self.memcached()
+        return [first, second], self.hashmask("proxy", "--servers", f"{first_address},{second_address}")
 
     def cluster(self, count: int, *options: str) -> tuple[list[Program], Program]:
         """Nodes and a proxy, all ready."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import deployments
+import imports
 import mistakes
 import monitoring
 import page
@@ -19,6 +20,8 @@ CHECKS: dict[str, Callable[[Bench], str]] = {
     "page": page.cluster_page,
     "page-stock": page.stock_page,
     "page-guards": page.guards,
+    "import": imports.every_step,
+    "import-troubles": imports.troubled_servers,
     "clock": mistakes.clock,
     "memcached-as-node": mistakes.memcached_as_node,
     "docker": deployments.docker,
