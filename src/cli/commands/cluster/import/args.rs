@@ -160,7 +160,11 @@ sessions:
     #[test]
     fn every_distribution_takes_each_of_its_hashes_and_has_its_default() {
         for distribution in Distribution::ALL {
-            let flags = ["--servers=a:1,b:1", "--distribution", distribution.name()];
+            let flags = [
+                "--servers=127.0.0.1:1",
+                "--distribution",
+                distribution.name(),
+            ];
             let placement = |more: &[&str]| {
                 let pool = start(&[&flags, more].concat()).unwrap();
                 *pool.servers.placement()

@@ -78,7 +78,7 @@ fn summary(import: &ImportStatus, rate: Option<f64>) -> String {
             format!("{} listed", import.listed)
         }
         (None, 0) => return keys,
-        (Some(_), 0) => "no progress; see `hashmask cluster status`".to_owned(),
+        (Some(_), 0) => "stalled; see `cluster status`".to_owned(),
         // There is no telling how long a server will wait.
         (rate, waiting) => format!(
             "{:.0}/s, waiting for {waiting} of {} servers",
@@ -162,7 +162,7 @@ mod tests {
         assert_eq!(pace(Copying, None, None), "");
         assert_eq!(pace(Copying, None, Some(10.0)), ", 10/s, 1m 15s left");
         assert_eq!(pace(Listing, None, Some(0.0)), ", 900 listed");
-        assert!(pace(Copying, None, Some(0.0)).starts_with(", no progress"));
+        assert!(pace(Copying, None, Some(0.0)).starts_with(", stalled"));
         assert_eq!(
             pace(Waiting, Some("busy"), Some(10.0)),
             ", 10/s, waiting for 1 of 1 servers"
