@@ -170,7 +170,7 @@ pub async fn inspect(source: Arc<PoolSource>) -> Result<Vec<Inspection>, ValueEr
         Ok(facts) => Inspection::Answered(facts),
         Err(error) => Inspection::Failed(error.to_string()),
     };
-    Ok(join_all((0..pool.addresses().len()).map(|server| inspect_server(server))).await)
+    Ok(join_all((0..pool.addresses().len()).map(inspect_server)).await)
 }
 
 async fn check_all(

@@ -54,7 +54,7 @@ impl Acceptor {
 pub struct Connector {
     config: Watched<ClientConfig>,
     name: Option<ServerName<'static>>,
-    files: ConnectorFiles,
+    files: Arc<ConnectorFiles>,
 }
 
 /// What a [`Connector`] was loaded from, so that another process can load the same.
@@ -120,7 +120,7 @@ impl Connector {
         Ok(Self {
             config: Watched::new(paths, load)?,
             name,
-            files,
+            files: Arc::new(files),
         })
     }
 

@@ -31,7 +31,7 @@ const FULL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The other end of a connection that a worker's loop serves.
 pub enum Peer {
-    Plain(PlainClient),
+    Plain(Box<PlainClient>),
     Link(Box<IncomingLink>),
 }
 
@@ -138,7 +138,7 @@ impl Dispatcher {
                 let mut socket = self.authenticate_client(socket).await?;
                 let permit = self.admission.admit(&mut socket).await?;
                 let client = PlainClient::new(permit, self.max_item);
-                self.queues.send(socket, Peer::Plain(client));
+                self.queues.send(socket, Peer::Plain(Box::new(client)));
             }
             Some(ConnectionKind::Link) => {
                 let register = |hello: &Hello| {
