@@ -26,7 +26,7 @@ def _run(*command: str | Path) -> subprocess.CompletedProcess[str]:
 
 
 @contextmanager
-def _files() -> Iterator[Path]:
+def credentials() -> Iterator[Path]:
     """A directory with a file of logins, an authority "ca", and "server" and "client" that it signed."""
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
@@ -61,7 +61,7 @@ def _expect_refusal(what: str, error: type[Exception], attempt: Callable[[], obj
 def tls(hashmask: str, memcached: str) -> str:
     """pymemcache to a proxy to memcached, with both hops in TLS and every end showing a certificate."""
     with ExitStack() as stack:
-        files = stack.enter_context(_files())
+        files = stack.enter_context(credentials())
         settings = f"ssl_chain_cert={files}/server.crt,ssl_key={files}/server.key,ssl_ca_cert={files}/ca.crt"
         stock = stack.enter_context(servers.memcached(memcached, "stock", "-Z", "-o", f"{settings},ssl_verify_mode=2"))
         flags = (
@@ -81,7 +81,7 @@ def tls(hashmask: str, memcached: str) -> str:
 
 def sasl(hashmask: str, _memcached: str) -> str:
     with ExitStack() as stack:
-        files = stack.enter_context(_files())
+        files = stack.enter_context(credentials())
         flags = f"local --node-port 0 --nodes 1 --auth-file {files}/users"
         address = f"127.0.0.1:{stack.enter_context(servers.proxy(hashmask, flags.split()))}"
         (files / "item").write_text("a value")
@@ -134,7 +134,7 @@ def login(hashmask: str, memcached: str) -> str:
     ]
     packets = [(0x00, b"key", b""), (0x08, b"", b""), (0x0A, b"", b""), (0x21, b"PLAIN", b"\0ann\0wrong")]
     with ExitStack() as stack:
-        files = stack.enter_context(_files())
+        files = stack.enter_context(credentials())
         text = stack.enter_context(servers.memcached(memcached, "text", "-Y", f"{files}/users")).port
         binary = stack.enter_context(servers.memcached(memcached, "binary", "-S")).port
         flags = f"local --node-port 0 --nodes 1 --auth-file {files}/users"

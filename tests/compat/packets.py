@@ -90,24 +90,28 @@ def _play(stream: BufferedRWPair, request: Packet, token: str) -> list[Packet]:
     return [replace(each, cas=each.cas and (1 if each.cas == present else 2)) for each in responses]
 
 
-def check(reference: Server, subject: Server, seeds: range) -> str:
-    seeds = seeds[:MAX_SEEDS]
+def compare(reference: Server, subject: Server, chance: random.Random, count: int) -> None:
     with (
         reference.connect() as their_socket,
         subject.connect() as our_socket,
         their_socket.makefile("rwb") as theirs,
         our_socket.makefile("rwb") as ours,
     ):
-        for seed in seeds:
-            reference.empty()
-            subject.empty()
-            chance = random.Random(seed)
-            for number in range(REQUESTS_PER_SEED):
-                request, token = _draw(chance), chance.choice(["none", "none", "right", "wrong"])
-                expected, received = _play(theirs, request, token), _play(ours, request, token)
-                if received != expected:
-                    story = (
-                        f"{request!r:.400} with {token} token\nexpected {expected!r:.400}\nreceived {received!r:.400}"
-                    )
-                    raise CheckError(f"seed {seed}, request {number}: {story}")
+        for number in range(count):
+            request, token = _draw(chance), chance.choice(["none", "none", "right", "wrong"])
+            expected, received = _play(theirs, request, token), _play(ours, request, token)
+            if received != expected:
+                story = f"{request!r:.400} with {token} token\nexpected {expected!r:.400}\nreceived {received!r:.400}"
+                raise CheckError(f"request {number}: {story}")
+
+
+def check(reference: Server, subject: Server, seeds: range) -> str:
+    seeds = seeds[:MAX_SEEDS]
+    for seed in seeds:
+        reference.empty()
+        subject.empty()
+        try:
+            compare(reference, subject, random.Random(seed), REQUESTS_PER_SEED)
+        except CheckError as error:
+            raise CheckError(f"seed {seed}, {error}") from error
     return f"{len(seeds) * REQUESTS_PER_SEED} requests"

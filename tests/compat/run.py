@@ -23,6 +23,7 @@ import recording
 import sequences
 import servers
 import terminal
+from imports import contents, listing, lost_servers, protocols, refusals, sources, whole_path
 from servers import CheckError, Server, program
 
 Check = Callable[[Server, Server, range], str]
@@ -55,6 +56,14 @@ STANDALONE_CHECKS: dict[str, Callable[[str, str], str]] = {
     "placement": placement.check,
     "full-server": backends.full_server,
     "twemproxy-behind": backends.twemproxy,
+    "import-path": whole_path.check,
+    "import-kept": contents.kept,
+    "import-removed": contents.removed,
+    "import-protocols": protocols.check,
+    "import-sources": sources.check,
+    "import-refusals": refusals.check,
+    "import-listing": listing.check,
+    "import-lost-servers": lost_servers.check,
 }
 """These take the two programs, and start servers of their own."""
 

@@ -31,15 +31,23 @@ def check(reference: Server, subject: Server, seeds: range) -> str:
     for seed in seeds:
         steps = Generator(seed, allowed).sequence(STEPS)
         if found := play(reference, subject, steps):
-            raise CheckError(_describe(seed, *_shrink(reference, subject, steps, found)))
+            story = describe(*_shrink(reference, subject, steps, found))
+            raise CheckError(
+                f"seed {seed} (replay with --only sequences --seeds {seed}:{seed + 1}), shrunk to:\n{story}"
+            )
     return f"{len(seeds)} sequences of at least {STEPS} commands"
 
 
 def play(reference: Server, subject: Server, steps: list[Step]) -> Disagreement | None:
-    """The reference gets one command at a time, which tells whose reply is whose. The subject gets pipelines."""
     reference.empty()
     subject.empty()
-    tokens, started = Tokens(), time.monotonic()
+    return resume(reference, subject, steps, Tokens(), time.monotonic())
+
+
+def resume(
+    reference: Server, subject: Server, steps: list[Step], tokens: Tokens, started: float
+) -> Disagreement | None:
+    """The reference gets one command at a time, which tells whose reply is whose. The subject gets pipelines."""
     with reference.connect() as theirs, subject.connect() as ours:
         for pipeline in _pipelines(steps, subject):
             last = pipeline[-1] == len(steps) - 1
@@ -106,8 +114,8 @@ def _shrink(
     return steps, found
 
 
-def _describe(seed: int, steps: list[Step], found: Disagreement) -> str:
-    lines = [f"seed {seed} (replay with --only sequences --seeds {seed}:{seed + 1}), shrunk to:"]
+def describe(steps: list[Step], found: Disagreement) -> str:
+    lines = []
     for index, step in enumerate(steps):
         notes = [step.fault, f"cut at {step.cuts}" if step.cuts else "", "" if step.ends_pipeline else "pipelined"]
         note = ", ".join(filter(None, notes))

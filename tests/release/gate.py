@@ -7,13 +7,14 @@ from functools import partial
 from pathlib import Path
 
 import faults
+import importing
 import interface
 import old_copy
 import snapshot
 import status
 import upgrade
 from bench import Bench, run_checks
-from builds import RELEASES, TARGET, released_binary
+from builds import BEFORE_IMPORTS, RELEASES, TARGET, released_binary
 
 
 def released_interface(commit: str, _bench: Bench) -> str:
@@ -43,6 +44,10 @@ def restored_node(commit: str, bench: Bench) -> str:
     return old_copy.check(bench, released_binary(commit))
 
 
+def imported_pool(commit: str, bench: Bench) -> str:
+    return importing.check(bench, released_binary(commit))
+
+
 def rolling_upgrade(commit: str, bench: Bench, *, with_secret: bool) -> str:
     return upgrade.check(bench, released_binary(commit), with_secret=with_secret)
 
@@ -54,6 +59,8 @@ def checks() -> dict[str, Callable[[Bench], str]]:
         found[f"config-{commit[:7]}"] = partial(config_files, commit)
         found[f"status-{commit[:7]}"] = partial(released_status, commit)
         found[f"old-copy-{commit[:7]}"] = partial(restored_node, commit)
+        if commit in BEFORE_IMPORTS:
+            found[f"import-{commit[:7]}"] = partial(imported_pool, commit)
         found[f"upgrade-{commit[:7]}"] = partial(rolling_upgrade, commit, with_secret=False)
         found[f"upgrade-{commit[:7]}-secret"] = partial(rolling_upgrade, commit, with_secret=True)
     return found

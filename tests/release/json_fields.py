@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench import Bench, expect, http, wait_for
 from checked_load import Connection
-from members import Cluster, Json
+from members import Cluster, Json, run, stock_server
 
 TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "array", dict: "object"}
 UNTYPED = "present"
@@ -41,7 +41,7 @@ class Recorder:
             code, text = http(self.cluster.nodes[0].program.url(f"api/{path}"), body)
             expect(code == (409 if fails else 200), f"{subject} answered {code}: {text}")
         else:
-            subject = f"cluster {words.split()[0]}"
+            subject = f"cluster {path.partition('?')[0].replace('/', ' ')}"
             done = self.cluster.attempt(self.binary, *words.split(), "--json")
             expect(done.returncode == int(fails), f"{subject} exited with {done.returncode}: {done.stderr}")
             text = done.stdout
@@ -132,6 +132,23 @@ def uneven_load(recorder: Recorder) -> None:
     wait_for("steps that even the load", lambda: ask()["steps"])
 
 
+def while_importing(recorder: Recorder) -> None:
+    """A server that does not list its keys earns a note."""
+    cluster, binary, ask = recorder.cluster, recorder.binary, recorder.ask
+    # Release d83ce70 has no such verb.
+    if run(binary, "cluster", "import", "--help").returncode != 0:
+        return
+    cluster.add(binary, "--buckets", "16", "--backups", "2")
+    cluster.settle(binary)
+    _, server = stock_server(recorder.cluster.bench, "-X")
+    ask(f"import start --servers {server}", "import/start", {"servers": [server]})
+    ask("import copy --rate 1000", "import/copy", {"rate": 1000})
+    recorder.read("status")
+    ask("import rollback", "import/rollback", {})
+    ask("import finish", "import/finish", {}, fails=True)
+    ask("import finish --force", "import/finish", {"force": True})
+
+
 def is_in(key: str, buckets: list[str]) -> bool:
     """For buckets with the mask 000F."""
     return f"000F/000{hashlib.md5(key.encode()).hexdigest()[-1].upper()}" in buckets
@@ -139,7 +156,7 @@ def is_in(key: str, buckets: list[str]) -> bool:
 
 def of_verbs(binary: Path, *, through_api: bool) -> set[str]:
     found: set[str] = set()
-    for scenario in [while_moving, uneven_load, every_verb]:
+    for scenario in [while_moving, uneven_load, every_verb, while_importing]:
         with Bench(binary, None) as bench:
             recorder = Recorder(bench, through_api=through_api)
             scenario(recorder)

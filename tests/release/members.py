@@ -1,12 +1,18 @@
 """Nodes that keep their address and state directory when their binary is replaced, and the commands that run them."""
 
 import json
+import socket
 import subprocess
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench import ANY_PORT, PATIENCE, Bench, Program, expect, wait_for
+from bench import ANY_PORT, PATIENCE, SECRET, Bench, Program, api, expect, wait_for
+
+ORDERS_AT_ONCE = 16
+MAX_ORDERS = 1024
 
 Json = dict[str, Any]
 
@@ -21,6 +27,14 @@ def serve(bench: Bench, binary: Path, *arguments: str | Path, listen: str = ANY_
     program = bench.start(binary, *arguments, "--listen", listen, "--admin", ANY_PORT, "--threads", "2")
     program.url()
     return program
+
+
+def stock_server(bench: Bench, *options: str) -> tuple[Program, str]:
+    """A memcached, and its address."""
+    port = bench.reserve_port()
+    server = bench.start("memcached", "-l", "127.0.0.1", "-p", str(port), "-u", "root", "-t", "1", *options)
+    wait_for("memcached", partial(socket.create_connection, ("127.0.0.1", port))).close()
+    return server, f"127.0.0.1:{port}"
 
 
 class Node:
@@ -73,6 +87,22 @@ class Cluster:
             return status if states == {node.address: "up" for node in self.nodes} and status["settled"] else None
 
         return wait_for("the cluster to settle with every node up", settled)
+
+    def leader(self, binary: Path) -> Node:
+        [address] = [node["addr"] for node in self.settle(binary)["nodes"] if node["leader"]]
+        return next(node for node in self.nodes if node.address == address)
+
+    def compact_logs(self, leader: Node) -> None:
+        """Has every node write a snapshot."""
+        before = {node: node.snapshots() for node in self.nodes}
+        order = partial(api, leader.program.url("api/weight"), {"node": leader.address, "weight": 1}, token=SECRET)
+        with ThreadPoolExecutor(ORDERS_AT_ONCE) as pool:
+            for _ in range(MAX_ORDERS // ORDERS_AT_ONCE):
+                for answer in [pool.submit(order) for _ in range(ORDERS_AT_ONCE)]:
+                    answer.result()
+                if all(node.snapshots() != snapshots for node, snapshots in before.items()):
+                    return
+        raise AssertionError(f"{MAX_ORDERS} orders did not make every node compact its log")
 
     def logs(self) -> str:
         ends = [f"{node.address} ({node.binary}):\n{node.program.log.read_text()[-3000:]}" for node in self.nodes]

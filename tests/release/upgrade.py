@@ -1,18 +1,14 @@
 """A loaded cluster goes from a release to the current build and back, one node at a time."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
-from bench import PATIENCE, SECRET, Bench, api, expect
+from bench import PATIENCE, Bench, expect
 from checked_load import Load
 from members import Cluster, Json, Node
 
 # A slow machine must not pass for an error, nor an error for a miss.
 PROXY_OPTIONS = ["--timeout", "20s", "--on-read-error", "error"]
-ORDERS_AT_ONCE = 16
-MAX_ORDERS = 1024
 
 
 class Upgrade:
@@ -20,10 +16,6 @@ class Upgrade:
         self.cluster, self.compacts = cluster, compacts
         self.released, self.current = released, current
         self.binaries = [released, current]
-
-    def leader(self) -> Node:
-        [address] = [node["addr"] for node in self.cluster.settle(self.released)["nodes"] if node["leader"]]
-        return next(node for node in self.cluster.nodes if node.address == address)
 
     def replace(self, node: Node, binary: Path) -> None:
         """As the manual says: SIGTERM, the same command line, and a wait until the cluster has settled."""
@@ -35,12 +27,13 @@ class Upgrade:
         """The leader goes last, so that over both directions each release leads nodes of the other."""
         has_led_the_other = False
         while remaining := [node for node in self.cluster.nodes if node.binary != binary]:
-            leader = self.leader()
+            leader = self.cluster.leader(self.released)
             if len(remaining) == len(self.cluster.nodes) - 1:
                 has_led_the_other = leader in remaining
                 self.administer()
                 if self.compacts:
-                    self.compact_log(leader)
+                    # The other release then reads the snapshots, from disk and from the wire.
+                    self.cluster.compact_logs(leader)
                 self.join_and_drain(binary)
             self.replace(next((node for node in remaining if node is not leader), leader), binary)
             load.await_full_round()
@@ -79,18 +72,6 @@ class Upgrade:
         command("split", bucket)
         expect(len(primaries()) == len(views) + 15, f"{bucket} was not split")
         command("unpin", "--all")
-
-    def compact_log(self, leader: Node) -> None:
-        """Has every node write a snapshot, which the other release then reads from disk and from the wire."""
-        before = {node: node.snapshots() for node in self.cluster.nodes}
-        order = partial(api, leader.program.url("api/weight"), {"node": leader.address, "weight": 1}, token=SECRET)
-        with ThreadPoolExecutor(ORDERS_AT_ONCE) as pool:
-            for _ in range(MAX_ORDERS // ORDERS_AT_ONCE):
-                for answer in [pool.submit(order) for _ in range(ORDERS_AT_ONCE)]:
-                    answer.result()
-                if all(node.snapshots() != snapshots for node, snapshots in before.items()):
-                    return
-        raise AssertionError(f"{MAX_ORDERS} orders did not make every node compact its log")
 
     def join_and_drain(self, binary: Path) -> None:
         """A node with no state joins under a leader of the other release, and leaves again."""

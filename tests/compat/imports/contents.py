@@ -1,0 +1,159 @@
+"""An item keeps all that a client can see of it, and what was removed or replaced never comes back."""
+
+import base64
+import random
+import re
+
+from clients import expect
+from imports.cluster import Cluster, start_proxy
+from imports.items import ask, expect_items, fetch, numbered, store
+from imports.old_pool import OldPool, OldServer
+from imports.processes import processes, require, wait_for
+from servers import Server
+
+CLOCK_SLACK = 2
+"""Seconds: memcached's clock ticks once a second, and a node's is rounded."""
+NODE_MEMORY = 16 << 20
+ON_DEMAND, BACKGROUND = b"on-demand:", b"background:"
+
+ITEMS: dict[bytes, tuple[bytes, bytes, list[bytes]]] = {
+    b"plain": (b"value", b"", []),
+    b"empty": (b"", b"F1", []),
+    b"framing": (b"\r\nEND\r\nEN\r\n\x00\xff", b"F4294967295", []),
+    b"large": (random.Random(1).randbytes(1_000_000), b"T5000", []),
+    b"soon": (b"value", b"T600", []),
+    b"unix-time": (b"value", b"T2147483000", []),
+    b"with space\x00\r\n\xfe": (b"binary key", b"", []),
+    "%41ключ+".encode(): (b"escaped in a listing", b"", []),
+    b"k" * 170: (b"long key", b"", []),
+    b"fetched": (b"value", b"", [b"mg"]),
+    b"stale": (b"value", b"T600", [b"md I"]),
+    b"stale-and-won": (b"value", b"T600", [b"md I", b"mg"]),
+}
+"""For each key: its value, the flags that it is stored with, and the commands that follow."""
+
+
+def _meta(command: bytes, key: bytes) -> bytes:
+    verb, *flags = command.split()
+    is_plain = not re.search(rb"[\0\s]", key)
+    return b" ".join([verb, key, *flags] if is_plain else [verb, base64.b64encode(key), *flags, b"b"]) + b"\r\n"
+
+
+def _fill(server: Server, prefix: bytes) -> None:
+    for name, (value, flags, commands) in ITEMS.items():
+        requests = [_meta(b"ms %d %b" % (len(value), flags), prefix + name) + value + b"\r\n"]
+        requests += [_meta(command, prefix + name) for command in commands]
+        expect(repr(name), re.findall(rb"(?m)^\w+", ask(server, b"".join(requests))), [b"HD"] * len(requests))
+
+
+def _inspect(server: Server, key: bytes) -> tuple[dict[str, bytes], bytes]:
+    line, _, value = ask(server, _meta(b"mg v f t l h k u", key)).partition(b"\r\n")
+    require(line.startswith(b"VA "), f"{key!r} got {line!r}")
+    return {chr(word[0]): word[1:] for word in line.split()[2:]}, value
+
+
+def _compare(reference: Server, subject: Server, prefix: bytes) -> None:
+    for key in [prefix + name for name in ITEMS]:
+        (expected, value), (flags, received) = _inspect(reference, key), _inspect(subject, key)
+        expect(f"the value of {key!r}", received, value)
+        for clock in "tl":
+            ours, theirs = int(flags.pop(clock)), int(expected.pop(clock))
+            is_close = abs(ours - theirs) <= CLOCK_SLACK and (ours < 0) == (theirs < 0)
+            require(is_close, f"{key!r} has {clock}{ours}, and not {clock}{theirs}")
+        expect(f"the flags of {key!r}", flags, expected)
+
+
+def _use_token(server: Server, key: bytes, token: bytes) -> None:
+    """It works once, however often the key is written afterwards."""
+    cas = b"cas %b 0 0 3 %b\r\nnew" % (key, token)
+    expect("a cas with a token from before the copy", server.ask(cas), b"STORED")
+    # As many writes as the old pool has had, in case the cluster counts as memcached does.
+    for _ in range(int(token)):
+        expect("that cas again", server.ask(cas), b"EXISTS")
+        store(server, {key: b"later"})
+
+
+def kept(hashmask: str, memcached: str) -> str:
+    """Reading an item can change it, so each is compared with its like on a memcached that is not imported."""
+    with processes(hashmask, memcached) as started:
+        old, reference = OldPool(started, 2), OldServer(started).direct
+        stock = start_proxy(started, *old.flags)
+        for server in (stock, reference):
+            for prefix in (ON_DEMAND, BACKGROUND):
+                _fill(server, prefix)
+        counted = numbered("token", 2)
+        store(stock, counted)
+        cluster = Cluster(started, 2)
+        proxy = cluster.proxy()
+        cluster.command("import", "start", *old.flags)
+        tokens = [(key, proxy.ask(b"gets " + key).split()[4]) for key in counted]
+        wait_for("the items to age", lambda: int(_inspect(reference, ON_DEMAND + b"plain")[0]["l"]) > CLOCK_SLACK)
+
+        old.set_listing(is_on=False)
+        expect("the items that are copied unasked", cluster.command("import", "copy")["items"], 0)
+        _compare(reference, proxy, ON_DEMAND)
+        _use_token(proxy, *tokens[0])
+
+        cluster.command("import", "rollback")
+        old.set_listing(is_on=True)
+        cluster.command("import", "copy")
+        cluster.command("import", "finish")
+        old.kill()
+        _compare(reference, proxy, BACKGROUND)
+        _use_token(proxy, *tokens[1])
+    return f"{len(ITEMS)} kinds of item and a CAS token, pulled on demand and in the background"
+
+
+def _evict(proxy: Server) -> None:
+    """Items that are never read would evict only each other."""
+    for batch in range(4 * NODE_MEMORY // 1_000_000):
+        filler = numbered(f"filler:{batch}", 10, 100_000)
+        store(proxy, filler)
+        ask(proxy, b"".join(b"mg %b\r\n" % key for key in filler) * 2)
+
+
+def removed(hashmask: str, memcached: str) -> str:
+    """The old pool starts with an item for each key. Listing is off, so that only requests decide what is pulled."""
+    with processes(hashmask, memcached) as started:
+        old = OldPool(started, 2)
+        stock = start_proxy(started, *old.flags)
+        groups = [numbered(name, 20, 20_000) for name in ("read", "replaced", "deleted", "expired", "untouched")]
+        read, replaced, deleted, expired, untouched = groups
+        for group in groups:
+            store(stock, group)
+        cluster = Cluster(started, 2, "--memory", str(NODE_MEMORY))
+        proxy = cluster.proxy()
+        old.set_listing(is_on=False)
+        cluster.command("import", "start", *old.flags)
+        cluster.command("import", "copy")
+
+        expect_items("items on demand", proxy, read)
+        # Half of the writes find their item in the cluster, and half do not.
+        fetch(proxy, [*replaced, *deleted, *expired][::2])
+        store(proxy, dict.fromkeys(replaced, b"new".ljust(20_000)))
+        expect("deletes", {proxy.ask(b"delete " + key) for key in deleted}, {b"DELETED"})
+        expect("touches", {proxy.ask(b"touch %b -1" % key) for key in expired}, {b"TOUCHED"})
+        expect_items("before eviction", proxy, {}, absent=[*deleted, *expired])
+
+        _evict(proxy)
+        survivors = fetch(proxy, replaced)
+        require(len(survivors) < len(replaced), "no replaced item was evicted")
+        require(all(value.startswith(b"new") for value in survivors.values()), "a replaced value came back")
+        hits = sum(server.statistic("get_hits") for server in old.servers)
+        expect_items("after eviction", proxy, read, absent=[*deleted, *expired])
+        require(sum(server.statistic("get_hits") for server in old.servers) > hits, "no pulled item was evicted")
+
+        cluster.command("import", "rollback")
+        expect_items("after a rollback", proxy, read | untouched, absent=[*replaced, *deleted, *expired])
+        cluster.command("import", "copy")
+        fetch(proxy, read)
+        proxy.empty()
+        for server in (proxy, stock):
+            expect_items("after flush_all", server, {}, absent=[*read, *untouched])
+
+        store(stock, untouched)
+        expect("a delayed flush_all", proxy.ask(b"flush_all 2"), b"OK")
+        fetch(proxy, list(untouched)[::2])
+        wait_for("the delayed flush", lambda: not fetch(proxy, list(untouched)[::2]))
+        expect_items("after a delayed flush_all", proxy, {}, absent=untouched)
+    return "deleted, expired, replaced and flushed values stay away, through eviction and a rollback"
