@@ -10,10 +10,11 @@ use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use super::error::{AdminError, StallCause};
-use crate::cluster::rpc::{AdminCommand, Call, CallError, CallFailure, ControlClient};
+use crate::cluster::rpc::{AdminCommand, Call, CallError, CallFailure, ControlClient, NodeReport};
 use crate::cluster::status::{ClusterStatus, MapView, NodeState, PlannedStep};
 use crate::hot::{HotKey, HotKeys, hottest};
 use crate::net::auth::Credentials;
+use crate::net::peer::features::Feature;
 use crate::net::peer::handshake::Hello;
 use crate::placement::{Bucket, KeyHash, digest};
 use crate::runtime::{clock, offload};
@@ -202,6 +203,28 @@ impl AdminClient {
         let map = self.map().await?;
         let mut parts = map.buckets.iter().filter(|view| bucket.covers(view.bucket));
         Ok(parts.all(|view| view.primary.as_deref() == Some(node)))
+    }
+
+    /// The nodes that answer, and lack a feature. Each is asked, since a status that release 0.1.0
+    /// made lists no node's features.
+    pub(super) async fn nodes_without(
+        &self,
+        feature: Feature,
+        status: &ClusterStatus,
+    ) -> Vec<String> {
+        let call = &Call::Report {
+            with_buckets: false,
+        };
+        let mut calls = Vec::new();
+        for node in status.nodes.iter().filter(|node| node.has_answered()) {
+            let hello = Hello::to(None, None);
+            calls.push(async move {
+                let answer = self.client.call(&node.addr, hello, call, NODE_CALL_TIMEOUT);
+                let report: NodeReport = answer.await.ok()?;
+                (!report.has_feature(feature)).then(|| node.addr.clone())
+            });
+        }
+        join_all(calls).await.into_iter().flatten().collect()
     }
 
     /// Makes a call that changes nothing, to the node that last answered.

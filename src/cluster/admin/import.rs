@@ -46,7 +46,7 @@ impl ImportClient<'_> {
         let call = Call::Import(ImportCall::Check(source.clone()));
         let notes = loop {
             let checked = self.0.call(&call, CHECK_TIMEOUT).await;
-            match checked.map_err(|error| blame_older_nodes(error, &status))? {
+            match self.blame_older_nodes(checked, &status).await? {
                 ImportCheck::Passed { warnings } => break warnings,
                 ImportCheck::Failed(reason) => return Err(AdminError::CheckFailed(reason)),
                 ImportCheck::Busy { server } => on_busy(&server),
@@ -109,22 +109,23 @@ impl ImportClient<'_> {
         // Finds a node that answers, and learns the others' addresses.
         let before = self.0.status().await?;
         let sent = self.0.send(AdminCommand::Import(command)).await;
-        let notes = sent.map_err(|error| blame_older_nodes(error, &before))?;
+        let notes = self.blame_older_nodes(sent, &before).await?;
         let status = self.0.status().await?;
         Ok(ImportOutcome { status, notes })
     }
-}
 
-/// A node of an older release refuses an import's calls as unreadable.
-fn blame_older_nodes(error: AdminError, status: &ClusterStatus) -> AdminError {
-    let older: Vec<String> = status
-        .nodes
-        .iter()
-        .filter(|node| node.has_answered() && !node.has_feature(Feature::Import))
-        .map(|node| node.addr.clone())
-        .collect();
-    match error {
-        AdminError::Refused(_) if !older.is_empty() => AdminError::NeedsUpgrade(older),
-        error => error,
+    /// A node of an older release refuses an import's calls as unreadable.
+    async fn blame_older_nodes<T>(
+        &self,
+        result: Result<T, AdminError>,
+        status: &ClusterStatus,
+    ) -> Result<T, AdminError> {
+        if matches!(result, Err(AdminError::Refused(_))) {
+            let older = self.0.nodes_without(Feature::Import, status).await;
+            if !older.is_empty() {
+                return Err(AdminError::NeedsUpgrade(older));
+            }
+        }
+        result
     }
 }

@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 
 use super::import::ImportStatus;
 use crate::cluster::state::Totals;
-use crate::net::peer::features::Feature;
 use crate::placement::Bucket;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -120,10 +119,6 @@ impl NodeStatus {
     /// Whether the node reported its figures. Every node has some memory, so 0 means no report.
     pub fn has_answered(&self) -> bool {
         self.memory > 0
-    }
-
-    pub fn has_feature(&self, feature: Feature) -> bool {
-        feature.is_in(&self.features)
     }
 
     pub fn holds_buckets(&self) -> bool {
