@@ -220,6 +220,9 @@ fn attributes_of(item: &PulledItem<'_>, entry: &mut KeyEntry<'_>) -> Attributes 
             .with(StatusBits::FETCHED, item.was_fetched)
             .with(StatusBits::STALE, item.is_stale)
             .with(StatusBits::TOKEN_SENT, item.was_token_sent)
-            .with(StatusBits::BASE64_KEY, !stock::is_plain(entry.key())),
+            .with(
+                StatusBits::BASE64_KEY,
+                item.has_base64_key || !stock::is_plain(entry.key()),
+            ),
     }
 }

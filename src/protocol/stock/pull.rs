@@ -19,6 +19,8 @@ pub struct PulledItem<'a> {
     pub is_stale: bool,
     /// A client had won the right to recache it, before this pull.
     pub was_token_sent: bool,
+    /// It was stored under its key in base64, so replies give the key that way.
+    pub has_base64_key: bool,
 }
 
 /// Whether a request in text can name the key. Only the binary protocol can name the others.
@@ -26,11 +28,13 @@ pub fn can_name(key: &[u8]) -> bool {
     key.len() <= MAX_ENCODED_KEY || is_plain(key)
 }
 
-/// The flag `u` leaves the item's place in the server's eviction order as it is.
+/// The flag `u` leaves the item's place in the server's eviction order as it is. The reply to `k` shows
+/// whether the key was stored in base64. It is not asked of a key that could break the reply's line.
 pub fn write_pull(key: &[u8], out: &mut Vec<u8>) {
     debug_assert!(can_name(key));
     push_meta_start(out, "mg", key, None);
-    out.extend_from_slice(b" v f t c l h u\r\n");
+    out.extend_from_slice(b" v f t c l h u");
+    out.extend_from_slice(if is_plain(key) { b" k\r\n" } else { b"\r\n" });
 }
 
 /// Reads a whole reply to [`write_pull`]. `None` is a miss.
@@ -57,6 +61,7 @@ pub fn parse_pull(reply: &[u8]) -> Result<Option<PulledItem<'_>>, Malformed> {
             // The server's clock can tick between two readings, which makes this wrap around.
             [b'l', digits @ ..] => item.idle = number(digits).unwrap_or(0),
             b"h1" => item.was_fetched = true,
+            b"b" => item.has_base64_key = true,
             b"X" => item.is_stale = true,
             b"Z" => item.was_token_sent = true,
             _ => {}
@@ -70,7 +75,7 @@ mod tests {
     use super::*;
     use crate::fuzz;
 
-    const HIT: &[u8] = b"VA 4 f7 t30 c99 l2 h1 Z X\r\na\r\nb\r\n";
+    const HIT: &[u8] = b"VA 4 f7 t30 c99 l2 h1 kYQ== b Z X\r\na\r\nb\r\n";
 
     #[test]
     fn a_reply_gives_the_whole_item() {
@@ -83,6 +88,7 @@ mod tests {
             was_fetched: true,
             is_stale: true,
             was_token_sent: true,
+            has_base64_key: true,
         };
         assert_eq!(parse_pull(HIT), Ok(Some(expected)));
         assert_eq!(parse_pull(b"EN\r\n"), Ok(None));

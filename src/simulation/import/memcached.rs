@@ -92,7 +92,7 @@ impl Memcached {
                 self.store(verb, key, item).to_owned()
             }
             (["gets", key], _) => self.gets(key),
-            (["mg", key, "v", "f", "t", "c", "l", "h", "u"], _) => {
+            (["mg", key, "v", "f", "t", "c", "l", "h", "u", "k"], _) => {
                 self.pulls.push((now, key.to_string()));
                 self.pull(key)
             }
@@ -168,7 +168,7 @@ impl Memcached {
         let (flags, length, token) = (item.flags, item.value.len(), item.token);
         let left = item.expires.map_or(-1, |end| (end - self.second) as i64);
         format!(
-            "VA {length} f{flags} t{left} c{token} l0 h0\r\n{}",
+            "VA {length} f{flags} t{left} c{token} l0 h0 k{key}\r\n{}",
             item.value
         )
     }

@@ -25,6 +25,7 @@ ITEMS: dict[bytes, tuple[bytes, bytes, list[bytes]]] = {
     b"unix-time": (b"value", b"T2147483000", []),
     b"with space\x00\r\n\xfe": (b"binary key", b"", []),
     "%41ключ+".encode(): (b"escaped in a listing", b"", []),
+    b"stored-in-base64": (b"plain key", b"b", []),
     b"k" * 170: (b"long key", b"", []),
     b"fetched": (b"value", b"", [b"mg"]),
     b"stale": (b"value", b"T600", [b"md I"]),
@@ -35,8 +36,9 @@ ITEMS: dict[bytes, tuple[bytes, bytes, list[bytes]]] = {
 
 def _meta(command: bytes, key: bytes) -> bytes:
     verb, *flags = command.split()
-    is_plain = not re.search(rb"[\0\s]", key)
-    return b" ".join([verb, key, *flags] if is_plain else [verb, base64.b64encode(key), *flags, b"b"]) + b"\r\n"
+    if b"b" not in flags and re.search(rb"[\0\s]", key):
+        flags.append(b"b")
+    return b" ".join([verb, base64.b64encode(key) if b"b" in flags else key, *flags]) + b"\r\n"
 
 
 def _fill(server: Server, prefix: bytes) -> None:
