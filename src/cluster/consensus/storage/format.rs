@@ -117,16 +117,23 @@ impl JournalContents {
 
 /// The first line of a journal with these contents. It names the oldest format that can hold them.
 pub fn header(contents: &JournalContents) -> String {
-    let is_import = |entry: &RaftEntry| matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.change.uses_import());
     let snapshot = contents.snapshot.as_ref();
     let has_import = contents.entries.values().any(is_import)
         || snapshot.is_some_and(|snapshot| snapshot.state.features.has(Feature::Import));
-    let format = if has_import {
-        FORMAT_WITH_IMPORT
+    if has_import {
+        header_with_import()
     } else {
-        FIRST_FORMAT
-    };
-    format!("{HEADER_PREFIX}{format}\n")
+        format!("{HEADER_PREFIX}{FIRST_FORMAT}\n")
+    }
+}
+
+/// It differs from the first format's in one byte, so it can be written over that.
+pub fn header_with_import() -> String {
+    format!("{HEADER_PREFIX}{FORMAT_WITH_IMPORT}\n")
+}
+
+pub fn is_import(entry: &RaftEntry) -> bool {
+    matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.change.uses_import())
 }
 
 pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {

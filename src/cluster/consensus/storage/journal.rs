@@ -6,6 +6,7 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::error::DiskError;
@@ -22,6 +23,8 @@ const REMOVED_FILE: &str = "removed";
 pub struct Journal {
     directory: PathBuf,
     file: File,
+    /// An import's entry has been appended since the last whole rewrite.
+    has_appended_import: bool,
     _lock: File,
 }
 
@@ -47,6 +50,7 @@ impl Journal {
         let journal = Self {
             directory: directory.into(),
             file,
+            has_appended_import: false,
             _lock: lock,
         };
         Ok((journal, contents))
@@ -62,13 +66,20 @@ impl Journal {
     }
 
     pub fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
+        let is_import = |record: &JournalRecord| matches!(record, JournalRecord::Entry(entry) if format::is_import(entry));
+        if !self.has_appended_import && records.iter().any(is_import) {
+            mark_import(&self.file)?;
+            self.has_appended_import = true;
+        }
         self.file.write_all(&format::encode(records)?)?;
         self.file.sync_data()
     }
 
     pub fn rewrite(&mut self, contents: JournalContents) -> io::Result<()> {
         let draft = write_draft(&self.directory, contents)?;
-        self.replace_with(draft)
+        self.replace_with(draft)?;
+        self.has_appended_import = false;
+        Ok(())
     }
 
     /// Replaces the journal with a draft that was begun when the journal was `length` bytes long.
@@ -77,6 +88,9 @@ impl Journal {
         let mut appended = File::open(self.directory.join(JOURNAL_FILE))?;
         appended.seek(SeekFrom::Start(length))?;
         io::copy(&mut appended, &mut draft)?;
+        if self.has_appended_import {
+            mark_import(&draft)?;
+        }
         draft.sync_data()?;
         self.replace_with(draft)
     }
@@ -99,6 +113,11 @@ pub fn write_draft(directory: &Path, contents: JournalContents) -> io::Result<Fi
     draft.write_all(&format::encode(&contents.into_records())?)?;
     draft.sync_all()?;
     Ok(draft)
+}
+
+/// Without this, release 0.1.0 would take an import's entry for corruption, and set the journal aside.
+fn mark_import(journal: &File) -> io::Result<()> {
+    journal.write_all_at(format::header_with_import().as_bytes(), 0)
 }
 
 fn rename_draft(directory: &Path) -> io::Result<()> {
