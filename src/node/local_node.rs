@@ -107,6 +107,11 @@ impl LocalNode for NodeForAgent {
         delay: i32,
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>> {
+        // The caller asks again every few milliseconds while a bucket is handed over, and the old
+        // pool must not be flushed each time.
+        if !self.layout.load().import().is_off() && !self.flusher.serves_any(buckets) {
+            return ready(Some(Vec::new())).boxed();
+        }
         let old_pool = match flush_old_pool(&self.importer, delay, not_after) {
             OldPoolFlush::NotNeeded => {
                 return flush_buckets(&self.flusher, buckets, delay, not_after).boxed();
@@ -115,6 +120,7 @@ impl LocalNode for NodeForAgent {
             OldPoolFlush::Sent(confirmed) => confirmed,
         };
         let flusher = self.flusher.clone();
+        let importer = self.importer.clone();
         let buckets = buckets.to_vec();
         let both = async move {
             if !old_pool.await {
@@ -122,8 +128,10 @@ impl LocalNode for NodeForAgent {
             }
             let flush = move || flush_buckets(&flusher, &buckets, delay, not_after);
             let flushed = offload::run(flush).await.await?;
-            // The caller would take an empty answer this late for a flush that did nothing.
-            (!flushed.is_empty() || clock::now() <= not_after).then_some(flushed)
+            // An empty answer says that nothing was flushed. That will do only if the buckets have
+            // been handed over, and the caller still has time to ask their new primary.
+            let may_retry = clock::now() <= not_after && importer.leased_incarnation().is_some();
+            (!flushed.is_empty() || may_retry).then_some(flushed)
         };
         both.boxed()
     }

@@ -44,7 +44,7 @@ pub enum KeyRoute<'a> {
     /// The cluster alone has the key.
     Local,
     Relay(&'a OldServer),
-    Copy(&'a OldServer),
+    Copy(&'a Arc<OldServer>),
     Refuse,
 }
 
@@ -102,10 +102,20 @@ impl ImportMode {
             Self::Suspended => return KeyRoute::Refuse,
             Self::On(old_pool) => old_pool,
         };
-        match &old_pool.servers[old_pool.pool.ring().server(key)] {
+        match &old_pool.servers[old_pool.server_of(key)] {
             None => KeyRoute::Local,
             Some(server) if old_pool.is_relay => KeyRoute::Relay(server),
             Some(server) => KeyRoute::Copy(server),
+        }
+    }
+
+    /// Whether a request that needs the key's old server would be refused just now.
+    pub fn refuses(&self, key: &[u8]) -> bool {
+        match self.route(key) {
+            KeyRoute::Local => false,
+            KeyRoute::Relay(server) => server.pipeline.is_refusing(),
+            KeyRoute::Copy(server) => server.pipeline.is_refusing(),
+            KeyRoute::Refuse => true,
         }
     }
 
@@ -153,6 +163,11 @@ impl OldPool {
         let mut servers = self.servers.iter().enumerate();
         self.is_relay == (import.phase == ImportPhase::Relay)
             && servers.all(|(index, server)| server.is_none() == import.is_abandoned(index))
+    }
+
+    /// An index into the pool's list.
+    pub fn server_of(&self, key: &[u8]) -> usize {
+        self.pool.ring().server(key)
     }
 
     /// Those that are not abandoned.

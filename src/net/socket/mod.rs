@@ -177,6 +177,14 @@ impl Socket {
         unsent::unsent_bytes(self.descriptor()?)
     }
 
+    /// Has closing drop what the peer has yet to receive. Otherwise the kernel goes on sending it,
+    /// perhaps after what a later connection has carried.
+    pub fn discard_unsent_on_close(&self) {
+        if let Some(socket) = self.tcp_socket() {
+            let _ = SockRef::from(socket).set_linger(Some(Duration::ZERO));
+        }
+    }
+
     /// Whether the socket has one of the file descriptors that are kept from clients.
     pub fn is_on_reserve(&self) -> bool {
         self.descriptor()

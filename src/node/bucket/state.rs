@@ -463,6 +463,11 @@ impl BucketState {
 
     // Flushes, expiry and eviction.
 
+    /// Whether a delayed flush is pending that is due no sooner than this.
+    pub fn flushes_after(&self, time: Moment) -> bool {
+        (time..Moment::NEVER).contains(&self.flush_at)
+    }
+
     pub fn flush_at_record(&self) -> Record {
         Record::FlushAt(self.id, self.flush_at)
     }

@@ -13,6 +13,7 @@ use crate::node::bucket::{
 };
 use crate::node::counters::NodeCounters;
 use crate::node::memory::Evictor;
+use crate::node::old_pool::ImportMode;
 use crate::node::stream::BackupWait;
 use crate::node::tokens::CasTokens;
 use crate::placement::KeyHash;
@@ -229,6 +230,11 @@ impl<'a> Batch<'a> {
         };
         let hash = bucket.prepare_key(&self.runner.storage, key_hash, key, self.now);
         work(&mut bucket, hash)
+    }
+
+    /// As of the batch's layout. A request's own mode is its bucket's.
+    pub fn import(&self) -> &ImportMode {
+        self.layout.import()
     }
 
     /// Lets the next request run during an import, if its bucket is still of this generation. It

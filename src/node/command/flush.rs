@@ -49,9 +49,15 @@ impl Flusher {
         if clock::now() > not_after {
             return Vec::new();
         }
-        let named: BTreeSet<&Bucket> = buckets.iter().collect();
-        let is_named = |bucket: Bucket| bucket.lineage().any(|ancestor| named.contains(&ancestor));
-        self.flush(&layout, is_named, delay, wait)
+        self.flush(&layout, is_within(buckets), delay, wait)
+    }
+
+    /// Whether [`Self::flush_buckets`] would flush any just now.
+    pub fn serves_any(&self, buckets: &[Bucket]) -> bool {
+        let is_named = is_within(buckets);
+        let layout = self.layout.load();
+        let mut held = layout.held().iter();
+        held.any(|held| is_named(held.id()) && held.lock().role().is_serving())
     }
 
     /// For a plain client: flushes all of this node's primaries, as one memcached server of a pool
@@ -104,6 +110,12 @@ impl Flusher {
         }
         flushed
     }
+}
+
+/// A test of whether a bucket is one of these, or descends from one.
+fn is_within(buckets: &[Bucket]) -> impl Fn(Bucket) -> bool {
+    let named: BTreeSet<&Bucket> = buckets.iter().collect();
+    move |bucket| bucket.lineage().any(|ancestor| named.contains(&ancestor))
 }
 
 /// `delay` is read as an item's expiry is, except that a relative delay is not rounded to a second.

@@ -120,10 +120,11 @@ pub fn probe(batch: &mut Batch<'_>, hash: KeyHash, key: &[u8]) -> RequestResult 
         // An error keeps the probe from being counted as a request, and from waiting for backups.
         Err(Refused::Unavailable)
     });
-    if is_accepted || matches!(result, Err(Refused::Importing)) {
-        Ok(ReplyStatus::Declined)
-    } else {
-        result
+    match result {
+        _ if is_accepted => Ok(ReplyStatus::Declined),
+        Err(Refused::Importing) if batch.import().refuses(key) => Err(Refused::Unavailable),
+        Err(Refused::Importing) => Ok(ReplyStatus::Declined),
+        refused => refused,
     }
 }
 

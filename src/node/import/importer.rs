@@ -18,7 +18,7 @@ use crate::placement::{Incarnation, KeyHash};
 use crate::protocol::item_size;
 use crate::protocol::link::ReplyStatus;
 use crate::protocol::stock::{self, PulledItem};
-use crate::runtime::clock;
+use crate::runtime::clock::{self, Moment};
 use crate::stock::{ExpectedReply, NotSent};
 use crate::store::{Attributes, IndexHash, Item, NEVER, StatusBits};
 
@@ -71,7 +71,7 @@ impl Importer {
 
     /// The incarnation that this node has a lease in just now. The lease is read first, since it is
     /// revoked before the layout leaves an incarnation.
-    pub(super) fn leased_incarnation(&self) -> Option<Incarnation> {
+    pub fn leased_incarnation(&self) -> Option<Incarnation> {
         if !self.lease.covers(clock::now()) {
             return None;
         }
@@ -98,7 +98,7 @@ impl Importer {
     /// dropped if the server does not answer.
     pub(super) fn pull(
         self: &Arc<Self>,
-        server: &OldServer,
+        server: &Arc<OldServer>,
         hash: KeyHash,
         key: &[u8],
         generation: Generation,
@@ -106,13 +106,26 @@ impl Importer {
     ) -> Result<(), NotSent> {
         let importer = self.clone();
         let owned_key = Box::<[u8]>::from(key);
+        let source = server.clone();
+        let sent_at = clock::now();
         let on_reply = move |reply: &[u8], _| {
             let counters = importer.counters();
             let outcome = match stock::parse_pull(reply) {
-                Ok(Some(item)) => importer.store(hash, &owned_key, &item, generation),
+                Ok(Some(item)) => {
+                    if item.took_token {
+                        return_token(&source, &owned_key, item.cas);
+                    }
+                    let flush = source.pipeline().last_flush().filter(|due| *due > sent_at);
+                    importer.store(hash, &owned_key, &item, generation, flush)
+                }
                 Ok(None) => {
                     counters.pull_misses.fetch_add(1, Relaxed);
                     PullOutcome::Absent
+                }
+                // Such as an item with client flags of over 32 bits.
+                Err(_) if reply.starts_with(b"VA ") => {
+                    counters.too_large.fetch_add(1, Relaxed);
+                    PullOutcome::TooLarge
                 }
                 // Such as a server that is out of memory.
                 Err(_) => return,
@@ -161,18 +174,20 @@ impl Importer {
         let late = async move {
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
             if let Ok(Some(item)) = stock::parse_pull(&reply) {
-                self.store(hash, &key, &item, generation);
+                self.store(hash, &key, &item, generation, None);
             }
         };
         crate::runtime::spawn(late).detach();
     }
 
+    /// `flush` is when the old server will run a delayed flush.
     fn store(
         &self,
         key_hash: KeyHash,
         key: &[u8],
         item: &PulledItem<'_>,
         generation: Generation,
+        flush: Option<Moment>,
     ) -> PullOutcome {
         if item_size(key.len(), item.flags, item.value.len()) > self.storage.max_item() {
             self.counters().too_large.fetch_add(1, Relaxed);
@@ -190,8 +205,16 @@ impl Importer {
             let is_here = is_here
                 && !crate::simulation::has_fault(crate::simulation::PlantedFault::StorePullLate);
             if !is_here {
+                // The bucket may not know of that flush: it can have been sent straight to the
+                // server, or before the bucket lost its last copy.
+                let flush = flush.filter(|due| !bucket.flushes_after(*due));
                 let mut entry = KeyEntry::new(bucket, &self.storage, &self.tokens, hash, key, now);
-                let attributes = attributes_of(item, &mut entry);
+                let mut attributes = attributes_of(item, &mut entry);
+                if let Some(due) = flush.map(|due| due.seconds().max(now + 1))
+                    && (attributes.expires == NEVER || attributes.expires > due)
+                {
+                    attributes.expires = due;
+                }
                 entry.put(item.flags, [item.value, &[]], attributes);
                 entry.finish();
                 self.counters().pulled.fetch_add(1, Relaxed);
@@ -202,6 +225,15 @@ impl Importer {
         });
         stored.unwrap_or(PullOutcome::Dropped)
     }
+}
+
+/// Reading a stale item wins the right to recache it. Unless that is given back, no client gets it
+/// if the item has to be pulled again, or after a rollback.
+fn return_token(server: &OldServer, key: &[u8], cas: u64) {
+    let write = |out: &mut Vec<u8>| stock::write_token_return(key, cas, out);
+    let _ = server
+        .pipeline()
+        .send(write, ExpectedReply::Single, |_, _| {});
 }
 
 /// The item keeps its CAS token. memcached counts those from 1, far below the cluster's own.

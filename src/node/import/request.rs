@@ -233,7 +233,7 @@ fn start_relay(
 
 fn start_pull(
     importer: &Arc<Importer>,
-    server: &OldServer,
+    server: &Arc<OldServer>,
     request: KeyRequest<'_>,
     generation: Generation,
 ) -> Result<ImportWait, NotSent> {

@@ -35,9 +35,15 @@ impl<'a> HandoverTask<'a> {
                 return Err(Interrupted);
             }
         }
+        // If an old server has gone silent, it is waited for while the bucket is still served.
+        self.drain_old_pool().await?;
         while self.stop_serving()?.wait().await != Confirmation::Confirmed {
             sleep(RETRY_INTERVAL).await;
         }
+        self.drain_old_pool().await
+    }
+
+    async fn drain_old_pool(&self) -> Result<(), Interrupted> {
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::PlantedFault::HandOverDuringRelay) {
             return Ok(());

@@ -4,7 +4,7 @@ mod pull;
 mod replies;
 mod requests;
 
-pub use pull::{PulledItem, can_name, parse_pull, write_pull};
+pub use pull::{PulledItem, can_name, parse_pull, write_pull, write_token_return};
 pub use replies::{Parsed, ReplyKind, parse, reports_change};
 pub use requests::{
     MAX_ENCODED_KEY, PLACEHOLDER, can_carry, is_plain, is_quiet, write_conditional_delete,

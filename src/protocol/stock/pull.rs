@@ -1,6 +1,6 @@
 //! A pull: the request for all that a stock server knows of an item, and its reply.
 
-use super::requests::{MAX_ENCODED_KEY, is_plain, push_meta_start};
+use super::requests::{MAX_ENCODED_KEY, is_plain, push_meta_start, push_number};
 use crate::protocol::link::Malformed;
 use crate::protocol::number::{strict_u32, strict_u64};
 use crate::protocol::words::{Words, find};
@@ -21,6 +21,8 @@ pub struct PulledItem<'a> {
     pub was_token_sent: bool,
     /// It was stored under its key in base64, so replies give the key that way.
     pub has_base64_key: bool,
+    /// This pull has won that right, which no client can then win from the server.
+    pub took_token: bool,
 }
 
 /// Whether a request in text can name the key. Only the binary protocol can name the others.
@@ -35,6 +37,16 @@ pub fn write_pull(key: &[u8], out: &mut Vec<u8>) {
     push_meta_start(out, "mg", key, None);
     out.extend_from_slice(b" v f t c l h u");
     out.extend_from_slice(if is_plain(key) { b" k\r\n" } else { b"\r\n" });
+}
+
+/// Marks a stale item as stale again, so that a client can win the right to recache it. The item
+/// gets a new CAS token on the server.
+pub fn write_token_return(key: &[u8], cas: u64, out: &mut Vec<u8>) {
+    push_meta_start(out, "md", key, None);
+    if cas != 0 {
+        push_number(out, "C", cas);
+    }
+    out.extend_from_slice(b" I\r\n");
 }
 
 /// Reads a whole reply to [`write_pull`]. `None` is a miss.
@@ -64,6 +76,7 @@ pub fn parse_pull(reply: &[u8]) -> Result<Option<PulledItem<'_>>, Malformed> {
             b"b" => item.has_base64_key = true,
             b"X" => item.is_stale = true,
             b"Z" => item.was_token_sent = true,
+            b"W" => item.took_token = true,
             _ => {}
         }
     }
@@ -89,6 +102,7 @@ mod tests {
             is_stale: true,
             was_token_sent: true,
             has_base64_key: true,
+            took_token: false,
         };
         assert_eq!(parse_pull(HIT), Ok(Some(expected)));
         assert_eq!(parse_pull(b"EN\r\n"), Ok(None));
@@ -103,18 +117,21 @@ mod tests {
         let item = parse_pull(b"VA 0 f0 t-1 c1 l0 h0 X W\r\n\r\n")
             .unwrap()
             .unwrap();
-        assert!(item.is_stale && !item.was_token_sent && item.lifetime.is_none());
+        assert!(
+            item.is_stale && item.took_token && !item.was_token_sent && item.lifetime.is_none()
+        );
     }
 
     #[test]
     fn fuzz_pulled_items() {
         fuzz::check(&[HIT, b"EN\r\n"], |input| match parse_pull(input) {
             Ok(Some(item)) => {
-                assert!(input.starts_with(b"VA") || input.starts_with(b" "));
+                assert!(input.trim_ascii_start().starts_with(b"VA "));
                 assert!(item.value.len() < input.len());
                 true
             }
-            _ => false,
+            Ok(None) => true,
+            Err(Malformed) => false,
         });
     }
 }

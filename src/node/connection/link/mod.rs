@@ -9,6 +9,7 @@ mod notices;
 mod parked;
 mod refusals;
 mod registry;
+mod windows;
 
 use std::sync::Arc;
 use std::task::Waker;
@@ -154,10 +155,11 @@ impl IncomingLink {
             }
             connection.input.release(&mut context.buffers.chunks);
         }
-        if !self.parked.is_empty() && self.run_parked(connection, context).is_err() {
+        if self.parked.is_empty() {
+            self.write_output(connection, context);
+        } else if self.run_parked(connection, context).is_err() {
             return NextTurn::Never;
         }
-        self.write_output(connection, context);
 
         let needs_input = self.next_frame != NextFrame::Whole;
         if connection.has_write_failed() || (connection.is_read_closed() && needs_input) {
@@ -249,28 +251,30 @@ impl IncomingLink {
             {
                 reply_bytes += size;
             } else {
-                self.parked.park(&request, payload, waker);
+                self.parked.park(&mut batch, &request, payload, waker)?;
             }
         };
         input.advance(input.bytes().len() - rest.len());
         Ok(next_frame)
     }
 
-    /// Runs whatever the link's limits, which only this can bring parked requests back under.
+    /// Goes on with the parked requests even past the link's limits, since only that ends them.
+    /// Then writes.
     #[cold]
     fn run_parked(
         &mut self,
         connection: &mut Connection,
         context: &mut TurnContext<'_>,
     ) -> Result<(), MustClose> {
-        let _newest = self.registration.lock_if_newest().ok_or(MustClose)?;
+        let newest = self.registration.lock_if_newest().ok_or(MustClose)?;
         let importer = context.importer;
+        let may_begin = connection.output.len() < self.limits.unwritten;
         let mut batch = context
             .runner
             .begin_batch(context.traffic, &mut context.request_wait);
         self.pending.deferred.begin_turn();
         self.parked
-            .advance(importer, &mut batch, |batch, parked, waker| {
+            .advance(importer, &mut batch, may_begin, |batch, parked, waker| {
                 let header = parked.header();
                 let run = |batch: &mut Batch<'_>, out: &mut Output| {
                     parked.advance(importer, batch, waker, out)
@@ -280,6 +284,12 @@ impl IncomingLink {
                     .answer(batch, &header, &mut connection.output, run)?;
                 Ok(size.is_some())
             })?;
+        drop((batch, newest));
+        self.write_output(connection, context);
+        // Nothing else wakes the requests that were held back for output that has now left.
+        if !may_begin && connection.output.len() < self.limits.unwritten {
+            connection.waker.wake_by_ref();
+        }
         Ok(())
     }
 }

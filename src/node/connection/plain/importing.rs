@@ -25,6 +25,9 @@ enum WaitingRequest {
 /// with the same request.
 pub struct PlainImport {
     waiting: WaitingRequest,
+    /// The request is a `flush_all` that the old pool has run. It is not sent there again, however
+    /// often the node's own flush is refused.
+    has_flushed_old_pool: bool,
     /// Gives the client a turn.
     waker: Waker,
 }
@@ -33,6 +36,7 @@ impl PlainImport {
     pub fn new(waker: Waker) -> Self {
         Self {
             waiting: WaitingRequest::None,
+            has_flushed_old_pool: false,
             waker,
         }
     }
@@ -78,8 +82,16 @@ impl PlainImport {
         result
     }
 
+    /// For a request that is over. Returns whether it was a `flush_all` that the old pool has run.
+    pub fn end_flush(&mut self) -> bool {
+        std::mem::take(&mut self.has_flushed_old_pool)
+    }
+
     /// The node's own buckets may be flushed once this gives `ReplyStatus::Done`.
     pub fn flush_old_pool(&mut self, importer: &Importer, delay: i32) -> RequestResult {
+        if self.has_flushed_old_pool {
+            return Ok(ReplyStatus::Done);
+        }
         let mut confirmed = match std::mem::take(&mut self.waiting) {
             WaitingRequest::Flush(confirmed) => confirmed,
             WaitingRequest::None | WaitingRequest::Key(_) => {
@@ -91,7 +103,10 @@ impl PlainImport {
             }
         };
         match confirmed.poll_unpin(&mut Context::from_waker(&self.waker)) {
-            Poll::Ready(true) => Ok(ReplyStatus::Done),
+            Poll::Ready(true) => {
+                self.has_flushed_old_pool = true;
+                Ok(ReplyStatus::Done)
+            }
             Poll::Ready(false) => Ok(ReplyStatus::Unknown),
             Poll::Pending => {
                 self.waiting = WaitingRequest::Flush(confirmed);

@@ -301,7 +301,12 @@ impl PlainRequests {
                 if batch.now() - refused_since < RETRY_TIMEOUT {
                     return false;
                 }
-                self.fail(event, reply::UNAVAILABLE, out);
+                let error = if self.import.end_flush() {
+                    reply::OUTCOME_UNKNOWN
+                } else {
+                    reply::UNAVAILABLE
+                };
+                self.fail(event, error, out);
             }
         }
         true
@@ -348,6 +353,7 @@ impl PlainRequests {
                     return Ok(ReplyStatus::Unknown);
                 }
                 node_wide.flusher.flush_primaries(delay, batch.wait())?;
+                self.import.end_flush();
                 if !silent {
                     out.push(reply::OK);
                 }

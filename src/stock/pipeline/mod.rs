@@ -4,6 +4,9 @@
 //! time, on the connection's task. If the connection fails, every handler that has not run is
 //! dropped, and no request is sent again.
 
+mod framing;
+mod server_clock;
+
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
@@ -19,37 +22,32 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::oneshot;
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep};
 
-use super::error::ConnectError;
+pub use self::framing::ExpectedReply;
+use self::framing::{Framed, frame};
+use self::server_clock::ServerClock;
+use super::error::{ConnectError, StockError};
 use super::source::OpenPool;
 use crate::net::Socket;
 use crate::net::buffer::Output;
 use crate::protocol::link::{Malformed, ReplyStatus};
-use crate::protocol::reply;
-use crate::protocol::stock::{self, Parsed, ReplyKind};
 use crate::runtime::Workers;
 use crate::runtime::clock::{self, Moment};
 
 /// A server's silence is counted in ticks, so that a pause of this process is not blamed on it.
 const TICK_INTERVAL: Duration = Duration::from_millis(250);
 const TICKS_TO_FAIL: u32 = 8;
-/// An idle connection is checked this often, which also keeps the server from closing it.
+/// The server is asked this often for its pending flush. That also shows whether an idle connection
+/// works, and keeps the server from closing it.
 const TICKS_TO_HEARTBEAT: u32 = 2;
-const HEARTBEAT: &[u8] = b"mn\r\n";
+const HEARTBEAT: &[u8] = b"stats settings\r\n";
+const NO_OP: &[u8] = b"mn\r\n";
+const GREETING_TIMEOUT: Duration = Duration::from_secs(1);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(100);
 /// Past this many bytes of unanswered requests, more are refused.
 const MAX_UNANSWERED: u64 = 64 << 20;
 const READ_SIZE: usize = 64 << 10;
 /// A buffer that has grown past this is freed when it is next empty.
 const MAX_IDLE_BUFFER: usize = 256 << 10;
-
-/// What the reply to a request looks like.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum ExpectedReply {
-    /// One line, with a value if the line announces one.
-    Single,
-    /// For a `get` or its kind, of one key. The handler is given the `VALUE` block, or nothing.
-    Fetch,
-}
 
 /// The server is failing or too far behind, so the request was not sent.
 #[derive(Debug)]
@@ -89,6 +87,7 @@ struct PipelineQueue {
     /// The last attempt to connect failed, or the server fell silent.
     refuses: bool,
     is_dropped: bool,
+    last_flush: Option<Moment>,
     bytes_sent: u64,
     bytes_ended: u64,
 }
@@ -109,10 +108,6 @@ impl PipelineQueue {
             handler,
         });
         self.wake_task();
-    }
-
-    fn push_heartbeat(&mut self, handler: ReplyCallback) {
-        self.push(|out| out.extend(HEARTBEAT), ExpectedReply::Single, handler);
     }
 
     fn wake_task(&mut self) {
@@ -150,9 +145,16 @@ impl ServerPipeline {
         let (done, ended) = oneshot::channel::<()>();
         let mut queue = self.0.lock();
         if !queue.refuses {
-            queue.push_heartbeat(Box::new(move |_, _| drop(done)));
+            let handler = Box::new(move |_: &[u8], _| drop(done));
+            queue.push(|out| out.extend(NO_OP), ExpectedReply::Single, handler);
         }
         async move { drop(ended.await) }
+    }
+
+    /// When the server's last `flush_all` is or was due, up to a second late. A new one is heard of
+    /// within about half a second.
+    pub fn last_flush(&self) -> Option<Moment> {
+        self.0.lock().last_flush
     }
 
     pub fn is_refusing(&self) -> bool {
@@ -183,6 +185,8 @@ enum PipelineFailure {
     #[error(transparent)]
     Connect(#[from] ConnectError),
     #[error(transparent)]
+    Greeting(#[from] StockError),
+    #[error(transparent)]
     Io(#[from] io::Error),
     #[error("it closed the connection")]
     Closed,
@@ -206,7 +210,7 @@ async fn run(pool: Arc<OpenPool>, server: usize, queue: Arc<Mutex<PipelineQueue>
         };
         let (silence, refuses) = match failure {
             PipelineFailure::Silent => (TICK_INTERVAL * TICKS_TO_FAIL, true),
-            PipelineFailure::Connect(_) => (Duration::ZERO, true),
+            PipelineFailure::Connect(_) | PipelineFailure::Greeting(_) => (Duration::ZERO, true),
             _ => (Duration::ZERO, false),
         };
         let reason = failure.to_string();
@@ -237,26 +241,37 @@ async fn connect_and_exchange(
     server: usize,
     queue: &Mutex<PipelineQueue>,
 ) -> Result<(), PipelineFailure> {
-    let (connection, _) = pool.connect(server, TICK_INTERVAL).await?;
+    let (mut connection, _) = pool.connect(server, GREETING_TIMEOUT).await?;
+    let general = connection.stats("").await?;
+    let clock = ServerClock::new(&general, clock::now());
+    let settings = connection.stats("settings").await?;
+    queue.lock().last_flush = clock.last_flush(&settings);
     let mut ticks = interval(TICK_INTERVAL);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut exchange = PipelineExchange {
         queue,
+        clock,
         socket: connection.into_socket(),
         output: Output::default(),
         input: BytesMut::new(),
         wanted: 0,
         owed: VecDeque::new(),
         ticks,
-        quiet_ticks: TICKS_TO_HEARTBEAT,
+        quiet_ticks: 0,
+        ticks_since_heartbeat: TICKS_TO_HEARTBEAT,
     };
     queue.lock().refuses = false;
-    poll_fn(|context| exchange.poll(context)).await
+    let ended = poll_fn(|context| exchange.poll(context)).await;
+    if ended.is_err() {
+        exchange.socket.discard_unsent_on_close();
+    }
+    ended
 }
 
 /// One connection of a pipeline.
 struct PipelineExchange<'a> {
     queue: &'a Mutex<PipelineQueue>,
+    clock: ServerClock,
     socket: Socket,
     output: Output,
     input: BytesMut,
@@ -266,6 +281,7 @@ struct PipelineExchange<'a> {
     ticks: Interval,
     /// Since a byte was last read or, if nothing was owed, since a request was last taken.
     quiet_ticks: u32,
+    ticks_since_heartbeat: u32,
 }
 
 impl PipelineExchange<'_> {
@@ -273,6 +289,7 @@ impl PipelineExchange<'_> {
         self.read(context)?;
         while self.ticks.poll_tick(context).is_ready() {
             self.quiet_ticks += 1;
+            self.ticks_since_heartbeat += 1;
             if self.quiet_ticks > TICKS_TO_FAIL && !self.owed.is_empty() {
                 return Poll::Ready(Err(PipelineFailure::Silent));
             }
@@ -297,13 +314,13 @@ impl PipelineExchange<'_> {
     /// Returns whether the pipeline has been dropped.
     fn take_requests(&mut self, task: &Waker) -> bool {
         let mut queue = self.queue.lock();
-        if self.owed.is_empty() {
-            if queue.owed.is_empty() && self.quiet_ticks >= TICKS_TO_HEARTBEAT {
-                queue.push_heartbeat(Box::new(|_, _| {}));
-            }
-            if !queue.owed.is_empty() {
-                self.quiet_ticks = 0;
-            }
+        if self.ticks_since_heartbeat >= TICKS_TO_HEARTBEAT && !queue.is_dropped {
+            self.ticks_since_heartbeat = 0;
+            let write = |out: &mut Vec<u8>| out.extend(HEARTBEAT);
+            queue.push(write, ExpectedReply::Stats, Box::new(|_, _| {}));
+        }
+        if self.owed.is_empty() && !queue.owed.is_empty() {
+            self.quiet_ticks = 0;
         }
         self.owed.extend(queue.owed.drain(..));
         self.output.push(&queue.requests);
@@ -347,6 +364,9 @@ impl PipelineExchange<'_> {
                     length,
                 } => {
                     let owed = self.owed.pop_front().ok_or(Malformed)?;
+                    if expected == ExpectedReply::Stats {
+                        self.queue.lock().last_flush = self.clock.last_flush(&self.input[..shown]);
+                    }
                     (owed.handler)(&self.input[..shown], status);
                     self.input.advance(length);
                     self.wanted = 0;
@@ -360,74 +380,5 @@ impl PipelineExchange<'_> {
             queue.failure = None;
         }
         Ok(())
-    }
-}
-
-#[derive(Debug, PartialEq, Eq)]
-enum Framed {
-    /// The handler is given the first `shown` of its `length` bytes.
-    Whole {
-        status: ReplyStatus,
-        shown: usize,
-        length: usize,
-    },
-    Partial {
-        wanted: usize,
-    },
-}
-
-/// Finds the end of the reply at the front of `input`.
-fn frame(input: &[u8], expected: ExpectedReply) -> Result<Framed, Malformed> {
-    let whole = |status, shown, length| Framed::Whole {
-        status,
-        shown,
-        length,
-    };
-    if expected == ExpectedReply::Single && input.starts_with(reply::NO_OP) {
-        return Ok(whole(ReplyStatus::Done, 0, reply::NO_OP.len()));
-    }
-    if expected == ExpectedReply::Single && input.starts_with(reply::OK) {
-        return Ok(whole(ReplyStatus::Done, 0, reply::OK.len()));
-    }
-    Ok(match (stock::parse(input)?, expected) {
-        (Parsed::Partial { wanted }, _) => Framed::Partial { wanted },
-        (Parsed::Whole(ReplyKind::Other(status), length), ExpectedReply::Single) => {
-            whole(status, length, length)
-        }
-        (Parsed::Whole(ReplyKind::End, length), ExpectedReply::Fetch) => {
-            whole(ReplyStatus::Missed, 0, length)
-        }
-        (Parsed::Whole(ReplyKind::Value { .. }, block), ExpectedReply::Fetch) => {
-            let wanted = block + reply::END.len();
-            match input.get(block..wanted) {
-                None => Framed::Partial { wanted },
-                Some(reply::END) => whole(ReplyStatus::Done, block, wanted),
-                Some(_) => return Err(Malformed),
-            }
-        }
-        // After an error in a get, memcached may have dropped replies.
-        (Parsed::Whole(..), _) => return Err(Malformed),
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_reply_is_handled_only_when_it_is_whole_and_of_the_expected_kind() {
-        let hit = b"VALUE k 0 1\r\nx\r\nEND\r\n";
-        for cut in 0..hit.len() {
-            let framed = frame(&hit[..cut], ExpectedReply::Fetch);
-            assert!(matches!(framed, Ok(Framed::Partial { .. })), "{cut}");
-        }
-        let whole = Framed::Whole {
-            status: ReplyStatus::Done,
-            shown: hit.len() - 5,
-            length: hit.len(),
-        };
-        assert_eq!(frame(hit, ExpectedReply::Fetch), Ok(whole));
-        assert_eq!(frame(hit, ExpectedReply::Single), Err(Malformed));
-        assert_eq!(frame(b"STORED\r\n", ExpectedReply::Fetch), Err(Malformed));
     }
 }
