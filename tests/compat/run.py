@@ -23,7 +23,7 @@ import recording
 import sequences
 import servers
 import terminal
-from imports import contents, listing, lost_servers, protocols, refusals, sources, whole_path
+from import_checks import contents, listing, lost_servers, protocols, refusals, sources, whole_path
 from servers import CheckError, Server, program
 
 Check = Callable[[Server, Server, range], str]

@@ -8,10 +8,10 @@ from functools import partial
 
 import guards
 from clients import expect
-from imports.cluster import Cluster, start_proxy
-from imports.items import expect_items, store
-from imports.old_pool import OldPool, twemproxy
-from imports.processes import Processes, processes, require
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.items import expect_items, store
+from import_checks.old_pool import OldPool, twemproxy
+from import_checks.processes import Processes, processes, require
 from pools import KEYS, Member
 from servers import CheckError, Server
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from clients import expect
-from imports.items import ask
-from imports.processes import Processes
+from import_checks.items import ask
+from import_checks.processes import Processes
 from pools import Member
 from servers import Server, program
 

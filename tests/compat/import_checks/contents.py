@@ -5,10 +5,10 @@ import random
 import re
 
 from clients import expect
-from imports.cluster import Cluster, start_proxy
-from imports.items import ask, expect_items, fetch, numbered, store
-from imports.old_pool import OldPool, OldServer
-from imports.processes import processes, require, wait_for
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.items import ask, expect_items, fetch, numbered, store
+from import_checks.old_pool import OldPool, OldServer
+from import_checks.processes import processes, require, wait_for
 from servers import Server
 
 CLOCK_SLACK = 2

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from io import BufferedRWPair
 
-from imports.processes import require, wait_for
+from import_checks.processes import require, wait_for
 from servers import CheckError, Server
 
 CLIENTS = 3

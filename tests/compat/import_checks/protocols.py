@@ -15,9 +15,9 @@ import releases
 import sequences
 from clients import expect
 from generator import Generator
-from imports.cluster import Cluster, start_proxy
-from imports.old_pool import OldPool, OldServer
-from imports.processes import Processes, processes
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.old_pool import OldPool, OldServer
+from import_checks.processes import Processes, processes
 from replies import Tokens
 from servers import CheckError, Server
 

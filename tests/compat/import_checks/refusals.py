@@ -4,10 +4,10 @@ import socketserver
 import threading
 
 from clients import expect
-from imports.cluster import Cluster, start_proxy
-from imports.items import numbered, store
-from imports.old_pool import OldPool, twemproxy
-from imports.processes import Processes, processes, require, require_words
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.items import numbered, store
+from import_checks.old_pool import OldPool, twemproxy
+from import_checks.processes import Processes, processes, require, require_words
 
 
 class Memcached15(socketserver.StreamRequestHandler):

@@ -5,10 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from clients import expect
-from imports.cluster import Cluster, start_proxy
-from imports.items import expect_items, fetch, numbered, store
-from imports.old_pool import OldPool
-from imports.processes import processes, require, require_words, wait_for
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.items import expect_items, fetch, numbered, store
+from import_checks.old_pool import OldPool
+from import_checks.processes import processes, require, require_words, wait_for
 
 LOST = ["abandoned", "abandoned"]
 

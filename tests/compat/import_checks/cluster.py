@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from imports.processes import Process, Processes, require, wait_for
+from import_checks.processes import Process, Processes, require, wait_for
 from servers import ANY_PORT, Server
 
 Json = dict[str, Any]

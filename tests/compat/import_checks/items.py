@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 
 from clients import expect
-from imports.processes import require
+from import_checks.processes import require
 from servers import Server
 from wire import exchange
 

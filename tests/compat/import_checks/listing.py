@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 from clients import expect
-from imports.cluster import Cluster, start_proxy
-from imports.items import expect_items, fetch, numbered, store
-from imports.old_pool import OldPool, OldServer
-from imports.processes import Processes, processes, require, require_words, wait_for
+from import_checks.cluster import Cluster, start_proxy
+from import_checks.items import expect_items, fetch, numbered, store
+from import_checks.old_pool import OldPool, OldServer
+from import_checks.processes import Processes, processes, require, require_words, wait_for
 from servers import Server
 
 

@@ -3,11 +3,11 @@
 import signal
 
 from clients import expect
-from imports.cluster import Cluster
-from imports.items import Items, expect_items, fetch, numbered, store
-from imports.load import Load
-from imports.old_pool import OldPool, twemproxy
-from imports.processes import WAIT_SECONDS, Process, processes, require, require_words, wait_for
+from import_checks.cluster import Cluster
+from import_checks.items import Items, expect_items, fetch, numbered, store
+from import_checks.load import Load
+from import_checks.old_pool import OldPool, twemproxy
+from import_checks.processes import WAIT_SECONDS, Process, processes, require, require_words, wait_for
 from servers import Server
 
 COLD_ITEMS = 12_000
