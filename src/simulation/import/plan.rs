@@ -90,7 +90,11 @@ impl ImportPlan {
 
         let episodes: Vec<Episode> = stages.iter().map(|stage| stage.episode).collect();
         Self {
-            cluster: draw_cluster(rng, odds.episodes, workload, &episodes),
+            cluster: ClusterSpec {
+                // Work on the map is much of a seed's cost, and an import makes many versions.
+                buckets: choose(rng, &[6, 8, 16]),
+                ..draw_cluster(rng, odds.episodes, workload, &episodes)
+            },
             workload,
             has_flushes: choose(rng, odds.flushes) || workload.has(LossCause::DelayedFlush),
             old_servers: rng.usize(2..=3),
