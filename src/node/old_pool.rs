@@ -35,8 +35,8 @@ pub struct OldPool {
 /// Lasts from one phase to the next.
 pub struct OldServer {
     pipeline: ServerPipeline,
-    /// Each relayed request holds a clone until it has ended.
-    relays: Arc<()>,
+    /// Each relayed request, and each delete of an old copy, holds a clone until it has ended.
+    in_flight: Arc<()>,
 }
 
 /// What a key's requests need.
@@ -119,13 +119,13 @@ impl ImportMode {
         }
     }
 
-    /// Waits until the requests that this node has relayed so far have ended. Until then, no other
-    /// node may pull their keys.
-    pub async fn drain_relays(&self) {
+    /// Waits until the requests that this node has relayed so far, and its deletes, have ended. Until
+    /// then, no other node may pull their keys, and no other client may write them.
+    pub async fn drain_requests(&self) {
         let servers = self.old_pool().into_iter().flat_map(OldPool::servers);
         let mut drains = Vec::new();
         for server in servers {
-            if Arc::strong_count(&server.relays) > 1 {
+            if Arc::strong_count(&server.in_flight) > 1 {
                 drains.push(server.pipeline.drain());
             }
         }
@@ -148,7 +148,7 @@ impl OldPool {
             Some(kept.unwrap_or_else(|| {
                 Arc::new(OldServer {
                     pipeline: ServerPipeline::open(pool.clone(), index, workers),
-                    relays: Arc::default(),
+                    in_flight: Arc::default(),
                 })
             }))
         };
@@ -190,8 +190,8 @@ impl OldServer {
         &self.pipeline
     }
 
-    /// [`ImportMode::drain_relays`] waits for the request that this is kept with.
-    pub fn relay_guard(&self) -> Arc<()> {
-        self.relays.clone()
+    /// [`ImportMode::drain_requests`] waits for the request that this is kept with.
+    pub fn request_guard(&self) -> Arc<()> {
+        self.in_flight.clone()
     }
 }

@@ -63,6 +63,8 @@ pub enum PlantedFault {
     HandOverDuringRelay,
     /// A backup keeps the items that its primary sent before a rollback.
     KeepItemsAfterRollback,
+    /// A rollback returns while the delete of an old copy is still on its way.
+    RollBackDuringDelete,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

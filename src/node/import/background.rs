@@ -31,11 +31,11 @@ impl BackgroundPulls {
         Self { importer, workers }
     }
 
-    /// Waits until the node acts on `version`, and its relayed requests have ended.
+    /// Waits until the node acts on `version`, and its relayed requests and deletes have ended.
     pub async fn settle(self, version: u64) {
         let layout = self.importer.layout();
         layout.wait_for_version(version).await;
-        layout.load_full().import().drain_relays().await;
+        layout.load_full().import().drain_requests().await;
     }
 
     /// Returns the keys that are still to be pulled. The work is done on a worker.

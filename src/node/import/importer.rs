@@ -149,7 +149,14 @@ impl Importer {
         key: &[u8],
         on_deleted: impl FnOnce() + Send + 'static,
     ) -> Result<(), NotSent> {
+        // After a rollback, a late delete would remove what another client has stored since.
+        let guard = server.request_guard();
+        #[cfg(test)]
+        let guard =
+            (!crate::simulation::has_fault(crate::simulation::PlantedFault::RollBackDuringDelete))
+                .then_some(guard);
         let on_reply = move |_: &[u8], status| {
+            let _guard = guard;
             if matches!(status, ReplyStatus::Done | ReplyStatus::Missed) {
                 on_deleted();
             }

@@ -35,7 +35,7 @@ pub fn relay(
         return Ok(());
     }
     let incarnation = importer.layout().load().incarnation();
-    let guard = server.relay_guard();
+    let guard = server.request_guard();
     let shared = importer.clone();
     let handler = move |reply: &[u8], status| {
         let _guard = guard;

@@ -49,7 +49,7 @@ impl<'a> HandoverTask<'a> {
             return Ok(());
         }
         let import = self.lock_if_wanted()?.import().clone();
-        import.drain_relays().await;
+        import.drain_requests().await;
         Ok(())
     }
 

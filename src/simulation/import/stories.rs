@@ -494,3 +494,34 @@ fn a_backup_drops_an_item_that_reaches_it_after_a_rollback() {
     assert_passes(script);
     assert_catches(PlantedFault::KeepItemsAfterRollback, IS_NEW, script);
 }
+
+#[test]
+fn a_slow_delete_of_an_old_copy_does_not_outlast_a_rollback() {
+    const IS_KEPT: &str = "what is stored in the old pool after the rollback is kept";
+    let script = |seed| {
+        let story = &mut ImportStory::begin(seed, FEW_BUCKETS, 0)?;
+        let key = story.followers_key()?;
+        story.set(&key.name, "old")?;
+        story.take(ImportStep::Copy(None))?;
+        story.take(ImportStep::AwaitCopy)?;
+        let server = story.pool.server_of(&key.name);
+        let ends = [key.primary, OLD_SERVERS[server]].map(host);
+        story.world.sim.hold(&*ends[0], &*ends[1]);
+        let write = story.spawn(exchange([format!("add {} 0 0 5\r\nadded", key.name)]));
+        story.world.run_for(millis(100))?;
+        let rollback = story.spawn_step(ImportStep::Rollback);
+        story.world.run_for(millis(400))?;
+        // The delete arrives only once the rollback is seen to wait for it, or the item is stored.
+        if rollback.borrow().is_none() {
+            story.world.sim.release(&*ends[0], &*ends[1]);
+        }
+        story.join(rollback)??;
+        let line = format!("set {} 0 0 3", key.name);
+        story.pool.set(server, story.world.now(), &line, "new");
+        story.world.sim.release(&*ends[0], &*ends[1]);
+        story.join(write)??;
+        ensure_eq(story.get(&key.name)?.as_deref(), Some("new"), IS_KEPT)
+    };
+    assert_passes(script);
+    assert_catches(PlantedFault::RollBackDuringDelete, IS_KEPT, script);
+}
