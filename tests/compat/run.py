@@ -58,6 +58,7 @@ STANDALONE_CHECKS: dict[str, Callable[[str, str], str]] = {
     "twemproxy-behind": backends.twemproxy,
     "import-path": whole_path.check,
     "import-kept": contents.kept,
+    "import-pending": contents.pending,
     "import-removed": contents.removed,
     "import-protocols": protocols.check,
     "import-sources": sources.check,

@@ -106,6 +106,24 @@ def kept(hashmask: str, memcached: str) -> str:
     return f"{len(ITEMS)} kinds of item and a CAS token, pulled on demand and in the background"
 
 
+def pending(hashmask: str, memcached: str) -> str:
+    """What an old server has yet to do for an item is not lost when the item is pulled."""
+    with processes(hashmask, memcached) as started:
+        old, cluster = OldPool(started, 1), Cluster(started, 1)
+        server, node = old.servers[0].direct, cluster.nodes[0].direct
+        replies = ask(server, b"ms lasting 0\r\n\r\nms brief 0 T100\r\n\r\nms stale 0\r\n\r\nmd stale I\r\n")
+        expect("the replies", replies, b"HD\r\n" * 4)
+        expect("a delayed flush_all that the cluster does not see", server.ask(b"flush_all 600"), b"OK")
+        cluster.command("import", "start", *old.flags)
+        expect("the items that are copied", cluster.command("import", "copy")["items"], 3)
+        for key, most in [(b"lasting", 600), (b"brief", 100)]:
+            lifetime = int(_inspect(node, key)[0]["t"])
+            require(most / 2 < lifetime <= most, f"{key!r} has {lifetime} s left")
+        cluster.command("import", "rollback")
+        expect("the first read of a stale item, after a rollback", node.ask(b"mg stale"), b"HD X W")
+    return "a delayed flush that only the old server knows of, and the right to recache a stale item"
+
+
 def _evict(proxy: Server) -> None:
     """Items that are never read would evict only each other."""
     for batch in range(4 * NODE_MEMORY // 1_000_000):
