@@ -1,6 +1,7 @@
 //! What an import allows of a key that the cluster alone would not. This is all of it:
 //!
-//! - A rollback may lose the item, if a write of the key was sent since the copy began.
+//! - A rollback may lose the item, if a write of the key was sent since the copy began. So may that
+//!   write's delete, if it arrives after the node has given up on it.
 //! - A `flush_all` may act several times while it runs, since each node flushes the old pool.
 //! - A delayed flush acts up to two seconds early in the old pool.
 //! - A pull learns a lifetime in whole seconds of another clock.
@@ -16,6 +17,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const MAX_EARLY_FLUSH: Duration = Duration::from_secs(2);
 /// From the old server's reading of its clock to the node's.
 const PULL_LATENCY: Duration = MAX_SLOW_LATENCY.saturating_add(TICK.saturating_mul(3));
+/// A node gives up waiting for an old server after about this long.
+const MAX_SILENCE: Duration = Duration::from_millis(1900);
 /// No fault holds up a request for longer.
 const MAX_STALL: Duration = Duration::from_secs(10);
 
@@ -123,6 +126,13 @@ impl ImportTimeline {
             };
             if writes.iter().any(|write| in_flight(*write).overlaps(phase)) {
                 windows.push(rollback);
+                let late = self.stalls.iter().filter(|stall| {
+                    stall.overlaps(rollback) && stall.latest - stall.earliest >= MAX_SILENCE
+                });
+                windows.extend(late.map(|stall| TimeRange {
+                    earliest: stall.latest.saturating_sub(PULL_LATENCY),
+                    latest: stall.latest + PULL_LATENCY,
+                }));
             }
         }
         for exchange in exchanges {
