@@ -158,6 +158,7 @@ fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
     let run = || Meter::connect(&running, launcher.cores, &items, &script)?.sample(RUN);
 
     let mut rates = Vec::new();
+    let mut first_runs = Vec::new();
     let mut pairs = Vec::new();
     for round in 0..rounds {
         pairs.push(in_turn(round, |side| {
@@ -166,11 +167,17 @@ fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
                 load::fill(&running.address, &items)?;
                 return Ok(run()?.keys_per_second / 1e3);
             }
-            // The workload's items start in the old pool, and are pulled as they are asked for.
             load::fill(&old_pool.proxy, &items)?;
             old_pool.import_into(&cluster)?;
-            let (sample, rate) = during_copy(&cluster, run)?;
+            // The workload's items start in the old pool, so its first run pulls most of them.
+            let first_and_later = || {
+                let first = run()?;
+                load::fill(&running.address, &items)?;
+                Ok((first, run()?))
+            };
+            let ((first, sample), rate) = during_copy(&cluster, first_and_later)?;
             rates.push(rate);
+            first_runs.push(first.keys_per_second / 1e3);
             Ok(sample.keys_per_second / 1e3)
         })?);
     }
@@ -181,9 +188,12 @@ fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
         format!("{:.1}%", 100.0 * largest_error),
         verdict(largest_error <= MAX_RATE_ERROR).to_owned(),
     ];
-    let ratio = report::push_comparison(&mut cells, pairs.into_iter());
+    let ratio = report::push_comparison(&mut cells, pairs.iter().copied());
     let is_met = verdict(ratio >= MIN_SHARE_OF_THROUGHPUT);
     cells.push(format!("{MIN_SHARE_OF_THROUGHPUT} {is_met}"));
+    let first_pairs = first_runs.iter().zip(&pairs);
+    let first_pairs = first_pairs.map(|(first, [_, no_import])| [*first, *no_import]);
+    report::push_comparison(&mut cells, first_pairs);
     report::header(&[
         "items/s under --rate 20000",
         "largest error",
@@ -191,6 +201,8 @@ fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
         "single, k keys/s, with the copy / no import",
         "ratio (95% interval)",
         "target",
+        "the same, while its own items are pulled",
+        "ratio (95% interval)",
     ]);
     report::row(&cells);
     Ok(())
