@@ -50,6 +50,9 @@ pub struct Options {
     /// Pairs of runs of the single workload, with and without a copy
     #[arg(long, default_value = "9")]
     rounds: usize,
+    /// In those runs, put the old servers on the proxy's core, and not on the nodes'
+    #[arg(long)]
+    old_pool_apart: bool,
 }
 
 /// Stock servers, and a proxy in front of them.
@@ -60,8 +63,8 @@ struct OldPool {
 }
 
 impl OldPool {
-    fn start(launcher: Launcher, items: usize) -> Result<Self> {
-        let started = (0..SERVERS).map(|_| launcher.memcached(false));
+    fn start(launcher: Launcher, items: usize, is_apart: bool) -> Result<Self> {
+        let started = (0..SERVERS).map(|_| launcher.memcached(is_apart));
         let (mut processes, servers): (Vec<_>, Vec<_>) = started.collect::<Result<_>>()?;
         let (proxy_process, proxy) = launcher.proxy("--servers", &servers)?;
         processes.push(proxy_process);
@@ -96,7 +99,7 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
         unlimited_copy(sized_for(items.get()), items.get())?;
     }
     if options.rounds > 0 {
-        limited_copy(sized_for(LIMITED_ITEMS), options.rounds)?;
+        limited_copy(sized_for(LIMITED_ITEMS), options)?;
     }
     Ok(())
 }
@@ -104,7 +107,7 @@ pub fn measure(launcher: Launcher, options: &Options) -> Result<()> {
 /// Fills one cluster with sets, and another by an import. The import's time is that of the command,
 /// and so includes the listing.
 fn unlimited_copy(launcher: Launcher, items: usize) -> Result<()> {
-    let old_pool = OldPool::start(launcher, items)?;
+    let old_pool = OldPool::start(launcher, items, false)?;
     let [(copy_rate, copy_peak), (fill_rate, fill_peak)] = in_turn(0, |side| {
         let cluster = Cluster::start(launcher, SERVERS, "--backups 1")?;
         let (_proxy, address) = cluster.proxy()?;
@@ -144,8 +147,8 @@ fn unlimited_copy(launcher: Launcher, items: usize) -> Result<()> {
 }
 
 /// Runs the single workload on one cluster, by turns with a copy under way and with no import.
-fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
-    let old_pool = OldPool::start(launcher, LIMITED_ITEMS)?;
+fn limited_copy(launcher: Launcher, options: &Options) -> Result<()> {
+    let old_pool = OldPool::start(launcher, LIMITED_ITEMS, options.old_pool_apart)?;
     let cluster = Cluster::start(launcher, SERVERS, "--backups 1")?;
     let (measured, address) = cluster.proxy()?;
     let running = Running {
@@ -160,7 +163,7 @@ fn limited_copy(launcher: Launcher, rounds: usize) -> Result<()> {
     let mut rates = Vec::new();
     let mut first_runs = Vec::new();
     let mut pairs = Vec::new();
-    for round in 0..rounds {
+    for round in 0..options.rounds {
         pairs.push(in_turn(round, |side| {
             Client::connect(&running.address)?.flush_all()?;
             if side == 1 {

@@ -18,7 +18,9 @@ use crate::stock::PoolSource;
 /// The checks may have to read the whole of the old servers' listings.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3600);
 const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(500);
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Each status has every node count its items, so a long copy is looked at less often.
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a copy is waited for while no node gives a status.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -68,7 +70,8 @@ impl ImportClient<'_> {
         &mut self,
         mut on_progress: impl FnMut(&ImportStatus),
     ) -> Result<ClusterStatus, AdminError> {
-        let mut answered_at = clock::now();
+        let began = clock::now();
+        let mut answered_at = began;
         loop {
             match self.0.status().await {
                 Ok(status) => {
@@ -93,7 +96,7 @@ impl ImportClient<'_> {
                 }
                 Err(_) => {}
             }
-            sleep(POLL_INTERVAL).await;
+            sleep((began.elapsed() / 8).clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL)).await;
         }
     }
 

@@ -22,8 +22,9 @@ const MAX_BATCH: BatchLimit = BatchLimit {
     keys: 2048,
     bytes: 4 << 20,
 };
-/// Under a limit on the rate, a batch has the keys of this part of a second.
-const BATCHES_PER_SECOND: u32 = 50;
+/// Under a limit on the rate, a batch has the keys of this part of a second. Each batch wakes every
+/// node several times, which costs more than a few hundred pulls do.
+const BATCHES_PER_SECOND: u32 = 10;
 /// A copy that has fallen behind its rate makes up for at most this much.
 const MAX_CATCH_UP: Duration = Duration::from_millis(200);
 

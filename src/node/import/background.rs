@@ -7,6 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::importer::{Importer, PullOutcome};
 use crate::cluster::rpc::KeyList;
+use crate::node::bucket::PREFETCH_GROUP;
 use crate::node::old_pool::KeyRoute;
 use crate::node::stream::{BackupWait, Confirmation};
 use crate::placement::KeyHash;
@@ -64,10 +65,13 @@ async fn pull_batch(importer: &Arc<Importer>, list: KeyList) -> KeyList {
     }));
     // Nothing is sent on this. It closes when the last pull has been answered, or has failed.
     let (in_flight, mut all_ended) = mpsc::channel::<()>(1);
-    for (index, (key, hash)) in keys.iter().zip(hashes).enumerate() {
+    for (index, (key, hash)) in keys.iter().zip(&hashes).enumerate() {
+        if index.is_multiple_of(PREFETCH_GROUP) {
+            importer.prefetch(&hashes[index..hashes.len().min(index + PREFETCH_GROUP)]);
+        }
         let outcome = outcome.clone();
         let in_flight = in_flight.clone();
-        pull_if_missing(importer, hash, key, move |pulled| {
+        pull_if_missing(importer, *hash, key, move |pulled| {
             outcome.lock().add(index, pulled);
             drop(in_flight);
         });

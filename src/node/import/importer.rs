@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::cluster::Lease;
-use crate::node::bucket::{BucketState, Generation, KeyEntry, SharedLayout, Storage};
+use crate::node::bucket::{BucketState, Generation, KeyEntry, SharedLayout, Storage, prefetch};
 use crate::node::counters::{ImportCounters, NodeCounters};
 use crate::node::memory::Evictor;
 use crate::node::old_pool::OldServer;
@@ -76,6 +76,10 @@ impl Importer {
             return None;
         }
         self.layout.load().incarnation()
+    }
+
+    pub(super) fn prefetch(&self, hashes: &[KeyHash]) {
+        prefetch(&self.layout.load(), &self.storage, hashes);
     }
 
     /// Runs `work` with the key's bucket locked, if this node serves that bucket.
