@@ -57,6 +57,8 @@ pub enum PlantedFault {
     StorePullLate,
     /// A `flush_all` does not reach the old pool.
     SkipOldPoolFlush,
+    /// A pulled item outlasts a delayed flush that only its old server knows of.
+    IgnoreOldPoolFlush,
     /// The old copy is deleted before the backups have the item.
     DeleteBeforeBackup,
     /// A handover does not wait for the requests that were relayed to the old pool.

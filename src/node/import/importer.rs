@@ -219,6 +219,12 @@ impl Importer {
                 // The bucket may not know of that flush: it can have been sent straight to the
                 // server, or before the bucket lost its last copy.
                 let flush = flush.filter(|due| !bucket.flushes_after(*due));
+                #[cfg(test)]
+                let flush = flush.filter(|_| {
+                    !crate::simulation::has_fault(
+                        crate::simulation::PlantedFault::IgnoreOldPoolFlush,
+                    )
+                });
                 let mut entry = KeyEntry::new(bucket, &self.storage, &self.tokens, hash, key, now);
                 let mut attributes = attributes_of(item, &mut entry);
                 if let Some(due) = flush.map(|due| due.seconds().max(now + 1))

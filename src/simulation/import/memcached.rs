@@ -7,6 +7,8 @@ use std::time::Duration;
 const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
 /// What memcached counts for an item, besides its key and its value.
 const ITEM_OVERHEAD: usize = 59;
+/// A time in memcached's settings is this much more than its `uptime` then.
+const CLOCK_AT_START: usize = 60;
 
 /// How a server lists its keys.
 #[derive(Clone, Copy, Debug)]
@@ -240,8 +242,17 @@ impl Memcached {
                     sizes.sum::<usize>() + self.items.len() * ITEM_OVERHEAD,
                 ),
                 ("bytes_read", self.bytes_read),
+                ("uptime", self.second as usize),
             ],
-            ["settings"] => vec![("item_size_max", 1 << 20), ("slab_chunk_max", 1 << 19)],
+            ["settings"] => vec![
+                ("item_size_max", 1 << 20),
+                ("slab_chunk_max", 1 << 19),
+                (
+                    "oldest",
+                    self.flush_second
+                        .map_or(0, |second| second as usize + CLOCK_AT_START),
+                ),
+            ],
             ["slabs"] => vec![("1:chunk_size", 384), ("1:used_chunks", self.items.len())],
             _ => panic!("the model of memcached has no statistics of {group:?}"),
         };

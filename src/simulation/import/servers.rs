@@ -62,6 +62,14 @@ impl StockServers {
         self.servers[server].borrow()
     }
 
+    /// As an application does that has not moved to the cluster.
+    pub fn flush_after(&self, now: Duration, seconds: u64) {
+        for server in &self.servers {
+            let line = format!("flush_all {seconds}");
+            assert_eq!(server.borrow_mut().answer(now, &line, None), "OK\r\n");
+        }
+    }
+
     /// Runs a `set` with no delay, and returns the item's CAS token.
     pub fn set(&self, server: usize, now: Duration, line: &str, value: &str) -> u64 {
         let mut server = self.servers[server].borrow_mut();

@@ -414,6 +414,25 @@ fn a_flush_reaches_the_items_that_are_not_copied_yet() {
 }
 
 #[test]
+fn copied_items_go_with_a_delayed_flush_that_only_the_old_pool_was_sent() {
+    let script = |seed| {
+        let story = &mut ImportStory::begin(seed, FEW_BUCKETS, 30)?;
+        story.pool.flush_after(story.world.now(), 8);
+        story.complete()?;
+        let copied = story.world.status()?.items;
+        ensure(copied > 0, "items are copied before the flush", copied)?;
+        story.world.run_for(8 * SECOND)?;
+        story.expect_items(Survivors::None)
+    };
+    assert_passes(script);
+    assert_catches(
+        PlantedFault::IgnoreOldPoolFlush,
+        RESTING_ITEMS_ARE_FLUSHED,
+        script,
+    );
+}
+
+#[test]
 fn an_item_outlasts_a_crash_between_its_pull_and_a_write() {
     const IS_KEPT: &str = "the item is kept, with or without the write";
     let script = |seed| {
