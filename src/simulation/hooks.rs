@@ -49,6 +49,8 @@ pub enum PlantedFault {
     DropFlushInSplit,
     /// A new primary tells its backups of the pending flush only when it resyncs them.
     KeepStaleFlush,
+    /// A primary finds a stream dead only when a record goes unconfirmed.
+    TrustIdleStream,
     /// Nodes do not tell proxies of a failover.
     WithholdNotices,
     /// During an import's copy, a write runs without deleting the old copy.

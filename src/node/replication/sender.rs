@@ -35,6 +35,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(20);
 /// An idle stream still carries the time, so that the backup has recent readings of this clock.
 const CLOCK_INTERVAL: Duration = Duration::from_millis(500);
+/// A backup answers an idle stream's reading of the clock. If it does not, the connection is
+/// replaced then, and not only once a write has waited on it.
+const IDLE_ANSWER_TIMEOUT: Duration = Duration::from_millis(900);
 /// How many bytes are encoded ahead of the socket.
 const MAX_BATCH: usize = 512 << 10;
 
@@ -119,6 +122,8 @@ struct BackupConnection {
     features: Features,
     output: Output,
     clock_sent_at: Moment,
+    /// When the idle stream first sent the time, of the times that the backup has not answered.
+    unanswered_since: Option<Moment>,
     /// The last record that was encoded. `None` until the backup has said where to resume.
     sent: Option<Sequence>,
     /// The first `input_length` bytes are part of a confirmation.
@@ -250,6 +255,7 @@ impl StreamSender {
             if count > 0 || connection.sent.is_some() {
                 self.silent_ticks = 0;
             }
+            connection.unanswered_since = None;
             self.confirmed = last;
             connection.sent = connection.sent.max(Some(last));
             let confirmed = self.unconfirmed.drain(..count);
@@ -257,7 +263,16 @@ impl StreamSender {
             self.outbox.confirm(last, weight);
             self.update_lag();
         }
-        Ok(())
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::TrustIdleStream) {
+            return Ok(());
+        }
+        match connection.unanswered_since {
+            Some(since) if since.elapsed() > IDLE_ANSWER_TIMEOUT => {
+                Err(io::ErrorKind::TimedOut.into())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn write_records(
@@ -284,6 +299,11 @@ impl StreamSender {
             if unsent.len() == 0 && now - connection.clock_sent_at < CLOCK_INTERVAL {
                 break;
             }
+            // A backup answers only if it has been silent for a while, which it has not just after
+            // a connection's first confirmation.
+            if self.unconfirmed.is_empty() && connection.clock_sent_at != Moment::default() {
+                connection.unanswered_since.get_or_insert(now);
+            }
             push_clock(output, now);
             connection.clock_sent_at = now;
             for record in unsent {
@@ -305,6 +325,7 @@ impl BackupConnection {
             features,
             output: Output::default(),
             clock_sent_at: Moment::default(),
+            unanswered_since: None,
             sent: None,
             input: [0; 256],
             input_length: 0,

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::script::{
-    ITEMS_ARE_SERVED, SECOND, STEP_TIMEOUT, assert_catches, assert_passes, expect_items,
+    ITEMS_ARE_SERVED, SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, expect_items,
     leader_first, store_items,
 };
 use crate::cluster::StateDir;
@@ -12,7 +12,7 @@ use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
 use crate::simulation::failure::{ensure, ensure_eq};
 use crate::simulation::hooks::{self, PlantedFault};
-use crate::simulation::machine::{addr, machine_at};
+use crate::simulation::machine::{addr, host, machine_at};
 use crate::simulation::pausing;
 use crate::simulation::world::{ClusterSpec, World, call_admin};
 
@@ -61,6 +61,26 @@ fn a_proxy_hears_of_a_failover_though_its_maps_came_from_the_frozen_node() {
     };
     assert_passes(story);
     assert_catches(PlantedFault::WithholdNotices, ITEMS_ARE_SERVED, story);
+}
+
+#[test]
+fn a_stream_that_a_partition_broke_while_it_was_idle_delays_no_write() {
+    const NO_DELAY: &str = "no write waits for a stream to reconnect";
+    let story = |seed| {
+        let world = &mut World::start(seed, ClusterSpec::THREE_NODES)?;
+        let [_, one, other] = leader_first(world)?.map(host);
+        world.sim.partition(&*one, &*other);
+        world.run_for(3 * SECOND / 2)?;
+        world.sim.repair(&*one, &*other);
+        world.run_for(2 * SECOND)?;
+        let began = world.now();
+        let replies = ask(world, (0..40).map(|key| format!("ms k{key} 1\r\nv")))?;
+        let took = world.now() - began;
+        let is_prompt = took < SECOND / 2 && replies == ["HD"; 40];
+        ensure(is_prompt, NO_DELAY, (took, replies))
+    };
+    assert_passes(story);
+    assert_catches(PlantedFault::TrustIdleStream, NO_DELAY, story);
 }
 
 #[test]
