@@ -29,8 +29,15 @@ pub struct ServerFacts {
 pub enum InspectionError {
     #[error(transparent)]
     Connect(#[from] ConnectError),
-    #[error("it gives no statistics ({0}); if it is twemproxy, name the servers behind it")]
+    #[error(transparent)]
     Stats(#[from] StockError),
+}
+
+impl InspectionError {
+    /// Whether the server is there, and answered `stats` with an error or by closing.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Stats(error) if error.is_closed() || matches!(error, StockError::Refused(_)))
+    }
 }
 
 impl ServerFacts {

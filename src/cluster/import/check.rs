@@ -34,8 +34,11 @@ pub enum ClusterUnready {
     #[error("an import needs every member to know of imports; upgrade {} first", .0.join(", "))]
     NeedsUpgrade(Vec<String>),
     #[error(
-        "the cluster is not empty: it holds {0} items, which could be older than the old pool's; \
-         stop its clients, and empty it with flush_all through a proxy"
+        "the cluster is not empty: it holds {} item{}. If this pool has been imported already, \
+         there is nothing to do, and a second import would bring back old values. Otherwise stop \
+         the cluster's clients, and empty it with flush_all through a proxy",
+        .0,
+        if *.0 == 1 { "" } else { "s" }
     )]
     NotEmpty(u64),
 }
@@ -64,6 +67,11 @@ enum CheckError {
         nodes[1]
     )]
     Ambiguous { server: String, nodes: [String; 2] },
+    #[error(
+        "{0} gives no statistics, as memcached would. If it is twemproxy, give its file with \
+         --config, or name the servers behind it"
+    )]
+    NoStatistics(String),
     #[error("{0} is a hashmask node or proxy; name the stock memcached servers themselves")]
     NotStock(String),
     #[error(
@@ -168,6 +176,7 @@ pub async fn inspect(source: Arc<PoolSource>) -> Result<Vec<Inspection>, ValueEr
     let pool = &offload::run(move || OpenPool::new(source)).await?;
     let inspect_server = async |server| match ServerFacts::of(pool, server).await {
         Ok(facts) => Inspection::Answered(facts),
+        Err(error) if error.is_refusal() => Inspection::NoStatistics,
         Err(error) => Inspection::Failed(error.to_string()),
     };
     Ok(join_all((0..pool.addresses().len()).map(inspect_server)).await)
@@ -239,6 +248,7 @@ fn check_server(
             server,
             reason,
         }),
+        Inspection::NoStatistics => Err(CheckError::NoStatistics(server)),
         Inspection::Answered(facts) if facts.is_hashmask => Err(CheckError::NotStock(server)),
         Inspection::Answered(facts) if Dialect::of(facts.version.as_bytes()) == Dialect::NoMeta => {
             let version = facts.version;

@@ -72,11 +72,18 @@ pub async fn execute(
         ImportCommand::Rollback => ImportChange::Rollback,
         ImportCommand::Finish { force } => ImportChange::Finish { force },
     };
+    let step = match change {
+        ImportChange::Start { .. } => "start",
+        ImportChange::Rollback => "rollback",
+        ImportChange::Finish { .. } => "finish",
+        _ => "copy",
+    };
     // A release that knows of no import could not read even an entry that is refused.
     let change = Change::Import(change);
     state::check(&consensus.state(), &change)?;
     let committed = consensus.commit(change).await;
     committed.map_err(|NotLeading| ImportCommandError::OutcomeUnknown)??;
+    tracing::info!(step, "an operator has taken a step of the import");
 
     let settled = settle(client, consensus, consensus.state().version);
     match timeout(SETTLE_TIMEOUT, settled).await {

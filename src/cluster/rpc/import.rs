@@ -67,6 +67,8 @@ pub enum ImportCheck {
 #[serde(rename_all = "snake_case")]
 pub enum Inspection {
     Answered(ServerFacts),
+    /// It gives its version, but refuses `stats`, as twemproxy does.
+    NoStatistics,
     /// With the reason.
     Failed(String),
 }

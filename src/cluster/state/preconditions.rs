@@ -51,14 +51,22 @@ pub enum ChangeError {
         .0.name()
     )]
     ImportUnderWay(ImportPhase),
-    #[error("there is no import; begin one with `hashmask cluster import start`")]
+    #[error(
+        "there is no import under way; one that has finished cannot be rolled back, and a new one \
+         begins with `hashmask cluster import start`"
+    )]
     NoImport,
     #[error(
-        "the import is in the {} phase, and the items that are not copied yet would be lost; run \
-         `hashmask cluster import copy` to its end first, or give --force",
-        .0.name()
+        "the import is in the relay phase, so every item would be lost to the cluster's clients. To \
+         go on, run `hashmask cluster import copy`. To call the import off, point the applications \
+         at the old pool, and then give --force"
     )]
-    NotCopied(ImportPhase),
+    CopyNotBegun,
+    #[error(
+        "the import is in the copy phase, and the items that are not copied yet would be lost; run \
+         `hashmask cluster import copy` to its end first, or give --force"
+    )]
+    NotCopied,
     /// The text that another node sent.
     #[error("{0}")]
     Other(String),
@@ -249,11 +257,11 @@ fn check_import(state: &ClusterState, change: &ImportChange) -> Verdict {
             ImportChange::Progress { round, .. } | ImportChange::Abandon { round, .. },
             Some(import),
         ) => outdated_unless(*round == import.round),
-        (ImportChange::Finish { force: false }, Some(import))
-            if import.phase != ImportPhase::Copied =>
-        {
-            Err(ChangeError::NotCopied(import.phase))
-        }
+        (ImportChange::Finish { force: false }, Some(import)) => match import.phase {
+            ImportPhase::Relay => Err(ChangeError::CopyNotBegun),
+            ImportPhase::Copy => Err(ChangeError::NotCopied),
+            ImportPhase::Copied => Ok(()),
+        },
         (ImportChange::Copy { .. } | ImportChange::Rollback | ImportChange::Finish { .. }, _) => {
             Ok(())
         }

@@ -436,7 +436,7 @@ mod tests {
         };
         assert_eq!(step(progress()).unwrap().phase, ImportPhase::Copy);
         let finish = ImportChange::Finish { force: false };
-        assert_eq!(step(finish), Err(ChangeError::NotCopied(ImportPhase::Copy)));
+        assert_eq!(step(finish), Err(ChangeError::NotCopied));
         let import = step(ImportChange::Abandon { round, server: 1 }).unwrap();
         assert_eq!(import.phase, ImportPhase::Copied);
 

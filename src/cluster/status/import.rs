@@ -119,8 +119,9 @@ impl ImportStatus {
             if server.state == OldServerState::Abandoned {
                 warnings.push(format!(
                     "The old server {addr} stopped answering, and the import has abandoned it. \
-                     Its items are lost, and it is never read again. It may hold values that \
-                     have since been replaced, so flush it before any rollback."
+                     Its items that were not yet copied are misses, and it is never read again. \
+                     It may hold values that have since been replaced, so flush it before any \
+                     rollback, and before any application uses the old pool again."
                 ));
                 continue;
             }

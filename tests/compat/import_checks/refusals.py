@@ -38,7 +38,7 @@ def _wrong_servers(started: Processes, cluster: Cluster, good: str) -> None:
     for server, phrases in {
         f"127.0.0.1:{started.reserve_port()}": ["cannot reach the old server", "refused", "check that address"],
         _too_old(started): ["too old", "1.5.22", "1.6.10 or later", "Upgrade it"],
-        f"127.0.0.1:{nutcracker.port}": ["twemproxy", "name the servers behind it"],
+        f"127.0.0.1:{nutcracker.port}": ["gives no statistics", "twemproxy", "name the servers behind it"],
         f"127.0.0.1:{stock.port}": ["is a hashmask node or proxy", "name the stock memcached servers"],
         cluster.nodes[0].address: ["is a hashmask node or proxy", "name the stock memcached servers"],
     }.items():

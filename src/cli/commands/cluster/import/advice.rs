@@ -13,7 +13,10 @@ pub struct StepAdvice {
 
 pub fn after_start() -> StepAdvice {
     StepAdvice {
-        done: "The import has started. The cluster passes every request on to the old pool.".into(),
+        done: "The import has started. The cluster passes every request on to the old pool.\n\
+               A server that is missing from the list cannot be detected, so read some known keys \
+               through a proxy first."
+            .into(),
         next: "point the applications at the cluster, one at a time. Once all have moved, run \
                `hashmask cluster import copy`.",
         back: CALL_OFF,

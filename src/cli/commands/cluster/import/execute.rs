@@ -88,5 +88,10 @@ async fn copy(
     ));
     let mut progress = CopyProgress::new()?;
     let status = client.await_copy(|import| progress.show(import)).await?;
+    // After a long copy, these have scrolled away.
+    drop(progress);
+    for note in &notes {
+        eprint(format_args!("warning, from when the copy began: {note}"));
+    }
     Ok(ImportOutcome { status, notes })
 }
