@@ -20,6 +20,8 @@ async fn run_server() -> turmoil::Result {
         let reply = if line.starts_with("lru_crawler") {
             let listing = (0..KEYS).map(|number| format!("key={number}-key exp=-1\n"));
             listing.collect::<String>() + "END\r\n"
+        } else if line == "stats" {
+            "STAT lru_crawler_running 0\r\nEND\r\n".to_owned()
         } else {
             "DELETED\r\n".to_owned()
         };
