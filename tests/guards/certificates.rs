@@ -24,7 +24,10 @@ fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> String {
 
 /// A proxy with TLS for its clients, which answers `version` as a stock server would.
 fn server(flags: &str) -> Process {
-    proxy("127.0.0.1:1", flags)
+    // With no cluster behind it, the proxy answers a scrub's `stats` only after its timeout.
+    Process::start(&format!(
+        "proxy --listen 127.0.0.1:0 --threads 2 --timeout 50ms --cluster 127.0.0.1:1 {flags}"
+    ))
 }
 
 /// Has a scrub connect to `server`, and returns why that failed, if it did.

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 
 use hashmask::internals::net::Socket;
+use hashmask::internals::net::peer::features::Features;
 use hashmask::internals::net::peer::handshake;
 use hashmask::internals::net::peer::handshake::{ConnectionKind, Hello, Session};
 use hashmask::internals::placement::{Bucket, KeyHash};
@@ -149,6 +150,7 @@ async fn write_as_an_old_proxy() -> bool {
             attempt: 1,
             ..Session::default()
         }),
+        features: Features::default(),
         ..Hello::to(None, None)
     };
     let (mut link, _) = handshake::dial(
