@@ -56,10 +56,12 @@ def _copy_and_roll_back(cluster: Cluster, load: Load) -> None:
 
 
 def _interrupt_copy(cluster: Cluster) -> None:
+    # A shell's background job ignores SIGINT, and its children inherit that unless the signal has a handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     command = _begin_copy(cluster, FAST_RATE)
     _await_copied(cluster, 1)
     command.child.send_signal(signal.SIGINT)
-    command.wait()
+    require(command.wait() != 0, "the copy command ran to its end in spite of SIGINT")
     _await_copied(cluster, cluster.progress()["copied"] + HEAD_START)
 
 
