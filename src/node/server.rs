@@ -69,7 +69,7 @@ impl Node {
         let parts = NodeParts::new(id, &settings, &workers, progress);
         let flusher = Arc::new(parts.flusher());
         let stats = Arc::new(parts.stats(&settings.security));
-        let importer = parts.importer();
+        let importer = Importer::new(parts.runner());
 
         let local_node = Arc::new(NodeForAgent {
             reconciler: parts.reconciler(&settings, &workers),
@@ -236,25 +236,14 @@ impl NodeParts {
     }
 
     fn runner(&self) -> CommandRunner {
-        CommandRunner::new(
-            self.layout.clone(),
-            self.storage.clone(),
-            self.tokens.clone(),
-            self.evictor.clone(),
-            self.lease.clone(),
-            self.counters.clone(),
-        )
-    }
-
-    fn importer(&self) -> Arc<Importer> {
-        Importer::new(
-            self.layout.clone(),
-            self.storage.clone(),
-            self.tokens.clone(),
-            self.evictor.clone(),
-            self.lease.clone(),
-            self.counters.clone(),
-        )
+        CommandRunner {
+            layout: self.layout.clone(),
+            storage: self.storage.clone(),
+            tokens: self.tokens.clone(),
+            evictor: self.evictor.clone(),
+            lease: self.lease.clone(),
+            counters: self.counters.clone(),
+        }
     }
 
     fn flusher(&self) -> Flusher {

@@ -54,6 +54,16 @@ pub struct Odds {
 }
 
 impl Odds {
+    /// Nothing happens but requests. Each search adds the episodes in which its fault shows.
+    pub const QUIET: Self = Self {
+        workloads: &[Workload::LOSSLESS],
+        required: &[],
+        sizes: &[(3, 1)],
+        changes: &[None],
+        faults: &[None],
+        ..Self::USUAL
+    };
+
     pub const USUAL: Self = {
         use Fault::*;
         use LossCause::*;

@@ -1,6 +1,7 @@
 //! Runs a scenario or a story over seeds: to show that it passes, or to find a seed at which it
 //! catches a planted fault.
 
+use std::fmt::{Debug, Display};
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -16,6 +17,7 @@ use super::hooks::{self, PlantedFault};
 /// Every planted fault is caught by a quarter of its seeds or more, so a search of this length
 /// fails by chance less than once in ten million times.
 const MAX_SEARCHED_SEEDS: usize = 60;
+const MAX_FURTHER_SEEDS: u64 = 24;
 
 /// The seeds in `SIMULATION_SEEDS`, if that is set.
 pub fn chosen_seeds() -> Option<Range<u64>> {
@@ -45,6 +47,40 @@ pub fn assert_seeds_pass<T>(seeds: Range<u64>, run: impl Fn(u64) -> Checked<T>) 
     }
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
     results
+}
+
+/// Runs the chosen seeds, or else the default ones, and returns the sum of their results.
+///
+/// The default seeds are planned to show every case. If a change of timing hides one, a bounded
+/// number of further seeds must show it.
+#[track_caller]
+pub fn assert_seeds_cover<T: Default + Debug, Case: Display>(
+    default_seeds: Range<u64>,
+    run: impl Fn(u64) -> Checked<T>,
+    add: impl Fn(&mut T, T),
+    unseen_case: impl Fn(&T) -> Option<Case>,
+) -> T {
+    let add_seeds = |total: &mut T, seeds| {
+        for result in assert_seeds_pass(seeds, &run) {
+            add(total, result);
+        }
+    };
+    let seeds = chosen_seeds().unwrap_or(default_seeds.clone());
+    let mut total = T::default();
+    add_seeds(&mut total, seeds.clone());
+    println!("seeds {seeds:?}: {total:?}");
+    if !default_seeds.into_iter().all(|seed| seeds.contains(&seed)) {
+        return total;
+    }
+    let mut further_seeds = seeds.end..seeds.end + MAX_FURTHER_SEEDS;
+    while let Some(case) = unseen_case(&total) {
+        let Some(seed) = further_seeds.next() else {
+            panic!("no seed showed {case}");
+        };
+        println!("running seed {seed} too, to see {case}");
+        add_seeds(&mut total, seed..seed + 1);
+    }
+    total
 }
 
 /// Returns the first seed that fails in the expected way with the fault planted. Other failures

@@ -8,49 +8,16 @@ use super::fault::Fault;
 use super::hooks::PlantedFault;
 use super::plan::{Odds, PlannedChange};
 use super::scenario::{self, RunSummary};
-use super::seeds::{assert_seeds_pass, chosen_seeds, find_catching_seed};
+use super::seeds::{assert_seeds_cover, assert_seeds_pass, chosen_seeds, find_catching_seed};
 use super::workload::{LossCause, Workload};
 
 const DEFAULT_SEEDS: Range<u64> = 0..24;
-const MAX_FURTHER_SEEDS: u64 = 24;
-
-/// Nothing happens but requests. Each search adds the episodes in which its fault shows.
-const QUIET: Odds = Odds {
-    workloads: &[Workload::LOSSLESS],
-    required: &[],
-    sizes: &[(3, 1)],
-    changes: &[None],
-    faults: &[None],
-    ..Odds::USUAL
-};
 
 #[test]
 fn seeds_keep_every_promise() {
-    let seeds = chosen_seeds().unwrap_or(DEFAULT_SEEDS);
-    let mut total = RunSummary::default();
-    for summary in assert_seeds_pass(seeds.clone(), |seed| scenario::run(seed, Odds::USUAL)) {
-        total.add(summary);
-    }
-    println!("seeds {seeds:?}: {total:?}");
+    let run = |seed| scenario::run(seed, Odds::USUAL);
+    let total = assert_seeds_cover(DEFAULT_SEEDS, run, RunSummary::add, unseen_case);
     assert!(total.answers > 0);
-    if DEFAULT_SEEDS.into_iter().all(|seed| seeds.contains(&seed)) {
-        assert_every_loss_is_seen(total, seeds.end);
-    }
-}
-
-/// The default seeds are planned to show every case. If a change of timing hides one, a bounded
-/// number of further seeds must show it.
-fn assert_every_loss_is_seen(mut total: RunSummary, next_seed: u64) {
-    let mut further_seeds = next_seed..next_seed + MAX_FURTHER_SEEDS;
-    while let Some(case) = unseen_case(&total) {
-        let Some(seed) = further_seeds.next() else {
-            panic!("no seed showed {case}");
-        };
-        println!("running seed {seed} too, to see {case}");
-        for summary in assert_seeds_pass(seed..seed + 1, |seed| scenario::run(seed, Odds::USUAL)) {
-            total.add(summary);
-        }
-    }
 }
 
 fn unseen_case(total: &RunSummary) -> Option<String> {
@@ -99,7 +66,7 @@ fn assert_checker_catches(fault: PlantedFault, expected: Anomaly, odds: Odds) {
 fn the_checker_catches_acknowledging_before_the_backup_has_the_write() {
     let odds = Odds {
         faults: &[Some(Fault::DropOutbound)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::AcknowledgeEarly, Anomaly::WrongValue, odds);
 }
@@ -108,7 +75,7 @@ fn the_checker_catches_acknowledging_before_the_backup_has_the_write() {
 fn the_checker_catches_serving_without_a_lease() {
     let odds = Odds {
         faults: &[Some(Fault::Isolate)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::ServeWithoutLease, Anomaly::WrongValue, odds);
 }
@@ -117,7 +84,7 @@ fn the_checker_catches_serving_without_a_lease() {
 fn the_checker_catches_retrying_a_write_of_unknown_outcome() {
     let odds = Odds {
         faults: &[Some(Fault::DropReplies)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::RetryUnknownWrite, Anomaly::WrongValue, odds);
 }
@@ -125,12 +92,16 @@ fn the_checker_catches_retrying_a_write_of_unknown_outcome() {
 #[test]
 fn the_checker_catches_nodes_that_share_tokens() {
     let is_expected = |failure: &RunFailure| matches!(failure, RunFailure::DuplicateToken { .. });
-    assert_scenario_catches(PlantedFault::ShareTokens, is_expected, QUIET);
+    assert_scenario_catches(PlantedFault::ShareTokens, is_expected, Odds::QUIET);
 }
 
 #[test]
 fn the_checker_catches_fetching_a_reply_again_after_a_later_write() {
-    assert_checker_catches(PlantedFault::RefetchAfterWrite, Anomaly::Reordered, QUIET);
+    assert_checker_catches(
+        PlantedFault::RefetchAfterWrite,
+        Anomaly::Reordered,
+        Odds::QUIET,
+    );
 }
 
 #[test]
@@ -139,7 +110,7 @@ fn the_checker_catches_overtaking_a_write_that_is_being_probed_for() {
         changes: &[Some(PlannedChange::Restart), Some(PlannedChange::Join)],
         // Long batches have more writes refused when a bucket moves, and more requests behind them.
         max_batch: 20,
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::OvertakeProbedWrite, Anomaly::Reordered, odds);
 }
@@ -149,7 +120,7 @@ fn the_checker_catches_an_evicted_item_that_comes_back_with_a_new_primary() {
     let odds = Odds {
         workloads: &[Workload(&[LossCause::Eviction])],
         changes: &[Some(PlannedChange::Restart)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::EvictSilently, Anomaly::WrongValue, odds);
 }
@@ -159,7 +130,7 @@ fn the_checker_catches_a_moved_item_that_has_lost_its_deadline() {
     let odds = Odds {
         workloads: &[Workload(&[LossCause::Expiry])],
         changes: &[Some(PlannedChange::Join)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::DropDeadlines, Anomaly::OutlivedExpiry, odds);
 }
@@ -169,7 +140,7 @@ fn the_checker_catches_a_pending_flush_that_is_lost_in_a_split() {
     let odds = Odds {
         workloads: &[Workload(&[LossCause::DelayedFlush])],
         changes: &[Some(PlannedChange::Split)],
-        ..QUIET
+        ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::DropFlushInSplit, Anomaly::OutlivedFlush, odds);
 }

@@ -116,6 +116,11 @@ impl OpenPool {
         })
     }
 
+    /// As [`Self::new`], on a thread that may block.
+    pub async fn new_offloaded(source: Arc<PoolSource>) -> Result<Self, ValueError> {
+        offload::run(move || Self::new(source)).await
+    }
+
     pub fn source(&self) -> &Arc<PoolSource> {
         &self.source
     }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench import ANY_PORT, Bench, expect
 from checked_load import Load
-from members import Cluster, Node, run, stock_server
+from members import Cluster, Node, run
 from upgrade import PROXY_OPTIONS
 
 
@@ -54,7 +54,7 @@ def expect_only_current_opens(bench: Bench, released: Path, cluster: Cluster) ->
 
 def check(bench: Bench, released: Path) -> str:
     current = bench.binary
-    old_server, address = stock_server(bench)
+    old_server, address = bench.memcached("-t", "1")
     cluster = refused_beside(bench, released, address)
     proxy = cluster.proxy(released, *PROXY_OPTIONS).address("proxy")
     with ExitStack() as stack:

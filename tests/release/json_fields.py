@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench import Bench, expect, http, wait_for
 from checked_load import Connection
-from members import Cluster, Json, run, stock_server
+from members import Cluster, Json, run
 
 TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "array", dict: "object"}
 UNTYPED = "present"
@@ -140,7 +140,7 @@ def while_importing(recorder: Recorder) -> None:
         return
     cluster.add(binary, "--buckets", "16", "--backups", "2")
     cluster.settle(binary)
-    _, server = stock_server(recorder.cluster.bench, "-X")
+    _, server = cluster.bench.memcached("-t", "1", "-X")
     ask(f"import start --servers {server}", "import/start", {"servers": [server]})
     ask("import copy --rate 1000", "import/copy", {"rate": 1000})
     recorder.read("status")

@@ -1,7 +1,6 @@
 """Nodes that keep their address and state directory when their binary is replaced, and the commands that run them."""
 
 import json
-import socket
 import subprocess
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,14 +26,6 @@ def serve(bench: Bench, binary: Path, *arguments: str | Path, listen: str = ANY_
     program = bench.start(binary, *arguments, "--listen", listen, "--admin", ANY_PORT, "--threads", "2")
     program.url()
     return program
-
-
-def stock_server(bench: Bench, *options: str) -> tuple[Program, str]:
-    """A memcached, and its address."""
-    port = bench.reserve_port()
-    server = bench.start("memcached", "-l", "127.0.0.1", "-p", str(port), "-u", "root", "-t", "1", *options)
-    wait_for("memcached", partial(socket.create_connection, ("127.0.0.1", port))).close()
-    return server, f"127.0.0.1:{port}"
 
 
 class Node:

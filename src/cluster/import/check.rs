@@ -14,7 +14,6 @@ use crate::cluster::status::format_size;
 use crate::config::value::ValueError;
 use crate::net::peer::features::Feature;
 use crate::protocol::dialect::Dialect;
-use crate::runtime::offload;
 use crate::stock::{ListingError, OpenPool, PoolSource, ServerFacts};
 
 /// Up to this percentage of the keys may be left over from an old change of the pool, unremarked.
@@ -173,7 +172,7 @@ pub async fn check(
 
 /// Answers [`ImportCall::Inspect`].
 pub async fn inspect(source: Arc<PoolSource>) -> Result<Vec<Inspection>, ValueError> {
-    let pool = &offload::run(move || OpenPool::new(source)).await?;
+    let pool = &OpenPool::new_offloaded(source).await?;
     let inspect_server = async |server| match ServerFacts::of(pool, server).await {
         Ok(facts) => Inspection::Answered(facts),
         Err(error) if error.is_refusal() => Inspection::NoStatistics,
@@ -189,7 +188,7 @@ async fn check_all(
 ) -> Result<Vec<String>, CheckError> {
     let reports = NodeReports::collect(client, state, false).await;
     check_cluster(state, &reports)?;
-    let pool = Arc::new(offload::run(move || OpenPool::new(source)).await?);
+    let pool = Arc::new(OpenPool::new_offloaded(source).await?);
     let facts = inspect_from_every_node(client, state, pool.source()).await?;
     let survey = PoolSurvey::new(pool.clone()).await;
     let needed = survey

@@ -14,7 +14,6 @@ use crate::cluster::state::{
     self, Change, ChangeError, ClusterState, Import, ImportChange, ImportPhase,
 };
 use crate::config::value::ValueError;
-use crate::runtime::offload;
 use crate::stock::{OpenPool, PoolSource, ServerFacts, canonical_indexes};
 
 /// Longer than the leader takes to declare a silent node down.
@@ -97,7 +96,7 @@ async fn prepare_start(
     state: &ClusterState,
     source: Arc<PoolSource>,
 ) -> Result<ImportChange, ImportCommandError> {
-    let pool = offload::run(move || OpenPool::new(source)).await?;
+    let pool = OpenPool::new_offloaded(source).await?;
     check_cluster(state, &NodeReports::collect(client, state, false).await)?;
     Ok(ImportChange::Start {
         source: pool.source().clone(),
@@ -113,7 +112,7 @@ async fn busy_servers(
     import: &Import,
 ) -> Option<Vec<String>> {
     let source = import.source.clone();
-    let pool = &offload::run(move || OpenPool::new(source)).await.ok()?;
+    let pool = &OpenPool::new_offloaded(source).await.ok()?;
     let servers = 0..import.servers.len();
     let bytes_read = |server| async move {
         if import.is_abandoned(server) {

@@ -23,7 +23,7 @@ use crate::cluster::state::{
     Change, ClusterState, Import, ImportChange, ImportPhase, ServerCopyState,
 };
 use crate::cluster::status::LiveServer;
-use crate::runtime::{self, offload};
+use crate::runtime;
 use crate::stock::OpenPool;
 
 /// Each has a spool, with 2 MiB of buffers, and one batch in flight.
@@ -93,7 +93,7 @@ impl ImportDriver {
     async fn copy(&self, import: &Import, live: &LiveImport) -> Infallible {
         let servers = 0..import.servers.len();
         let source = import.source.clone();
-        let pool = match offload::run(move || OpenPool::new(source)).await {
+        let pool = match OpenPool::new_offloaded(source).await {
             Ok(pool) => Arc::new(pool),
             Err(error) => {
                 for server in servers {

@@ -4,7 +4,7 @@ use crate::runtime::clock;
 use crate::store::NEVER;
 
 /// An expiry over 30 days is a Unix time.
-const MAX_RELATIVE: i32 = 30 * 24 * 60 * 60;
+pub const MAX_RELATIVE_EXPIRY: i32 = 30 * 24 * 60 * 60;
 
 /// In seconds, as `now` is.
 pub fn expiry_time(expiry: i32, now: u32) -> u32 {
@@ -12,7 +12,7 @@ pub fn expiry_time(expiry: i32, now: u32) -> u32 {
         0 => NEVER,
         // Long ago, so the item has expired already.
         ..0 => 1,
-        1..=MAX_RELATIVE => now + expiry as u32,
+        1..=MAX_RELATIVE_EXPIRY => now + expiry as u32,
         _ => from_unix_time(expiry),
     }
 }

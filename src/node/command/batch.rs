@@ -36,35 +36,17 @@ pub enum Refused {
 
 pub type RequestResult = Result<ReplyStatus, Refused>;
 
-/// The parts of a node that running a request needs.
+/// The parts of a node that running a request needs, and storing an imported item too.
 pub struct CommandRunner {
-    layout: Arc<SharedLayout>,
-    storage: Arc<Storage>,
-    tokens: Arc<CasTokens>,
-    evictor: Arc<Evictor>,
-    lease: Arc<Lease>,
-    counters: Arc<NodeCounters>,
+    pub layout: Arc<SharedLayout>,
+    pub storage: Arc<Storage>,
+    pub tokens: Arc<CasTokens>,
+    pub evictor: Arc<Evictor>,
+    pub lease: Arc<Lease>,
+    pub counters: Arc<NodeCounters>,
 }
 
 impl CommandRunner {
-    pub fn new(
-        layout: Arc<SharedLayout>,
-        storage: Arc<Storage>,
-        tokens: Arc<CasTokens>,
-        evictor: Arc<Evictor>,
-        lease: Arc<Lease>,
-        counters: Arc<NodeCounters>,
-    ) -> Self {
-        Self {
-            layout,
-            storage,
-            tokens,
-            evictor,
-            lease,
-            counters,
-        }
-    }
-
     /// Must be called after the requests' bytes were read: see [`Lease::covers`].
     #[inline]
     pub fn begin_batch<'a>(&'a self, traffic: &'a Traffic, wait: &'a mut BackupWait) -> Batch<'a> {

@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, join_all};
 use tokio::sync::oneshot;
 
 use super::importer::Importer;
+use crate::node::bucket::MAX_RELATIVE_EXPIRY;
 use crate::node::command::flush_time;
 use crate::node::old_pool::{ImportMode, OldServer};
 use crate::protocol::link::ReplyStatus;
@@ -15,7 +16,7 @@ use crate::runtime::clock::{self, Moment};
 use crate::stock::ExpectedReply;
 
 /// memcached takes a longer delay for a Unix time.
-const MAX_RELATIVE_DELAY: u64 = 30 * 24 * 60 * 60;
+const MAX_RELATIVE_DELAY: u64 = MAX_RELATIVE_EXPIRY as u64;
 
 pub enum OldPoolFlush {
     /// There is no import.

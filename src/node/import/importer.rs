@@ -7,13 +7,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::cluster::Lease;
-use crate::node::bucket::{BucketState, Generation, KeyEntry, SharedLayout, Storage, prefetch};
-use crate::node::counters::{ImportCounters, NodeCounters};
-use crate::node::memory::Evictor;
+use crate::node::bucket::{BucketState, Generation, KeyEntry, SharedLayout, prefetch};
+use crate::node::command::CommandRunner;
+use crate::node::counters::ImportCounters;
 use crate::node::old_pool::OldServer;
 use crate::node::stream::BackupWait;
-use crate::node::tokens::CasTokens;
 use crate::placement::{Incarnation, KeyHash};
 use crate::protocol::item_size;
 use crate::protocol::link::ReplyStatus;
@@ -34,52 +32,33 @@ pub enum PullOutcome {
 }
 
 pub struct Importer {
-    layout: Arc<SharedLayout>,
-    storage: Arc<Storage>,
-    tokens: Arc<CasTokens>,
-    evictor: Arc<Evictor>,
-    lease: Arc<Lease>,
-    counters: Arc<NodeCounters>,
+    node: CommandRunner,
 }
 
 impl Importer {
-    pub fn new(
-        layout: Arc<SharedLayout>,
-        storage: Arc<Storage>,
-        tokens: Arc<CasTokens>,
-        evictor: Arc<Evictor>,
-        lease: Arc<Lease>,
-        counters: Arc<NodeCounters>,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            layout,
-            storage,
-            tokens,
-            evictor,
-            lease,
-            counters,
-        })
+    pub fn new(node: CommandRunner) -> Arc<Self> {
+        Arc::new(Self { node })
     }
 
     pub(super) fn layout(&self) -> &SharedLayout {
-        &self.layout
+        &self.node.layout
     }
 
     pub(super) fn counters(&self) -> &ImportCounters {
-        &self.counters.import
+        &self.node.counters.import
     }
 
     /// The incarnation that this node has a lease in just now. The lease is read first, since it is
     /// revoked before the layout leaves an incarnation.
     pub fn leased_incarnation(&self) -> Option<Incarnation> {
-        if !self.lease.covers(clock::now()) {
+        if !self.node.lease.covers(clock::now()) {
             return None;
         }
-        self.layout.load().incarnation()
+        self.node.layout.load().incarnation()
     }
 
     pub(super) fn prefetch(&self, hashes: &[KeyHash]) {
-        prefetch(&self.layout.load(), &self.storage, hashes);
+        prefetch(&self.node.layout.load(), &self.node.storage, hashes);
     }
 
     /// Runs `work` with the key's bucket locked, if this node serves that bucket.
@@ -89,12 +68,12 @@ impl Importer {
         key: &[u8],
         work: impl FnOnce(&mut BucketState, IndexHash) -> T,
     ) -> Option<T> {
-        let layout = self.layout.load();
+        let layout = self.node.layout.load();
         let mut bucket = layout.bucket_of(key_hash)?.lock();
         if !bucket.role().is_serving() {
             return None;
         }
-        let hash = bucket.prepare_key(&self.storage, key_hash, key, clock::now());
+        let hash = bucket.prepare_key(&self.node.storage, key_hash, key, clock::now());
         Some(work(&mut bucket, hash))
     }
 
@@ -200,15 +179,15 @@ impl Importer {
         generation: Generation,
         flush: Option<Moment>,
     ) -> PullOutcome {
-        if item_size(key.len(), item.flags, item.value.len()) > self.storage.max_item() {
+        if item_size(key.len(), item.flags, item.value.len()) > self.node.storage.max_item() {
             self.counters().too_large.fetch_add(1, Relaxed);
             return PullOutcome::TooLarge;
         }
         let cost = Item::cost_of(key.len() + item.value.len());
-        self.evictor.make_space(&self.layout.load(), cost);
+        self.node.evictor.make_space(&self.node.layout.load(), cost);
         let now = clock::now().seconds();
         let stored = self.with_bucket(key_hash, key, |bucket, hash| {
-            if bucket.generation() != generation || !self.tokens.are_left() {
+            if bucket.generation() != generation || !self.node.tokens.are_left() {
                 return PullOutcome::Dropped;
             }
             let is_here = bucket.has_live_item(hash, key, now);
@@ -225,7 +204,14 @@ impl Importer {
                         crate::simulation::PlantedFault::IgnoreOldPoolFlush,
                     )
                 });
-                let mut entry = KeyEntry::new(bucket, &self.storage, &self.tokens, hash, key, now);
+                let mut entry = KeyEntry::new(
+                    bucket,
+                    &self.node.storage,
+                    &self.node.tokens,
+                    hash,
+                    key,
+                    now,
+                );
                 let mut attributes = attributes_of(item, &mut entry);
                 if let Some(due) = flush.map(|due| due.seconds().max(now + 1))
                     && (attributes.expires == NEVER || attributes.expires > due)

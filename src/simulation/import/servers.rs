@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use turmoil::net::{TcpListener, TcpStream};
 
 use super::memcached::{Crawler, Memcached};
-use crate::config::StockConfig;
+use crate::config::{StockConfig, value};
 use crate::simulation::machine::{OLD_SERVERS, addr, host};
 use crate::simulation::pausing;
 use crate::simulation::world::World;
@@ -137,9 +137,7 @@ impl StockServers {
 
 /// The default hash puts keys that differ only in their last characters on one server.
 fn place_by_md5(addrs: &[String]) -> OpenPool {
-    let config = StockConfig::from_list(addrs).expect("the addresses are valid");
-    let mut source = serde_json::json!(PoolSource::new(&config));
-    source["hash"] = "md5".into();
-    let source = serde_json::from_value(source).expect("only a name has changed");
-    OpenPool::new(source).expect("ketama takes this hash")
+    let placement = value::placement(None, Some("md5"), None).expect("ketama takes this hash");
+    let config = StockConfig::from_placed_list(placement, addrs).expect("the addresses are valid");
+    OpenPool::new(PoolSource::new(&config).into()).expect("the pool was just built")
 }

@@ -7,53 +7,26 @@ use super::scenario::{self, ImportSummary};
 use crate::simulation::failure::{Anomaly, RunFailure};
 use crate::simulation::hooks::PlantedFault;
 use crate::simulation::plan::Odds;
-use crate::simulation::seeds::{assert_seeds_pass, chosen_seeds, find_catching_seed};
-use crate::simulation::workload::Workload;
+use crate::simulation::seeds::{
+    assert_seeds_cover, assert_seeds_pass, chosen_seeds, find_catching_seed,
+};
 
-/// One of each workload.
+/// Each cause of loss alone, and all of them together.
 const DEFAULT_SEEDS: Range<u64> = 0..6;
-const MAX_FURTHER_SEEDS: u64 = 24;
 
 /// Nothing happens but requests and the import.
 const QUIET: ImportOdds = ImportOdds {
-    episodes: Odds {
-        workloads: &[Workload::LOSSLESS],
-        required: &[],
-        sizes: &[(3, 1)],
-        changes: &[None],
-        faults: &[None],
-        ..Odds::USUAL
-    },
+    episodes: Odds::QUIET,
     rollbacks: &[false],
     flushes: &[false],
     ..ImportOdds::USUAL
 };
 
-fn run_seeds(seeds: Range<u64>, total: &mut ImportSummary) {
-    for summary in assert_seeds_pass(seeds, |seed| scenario::run(seed, ImportOdds::USUAL)) {
-        total.add(summary);
-    }
-}
-
-/// If the default seeds miss a case, a bounded number of further seeds must show it.
 #[test]
 fn imports_keep_every_promise() {
-    let seeds = chosen_seeds().unwrap_or(DEFAULT_SEEDS);
-    let mut total = ImportSummary::default();
-    run_seeds(seeds.clone(), &mut total);
-    println!("import seeds {seeds:?}: {total:?}");
+    let run = |seed| scenario::run(seed, ImportOdds::USUAL);
+    let total = assert_seeds_cover(DEFAULT_SEEDS, run, ImportSummary::add, unseen_case);
     assert!(total.run.answers > 0);
-    if !DEFAULT_SEEDS.into_iter().all(|seed| seeds.contains(&seed)) {
-        return;
-    }
-    let mut further_seeds = seeds.end..seeds.end + MAX_FURTHER_SEEDS;
-    while let Some(case) = unseen_case(&total) {
-        let Some(seed) = further_seeds.next() else {
-            panic!("no seed showed {case}");
-        };
-        println!("running seed {seed} too, to see {case}");
-        run_seeds(seed..seed + 1, &mut total);
-    }
 }
 
 fn unseen_case(total: &ImportSummary) -> Option<&'static str> {
