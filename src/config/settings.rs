@@ -28,6 +28,10 @@ pub struct Config {
     /// Of all listeners together.
     pub max_connections: usize,
     pub disable_flush_all: bool,
+    /// Refuse the requests that list keys.
+    pub disable_dump: bool,
+    /// What the proxy tells clients that use ElastiCache's auto discovery to connect to.
+    pub discovery_address: Option<Address>,
     /// The longest that a worker polls before it sleeps.
     pub busy_poll: Duration,
 }
@@ -54,6 +58,8 @@ impl Config {
             max_item_size: DEFAULT_MAX_ITEM_SIZE,
             max_connections: DEFAULT_MAX_CONNECTIONS,
             disable_flush_all: false,
+            disable_dump: false,
+            discovery_address: None,
             busy_poll: DEFAULT_BUSY_POLL,
         }
     }

@@ -6,6 +6,7 @@ use clap::builder::BoolishValueParser;
 
 use super::parsers;
 use crate::config::{Config, OnReadError, value};
+use crate::net::Address;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Requests")]
@@ -19,6 +20,13 @@ pub struct RequestFlags {
     /// Refuse flush_all
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = BoolishValueParser::new())]
     disable_flush_all: bool,
+    /// Refuse the requests that list keys: lru_crawler metadump and mgdump, and stats cachedump
+    #[arg(long, env = "HASHMASK_DISABLE_DUMP", value_parser = BoolishValueParser::new())]
+    disable_dump: bool,
+    /// Answer ElastiCache's auto discovery requests with this address, at which clients reach the
+    /// proxy
+    #[arg(long, env = "HASHMASK_DISCOVERY_ADDRESS", value_name = "HOST:PORT", value_parser = value::remote_address)]
+    discovery_address: Option<Address>,
     /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for
     /// never [default: 50us]
     #[arg(long, env = "HASHMASK_BUSY_POLL", value_name = "DURATION", value_parser = value::busy_poll)]
@@ -29,6 +37,10 @@ impl RequestFlags {
     /// A flag that is given overrides the config, for every pool.
     pub fn apply(&self, config: &mut Config) {
         config.disable_flush_all |= self.disable_flush_all;
+        config.disable_dump |= self.disable_dump;
+        if let Some(address) = &self.discovery_address {
+            config.discovery_address = Some(address.clone());
+        }
         config.busy_poll = self.busy_poll.unwrap_or(config.busy_poll);
         for pool in &mut config.pools {
             pool.timeout = self.timeout.unwrap_or(pool.timeout);

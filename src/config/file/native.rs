@@ -25,6 +25,8 @@ const FILE: TableSchema = TableSchema {
         "max-item-size",
         "max-connections",
         "disable-flush-all",
+        "disable-dump",
+        "discovery-address",
         "busy-poll",
     ],
 };
@@ -113,6 +115,8 @@ fn read_proxy_settings(file: &Section<'_>, config: &mut Config) -> Result<(), Li
         connection_limit,
     )?;
     file.set(&mut config.disable_flush_all, "disable-flush-all", boolean)?;
+    file.set(&mut config.disable_dump, "disable-dump", boolean)?;
+    config.discovery_address = file.get("discovery-address", value::remote_address)?;
     file.set(&mut config.busy_poll, "busy-poll", value::busy_poll)
 }
 
