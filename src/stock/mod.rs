@@ -4,10 +4,12 @@
 //! Nothing here knows of proxies or nodes, so both can use it, as can the command line.
 
 mod connection;
+pub mod detect;
+pub mod discovery;
 mod error;
 mod health;
 mod inspection;
-mod listing;
+pub mod listing;
 mod pipeline;
 mod rings;
 mod scrub;

@@ -1,0 +1,1 @@
+//! Finds the placement that explains where a live pool keeps its keys.

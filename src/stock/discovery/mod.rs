@@ -1,0 +1,1 @@
+//! Server lists that come from DNS, ElastiCache or ZooKeeper.
