@@ -158,7 +158,7 @@ fn harmful_commands_are_refused_and_the_connection_stays_open() {
             "shutdown",
             "watch fetchers",
             "slabs reassign 1 2",
-            "lru_crawler metadump all",
+            "lru_crawler crawl all",
             "cache_memlimit 8",
         ] {
             assert!(client.ask(command).starts_with("CLIENT_ERROR"), "{command}");

@@ -80,7 +80,7 @@ impl StockServers {
     }
 
     /// The same `Arc` until [`StockServers::update_ring`] finds a change.
-    pub(super) fn live_ring(&self) -> Arc<LiveRing> {
+    pub fn live_ring(&self) -> Arc<LiveRing> {
         self.live_ring.load_full()
     }
 
