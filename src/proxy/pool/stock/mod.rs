@@ -116,7 +116,7 @@ impl Pool for StockPool {
 
     #[inline]
     fn link_for(&self, hash: KeyHash) -> Option<LinkId> {
-        Some(self.links[self.ring.ring.server_of(hash.0 as u32)])
+        Some(self.links[self.ring.ring.server_of(hash.0 as _)])
     }
 
     fn links(&self) -> Vec<LinkId> {
