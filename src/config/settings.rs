@@ -4,9 +4,11 @@ use std::collections::HashSet;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::value::{self, ValueError};
+use super::server_list::{self, FoundServers, ServerEntry};
+use super::value::{self, NodeSeed, ServerSource, ValueError};
 use crate::net::Address;
 use crate::net::accept::AccessPolicy;
+use crate::net::auth::ServerLogin;
 use crate::net::tls::Connector;
 use crate::placement::ring::{Distribution, Placement, RingError, RingSpec, Server};
 
@@ -62,6 +64,12 @@ impl Config {
             discovery_address: None,
             busy_poll: DEFAULT_BUSY_POLL,
         }
+    }
+
+    /// Of each pool of stock servers, whether or not its servers are known yet.
+    pub fn stock_settings_mut(&mut self) -> impl Iterator<Item = &mut StockConfig> {
+        let pools = self.pools.iter_mut();
+        pools.filter_map(|pool| pool.backend.stock_settings_mut())
     }
 }
 
@@ -129,6 +137,15 @@ pub struct SharedServerError {
     pub server: Address,
 }
 
+/// Why a pool whose servers have been looked up cannot be scrubbed.
+#[derive(Debug, thiserror::Error)]
+pub enum UnsafeScrub {
+    #[error(transparent)]
+    Shared(#[from] SharedServerError),
+    #[error("scrub could delete the keys of the pool {0:?}, whose servers could not be looked up")]
+    UnknownPool(String),
+}
+
 impl PoolConfig {
     /// A pool can be scrubbed only if it has its servers to itself, since another pool's keys would
     /// look like strays.
@@ -173,8 +190,10 @@ impl FromStr for OnReadError {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Backend {
     /// Nodes through which to reach a hashmask cluster.
-    Cluster(Vec<Address>),
+    Cluster(Vec<NodeSeed>),
     Servers(StockConfig),
+    /// Stock servers that have yet to be looked up, which makes this `Servers`.
+    Discovered(DiscoveredPool),
 }
 
 impl Backend {
@@ -183,18 +202,100 @@ impl Backend {
         if nodes.is_empty() {
             return Err(ValueError::NoNodes);
         }
-        let addresses = nodes
-            .iter()
-            .map(|node| value::remote_address(node.as_ref()));
-        Ok(Self::Cluster(addresses.collect::<Result<_, _>>()?))
+        let seeds = nodes.iter().map(|node| value::node_seed(node.as_ref()));
+        Ok(Self::Cluster(seeds.collect::<Result<_, _>>()?))
     }
 
-    pub fn stock(&self) -> Option<&StockConfig> {
+    /// Reads the value of `--servers`. With no placement, the list has its default.
+    pub fn servers(
+        placement: Option<Placement>,
+        list: &[impl AsRef<str>],
+    ) -> Result<Self, ValueError> {
+        let list = value::rejoin_ensembles(list);
+        let entries = list.iter().map(|entry| ServerEntry::parse(entry));
+        let entries: Vec<_> = entries.collect::<Result<_, _>>()?;
+        let default = || server_list::default_distribution(&entries).into();
+        Ok(Self::from_entries(
+            placement.unwrap_or_else(default),
+            entries,
+        )?)
+    }
+
+    /// In an error, a server's index is that of its entry.
+    pub(super) fn from_entries(
+        placement: Placement,
+        entries: Vec<ServerEntry>,
+    ) -> Result<Self, RingError> {
+        let servers = entries.iter().enumerate();
+        let servers = servers.map(|(index, entry)| entry.server_or_stand_in(index));
+        let stand_in = StockConfig::new(placement, servers.collect())?;
+        if entries.iter().all(|entry| entry.source().is_none()) {
+            return Ok(Self::Servers(stand_in));
+        }
+        Ok(Self::Discovered(DiscoveredPool { entries, stand_in }))
+    }
+
+    /// For changing the settings of stock servers, whether or not the servers are known yet.
+    pub fn stock_settings_mut(&mut self) -> Option<&mut StockConfig> {
         match self {
             Self::Servers(servers) => Some(servers),
+            Self::Discovered(pool) => Some(&mut pool.stand_in),
             Self::Cluster(_) => None,
         }
     }
+
+    /// The stock servers, if they are known.
+    pub fn stock(&self) -> Option<&StockConfig> {
+        match self {
+            Self::Servers(servers) => Some(servers),
+            Self::Cluster(_) | Self::Discovered(_) => None,
+        }
+    }
+}
+
+/// A pool of stock servers whose list has a source in it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DiscoveredPool {
+    entries: Vec<ServerEntry>,
+    stand_in: StockConfig,
+}
+
+impl DiscoveredPool {
+    pub fn entries(&self) -> &[ServerEntry] {
+        &self.entries
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = &ServerSource> {
+        self.entries.iter().filter_map(ServerEntry::source)
+    }
+
+    /// The pool's settings, with a made-up server in place of each source. Nothing may connect to
+    /// its addresses.
+    pub fn stand_in(&self) -> &StockConfig {
+        &self.stand_in
+    }
+
+    pub fn access(&self) -> ServerAccess {
+        self.stand_in.access()
+    }
+
+    /// `answers` has one list for each of [`Self::sources`].
+    pub fn resolve(&self, answers: &[FoundServers]) -> Result<StockConfig, RingError> {
+        let placement = *self.stand_in.placement();
+        let uses_tls = self.stand_in.tls.is_some();
+        let servers = server_list::expand(&self.entries, answers, placement.distribution, uses_tls);
+        Ok(StockConfig {
+            discovered_from: Some(self.entries.iter().map(ToString::to_string).collect()),
+            ..self.stand_in.with_servers(placement, servers)?
+        })
+    }
+}
+
+/// What it takes to connect to a pool's stock servers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ServerAccess {
+    pub tls: Option<Connector>,
+    pub login: Option<ServerLogin>,
 }
 
 /// A pool of stock memcached servers.
@@ -212,11 +313,14 @@ pub struct StockConfig {
     /// How long a down server is left alone before it is probed.
     pub retry_after: Duration,
     pub tls: Option<Connector>,
+    pub login: Option<ServerLogin>,
+    /// The list as it was written, if some of the servers were looked up.
+    pub discovered_from: Option<Vec<String>>,
 }
 
 impl StockConfig {
-    /// Reads the value of `--servers`. Each is `ADDRESS[:WEIGHT] [NAME]`, and keys are placed as
-    /// twemproxy's default.
+    /// Reads a list of servers, each `ADDRESS[:WEIGHT] [NAME]`. Keys are placed as twemproxy's
+    /// default.
     pub fn from_list(servers: &[impl AsRef<str>]) -> Result<Self, ValueError> {
         Self::from_placed_list(Distribution::Ketama.into(), servers)
     }
@@ -244,7 +348,31 @@ impl StockConfig {
             failure_limit: DEFAULT_FAILURE_LIMIT,
             retry_after: DEFAULT_RETRY_AFTER,
             tls: None,
+            login: None,
+            discovered_from: None,
         })
+    }
+
+    /// A pool with these settings, and another placement or other servers.
+    pub fn with_servers(
+        &self,
+        placement: Placement,
+        servers: Vec<(Address, Server)>,
+    ) -> Result<Self, RingError> {
+        let (addresses, members) = servers.into_iter().unzip();
+        Ok(Self {
+            addresses,
+            ring_spec: RingSpec::new(placement, members)?,
+            discovered_from: None,
+            ..self.clone()
+        })
+    }
+
+    pub fn access(&self) -> ServerAccess {
+        ServerAccess {
+            tls: self.tls.clone(),
+            login: self.login.clone(),
+        }
     }
 
     /// All that the pool's ring is built from. Pools with equal specs and addresses place every key
@@ -260,6 +388,21 @@ impl StockConfig {
     /// Each address's name and weight.
     pub fn members(&self) -> &[Server] {
         self.ring_spec.servers()
+    }
+
+    /// Whether these servers are known to have none of the keys of the `others`.
+    pub fn check_exclusive<'a>(
+        &self,
+        others: impl IntoIterator<Item = &'a PoolConfig> + Clone,
+    ) -> Result<(), UnsafeScrub> {
+        if let Some(shared) = self.shared_server(others.clone()) {
+            return Err(shared.into());
+        }
+        let is_unknown = |other: &&PoolConfig| matches!(other.backend, Backend::Discovered(_));
+        match others.into_iter().find(is_unknown) {
+            Some(unknown) => Err(UnsafeScrub::UnknownPool(unknown.name.clone())),
+            None => Ok(()),
+        }
     }
 
     /// The first of these servers that one of the `others` uses too.

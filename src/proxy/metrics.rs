@@ -5,16 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arc_swap::ArcSwapOption;
+
 use super::counters::WorkerCounters;
 use super::pool::{ClusterMap, PoolKind, SharedPool, StockServers};
 use super::topology::{Publisher, Topology};
 use crate::config::Backend;
+use crate::config::value::NodeSeed;
 use crate::hot::HotKey;
 use crate::metrics::{Counter, Measured, Readiness, Scrape};
 use crate::net::accept::{Admission, measure_traffic};
 use crate::net::buffer::Budget;
 use crate::placement::Primaries;
 use crate::stock::MonitoredServer;
+use crate::stock::discovery::PoolDiscovery;
 
 pub struct ProxyMetrics {
     workers: Vec<Arc<WorkerCounters>>,
@@ -23,6 +27,7 @@ pub struct ProxyMetrics {
     publisher: Arc<Publisher>,
     applied_reloads: AtomicU64,
     refused_reloads: AtomicU64,
+    discovery: ArcSwapOption<PoolDiscovery>,
 }
 
 impl ProxyMetrics {
@@ -39,7 +44,12 @@ impl ProxyMetrics {
             publisher,
             applied_reloads: AtomicU64::new(0),
             refused_reloads: AtomicU64::new(0),
+            discovery: ArcSwapOption::empty(),
         }
+    }
+
+    pub fn show_discovery(&self, discovery: Arc<PoolDiscovery>) {
+        self.discovery.store(Some(discovery));
     }
 
     pub fn count_applied_reload(&self) {
@@ -146,6 +156,9 @@ impl Measured for ProxyMetrics {
 
     fn readiness(&self) -> Readiness {
         let topology = self.publisher.topology();
+        if !topology.pools().iter().all(|pool| pool.has_backends()) {
+            return Readiness::Unready("a pool's servers have not been looked up yet");
+        }
         let pools = topology.pools().iter();
         let mut maps = pools.filter_map(|pool| pool.cluster_map());
         if maps.all(ClusterMap::is_known) {
@@ -165,7 +178,8 @@ impl Measured for ProxyMetrics {
         let table = map.table();
         match &pool.settings().backend {
             Backend::Cluster(seeds) if table.nodes().is_empty() => {
-                seeds.iter().map(ToString::to_string).collect()
+                let addresses = seeds.iter().filter(|it| matches!(it, NodeSeed::Address(_)));
+                addresses.map(ToString::to_string).collect()
             }
             _ => table.nodes().to_vec(),
         }
@@ -182,7 +196,10 @@ impl Measured for ProxyMetrics {
         self.measure_requests(scrape);
         self.measure_workers(scrape);
         self.measure_reloads(scrape);
-        // Every label comes from the config, which bounds their number.
+        if let Some(discovery) = &*self.discovery.load() {
+            discovery.measure(scrape);
+        }
+        // Every label comes from the running config, which bounds their number.
         for pool in self.publisher.topology().pools() {
             let name = &pool.settings().name;
             match pool.backends() {

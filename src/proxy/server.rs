@@ -16,7 +16,7 @@ use super::metrics::ProxyMetrics;
 use super::pool::PrebuiltRings;
 use super::topology::{Publisher, Topology};
 use super::worker::{self, WorkerSetup};
-use crate::config::{Backend, Config, ListenerConfig, OnReadError};
+use crate::config::{Backend, Config, ListenerConfig, OnReadError, PoolConfig, value};
 use crate::metrics::Measured;
 use crate::net::accept::Admission;
 use crate::net::auth::Credentials;
@@ -24,6 +24,7 @@ use crate::net::buffer::Budget;
 use crate::net::{Address, Listener, Security};
 use crate::runtime::clock::{self, Moment};
 use crate::runtime::{Task, Workers};
+use crate::stock::discovery::PoolDiscovery;
 
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -64,7 +65,9 @@ impl Proxy {
     #[cfg_attr(not(feature = "internals"), expect(dead_code))]
     pub fn start(listener: Listener, settings: Settings, workers: &Workers) -> Self {
         let nodes = settings.cluster.iter();
-        let seeds = nodes.filter_map(|node| node.parse().ok()).collect();
+        let seeds = nodes
+            .filter_map(|node| value::node_seed(node).ok())
+            .collect();
         let address = listener
             .address()
             .unwrap_or_else(|_| Address::Unix(Default::default()));
@@ -155,6 +158,28 @@ impl Proxy {
     /// Takes up a new config, and returns the addresses on which the proxy has begun to listen.
     /// After an error the old config is still the one in use.
     pub async fn reload(&mut self, config: Config) -> Result<Vec<Address>, ReloadError> {
+        let opened = self.install(config).await?;
+        self.metrics.count_applied_reload();
+        Ok(opened)
+    }
+
+    /// The pools as they are running.
+    pub fn pools(&self) -> Vec<PoolConfig> {
+        self.publisher.topology().config().pools.clone()
+    }
+
+    /// As a reload that changes nothing but the pools' backends, after a lookup.
+    pub async fn replace_pools(&mut self, pools: Vec<PoolConfig>) -> Result<(), ReloadError> {
+        let mut config = self.publisher.topology().config().clone();
+        debug_assert_eq!(config.pools.len(), pools.len());
+        if config.pools != pools {
+            config.pools = pools;
+            self.install(config).await?;
+        }
+        Ok(())
+    }
+
+    async fn install(&mut self, config: Config) -> Result<Vec<Address>, ReloadError> {
         // Everything that takes long or can fail comes before the first change.
         let old = self.publisher.topology();
         let rings = PrebuiltRings::for_reload(&config.pools, old.pools()).await;
@@ -168,7 +193,6 @@ impl Proxy {
         let opened = self.update_listeners(sockets);
         // An idle worker has links and clients to close too.
         self.workers.wake_all();
-        self.metrics.count_applied_reload();
         Ok(opened)
     }
 
@@ -245,6 +269,11 @@ impl Proxy {
 
     pub fn metrics(&self) -> Arc<dyn Measured> {
         self.metrics.clone()
+    }
+
+    /// Has the metrics include these lookups.
+    pub fn show_discovery(&self, discovery: Arc<PoolDiscovery>) {
+        self.metrics.show_discovery(discovery);
     }
 
     pub fn count_refused_reload(&self) {

@@ -7,12 +7,23 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::error::{ConnectError, StockError, UnexpectedReply, printable};
+use crate::config::{ServerAccess, StockConfig};
 use crate::net::tls::Connector;
 use crate::net::{Address, Socket, resolver};
+use crate::protocol::binary::{BinaryHeader, MAGIC};
 use crate::protocol::{MAX_LINE, reply};
 
 const VERSION_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_STATS_BYTES: usize = 1 << 20;
+const VERSION_REQUEST: &[u8] = b"version\r\n";
+/// How memcached with `-Y` answers anything but a login.
+pub const UNAUTHENTICATED: &[u8] = b"CLIENT_ERROR unauthenticated";
+
+/// Leaves most of `VERSION_TIMEOUT` for the check.
+const SASL_CHECK_DELAY: Duration = Duration::from_millis(300);
+const BINARY_NOOP: u8 = 0x0A;
+/// The status with which memcached with `-S` answers anything but a login.
+const AUTH_ERROR: [u8; 2] = [0, 0x20];
 
 pub struct StockConnection {
     socket: BufReader<Socket>,
@@ -21,34 +32,103 @@ pub struct StockConnection {
 }
 
 impl StockConnection {
-    /// `timeout` applies to connecting, and then afresh to each write and each line that is read.
+    /// Connects, and logs in if `access` has a login. `timeout` applies to connecting, and then
+    /// afresh to each write and each line that is read.
     pub async fn open(
         address: &Address,
-        tls: Option<&Connector>,
+        access: &ServerAccess,
         timeout: Duration,
     ) -> Result<Self, StockError> {
-        Self::connect(address, tls, timeout)
-            .await
-            .map_err(StockError::NotSent)
+        let opening = async {
+            let mut connection = Self::connect(address, access.tls.as_ref(), timeout).await?;
+            if access.login.is_some() {
+                connection.greet(access).await?;
+            }
+            Ok(connection)
+        };
+        opening.await.map_err(ConnectError::into_not_sent)
     }
 
-    /// Connects, and has the server prove that it answers. Also returns the text after `VERSION `.
+    /// As [`Self::open`], for a command. It spends a round trip on finding out whether the server
+    /// can be used at all, so that the error can say why not.
+    pub async fn open_for(
+        pool: &StockConfig,
+        address: &Address,
+        timeout: Duration,
+    ) -> Result<Self, StockError> {
+        let access = pool.access();
+        let opening = async {
+            let mut connection = Self::connect(address, access.tls.as_ref(), timeout).await?;
+            connection.greet(&access).await?;
+            Ok(connection)
+        };
+        let opened = Self::unless_sasl(address, &access, opening).await;
+        opened.map_err(ConnectError::into_not_sent)
+    }
+
+    /// Connects, logs in, and has the server prove that it answers. Also returns the text after
+    /// `VERSION `.
     pub(super) async fn open_with_version(
         address: &Address,
-        tls: Option<&Connector>,
+        access: &ServerAccess,
     ) -> Result<(Self, String), ConnectError> {
         resolver::ready(address).await?;
-        let mut connection = Self::connect(address, tls, VERSION_TIMEOUT).await?;
-        connection.write(b"version\r\n").await?;
-        let line = connection.read_line().await?;
+        let mut connection = Self::connect(address, access.tls.as_ref(), VERSION_TIMEOUT).await?;
+        let line = connection.greet(access).await?;
         // Bytes after the version would be lost when the socket is handed to a worker.
         let is_only_line = connection.socket.buffer().is_empty();
         match line.strip_prefix(b"VERSION ") {
             Some(version) if is_only_line => Ok((connection, printable(version))),
-            _ if line == reply::TOO_MANY_CONNECTIONS => Err(ConnectError::Full),
-            _ if line.starts_with(b"CLIENT_ERROR unauthenticated") => Err(ConnectError::NeedsLogin),
             _ => Err(ConnectError::Unexpected(UnexpectedReply::new(&line))),
         }
+    }
+
+    /// Runs `opening`, but fails if the server turns out to want SASL. Such a server says nothing
+    /// to a short line of text, so one that is slow is asked in binary, on another connection.
+    pub(super) async fn unless_sasl<T>(
+        address: &Address,
+        access: &ServerAccess,
+        opening: impl Future<Output = Result<T, ConnectError>>,
+    ) -> Result<T, ConnectError> {
+        let wants_sasl = async {
+            tokio::time::sleep(SASL_CHECK_DELAY).await;
+            let mut connection =
+                Self::connect(address, access.tls.as_ref(), VERSION_TIMEOUT).await?;
+            let mut header = [0; BinaryHeader::SIZE];
+            header[..2].copy_from_slice(&[MAGIC, BINARY_NOOP]);
+            connection.write(&header).await?;
+            connection.socket.read_exact(&mut header).await?;
+            io::Result::Ok(header[..2] == [MAGIC + 1, BINARY_NOOP] && header[6..8] == AUTH_ERROR)
+        };
+        tokio::select! {
+            biased;
+            opened = opening => opened,
+            Ok(true) = wants_sasl => Err(ConnectError::NeedsSasl),
+        }
+    }
+
+    /// Returns the reply to `version`. The login is sent only if the server asks for one, so that
+    /// servers can be given `-Y` one at a time.
+    async fn greet(&mut self, access: &ServerAccess) -> Result<Vec<u8>, ConnectError> {
+        self.write(VERSION_REQUEST).await?;
+        let line = self.read_line().await?;
+        if line == reply::TOO_MANY_CONNECTIONS {
+            return Err(ConnectError::Full);
+        }
+        if !line.starts_with(UNAUTHENTICATED) {
+            return Ok(line);
+        }
+        let login = access.login.as_ref().ok_or(ConnectError::NeedsLogin)?;
+        self.write(&login.request()).await?;
+        // No other reply is quoted, since it could repeat the password.
+        if self.read_line().await? != b"STORED\r\n" {
+            return Err(ConnectError::LoginRefused {
+                user: login.user().to_owned(),
+                password_file: login.password_file().to_owned(),
+            });
+        }
+        self.write(VERSION_REQUEST).await?;
+        Ok(self.read_line().await?)
     }
 
     pub(super) fn with_timeout(self, timeout: Duration) -> Self {

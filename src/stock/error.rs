@@ -2,7 +2,9 @@
 //! the server "it".
 
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 
+use crate::net::auth::ServerLoginError;
 use crate::net::tls::TlsConfigError;
 
 /// How much of a server's line an error quotes.
@@ -36,13 +38,26 @@ pub enum ConnectError {
     #[error("it answered \"ERROR Too many open connections\"; raise its limit with memcached's -c")]
     Full,
     #[error(
-        "it wants a login, which the proxy cannot give; if it is a hashmask node, use --cluster in place of --servers"
+        "it wants a login: give --server-user and --server-password-file, or the pool's user and \
+         password-file; if it is a hashmask node, use --cluster in place of --servers"
     )]
     NeedsLogin,
+    #[error("it refused the login of {user:?} with the password in {}", password_file.display())]
+    LoginRefused {
+        user: String,
+        password_file: PathBuf,
+    },
+    #[error(
+        "it wants SASL (memcached's -S), and so speaks only the binary protocol, which hashmask \
+         does not use toward servers; run it with -Y in place of -S"
+    )]
+    NeedsSasl,
     #[error(transparent)]
     Unexpected(UnexpectedReply),
     #[error(transparent)]
     Tls(#[from] TlsConfigError),
+    #[error(transparent)]
+    PasswordFile(#[from] ServerLoginError),
 }
 
 impl StockError {
@@ -71,6 +86,13 @@ impl UnexpectedReply {
 }
 
 impl ConnectError {
+    pub(super) fn into_not_sent(self) -> StockError {
+        StockError::NotSent(match self {
+            Self::Io(error) => error,
+            other => io::Error::other(other),
+        })
+    }
+
     /// Whether the cause could also have broken connections that are already open. It could not if
     /// the server answered or refused the connection, or if the fault is local: a name, a
     /// certificate, file descriptors.

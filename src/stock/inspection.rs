@@ -42,7 +42,7 @@ impl InspectionError {
 
 impl ServerFacts {
     pub async fn of(pool: &OpenPool, server: usize) -> Result<Self, InspectionError> {
-        let (mut connection, version) = pool.connect(server, REPLY_TIMEOUT).await?;
+        let (mut connection, version) = pool.connect_first(server, REPLY_TIMEOUT).await?;
         let general = connection.stats("").await?;
         let settings = connection.stats("settings").await?;
         let slabs = connection.stats("slabs").await?;

@@ -1,5 +1,5 @@
-//! Stock memcached servers, seen from outside: connections, health checks, key listings, scrubs,
-//! and what an import needs of them.
+//! Stock memcached servers, seen from outside: connections, health checks, discovery, key listings,
+//! scrubs, and what an import needs of them.
 //!
 //! Nothing here knows of proxies or nodes, so both can use it, as can the command line.
 

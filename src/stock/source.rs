@@ -9,10 +9,11 @@ use tokio::sync::OnceCell;
 
 use super::connection::StockConnection;
 use super::error::ConnectError;
-use crate::config::StockConfig;
 use crate::config::value::{self, ValueError};
+use crate::config::{ServerAccess, StockConfig};
 use crate::net::Address;
-use crate::net::tls::{Connector, ConnectorFiles};
+use crate::net::auth::LoginReference;
+use crate::net::tls::ConnectorFiles;
 use crate::placement::ring::{Placement, Ring, Server};
 use crate::runtime::offload;
 
@@ -26,6 +27,9 @@ pub struct PoolSource {
     servers: Vec<SourceServer>,
     /// Each node reads these files from its own disk.
     tls: Option<ConnectorFiles>,
+    /// The same goes for the password.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    login: Option<LoginReference>,
 }
 
 /// An address, and the fields of its [`Server`].
@@ -69,6 +73,7 @@ impl PoolSource {
                 .map(server)
                 .collect(),
             tls: pool.tls.as_ref().map(|tls| tls.files().absolute()),
+            login: pool.login.as_ref().map(|login| login.reference()),
         }
     }
 
@@ -87,7 +92,7 @@ pub struct OpenPool {
     ring: Ring,
     addresses: Vec<Address>,
     /// Loaded by the first connection, so that a missing file can be supplied later.
-    tls: OnceCell<Connector>,
+    access: OnceCell<ServerAccess>,
 }
 
 impl OpenPool {
@@ -111,7 +116,7 @@ impl OpenPool {
         Ok(Self {
             ring: Ring::new(placement, members.collect())?,
             addresses: addresses.collect::<Result<_, _>>()?,
-            tls: OnceCell::new(),
+            access: OnceCell::new(),
             source,
         })
     }
@@ -139,16 +144,32 @@ impl OpenPool {
         server: usize,
         timeout: Duration,
     ) -> Result<(StockConnection, String), ConnectError> {
-        let tls = match self.source.tls.clone() {
-            Some(files) => {
-                let load = || offload::run(move || files.load());
-                Some(self.tls.get_or_try_init(load).await?)
-            }
-            None => None,
-        };
-        let address = &self.addresses[server];
-        let (connection, version) = StockConnection::open_with_version(address, tls).await?;
+        let (address, access) = (&self.addresses[server], self.access().await?);
+        let (connection, version) = StockConnection::open_with_version(address, access).await?;
         Ok((connection.with_timeout(timeout), version))
+    }
+
+    /// As [`Self::connect`], for a server that may never have been used.
+    pub(super) async fn connect_first(
+        &self,
+        server: usize,
+        timeout: Duration,
+    ) -> Result<(StockConnection, String), ConnectError> {
+        let (address, access) = (&self.addresses[server], self.access().await?);
+        StockConnection::unless_sasl(address, access, self.connect(server, timeout)).await
+    }
+
+    async fn access(&self) -> Result<&ServerAccess, ConnectError> {
+        let load = || {
+            let (tls, login) = (self.source.tls.clone(), self.source.login.clone());
+            offload::run_if(tls.is_some() || login.is_some(), move || {
+                Ok(ServerAccess {
+                    tls: tls.map(ConnectorFiles::load).transpose()?,
+                    login: login.map(LoginReference::load).transpose()?,
+                })
+            })
+        };
+        self.access.get_or_try_init(load).await
     }
 }
 

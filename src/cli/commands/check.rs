@@ -8,8 +8,12 @@ use humantime::format_duration;
 
 use crate::cli::flags::ConfigFileFlags;
 use crate::cli::output::CommandResult;
-use crate::config::{self, Backend, Config, ListenerConfig, OnReadError, PoolConfig, StockConfig};
-use crate::stock;
+use crate::config::{
+    self, Backend, Config, ListenerConfig, OnReadError, PoolConfig, ServerEntry, StockConfig,
+};
+use crate::net::Address;
+use crate::placement::ring::Server;
+use crate::stock::{self, discovery};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,6 +23,9 @@ pub struct Args {
     /// The same, as `hashmask proxy` is given it
     #[arg(long, value_name = "FILE", conflicts_with = "file")]
     config: Option<PathBuf>,
+    /// Look up the servers of dns+, elasticache+ and the like, and fail if that fails
+    #[arg(long)]
+    resolve: bool,
     #[command(flatten)]
     config_file: ConfigFileFlags,
 }
@@ -30,6 +37,12 @@ pub fn run(args: Args) -> CommandResult {
         .expect("clap requires one of the two");
     let mut loaded = config::load(&path, args.config_file.redis_pools())?;
     stock::add_ring_remarks(&mut loaded);
+    if args.resolve {
+        let backends = loaded.config.pools.iter_mut().map(|pool| &mut pool.backend);
+        for result in discovery::resolve_blocking(backends.collect()) {
+            result?;
+        }
+    }
     let mut out = io::stdout().lock();
     describe(&loaded.config, &mut out)?;
     for note in &loaded.notes {
@@ -59,6 +72,15 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         "items up to {} bytes, {} connections, flush_all {flush}",
         config.max_item_size, config.max_connections
     )?;
+    if config.disable_dump {
+        writeln!(out, "key listing disabled")?;
+    }
+    if let Some(address) = &config.discovery_address {
+        writeln!(
+            out,
+            "ElastiCache's auto discovery is answered with {address}"
+        )?;
+    }
     if config.busy_poll.is_zero() {
         writeln!(out, "workers never poll")
     } else {
@@ -124,11 +146,24 @@ fn describe_pool(pool: &PoolConfig, out: &mut impl Write) -> io::Result<()> {
             }
             Ok(())
         }
-        Backend::Servers(servers) => describe_servers(servers, out),
+        Backend::Servers(servers) => {
+            describe_stock_settings(servers, out)?;
+            let mut members = servers.addresses.iter().zip(servers.members());
+            members.try_for_each(|(address, server)| describe_server(address, server, out))
+        }
+        Backend::Discovered(pool) => {
+            describe_stock_settings(pool.stand_in(), out)?;
+            pool.entries().iter().try_for_each(|entry| match entry {
+                ServerEntry::Fixed(address, server) => describe_server(address, server, out),
+                ServerEntry::Source(source, weight) => {
+                    writeln!(out, "  servers from {source}, weight {weight} each")
+                }
+            })
+        }
     }
 }
 
-fn describe_servers(servers: &StockConfig, out: &mut impl Write) -> io::Result<()> {
+fn describe_stock_settings(servers: &StockConfig, out: &mut impl Write) -> io::Result<()> {
     let placement = servers.placement();
     write!(
         out,
@@ -142,23 +177,30 @@ fn describe_servers(servers: &StockConfig, out: &mut impl Write) -> io::Result<(
     if servers.tls.is_some() {
         write!(out, ", over TLS")?;
     }
+    if let Some(login) = &servers.login {
+        write!(out, ", logging in as {}", login.user())?;
+    }
     let on_or_off = |flag| if flag { "on" } else { "off" };
     writeln!(
         out,
         ", rehash {}, scrub {}",
         on_or_off(servers.rehash),
         on_or_off(servers.scrub)
-    )?;
-    for (address, server) in servers.addresses.iter().zip(servers.members()) {
-        let name = server
-            .name
-            .as_ref()
-            .map(|name| format!(", named {name}"))
-            .unwrap_or_default();
-        match server.points.len() {
-            0 => writeln!(out, "  server {address}, weight {}{name}", server.weight)?,
-            count => writeln!(out, "  server {address}, {count} given points{name}")?,
-        }
+    )
+}
+
+fn describe_server(address: &Address, server: &Server, out: &mut impl Write) -> io::Result<()> {
+    let hashed = Address::Tcp {
+        host: server.host.clone(),
+        port: server.port.unwrap_or_default(),
+    };
+    let name = match &server.name {
+        Some(name) => format!(", named {name}"),
+        None if address.ip() != hashed.ip() => format!(", placed as {hashed}"),
+        None => String::new(),
+    };
+    match server.points.len() {
+        0 => writeln!(out, "  server {address}, weight {}{name}", server.weight),
+        count => writeln!(out, "  server {address}, {count} given points{name}"),
     }
-    Ok(())
 }

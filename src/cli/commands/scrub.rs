@@ -8,7 +8,6 @@ use indicatif::ProgressBar;
 use crate::cli::flags::{ChosenPool, StockPoolFlags};
 use crate::cli::output::{CommandResult, eprint, print};
 use crate::net::Address;
-use crate::placement::ring::Distribution;
 use crate::stock::{DEFAULT_SCRUB_RATE, Scrub, ScrubCounts, ScrubError};
 
 const DEFAULT_RATE: NonZero<u32> = NonZero::new(DEFAULT_SCRUB_RATE).unwrap();
@@ -39,10 +38,8 @@ enum ScrubCommandError {
 }
 
 pub async fn run(args: Args) -> CommandResult {
-    let ChosenPool { servers, others } = args.pool.load(Distribution::Ketama.into())?;
-    if let Some(shared) = servers.shared_server(&others) {
-        return Err(shared.into());
-    }
+    let ChosenPool { servers, others } = args.pool.load(None)?;
+    servers.check_exclusive(&others)?;
     let mut scrub = Scrub::new(&servers).await;
     let all = scrub.targets().len();
     let surveyed = survey(&mut scrub, &servers.addresses, args.dry_run).await;

@@ -42,6 +42,14 @@ pub fn node_address(text: &str) -> Result<String, FlagValueError> {
     Ok(tcp_address(text)?.to_string())
 }
 
+/// A node's address, or a DNS entry like `dns+HOST:PORT` that stands for several.
+pub fn node_seed(text: &str) -> Result<String, FlagValueError> {
+    match value::source_prefix(text) {
+        Some(_) => Ok(value::node_seed(text)?.to_string()),
+        None => node_address(text),
+    }
+}
+
 pub fn node_weight(text: &str) -> Result<f64, FlagValueError> {
     // Text that is no number gets the same message as a number that is out of range.
     let weight = text.parse().unwrap_or(f64::NAN);

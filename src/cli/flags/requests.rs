@@ -25,7 +25,7 @@ pub struct RequestFlags {
     disable_dump: bool,
     /// Answer ElastiCache's auto discovery requests with this address, at which clients reach the
     /// proxy
-    #[arg(long, env = "HASHMASK_DISCOVERY_ADDRESS", value_name = "HOST:PORT", value_parser = value::remote_address)]
+    #[arg(long, env = "HASHMASK_DISCOVERY_ADDRESS", value_name = "HOST:PORT", value_parser = value::tcp_address)]
     discovery_address: Option<Address>,
     /// How long a worker may poll before it sleeps, up to 1ms, trading CPU time for latency; 0 for
     /// never [default: 50us]

@@ -8,7 +8,9 @@ use clap::builder::BoolishValueParser;
 
 use super::parsers;
 use crate::net::accept::ClientTimeouts;
-use crate::net::auth::{Credentials, LoginFileError, Logins, Secret, SecretError};
+use crate::net::auth::{
+    Credentials, LoginFileError, Logins, Secret, SecretError, ServerLoginError,
+};
 use crate::net::tls::{Acceptor, Connector, TlsConfigError, TlsIdentity};
 use crate::net::{Address, Security};
 
@@ -38,6 +40,10 @@ pub enum SecurityError {
     SocketModeWithoutSocket,
     #[error("--server-tls-ca is for stock servers; for a cluster, give --cluster-tls-ca")]
     ServerTlsWithoutServers,
+    #[error(transparent)]
+    ServerLogin(#[from] ServerLoginError),
+    #[error("--server-user is for stock servers; for a cluster, give --secret-file")]
+    ServerLoginWithoutServers,
 }
 
 /// For everything that connects to nodes.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::security::SecurityError;
-use crate::config::{Backend, Config, value};
+use crate::config::{Config, value};
 use crate::net::auth::Logins;
 use crate::net::tls::{Acceptor, Connector, TlsIdentity};
 
@@ -122,17 +122,12 @@ impl ServerTlsFlags {
         let Some(connector) = self.connector()? else {
             return Ok(());
         };
-        if config
-            .pools
-            .iter()
-            .all(|pool| pool.backend.stock().is_none())
-        {
+        let mut pools = config.stock_settings_mut().peekable();
+        if pools.peek().is_none() {
             return Err(SecurityError::ServerTlsWithoutServers);
         }
-        for pool in &mut config.pools {
-            if let Backend::Servers(servers) = &mut pool.backend {
-                servers.tls = Some(connector.clone());
-            }
+        for servers in pools {
+            servers.tls = Some(connector.clone());
         }
         Ok(())
     }

@@ -4,10 +4,11 @@
 use super::error::{LineError, MAX_LISTENERS, MAX_POOLS, Mistake};
 use super::loaded::{Loaded, Remark, ServerLines};
 use super::tree::Element;
-use crate::config::settings::{Config, ListenerConfig, PoolConfig, StockConfig};
+use crate::config::server_list::ServerEntry;
+use crate::config::settings::{Backend, Config, ListenerConfig, PoolConfig};
 use crate::config::value;
 use crate::net::Address;
-use crate::placement::ring::{Placement, RingError, Server};
+use crate::placement::ring::{Placement, RingError};
 
 /// The entries of a table of pools, sorted by name. `table_name` is what an error calls the table.
 pub fn sorted_pools<'a>(
@@ -66,21 +67,21 @@ impl<'a> Draft<'a> {
             .zip(0..)
     }
 
-    /// Reads the servers of the pool that will be added next, and checks that they make a ring.
-    pub fn read_servers(
+    /// Checks that the servers of the pool that will be added next make a ring. `entries` has one
+    /// for each item of `list`.
+    pub fn stock_backend(
         &mut self,
         list: &Element,
         placement: Placement,
-        read_server: impl Fn(&Element) -> Result<(Address, Server), LineError>,
-    ) -> Result<StockConfig, LineError> {
+        entries: Vec<ServerEntry>,
+    ) -> Result<Backend, LineError> {
         let items = list.items();
-        let servers = items.iter().map(read_server).collect::<Result<_, _>>()?;
         self.server_lines.push(ServerLines {
             pool: self.pool_count(),
             list: list.line,
             servers: items.iter().map(|item| item.line).collect(),
         });
-        StockConfig::new(placement, servers).map_err(|error| {
+        Backend::from_entries(placement, entries).map_err(|error| {
             let at_fault = match error {
                 RingError::Server { index, .. } => &items[index],
                 _ => list,

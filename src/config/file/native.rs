@@ -9,12 +9,13 @@ use super::error::{LineError, Mistake};
 use super::loaded::Loaded;
 use super::security;
 use super::tree::{Element, Section, TableSchema};
+use crate::config::server_list::{ServerEntry, default_distribution};
 use crate::config::settings::{
     Backend, Config, DEFAULT_TIMEOUT, ListenerConfig, PoolConfig, PrefixRoute, StockConfig,
 };
 use crate::config::value::{self, ValueError, boolean, number, one_of};
 use crate::net::Address;
-use crate::placement::ring::{Distribution, MAX_POINTS, Placement, Server};
+use crate::placement::ring::{Distribution, MAX_POINTS, Placement};
 use crate::protocol::MAX_KEY;
 
 const FILE: TableSchema = TableSchema {
@@ -64,6 +65,8 @@ const POOL: TableSchema = TableSchema {
         "tls-cert",
         "tls-key",
         "tls-name",
+        "user",
+        "password-file",
     ],
 };
 /// This and `STOCK_POOL` only word the error for a setting of stock servers in a cluster's pool.
@@ -116,7 +119,7 @@ fn read_proxy_settings(file: &Section<'_>, config: &mut Config) -> Result<(), Li
     )?;
     file.set(&mut config.disable_flush_all, "disable-flush-all", boolean)?;
     file.set(&mut config.disable_dump, "disable-dump", boolean)?;
-    config.discovery_address = file.get("discovery-address", value::remote_address)?;
+    config.discovery_address = file.get("discovery-address", value::tcp_address)?;
     file.set(&mut config.busy_poll, "busy-poll", value::busy_poll)
 }
 
@@ -176,9 +179,9 @@ fn pool(name: &str, element: &Element, draft: &mut Draft<'_>) -> Result<PoolConf
             if nodes.items().is_empty() {
                 return Err(nodes.error(Mistake::EmptyCluster));
             }
-            Backend::Cluster(nodes.parse_items("cluster", value::remote_address)?)
+            Backend::Cluster(nodes.parse_items("cluster", value::node_seed)?)
         }
-        (None, Some(list)) => Backend::Servers(stock_servers(&section, list, draft)?),
+        (None, Some(list)) => stock_backend(&section, list, draft)?,
         _ => return Err(element.error(Mistake::NotOneBackend(name.to_owned()))),
     };
     Ok(PoolConfig {
@@ -193,17 +196,27 @@ fn pool(name: &str, element: &Element, draft: &mut Draft<'_>) -> Result<PoolConf
     })
 }
 
-fn stock_servers(
+fn stock_backend(
     pool: &Section<'_>,
     list: &Element,
     draft: &mut Draft<'_>,
-) -> Result<StockConfig, LineError> {
-    let mut servers = draft.read_servers(list, placement(pool)?, server)?;
+) -> Result<Backend, LineError> {
+    let entries = list.items().iter().map(server);
+    let entries: Vec<_> = entries.collect::<Result<_, _>>()?;
+    let placement = placement(pool, default_distribution(&entries))?;
+    let mut backend = draft.stock_backend(list, placement, entries)?;
     for item in list.items() {
         if let Some(warning) = item.text().and_then(value::missing_comma) {
             draft.warn(item.remark(warning));
         }
     }
+    if let Some(servers) = backend.stock_settings_mut() {
+        read_stock_settings(pool, servers)?;
+    }
+    Ok(backend)
+}
+
+fn read_stock_settings(pool: &Section<'_>, servers: &mut StockConfig) -> Result<(), LineError> {
     pool.set(&mut servers.rehash, "rehash", boolean)?;
     pool.set(&mut servers.scrub, "scrub", boolean)?;
     pool.set(
@@ -213,13 +226,14 @@ fn stock_servers(
     )?;
     pool.set(&mut servers.retry_after, "retry-after", value::timeout)?;
     servers.tls = security::connector(pool)?;
-    Ok(servers)
+    servers.login = security::server_login(pool)?;
+    Ok(())
 }
 
-fn placement(pool: &Section<'_>) -> Result<Placement, LineError> {
+fn placement(pool: &Section<'_>, default: Distribution) -> Result<Placement, LineError> {
     let distribution = pool
         .get("distribution", value::distribution)?
-        .unwrap_or(Distribution::Ketama);
+        .unwrap_or(default);
     let virtual_nodes = |text: &str| match distribution {
         Distribution::Ring => number(1..=MAX_POINTS)(text),
         _ => Err(ValueError::VirtualNodesUnsupported(distribution)),
@@ -234,14 +248,24 @@ fn placement(pool: &Section<'_>) -> Result<Placement, LineError> {
 }
 
 /// A server is either text, as in `--servers`, or a table.
-fn server(element: &Element) -> Result<(Address, Server), LineError> {
+fn server(element: &Element) -> Result<ServerEntry, LineError> {
     if element.text().is_some() {
-        return element.parse("servers", value::server);
+        return element.parse("servers", ServerEntry::parse);
     }
     let section = element.section(&SERVER, SCHEMAS)?;
-    let (address, mut server) = section
-        .require("address")?
-        .parse("address", value::unweighted_server)?;
+    let address = section.require("address")?;
+    if let Some(source) = address.parse("address", value::source)? {
+        for key in ["name", "points"] {
+            if let Some(setting) = section.find(key) {
+                let cause = ValueError::NamedSource(source.to_string());
+                let key = key.to_owned();
+                return Err(setting.error(Mistake::BadValue { key, cause }));
+            }
+        }
+        let weight = section.get("weight", value::weight)?;
+        return Ok(ServerEntry::Source(source, weight.unwrap_or(1)));
+    }
+    let (address, mut server) = address.parse("address", value::unweighted_server)?;
     section.set(&mut server.weight, "weight", value::weight)?;
     server.name = section.get("name", value::name)?;
     if let Some(points) = section.find("points") {
@@ -250,7 +274,7 @@ fn server(element: &Element) -> Result<(Address, Server), LineError> {
             return Err(points.error(Mistake::EmptyPoints));
         }
     }
-    Ok((address, server))
+    Ok(ServerEntry::Fixed(address, server))
 }
 
 fn connection_limit(text: &str) -> Result<usize, ValueError> {

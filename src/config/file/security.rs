@@ -7,7 +7,7 @@ use super::error::{LineError, Mistake};
 use super::tree::Section;
 use crate::config::value::ValueError;
 use crate::net::accept::AccessPolicy;
-use crate::net::auth::Logins;
+use crate::net::auth::{Logins, ServerLogin};
 use crate::net::tls::{Acceptor, Connector, TlsIdentity};
 
 /// Who may use a listener.
@@ -37,8 +37,21 @@ pub fn connector(pool: &Section<'_>) -> Result<Option<Connector>, LineError> {
     })
 }
 
+/// The login to a pool's servers.
+pub fn server_login(pool: &Section<'_>) -> Result<Option<ServerLogin>, LineError> {
+    require_with(pool, "user", &["password-file"])?;
+    require_with(pool, "password-file", &["user"])?;
+    let user = pool.get("user", |user| {
+        ServerLogin::check_user(user)?;
+        Ok(user.to_owned())
+    })?;
+    pool.get("password-file", |file| {
+        ServerLogin::load(&user.unwrap_or_default(), file.into()).map_err(ValueError::from)
+    })
+}
+
 /// Refuses any of `dependents` without `needed`, since ignoring it would silently leave traffic
-/// unencrypted.
+/// unprotected.
 fn require_with(
     section: &Section<'_>,
     needed: &'static str,

@@ -8,12 +8,13 @@ use super::draft::{self, Draft};
 use super::error::{LineError, Mistake};
 use super::loaded::Loaded;
 use super::tree::{Element, Section, TableSchema};
+use crate::config::server_list::ServerEntry;
 use crate::config::settings::{
-    Backend, DEFAULT_TIMEOUT, ListenerConfig, OnReadError, PoolConfig, StockConfig,
+    DEFAULT_TIMEOUT, ListenerConfig, OnReadError, PoolConfig, StockConfig,
 };
 use crate::config::value::{self, ValueError, boolean, number, one_of};
 use crate::net::Address;
-use crate::placement::ring::{Distribution, Placement, Server};
+use crate::placement::ring::{Distribution, Placement};
 
 pub const POOL: TableSchema = TableSchema {
     name: "a twemproxy pool",
@@ -138,11 +139,13 @@ fn add_pool<'a>(name: &str, element: &'a Element, draft: &mut Draft<'a>) -> Resu
     };
     let placement = placement(&section)?;
     let list = section.require("servers")?;
-    let mut servers = draft.read_servers(list, placement, |item| item.parse("servers", server))?;
-    read_ejection(&section, &mut servers, draft)?;
+    let mut backend = draft.stock_backend(list, placement, list.parse_items("servers", server)?)?;
+    if let Some(servers) = backend.stock_settings_mut() {
+        read_ejection(&section, servers, draft)?;
+    }
     let pool = PoolConfig {
         name: name.to_owned(),
-        backend: Backend::Servers(servers),
+        backend,
         timeout,
         on_read_error: OnReadError::Error,
     };
@@ -256,8 +259,11 @@ fn listen_address(text: &str) -> Result<(Address, Option<u32>), ValueError> {
     }
 }
 
-/// `HOST:PORT:WEIGHT [NAME]`, or `PATH:WEIGHT [NAME]`.
-fn server(text: &str) -> Result<(Address, Server), ValueError> {
+/// `HOST:PORT:WEIGHT [NAME]`, or `PATH:WEIGHT [NAME]`. A source is written as anywhere else.
+fn server(text: &str) -> Result<ServerEntry, ValueError> {
+    if value::source_prefix(text).is_some() {
+        return ServerEntry::parse(text);
+    }
     let (weighted_address, name) = value::split_name(text)?;
     let (address, weight) = weighted_address
         .rsplit_once(':')
@@ -266,7 +272,7 @@ fn server(text: &str) -> Result<(Address, Server), ValueError> {
     let (address, mut server) = value::unweighted_server(&with_brackets(address))?;
     server.weight = value::weight(weight)?;
     server.name = name;
-    Ok((address, server))
+    Ok(ServerEntry::Fixed(address, server))
 }
 
 /// twemproxy writes an IPv6 host without brackets.

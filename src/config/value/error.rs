@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use super::choice::Suggestion;
 use crate::net::Address;
-use crate::net::auth::LoginFileError;
+use crate::net::auth::{LoginFileError, ServerLoginError};
 use crate::net::tls::TlsConfigError;
 use crate::placement::ring::{Distribution, HashFunction, RingError};
 use crate::protocol::MAX_ITEM;
@@ -50,6 +50,8 @@ pub enum ValueError {
     SeveralAddresses(String),
     #[error("{0:?} has port 0, where nothing can listen")]
     PortZero(String),
+    #[error("{0:?} is a socket's path: write HOST:PORT")]
+    NotTcp(String),
     #[error("a cluster needs the address of at least one node")]
     NoNodes,
     #[error("{0:?} is several servers: {COMMA_ADVICE}")]
@@ -58,6 +60,15 @@ pub enum ValueError {
     NotAServer(String),
     #[error("the weight {0}")]
     Weight(Box<Self>),
+
+    #[error("{text:?} is not {form}")]
+    NotASource { text: String, form: String },
+    #[error("{0:?} stands for several servers, and so takes no name and no points")]
+    NamedSource(String),
+    #[error("{0:?} lists stock servers: for nodes, write dns+, dnssrv+ or dnssrvnoa+")]
+    SourceOfStockServers(String),
+    #[error("{0:?} would have to be looked up: here, write the servers' addresses")]
+    SourceUnsupported(String),
 
     #[error(
         "{} takes {}, not {}",
@@ -81,6 +92,8 @@ pub enum ValueError {
     Tls(#[from] TlsConfigError),
     #[error(transparent)]
     Logins(#[from] LoginFileError),
+    #[error(transparent)]
+    ServerLogin(#[from] ServerLoginError),
 
     #[error("{0:?} is not HOST:PORT:WEIGHT or PATH:WEIGHT, like 10.0.0.1:11211:1")]
     NotATwemproxyServer(String),

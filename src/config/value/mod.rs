@@ -6,6 +6,7 @@ mod error;
 mod placement;
 mod scalar;
 mod servers;
+mod sources;
 mod units;
 
 pub use choice::Suggestion;
@@ -13,7 +14,8 @@ pub use error::ValueError;
 pub use placement::{distribution, hash, hash_tag, placement};
 pub use scalar::{boolean, name, number, one_of, socket_mode};
 pub use servers::{
-    address, is_several_addresses, missing_comma, remote_address, server, split_name,
-    unweighted_server, weight,
+    address, is_several_addresses, missing_comma, remote_address, server, source_prefix,
+    split_name, tcp_address, unweighted_server, weight,
 };
+pub use sources::{NodeSeed, ServerSource, node_seed, rejoin_ensembles, source};
 pub use units::{busy_poll, duration, item_size, size, timeout};

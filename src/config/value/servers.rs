@@ -25,6 +25,22 @@ pub fn remote_address(text: &str) -> Result<Address, ValueError> {
     }
 }
 
+/// `HOST:PORT`, to connect to.
+pub fn tcp_address(text: &str) -> Result<Address, ValueError> {
+    match remote_address(text)? {
+        Address::Unix(_) => Err(ValueError::NotTcp(text.to_owned())),
+        address => Ok(address),
+    }
+}
+
+/// The two sides of the `+`, for text that is written like `dns+HOST:PORT` and not like a path.
+pub fn source_prefix(text: &str) -> Option<(&str, &str)> {
+    let (prefix, rest) = text.trim().split_once('+')?;
+    let is_word = !prefix.is_empty() && prefix.bytes().all(|byte| byte.is_ascii_alphabetic());
+    let is_path = rest.ends_with(".sock") || (rest.contains('/') && !rest.contains(':'));
+    (is_word && (!is_path || prefix == "zookeeper")).then_some((prefix, rest))
+}
+
 /// `ADDRESS[:WEIGHT] [NAME]`: where to connect, and the server that stands for that address on a
 /// ring.
 pub fn server(text: &str) -> Result<(Address, Server), ValueError> {
@@ -46,6 +62,9 @@ pub fn server(text: &str) -> Result<(Address, Server), ValueError> {
 
 /// As [`server`], for an address without a weight or a name.
 pub fn unweighted_server(text: &str) -> Result<(Address, Server), ValueError> {
+    if source_prefix(text).is_some() {
+        return Err(ValueError::SourceUnsupported(text.to_owned()));
+    }
     let address = remote_address(text)?;
     // The host keeps its spelling, since that is what the peers hash.
     let server = match (address.port(), text.trim().rsplit_once(':')) {

@@ -7,7 +7,7 @@ use ring::hmac::{self, HMAC_SHA256, Key};
 use crate::runtime::random;
 
 const MAX_LINE: usize = 1024;
-const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// A message gives a line's number, and never its text.
 #[derive(Debug, thiserror::Error)]

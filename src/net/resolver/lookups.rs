@@ -82,9 +82,13 @@ fn look_up(host: &str) -> Result<Vec<SocketAddr>, LookupError> {
 }
 
 fn finish(name: &HostName, outcome: Result<Vec<SocketAddr>, LookupError>) {
-    LOOKUPS.fetch_add(1, Relaxed);
-    FAILURES.fetch_add(outcome.is_err().into(), Relaxed);
+    count_lookup(outcome.is_ok());
     name.end_lookup(outcome);
+}
+
+pub fn count_lookup(has_answer: bool) {
+    LOOKUPS.fetch_add(1, Relaxed);
+    FAILURES.fetch_add((!has_answer).into(), Relaxed);
 }
 
 pub fn measure(scrape: &Scrape) {

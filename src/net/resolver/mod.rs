@@ -3,10 +3,13 @@
 //! connection to a name.
 //!
 //! A cluster's members also announce the addresses that they are at, which are tried before DNS's.
+//!
+//! A [`DnsQuery`] is apart from all that: it asks for a whole list, and remembers nothing.
 
 mod cache;
 mod lookups;
 mod name;
+mod query;
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -23,6 +26,7 @@ pub use self::lookups::measure;
 use self::lookups::refresh_if_older;
 pub use self::name::Candidate;
 use self::name::HostName;
+pub use self::query::{DnsQuery, DnsQueryError, DnsQueryKind};
 use super::Address;
 
 /// An answer this old is looked up again when it is next used.

@@ -49,6 +49,7 @@ impl SharedPool {
                 let servers = StockServers::start(&settings.name, servers, ring, old, observer);
                 PoolKind::Stock(Arc::new(servers))
             }
+            Backend::Discovered(pool) => PoolKind::Stock(Arc::new(StockServers::unknown(pool))),
         };
         Arc::new(Self {
             settings: settings.clone(),
@@ -79,6 +80,11 @@ impl SharedPool {
             PoolKind::Cluster(_) => None,
             PoolKind::Stock(servers) => Some(servers),
         }
+    }
+
+    /// False until a pool's stock servers have been looked up.
+    pub fn has_backends(&self) -> bool {
+        self.stock_servers().is_none_or(StockServers::is_known)
     }
 
     /// Brings the routes into line with the backends' health. A cluster's map already is.
@@ -122,8 +128,14 @@ fn log_backends(settings: &PoolConfig) {
     let pool = &settings.name;
     match &settings.backend {
         Backend::Cluster(seeds) => {
-            let nodes: Vec<_> = seeds.iter().map(Address::to_string).collect();
+            let nodes: Vec<_> = seeds.iter().map(ToString::to_string).collect();
             tracing::info!(pool, nodes = nodes.join(", "), "the pool is a cluster");
+        }
+        Backend::Discovered(_) => {
+            tracing::warn!(
+                pool,
+                "the pool's requests fail until its servers have been looked up"
+            );
         }
         Backend::Servers(servers) => {
             let members = servers.addresses.iter().zip(servers.members());

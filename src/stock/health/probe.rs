@@ -3,8 +3,8 @@
 
 use tokio::sync::watch;
 
+use crate::config::ServerAccess;
 use crate::net::Address;
-use crate::net::tls::Connector;
 use crate::protocol::{reply, stats};
 use crate::stock::connection::StockConnection;
 use crate::stock::error::ConnectError;
@@ -43,9 +43,10 @@ impl Prober {
     pub async fn probe(
         &self,
         address: &Address,
-        tls: Option<&Connector>,
+        access: &ServerAccess,
     ) -> Result<ServerKind, ProbeError> {
-        let connected = connect_unless_twemproxy(address, tls).await;
+        let connecting = connect_unless_twemproxy(address, access);
+        let connected = StockConnection::unless_sasl(address, access, connecting).await;
         let is_twemproxy = match &connected {
             Ok(connection) => connection.is_none(),
             Err(_) => self.is_twemproxy(),
@@ -75,10 +76,10 @@ impl Prober {
 /// hence the second try.
 async fn connect_unless_twemproxy(
     address: &Address,
-    tls: Option<&Connector>,
+    access: &ServerAccess,
 ) -> Result<Option<(StockConnection, String)>, ConnectError> {
     for _ in 0..2 {
-        let (mut connection, version) = StockConnection::open_with_version(address, tls).await?;
+        let (mut connection, version) = StockConnection::open_with_version(address, access).await?;
         let reply = connection.ask(b"mn\r\n").await;
         if !reply.is_err_and(|error| error.is_closed()) {
             return Ok(Some((connection, version)));

@@ -10,8 +10,7 @@ use parking_lot::Mutex;
 use super::connections::ConnectionCounts;
 use super::failures::FailureStreak;
 use super::probe::{ProbeError, Prober, ServerKind};
-use crate::config::StockConfig;
-use crate::net::tls::Connector;
+use crate::config::{ServerAccess, StockConfig};
 use crate::net::{Address, Socket};
 use crate::protocol::dialect::{Dialect, Shortfall};
 use crate::stock::connection::StockConnection;
@@ -34,7 +33,7 @@ pub struct DownPolicy {
 
 pub struct MonitoredServer {
     address: Address,
-    tls: Option<Connector>,
+    access: ServerAccess,
     policy: DownPolicy,
     health: Mutex<Health>,
     /// Called after `health` has changed.
@@ -56,7 +55,7 @@ impl MonitoredServer {
     ) -> Self {
         Self {
             address,
-            tls: settings.tls.clone(),
+            access: settings.access(),
             policy: DownPolicy {
                 failure_limit: settings.failure_limit,
                 retry_after: settings.retry_after,
@@ -95,13 +94,13 @@ impl MonitoredServer {
 
     /// Opens a connection for work off the data path. Its failures do not count against the server.
     pub async fn open_connection(&self, timeout: Duration) -> Result<StockConnection, StockError> {
-        StockConnection::open(&self.address, self.tls.as_ref(), timeout).await
+        StockConnection::open(&self.address, &self.access, timeout).await
     }
 
     /// Opens a connection for a worker, which keeps the `Connected` for as long as the socket.
     pub async fn connect(self: Arc<Self>) -> Result<(Socket, Connected), ConnectError> {
         let attempt = self.connections.begin_attempt();
-        let opened = StockConnection::open_with_version(&self.address, self.tls.as_ref()).await;
+        let opened = StockConnection::open_with_version(&self.address, &self.access).await;
         // Counted before the attempt ends, so that the connection is never missing from both
         // counts.
         if opened.is_ok() {
@@ -171,7 +170,7 @@ impl MonitoredServer {
 
     pub(super) async fn probe(&self) -> Result<ServerKind, ProbeError> {
         let _attempt = self.connections.begin_attempt();
-        self.prober.probe(&self.address, self.tls.as_ref()).await
+        self.prober.probe(&self.address, &self.access).await
     }
 
     /// Waits until workers have reported enough failures in a row, and returns the reason for the

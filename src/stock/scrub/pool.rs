@@ -151,7 +151,7 @@ impl<'a> Scrub<'a> {
 
     async fn connect(&self, server: usize) -> Result<StockConnection, StockError> {
         let address = &self.servers.addresses[server];
-        StockConnection::open(address, self.servers.tls.as_ref(), REPLY_TIMEOUT).await
+        StockConnection::open_for(self.servers, address, REPLY_TIMEOUT).await
     }
 
     fn is_stray(&self, server: usize, key: &[u8]) -> bool {

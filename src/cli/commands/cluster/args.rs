@@ -14,7 +14,8 @@ use crate::placement::Bucket;
 pub struct Args {
     #[command(subcommand)]
     pub(super) command: ClusterSubcommand,
-    /// Any node of the cluster, or several to try in turn
+    /// Any node of the cluster, or several to try in turn. dns+HOST:PORT, dnssrv+NAME and
+    /// dnssrvnoa+NAME are looked up
     #[arg(
         long,
         global = true,
@@ -23,7 +24,7 @@ pub struct Args {
         default_value = "127.0.0.1:11311",
         value_delimiter = ','
     )]
-    #[arg(value_parser = parsers::node_address)]
+    #[arg(value_parser = parsers::node_seed)]
     pub(super) cluster: Vec<String>,
     /// Print one JSON object
     #[arg(long, global = true)]

@@ -14,6 +14,7 @@ use crate::cluster::AdminClient;
 use crate::cluster::rpc::AdminCommand;
 use crate::cluster::status::ClusterStatus;
 use crate::protocol::check_key_length;
+use crate::stock::discovery::resolve_nodes;
 
 const PROGRESS_TEMPLATE: &str = "{bar:30} {bytes} of {total_bytes}, {eta} left  {msg}";
 /// A change that is done sooner shows no progress bar.
@@ -38,7 +39,8 @@ pub async fn run(args: Args) -> CommandResult {
 }
 
 async fn execute(args: Args, format: OutputFormat) -> CommandResult {
-    let mut client = AdminClient::new(args.cluster, args.credentials.load()?);
+    let credentials = args.credentials.load()?;
+    let mut client = AdminClient::new(resolve_nodes(&args.cluster).await?, credentials);
     // Queries and imports print their result and return. The others make a command to wait for.
     let command = match args.command {
         ClusterSubcommand::Status(args) => {

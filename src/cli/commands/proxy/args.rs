@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use crate::cli::flags::{
-    ConfigFileFlags, ListenerFlags, ProcessFlags, RequestFlags, ServerTlsFlags, ShutdownFlags,
-    parsers,
+    ConfigFileFlags, ListenerFlags, ProcessFlags, RequestFlags, ServerLoginFlags, ServerTlsFlags,
+    ShutdownFlags, parsers,
 };
 use crate::net::Address;
 
@@ -14,17 +14,19 @@ pub struct Args {
     /// Where clients connect: HOST:PORT, or the path of a Unix socket [default: 127.0.0.1:11211]
     #[arg(long, env = "HASHMASK_LISTEN", value_name = "ADDR")]
     pub(super) listen: Option<Address>,
-    /// Nodes of the cluster. One that answers is enough: the proxy learns the rest
+    /// Nodes of the cluster. One that answers is enough: the proxy learns the rest.
+    /// dns+HOST:PORT, dnssrv+NAME and dnssrvnoa+NAME are looked up
     #[arg(
         long,
         env = "HASHMASK_CLUSTER",
         value_name = "ADDR,...",
         value_delimiter = ','
     )]
-    #[arg(value_parser = parsers::node_address)]
+    #[arg(value_parser = parsers::node_seed)]
     pub(super) cluster: Vec<String>,
     /// Stock memcached servers, each "ADDR[:WEIGHT] [NAME]", with keys placed as twemproxy does by
-    /// default
+    /// default. dns+HOST:PORT, dnssrv+NAME, dnssrvnoa+NAME, elasticache+HOST:PORT and
+    /// zookeeper+HOST:PORT,.../SERVICE are looked up, and followed
     #[arg(
         long,
         env = "HASHMASK_SERVERS",
@@ -48,6 +50,8 @@ pub struct Args {
     pub(super) listeners: ListenerFlags,
     #[command(flatten)]
     pub(super) server_tls: ServerTlsFlags,
+    #[command(flatten)]
+    pub(super) server_login: ServerLoginFlags,
     #[command(flatten)]
     pub(super) process: ProcessFlags,
 }

@@ -48,6 +48,7 @@ impl<'a> ConfigLoader<'a> {
         args.requests.apply(&mut config);
         args.listeners.apply(&mut config, self.logins.as_ref())?;
         args.server_tls.apply(&mut config)?;
+        args.server_login.apply(&mut config)?;
         Ok(config)
     }
 
@@ -81,9 +82,9 @@ impl<'a> ConfigLoader<'a> {
     async fn read_flags(&self) -> Result<Config, ValueError> {
         let args = self.args;
         let backend = if args.cluster.is_empty() {
-            let servers = StockConfig::from_list(&args.servers)?;
-            warn_of_servers(&args.servers, servers.clone()).await;
-            Backend::Servers(servers)
+            let backend = Backend::servers(None, &args.servers)?;
+            warn_of_servers(&args.servers, backend.stock().cloned()).await;
+            backend
         } else {
             Backend::cluster(&args.cluster)?
         };
@@ -93,9 +94,10 @@ impl<'a> ConfigLoader<'a> {
 }
 
 /// Logs the warnings that a config file with these servers would get. `list` is the value of
-/// `--servers`.
-async fn warn_of_servers(list: &[String], servers: StockConfig) {
+/// `--servers`, and `servers` is `None` if they have yet to be looked up.
+async fn warn_of_servers(list: &[String], servers: Option<StockConfig>) {
     let unevenness = offload::run(move || {
+        let servers = servers?;
         let ring = stock::build_ring(&servers);
         Unevenness::of(&ring, &servers.addresses).map(|warning| warning.to_string())
     })

@@ -1,5 +1,7 @@
 //! A proxy process from start to exit.
 
+use std::sync::Arc;
+
 use super::args::Args;
 use super::loader::ConfigLoader;
 use super::reload::{Reloader, print_listeners};
@@ -12,6 +14,7 @@ use crate::cli::process::{
 use crate::config::Config;
 use crate::net::{Address, Listener};
 use crate::proxy::Proxy;
+use crate::stock::discovery::PoolDiscovery;
 
 enum ProxyStop {
     Signal,
@@ -22,7 +25,11 @@ pub async fn run(args: Args) -> CommandResult {
     let mut process = Process::start(&args.process)?;
     let watcher = ConfigWatcher::new(args.config.as_deref())?;
     let loader = ConfigLoader::new(&args, process.security().logins.clone());
-    let config = loader.load().await?;
+    let discovery = tokio::select! {
+        discovery = PoolDiscovery::start(loader.load().await?, None) => Arc::new(discovery),
+        () = process.stop_signal() => return Ok(()),
+    };
+    let config = discovery.resolve(&[]);
 
     let mut takeover = OptionalTakeover::begin(args.takeover.as_deref()).await?;
     let (listeners, addresses) = bind_listeners(&args, &config).await?;
@@ -33,8 +40,9 @@ pub async fn run(args: Args) -> CommandResult {
         main_port(&config),
     )
     .await?;
-    let mut reloader = Reloader::new(loader, watcher, &config);
+    let mut reloader = Reloader::new(loader, watcher, discovery.clone(), &config);
     let mut proxy = Proxy::serve(config, listeners, process.security(), process.workers());
+    proxy.show_discovery(discovery);
     tokio::select! {
         replaced = takeover.replace_old_proxy(&proxy) => replaced?,
         () = process.stop_signal() => return Ok(()),

@@ -13,13 +13,14 @@ use tokio::time::sleep;
 use super::map::{ClusterMap, NewerMap};
 use crate::cluster::rpc::{Call, MapReply};
 use crate::cluster::{CallError, ControlClient, item_size_mismatch};
-use crate::net::Address;
+use crate::config::value::NodeSeed;
 use crate::net::auth::Credentials;
 use crate::net::peer::handshake::Hello;
 use crate::placement::Map;
 use crate::proxy::pool::monitored::{Monitored, PoolObserver};
 use crate::runtime;
 use crate::runtime::clock::{self, Moment};
+use crate::stock::discovery::NodeList;
 
 /// For a long poll, and for the first map.
 const POLL_TIMEOUT: Duration = Duration::from_millis(2500);
@@ -27,6 +28,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_millis(500);
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(2);
 /// While no node that has a lease answers, each known node is polled about this often.
 const POLL_RETRY_INTERVAL: Duration = Duration::from_millis(100);
+const SEED_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(20);
 const NODES_ASKED_AT_ONCE: usize = 3;
 /// The table for a map of more buckets is built on another thread. Under `hashmask local`, the
@@ -37,7 +39,7 @@ const LOST_QUORUM_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Starts to follow the cluster that `seeds` belong to. With no seeds, nothing is fetched.
 pub fn watch(
-    seeds: &[Address],
+    seeds: &[NodeSeed],
     observer: &Arc<dyn PoolObserver>,
     credentials: &Credentials,
 ) -> Monitored<ClusterMap> {
@@ -48,7 +50,7 @@ pub fn watch(
     let watcher = MapWatcher {
         map: map.clone(),
         observer: observer.clone(),
-        seeds: seeds.iter().map(Address::to_string).collect(),
+        seeds: NodeList::follow(&Vec::from_iter(seeds.iter().map(NodeSeed::to_string))),
         control: ControlClient::new(credentials.clone()),
         leased_at: Mutex::default(),
         item_limits: Mutex::default(),
@@ -60,7 +62,7 @@ pub fn watch(
 struct MapWatcher {
     map: Arc<ClusterMap>,
     observer: Arc<dyn PoolObserver>,
-    seeds: Vec<String>,
+    seeds: NodeList,
     control: ControlClient,
     /// When a node of the followed cluster last said that it had a lease.
     leased_at: Mutex<Moment>,
@@ -100,7 +102,9 @@ impl MapWatcher {
         loop {
             let known = self.known_nodes();
             let Some(addr) = known.get(position % known.len().max(1)) else {
-                return std::future::pending().await;
+                // DNS has yet to list a node.
+                sleep(SEED_CHECK_INTERVAL).await;
+                continue;
             };
             let asked = clock::now();
             match self.fetch(addr, FetchMode::LongPoll).await {
@@ -117,6 +121,9 @@ impl MapWatcher {
                 Ok(FetchedMap::OtherCluster(reply)) => self.consider_switching(addr, reply).await,
                 Err(error) => {
                     failures += 1;
+                    if failures >= known.len() {
+                        self.seeds.refresh();
+                    }
                     if failures == known.len() {
                         tracing::warn!(last = addr, error = %error.with_hint(), "no node gives a map; still trying");
                     }
@@ -164,8 +171,9 @@ impl MapWatcher {
     fn known_nodes(&self) -> Vec<String> {
         let table = self.map.table();
         let members = table.nodes();
-        let other_seeds = self.seeds.iter().filter(|seed| !members.contains(seed));
-        members.iter().chain(other_seeds).cloned().collect()
+        let mut other_seeds = self.seeds.addrs();
+        other_seeds.retain(|seed| !members.contains(seed));
+        [members, &other_seeds].concat()
     }
 
     async fn fetch_from_each(&self, nodes: &[String]) -> Vec<Result<FetchedMap, CallError>> {

@@ -116,7 +116,9 @@ impl Pool for StockPool {
 
     #[inline]
     fn link_for(&self, hash: KeyHash) -> Option<LinkId> {
-        Some(self.links[self.ring.ring.server_of(hash.0 as _)])
+        // A pool has no links until its servers have been looked up.
+        let server = self.ring.ring.server_of(hash.0 as _);
+        self.links.get(server).copied()
     }
 
     fn links(&self) -> Vec<LinkId> {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use crate::config::StockConfig;
+use crate::config::{DiscoveredPool, StockConfig};
 use crate::net::Address;
 use crate::placement::ring::Ring;
 use crate::proxy::pool::monitored::{Monitored, PoolObserver};
@@ -55,6 +55,7 @@ impl StockServers {
         old: Option<&Self>,
         observer: &Arc<dyn PoolObserver>,
     ) -> Self {
+        let old = old.filter(|old| old.is_known());
         let servers = monitor_servers(settings, old, observer);
         let scrubbed = match old {
             Some(old) => old.scrub_after_reload(pool, settings, &ring),
@@ -68,6 +69,24 @@ impl StockServers {
             updating: Mutex::default(),
             scrubbed,
         }
+    }
+
+    /// A pool with no servers, for as long as they have not been looked up. Its ring only hashes
+    /// keys, and leads to no server.
+    pub fn unknown(pool: &DiscoveredPool) -> Self {
+        let ring = stock::build_ring(pool.stand_in());
+        Self {
+            settings: pool.stand_in().clone(),
+            live_ring: LiveRing::new(&ring, Vec::new(), false).into(),
+            whole_ring: ring,
+            servers: Vec::new(),
+            updating: Mutex::default(),
+            scrubbed: Monitored::without_task(Arc::default()),
+        }
+    }
+
+    pub fn is_known(&self) -> bool {
+        !self.servers.is_empty()
     }
 
     /// In the order of the config.
@@ -148,5 +167,5 @@ fn monitor_servers(
 fn checks_health_alike(one: &StockConfig, other: &StockConfig) -> bool {
     one.failure_limit == other.failure_limit
         && one.retry_after == other.retry_after
-        && one.tls == other.tls
+        && one.access() == other.access()
 }
