@@ -87,6 +87,7 @@ pub async fn run_node(
         credentials: Default::default(),
         profile,
         join: machine.borrow().join.clone(),
+        min_founders: 1,
         backups: Some(flags.backups),
         buckets: Some(flags.buckets),
         take: Vec::new(),

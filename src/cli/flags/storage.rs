@@ -48,6 +48,7 @@ impl StorageFlags {
             cluster: cluster::Settings {
                 profile,
                 join,
+                min_founders: 1,
                 backups: self.backups.map(usize::from),
                 buckets: self.buckets,
                 take: Vec::new(),

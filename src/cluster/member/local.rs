@@ -1,17 +1,22 @@
 //! Who this process is in the cluster: its node id, its boot id, its settings and its state
 //! directory.
 
+use parking_lot::Mutex;
+
 use crate::cluster::consensus::{Identity, StateDir};
 use crate::cluster::state::{BootId, ClusterState, NodeProfile};
 use crate::net::auth::Credentials;
 use crate::placement::{Bucket, ClusterId, Incarnation, NodeId};
 use crate::runtime;
+use crate::stock::discovery::NodeList;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub profile: NodeProfile,
-    /// The addresses of nodes whose cluster this node joins.
+    /// The nodes whose cluster this node joins, as addresses or as entries like `dns+HOST:PORT`.
     pub join: Vec<String>,
+    /// The fewest nodes that found a cluster, if `join` is looked up.
+    pub min_founders: usize,
     /// Used only if this node founds a cluster.
     pub backups: Option<usize>,
     /// Used only if this node founds a cluster.
@@ -27,6 +32,9 @@ pub struct LocalMember {
     /// What the state directory held when this process started.
     previous: Option<Identity>,
     settings: Settings,
+    join_list: NodeList,
+    /// The node that this one agrees to have found a cluster.
+    founder: Mutex<Option<NodeId>>,
     disk: StateDir,
 }
 
@@ -37,6 +45,8 @@ impl LocalMember {
             id,
             boot: previous.map_or(BootId(1), |previous| next_boot(previous.boot)),
             previous,
+            join_list: NodeList::follow(&settings.join),
+            founder: Mutex::default(),
             settings,
             disk,
         }
@@ -61,6 +71,18 @@ impl LocalMember {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn join_list(&self) -> &NodeList {
+        &self.join_list
+    }
+
+    pub fn founder(&self) -> Option<NodeId> {
+        *self.founder.lock()
+    }
+
+    pub fn set_founder(&self, founder: Option<NodeId>) {
+        *self.founder.lock() = founder;
     }
 
     pub fn addr(&self) -> &str {

@@ -127,6 +127,9 @@ pub struct NodeInfo {
     pub node: NodeId,
     pub addr: String,
     pub cluster: Option<ClusterId>,
+    /// While the callee has no cluster, the node that it agrees to have found one.
+    #[serde(default)]
+    pub founder: Option<NodeId>,
     /// The callee's clock, in microseconds.
     pub clock: u64,
     /// Where the members are, as far as the callee knows.

@@ -192,6 +192,7 @@ impl CallServer {
             addr: self.local.addr().to_owned(),
             // Nodes that know only a cluster's id must not keep a dead cluster alive between them.
             cluster: self.local.joined_cluster(),
+            founder: self.local.founder(),
             clock: clock::now().0,
             sockets: self.addresses.sockets(),
         }

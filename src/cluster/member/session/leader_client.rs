@@ -107,10 +107,8 @@ impl LeaderClient {
     /// is no such node.
     fn random_addr(&self) -> String {
         let members = self.consensus.membership().addrs;
-        let addrs: Vec<&String> = members
-            .values()
-            .chain(&self.local.settings().join)
-            .collect();
+        let join_list = self.local.join_list().addrs();
+        let addrs: Vec<&String> = members.values().chain(&join_list).collect();
         let index = runtime::random() as usize % addrs.len().max(1);
         addrs.get(index).copied().cloned().unwrap_or_default()
     }
