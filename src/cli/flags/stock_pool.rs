@@ -71,6 +71,11 @@ pub struct ChosenPool {
 }
 
 impl StockPoolFlags {
+    /// Whether the pool is a config file's, which says how its keys are placed.
+    pub fn is_from_file(&self) -> bool {
+        self.config.is_some()
+    }
+
     /// Blocks while servers are looked up. `placement` is for `--servers`, since a file has its
     /// own, and `None` is the list's default.
     pub fn load(
