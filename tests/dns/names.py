@@ -1,8 +1,8 @@
-"""Checks that slow, failing or stale DNS does not stop the cache. Start it through ./run."""
+"""Checks that slow, failing or stale DNS does not stop the cache, and runs the checks of discovery. Start it through
+./run."""
 
 import argparse
 import json
-import re
 import socket
 import subprocess
 import sys
@@ -11,34 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench import ANY_PORT, PATIENCE, Bench, Program, expect, http, run_checks, wait_for
+import arcus
+import discovery
+from bench import ANY_PORT, PATIENCE, Bench, Program, expect, run_checks, wait_for
 from network import Host, NameServer, set_up
+from traffic import KEYS, ask, hits, metric, stored
 
-KEYS = [f"key{number}" for number in range(300)]
 NAMES = [f"cache{number}.test" for number in range(3)]
 NODES = ",".join(f"{name}:11311" for name in NAMES)
-
-
-def ask(address: str, requests: list[str]) -> list[str]:
-    """The one-line reply to each request, on a new connection."""
-    host, port = address.rsplit(":", 1)
-    with socket.create_connection((host, int(port)), PATIENCE) as connection, connection.makefile() as replies:
-        connection.sendall("".join(f"{request}\r\n" for request in requests).encode())
-        return [replies.readline().strip() for _ in requests]
-
-
-def stored(proxy: Program) -> int:
-    return ask(proxy.address("proxy"), [f"set {key} 0 0 1\r\nv" for key in KEYS]).count("STORED")
-
-
-def hits(proxy: Program) -> int:
-    return ask(proxy.address("proxy"), [f"mg {key}" for key in KEYS]).count("HD")
-
-
-def metric(program: Program, name: str) -> float:
-    values = re.findall(rf"^hashmask_{name}(?:{{.*}})? (\S+)$", http(program.url("metrics"))[1], re.MULTILINE)
-    expect(values, f"there is no metric {name}")
-    return sum(map(float, values))
 
 
 class Cluster:
@@ -171,7 +151,7 @@ def two_changes(bench: Bench, dns: NameServer) -> str:
 
     def reaches(host: Host) -> bool:
         ask(f"{host.ip}:11211", ["flush_all"])
-        return stored(proxy) == len(KEYS) and ask(f"{host.ip}:11211", ["mg key0"]) == ["HD"]
+        return stored(proxy) == len(KEYS) and ask(f"{host.ip}:11211", [f"mg {KEYS[0]}"]) == ["HD"]
 
     dns.records = {"stock.test": hosts[0].ip}
     proxy = stock_proxy(bench, "--threads", "1")
@@ -194,12 +174,18 @@ CHECKS: dict[str, Callable[[Bench, NameServer], str]] = {
     "late-name": late_name,
     "two-changes": two_changes,
 }
+DISCOVERY_CHECKS: dict[str, Callable[[Bench], str]] = {
+    "dns-forms": discovery.forms,
+    "dns-changes": discovery.changes,
+    "dns-founding": discovery.founding,
+    "zookeeper": arcus.check,
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--hashmask", type=Path, required=True, metavar="PATH")
-    parser.add_argument("--only", action="append", choices=CHECKS)
+    parser.add_argument("--only", action="append", choices=[*CHECKS, *DISCOVERY_CHECKS])
     arguments = parser.parse_args()
     dns = set_up()
 
@@ -207,7 +193,8 @@ def main() -> int:
         dns.records, dns.delay, dns.failing = {}, 0, False
         return CHECKS[name](bench, dns)
 
-    return run_checks({name: partial(run, name) for name in CHECKS}, arguments.only, arguments.hashmask.resolve())
+    checks: dict[str, Callable[[Bench], str]] = {name: partial(run, name) for name in CHECKS}
+    return run_checks(checks | DISCOVERY_CHECKS, arguments.only, arguments.hashmask.resolve())
 
 
 if __name__ == "__main__":

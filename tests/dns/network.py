@@ -15,6 +15,8 @@ from bench import Bench, Program, output, wait_for
 
 GATEWAY = "10.77.0.1"
 _NUMBERS = itertools.count(2)
+# A file that has been deleted cannot be mounted over.
+_COVERS = tempfile.TemporaryDirectory()
 _NEW_MOUNTS, _NEW_NETWORK = 0x20000, 0x40000000
 _SERVER_FAILURE, _NO_SUCH_NAME, _TYPE_A = 2, 3, 1
 
@@ -57,15 +59,21 @@ def set_up() -> NameServer:
     output("mount", "--make-rprivate", "/")
     commands = f"link set lo up\nlink add hub type bridge\naddr add {GATEWAY}/24 dev hub\nlink set hub up\n"
     output("ip", "-batch", "-", stdin=commands)
-    for path, text in [
-        ("/etc/resolv.conf", f"nameserver {GATEWAY}\noptions timeout:5 attempts:1\n"),
-        ("/etc/nsswitch.conf", "passwd: files\nhosts: files dns\n"),
-    ]:
-        with tempfile.NamedTemporaryFile("w") as file:
-            file.write(text)
-            file.flush()
-            output("mount", "--bind", file.name, path)
+    _cover("/etc/resolv.conf", f"nameserver {GATEWAY}\noptions timeout:5 attempts:1\n")
+    _cover("/etc/nsswitch.conf", "passwd: files\nhosts: files dns\n")
     return NameServer()
+
+
+def _cover(path: str, text: str) -> None:
+    with tempfile.NamedTemporaryFile("w", dir=_COVERS.name, delete=False) as file:
+        file.write(text)
+    output("mount", "--bind", file.name, path)
+
+
+def use_resolver(bench: Bench, settings: str) -> None:
+    """Stands in for /etc/resolv.conf until the check ends. Call `set_up` first."""
+    _cover("/etc/resolv.conf", settings)
+    bench.callback(output, "umount", "/etc/resolv.conf")
 
 
 @dataclass

@@ -3,6 +3,7 @@
 
 mod binary;
 mod config;
+mod discovery;
 mod flags;
 mod health;
 mod mock;

@@ -2,15 +2,22 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::admin::ProcessRole;
 use crate::cli::flags::{ProcessFlags, StorageFlags, parsers};
 use crate::cli::output::{CommandResult, print};
 use crate::cli::process::{AdminListener, MainPort, Process, bind};
 use crate::cluster::{NodeProfile, StateDir, StopReason};
+use crate::config::value;
 use crate::net::{Address, Security};
 use crate::node::{self, Node};
 use crate::placement::Bucket;
+use crate::stock::discovery::NodeList;
+
+/// A majority of up to five nodes.
+const DEFAULT_MIN_FOUNDERS: u16 = 3;
+const LOOKUP_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,9 +33,15 @@ pub struct Args {
     /// Where others reach this node, if not at --listen
     #[arg(long, env = "HASHMASK_ADVERTISE", value_name = "ADDR", value_parser = parsers::tcp_address)]
     advertise: Option<Address>,
-    /// Nodes of the cluster to join. Every node may be given the same list, itself included
-    #[arg(long, env = "HASHMASK_JOIN", value_name = "ADDR,...", value_delimiter = ',', value_parser = parsers::node_address)]
+    /// Nodes of the cluster to join. Every node may be given the same list, itself included.
+    /// dns+HOST:PORT, dnssrv+NAME and dnssrvnoa+NAME are looked up
+    #[arg(long, env = "HASHMASK_JOIN", value_name = "ADDR,...", value_delimiter = ',', value_parser = parsers::node_seed)]
     join: Vec<String>,
+    /// If --join is looked up, the fewest nodes that may found a cluster. Give more than half of
+    /// the nodes that start together, so that only one is founded
+    #[arg(long, env = "HASHMASK_MIN_FOUNDERS", value_name = "N", default_value_t = DEFAULT_MIN_FOUNDERS)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
+    min_founders: u16,
     /// Where the node keeps its identity and the cluster's log; items are never stored [default:
     /// ./hashmask-node-PORT]
     #[arg(long, env = "HASHMASK_STATE_DIR", value_name = "DIR")]
@@ -74,7 +87,11 @@ pub async fn run(args: Args) -> CommandResult {
     let bound = bind(&args.listen, "--listen").await?;
     args.process.security.check_node(&bound.address)?;
     let port = bound.address.port().unwrap_or_default();
-    let settings = args.settings(port, process.security())?;
+    let advertised = tokio::select! {
+        advertised = args.advertised_address(port) => advertised?,
+        () = process.stop_signal() => return Ok(()),
+    };
+    let settings = args.settings(&advertised, process.security())?;
     let main_port = MainPort::Exclusive(&args.listen);
     let admin = AdminListener::bind(ProcessRole::Node, &process, &args.process, main_port).await?;
     let state_dir = StateDir::open(&args.state_dir(port), !args.join.is_empty())?;
@@ -119,9 +136,9 @@ async fn hand_over(node: &Node, process: &mut Process) {
 /// In these methods, `port` is the one that the node has bound, which `--listen` may have left to
 /// the system.
 impl Args {
-    fn settings(&self, port: u16, security: &Security) -> CommandResult<node::Settings> {
+    fn settings(&self, advertised: &Address, security: &Security) -> CommandResult<node::Settings> {
         let profile = NodeProfile {
-            addr: self.advertised_address(port)?.to_string(),
+            addr: advertised.to_string(),
             zone: self.zone.clone(),
             weight: self.weight,
             socket: None,
@@ -130,6 +147,13 @@ impl Args {
             self.storage
                 .node_settings(&self.process, security, profile, self.join.clone())?;
         settings.cluster.take = self.take.clone();
+        if self
+            .join
+            .iter()
+            .any(|it| value::source_prefix(it).is_some())
+        {
+            settings.cluster.min_founders = self.min_founders.into();
+        }
         Ok(settings)
     }
 
@@ -139,7 +163,7 @@ impl Args {
     }
 
     /// Where other processes reach this node.
-    fn advertised_address(&self, port: u16) -> Result<Address, NodeFlagError> {
+    async fn advertised_address(&self, port: u16) -> Result<Address, NodeFlagError> {
         if let Some(address) = &self.advertise {
             if address.port() == Some(0) || wildcard_ip(address).is_some() {
                 return Err(NodeFlagError::UnreachableAdvertise(address.clone()));
@@ -147,10 +171,7 @@ impl Args {
             return Ok(address.clone());
         }
         if let Some(wildcard) = wildcard_ip(&self.listen) {
-            let own_ip = self
-                .join
-                .iter()
-                .find_map(|peer| own_ip_toward(peer, wildcard));
+            let own_ip = self.own_ip_toward_join_list(wildcard).await;
             let own_ip = own_ip.ok_or_else(|| NodeFlagError::NeedsAdvertise {
                 listen: self.listen.clone(),
                 port,
@@ -161,6 +182,17 @@ impl Args {
             Address::Tcp { host, .. } => Address::Tcp { host, port },
             path @ Address::Unix(_) => path,
         })
+    }
+
+    /// Waits for DNS to list a node, as it may not while the first nodes start.
+    async fn own_ip_toward_join_list(&self, wildcard: IpAddr) -> Option<IpAddr> {
+        let list = NodeList::follow(&self.join);
+        while list.is_discovered() && list.addrs().is_empty() {
+            list.refresh();
+            tokio::time::sleep(LOOKUP_CHECK_INTERVAL).await;
+        }
+        let peers = list.addrs();
+        peers.iter().find_map(|peer| own_ip_toward(peer, wildcard))
     }
 }
 

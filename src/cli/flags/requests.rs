@@ -20,7 +20,8 @@ pub struct RequestFlags {
     /// Refuse flush_all
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = BoolishValueParser::new())]
     disable_flush_all: bool,
-    /// Refuse the requests that list keys: lru_crawler metadump and mgdump, and stats cachedump
+    /// Refuse the requests that list keys: lru_crawler metadump and mgdump, stats cachedump, and
+    /// stats detail
     #[arg(long, env = "HASHMASK_DISABLE_DUMP", value_parser = BoolishValueParser::new())]
     disable_dump: bool,
     /// Answer ElastiCache's auto discovery requests with this address, at which clients reach the

@@ -11,6 +11,7 @@ use crate::config::{Backend, Config, ListenerConfig, OnReadError, PoolConfig, St
 use crate::placement::ring::HashFunction;
 
 const TOML: &str = include_str!("../../../tests/data/config/hashmask.toml");
+const DISCOVERY: &str = include_str!("../../../tests/data/config/discovery.toml");
 const YAML: &str = include_str!("../../../tests/data/config/twemproxy.yml");
 
 /// A refusal as it is printed.
@@ -499,8 +500,59 @@ fn check_any_file(bytes: &[u8]) -> bool {
 }
 
 #[test]
+fn a_list_may_name_sources() {
+    use crate::placement::ring::Distribution::{Arcus, Ketama, Modulo};
+    let config = load(DISCOVERY).unwrap().config;
+    let mut read = Vec::new();
+    for pool in &config.pools {
+        if let Backend::Discovered(pool) = &pool.backend {
+            let entries = Vec::from_iter(pool.entries().iter().map(ToString::to_string));
+            read.push((pool.stand_in().placement().distribution, entries.join(" ")));
+        }
+    }
+    let expected = [
+        (Arcus, "zookeeper+zk-1:2181,zk-2:2181/sessions"),
+        (Modulo, "elasticache+web.cfg.example:11211"),
+        (
+            Ketama,
+            "10.0.0.1:11211 dns+small.example:11211 dnssrv+_mc._tcp.large.example:11211:4",
+        ),
+    ];
+    assert_eq!(read, expected.map(|(one, list)| (one, list.to_owned())));
+    assert_refusals(
+        DISCOVERY,
+        &[
+            ("small.example:11211", "small.example", 14, "dns+HOST:PORT"),
+            ("weight = 4", "name = 'a'", 15, "takes no name"),
+            ("/sessions", "/sessions:2", 8, "arcus has no weights"),
+            ("\"zookeeper+", "\"dnssrvnoa+a\", \"zookeeper+", 8, "IPv4"),
+            ("dnssrvnoa+", "elasticache+a:1\", \"", 19, "for nodes"),
+            ("scrub = true", "user = 'ann'", 9, "needs password-file"),
+            ("scrub = true", "password-file = 'a'", 9, "needs user"),
+            (
+                "scrub = true",
+                "user = 'a b'\npassword-file = 'a'",
+                9,
+                "not a user",
+            ),
+            (
+                "scrub = true",
+                "user = 'a'\npassword-file = 'no'",
+                10,
+                "cannot read no",
+            ),
+        ],
+    );
+    let yaml = load("a:\n  listen: 127.0.0.1:1\n  servers:\n   - dns+a:1:2").unwrap();
+    assert!(matches!(
+        yaml.config.pools[0].backend,
+        Backend::Discovered(_)
+    ));
+}
+
+#[test]
 fn fuzz_toml_files() {
-    crate::fuzz::check(&[TOML], check_any_file);
+    crate::fuzz::check(&[TOML, DISCOVERY], check_any_file);
 }
 
 #[test]

@@ -193,7 +193,7 @@ mod tests {
             ("dnssrv+", "dnssrv+NAME"),
             ("dnssrv+10.0.0.1", "dnssrv+NAME"),
             ("dnssvr+a", "did you mean \"dnssrv\""),
-            ("elasticache+/run/a", "elasticache+HOST:PORT"),
+            ("elasticache+cache", "elasticache+HOST:PORT"),
             ("zookeeper+a:2181", "/SERVICE"),
             ("zookeeper+a/service", "/SERVICE"),
             ("zookeeper+a:2181/arcus/cache_list/service", "/SERVICE"),

@@ -141,6 +141,12 @@ mod tests {
     }
 
     #[test]
+    fn fuzz_elasticache_lists() {
+        let samples = ["7\na.example|10.0.0.1|11211 b.example||11211\n\r"];
+        crate::fuzz::check(&samples, |body| parse(body).is_ok());
+    }
+
+    #[test]
     fn one_bad_node_spoils_the_list() {
         for body in [
             "",

@@ -45,7 +45,10 @@ pub enum ResolveError {
     #[error(transparent)]
     List(#[from] ValueError),
     #[error("cannot look up {name}: {cause}")]
-    Source { name: String, cause: SourceError },
+    Source {
+        name: String,
+        cause: Box<SourceError>,
+    },
     #[error("the servers that were looked up make no pool: {0}")]
     Ring(#[from] RingError),
     #[error("cannot start the lookups: {0}")]

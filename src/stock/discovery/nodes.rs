@@ -1,6 +1,7 @@
 //! The nodes that `--cluster` or `--join` names, with its DNS entries kept up to date.
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 
 use super::follower::Follower;
 use crate::config::ServerAccess;
@@ -11,6 +12,7 @@ pub struct NodeList {
     fixed: Vec<String>,
     /// Each with its entry's text.
     followers: Vec<(String, Follower)>,
+    kept: Mutex<Option<String>>,
 }
 
 impl NodeList {
@@ -26,7 +28,11 @@ impl NodeList {
                 fixed.push(seed.clone());
             }
         }
-        Self { fixed, followers }
+        Self {
+            fixed,
+            followers,
+            kept: Mutex::default(),
+        }
     }
 
     /// Whether any entry is looked up, and so may list only some of the nodes.
@@ -40,7 +46,14 @@ impl NodeList {
         for list in self.followers.iter().filter_map(|(_, it)| it.list()) {
             addrs.extend(list.iter().map(|node| node.address().to_string()));
         }
+        let kept = self.kept.lock().clone();
+        addrs.extend(kept.filter(|kept| !addrs.contains(kept)));
         addrs
+    }
+
+    /// Keeps one address on the list, even if DNS drops it.
+    pub fn keep(&self, addr: &str) {
+        *self.kept.lock() = Some(addr.to_owned());
     }
 
     /// The entries that have never listed a node.

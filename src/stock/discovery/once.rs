@@ -19,7 +19,7 @@ async fn look_up(
     let answer = SourceLookup::new(source, access).look_up().await;
     answer.map_err(|cause| ResolveError::Source {
         name: source.to_string(),
-        cause,
+        cause: cause.into(),
     })
 }
 

@@ -92,7 +92,7 @@ pub fn peer_history(local: &LocalMember, session: &ClusterSession, node: NodeId)
 
 /// `members` and the `--join` list, without this node's own address.
 fn known_peers(local: &LocalMember, members: impl Iterator<Item = String>) -> BTreeSet<String> {
-    let join_list = local.settings().join.iter().cloned();
+    let join_list = local.join_list().addrs();
     let addrs = members.chain(join_list);
     addrs.filter(|addr| addr != local.addr()).collect()
 }

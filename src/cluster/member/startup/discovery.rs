@@ -4,8 +4,9 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
+use super::founder_vote::{FounderVote, SearchRound, Searcher};
 use crate::cluster::consensus::DiskError;
 use crate::cluster::member::applied::AppliedState;
 use crate::cluster::member::lease::Lease;
@@ -26,6 +27,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the `--join` list is asked while this node waits for its cluster's log.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a node that knows its cluster waits for DNS to list the `--join` nodes.
+const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 const FIRST_WARNING_DELAY: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a node's own cluster has to grant it a lease, when `--join` leads to another cluster.
@@ -50,6 +53,15 @@ pub enum DiscoveryError {
     Disk(#[from] DiskError),
 }
 
+enum SearchOutcome {
+    Found(ClusterId),
+    NoCluster {
+        round: SearchRound,
+        /// Each entry that gave no answer, with the reason.
+        silent: Vec<String>,
+    },
+}
+
 pub struct ClusterDiscovery<'a> {
     local: &'a LocalMember,
     client: &'a ControlClient,
@@ -63,6 +75,7 @@ impl<'a> ClusterDiscovery<'a> {
     /// Also records this process in the state directory, so that the cluster can tell it from
     /// earlier processes.
     pub async fn find_or_found(&self) -> Result<ClusterId, DiscoveryError> {
+        let _ = timeout(LOOKUP_WAIT, self.local.join_list().first_lookups()).await;
         let existing = if self.local.settings().join.is_empty() {
             self.local.cluster()
         } else if let Some(cluster) = self.local.joined_cluster() {
@@ -108,42 +121,93 @@ impl<'a> ClusterDiscovery<'a> {
     ///
     /// It founds one only when every node on the list says that it has no cluster, and this node
     /// has the lowest address among them. A node that does not answer may be the last member of a
-    /// living cluster.
+    /// living cluster. A list from DNS may lack some nodes, and so also takes a [`FounderVote`].
     async fn search(&self) -> Result<Option<ClusterId>, DiscoveryError> {
-        let own_id = self.local.id();
+        let (own_id, list) = (self.local.id(), self.local.join_list());
+        let min_founders = self.local.settings().min_founders;
+        let mut vote = FounderVote::new(own_id, min_founders);
         let mut next_warning = clock::now() + FIRST_WARNING_DELAY;
         loop {
-            let mut without_cluster = Vec::new();
-            let mut silent = Vec::new();
-            for (addr, answer) in self.ask_join_list().await {
-                match answer {
-                    Ok(info) if info.cluster.is_some() && info.node != own_id => {
-                        return Ok(info.cluster);
-                    }
-                    Ok(info) => without_cluster.push((info.addr, info.node)),
-                    Err(CallError::HelloRefused(
-                        refusal @ (Refusal::Version(_) | Refusal::Denied(_) | Refusal::Other(_)),
-                    )) => {
-                        let addr = addr.to_owned();
-                        return Err(DiscoveryError::Refused { addr, refusal });
-                    }
-                    Err(error) => silent.push(format!("{addr} ({})", error.with_hint())),
+            self.local.set_founder(vote.vote());
+            let (round, silent) = match self.search_once(vote.candidate_addr()).await? {
+                SearchOutcome::Found(cluster) => {
+                    self.local.set_founder(None);
+                    return Ok(Some(cluster));
                 }
-            }
-            let lowest = without_cluster.iter().min();
-            if silent.is_empty() && lowest.is_some_and(|(_, node)| *node == own_id) {
+                SearchOutcome::NoCluster { round, silent } => (round, silent),
+            };
+            let is_elected = vote.take_round(&round);
+            let is_lowest = round.is_complete && round.lowest().is_some_and(|it| it.node == own_id);
+            if is_elected || (is_lowest && !list.is_discovered()) {
                 return Ok(None);
             }
             if clock::now() >= next_warning {
-                tracing::warn!(
-                    node = self.local.addr(),
-                    "waiting for a cluster to join; no answer from: {}",
-                    silent.join(", ")
-                );
+                let reason = match round.node_count() {
+                    _ if !silent.is_empty() => format!("no answer from: {}", silent.join(", ")),
+                    count if count < min_founders => format!(
+                        "--join lists {count} of the {min_founders} nodes that founding one takes \
+                         (--min-founders)"
+                    ),
+                    _ => "no listed node has founded one yet".to_owned(),
+                };
+                let node = self.local.addr();
+                tracing::warn!(node, "waiting for a cluster to join; {reason}");
                 next_warning = clock::now() + WARNING_INTERVAL;
             }
+            list.refresh();
             sleep(SEARCH_INTERVAL).await;
         }
+    }
+
+    /// Asks the `--join` list, and the `candidate` of this node's vote.
+    async fn search_once(&self, candidate: Option<&str>) -> Result<SearchOutcome, DiscoveryError> {
+        let list = self.local.join_list();
+        let mut silent: Vec<_> = list.unanswered().map(str::to_owned).collect();
+        let mut round = SearchRound {
+            listed: Vec::new(),
+            is_complete: silent.is_empty(),
+            candidate: None,
+        };
+        let mut addrs = list.addrs();
+        let listed_count = addrs.len();
+        addrs.extend(
+            candidate
+                .map(str::to_owned)
+                .filter(|it| !addrs.contains(it)),
+        );
+        for (index, (addr, answer)) in self.ask(addrs).await.into_iter().enumerate() {
+            let is_listed = index < listed_count;
+            match answer {
+                Ok(NodeInfo {
+                    cluster: Some(cluster),
+                    node,
+                    ..
+                }) if node != self.local.id() => {
+                    list.keep(&addr);
+                    return Ok(SearchOutcome::Found(cluster));
+                }
+                Ok(info) => {
+                    let searcher = Searcher {
+                        node: info.node,
+                        advertised: info.addr,
+                        vote: info.founder,
+                        reached_at: addr,
+                    };
+                    if candidate == Some(&searcher.reached_at) {
+                        round.candidate = Some(searcher.clone());
+                    }
+                    round.listed.extend(is_listed.then_some(searcher));
+                }
+                Err(CallError::HelloRefused(
+                    refusal @ (Refusal::Version(_) | Refusal::Denied(_) | Refusal::Other(_)),
+                )) => return Err(DiscoveryError::Refused { addr, refusal }),
+                Err(error) => {
+                    round.is_complete &= !is_listed;
+                    silent.push(format!("{addr} ({})", error.with_hint()));
+                }
+            }
+        }
+        Ok(SearchOutcome::NoCluster { round, silent })
     }
 
     /// Returns if `cluster` has sent this node none of its log, and the nodes on the `--join` list
@@ -178,14 +242,13 @@ impl<'a> ClusterDiscovery<'a> {
             && applied.incarnation().is_none()
             && let Some((addr, other)) = self.find_other_cluster(own).await
         {
-            let sighting = OtherClusterSighting::AtJoinAddress { addr, other };
+            let sighting = OtherClusterSighting::AtJoinAddress { addr: &addr, other };
             self.client.other_cluster_warning().raise(sighting);
             let is_alone = session.consensus().membership().addrs.len() <= 1;
             if !is_alone {
                 sleep(OWN_CLUSTER_TIMEOUT).await;
             }
             if is_alone || !lease.is_valid() {
-                let addr = addr.to_owned();
                 return DiscoveryError::OtherCluster { own, addr, other };
             }
         }
@@ -193,7 +256,7 @@ impl<'a> ClusterDiscovery<'a> {
     }
 
     /// The first node on the `--join` list that has a cluster, unless any node there is in `own`.
-    async fn find_other_cluster(&self, own: ClusterId) -> Option<(&'a str, ClusterId)> {
+    async fn find_other_cluster(&self, own: ClusterId) -> Option<(String, ClusterId)> {
         let peers = self.clusters_of_join_list().await;
         if peers.iter().any(|(_, cluster)| *cluster == Some(own)) {
             return None;
@@ -203,9 +266,9 @@ impl<'a> ClusterDiscovery<'a> {
     }
 
     /// The cluster of each node on the `--join` list that answers, apart from this node.
-    async fn clusters_of_join_list(&self) -> Vec<(&'a str, Option<ClusterId>)> {
+    async fn clusters_of_join_list(&self) -> Vec<(String, Option<ClusterId>)> {
         let mut clusters = Vec::new();
-        for (addr, answer) in self.ask_join_list().await {
+        for (addr, answer) in self.ask(self.local.join_list().addrs()).await {
             if let Ok(info) = answer
                 && info.node != self.local.id()
             {
@@ -215,12 +278,11 @@ impl<'a> ClusterDiscovery<'a> {
         clusters
     }
 
-    async fn ask_join_list(&self) -> Vec<(&'a str, Result<NodeInfo, CallError>)> {
-        let addrs = &self.local.settings().join;
+    async fn ask(&self, addrs: Vec<String>) -> Vec<(String, Result<NodeInfo, CallError>)> {
         let calls = addrs
             .iter()
             .map(|addr| self.client.identify(addr, CALL_TIMEOUT));
         let answers = join_all(calls).await;
-        addrs.iter().map(String::as_str).zip(answers).collect()
+        addrs.into_iter().zip(answers).collect()
     }
 }
