@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::bucket::{Layout, SharedLayout, Storage};
-use super::command::Flusher;
+use super::command::{Flusher, KeyLister};
 use super::connection::Notifier;
 use super::counters::NodeCounters;
 use super::import::{BackgroundPulls, Importer, OldPoolFlush, flush_old_pool};
@@ -18,7 +18,7 @@ use super::reconcile::Reconciler;
 use super::stats::NodeStats;
 use super::stream::{BackupWait, Confirmation};
 use crate::cluster::planner::Load;
-use crate::cluster::rpc::{BucketReport, KeyList, NodeReport};
+use crate::cluster::rpc::{BucketReport, KeyList, NodeReport, PageAnswer, PageRequest};
 use crate::cluster::{ClusterState, LocalNode, NodeLimits};
 use crate::hot::HotKey;
 use crate::net::peer::features::{Features, RELEASE};
@@ -33,6 +33,7 @@ pub struct NodeForAgent {
     pub reconciler: Reconciler,
     pub notifier: Arc<Notifier>,
     pub flusher: Arc<Flusher>,
+    pub lister: KeyLister,
     pub importer: Arc<Importer>,
     pub pulls: BackgroundPulls,
     pub stats: Arc<NodeStats>,
@@ -134,6 +135,10 @@ impl LocalNode for NodeForAgent {
             (!flushed.is_empty() || may_retry).then_some(flushed)
         };
         both.boxed()
+    }
+
+    fn list_keys(&self, request: PageRequest) -> BoxFuture<'static, PageAnswer> {
+        self.lister.next_page(request).boxed()
     }
 
     fn old_pool_health(&self) -> Vec<PipelineHealth> {

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use super::background::BackgroundTasks;
 use super::bucket::{SharedLayout, Splitter, Storage};
-use super::command::{CommandRunner, Flusher};
+use super::command::{CommandRunner, Flusher, KeyLister};
 use super::connection::{Dispatcher, Notifier, WorkerQueues};
 use super::counters::NodeCounters;
 use super::import::{BackgroundPulls, Importer};
@@ -75,6 +75,11 @@ impl Node {
             reconciler: parts.reconciler(&settings, &workers),
             notifier: parts.notifier.clone(),
             flusher: flusher.clone(),
+            lister: KeyLister {
+                layout: parts.layout.clone(),
+                storage: parts.storage.clone(),
+                lease: parts.lease.clone(),
+            },
             importer: importer.clone(),
             pulls: BackgroundPulls::new(importer.clone(), workers.clone()),
             stats: stats.clone(),

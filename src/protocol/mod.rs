@@ -1,11 +1,13 @@
 //! memcached's text, meta and binary protocols, and the frames of the link between a proxy and a
 //! node. No sockets and no clock.
 
+pub mod auto_discovery;
 pub mod binary;
 pub mod dialect;
 mod key;
 mod limits;
 pub mod link;
+pub mod listing;
 mod meta;
 mod number;
 mod parser;

@@ -1,5 +1,6 @@
 //! What the parser finds in a client's bytes. Everything borrows from those bytes.
 
+use super::listing::ListingRequest;
 use super::meta::Meta;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -23,6 +24,9 @@ pub enum Event<'a> {
     },
     /// `stats`, with its arguments as [`super::stats::Group::parse`] takes them.
     Stats(&'a [u8]),
+    List(ListingRequest),
+    /// ElastiCache's `config get cluster`, which is an unknown command to memcached.
+    ClusterConfig,
     /// A request that needs no item, valid or not. Under `noreply` the reply is empty.
     Reply(&'static [u8]),
     /// The connection ends after this reply.

@@ -69,6 +69,8 @@ pub enum PlantedFault {
     KeepItemsAfterRollback,
     /// A rollback returns while the delete of an old copy is still on its way.
     RollBackDuringDelete,
+    /// A bucket's new primary lists it from the start again.
+    RestartListingElsewhere,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

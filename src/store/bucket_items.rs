@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::eviction::EvictionState;
 use super::hash::IndexHash;
+use super::item::Item;
 use super::table::ItemTable;
 
 /// The table of a bucket that was split. It is locked after any bucket, and never together with
@@ -73,6 +74,31 @@ impl BucketItems {
     fn drop_empty_parents(&mut self) {
         self.parents
             .retain(|parent| parent.table.lock().items() > 0);
+    }
+
+    pub(super) fn has_parents(&self) -> bool {
+        !self.parents.is_empty()
+    }
+
+    /// Shows `visit` every item with a hash from `first` to the one that is returned, in the bucket's
+    /// own table and in its parents'. That range lies within one part of each table's index.
+    pub(super) fn visit_part(&self, first: IndexHash, mut visit: impl FnMut(&Item)) -> IndexHash {
+        let mut last = self.table.index().last_of_part(first);
+        for parent in &self.parents {
+            // A parent's table gains no item, so its parts are not divided before it is read.
+            let end = parent.table.lock().index().last_of_part(first);
+            last = IndexHash(last.0.min(end.0));
+        }
+        let mut visit_table = |table: &ItemTable| {
+            for item in table.index().between(first, last) {
+                visit(&item);
+            }
+        };
+        visit_table(&self.table);
+        for parent in &self.parents {
+            visit_table(&parent.table.lock());
+        }
+        last
     }
 
     /// Includes an estimate for the items that are still in parents' tables.

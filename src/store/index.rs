@@ -50,6 +50,17 @@ impl Index {
         self.0.with_hash(hash).map(Slot::item)
     }
 
+    pub fn last_of_part(&self, hash: IndexHash) -> IndexHash {
+        self.0.last_of_part(hash)
+    }
+
+    /// The items with a hash from `first` to `last`, which must belong to one part.
+    pub fn between(&self, first: IndexHash, last: IndexHash) -> impl Iterator<Item = ItemRef<'_>> {
+        debug_assert!(last.0 <= self.last_of_part(first).0);
+        let items = self.0.entries_of_part(first).map(Slot::item);
+        items.filter(move |item| (first.0..=last.0).contains(&item.hash().0))
+    }
+
     /// The key must not be present.
     pub fn insert(&mut self, item: Item) {
         self.0.insert(Slot::new(item));

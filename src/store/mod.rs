@@ -5,6 +5,7 @@
 //!
 //! | file | job |
 //! |---|---|
+//! | `hash_scan` | a scan that meets each key once, and can go on in another copy of the bucket |
 //! | `bucket_items` | a bucket's table, and what it inherits in a split |
 //! | `table` | an index and eviction queues over the same items |
 //! | `eviction`, `queue` | S3-FIFO's state for each item, and its queues |
@@ -17,6 +18,7 @@
 mod bucket_items;
 mod eviction;
 mod hash;
+mod hash_scan;
 mod heap;
 mod index;
 mod item;
@@ -33,6 +35,7 @@ mod tests;
 pub use bucket_items::{BucketItems, BucketSize, ParentTable};
 pub use eviction::EvictionState;
 pub use hash::{IndexHash, Mixer};
+pub use hash_scan::HashCursor;
 pub use item::{Attributes, Item, NEVER, StatusBits};
 pub use mapping::trim_system_heap;
 pub use memory::Memory;

@@ -87,6 +87,26 @@ impl<T: Hashed> SpiralTable<T> {
         near.filter(move |entry| entry.hash() == hash)
     }
 
+    /// The greatest hash that belongs to the same part as this one.
+    pub fn last_of_part(&self, hash: IndexHash) -> IndexHash {
+        let place_of = |hash| place(IndexHash(hash), self.parts.len());
+        let own_place = place_of(hash.0);
+        // A part's hashes are one range, so its end can be found bit by bit.
+        let mut last = hash.0;
+        for bit in (0..u32::BITS).rev() {
+            let further = last.checked_add(1 << bit);
+            last = further
+                .filter(|further| place_of(*further) == own_place)
+                .unwrap_or(last);
+        }
+        IndexHash(last)
+    }
+
+    /// All the entries of the part that this hash belongs to.
+    pub fn entries_of_part(&self, hash: IndexHash) -> impl Iterator<Item = &T> {
+        self.part(hash).into_iter().flatten()
+    }
+
     pub fn insert(&mut self, entry: T) {
         if self.entries >= self.parts.len() * MEAN_PART {
             self.add_a_part();

@@ -303,6 +303,10 @@ impl ItemTable {
         Some(item)
     }
 
+    pub(super) fn index(&self) -> &Index {
+        &self.index
+    }
+
     /// Starts a scan of the items, in about the order of their eviction.
     pub fn cursor(&self) -> TableCursor {
         let mut cursor = TableCursor::default();

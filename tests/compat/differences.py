@@ -62,7 +62,11 @@ DIFFERENCES = [
         rb"(%b){6}" % REFUSAL,
     ),
     Difference("stats", b"stats\r\n", rb"(STAT \S+ [^\r\n]+\r\n)+END\r\n"),
-    Difference("stats cachedump", b"stats cachedump 1 0\r\n", rb"CLIENT_ERROR stats cachedump not allowed\r\n"),
+    Difference(
+        "a listing after other requests, through a proxy and on a node",
+        b"mn\r\nlru_crawler mgdump all\r\n",
+        rb"MN\r\n(OK\r\nmg a\r\nEN|CLIENT_ERROR keys are listed by a proxy, not by a node)\r\n",
+    ),
     Difference("stats of absent features", b"stats extstore\r\nstats proxy\r\n", rb"(ERROR\r\n){2}"),
     Difference("verbosity", b"verbosity 2\r\nstats settings\r\n", rb"(?s)OK\r\n.*STAT verbosity 0\r\n.*"),
     Difference("delete without a key", b"delete\r\n", rb"ERROR\r\n"),

@@ -3,10 +3,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod auto_discovery;
 mod cluster;
 mod failure;
 mod founding;
 mod limits;
+mod listing;
 mod redirects;
 mod restarts;
 mod startup;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::cluster::rpc::{KeyList, NodeReport};
+use crate::cluster::rpc::{KeyList, NodeReport, PageAnswer, PageRequest};
 use crate::cluster::state::ClusterState;
 use crate::hot::HotKey;
 use crate::placement::{Bucket, Incarnation, NodeId};
@@ -31,6 +31,9 @@ pub trait LocalNode: Send + Sync {
         delay: i32,
         not_after: Moment,
     ) -> BoxFuture<'static, Option<Vec<Bucket>>>;
+
+    /// Answers `Call::ListKeys`. The buckets are walked before this returns.
+    fn list_keys(&self, request: PageRequest) -> BoxFuture<'static, PageAnswer>;
 
     /// The node's connections to the old servers of an import, or none.
     fn old_pool_health(&self) -> Vec<PipelineHealth>;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::import::{ImportCall, ImportCommand};
 use super::lease::LeaseRequest;
+use super::listing::PageRequest;
 use super::raft::{JournalPosition, RaftMessage};
 use crate::cluster::absence::AbsenceReport;
 use crate::cluster::state::{BootId, Change, Sockets};
@@ -63,6 +64,8 @@ pub enum Call {
         forwarded: bool,
     },
     Import(ImportCall),
+    /// Needs `Feature::Listing`. Answer: `PageAnswer`.
+    ListKeys(PageRequest),
     /// A long [`Self::Raft`] message that was encoded on another thread. It is only ever sent: the
     /// callee reads it as `Raft`.
     #[serde(rename(serialize = "raft"), skip_deserializing)]
@@ -74,7 +77,7 @@ impl Call {
     /// cancelled if the caller disconnects.
     pub fn is_query(&self) -> bool {
         match self {
-            Self::Report { .. } | Self::Stats | Self::Import(_) => true,
+            Self::Report { .. } | Self::Stats | Self::Import(_) | Self::ListKeys(_) => true,
             Self::Admin { order, .. } => order.is_read_only(),
             _ => false,
         }

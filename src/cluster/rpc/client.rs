@@ -16,6 +16,7 @@ use super::call::{Call, NodeInfo};
 use super::error::{CallError, CallFailure, NoAnswer};
 use super::other_cluster::{OtherClusterSighting, OtherClusterWarning};
 use crate::net::auth::Credentials;
+use crate::net::peer::features::{Feature, Features};
 use crate::net::peer::handshake::{ConnectionKind, DialError, Hello, Refusal};
 use crate::net::peer::{handshake, message};
 use crate::net::{Socket, resolver};
@@ -60,17 +61,70 @@ impl ControlClient {
         timeout: Duration,
     ) -> Result<T, CallError> {
         let deadline = Instant::now() + timeout;
-        let mut socket = match self.idle.take(addr, hello) {
-            Some(socket) => socket,
-            None => self.dial(addr, hello, deadline).await?,
-        };
+        let connection = self.connect(addr, hello, deadline).await?;
+        self.exchange(addr, connection, call, deadline).await
+    }
+
+    /// As [`Self::call`], for a call that needs `feature`. A node without it is sent nothing, and
+    /// the answer is then `None`.
+    pub async fn call_if_known<T: DeserializeOwned + Send + 'static>(
+        &self,
+        feature: Feature,
+        addr: &str,
+        hello: Hello,
+        call: &Call,
+        timeout: Duration,
+    ) -> Result<Option<T>, CallError> {
+        let deadline = Instant::now() + timeout;
+        let connection = self.connect(addr, hello, deadline).await?;
+        if !connection.features.has(feature) {
+            return Ok(None);
+        }
+        let answer = self.exchange(addr, connection, call, deadline).await?;
+        Ok(Some(answer))
+    }
+
+    /// The features that the node at `addr` lists when a connection opens.
+    pub async fn features_of(
+        &self,
+        addr: &str,
+        hello: Hello,
+        timeout: Duration,
+    ) -> Result<Features, CallError> {
+        let connection = self.connect(addr, hello, Instant::now() + timeout).await?;
+        let features = connection.features;
+        self.idle.put(addr, connection);
+        Ok(features)
+    }
+
+    async fn connect(
+        &self,
+        addr: &str,
+        hello: Hello,
+        deadline: Instant,
+    ) -> Result<ControlConnection, CallError> {
+        match self.idle.take(addr, hello) {
+            Some(connection) => Ok(connection),
+            None => self.dial(addr, hello, deadline).await,
+        }
+    }
+
+    async fn exchange<T: DeserializeOwned + Send + 'static>(
+        &self,
+        addr: &str,
+        mut connection: ControlConnection,
+        call: &Call,
+        deadline: Instant,
+    ) -> Result<T, CallError> {
+        let socket = &mut connection.socket;
         let exchange = async {
-            message::send(&mut socket, call).await?;
-            message::receive::<Result<T, CallFailure>>(&mut socket, message::MAX_MESSAGE).await
+            message::send(socket, call).await?;
+            message::receive::<Result<T, CallFailure>>(socket, message::MAX_MESSAGE).await
         };
         match timeout_at(deadline, exchange).await {
             Ok(Ok(answer)) => {
-                self.idle.put(addr, hello, socket);
+                connection.last_used = clock::now();
+                self.idle.put(addr, connection);
                 answer.map_err(CallError::Refused)
             }
             Ok(Err(error)) => Err(CallError::OutcomeUnknown(NoAnswer::Io(error))),
@@ -97,7 +151,12 @@ impl ControlClient {
         &self.other_cluster
     }
 
-    async fn dial(&self, addr: &str, hello: Hello, deadline: Instant) -> Result<Socket, CallError> {
+    async fn dial(
+        &self,
+        addr: &str,
+        hello: Hello,
+        deadline: Instant,
+    ) -> Result<ControlConnection, CallError> {
         self.idle.close_expired();
         if let Ok(address) = addr.parse() {
             timeout_at(deadline, resolver::ready(&address))
@@ -108,13 +167,18 @@ impl ControlClient {
         let deadline = deadline.min(Instant::now() + DIAL_TIMEOUT);
         let dial = handshake::dial(&self.credentials, addr, ConnectionKind::Control, hello);
         match timeout_at(deadline, dial).await {
-            Ok(Ok((socket, _))) => {
+            Ok(Ok((socket, welcome))) => {
                 if let Some((own_ip, _)) = socket.ips()
                     && !own_ip.is_loopback()
                 {
                     *self.own_ip.lock() = Some(own_ip);
                 }
-                Ok(socket)
+                Ok(ControlConnection {
+                    hello,
+                    features: welcome.features,
+                    socket,
+                    last_used: clock::now(),
+                })
             }
             Ok(Err(DialError::Refused(refusal))) => {
                 if let Refusal::OtherCluster(other) = refusal
@@ -137,44 +201,43 @@ impl ControlClient {
     }
 }
 
-struct IdleControlConnection {
+struct ControlConnection {
     /// A connection is reused only for a call with the hello that opened it.
     hello: Hello,
+    /// The callee's.
+    features: Features,
     socket: Socket,
-    since: Moment,
+    last_used: Moment,
 }
 
 /// The connections that no call is using, by address, the oldest first.
 #[derive(Default)]
-struct IdleConnections(Mutex<BTreeMap<String, Vec<IdleControlConnection>>>);
+struct IdleConnections(Mutex<BTreeMap<String, Vec<ControlConnection>>>);
 
 impl IdleConnections {
     /// The newest connection that is still usable. Newer ones that are not usable are closed.
-    fn take(&self, addr: &str, hello: Hello) -> Option<Socket> {
+    fn take(&self, addr: &str, hello: Hello) -> Option<ControlConnection> {
         let mut by_addr = self.0.lock();
         let connections = by_addr.get_mut(addr)?;
         loop {
             let newest = connections.iter().rposition(|idle| idle.hello == hello)?;
             let mut idle = connections.remove(newest);
             // A node sends nothing unasked, so an idle connection is readable only if it has ended.
-            if idle.since.elapsed() < IDLE_TIMEOUT && idle.socket.read_u8().now_or_never().is_none()
+            if idle.last_used.elapsed() < IDLE_TIMEOUT
+                && idle.socket.read_u8().now_or_never().is_none()
             {
-                return Some(idle.socket);
+                return Some(idle);
             }
         }
     }
 
-    fn put(&self, addr: &str, hello: Hello, socket: Socket) {
+    fn put(&self, addr: &str, connection: ControlConnection) {
         let mut by_addr = self.0.lock();
         let connections = by_addr.entry(addr.to_owned()).or_default();
         if connections.len() == MAX_IDLE_PER_ADDRESS {
             connections.remove(0);
         }
-        connections.push(IdleControlConnection {
-            hello,
-            socket,
-            since: clock::now(),
-        });
+        connections.push(connection);
     }
 
     fn close_all_to(&self, addr: &str) {
@@ -187,7 +250,7 @@ impl IdleConnections {
         self.0.lock().retain(|_, connections| {
             connections
                 .iter()
-                .any(|idle| now - idle.since < IDLE_TIMEOUT)
+                .any(|idle| now - idle.last_used < IDLE_TIMEOUT)
         });
     }
 }

@@ -8,6 +8,7 @@
 //! | `call` | [`Call`], and the answers that have no file of their own |
 //! | `lease` | the request for a lease, and the leader's answer |
 //! | `import` | the commands and calls of an import |
+//! | `listing` | the call for a page of keys |
 //! | `raft` | Raft's messages |
 //! | `report` | a node's figures, and collecting them from all nodes |
 //! | `error` | how a call fails |
@@ -21,6 +22,7 @@ mod client;
 mod error;
 mod import;
 mod lease;
+mod listing;
 mod other_cluster;
 pub(super) mod raft;
 mod report;
@@ -30,5 +32,6 @@ pub use client::ControlClient;
 pub use error::{CallError, CallFailure, NoAnswer};
 pub use import::{ImportCall, ImportCheck, ImportCommand, Inspection, KeyList};
 pub use lease::{Grant, LeaseRefusal, LeaseRequest};
+pub use listing::{BucketCursor, ListingPage, PageAnswer, PageRequest};
 pub use other_cluster::OtherClusterSighting;
 pub use report::{BucketLoads, BucketReport, NodeReport, NodeReports};

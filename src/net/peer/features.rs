@@ -15,13 +15,16 @@ pub enum Feature {
     Notices,
     /// The Raft log and the state may hold an import.
     Import,
+    /// A control connection carries calls for pages of keys.
+    Listing,
 }
 
 /// Each feature's name on the wire, which never changes. They are in the order of the variants.
-const NAMES: [(Feature, &str); 3] = [
+const NAMES: [(Feature, &str); 4] = [
     (Feature::EvictionState, "standing"),
     (Feature::Notices, "notices"),
     (Feature::Import, "import"),
+    (Feature::Listing, "listing"),
 ];
 
 impl Feature {

@@ -20,6 +20,10 @@ pub fn expiry_time(expiry: i32, now: u32) -> u32 {
 /// A Unix time is on the system's clock, which may have been corrected since this process set its
 /// own clock by it.
 fn from_unix_time(unix_time: i32) -> u32 {
-    let correction = (clock::correction() + 500_000).div_euclid(1_000_000);
-    (i64::from(unix_time) - correction).clamp(1, u32::MAX.into()) as u32
+    (i64::from(unix_time) - correction_in_seconds()).clamp(1, u32::MAX.into()) as u32
+}
+
+/// How far the system's clock is ahead of this node's.
+pub fn correction_in_seconds() -> i64 {
+    (clock::correction() + 500_000).div_euclid(1_000_000)
 }

@@ -28,7 +28,7 @@ mod storage;
 
 pub use backups::{ItemChange, SyncState};
 pub use entry::{KeyEntry, Peeked};
-pub use expiry::{MAX_RELATIVE_EXPIRY, expiry_time};
+pub use expiry::{MAX_RELATIVE_EXPIRY, correction_in_seconds, expiry_time};
 pub use generation::Generation;
 pub use layout::{Census, KeyShares, Layout};
 pub use prefetch::{PREFETCH_GROUP, prefetch};

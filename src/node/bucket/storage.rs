@@ -47,6 +47,10 @@ impl Storage {
         self.mixer.mix(hash)
     }
 
+    pub fn mixer(&self) -> Mixer {
+        self.mixer
+    }
+
     #[inline]
     pub fn memory(&self) -> &Memory {
         &self.memory

@@ -7,6 +7,7 @@
 mod batch;
 mod flush;
 mod key_request;
+mod listing;
 mod meta;
 mod operations;
 pub mod text;
@@ -14,3 +15,4 @@ pub mod text;
 pub use batch::{Batch, CommandRunner, Refused, RequestResult};
 pub use flush::{Flusher, flush_time};
 pub use key_request::{KeyAction, KeyRequest};
+pub use listing::KeyLister;

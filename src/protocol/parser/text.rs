@@ -4,6 +4,7 @@
 
 use super::line::{ParsedLine, unless, value_length};
 use crate::protocol::limits::MAX_KEY;
+use crate::protocol::listing::{KeySelection, ListingFormat, ListingRequest};
 use crate::protocol::number::{lenient_i32, lenient_u32, strict_i32, strict_u32, strict_u64};
 use crate::protocol::reply::{self, ErrorLine};
 use crate::protocol::request::{Event, Fetch, Operation, Store, StoreMode};
@@ -172,10 +173,23 @@ fn stats<'a>(arguments: &[&'a [u8]]) -> ParsedLine<'a> {
         _ if starts(0, b"detail") && starts(1, b"dump") => Event::Stats(b"detail dump"),
         _ if starts(0, b"detail") => Event::Reply(reply::BAD_DETAIL),
         _ if starts(0, b"settings") => Event::Stats(b"settings"),
-        _ if starts(0, b"cachedump") => Event::Reply(reply::NO_CACHEDUMP),
+        _ if starts(0, b"cachedump") => Event::List(ListingRequest {
+            format: ListingFormat::Cachedump,
+            selection: KeySelection::of_cachedump(&arguments[1..]),
+        }),
         _ if starts(0, b"conns") => Event::Stats(b"conns"),
         [group, ..] => Event::Stats(group),
     })
+}
+
+fn crawl<'a>(format: ListingFormat, arguments: &[&[u8]], silent: bool) -> ParsedLine<'a> {
+    match *arguments {
+        [classes] if !silent => ParsedLine::Event(Event::List(ListingRequest {
+            format,
+            selection: KeySelection::of_crawl(classes),
+        })),
+        _ => ParsedLine::reply(reply::ERROR, silent),
+    }
 }
 
 /// The commands that act on no key. Unlike the others, these may follow leading spaces.
@@ -192,6 +206,13 @@ fn administrative<'a>(words: &[&[u8]], silent: bool) -> ParsedLine<'a> {
             ParsedLine::reply(reply::OK, silent)
         }
         [b"verbosity", ..] => ParsedLine::reply(reply::BAD_FORMAT, silent),
+        [b"lru_crawler", verb, ref arguments @ ..] if b"metadump".starts_with(verb) => {
+            crawl(ListingFormat::Metadump, arguments, silent)
+        }
+        [b"lru_crawler", verb, ref arguments @ ..] if b"mgdump".starts_with(verb) => {
+            crawl(ListingFormat::Mgdump, arguments, silent)
+        }
+        [b"config", b"get", b"cluster"] => ParsedLine::Event(Event::ClusterConfig),
         [
             b"shutdown" | b"slabs" | b"cache_memlimit" | b"lru" | b"lru_crawler" | b"extstore"
             | b"refresh_certs",

@@ -30,6 +30,7 @@ pub struct Settings {
     pub needs_tls: bool,
     pub max_item: usize,
     pub refuses_flush: bool,
+    pub lists_keys: bool,
     pub idle_timeout: Option<Duration>,
 }
 
@@ -83,7 +84,11 @@ impl Settings {
             "flush_enabled",
             yes_or_no(!self.refuses_flush && !any_has(members, "flush_enabled", "no")),
         );
-        stat(&mut out, "dump_enabled", "no");
+        stat(
+            &mut out,
+            "dump_enabled",
+            yes_or_no(self.lists_keys && !any_has(members, "dump_enabled", "no")),
+        );
         stat(
             &mut out,
             "idle_timeout",

@@ -1,8 +1,10 @@
-//! Broadcasts: requests for every node and server behind a listener, which are `flush_all` and
-//! `stats`. They are rare, so they are ordinary futures with connections of their own, and their
-//! client's worker polls them.
+//! Broadcasts: requests for every node and server behind a listener, which are `flush_all`,
+//! `stats` and listings of keys. They are rare, so they are ordinary futures with connections of
+//! their own, and their client's worker polls them.
 
+mod discovery;
 mod flush;
+mod listing;
 mod scope;
 mod stats;
 mod survey;
@@ -13,21 +15,31 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
 
 use super::ids::ListenerId;
 use super::topology::Topology;
 use crate::cluster::ControlClient;
 use crate::net::auth::Credentials;
+use crate::protocol::auto_discovery::ClusterConfig;
+use crate::protocol::listing::ListingRequest;
+use crate::protocol::reply::ErrorLine;
 use crate::protocol::stats::Group;
+use listing::{Listing, MAX_LISTINGS};
 use scope::BroadcastScope;
 
-/// Yields the client's reply. Nothing is sent until it is first polled.
-pub type Broadcast = BoxFuture<'static, Vec<u8>>;
+/// Nothing is sent until a broadcast is first polled.
+pub enum Broadcast {
+    /// Yields the client's whole reply.
+    Whole(BoxFuture<'static, Vec<u8>>),
+    Listing(Box<Listing>),
+}
 
 /// Makes one worker's broadcasts.
 pub struct Broadcaster {
     stats: Arc<ProxyStats>,
     control: Arc<ControlClient>,
+    listing_permits: Arc<Semaphore>,
 }
 
 impl Broadcaster {
@@ -35,6 +47,7 @@ impl Broadcaster {
         Self {
             stats,
             control: Arc::new(ControlClient::new(credentials)),
+            listing_permits: Arc::new(Semaphore::new(MAX_LISTINGS)),
         }
     }
 
@@ -46,11 +59,11 @@ impl Broadcaster {
         silent: bool,
     ) -> Broadcast {
         let scope = self.scope(topology, listener);
-        async move {
+        let flush = async move {
             let reply = flush::flush_all(&scope, delay).await;
             if silent { Vec::new() } else { reply.to_vec() }
-        }
-        .boxed()
+        };
+        Broadcast::Whole(flush.boxed())
     }
 
     /// `group` is what follows the word `stats`.
@@ -58,7 +71,27 @@ impl Broadcaster {
         let scope = self.scope(topology, listener);
         let stats = self.stats.clone();
         let group = Group::parse(group);
-        async move { stats.report(&scope, group).await }.boxed()
+        Broadcast::Whole(async move { stats.report(&scope, group).await }.boxed())
+    }
+
+    pub fn list_keys(
+        &self,
+        topology: &Arc<Topology>,
+        listener: ListenerId,
+        request: ListingRequest,
+    ) -> Result<Broadcast, ErrorLine> {
+        if topology.config().disable_dump {
+            return Err(request.format.refusal());
+        }
+        let scope = self.scope(topology, listener);
+        let permits = self.listing_permits.clone();
+        let listing = Listing::new(scope, request.format, request.selection?, permits);
+        Ok(Broadcast::Listing(Box::new(listing)))
+    }
+
+    /// The answer to ElastiCache's auto discovery, if the proxy is set to give one.
+    pub fn cluster_config(&self) -> Option<ClusterConfig> {
+        self.stats.cluster_config()
     }
 
     fn scope(&self, topology: &Arc<Topology>, listener: ListenerId) -> BroadcastScope {

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::discovery::AnnouncedAddress;
 use super::scope::BroadcastScope;
 use super::survey::{BackendStats, survey};
 use crate::metrics::Traffic;
 use crate::net::Address;
 use crate::net::accept::{Admission, process_stats};
+use crate::protocol::auto_discovery::ClusterConfig;
 use crate::protocol::reply::{self, stat};
 use crate::protocol::stats::{self, Baseline, Group, MemberStats, PoolTotals, Prefixes, Settings};
 use crate::proxy::counters::WorkerCounters;
@@ -19,7 +21,7 @@ use crate::proxy::ids::ListenerId;
 use crate::proxy::topology::Publisher;
 use crate::runtime::clock::{self, Moment};
 
-/// What `stats` reads and remembers. All workers share it.
+/// What a proxy reads and remembers to report on itself. All workers share it.
 pub struct ProxyStats {
     started: Moment,
     workers: Vec<Arc<WorkerCounters>>,
@@ -29,6 +31,7 @@ pub struct ProxyStats {
     baseline: Mutex<Baseline>,
     /// For each listener, what its backends' counters are counted from.
     totals: Mutex<BTreeMap<ListenerId, PoolTotals>>,
+    announced: AnnouncedAddress,
 }
 
 impl ProxyStats {
@@ -44,7 +47,12 @@ impl ProxyStats {
             publisher,
             baseline: Mutex::default(),
             totals: Mutex::default(),
+            announced: AnnouncedAddress::default(),
         }
+    }
+
+    pub(super) fn cluster_config(&self) -> Option<ClusterConfig> {
+        self.announced.cluster_config(&self.publisher)
     }
 
     /// Returns the client's reply. `group` is `None` if the client named an unknown one.
@@ -66,6 +74,12 @@ impl ProxyStats {
             }
             Group::Connections => self.admission.list_connections(),
             Group::Reset => return self.reset(scope).await,
+            // The figures by prefix show the start of every key.
+            Group::DetailOn | Group::DetailOff | Group::DetailDump
+                if scope.topology.config().disable_dump =>
+            {
+                return reply::DETAIL_DISABLED.to_vec();
+            }
             Group::DetailOn | Group::DetailOff => {
                 for prefixes in self.prefixes() {
                     prefixes.switch(group == Group::DetailOn);
@@ -132,6 +146,7 @@ impl ProxyStats {
         let mut settings = Settings {
             max_item: config.max_item_size,
             refuses_flush: config.disable_flush_all,
+            lists_keys: !config.disable_dump,
             ..self.admission.settings(&self.traffic())
         };
         let Some(listener) = scope.topology.listener(scope.listener) else {

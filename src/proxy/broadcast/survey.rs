@@ -59,7 +59,7 @@ pub async fn survey(scope: &BroadcastScope, group: Group) -> BackendStats {
 }
 
 /// A proxy that has just started would otherwise report an empty cluster.
-async fn await_first_map(pool: &SharedPool) {
+pub async fn await_first_map(pool: &SharedPool) {
     let Some(map) = pool.cluster_map() else {
         return;
     };

@@ -13,10 +13,12 @@ use super::window::WindowLimits;
 use super::writer::ReplyWriter;
 use crate::net::Connection;
 use crate::net::buffer::{Input, Output};
+use crate::protocol::auto_discovery::CLUSTER_KEY;
 use crate::protocol::binary::{self, Translator};
 use crate::protocol::{Event, MAX_KEY, Parser, reply};
 use crate::proxy::broadcast::Broadcaster;
 use crate::proxy::ids::ListenerId;
+use crate::proxy::request::{NewRequest, ReplyFormat};
 use crate::proxy::router::{ConfigEpoch, ListenerRoutes};
 
 /// The largest buffer for translations that is kept for reuse.
@@ -30,6 +32,8 @@ pub struct RequestReader {
     /// The listener's routes, and the config that they are from.
     routes: Arc<ListenerRoutes>,
     epoch: ConfigEpoch,
+    /// Whether that config has a discovery address.
+    answers_discovery: bool,
 }
 
 /// A connection's first byte decides which protocol it speaks.
@@ -92,6 +96,7 @@ impl RequestReader {
             listener,
             routes: Arc::default(),
             epoch: ConfigEpoch::default(),
+            answers_discovery: false,
         }
     }
 
@@ -184,6 +189,8 @@ impl RequestReader {
     #[cold]
     fn adopt_config(&mut self, context: &ClientContext) {
         self.epoch = context.router.epoch();
+        let config = context.router.topology().config();
+        self.answers_discovery = config.discovery_address.is_some();
         if let Decoder::Text(parser) = &mut self.decoder {
             parser.set_max_item(context.router.max_item_size());
         }
@@ -288,6 +295,11 @@ impl RequestReader {
                 if client.connection.has_write_failed()
                     && fetch.touch.is_none()
                     && matches!(self.decoder, Decoder::Text(_)) => {}
+            Event::Fetch { key, fetch, last } if self.answers_discovery && key == CLUSTER_KEY => {
+                let config = broadcaster.cluster_config();
+                let value = config.map_or_else(Vec::new, |config| config.value(fetch.with_cas));
+                answer_key_locally(&value, last, client.pipeline, context);
+            }
             Event::Fetch { key, fetch, last } => {
                 let pool = self.routes.pool_for(key);
                 intake.add_fetch(key, fetch, last, pool, client.pipeline, context);
@@ -309,6 +321,16 @@ impl RequestReader {
                 let stats = broadcaster.stats(context.router.topology(), self.listener, group);
                 client.writer.set_broadcast(stats);
             }
+            Event::List(request) => {
+                match broadcaster.list_keys(context.router.topology(), self.listener, request) {
+                    Ok(listing) => client.writer.set_broadcast(listing),
+                    Err(refusal) => answer_locally(refusal, client, context),
+                }
+            }
+            Event::ClusterConfig => match broadcaster.cluster_config() {
+                Some(config) => answer_locally(&config.reply(), client, context),
+                None => answer_locally(reply::ERROR, client, context),
+            },
             Event::Reply(reply) => answer_locally(reply, client, context),
             Event::Close(reply) => {
                 answer_locally(reply, client, context);
@@ -317,6 +339,22 @@ impl RequestReader {
         }
         None
     }
+}
+
+/// Gives one key of a `get` a value that no backend was asked for.
+#[cold]
+fn answer_key_locally(
+    value: &[u8],
+    last: bool,
+    pipeline: &mut Pipeline,
+    context: &mut ClientContext,
+) {
+    let new = NewRequest {
+        format: ReplyFormat::Key { last },
+        ..NewRequest::default()
+    };
+    let id = pipeline.push(new, value.len(), 0, &mut context.requests, context.now);
+    context.requests[id].finish_with(value);
 }
 
 /// Answers a request that needs no backend, valid or not.

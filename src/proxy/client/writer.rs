@@ -24,6 +24,8 @@ const MAX_HELD_BACK: usize = 32 << 10;
 /// Any part that is this late is written too, because a client may stop waiting before the proxy
 /// does.
 const HOLD_BACK_TIMEOUT: Duration = Duration::from_millis(10);
+/// A listing adds nothing to the output while this much of it is unwritten.
+const MAX_UNWRITTEN_LISTING: usize = 64 << 10;
 
 /// A backend's reply, whose bytes are at the front of its link's input.
 #[derive(Clone, Copy)]
@@ -230,24 +232,46 @@ impl ReplyWriter {
         context: &mut ClientContext,
     ) {
         self.deliver(pipeline, connection, context);
-        if pipeline.is_empty() {
-            self.poll_broadcast(connection);
-        }
+        let awaits_room = pipeline.is_empty() && self.poll_broadcast(connection);
         self.held_back_since = self.hold_back(pipeline, connection, context);
         if self.held_back_since.is_none() {
             let written = connection.write(&mut context.buffers);
             context.counters.traffic.bytes_written.add(written as u64);
         }
+        // If there is no room yet, the socket wakes the client when it can take more.
+        if awaits_room && connection.output.len() < MAX_UNWRITTEN_LISTING {
+            connection.waker.wake_by_ref();
+        }
     }
 
-    fn poll_broadcast(&mut self, connection: &mut Connection) {
-        if let Some(broadcast) = &mut self.broadcast
-            && let Poll::Ready(reply) =
-                broadcast.poll_unpin(&mut Context::from_waker(&connection.waker))
-        {
-            self.push_whole_reply(&reply, connection);
+    /// Returns whether the broadcast is to be polled again as soon as the output has room.
+    fn poll_broadcast(&mut self, connection: &mut Connection) -> bool {
+        let Some(broadcast) = &mut self.broadcast else {
+            return false;
+        };
+        let context = &mut Context::from_waker(&connection.waker);
+        let rest = match broadcast {
+            Broadcast::Whole(reply) => reply.poll_unpin(context),
+            // A listing has no effect, so it is of no use without a reader.
+            Broadcast::Listing(_) if connection.has_write_failed() => Poll::Ready(Vec::new()),
+            Broadcast::Listing(listing) => {
+                listing.poll_work(context);
+                if connection.output.len() >= MAX_UNWRITTEN_LISTING {
+                    return true;
+                }
+                let chunk = listing.poll_chunk(context);
+                if let Poll::Ready(Some(lines)) = chunk {
+                    connection.output.push(&lines);
+                    return true;
+                }
+                chunk.map(Option::unwrap_or_default)
+            }
+        };
+        if let Poll::Ready(rest) = rest {
+            self.push_whole_reply(&rest, connection);
             self.broadcast = None;
         }
+        false
     }
 
     /// The start of a multi-get's reply is of no use to a client, and writing it would cost both

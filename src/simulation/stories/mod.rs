@@ -5,6 +5,7 @@
 //! stories also have a planted fault, which must break the expectation that the story is about.
 
 mod items;
+mod listing;
 mod membership;
 mod script;
 mod scrub;

@@ -1,5 +1,9 @@
 //! Lists the keys of a stock server, with `lru_crawler metadump`.
 
+mod cachedump;
+
+pub use cachedump::{ClassDump, has_items_in_class};
+
 use std::borrow::Cow;
 use std::time::Duration;
 
@@ -8,14 +12,19 @@ use tokio::time::{Instant, sleep};
 
 use super::connection::StockConnection;
 use super::error::{StockError, UnexpectedReply};
+use crate::protocol::listing::ItemMetadata;
 use crate::protocol::stats::figure;
-use crate::protocol::{MAX_KEY, MAX_LINE, counter, reply};
+use crate::protocol::{MAX_KEY, MAX_LINE, counter, item_size, reply};
 
-/// A server has one crawler, which may be busy with other work.
-const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(250);
+/// A server has one crawler, which may be busy with other work. It is also busy for a moment after
+/// each listing, so the first retry comes soon.
+const MIN_BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(5);
+const MAX_BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(250);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 /// About how much of a listing is returned at a time.
 const CHUNK_SIZE: usize = 256 << 10;
+/// A server with CAS turned off saves this much of each item's size.
+const CAS_SIZE: usize = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ListingError {
@@ -40,16 +49,46 @@ pub struct ListedKey<'a> {
     pub key: Cow<'a, [u8]>,
     /// Of the item, as [`crate::protocol::item_size`] counts it. 0 if the server did not say.
     pub size: u64,
+    /// As the server sent it.
+    pub line: &'a [u8],
+}
+
+impl ListedKey<'_> {
+    /// A field of the line that is a number. An item that never expires has no `exp`.
+    pub fn number(&self, name: &str) -> Option<u64> {
+        field(self.line, name).and_then(counter)
+    }
+
+    /// If the line has no `flags` they are taken for 0, and the value's length is then 4 too high
+    /// for an item that has some.
+    pub fn metadata(&self) -> ItemMetadata<'_> {
+        let number = |name| self.number(name).unwrap_or(0);
+        let (cas, flags) = (number("cas"), number("flags") as u32);
+        let overhead = item_size(self.key.len(), flags, 0) - if cas == 0 { CAS_SIZE } else { 0 };
+        ItemMetadata {
+            key: &self.key,
+            is_base64: false,
+            expires: self.number("exp"),
+            accessed: number("la"),
+            cas,
+            was_fetched: field(self.line, "fetch") == Some(b"yes"),
+            class: number("cls"),
+            flags,
+            value_length: (self.size as usize).saturating_sub(overhead),
+        }
+    }
 }
 
 impl<'a> KeyListing<'a> {
     /// As [`Self::try_start`], but waits a while for a busy crawler.
     pub async fn start(connection: &'a mut StockConnection) -> Result<Self, ListingError> {
         let deadline = Instant::now() + BUSY_TIMEOUT;
+        let mut interval = MIN_BUSY_RETRY_INTERVAL;
         loop {
             match first_line(connection).await {
                 Err(ListingError::Busy) if Instant::now() < deadline => {
-                    sleep(BUSY_RETRY_INTERVAL).await;
+                    sleep(interval).await;
+                    interval = MAX_BUSY_RETRY_INTERVAL.min(2 * interval);
                 }
                 line => return Ok(Self::after(line?, connection)),
             }
@@ -172,17 +211,42 @@ fn parse_line(line: &[u8]) -> Option<ListedKey<'_>> {
     if key.len() + 2 * escapes != encoded.len() || !(1..=MAX_KEY).contains(&key.len()) {
         return None;
     }
-    let mut last_first = fields[encoded.len()..].rsplit(|byte| *byte == b' ');
-    let size = last_first.find_map(|field| counter(field.strip_prefix(b"size=")?));
-    Some(ListedKey {
-        key,
-        size: size.unwrap_or(0),
-    })
+    let size = field(line, "size").and_then(counter).unwrap_or(0);
+    Some(ListedKey { key, size, line })
+}
+
+/// Looks from the end of the line, since the key is at its start and can be long.
+fn field<'a>(line: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let mut last_first = line.trim_ascii_end().rsplit(|byte| *byte == b' ');
+    last_first.find_map(|field| field.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// The lines are memcached 1.6.45's, for values of one byte.
+    #[test]
+    fn a_values_length_follows_from_its_items_size() {
+        for (line, expires) in [
+            (
+                "key=a%3Ab exp=9 la=7 cas=2 fetch=no cls=1 size=67 flags=5 \n",
+                Some(9),
+            ),
+            (
+                "key=abc exp=-1 la=7 cas=3 fetch=no cls=1 size=63 flags=0 \n",
+                None,
+            ),
+            (
+                "key=abc exp=-1 la=7 cas=0 fetch=no cls=1 size=55 flags=0 \n",
+                None,
+            ),
+        ] {
+            let listed = parse_line(line.as_bytes()).unwrap();
+            let metadata = listed.metadata();
+            assert_eq!((metadata.value_length, metadata.expires), (1, expires));
+        }
+    }
 
     #[test]
     fn a_listed_key_is_decoded_and_a_malformed_one_is_not() {

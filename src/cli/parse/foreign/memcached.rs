@@ -139,7 +139,7 @@ fn is_file(value: &str) -> bool {
 fn effect(given: &GivenFlag, line: &ForeignLine, target: TargetCommand) -> FlagEffect {
     let value = given.value.as_str();
     match (given.short, target) {
-        ('s' | 'a' | 'F' | 'Z', TargetCommand::Node) => {
+        ('s' | 'a' | 'F' | 'X' | 'Z', TargetCommand::Node) => {
             differs("this is for the proxy that clients connect to")
         }
         ('m', TargetCommand::Proxy) => {
@@ -189,6 +189,7 @@ fn effect(given: &GivenFlag, line: &ForeignLine, target: TargetCommand) -> FlagE
             &["--tls-cert", "FILE", "--tls-key", "FILE"],
         ),
         ('F', _) => FlagEffect::Becomes(vec!["--disable-flush-all".to_owned()]),
+        ('X', _) => FlagEffect::Becomes(vec!["--disable-dump".to_owned()]),
         ('o', _) => extended(value, target),
         ('d', _) => differs(NO_DAEMON),
         ('u', _) => differs("start hashmask as that user, with systemd's User= or `runuser -u`"),
@@ -202,7 +203,7 @@ fn effect(given: &GivenFlag, line: &ForeignLine, target: TargetCommand) -> FlagE
         ),
         ('A', _) => differs("there is no shutdown command: send SIGTERM"),
         ('C', _) => FlagEffect::Needless("CAS is always on"),
-        ('X' | 'W', _) => FlagEffect::Needless("clients cannot list or watch keys"),
+        ('W', _) => FlagEffect::Needless("clients cannot watch keys"),
         ('f' | 'n' | 'L', _) => FlagEffect::Needless("memory needs no tuning beyond --memory"),
         ('B', _) => FlagEffect::Needless("each connection may speak either protocol"),
         ('D', _) => {

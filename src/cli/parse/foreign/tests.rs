@@ -97,8 +97,8 @@ fn memcacheds_flags_are_answered_with_a_command() {
             "local --listen 0.0.0.0:5 --nodes 2",
         ),
         (
-            "local -s cache -a 660 -p 0 -F",
-            "local --listen ./cache --socket-mode 660 --disable-flush-all",
+            "local -s cache -a 660 -p 0 -F -X",
+            "local --listen ./cache --socket-mode 660 --disable-flush-all --disable-dump",
         ),
         (
             "local -Z -o modern,ssl_chain_cert=c,ssl_key=k,idle_timeout=5",

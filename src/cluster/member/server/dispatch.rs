@@ -162,6 +162,7 @@ impl CallServer {
             Call::FetchMap { have, wait, .. } => self.maps.fetch(have, wait).await,
             Call::Hot => Ok(self.queries.hot_keys()),
             Call::Stats => Ok(self.queries.stats().await),
+            Call::ListKeys(request) => Ok(self.queries.list_keys(request).await),
             Call::Flush {
                 buckets,
                 delay,

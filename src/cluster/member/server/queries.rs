@@ -9,7 +9,7 @@ use crate::cluster::import;
 use crate::cluster::member::lease::Lease;
 use crate::cluster::member::node::LocalNode;
 use crate::cluster::member::warnings::ActiveWarnings;
-use crate::cluster::rpc::{ControlClient, ImportCall, NodeReport};
+use crate::cluster::rpc::{ControlClient, ImportCall, NodeReport, PageRequest};
 use crate::cluster::state::{BootId, ClusterState};
 use crate::net::peer::message::{Encoded, encode};
 use crate::placement::Bucket;
@@ -23,6 +23,8 @@ pub struct NodeQueries {
     client: Arc<ControlClient>,
     warnings: Arc<ActiveWarnings>,
     queue: Arc<offload::SerialQueue>,
+    /// Clients can ask for many listings at once, and the leader's reports must not wait for them.
+    listing_queue: offload::SerialQueue,
 }
 
 impl NodeQueries {
@@ -41,6 +43,7 @@ impl NodeQueries {
             client,
             warnings,
             queue,
+            listing_queue: offload::SerialQueue::default(),
         }
     }
 
@@ -66,6 +69,13 @@ impl NodeQueries {
     pub(super) async fn stats(&self) -> Encoded {
         let node = self.node.clone();
         self.queue.run(move || encode(&node.stats())).await
+    }
+
+    pub(super) async fn list_keys(&self, request: PageRequest) -> Encoded {
+        let node = self.node.clone();
+        let confirmation = self.listing_queue.run(move || node.list_keys(request));
+        let answer = confirmation.await.await;
+        self.listing_queue.run(move || encode(&answer)).await
     }
 
     pub(super) fn hot_keys(&self) -> Encoded {

@@ -359,6 +359,9 @@ impl PlainRequests {
                 }
             }
             Event::Stats(group) => out.push(&node_wide.stats.reply(group)),
+            // A node's keys change as buckets move, and only a proxy has `--disable-dump`.
+            Event::List(_) => out.push(reply::LIST_THROUGH_PROXY),
+            Event::ClusterConfig => out.push(reply::ERROR),
             Event::Reply(reply) => {
                 if reply == reply::TOO_LARGE {
                     batch.traffic().too_large.add(1);
