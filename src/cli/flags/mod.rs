@@ -17,6 +17,6 @@ pub use requests::RequestFlags;
 pub use security::{CredentialFlags, SecurityError};
 pub use server_login::ServerLoginFlags;
 pub use shutdown::ShutdownFlags;
-pub use stock_pool::{ChosenPool, StockPoolFlags};
+pub use stock_pool::{ChosenPool, PoolChoiceError, StockPoolFlags};
 pub use storage::StorageFlags;
 pub use tls::{ListenerFlags, ServerTlsFlags};
