@@ -12,7 +12,12 @@ const MAX_LISTED_SHARES: usize = 8;
 
 /// The ring that places keys on these servers. It answers with indexes into `servers.addresses`.
 pub fn build_ring(servers: &StockConfig) -> Ring {
-    Ring::build(servers.ring_spec())
+    let ring = Ring::build(servers.ring_spec());
+    if servers.rehash {
+        ring
+    } else {
+        ring.without_failover()
+    }
 }
 
 /// Builds each ring of a config file, and adds a note for each server without keys and a warning

@@ -2,14 +2,17 @@
 
 import json
 import socket
+import string
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
+import memcache
 import pylibmc
+from pymemcache.client.hash import HashClient
 
 import programs
 import servers
@@ -33,6 +36,10 @@ LIBMEMCACHED_HASHES = {
 """By their numbers in `memcached_hash_t`, since neither PHP nor pylibmc has a name for all of them."""
 TWEMPROXY_HASHES = [*LIBMEMCACHED_HASHES, "crc16", "crc32a", "hsieh"]
 WEIGHTED, CONSISTENT = "libmemcached-weighted", "libmemcached-consistent"
+WITH_WEIGHTS = (WEIGHTED, "dalli", "python-memcached")
+"""Of the distributions that are configured in TOML. The others refuse the weights that their peers ignore."""
+MEMCACHED_PROXY = "memcached's proxy"
+RECORDING = programs.HERE.parent / "data/placement/peers.json"
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,12 @@ class Case:
     hash: str = ""
     """Empty for the distribution's default."""
     tag: str = ""
+    own_members: tuple[Member, ...] = ()
+    """In place of the pool's."""
 
     @property
     def members(self) -> list[Member]:
-        return POOLS[self.pool]
+        return list(self.own_members) or POOLS[self.pool]
 
     @property
     def settings(self) -> dict[str, str]:
@@ -76,6 +85,13 @@ def eject_the_dead(case: Case, connect: Callable[[], socket.socket]) -> None:
             replies.readline()
 
 
+def _store(server: Member, keys: list[str]) -> None:
+    with server.connect() as connection, connection.makefile("rb") as replies:
+        connection.settimeout(10)
+        connection.sendall("".join(f"set {key} 0 0 1\r\nx\r\n" for key in keys).encode())
+        expect(f"sets through {server.address}", [replies.readline() for _ in keys], [b"STORED\r\n"] * len(keys))
+
+
 def _through_nutcracker(case: Case) -> None:
     with tempfile.TemporaryDirectory() as name:
         directory, listener = Path(name), Member(f"{name}/listen")
@@ -84,10 +100,7 @@ def _through_nutcracker(case: Case) -> None:
         command = [servers.program("/usr/sbin/nutcracker"), "-c", str(case.twemproxy_file(directory)), *statistics]
         with servers.running(command, directory, listener.accepts):
             eject_the_dead(case, listener.connect)
-            with listener.connect() as connection, connection.makefile("rb") as replies:
-                connection.settimeout(10)
-                connection.sendall("".join(f"set {key} 0 0 1\r\nx\r\n" for key in KEYS).encode())
-                expect("sets through nutcracker", {replies.readline() for _ in KEYS}, {b"STORED\r\n"})
+            _store(listener, KEYS)
 
 
 def _through_pylibmc(behaviors: dict[str, object], case: Case) -> None:
@@ -109,6 +122,74 @@ def _through_php(options: dict[str, int], case: Case) -> None:
 def _through_spymemcached(case: Case) -> None:
     addresses = " ".join(member.address for member in case.members)
     programs.run([*programs.java("writers/Write.java"), case.distribution, addresses], "\n".join(KEYS))
+
+
+def _through_dalli(case: Case) -> None:
+    members = [f"{member.address}:{member.weight}" for member in case.members]
+    programs.run(["ruby", "writers/write.rb"], json.dumps([members, KEYS]))
+
+
+def _through_pymemcache(case: Case) -> None:
+    addresses = [member.address for member in case.members]
+    failover = {"retry_attempts": 0, "dead_timeout": 600, "ignore_exc": True}
+    # Django passes these two settings, and its keys as text.
+    client = HashClient(addresses, allow_unicode_keys=True, default_noreply=False, timeout=10, **failover)
+    keys = [key.encode() if case.hash == "murmur3_bytes" else key for key in KEYS]
+    try:
+        for key in keys if DEAD in case.members else []:
+            client.get(key)
+        expect("sets through pymemcache", {client.set(key, b"x") for key in keys}, {True})
+    finally:
+        client.close()
+
+
+def _through_python_memcached(case: Case) -> None:
+    members = [(member.address if member.port else f"unix:{member.host}", member.weight) for member in case.members]
+    client = memcache.Client(members, dead_retry=600, socket_timeout=10)
+    if case.hash == "crc32a":
+        memcache.useOldServerHashFunction()
+    try:
+        expect("sets through python-memcached", {client.set(key, b"x") for key in KEYS}, {True})
+    finally:
+        memcache.serverHashFunction = memcache.cmemcache_hash
+        client.disconnect_all()
+
+
+def _through_gomemcache(case: Case) -> None:
+    addresses = [member.address for member in case.members]
+    programs.run([*programs.go("writers/write.go"), case.distribution, *addresses], "\n".join(KEYS))
+
+
+def _through_memcached_proxy(memcached: str, case: Case) -> None:
+    backends = ", ".join(f'"{member.address}"' for member in case.members)
+    options = f', options = {{ filter = "tags", filter_conf = "{case.tag}" }}' if case.tag else ""
+    routes = 'routes { default = route_direct { child = "main" } }'
+    with tempfile.TemporaryDirectory() as directory:
+        config = Path(directory) / "routes.lua"
+        config.write_text(f"pools {{ main = {{ backends = {{ {backends} }}{options} }} }}\n{routes}\n")
+        with servers.memcached(memcached, "proxy", "-o", f"proxy_config=routelib,proxy_arg={config}") as proxy:
+            _store(Member("127.0.0.1", proxy.port), KEYS)
+
+
+def _as_recorded(case: Case) -> None:
+    """Stores each key on the server that the peer put it on, when it was recorded."""
+    recorded = json.loads(RECORDING.read_text(encoding="utf-8"))["cases"]
+    [landed] = [each["landed"] for each in recorded if each == case.settings | {"landed": each["landed"]}]
+    for letter, member in zip(string.ascii_lowercase, case.members, strict=False):
+        _store(member, [key for key, found in zip(KEYS, landed, strict=True) if found == letter])
+
+
+@cache
+def has_proxy(memcached: str) -> bool:
+    """Debian 12's memcached is built without it."""
+    return "proxy_config" in programs.run([memcached, "-h"])
+
+
+def available(case: Case, memcached: str) -> Case:
+    """The case, with memcached's own proxy in place of its recording if `memcached` has one."""
+    if case.peer == MEMCACHED_PROXY and has_proxy(memcached):
+        return replace(case, write=partial(_through_memcached_proxy, memcached))
+    return case
 
 
 def _nutcracker() -> Iterator[Case]:
@@ -154,4 +235,24 @@ def _spymemcached() -> Iterator[Case]:
         yield Case("spymemcached", _through_spymemcached, pool, "modulo", "java")
 
 
-CASES = [*_nutcracker(), *_pylibmc(), *_php(), *_spymemcached()]
+def _ruby_and_python() -> Iterator[Case]:
+    for pool in (*SIZES, "socket", "ejecting", "weighted"):
+        yield Case("dalli", _through_dalli, pool, "dalli")
+        for name in ("", "crc32a"):
+            yield Case("python-memcached", _through_python_memcached, pool, "python-memcached", name)
+        for name in ("", "murmur3_bytes") if pool != "weighted" else ():
+            yield Case("pymemcache", _through_pymemcache, pool, "pymemcache", name)
+
+
+def _go() -> Iterator[Case]:
+    for pool in (*SIZES, "socket", "repeated"):
+        yield Case("gomemcache", _through_gomemcache, pool, "gomemcache")
+        yield Case("gomemcache with natsort and xxhash", _through_gomemcache, pool, "jump")
+
+
+def _memcached_proxy() -> Iterator[Case]:
+    for pool, tag in [*((pool, "") for pool in (*SIZES, "repeated")), ("10", "{}"), ("10", "::")]:
+        yield Case(MEMCACHED_PROXY, _as_recorded, pool, "memcached-proxy", tag=tag)
+
+
+CASES = [*_nutcracker(), *_pylibmc(), *_php(), *_spymemcached(), *_ruby_and_python(), *_go(), *_memcached_proxy()]

@@ -64,6 +64,7 @@ POOLS = {
     "weighted": [replace(member, weight=weight) for member, weight in zip(MIXED, [3, 1, 7, 2, 10], strict=True)],
     "named": [replace(member, weight=len(name), name=name) for member, name in zip(MIXED, NAMES, strict=True)],
     "ejecting": [*SAME[:2], DEAD, *SAME[2:5]],
+    "repeated": [*MIXED[:3], MIXED[0], MIXED[3], MIXED[3]],
     "socket": [Member(f"/tmp/hashmask-capture-{n}.sock") for n in (2, 1, 3)],
 }
 

@@ -1,10 +1,11 @@
-//! The arithmetic of the hash functions that no crate computes as twemproxy, libmemcached and
-//! spymemcached do.
+//! The arithmetic of the hash functions that no crate computes as twemproxy, libmemcached,
+//! spymemcached and mcrouter do.
 //!
 //! Several of them read a key through C's `char`, which is signed on x86. `signed` marks each such
 //! place.
 
 use md5::{Digest, Md5};
+use sha1::Sha1;
 
 /// The parameters of an FNV hash.
 pub struct Fnv {
@@ -29,11 +30,22 @@ pub fn md5_words(bytes: &[u8]) -> [u32; 4] {
     std::array::from_fn(|word| little_endian(&digest[4 * word..][..4]))
 }
 
+/// The first four bytes of a SHA-1 digest, as a big-endian number.
+pub fn sha1_word(bytes: &[u8]) -> u32 {
+    little_endian(&Sha1::digest(bytes)[..4]).swap_bytes()
+}
+
+/// Fifteen bits of a CRC-32.
+pub fn short_crc32(key: &[u8]) -> u32 {
+    (crc32fast::hash(key) >> 16) & 0x7fff
+}
+
 fn signed(byte: u8) -> u32 {
     byte as i8 as u32
 }
 
 /// Reads up to four bytes as one number.
+#[inline]
 pub fn little_endian(bytes: &[u8]) -> u32 {
     bytes
         .iter()
@@ -118,6 +130,27 @@ pub fn murmur2(key: &[u8]) -> u32 {
         scale(body ^ little_endian(tail))
     };
     xor_shift(scale(xor_shift(hash, 13)), 15)
+}
+
+/// MurmurHash64A, with mcrouter's seed.
+#[inline]
+pub fn murmur64a(key: &[u8]) -> u64 {
+    const SEED: u64 = 4_193_360_111;
+    let scale = |word: u64| word.wrapping_mul(0xc6a4_a793_5bd1_e995);
+    let xor_shift = |word: u64| word ^ (word >> 47);
+    let (words, tail) = key.as_chunks::<8>();
+    let body = words
+        .iter()
+        .fold(SEED ^ scale(key.len() as u64), |hash, &word| {
+            scale(hash ^ scale(xor_shift(scale(u64::from_le_bytes(word)))))
+        });
+    let hash = if tail.is_empty() {
+        body
+    } else {
+        let last_first = tail.iter().rev();
+        scale(body ^ last_first.fold(0, |word, &byte| (word << 8) | u64::from(byte)))
+    };
+    xor_shift(scale(xor_shift(hash)))
 }
 
 /// Bob Jenkins's lookup3 (`hashlittle`), seeded with 13.

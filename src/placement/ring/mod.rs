@@ -1,19 +1,22 @@
 //! Which stock memcached server holds a key, in agreement with the proxies and clients that people
 //! run.
 //!
-//! A [`RingSpec`] is a pool's validated settings, and a [`Ring`] is built from it. Every
-//! distribution comes down to sorted points: a key belongs to the server of the first point at or
-//! after the key's hash.
+//! A [`RingSpec`] is a pool's validated settings, and a [`Ring`] is built from it. A key's
+//! hash selects a server in one of the ways in `select/`, most often by sorted points on a circle.
 //!
 //! To add a hash function, add a row to the table in `hash.rs`. To add a distribution, add a row to
-//! the table in `distribution.rs`. Config files, their error messages and the scrub all read those
+//! the table in `distribution.rs`. Config files, their error messages, detection and the scrub all read those
 //! tables.
 
 mod algorithms;
 mod distribution;
+mod failover;
 mod hash;
+mod key_part;
 mod lookup;
 mod points;
+mod python;
+mod select;
 mod server;
 mod shares;
 mod spec;
@@ -25,4 +28,6 @@ pub use hash::HashFunction;
 pub use lookup::Ring;
 pub use server::Server;
 pub use shares::{FoundKey, placement_that_fits, uneven_shares};
-pub use spec::{DEFAULT_VIRTUAL_NODES, MAX_POINTS, MAX_WEIGHT, Placement, RingError, RingSpec};
+pub use spec::{
+    DEFAULT_VIRTUAL_NODES, MAX_POINTS, MAX_WEIGHT, Placement, RingError, RingServerError, RingSpec,
+};

@@ -1,11 +1,12 @@
-//! Makes a ring's points from its servers, by the rules of its distribution.
+//! Puts a ring's servers in order and makes their points, by the rules of its distribution.
 
-use super::algorithms::md5_words;
+use super::algorithms::{md5_words, sha1_word};
 use super::distribution::{PointScheme, ServerOrder};
 use super::server::Server;
-use super::spec::RingSpec;
+use super::spec::{Placement, RingSpec};
 
 const KETAMA_DIGESTS: u32 = 40;
+const DALLI_POINTS: u64 = 160;
 
 pub struct Point {
     pub position: u32,
@@ -13,20 +14,21 @@ pub struct Point {
     pub server: usize,
 }
 
-struct LabelledServer<'a> {
-    index: usize,
-    server: &'a Server,
-    label: String,
+pub struct LabelledServer<'a> {
+    /// In the pool's full list.
+    pub index: usize,
+    pub server: &'a Server,
+    pub label: String,
 }
 
-/// The points of the servers for which `is_included` holds, in ascending order and with no position
-/// twice.
+/// The servers' points, in ascending order and with no position twice.
 ///
 /// Under a modular distribution, a server's one point is the last remainder that it takes.
-pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> {
-    let placement = spec.placement();
-    let scheme = placement.distribution.rules().points;
-    let servers = in_order(spec, is_included);
+pub fn make(
+    placement: &Placement,
+    scheme: PointScheme,
+    servers: &[LabelledServer<'_>],
+) -> Vec<Point> {
     let total_weight = servers.iter().map(|each| each.server.weight).sum();
     let mut points = Vec::new();
     let mut weight_so_far = 0;
@@ -34,11 +36,11 @@ pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> 
         index,
         server,
         label,
-    } in &servers
+    } in servers
     {
         let hashed = |count| {
             numbered(label, count)
-                .map(|text| placement.hash.of(text.as_bytes()))
+                .map(|text| placement.hash.of(text.as_bytes()) as u32)
                 .collect()
         };
         weight_so_far += server.weight;
@@ -54,6 +56,12 @@ pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> 
                 hashed(placement.virtual_nodes * server.weight)
             }
             PointScheme::VirtualNodes => server.points.clone(),
+            PointScheme::Dalli => {
+                let all = DALLI_POINTS * servers.len() as u64;
+                (0..all * u64::from(server.weight) / u64::from(total_weight))
+                    .map(|number| sha1_word(format!("{label}:{number}").as_bytes()))
+                    .collect()
+            }
         };
         for position in positions {
             points.push(Point {
@@ -68,7 +76,8 @@ pub fn make(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Point> 
     points
 }
 
-fn in_order(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<LabelledServer<'_>> {
+/// The servers for which `is_included` holds, in the distribution's order.
+pub fn in_order(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<LabelledServer<'_>> {
     let rules = spec.placement().distribution.rules();
     let mut servers = Vec::new();
     for (index, server) in spec.servers().iter().enumerate() {
@@ -88,8 +97,23 @@ fn in_order(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Labelle
         ServerOrder::ShortestLabelFirst => {
             servers.sort_by(|a, b| (a.label.len(), &a.label).cmp(&(b.label.len(), &b.label)));
         }
+        ServerOrder::Natural => servers.sort_by(|a, b| runs(&a.label).cmp(runs(&b.label))),
     }
     servers
+}
+
+/// Cuts a label into runs of digits and runs of other bytes, as keys for a natural sort. Two numbers
+/// compare by value. Any other two runs compare as text, so a number sorts as its first digit would.
+fn runs(label: &str) -> impl Iterator<Item = (u8, usize, &[u8])> {
+    let is_same_kind = |one: &u8, next: &u8| one.is_ascii_digit() == next.is_ascii_digit();
+    label.as_bytes().chunk_by(is_same_kind).map(|run| {
+        if run[0].is_ascii_digit() {
+            let zeros = run.iter().take_while(|&&digit| digit == b'0').count();
+            (b'0', run.len() - zeros, &run[zeros..])
+        } else {
+            (run[0], 0, run)
+        }
+    })
 }
 
 /// `label-0`, `label-1` and so on.

@@ -1,5 +1,7 @@
 //! A stock server as a ring sees it, and the label from which its points are hashed.
 
+use std::net::Ipv4Addr;
+
 const DEFAULT_PORT: u16 = 11211;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +29,8 @@ pub enum LabelStyle {
     Java,
     /// `host:port`, or `path`.
     Plain,
+    /// The same, with an IPv6 address in brackets.
+    Go,
 }
 
 impl Server {
@@ -40,15 +44,21 @@ impl Server {
         }
     }
 
+    /// Whether its address alone does not say what the program's label for it is.
+    pub(super) fn needs_name(&self, style: LabelStyle) -> bool {
+        style == LabelStyle::Java && self.name.is_none() && self.host.parse::<Ipv4Addr>().is_err()
+    }
+
     /// The text from which the server's points are hashed.
     pub(super) fn label(&self, style: LabelStyle) -> String {
-        use LabelStyle::{Java, Libmemcached, Plain, Twemproxy};
+        use LabelStyle::{Go, Java, Libmemcached, Plain, Twemproxy};
         if let Some(name) = &self.name {
             return name.clone();
         }
         let host = &self.host;
         match (style, self.port) {
-            (Twemproxy | Libmemcached, Some(DEFAULT_PORT)) | (Plain, None) => host.clone(),
+            (Twemproxy | Libmemcached, Some(DEFAULT_PORT)) | (Plain | Go, None) => host.clone(),
+            (Go, Some(port)) if host.contains(':') => format!("[{host}]:{port}"),
             (_, Some(port)) => format!("{host}:{port}"),
             (Twemproxy, None) => format!("{host}:"),
             (Libmemcached | Java, None) => format!("{host}:0"),

@@ -28,7 +28,8 @@ pub struct FoundKey {
 /// shares.
 pub fn uneven_shares(ring: &Ring) -> Option<Vec<f64>> {
     let servers = ring.spec().servers();
-    if servers.len() == 1 || servers.iter().any(|server| !server.points.is_empty()) {
+    let has_given_points = servers.iter().any(|server| !server.points.is_empty());
+    if servers.len() == 1 || has_given_points || ring.is_always_even() {
         return None;
     }
     let hash = ring.spec().placement().hash;
@@ -63,22 +64,29 @@ pub fn placement_that_fits(
             .filter(|found| !is_same_server(ring.server(&found.key), found.server));
         misfits.nth(keys.len() / KEYS_PER_MISFIT).is_none()
     };
-    for &distribution in Distribution::ALL {
-        for hash in distribution.hashes() {
-            let placement = Placement {
-                distribution,
-                hash,
-                ..*spec.placement()
-            };
-            // A ring that gives one server everything would fit any pool that has just grown from
-            // one server.
-            if placement != *spec.placement()
-                && let Ok(ring) = Ring::new(placement, spec.servers().to_vec())
-                && fits(&ring)
-                && uneven_shares(&ring).is_none()
-            {
-                return Some(placement);
-            }
+    let mut choices: Vec<_> = Distribution::ALL
+        .iter()
+        .flat_map(|&each| each.hashes().map(move |hash| (each, hash)))
+        .collect();
+    // Several may place keys alike. The smallest change is named, or else a program's default.
+    choices.sort_by_key(|&(distribution, hash)| {
+        let is_other = distribution != spec.placement().distribution;
+        (is_other, hash != distribution.default_hash())
+    });
+    for (distribution, hash) in choices {
+        let placement = Placement {
+            distribution,
+            hash,
+            ..*spec.placement()
+        };
+        // A ring that gives one server everything would fit any pool that has just grown from
+        // one server.
+        if placement != *spec.placement()
+            && let Ok(ring) = Ring::new(placement, spec.servers().to_vec())
+            && fits(&ring)
+            && uneven_shares(&ring).is_none()
+        {
+            return Some(placement);
         }
     }
     None
@@ -114,8 +122,7 @@ mod tests {
         ] {
             for hash in distribution.hashes() {
                 for count in [2, 3, 25] {
-                    let is_narrow =
-                        hash == HashFunction::Crc32 && !distribution.rules().is_modular();
+                    let is_narrow = hash == HashFunction::Crc32 && !distribution.has_slots();
                     let shares = uneven_shares(&ring(distribution, hash, count));
                     assert_eq!(
                         shares.is_some(),

@@ -1,12 +1,12 @@
 //! The settings that a ring is built from, and the checks that let building never fail.
 
 use std::collections::HashSet;
-use std::net::Ipv4Addr;
+use std::fmt;
 use std::sync::Arc;
 
-use super::distribution::{Distribution, PointScheme, Weights};
+use super::distribution::{Distribution, Weights};
 use super::hash::HashFunction;
-use super::server::{LabelStyle, Server};
+use super::server::Server;
 
 /// With `MAX_WEIGHT`, this keeps a pool's total weight within 32 bits.
 const MAX_SERVERS: usize = 4096;
@@ -32,6 +32,17 @@ impl From<Distribution> for Placement {
             hash: distribution.default_hash(),
             hash_tag: None,
             virtual_nodes: DEFAULT_VIRTUAL_NODES,
+        }
+    }
+}
+
+impl fmt::Display for Placement {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (distribution, hash) = (self.distribution.name(), self.hash.name());
+        write!(formatter, "{distribution} with the hash {hash}")?;
+        match self.hash_tag {
+            Some(tag) => write!(formatter, " and the hash tag {}", tag.escape_ascii()),
+            None => Ok(()),
         }
     }
 }
@@ -71,6 +82,8 @@ pub enum RingServerError {
     WeightNeedsWeightedRing(HashFunction),
     #[error("{} has no weights: remove this one, or choose a distribution that has them", .0.name())]
     WeightUnsupported(Distribution),
+    #[error("{} has no weights: list the server again, just as its clients do", .0.name())]
+    WeightNeedsRepeats(Distribution),
     #[error("points can be given only under the distribution ring, not {}", .0.name())]
     PointsUnsupported(Distribution),
     #[error("a server takes points or a weight, not both")]
@@ -112,7 +125,7 @@ impl RingSpec {
                 .check(server)
                 .map_err(|cause| RingError::Server { index, cause })?;
         }
-        if distribution.rules().points == PointScheme::VirtualNodes {
+        if distribution.rules().has_virtual_nodes() {
             check_point_count(placement.virtual_nodes, &servers)?;
         }
         Ok(Self {
@@ -156,6 +169,7 @@ impl ServerChecker {
             _ if weight == 1 => Ok(()),
             Weights::Supported => Ok(()),
             Weights::Unsupported => Err(RingServerError::WeightUnsupported(distribution)),
+            Weights::ByRepeats => Err(RingServerError::WeightNeedsRepeats(distribution)),
             Weights::OnlyInLibmemcachedWeighted => {
                 Err(RingServerError::WeightNeedsWeightedRing(hash))
             }
@@ -167,7 +181,7 @@ impl ServerChecker {
         if server.points.is_empty() {
             return Ok(());
         }
-        if distribution.rules().points != PointScheme::VirtualNodes {
+        if !distribution.rules().has_virtual_nodes() {
             return Err(RingServerError::PointsUnsupported(distribution));
         }
         if server.weight != 1 {
@@ -184,10 +198,7 @@ impl ServerChecker {
     fn check_label(&mut self, server: &Server) -> Result<(), RingServerError> {
         let distribution = self.placement.distribution;
         let rules = distribution.rules();
-        if rules.label == LabelStyle::Java
-            && server.name.is_none()
-            && server.host.parse::<Ipv4Addr>().is_err()
-        {
+        if server.needs_name(rules.label) {
             let host = server.host.clone();
             return Err(RingServerError::NeedsName { distribution, host });
         }

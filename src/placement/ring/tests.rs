@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::distribution::Weights;
+use super::distribution::{Failover, Weights};
 use super::*;
 
 fn numbered(count: usize) -> Vec<Server> {
@@ -71,13 +71,16 @@ fn keys_land_where_real_peers_put_them() {
         serde_json::from_str(include_str!("../../../tests/data/placement/peers.json")).unwrap();
     let keys = captured["keys"].as_array().unwrap();
     let cases = captured["cases"].as_array().unwrap();
-    assert!(keys.len() >= 300 && cases.len() >= 90);
+    assert!(keys.len() >= 300 && cases.len() >= 240);
     let mut wrong = Vec::new();
     for case in cases {
         let ring = captured_ring(case, &captured["pools"]);
+        // A server that is listed twice has the letter of its first place.
+        let servers = ring.spec().servers();
+        let first = |index: usize| servers.iter().position(|each| *each == servers[index]);
         let ours: String = keys
             .iter()
-            .map(|key| letter(ring.server(key.as_str().unwrap().as_bytes())))
+            .map(|key| letter(first(ring.server(key.as_str().unwrap().as_bytes())).unwrap()))
             .collect();
         if case["landed"] != ours {
             wrong.push(format!(
@@ -137,7 +140,7 @@ fn an_explicit_point_takes_the_hashes_up_to_it_and_the_ring_wraps() {
     servers[1].points = vec![200, 400];
     let ring = Ring::new(Distribution::Ring.into(), servers).unwrap();
     assert_eq!(
-        [0, 100, 101, 200, 201, 400, 401, u32::MAX].map(|hash| ring.server_of(hash)),
+        [0, 100, 101, 200, 201, 400, 401, u32::MAX.into()].map(|hash| ring.server_of(hash)),
         [0, 0, 1, 1, 0, 1, 0, 0]
     );
 }
@@ -163,7 +166,13 @@ fn a_plain_ring_hashes_address_and_number_for_each_unit_of_weight() {
 
 #[test]
 fn a_ring_without_a_server_is_the_ring_of_the_others() {
-    for &distribution in Distribution::ALL {
+    let rebuilds = |each: &&Distribution| each.rules().failover == Failover::Rebuild;
+    // Without a server, rendezvous hashing is the same whether it is rebuilt or not.
+    for &distribution in Distribution::ALL
+        .iter()
+        .filter(rebuilds)
+        .chain([&Distribution::Pymemcache])
+    {
         let whole = Ring::new(distribution.into(), numbered(6)).unwrap();
         let others = Ring::new(distribution.into(), numbered(6).split_off(1)).unwrap();
         let without = whole.without(|index| index == 0);
@@ -175,6 +184,101 @@ fn a_ring_without_a_server_is_the_ring_of_the_others() {
         assert_eq!(without.without(|_| false), whole);
         assert_eq!(whole.without(|_| true), whole);
     }
+}
+
+#[test]
+fn where_clients_keep_their_ring_only_a_down_servers_keys_move_and_they_spread() {
+    let keeps_ring = |each: &&Distribution| each.rules().failover != Failover::Rebuild;
+    for &distribution in Distribution::ALL.iter().filter(keeps_ring) {
+        let whole = Ring::new(distribution.into(), numbered(8)).unwrap();
+        // With seven down, most keys use up their client's retries.
+        for down in [1, 5, 7] {
+            let without = whole.without(|index| index < down);
+            let mut taken = [0; 8];
+            for key in keys().take(800) {
+                assert_eq!(without.hash(&key), whole.hash(&key));
+                match (whole.server(&key), without.server(&key)) {
+                    (own, now) if own < down => taken[now] += 1,
+                    (own, now) => assert_eq!(own, now, "{distribution:?}"),
+                }
+            }
+            let (none, some) = taken.split_at(down);
+            let is_spread = none.iter().all(|&keys| keys == 0) && !some.contains(&0);
+            assert!(is_spread, "{distribution:?}: {taken:?}");
+            assert!(without.servers_without_points().eq(0..down));
+            assert_eq!(without.without(|_| false), whole);
+        }
+        assert_eq!(whole.without(|_| true), whole);
+    }
+}
+
+#[test]
+fn rendezvous_agrees_with_hashing_every_label_and_key_whole() {
+    // Labels of every length within a block, and more of some than one batch takes.
+    let servers: Vec<_> = (0..70)
+        .map(|number| Server::new("h".repeat(number % 6 + 1), Some(100 + number as u16)))
+        .collect();
+    let ring = Ring::new(Distribution::Pymemcache.into(), servers.clone()).unwrap();
+    let only_winner = ring.clone().without_failover();
+    let mut random = fastrand::Rng::with_seed(1);
+    for length in (0..40).chain([250]) {
+        let key: String = (0..length).map(|_| random.alphanumeric()).collect();
+        let mut ranked: Vec<usize> = (0..servers.len()).collect();
+        ranked.sort_by_cached_key(|&index| {
+            let label = Distribution::Pymemcache.label(&servers[index]);
+            let score = HashFunction::Murmur3.of(format!("{label}-{key}").as_bytes());
+            std::cmp::Reverse(score)
+        });
+        assert_eq!(only_winner.server(key.as_bytes()), ranked[0]);
+        for down in 0..3 {
+            let without = ring.without(|index| ranked[..down].contains(&index));
+            assert_eq!(without.server(key.as_bytes()), ranked[down], "{key}");
+        }
+    }
+}
+
+#[test]
+fn a_dalli_point_takes_the_hashes_from_it_up_to_the_next_and_the_ring_wraps() {
+    let ring = Ring::new(Distribution::Dalli.into(), numbered(3)).unwrap();
+    let mut points = ring.points();
+    points.reverse();
+    let mut before = points.last().unwrap().1;
+    for (complement, owner) in points {
+        let position = u64::from(!complement);
+        assert_eq!(ring.server_of(position - 1), usize::from(before));
+        assert_eq!(ring.server_of(position), usize::from(owner));
+        before = owner;
+    }
+    assert_eq!(ring.server_of(u32::MAX.into()), usize::from(before));
+}
+
+#[test]
+fn jump_sorts_numbers_by_value_and_all_else_as_text() {
+    let sorted = [
+        ("1.2.3.4", 9),
+        ("1.2.3.4", 10),
+        ("1.2.3.10", 1),
+        ("10.0.0.1", 1),
+        ("Z", 1),
+        ("::1", 1),
+        ("pod2", 1),
+        ("pod-2", 1),
+        ("pod-010", 1),
+        ("pod-11", 1),
+    ];
+    let backwards = sorted.iter().rev();
+    let servers = backwards.map(|&(host, port)| Server::new(host, Some(port)));
+    let ring = Ring::new(Distribution::Jump.into(), servers.collect()).unwrap();
+    for key in keys() {
+        assert_eq!(ring.server(&key) as u32, 9 - ring.slot(&key).unwrap());
+    }
+}
+
+#[test]
+fn python_memcached_before_1_60_hashed_to_one_in_place_of_zero() {
+    let mut keys = (0..).map(|number: u32| number.to_le_bytes());
+    let zero = keys.find(|key| HashFunction::Crc32.of(key) == 0).unwrap();
+    assert_eq!(HashFunction::Crc32Nonzero.of(&zero), 1);
 }
 
 #[test]
@@ -211,6 +315,9 @@ fn settings_that_could_not_take_effect_are_refused() {
             .weight =
             2)
         .contains("libmemcached-weighted")
+    );
+    assert!(
+        refusal(Distribution::Jump, |server| server.weight = 2).contains("list the server again")
     );
     assert!(refusal(Distribution::Arcus, |server| server.weight = 2).contains("no weights"));
     assert!(refusal(Distribution::Ketama, |server| server.points = vec![1]).contains("only under"));
@@ -251,4 +358,9 @@ fn each_distribution_lists_its_default_hash_first_and_once() {
     );
     assert_eq!(names(Distribution::Arcus), "md5");
     assert_eq!(names(Distribution::Ring), "md5 sha1 murmur3");
+    assert_eq!(names(Distribution::Pymemcache), "murmur3 murmur3_bytes");
+    assert_eq!(
+        names(Distribution::PythonMemcached),
+        "crc32 crc32a crc32_nonzero"
+    );
 }
