@@ -1,7 +1,7 @@
 //! The steps of an import, as POST paths under `/api/import/`.
 //!
-//! A caller cannot name a path on a server's disk: no config file, TLS file or Unix socket. An
-//! error about one could quote what the caller has no right to read.
+//! A caller cannot name a path on a server's disk: no config file, TLS file, password file or Unix
+//! socket. An error about one could quote what the caller has no right to read.
 
 use std::num::NonZero;
 use std::sync::Arc;
@@ -17,10 +17,11 @@ use tokio::sync::mpsc;
 use super::body::read_command;
 use crate::admin::error::{BadArguments, HttpError};
 use crate::admin::process::ObservedProcess;
-use crate::cluster::{AdminClient, ImportClient, ImportOutcome};
-use crate::config::{StockConfig, value};
+use crate::cluster::{AdminClient, AdminError, ImportClient, ImportOutcome};
+use crate::config::StockConfig;
 use crate::runtime::clock;
-use crate::stock::PoolSource;
+use crate::stock::detect::{DetectEvent, FixedSettings, StatedPlacement};
+use crate::stock::discovery::{ResolveError, resolve_list};
 
 /// A call goes on after its caller has hung up, and should not start an import long after that.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -52,18 +53,29 @@ struct PostedPool {
 }
 
 impl PostedPool {
-    fn source(&self) -> Result<PoolSource, BadArguments> {
-        let placement = value::placement(
+    /// Also returns what is left to detect.
+    async fn resolve(&self) -> Result<(StockConfig, Option<FixedSettings>), HttpError> {
+        let stated = StatedPlacement::parse(
             self.distribution.as_deref(),
             self.hash.as_deref(),
             self.hash_tag.as_deref(),
-        )?;
-        let pool = StockConfig::from_placed_list(placement, &self.servers)?;
+        )
+        .map_err(BadArguments::Pool)?;
+        let mut resolved = resolve_list(stated.placement, &self.servers).await;
+        if let Err(ResolveError::List(cause)) = &resolved
+            && let Some(placement) = stated.for_repeats(cause)
+        {
+            resolved = resolve_list(Some(placement), &self.servers).await;
+        }
+        let pool = resolved.map_err(|error| match error {
+            ResolveError::List(error) => BadArguments::Pool(error).into(),
+            error => HttpError::ChangeFailed(AdminError::CheckFailed(error.to_string())),
+        })?;
         let mut addresses = pool.addresses.iter();
         if addresses.any(|address| address.port().is_none()) {
-            return Err(BadArguments::SocketPath);
+            return Err(BadArguments::SocketPath.into());
         }
-        Ok(PoolSource::new(&pool))
+        Ok((pool, stated.to_detect))
     }
 }
 
@@ -83,7 +95,7 @@ async fn run(
     body: Body,
 ) -> Result<Json<ImportOutcome>, HttpError> {
     let outcome = match read_command(name, query, body).await? {
-        PostedImportStep::Start(pool) => return start(&process, pool.source()?).await.map(Json),
+        PostedImportStep::Start(pool) => return start(&process, &pool).await.map(Json),
         PostedImportStep::Copy { rate } => {
             let mut client = reach_cluster(&process).await?;
             let rate = rate.map(NonZero::get);
@@ -109,19 +121,24 @@ async fn reach_cluster(process: &ObservedProcess) -> Result<AdminClient, HttpErr
 }
 
 /// Gives up only just after a crawler was found busy, when no change can be under way.
-async fn start(process: &ObservedProcess, source: PoolSource) -> Result<ImportOutcome, HttpError> {
+async fn start(process: &ObservedProcess, posted: &PostedPool) -> Result<ImportOutcome, HttpError> {
+    let (pool, to_detect) = posted.resolve().await?;
     let mut client = reach_cluster(process).await?;
     let mut client = ImportClient(&mut client);
     let began = clock::now();
     let (give_up, mut still_busy) = mpsc::channel(1);
-    let on_busy = |server: &str| {
-        if began.elapsed() > BUSY_TIMEOUT {
+    let on_event = |event: DetectEvent<'_>| {
+        if let DetectEvent::Busy(server) = event
+            && began.elapsed() > BUSY_TIMEOUT
+        {
             let _ = give_up.try_send(server.to_owned());
         }
     };
     tokio::select! {
         biased;
         Some(server) = still_busy.recv() => Err(HttpError::CrawlerBusy(server)),
-        outcome = client.start(source, on_busy) => outcome.map_err(HttpError::ChangeFailed),
+        outcome = client.detect_and_start(&pool, to_detect, on_event) => {
+            outcome.map_err(HttpError::ChangeFailed)
+        }
     }
 }

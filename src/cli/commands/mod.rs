@@ -2,6 +2,7 @@
 
 mod check;
 mod cluster;
+mod detect;
 mod local;
 mod manual;
 mod node;
@@ -36,7 +37,9 @@ enum CliCommand {
     Cluster(cluster::Args),
     /// Read a proxy's config file, and say what it means or what is wrong with it
     Check(check::Args),
-    /// Show how many keys move, and how evenly they spread, when the number of servers changes
+    /// Find how a live pool of stock memcached servers places its keys, and print that as a config
+    Detect(detect::Args),
+    /// Show how many keys move, and how evenly they spread, when the servers change
     Plan(plan::Args),
     /// Delete from stock memcached servers the keys that their pool now places elsewhere
     Scrub(scrub::Args),
@@ -54,6 +57,7 @@ impl Cli {
             CliCommand::Proxy(args) => block_on(proxy::run(args)),
             CliCommand::Cluster(args) => block_on(cluster::run(args)),
             CliCommand::Check(args) => check::run(args),
+            CliCommand::Detect(args) => block_on(detect::run(args)),
             CliCommand::Plan(args) => plan::run(args),
             CliCommand::Scrub(args) => block_on(scrub::run(args)),
             CliCommand::Completions { shell } => manual::completions(Self::command(), shell),

@@ -1,10 +1,11 @@
 """The stock servers that are imported, and twemproxy in front of them."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 
 from clients import expect
 from import_checks.items import ask
-from import_checks.processes import Processes
+from import_checks.processes import Processes, wait_for
 from pools import Member
 from servers import Server, program
 
@@ -21,6 +22,13 @@ class OldServer:
     def statistic(self, name: str) -> int:
         lines = [line.split() for line in ask(self.direct, b"stats\r\n").decode().splitlines()]
         return next(int(line[2]) for line in lines if line[:2] == ["STAT", name])
+
+    def listing(self) -> list[bytes]:
+        """The sorted lines of `lru_crawler metadump`."""
+        wait_for("the crawler to rest", lambda: not self.statistic("lru_crawler_running"))
+        with self.direct.connect() as connection, connection.makefile("rb") as replies:
+            connection.sendall(b"lru_crawler metadump hash\r\n")
+            return sorted(takewhile(lambda line: line.startswith((b"key=", b"OK")), replies))
 
     def crawler(self, order: str) -> None:
         expect(f"lru_crawler {order}", self.direct.ask(f"lru_crawler {order}".encode()), b"OK")

@@ -49,11 +49,18 @@ def _wrong_placement(started: Processes, cluster: Cluster) -> None:
     old = OldPool(started, 3)
     nutcracker, _ = twemproxy(started, [f"{address}:1" for address in old.addresses], "hash: md5")
     store(nutcracker, numbered("key", 600))
-    _refuse(cluster, old.flags, "the placement is wrong", "of 600 sampled keys", "--distribution ketama --hash md5")
+    named = ["--distribution", "ketama"]
+    _refuse(
+        cluster,
+        [*old.flags, *named],
+        "the placement is wrong",
+        "of 600 sampled keys",
+        "--distribution ketama --hash md5",
+    )
     renamed = ",".join(f"{address}:1 name{index}" for index, address in enumerate(old.addresses))
     # No placement fits the names, which put most keys on the first server, where few of them are.
     weighted = renamed.replace(":1 ", ":100 ", 1)
-    _refuse(cluster, ["--servers", weighted, "--hash", "md5"], "the placement is wrong", "names and weights")
+    _refuse(cluster, ["--servers", weighted, *named, "--hash", "md5"], "the placement is wrong", "names and weights")
 
 
 def _too_much(started: Processes, cluster: Cluster) -> None:

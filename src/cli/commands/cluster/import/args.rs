@@ -5,10 +5,11 @@ use std::num::NonZero;
 use clap::Subcommand;
 use clap::builder::PossibleValuesParser;
 
+use crate::cli::commands::detect;
 use crate::cli::flags::{ChosenPool, StockPoolFlags};
 use crate::cli::output::CommandResult;
-use crate::config::value;
 use crate::placement::ring::Distribution;
+use crate::stock::detect::{FixedSettings, StatedPlacement};
 
 #[derive(Subcommand)]
 pub enum ImportSubcommand {
@@ -34,7 +35,7 @@ pub enum ImportSubcommand {
 pub struct OldPoolFlags {
     #[command(flatten)]
     pool: StockPoolFlags,
-    /// How keys are placed on --servers [default: ketama, as in twemproxy]
+    /// How keys are placed on --servers [default: found from where they are, as by `hashmask detect`]
     #[arg(
         long,
         value_name = "D",
@@ -43,7 +44,7 @@ pub struct OldPoolFlags {
     )]
     #[arg(value_parser = PossibleValuesParser::new(Distribution::ALL.iter().map(|each| each.name())))]
     distribution: Option<String>,
-    /// The function that keys are hashed with [default: the distribution's own]
+    /// The function that keys are hashed with [default: the distribution's own, or detected with it]
     #[arg(
         long,
         value_name = "H",
@@ -62,13 +63,15 @@ pub struct OldPoolFlags {
 }
 
 impl OldPoolFlags {
-    pub fn load(&self) -> CommandResult<ChosenPool> {
-        let placement = value::placement(
+    /// Also returns what is left to detect.
+    pub fn load(&self) -> CommandResult<(ChosenPool, Option<FixedSettings>)> {
+        let stated = StatedPlacement::parse(
             self.distribution.as_deref(),
             self.hash.as_deref(),
             self.hash_tag.as_deref(),
         )?;
-        Ok(self.pool.load(placement)?)
+        let to_detect = stated.to_detect.filter(|_| !self.pool.is_from_file());
+        Ok((detect::load(&self.pool, &stated)?, to_detect))
     }
 }
 
@@ -114,7 +117,7 @@ mod tests {
 
     fn start(flags: &[&str]) -> CommandResult<ChosenPool> {
         match parse(&[&["start"], flags].concat())? {
-            ImportSubcommand::Start(flags) => flags.load(),
+            ImportSubcommand::Start(flags) => Ok(flags.load()?.0),
             _ => unreachable!("the step is start"),
         }
     }

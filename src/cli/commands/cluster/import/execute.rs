@@ -11,7 +11,7 @@ use crate::cli::commands::cluster::format::OutputFormat;
 use crate::cli::commands::cluster::status_text;
 use crate::cli::output::{CommandResult, eprint};
 use crate::cluster::{AdminClient, ImportClient, ImportOutcome};
-use crate::stock::PoolSource;
+use crate::stock::detect::DetectEvent;
 
 pub async fn run(
     client: &mut AdminClient,
@@ -52,22 +52,30 @@ fn warn(warnings: &[String]) {
 }
 
 async fn start(client: &mut AdminClient, flags: &OldPoolFlags) -> CommandResult<ImportOutcome> {
-    let pool = flags.load()?;
+    let (pool, to_detect) = flags.load()?;
     // These come before the checks, whose failure they may explain.
     let warnings = pool_warnings(&pool);
     warn(&warnings);
     let mut waited_for = BTreeSet::new();
-    let on_busy = |server: &str| {
-        if waited_for.insert(server.to_owned()) {
-            eprint(format_args!(
-                "Waiting for the crawler of {server}, which is busy with other work. Nothing has \
-                 changed yet, so it is safe to interrupt."
-            ));
+    let on_event = |event: DetectEvent<'_>| match event {
+        DetectEvent::Busy(server) => {
+            if waited_for.insert(server.to_owned()) {
+                eprint(format_args!(
+                    "Waiting for the crawler of {server}, which is busy with other work. Nothing \
+                     has changed yet, so it is safe to interrupt."
+                ));
+            }
         }
+        DetectEvent::Detected(detection) => {
+            eprint(format_args!("Detected the placement: {detection}"));
+            detection.remarks.iter().for_each(eprint);
+            eprint(format_args!("The servers: {}", detection.list().join(",")));
+        }
+        DetectEvent::Warning(warning) => eprint(format_args!("warning: {warning}")),
     };
-    let source = PoolSource::new(&pool.servers);
-    let mut outcome = ImportClient(client).start(source, on_busy).await?;
-    warn(&outcome.notes);
+    let mut client = ImportClient(client);
+    let started = client.detect_and_start(&pool.servers, to_detect, on_event);
+    let mut outcome = started.await?;
     outcome.notes.splice(..0, warnings);
     Ok(outcome)
 }
@@ -93,5 +101,9 @@ async fn copy(
     for note in &notes {
         eprint(format_args!("warning, from when the copy began: {note}"));
     }
-    Ok(ImportOutcome { status, notes })
+    Ok(ImportOutcome {
+        status,
+        notes,
+        detected: None,
+    })
 }
