@@ -28,16 +28,16 @@ pub fn founded(buckets: u32) -> BucketPrimaries {
     Bucket::all(buckets).map(|bucket| (bucket, 0)).collect()
 }
 
-/// Carries out the planner's steps until it has none. The first `staying` nodes stay, and the rest
-/// are draining.
+/// Carries out the planner's steps until it has none. A node with no share is draining.
 pub fn settle(
     mut primaries: BucketPrimaries,
-    nodes: usize,
-    staying: usize,
+    shares: &[f64],
 ) -> Result<BucketPrimaries, PlannerFault> {
-    let nodes: Vec<_> = (0..nodes)
-        .map(|index| PlannerNode {
-            weight: f64::from(index < staying),
+    let largest = shares.iter().copied().fold(0.0, f64::max);
+    let nodes: Vec<_> = shares
+        .iter()
+        .map(|share| PlannerNode {
+            weight: share / largest,
             zone: None,
             cordoned: false,
         })
@@ -93,8 +93,10 @@ pub struct BucketsPerNode {
 }
 
 impl BucketsPerNode {
-    pub fn count(primaries: &BucketPrimaries, nodes: usize) -> Self {
-        let counts = (0..nodes).map(|node| {
+    /// Of the nodes that have a share.
+    pub fn count(primaries: &BucketPrimaries, shares: &[f64]) -> Self {
+        let nodes = (0..shares.len()).filter(|&node| shares[node] > 0.0);
+        let counts = nodes.map(|node| {
             primaries
                 .values()
                 .filter(|&&primary| primary == node)

@@ -1,28 +1,25 @@
-//! Counts where keys land before and after a change in the number of servers, under each placement.
+//! Counts where keys land before and after a change of the servers, under each placement.
 
 use super::buckets::{self, BucketPrimaries, BucketsPerNode};
+use super::resize::Resize;
 use crate::cli::output::CommandResult;
-use crate::placement::ring::{Distribution, HashFunction, Placement, Ring, RingError, Server};
+use crate::placement::ring::{Placement, Ring, RingError};
 use crate::placement::{CoverError, KeyHash, Table};
 
-/// The numbers of servers before and after. The last ones join or leave.
-#[derive(Clone, Copy)]
-pub struct Resize {
-    pub from: usize,
-    pub to: usize,
-}
-
-/// Finds the index of a key's server.
+/// Finds the number of a key's machine.
 enum KeyLocator {
-    Ring(Ring),
+    /// With the machine of each of the ring's servers.
+    Ring(Ring, Vec<usize>),
     Buckets(Table<usize>),
 }
 
 impl KeyLocator {
-    fn ring(placement: Placement, servers: usize) -> Result<Self, RingError> {
-        let servers =
-            (1..=servers).map(|number| Server::new(format!("cache-{number}"), Some(11211)));
-        Ok(Self::Ring(Ring::new(placement, servers.collect())?))
+    /// `side` is 0 for before, and 1 for after.
+    fn ring(placement: Placement, resize: &Resize, side: usize) -> Result<Self, RingError> {
+        let list = resize.lists()[side].iter();
+        let servers = list.map(|server| placement.distribution.adapt(server));
+        let ring = Ring::new(placement, servers.collect())?.without_failover();
+        Ok(Self::Ring(ring, resize.machines()[side].clone()))
     }
 
     fn buckets(primaries: &BucketPrimaries) -> Result<Self, CoverError> {
@@ -34,9 +31,9 @@ impl KeyLocator {
         Ok(Self::Buckets(table))
     }
 
-    fn server(&self, key: &[u8]) -> usize {
+    fn machine(&self, key: &[u8]) -> usize {
         match self {
-            Self::Ring(ring) => ring.server(key),
+            Self::Ring(ring, machines) => machines[ring.server(key)],
             Self::Buckets(table) => *table.get(KeyHash::of(key)),
         }
     }
@@ -45,7 +42,7 @@ impl KeyLocator {
 /// The counts under one placement.
 pub struct PlacementTally {
     pub name: String,
-    /// Keys by server.
+    /// Keys by machine.
     pub before: Vec<u64>,
     pub after: Vec<u64>,
     moved: u64,
@@ -54,24 +51,23 @@ pub struct PlacementTally {
 }
 
 impl PlacementTally {
-    fn new(name: String, resize: Resize, locators: [KeyLocator; 2]) -> Self {
+    fn new(name: String, resize: &Resize, locators: [KeyLocator; 2]) -> Self {
         Self {
             name,
-            before: vec![0; resize.from],
-            after: vec![0; resize.to],
+            before: vec![0; resize.machine_count()],
+            after: vec![0; resize.machine_count()],
             moved: 0,
             locators,
         }
     }
 
-    fn of_ring(name: String, resize: Resize, placement: Placement) -> Result<Self, RingError> {
-        let before = KeyLocator::ring(placement, resize.from)?;
-        let after = KeyLocator::ring(placement, resize.to)?;
-        Ok(Self::new(name, resize, [before, after]))
+    fn of_ring(name: String, resize: &Resize, placement: Placement) -> Result<Self, RingError> {
+        let [before, after] = [0, 1].map(|side| KeyLocator::ring(placement, resize, side));
+        Ok(Self::new(name, resize, [before?, after?]))
     }
 
     fn count(&mut self, key: &[u8]) {
-        let [before, after] = self.locators.each_ref().map(|locator| locator.server(key));
+        let [before, after] = self.locators.each_ref().map(|locator| locator.machine(key));
         self.before[before] += 1;
         self.after[after] += 1;
         self.moved += u64::from(before != after);
@@ -82,6 +78,13 @@ impl PlacementTally {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{name}: {cause}")]
+struct UnusablePlacement {
+    name: String,
+    cause: RingError,
+}
+
 pub struct Comparison {
     tallies: Vec<PlacementTally>,
     keys: u64,
@@ -89,26 +92,21 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// `virtual_nodes` is for the plain ring, and `bucket_count` for the hashmask cluster.
-    pub fn new(resize: Resize, virtual_nodes: u32, bucket_count: u32) -> CommandResult<Self> {
-        // Every placement hashes with MD5, so that only the distributions differ.
-        let with_md5 = |distribution: Distribution| Placement {
-            hash: HashFunction::Md5,
-            ..distribution.into()
-        };
-        let plain_ring = Placement {
-            virtual_nodes,
-            ..with_md5(Distribution::Ring)
-        };
-        let mut tallies = vec![
-            PlacementTally::of_ring("modulo".to_owned(), resize, with_md5(Distribution::Modulo))?,
-            PlacementTally::of_ring(format!("ring, {virtual_nodes} points"), resize, plain_ring)?,
-            PlacementTally::of_ring("ketama".to_owned(), resize, with_md5(Distribution::Ketama))?,
-        ];
+    /// Compares the named placements with a hashmask cluster of `bucket_count` buckets.
+    pub fn new(
+        resize: &Resize,
+        placements: Vec<(String, Placement)>,
+        bucket_count: u32,
+    ) -> CommandResult<Self> {
+        let mut tallies = Vec::new();
+        for (name, placement) in placements {
+            let tally = PlacementTally::of_ring(name.clone(), resize, placement);
+            tallies.push(tally.map_err(|cause| UnusablePlacement { name, cause })?);
+        }
 
-        let Resize { from, to } = resize;
-        let before = buckets::settle(buckets::founded(bucket_count), from, from)?;
-        let after = buckets::settle(before.clone(), from.max(to), to)?;
+        let [old_shares, new_shares] = resize.shares();
+        let before = buckets::settle(buckets::founded(bucket_count), &old_shares)?;
+        let after = buckets::settle(before.clone(), &new_shares)?;
         let locators = [KeyLocator::buckets(&before)?, KeyLocator::buckets(&after)?];
         tallies.push(PlacementTally::new(
             format!("hashmask, {bucket_count} buckets"),
@@ -119,8 +117,8 @@ impl Comparison {
             tallies,
             keys: 0,
             buckets_per_node: [
-                BucketsPerNode::count(&before, from),
-                BucketsPerNode::count(&after, to),
+                BucketsPerNode::count(&before, &old_shares),
+                BucketsPerNode::count(&after, &new_shares),
             ],
         })
     }
@@ -146,30 +144,36 @@ impl Comparison {
     }
 }
 
-/// How far each server's count of keys is above the mean, as a fraction of the mean.
-fn excesses(loads: &[u64]) -> impl Iterator<Item = f64> {
-    let mean = loads.iter().sum::<u64>() as f64 / loads.len() as f64;
-    loads.iter().map(move |&load| load as f64 / mean - 1.0)
+/// How far each listed machine's count of keys is above its share, as a fraction of that share.
+fn excesses(loads: &[u64], shares: &[f64]) -> Vec<f64> {
+    let keys = loads.iter().sum::<u64>() as f64;
+    let listed = loads.iter().zip(shares).filter(|(_, share)| **share > 0.0);
+    let excess = |(&load, share): (&u64, &f64)| load as f64 / (keys * share) - 1.0;
+    listed.map(excess).collect()
 }
 
 /// The standard deviation, as a percentage of the mean.
-pub fn deviation_percent(loads: &[u64]) -> f64 {
-    100.0 * (excesses(loads).map(|excess| excess * excess).sum::<f64>() / loads.len() as f64).sqrt()
+pub fn deviation_percent(loads: &[u64], shares: &[f64]) -> f64 {
+    let excesses = excesses(loads, shares);
+    let squares: f64 = excesses.iter().map(|excess| excess * excess).sum();
+    100.0 * (squares / excesses.len() as f64).sqrt()
 }
 
-/// How far the largest count is above the mean, as a percentage of the mean.
-pub fn busiest_percent(loads: &[u64]) -> f64 {
-    100.0 * excesses(loads).fold(0.0, f64::max)
+/// The largest excess, as a percentage.
+pub fn busiest_percent(loads: &[u64], shares: &[f64]) -> f64 {
+    100.0 * excesses(loads, shares).into_iter().fold(0.0, f64::max)
 }
 
 #[cfg(test)]
 mod tests {
     use super::super::keys::each_generated;
+    use super::super::rows;
     use super::*;
-    use crate::placement::ring::DEFAULT_VIRTUAL_NODES;
+    use crate::placement::ring::{DEFAULT_VIRTUAL_NODES, Distribution};
 
     fn compare(from: usize, to: usize, buckets: u32) -> Comparison {
-        Comparison::new(Resize { from, to }, DEFAULT_VIRTUAL_NODES, buckets).unwrap()
+        let rows = rows::classic(DEFAULT_VIRTUAL_NODES);
+        Comparison::new(&Resize::of_counts(from, to), rows, buckets).unwrap()
     }
 
     #[test]
@@ -186,6 +190,23 @@ mod tests {
     }
 
     #[test]
+    fn of_the_clients_placements_only_those_by_remainder_move_most_keys() {
+        let rows = rows::chosen(Distribution::ALL, DEFAULT_VIRTUAL_NODES);
+        let mut comparison = Comparison::new(&Resize::of_counts(4, 5), rows, 256).unwrap();
+        each_generated(4000, |key| comparison.count(key));
+        let tallies = comparison.tallies().iter();
+        let moving_most = tallies.filter(|tally| tally.moved_percent() > 50.0);
+        let names: Vec<_> = moving_most.map(|tally| tally.name.as_str()).collect();
+        let expected = [
+            "modula, fnv1a_64",
+            "modulo, one_at_a_time",
+            "python-memcached, crc32",
+            "gomemcache, crc32a",
+        ];
+        assert_eq!(names, expected);
+    }
+
+    #[test]
     fn a_ring_deviates_by_10_percent_with_100_points_and_7_with_200() {
         // Many servers, since the deviation among a few is itself very uncertain; and many keys for
         // each.
@@ -194,10 +215,10 @@ mod tests {
                 virtual_nodes,
                 ..Distribution::Ring.into()
             };
-            let locator = KeyLocator::ring(placement, 100).unwrap();
+            let locator = KeyLocator::ring(placement, &Resize::of_counts(100, 1), 0).unwrap();
             let mut loads = [0; 100];
-            each_generated(200_000, |key| loads[locator.server(key)] += 1);
-            let deviation = deviation_percent(&loads);
+            each_generated(200_000, |key| loads[locator.machine(key)] += 1);
+            let deviation = deviation_percent(&loads, &[0.01; 100]);
             assert!(
                 (deviation - expected).abs() < 1.4,
                 "{virtual_nodes}: {deviation}"
@@ -217,7 +238,8 @@ mod tests {
 
     #[test]
     fn spread_is_measured_against_the_mean() {
-        assert!((deviation_percent(&[90, 110]) - 10.0).abs() < 1e-9);
-        assert!((busiest_percent(&[50, 100, 150]) - 50.0).abs() < 1e-9);
+        assert!((deviation_percent(&[90, 110], &[0.5; 2]) - 10.0).abs() < 1e-9);
+        assert!(busiest_percent(&[50, 0, 150], &[0.25, 0.0, 0.75]) < 1e-9);
+        assert!((busiest_percent(&[50, 100, 150], &[1.0 / 3.0; 3]) - 50.0).abs() < 1e-9);
     }
 }
