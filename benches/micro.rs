@@ -4,6 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use hashmask::internals::placement::ring::{Distribution, Ring, Server};
 use hashmask::internals::placement::{Bucket, KeyHash, Table};
 use hashmask::internals::protocol::{MAX_KEY, Parser};
 use hashmask::internals::store::{Attributes, ItemTable, Memory, Mixer};
@@ -92,6 +93,23 @@ fn route(criterion: &mut Criterion) {
     }
 }
 
+fn place(criterion: &mut Criterion) {
+    let keys = keys();
+    let mut group = criterion.benchmark_group("place on 100 stock servers");
+    group.throughput(Throughput::Elements(KEYS as u64));
+    let servers: Vec<_> = (1..=100)
+        .map(|number| Server::new(format!("10.0.0.{number}"), Some(11211)))
+        .collect();
+    for &distribution in Distribution::ALL {
+        let ring = Ring::new(distribution.into(), servers.clone()).unwrap();
+        let ring = ring.without_failover();
+        group.bench_function(distribution.name(), |bencher| {
+            let place = |key: &String| ring.server(key.as_bytes());
+            bencher.iter(|| keys.iter().map(place).sum::<usize>());
+        });
+    }
+}
+
 fn store(criterion: &mut Criterion) {
     let keys: Vec<_> = keys()
         .into_iter()
@@ -127,5 +145,5 @@ fn store(criterion: &mut Criterion) {
     });
 }
 
-criterion_group!(benches, parse, route, store);
+criterion_group!(benches, parse, route, place, store);
 criterion_main!(benches);

@@ -17,6 +17,7 @@ mod moves;
 mod overhead;
 mod pairs;
 mod pauses;
+mod placements;
 mod process;
 mod relay;
 mod report;
@@ -70,6 +71,8 @@ enum Mode {
     Growth(growth::Options),
     /// The slowest request during growth, a split and a flush of ten million items
     Stalls(stalls::Options),
+    /// Each distribution against ketama, with 100 stock servers
+    Placements(placements::Options),
     /// What metrics and key sampling cost the proxy
     Overhead,
     /// The rate of moves, and the pause of a handover
@@ -117,6 +120,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         Some(Mode::HitRatio(options)) => hit_ratio::compare(launcher()?, options),
         Some(Mode::Growth(options)) => growth::measure(launcher()?, options),
         Some(Mode::Stalls(options)) => stalls::measure(launcher()?, options),
+        Some(Mode::Placements(options)) => placements::compare(launcher()?, options),
         Some(Mode::Overhead) => overhead::measure(launcher()?),
         Some(Mode::Moves(options)) => moves::measure(launcher()?, options),
         Some(Mode::Import(options)) => import::measure(launcher()?, options),

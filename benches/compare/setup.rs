@@ -141,9 +141,33 @@ impl Launcher<'_> {
 
     pub fn proxy(&self, flag: &str, backends: &[SocketAddr]) -> Result<(Process, Address)> {
         let backends: Vec<String> = backends.iter().map(SocketAddr::to_string).collect();
+        self.proxy_with(|_| Ok([flag.to_owned(), backends.join(",")]))
+    }
+
+    /// A proxy over stock servers, which places keys by `distribution`.
+    pub fn placed_proxy(
+        &self,
+        distribution: &str,
+        servers: &[SocketAddr],
+    ) -> Result<(Process, Address)> {
+        let servers: Vec<String> = servers.iter().map(SocketAddr::to_string).collect();
+        let listener = format!("[[listeners]]\nlisten = {ANY_PORT:?}");
+        let pool = format!("[pools.main]\ndistribution = {distribution:?}\nservers = {servers:?}");
+        self.proxy_with(|directory| {
+            let file = directory.join("proxy.toml");
+            std::fs::write(&file, format!("{listener}\n{pool}\n"))?;
+            Ok(["--config".to_owned(), file.display().to_string()])
+        })
+    }
+
+    /// `arguments` is given the process's directory, and names the backends.
+    fn proxy_with(
+        &self,
+        arguments: impl FnOnce(&Path) -> Result<[String; 2]>,
+    ) -> Result<(Process, Address)> {
         let mut process = Process::start("hashmask proxy", self.cores, true, |directory| {
             let mut command = self.hashmask("proxy");
-            command.args([flag, &backends.join(","), "--listen"]);
+            command.args(arguments(directory.path())?).arg("--listen");
             command.arg(if self.unix {
                 directory.path().join("socket")
             } else {

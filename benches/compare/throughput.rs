@@ -252,15 +252,32 @@ fn alternate(
         ..launcher
     });
     let items = Items::new(workload.shape());
+    let start = |side: usize| start_filled(launchers[side], setups[side], &items);
+    paired_runs(
+        launcher.cores,
+        &items,
+        options.rounds.get(),
+        options.seconds,
+        start,
+    )
+}
+
+/// Alternates runs of `length` between two setups. `start` starts and fills side 0 or side 1.
+pub fn paired_runs(
+    cores: Cores,
+    items: &Items,
+    rounds: usize,
+    length: Duration,
+    start: impl Fn(usize) -> Result<Running>,
+) -> Result<Vec<[Sample; 2]>> {
     let script = items.script();
     let mut pairs = Vec::new();
-    let start = |side: usize| start_filled(launchers[side], setups[side], &items);
-    for (turn, rounds) in stretches(options.rounds.get(), ROUNDS_PER_START) {
-        let [ours, theirs] = &in_turn(turn, start)?;
-        let connect = |running| Meter::connect(running, launcher.cores, &items, &script);
+    for (turn, rounds) in stretches(rounds, ROUNDS_PER_START) {
+        let [ours, theirs] = &in_turn(turn, &start)?;
+        let connect = |running| Meter::connect(running, cores, items, &script);
         let mut meters = [connect(ours)?, connect(theirs)?];
         for _ in rounds {
-            let mut pair = |number| in_turn(number, |side| meters[side].sample(options.seconds));
+            let mut pair = |number| in_turn(number, |side| meters[side].sample(length));
             pairs.extend(machine::undisturbed(|| {
                 (0..PAIRS_PER_ROUND)
                     .map(&mut pair)
