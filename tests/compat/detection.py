@@ -45,11 +45,13 @@ def _run(started: Processes, code: int, *arguments: str) -> tuple[str, str]:
 
 
 def _detect(started: Processes, *flags: str) -> tuple[str, dict[str, Any]]:
-    """Requires that a proxy with the config finds every key. Returns the config, and its pool."""
+    """Requires that a proxy with the config finds every key, even after a scrub. Returns the config, and its pool."""
     config, warnings = _run(started, 0, "detect", *flags)
     expect("the warnings of detect", warnings, "")
     require_words(config.splitlines()[0], "# ", f"100% of the sampled keys ({len(KEYS)} of {len(KEYS)})")
-    with servers.proxy(started.hashmask, ["proxy", "--config", started.file("found.toml", config)]) as port:
+    file = started.file("found.toml", config)
+    require_words(_run(started, 0, "scrub", "--config", file)[0], "0 belong elsewhere, 0 deleted")
+    with servers.proxy(started.hashmask, ["proxy", "--config", file]) as port:
         expect_items(config, servers.Server("proxy", port, is_memcached=False), ITEMS)
     return config, tomllib.loads(config)["pools"]["main"]
 
