@@ -26,6 +26,7 @@ mod tests;
 pub use distribution::Distribution;
 pub use hash::HashFunction;
 pub use lookup::Ring;
+pub use points::natural_order;
 pub use server::Server;
 pub use shares::{FoundKey, placement_that_fits, uneven_shares};
 pub use spec::{

@@ -97,9 +97,14 @@ pub fn in_order(spec: &RingSpec, is_included: impl Fn(usize) -> bool) -> Vec<Lab
         ServerOrder::ShortestLabelFirst => {
             servers.sort_by(|a, b| (a.label.len(), &a.label).cmp(&(b.label.len(), &b.label)));
         }
-        ServerOrder::Natural => servers.sort_by(|a, b| runs(&a.label).cmp(runs(&b.label))),
+        ServerOrder::Natural => servers.sort_by(|a, b| natural_order(&a.label, &b.label)),
     }
     servers
+}
+
+/// Runs of digits count as numbers, so `cache-10` comes after `cache-9`.
+pub fn natural_order(one: &str, other: &str) -> std::cmp::Ordering {
+    runs(one).cmp(runs(other))
 }
 
 /// Cuts a label into runs of digits and runs of other bytes, as keys for a natural sort. Two numbers

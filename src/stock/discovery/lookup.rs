@@ -11,6 +11,7 @@ use crate::config::value::ServerSource;
 use crate::config::{FoundServer, FoundServers, ServerAccess};
 use crate::net::Address;
 use crate::net::resolver::DnsQuery;
+use crate::placement::ring::natural_order;
 
 /// With [`POLL_INTERVAL`], this keeps a change from taking more than 30 s.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(20);
@@ -75,17 +76,12 @@ impl SourceLookup {
     }
 }
 
-/// Runs of digits count as numbers, so `cache-10` comes after `cache-9`. A server that is added to
-/// a numbered set then comes last.
+/// A server that is added to a numbered set comes last.
 fn in_natural_order(mut servers: Vec<FoundServer>) -> Vec<FoundServer> {
-    servers.sort_by_cached_key(|server| {
-        let host = server.host.as_bytes();
-        let runs = host.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit());
-        let run_key = |run: &[u8]| {
-            let digits = run[0].is_ascii_digit().then_some(run.len());
-            (digits, run.to_vec())
-        };
-        (Vec::from_iter(runs.map(run_key)), server.port)
+    // Names that differ only in leading zeros are equal in natural order.
+    servers.sort_by(|one, other| {
+        natural_order(&one.host, &other.host)
+            .then_with(|| (&one.host, one.port).cmp(&(&other.host, other.port)))
     });
     servers.dedup();
     servers
@@ -98,11 +94,12 @@ mod tests {
     #[test]
     fn any_order_of_an_answer_gives_one_list() {
         let sorted = [
-            "cache-9.a:1",
-            "cache-10.a:1",
             "10.0.0.9:900",
             "10.0.0.9:11211",
             "10.0.0.10:1",
+            "cache-09.a:1",
+            "cache-9.a:1",
+            "cache-10.a:1",
         ];
         let sorted = sorted.map(|text| FoundServer::at(text.parse().unwrap()).unwrap());
         for seed in 0..20 {

@@ -48,7 +48,7 @@ impl StockPool {
     /// Keys that share a hash tag share this hash, and so keep their order among themselves.
     #[inline]
     fn hash(&self, key: &[u8]) -> KeyHash {
-        KeyHash(self.ring.ring.hash(key).into())
+        KeyHash(self.ring.ring.hash(key))
     }
 }
 
@@ -117,7 +117,7 @@ impl Pool for StockPool {
     #[inline]
     fn link_for(&self, hash: KeyHash) -> Option<LinkId> {
         // A pool has no links until its servers have been looked up.
-        let server = self.ring.ring.server_of(hash.0 as _);
+        let server = self.ring.ring.server_of(hash.0);
         self.links.get(server).copied()
     }
 
