@@ -43,7 +43,7 @@
 //! | `metrics.rs` | what the admin port shows |
 //! | `worker/` | a worker's loop: replies, broken links, deadlines, memory |
 //! | `client/` | one connection: intake, window, reply order, retries, binary, drain |
-//! | `broadcast/` | `flush_all` and `stats` |
+//! | `broadcast/` | `flush_all`, `stats`, listings of keys, and auto discovery |
 //! | `router.rs` | a worker's pools and links, and which of them a key goes to |
 //! | `topology.rs` | the running config, and how the workers learn of a change |
 //! | `pool/` | one interface over two kinds of backend, and the links to them |

@@ -176,7 +176,7 @@ fn a_listing_that_cannot_reach_its_keys_ends_with_an_error() {
         let names_the_node = ending.starts_with("SERVER_ERROR") && ending.contains(&addr(0));
         ensure(names_the_node, "the error names the node", ending)?;
         let waited = world.now() - crashed;
-        let is_in_time = (Duration::from_secs(15)..Duration::from_secs(20)).contains(&waited);
+        let is_in_time = (Duration::from_secs(25)..Duration::from_secs(30)).contains(&waited);
         ensure(is_in_time, "it waits for a failover, and no longer", waited)
     });
 }

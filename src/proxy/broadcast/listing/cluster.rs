@@ -28,8 +28,8 @@ const MIN_CALL_TIMEOUT: Duration = Duration::from_secs(2);
 const MIN_RETRY_INTERVAL: Duration = Duration::from_millis(10);
 const MAX_RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a listing waits for any of its remaining buckets to be served. This outlasts a failover
-/// that needs an election.
-const PROGRESS_TIMEOUT: Duration = Duration::from_secs(15);
+/// that needs an election, also with the longest lease.
+const PROGRESS_TIMEOUT: Duration = Duration::from_secs(25);
 
 pub struct ClusterListing<'a> {
     control: &'a ControlClient,
