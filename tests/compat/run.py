@@ -10,17 +10,21 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
+import auto_discovery
 import backends
 import cases
 import certificates
 import clients
+import detection
 import differences
 import figures
 import guards
+import key_listing
 import packets
 import placement
 import recording
 import sequences
+import server_logins
 import servers
 import terminal
 from import_checks import contents, listing, lost_servers, protocols, refusals, sources, whole_path
@@ -54,6 +58,11 @@ STANDALONE_CHECKS: dict[str, Callable[[str, str], str]] = {
     "certificates": certificates.check,
     "terminal": terminal.check,
     "placement": placement.check,
+    "detect": detection.check,
+    "server-logins": server_logins.check,
+    "listing": key_listing.formats_and_tools,
+    "listing-obstacles": key_listing.obstacles,
+    "auto-discovery": auto_discovery.check,
     "full-server": backends.full_server,
     "twemproxy-behind": backends.twemproxy,
     "import-path": whole_path.check,

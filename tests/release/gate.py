@@ -10,6 +10,7 @@ import faults
 import importing
 import interface
 import old_copy
+import old_listing
 import snapshot
 import status
 import upgrade
@@ -48,6 +49,10 @@ def imported_pool(commit: str, bench: Bench) -> str:
     return importing.check(bench, released_binary(commit))
 
 
+def listed_keys(commit: str, bench: Bench) -> str:
+    return old_listing.check(bench, released_binary(commit))
+
+
 def rolling_upgrade(commit: str, bench: Bench, *, with_secret: bool) -> str:
     return upgrade.check(bench, released_binary(commit), with_secret=with_secret)
 
@@ -61,6 +66,7 @@ def checks() -> dict[str, Callable[[Bench], str]]:
         found[f"old-copy-{commit[:7]}"] = partial(restored_node, commit)
         if commit in BEFORE_IMPORTS:
             found[f"import-{commit[:7]}"] = partial(imported_pool, commit)
+            found[f"listing-{commit[:7]}"] = partial(listed_keys, commit)
         found[f"upgrade-{commit[:7]}"] = partial(rolling_upgrade, commit, with_secret=False)
         found[f"upgrade-{commit[:7]}-secret"] = partial(rolling_upgrade, commit, with_secret=True)
     return found
