@@ -272,3 +272,15 @@ tests:
         exp_alerts:
           - exp_labels: {job: sick, instance: a, severity: warning}
             exp_annotations: {summary: "a has used over 90% of its file descriptors."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'hashmask_proxy_discovery_lookups_total{job="sick",instance="a",source="s",outcome="listed"}', values: 0+12x5 60x20}
+      - {series: 'hashmask_proxy_discovery_lookups_total{job="sick",instance="a",source="s",outcome="failed"}', values: 0x5 0+12x20}
+      - {series: 'hashmask_proxy_discovery_lookups_total{job="well",instance="a",source="s",outcome="listed"}', values: 0+12x30}
+    alert_rule_test:
+      - alertname: HashmaskDiscoveryFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: sick, instance: a, source: s, severity: warning}
+            exp_annotations: {summary: "a gets no list of servers from s, and keeps its last one."}

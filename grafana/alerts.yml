@@ -138,6 +138,13 @@ groups:
         annotations:
           summary: "Proxies cannot reach the stock server {{ $labels.server }}."
 
+      - alert: HashmaskDiscoveryFailing
+        expr: sum by (job, instance, source) (increase(hashmask_proxy_discovery_lookups_total{outcome="listed"}[5m])) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no list of servers from {{ $labels.source }}, and keeps its last one."
+
       - alert: HashmaskConfigRefused
         expr: sum by (job, instance) (increase(hashmask_proxy_config_reloads_total{outcome="refused"}[15m])) > 0
         labels: {severity: warning}

@@ -139,7 +139,7 @@ class Bench(ExitStack):
     def stock_pool(self) -> tuple[list[Program], Program]:
         """Two memcached servers, and a proxy for them."""
         (first, first_address), (second, second_address) = self.memcached(), self.memcached()
-        return [first, second], self.hashmask("proxy", "--servers", f"{first_address},{second_address}")
+        return [first, second], self.hashmask("proxy", "--servers", f"{first_address},dns+{second_address}")
 
     def cluster(self, count: int, *options: str) -> tuple[list[Program], Program]:
         """Nodes and a proxy, all ready."""
