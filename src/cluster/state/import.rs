@@ -34,6 +34,8 @@ pub struct Import {
     /// The map version at which the servers' progress last started from nothing, which names that
     /// attempt to copy them.
     pub round: u64,
+    /// The last map version that did more than record the servers' progress.
+    pub changed: u64,
     /// The most keys that the background copy pulls in a second.
     pub rate: Option<u32>,
     /// In the order of the source's servers.
@@ -109,6 +111,7 @@ impl Import {
             source,
             phase: ImportPhase::Relay,
             round: version,
+            changed: version,
             rate: None,
         }
     }

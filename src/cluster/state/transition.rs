@@ -27,6 +27,7 @@ pub fn apply(state: &mut ClusterState, proposal: Proposal) -> Verdict {
     let next_floor = state.token_floor + ClusterState::TOKENS_PER_VERSION;
     state.token_floor = next_floor.max(stamp.saturating_mul(1000));
 
+    let is_only_progress = matches!(change, Change::Import(ImportChange::Progress { .. }));
     let mut transition = Transition {
         version: state.version,
         unix_seconds: stamp / 1_000_000,
@@ -36,6 +37,9 @@ pub fn apply(state: &mut ClusterState, proposal: Proposal) -> Verdict {
     transition.assign_lost_buckets();
     transition.move_off_stopping_members();
     transition.advance_moves();
+    if !is_only_progress && let Some(import) = &mut state.import {
+        import.changed = state.version;
+    }
     state.invalidate_counts();
     Ok(())
 }
@@ -434,7 +438,9 @@ mod tests {
             round,
             servers: vec![(0, copied)],
         };
-        assert_eq!(step(progress()).unwrap().phase, ImportPhase::Copy);
+        let import = step(progress()).unwrap();
+        // Nodes have nothing to catch up on, so a record of progress does not unsettle the status.
+        assert_eq!((import.phase, import.changed), (ImportPhase::Copy, round));
         let finish = ImportChange::Finish { force: false };
         assert_eq!(step(finish), Err(ChangeError::NotCopied));
         let import = step(ImportChange::Abandon { round, server: 1 }).unwrap();

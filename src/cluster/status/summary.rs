@@ -1,6 +1,8 @@
 //! Works out the cluster's status from the state, the nodes' reports, and what the answering node
 //! knows besides.
 
+use std::ops::RangeInclusive;
+
 use super::import::{ImportStatus, LiveServer};
 use super::view::{ClusterStatus, DeferredBackups, Moving, NodeState, NodeStatus};
 use super::warnings;
@@ -49,15 +51,15 @@ pub fn summarize(
     let is_fully_placed = state.buckets.values().all(|assignment| {
         assignment.primary.is_some() && assignment.backups.len() >= possible_backups
     });
+    let import = state.import.as_ref();
+    let needed_version = import.map_or(state.version, |import| import.changed);
     let is_at_rest = context.is_leader_idle
         && moving.buckets == 0
-        && state
-            .members
-            .iter()
-            .all(|(id, member)| is_member_at_rest(member, reports.get(*id), state.version));
+        && state.members.iter().all(|(id, member)| {
+            is_member_at_rest(member, reports.get(*id), needed_version..=state.version)
+        });
     let holders = nodes.iter().filter(|node| node.holds_buckets());
     let holders_memory: u64 = holders.map(|node| node.memory).sum();
-    let import = state.import.as_ref();
 
     let mut status = ClusterStatus {
         settled: is_at_rest && is_fully_placed && context.deferred.is_none(),
@@ -93,7 +95,11 @@ pub fn summarize(
 }
 
 /// Whether the cluster expects no change from this member, and has no work left for it.
-fn is_member_at_rest(member: &Member, report: Option<&NodeReport>, version: u64) -> bool {
+fn is_member_at_rest(
+    member: &Member,
+    report: Option<&NodeReport>,
+    current_versions: RangeInclusive<u64>,
+) -> bool {
     if !member.up {
         return member.intent != Intent::Drain;
     }
@@ -102,7 +108,7 @@ fn is_member_at_rest(member: &Member, report: Option<&NodeReport>, version: u64)
         && report.is_some_and(|report| {
             report.leased
                 && report.boot == member.boot
-                && report.version == version
+                && current_versions.contains(&report.version)
                 && report.background_tasks == 0
         })
 }
