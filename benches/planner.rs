@@ -50,6 +50,7 @@ fn map_bytes(nodes: usize, holdings: &[Holding]) -> usize {
     };
     let map = Map {
         sockets: Default::default(),
+        zones: Default::default(),
         cluster: ClusterId(u64::MAX),
         version: 1,
         nodes: (0..nodes)

@@ -43,12 +43,15 @@ impl<'a> Cluster<'a> {
             .nodes
             .first()
             .map(|(_, address)| format!("--join={address}"));
+        let zone = ["a", "b"][self.nodes.len() % 2];
+        let flags = self.launcher.programs.node_flags.replace("{zone}", zone);
         let arguments: Vec<&str> = self
             .arguments
             .iter()
             .chain(&join)
             .map(String::as_str)
             .chain(more.split_whitespace())
+            .chain(flags.split_whitespace())
             .collect();
         self.nodes.push(self.launcher.node(measured, &arguments)?);
         Ok(())
@@ -93,16 +96,7 @@ impl<'a> Cluster<'a> {
 
     /// The sum over all nodes of the series whose text contains all of `parts`.
     pub fn metric(&mut self, parts: &[&str]) -> Result<f64> {
-        let mut sum = 0.0;
-        for (process, _) in &mut self.nodes {
-            let page = process.scrape()?;
-            let series = page.lines().filter(|line| {
-                line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part))
-            });
-            sum += series
-                .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
-                .sum::<f64>();
-        }
-        Ok(sum)
+        let nodes = self.nodes.iter_mut();
+        nodes.map(|(process, _)| process.metric(parts)).sum()
     }
 }

@@ -14,6 +14,7 @@ mod load;
 mod machine;
 mod memory;
 mod moves;
+mod outage;
 mod overhead;
 mod pairs;
 mod pauses;
@@ -79,7 +80,7 @@ enum Mode {
     Moves(moves::Options),
     /// The rate of an import's copy, its memory, and its cost to clients
     Import(import::Options),
-    /// How long keys cannot be written after a node is lost
+    /// What clients see when a node is lost
     Failover(failover::Options),
     /// Map changes and resident memory under ten minutes of saturating load
     Soak(failover::SoakOptions),

@@ -111,6 +111,16 @@ impl Process {
         stream.read_to_string(&mut page)?;
         Ok(page)
     }
+
+    /// The sum of the series whose text contains all of `parts`.
+    pub fn metric(&mut self, parts: &[&str]) -> Result<f64> {
+        let page = self.scrape()?;
+        let series = page.lines().filter(|line| {
+            line.starts_with("hashmask_") && parts.iter().all(|part| line.contains(part))
+        });
+        let values = series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
+        Ok(values.sum())
+    }
 }
 
 impl Drop for Process {

@@ -53,6 +53,24 @@ pub struct Programs {
     /// fastest]
     #[arg(long, global = true, value_name = "BYTES")]
     mbuf: Option<usize>,
+    /// More flags for each hashmask proxy
+    #[arg(
+        long,
+        global = true,
+        value_name = "FLAGS",
+        default_value = "",
+        allow_hyphen_values = true
+    )]
+    pub proxy_flags: String,
+    /// More flags for each node of a cluster. {zone} is a for one node and b for the next
+    #[arg(
+        long,
+        global = true,
+        value_name = "FLAGS",
+        default_value = "",
+        allow_hyphen_values = true
+    )]
+    pub node_flags: String,
 }
 
 #[derive(Clone, Copy)]
@@ -167,6 +185,7 @@ impl Launcher<'_> {
     ) -> Result<(Process, Address)> {
         let mut process = Process::start("hashmask proxy", self.cores, true, |directory| {
             let mut command = self.hashmask("proxy");
+            command.args(self.programs.proxy_flags.split_whitespace());
             command.args(arguments(directory.path())?).arg("--listen");
             command.arg(if self.unix {
                 directory.path().join("socket")

@@ -86,6 +86,17 @@ pub struct Options {
     /// Compare with another hashmask binary in the same setup, in place of the peer
     #[arg(long, value_name = "PATH")]
     baseline: Option<PathBuf>,
+    /// The baseline's --proxy-flags
+    #[arg(
+        long,
+        value_name = "FLAGS",
+        default_value = "",
+        allow_hyphen_values = true
+    )]
+    baseline_flags: String,
+    /// In place of the workload's own number
+    #[arg(long)]
+    connections: Option<NonZeroUsize>,
     /// Connect to proxies through a Unix socket
     #[arg(long)]
     unix: bool,
@@ -245,13 +256,18 @@ fn alternate(
     if let Some(baseline) = &options.baseline {
         setups[1] = setups[0];
         other_programs.hashmask = baseline.clone();
+        other_programs.proxy_flags = options.baseline_flags.clone();
     }
     let launchers = [launcher.programs, &other_programs].map(|programs| Launcher {
         programs,
         unix: options.unix,
         ..launcher
     });
-    let items = Items::new(workload.shape());
+    let mut shape = workload.shape();
+    shape.connections = options
+        .connections
+        .map_or(shape.connections, NonZeroUsize::get);
+    let items = Items::new(shape);
     let start = |side: usize| start_filled(launchers[side], setups[side], &items);
     paired_runs(
         launcher.cores,

@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
 
-use crate::cluster::{AdminError, InvalidWeight};
+use crate::cluster::{AdminError, InvalidLease, InvalidWeight};
 use crate::config::value::ValueError;
 use crate::protocol::KeyLengthError;
 
@@ -77,6 +77,8 @@ pub enum BadArguments {
     Key(KeyLengthError),
     #[error(transparent)]
     Weight(InvalidWeight),
+    #[error(transparent)]
+    Lease(InvalidLease),
     #[error(transparent)]
     Pool(#[from] ValueError),
 }

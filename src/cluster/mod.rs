@@ -56,3 +56,4 @@ pub use state::{
     Sockets, check_weight,
 };
 pub use status::item_size_mismatch;
+pub use timing::{InvalidLease, check_lease, with_clock_drift};

@@ -16,6 +16,7 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 pub const DEFAULT_MAX_ITEM_SIZE: usize = 1 << 20;
 pub const DEFAULT_MAX_CONNECTIONS: usize = 65_536;
 const DEFAULT_BUSY_POLL: Duration = Duration::from_micros(50);
+const DEFAULT_HEDGE_AFTER: Duration = Duration::from_millis(25);
 const DEFAULT_FAILURE_LIMIT: u32 = 2;
 const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(1);
 
@@ -36,6 +37,13 @@ pub struct Config {
     pub discovery_address: Option<Address>,
     /// The longest that a worker polls before it sleeps.
     pub busy_poll: Duration,
+    /// How long a node may be silent before its reads go to backups. Zero for never.
+    pub hedge_after: Duration,
+    /// Reads go first to a copy in this zone.
+    pub zone: Option<String>,
+    /// For how long a key whose `delete` or `set` has failed waits to be deleted. Zero for not at
+    /// all.
+    pub replay_deletes: Duration,
 }
 
 impl Config {
@@ -63,6 +71,9 @@ impl Config {
             disable_dump: false,
             discovery_address: None,
             busy_poll: DEFAULT_BUSY_POLL,
+            hedge_after: DEFAULT_HEDGE_AFTER,
+            zone: None,
+            replay_deletes: Duration::ZERO,
         }
     }
 

@@ -13,6 +13,8 @@ pub struct NodeCounters {
     pub traffic: Vec<Traffic>,
     pub flushes: AtomicU64,
     pub redirects: AtomicU64,
+    /// Reads that this node answered as a backup.
+    pub backup_reads: AtomicU64,
     /// Bytes of items that fills and resyncs have sent.
     pub copied_bytes: AtomicU64,
     /// Written only by the thread that applies the map.

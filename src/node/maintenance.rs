@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::bucket::{SharedLayout, Storage};
@@ -17,6 +18,7 @@ const TICK_INTERVAL: Duration = Duration::from_millis(100);
 const TICKS_PER_ROUND: u32 = 10;
 /// With more buckets than this, a census takes too long to be taken on every tick.
 const MAX_BUCKETS_FOR_CENSUS: usize = 1024;
+const BUCKETS_PER_SLICE: usize = 512;
 
 pub struct Maintenance {
     layout: Arc<SharedLayout>,
@@ -59,6 +61,9 @@ impl Maintenance {
                 self.evictor.calibrate(&self.layout.load().census());
             }
             self.renew_tokens_if_needed();
+            if self.outboxes.take_outdated_readers() {
+                self.update_readers().await;
+            }
             if !begins_round {
                 self.outboxes.send_queued();
                 continue;
@@ -74,6 +79,15 @@ impl Maintenance {
                 held.lock().update_request_rate(seconds);
                 self.sweeper.sweep(held).await;
             }
+        }
+    }
+
+    async fn update_readers(&self) {
+        for buckets in self.layout.load_full().held().chunks(BUCKETS_PER_SLICE) {
+            for held in buckets {
+                held.lock().update_readers();
+            }
+            yield_now().await;
         }
     }
 

@@ -86,6 +86,12 @@ impl NodeMetrics {
             self.counters.redirects.load(Relaxed),
         );
         scrape.counter(
+            "node_backup_reads_total",
+            "Reads answered as a backup.",
+            labels,
+            self.counters.backup_reads.load(Relaxed),
+        );
+        scrape.counter(
             "node_copied_bytes_total",
             "Bytes of items sent to fill backups.",
             labels,

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::bucket::{HeldBucket, KeyShares, Layout, Role, SharedLayout, Splitter, Storage};
+use super::bucket::{
+    BackupStreams, HeldBucket, KeyShares, Layout, Role, SharedLayout, Splitter, Storage,
+};
 use super::counters::NodeCounters;
 use super::memory::Evictor;
 use super::replication::Replicator;
-use super::stream::StreamEnding;
 use super::tokens::CasTokens;
 use crate::cluster::{Assignment, ClusterState};
 use crate::placement::{Bucket, Incarnation, NodeId};
@@ -103,7 +104,9 @@ impl Reconciler {
         self.tokens.move_to_range_of(state, own_id);
 
         let change = self.layout.begin_change();
-        let mut outboxes = self.replicator.outboxes().begin_update();
+        let mut streams = self
+            .replicator
+            .begin_update(&old, state, own_id, incarnation);
         for held in removed.dropped {
             held.lock().discard(&self.storage);
         }
@@ -118,18 +121,9 @@ impl Reconciler {
                 bucket.held.lock().clear_for_import(&self.storage);
             }
         }
-        outboxes.keep(&continuing_backups(&wanted, own_id));
+        streams.keep(&continuing_backups(&wanted, own_id));
         // No bucket is wanted without an incarnation.
         if let Some(incarnation) = incarnation {
-            let mut stream_to = |backup| {
-                let open = || {
-                    self.replicator
-                        .open_stream(state, own_id, incarnation, backup)
-                };
-                let outbox = outboxes.get_or_open(backup, open);
-                outbox.require_map_version(state.version);
-                outbox
-            };
             for WantedBucket {
                 held,
                 assignment,
@@ -142,24 +136,21 @@ impl Reconciler {
                     own_id,
                     *is_new_here,
                     &self.storage,
-                    &mut stream_to,
+                    &mut streams,
                 );
                 if is_cleared {
                     for replica in bucket.backups().replicas() {
-                        stream_to(replica.node);
+                        streams.stream_to(replica.node);
                     }
                 }
                 bucket.set_import(new.import(), &self.storage);
+                bucket.update_readers();
                 if bucket.start_replicating() {
                     self.replicator.start_tasks(held.clone(), incarnation);
                 }
             }
         }
-        outboxes.finish(if old.incarnation() == incarnation {
-            StreamEnding::BackupRemoved
-        } else {
-            StreamEnding::BucketsLost
-        });
+        streams.finish();
         change.publish(new);
 
         for table in parent_tables {

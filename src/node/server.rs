@@ -17,7 +17,9 @@ use super::memory::{Evictor, MemorySweeper};
 use super::metrics::NodeMetrics;
 use super::progress::{ProgressQueue, ProgressReporter};
 use super::reconcile::Reconciler;
-use super::replication::{Copier, IncomingStreams, RecordApplier, Replicator, StreamOpener};
+use super::replication::{
+    Copier, FenceLifter, IncomingStreams, RecordApplier, Replicator, StreamOpener,
+};
 use super::stats::NodeStats;
 use super::stream::Outboxes;
 use super::tokens::CasTokens;
@@ -174,6 +176,15 @@ impl Node {
         self.parts.lease.past_lapses()
     }
 
+    pub fn is_importing(&self) -> bool {
+        !self.parts.layout.load().import().is_off()
+    }
+
+    pub fn backup_reads(&self) -> u64 {
+        let count = &self.parts.counters.backup_reads;
+        count.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     /// Skips ahead to the end of the node's range of CAS tokens.
     pub fn use_up_tokens(&self) {
         self.parts.tokens.use_up();
@@ -288,11 +299,21 @@ impl NodeParts {
     }
 
     fn reconciler(&self, settings: &Settings, workers: &Workers) -> Reconciler {
-        let opener = StreamOpener::new(
+        let credentials = &settings.security.credentials;
+        let opener = Arc::new(StreamOpener {
+            workers: workers.clone(),
+            credentials: credentials.clone(),
+            lease: self.lease.clone(),
+            progress: self.progress.clone(),
+            layout: self.layout.clone(),
+            storage: self.storage.clone(),
+            outboxes: self.outboxes.clone(),
+        });
+        let lifter = FenceLifter::new(
+            self.layout.clone(),
+            self.outboxes.clone(),
             workers.clone(),
-            settings.security.credentials.clone(),
-            self.lease.clone(),
-            self.progress.clone(),
+            credentials.clone(),
         );
         let copier = Copier::new(
             self.background.clone(),
@@ -302,6 +323,7 @@ impl NodeParts {
         let replicator = Replicator::new(
             self.outboxes.clone(),
             opener,
+            lifter,
             copier,
             self.background.clone(),
             self.progress.clone(),

@@ -41,6 +41,9 @@ pub struct Map {
     /// reported.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub sockets: BTreeMap<String, SocketAddr>,
+    /// The zone of each member that has one, by its address.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub zones: BTreeMap<String, String>,
     pub buckets: Vec<Owners>,
 }
 

@@ -81,6 +81,8 @@ pub struct RequestHeader {
     /// [`RequestHeader::WILL_PROBE`] or [`RequestHeader::PROBE`] here, which older nodes ignore.
     pub allowance: u32,
     pub kind: RequestKind,
+    /// A backup may answer this read.
+    pub any_copy: bool,
 }
 
 /// A variant's position is its number on the wire. `NotMine` and the variants after it are
@@ -202,10 +204,13 @@ impl RequestHeader {
     /// This command changes nothing, and is sent to learn whether a write of its key would be
     /// refused.
     pub const PROBE: u32 = 2;
+    /// Shares a byte with the kind.
+    const ANY_COPY: u8 = 0x80;
 
     #[inline]
     pub fn encode(&self) -> [u8; Self::SIZE] {
-        let mut bytes = [self.kind as u8; Self::SIZE];
+        let flag = if self.any_copy { Self::ANY_COPY } else { 0 };
+        let mut bytes = [self.kind as u8 | flag; Self::SIZE];
         bytes[0..4].copy_from_slice(&self.length.to_le_bytes());
         bytes[4..8].copy_from_slice(&self.id.to_le_bytes());
         bytes[8..16].copy_from_slice(&self.hash.to_le_bytes());
@@ -224,8 +229,9 @@ impl RequestHeader {
             client: read_u32(bytes, 16),
             allowance: read_u32(bytes, 20),
             kind: *[Get, Gets, Gat, Gats, Command, Discard, Seen]
-                .get(usize::from(bytes[24]))
+                .get(usize::from(bytes[24] & !Self::ANY_COPY))
                 .ok_or(Malformed)?,
+            any_copy: bytes[24] & Self::ANY_COPY != 0,
         })
     }
 }

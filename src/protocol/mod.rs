@@ -21,7 +21,7 @@ pub mod stock;
 mod tests;
 mod words;
 
-pub use key::{KeyBuffer, KeyLengthError, check_key_length, encode_key};
+pub use key::{KeyBuffer, KeyLengthError, check_key_length, decode_key, encode_key};
 pub use limits::{MAX_ITEM, MAX_KEY, MAX_LINE, item_size};
 pub use meta::Meta;
 pub use number::counter;

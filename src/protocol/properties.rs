@@ -196,6 +196,7 @@ fn fuzz_link_requests() {
             client: 3,
             allowance: 512,
             kind,
+            any_copy: true,
         };
         [&header.encode()[..], b"0123key"].concat()
     });

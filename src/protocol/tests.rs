@@ -139,6 +139,7 @@ fn link_headers_read_back_and_junk_is_refused() {
         client: 7,
         allowance: 512,
         kind: RequestKind::Gats,
+        any_copy: true,
     };
     assert_eq!(RequestHeader::decode(&request.encode()), Ok(request));
     let reply = ReplyHeader {

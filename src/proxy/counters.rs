@@ -15,6 +15,9 @@ pub struct WorkerCounters {
     pub redirects: Counter,
     /// Reads that were sent again because the value did not fit in their client's window.
     pub refetches: Counter,
+    /// Reads that a backup answered.
+    pub backup_reads: Counter,
+    pub hedges: Counter,
     pub link_failures: Counter,
     pub polled_micros: Counter,
     pub links_up: Counter,

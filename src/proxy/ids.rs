@@ -61,3 +61,8 @@ impl ListenerId {
         Self(self.0 + 1)
     }
 }
+
+/// One listing of a key under `--replay-deletes`. A key whose write fails again is listed anew, since a delete that is
+/// already on its way may run before that write's time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DeleteTicket(pub u32);

@@ -94,6 +94,16 @@ impl ProxyMetrics {
                 self.sum(|worker| &worker.redirects),
             ),
             (
+                "proxy_backup_reads_total",
+                "Reads that a backup answered.",
+                self.sum(|worker| &worker.backup_reads),
+            ),
+            (
+                "proxy_hedges_total",
+                "Reads that were also sent to another copy, because their node fell silent.",
+                self.sum(|worker| &worker.hedges),
+            ),
+            (
                 "proxy_backend_failures_total",
                 "Backend connections that broke or could not be made.",
                 self.sum(|worker| &worker.link_failures),
@@ -118,6 +128,23 @@ impl ProxyMetrics {
                 "Backend connections, one for each worker and backend in use.",
                 &[("state", state)],
                 value as f64,
+            );
+        }
+    }
+
+    fn measure_replays(&self, scrape: &Scrape) {
+        let list = self.publisher.pending_deletes();
+        let help = "Keys that wait to be deleted, since a delete or set of theirs failed.";
+        scrape.gauge("proxy_pending_deletes", help, &[], list.len() as f64);
+        let help = "Deletes that were replayed.";
+        scrape.counter("proxy_replayed_deletes_total", help, &[], list.replayed());
+        for (reason, count) in [("limit", list.overflowed()), ("time", list.expired())] {
+            let help = "Keys that were given up on before they could be deleted.";
+            scrape.counter(
+                "proxy_dropped_deletes_total",
+                help,
+                &[("reason", reason)],
+                count,
             );
         }
     }
@@ -195,6 +222,7 @@ impl Measured for ProxyMetrics {
         self.budget.measure(scrape, "proxy", &[]);
         self.measure_requests(scrape);
         self.measure_workers(scrape);
+        self.measure_replays(scrape);
         self.measure_reloads(scrape);
         if let Some(discovery) = &*self.discovery.load() {
             discovery.measure(scrape);

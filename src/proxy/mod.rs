@@ -41,7 +41,7 @@
 //! | `server.rs` | starts, reloads and drains a proxy |
 //! | `listener.rs` | accepts connections, and gives them to the workers |
 //! | `metrics.rs` | what the admin port shows |
-//! | `worker/` | a worker's loop: replies, broken links, deadlines, memory |
+//! | `worker/` | a worker's loop: replies, broken links, hedges, deadlines, memory |
 //! | `client/` | one connection: intake, window, reply order, retries, binary, drain |
 //! | `broadcast/` | `flush_all`, `stats`, listings of keys, and auto discovery |
 //! | `router.rs` | a worker's pools and links, and which of them a key goes to |
@@ -49,6 +49,7 @@
 //! | `pool/` | one interface over two kinds of backend, and the links to them |
 //! | `pool/cluster/` | routing table, map watcher, frames, probes; redirects are in `redirect.rs` |
 //! | `pool/stock/` | ring, folding and demux |
+//! | `replay/` | the keys that `--replay-deletes` has yet to delete |
 //! | `request/` | a request, and its attempts |
 //! | `counters.rs`, `wakeup.rs`, `ids.rs` | small types that the rest share |
 
@@ -59,6 +60,7 @@ mod ids;
 mod listener;
 mod metrics;
 mod pool;
+mod replay;
 mod request;
 mod router;
 mod server;
@@ -67,6 +69,7 @@ mod wakeup;
 mod worker;
 
 pub use listener::bind_listener;
+pub use replay::{ListedDelete, PendingDeletes};
 pub use server::Proxy;
 #[cfg(feature = "internals")]
 pub use {

@@ -4,14 +4,18 @@
 //! there. A client starts no new request until those have, so no reload can reorder a key.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use slab::Slab;
 
 use super::ids::{LinkId, ListenerId, PoolId};
-use super::pool::{Links, NewerMap, Pool, PoolHandle, SharedPool};
-use super::request::Request;
+use super::pool::{Link, Links, NewerMap, Pool, PoolHandle, SharedPool};
+use super::replay::{PendingDeletes, item_key, replaces_value};
+use super::request::{CopyRole, Request, RequestFailure};
 use super::topology::{Publisher, Topology};
 use crate::config::ListenerConfig;
+use crate::protocol::{Effect, MAX_KEY};
+use crate::runtime::clock::Moment;
 
 /// Changes with each reload. The default is older than any router's.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -20,6 +24,21 @@ pub struct ConfigEpoch(u64);
 /// Changes whenever a request could go somewhere that it could not go before.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct RouteGeneration(u64);
+
+/// Where a request is to be sent.
+#[derive(Clone, Copy)]
+pub struct Route {
+    pub link: LinkId,
+    pub role: CopyRole,
+}
+
+/// How silent nodes are dealt with.
+#[derive(Clone, Copy)]
+pub struct Hedging {
+    pub after: Duration,
+    /// A link that is silent for this long is taken for broken.
+    pub link_timeout: Duration,
+}
 
 /// Which pool each key of one listener goes to.
 #[derive(Default)]
@@ -62,6 +81,8 @@ pub struct Router {
     generation: RouteGeneration,
     /// Whether something in this turn suggests that a cluster's map is out of date.
     is_map_suspect: bool,
+    hedging: Option<Hedging>,
+    pending_deletes: Arc<PendingDeletes>,
 }
 
 impl Router {
@@ -69,6 +90,8 @@ impl Router {
         let changes_seen = publisher.changes();
         let mut router = Self {
             topology: publisher.topology(),
+            pending_deletes: publisher.pending_deletes().clone(),
+            hedging: None,
             publisher,
             changes_seen,
             pools: Slab::new(),
@@ -121,6 +144,98 @@ impl Router {
     #[inline]
     pub fn link_for(&self, request: &Request) -> Option<LinkId> {
         self.pool(request.pool).link_for(request.hash)
+    }
+
+    /// As [`Self::link_for`], unless the request may need another route or none, which only
+    /// `client/recovery.rs` can give it in its key's order.
+    #[inline]
+    pub fn direct_link_for(&self, request: &Request) -> Option<LinkId> {
+        let pool = self.pool(request.pool);
+        if (request.effect == Effect::Read && pool.is_backup_nearer(request.hash))
+            || self.awaits_delete(request)
+        {
+            return None;
+        }
+        pool.link_for(request.hash)
+    }
+
+    /// The best route for a request that has none of its key's requests in flight before it. A
+    /// plain read goes to a backup if that is nearer, or if the primary has refused it or does not
+    /// respond.
+    pub fn route(&self, request: &Request) -> Option<Route> {
+        let pool = self.pool(request.pool);
+        let primary = pool.link_for(request.hash);
+        let link = |id| self.links.get(id);
+        let prefers_backup = request.effect == Effect::Read
+            && match request.retry.refused_by {
+                _ if !primary.and_then(link).is_some_and(Link::is_responsive) => true,
+                Some(role) => role == CopyRole::Primary,
+                None => pool.is_backup_nearer(request.hash),
+            };
+        let is_usable = |id| Some(id) != primary && link(id).is_some_and(Link::takes_backup_reads);
+        let turn = request.retry.declines.into();
+        if prefers_backup && let Some(link) = pool.backup_link_for(request.hash, turn, is_usable) {
+            let role = CopyRole::Backup;
+            return Some(Route { link, role });
+        }
+        let role = CopyRole::Primary;
+        primary.map(|link| Route { link, role })
+    }
+
+    /// `None` if hedging is off, or no pool is a cluster.
+    #[inline]
+    pub fn hedging(&self) -> Option<Hedging> {
+        self.hedging
+    }
+
+    pub fn pool_named(&self, name: &str) -> Option<&PoolHandle> {
+        let mut pools = self.current_pools.iter().map(|id| self.pool(*id));
+        pools.find(|pool| pool.shared().settings().name == name)
+    }
+
+    #[inline]
+    pub fn pending_deletes(&self) -> &Arc<PendingDeletes> {
+        &self.pending_deletes
+    }
+
+    /// Whether the request would meet a value that `--replay-deletes` has yet to delete.
+    #[inline]
+    pub fn awaits_delete(&self, request: &Request) -> bool {
+        !self.pending_deletes.is_empty() && self.is_listed_for_deletion(request)
+    }
+
+    #[cold]
+    fn is_listed_for_deletion(&self, request: &Request) -> bool {
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::IgnorePendingDelete) {
+            return false;
+        }
+        let pool = self.pool(request.pool);
+        let name = &pool.shared().settings().name;
+        self.pending_deletes
+            .contains(name, item_key(request, &mut [0; MAX_KEY]))
+            && pool.link_for(request.hash) == pool.home_link_for(request.hash)
+    }
+
+    /// For a request that ends with no answer from its backend.
+    pub fn list_for_deletion_if_needed(
+        &self,
+        request: &Request,
+        failure: RequestFailure,
+        now: Moment,
+    ) {
+        let time = self.topology.config().replay_deletes;
+        if !time.is_zero() && replaces_value(request) {
+            let name = &self.pool(request.pool).shared().settings().name;
+            let buffer = &mut [0; MAX_KEY];
+            let (list, key) = (&self.pending_deletes, item_key(request, buffer));
+            match failure {
+                RequestFailure::NotSent | RequestFailure::Refused => {
+                    list.add_or_extend(name, key, time, now)
+                }
+                RequestFailure::OutcomeUnknown => list.add(name, key, time, now),
+            }
+        }
     }
 
     #[inline]
@@ -219,6 +334,17 @@ impl Router {
             let routes = ListenerRoutes::new(listener, &self.current_pools);
             self.listeners.push((id, Arc::new(routes)));
         }
+        let after = topology.config().hedge_after;
+        let clusters = topology
+            .pools()
+            .iter()
+            .filter(|pool| pool.cluster_map().is_some());
+        let link_timeout = clusters.map(|pool| pool.settings().timeout).max();
+        let link_timeout = link_timeout.filter(|_| !after.is_zero());
+        self.hedging = link_timeout.map(|link_timeout| Hedging {
+            after,
+            link_timeout,
+        });
         self.epoch.0 += 1;
     }
 
@@ -238,6 +364,7 @@ impl Router {
                 pool.shared().update_routes();
             }
             pool.refresh(&mut self.links);
+            pool.set_zone(self.topology.config().zone.as_deref());
         }
         self.retire_unused_links();
         self.generation.0 += 1;

@@ -14,6 +14,7 @@ use super::ids::ListenerId;
 use super::listener::{ActiveListener, WorkerChannels, bind_listener};
 use super::metrics::ProxyMetrics;
 use super::pool::PrebuiltRings;
+use super::replay::PendingDeletes;
 use super::topology::{Publisher, Topology};
 use super::worker::{self, WorkerSetup};
 use crate::config::{Backend, Config, ListenerConfig, OnReadError, PoolConfig, value};
@@ -120,6 +121,7 @@ impl Proxy {
                 counters: counters.clone(),
                 stats: stats.clone(),
                 draining_since: draining_since.clone(),
+                replays_deletes: index == 0,
             };
             senders.push(sender);
             worker_tasks.push(workers.spawn_on(index, worker::run(setup)));
@@ -265,6 +267,10 @@ impl Proxy {
 
     pub fn clients(&self) -> usize {
         self.admission.open()
+    }
+
+    pub fn pending_deletes(&self) -> Arc<PendingDeletes> {
+        self.publisher.pending_deletes().clone()
     }
 
     pub fn metrics(&self) -> Arc<dyn Measured> {

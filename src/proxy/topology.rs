@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 
 use super::ids::ListenerId;
 use super::pool::{PoolObserver, PrebuiltRings, SharedPool};
+use super::replay::PendingDeletes;
 use crate::config::{Config, ListenerConfig};
 use crate::net::auth::Credentials;
 
@@ -85,6 +86,8 @@ pub struct Publisher {
     topology: ArcSwap<Topology>,
     /// Rises after each change has been stored.
     changes: AtomicU64,
+    /// It outlasts reloads.
+    pending_deletes: Arc<PendingDeletes>,
 }
 
 impl Publisher {
@@ -95,6 +98,7 @@ impl Publisher {
             Self {
                 topology: ArcSwap::from_pointee(start(&observer)),
                 changes: AtomicU64::new(0),
+                pending_deletes: Arc::default(),
             }
         });
         // A change that was reported before the publisher existed has been lost.
@@ -109,6 +113,10 @@ impl Publisher {
 
     pub fn topology(&self) -> Arc<Topology> {
         self.topology.load_full()
+    }
+
+    pub fn pending_deletes(&self) -> &Arc<PendingDeletes> {
+        &self.pending_deletes
     }
 
     pub fn install(&self, topology: Topology) {

@@ -71,6 +71,22 @@ pub enum PlantedFault {
     RollBackDuringDelete,
     /// A bucket's new primary lists it from the start again.
     RestartListingElsewhere,
+    /// A primary goes on without a removed backup that may still have a lease.
+    SkipFence,
+    /// One of two backups answers for a key whose last change the other may lack.
+    AnswerUnstableKey,
+    /// A read is hedged although its client has a write of the key in flight.
+    HedgePastWrite,
+    /// A new leader does not wait for the leases that its predecessor granted.
+    ForgetOldLeases,
+    /// A leader takes all leases to be short as soon as the setting is.
+    ShortenLeaseAtOnce,
+    /// A proxy sends requests for a key that waits to be deleted.
+    IgnorePendingDelete,
+    /// A candidate waits for a vote only as long as openraft would.
+    DropSlowVotes,
+    /// A primary relays for an import while a backup has not heard of it, and still answers reads.
+    RelayBeforeReadersStop,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

@@ -8,9 +8,10 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 use crate::cluster::{self, NodeProfile, StateDir, StopReason};
-use crate::net::Listener;
+use crate::config::{Backend, Config};
+use crate::net::{Listener, Security};
 use crate::node::{self, Node};
-use crate::proxy::{self, OnReadError, Proxy};
+use crate::proxy::{OnReadError, Proxy};
 use crate::runtime::Workers;
 
 pub const MAX_NODES: usize = 7;
@@ -32,6 +33,20 @@ pub struct NodeFlags {
     pub buckets: u32,
     pub memory: usize,
     pub move_rate: u64,
+    pub lease: Option<u64>,
+    pub zones: usize,
+}
+
+/// The flags that a proxy is started with.
+#[derive(Clone, Copy)]
+pub struct ProxyFlags {
+    pub zones: usize,
+    pub replay_deletes: Duration,
+}
+
+/// Nodes take the zones in turn, and so do proxies.
+fn zone(turn: usize, zones: usize) -> Option<String> {
+    Some(format!("zone{}", turn.checked_rem(zones)?))
 }
 
 /// What a node's process and the world that controls it both reach.
@@ -79,7 +94,7 @@ pub async fn run_node(
     let listener = listen(number).await?;
     let profile = NodeProfile {
         addr: addr(number),
-        zone: None,
+        zone: zone(number, flags.zones),
         weight: 1.0,
         socket: None,
     };
@@ -90,6 +105,7 @@ pub async fn run_node(
         min_founders: 1,
         backups: Some(flags.backups),
         buckets: Some(flags.buckets),
+        lease: flags.lease,
         take: Vec::new(),
     };
     let settings = node::Settings {
@@ -117,16 +133,16 @@ pub async fn run_node(
     std::future::pending().await
 }
 
-pub async fn run_proxy(number: usize) -> turmoil::Result {
-    let settings = proxy::Settings {
-        cluster: vec![addr(0)],
-        timeout: Duration::from_secs(1),
-        on_read_error: OnReadError::Error,
-        max_item: MAX_ITEM,
-        max_connections: MAX_CONNECTIONS,
-        // Simulated time stands still while a task spins.
-        busy_poll: Duration::ZERO,
-    };
-    let _proxy = Proxy::start(listen(number).await?, settings, &Workers::here(1));
+pub async fn run_proxy(number: usize, flags: ProxyFlags) -> turmoil::Result {
+    let mut config = Config::single(addr(number).parse()?, Backend::cluster(&[addr(0)])?);
+    config.pools[0].on_read_error = OnReadError::Error;
+    config.max_item_size = MAX_ITEM;
+    config.max_connections = MAX_CONNECTIONS;
+    // Simulated time stands still while a task spins.
+    config.busy_poll = Duration::ZERO;
+    config.zone = zone(number - PROXIES[0], flags.zones);
+    config.replay_deletes = flags.replay_deletes;
+    let listeners = vec![listen(number).await?];
+    let _proxy = Proxy::serve(config, listeners, &Security::default(), &Workers::here(1));
     std::future::pending().await
 }

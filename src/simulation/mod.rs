@@ -41,6 +41,7 @@
 
 mod checker;
 mod clients;
+mod crashing;
 mod failure;
 mod fault;
 mod hooks;
@@ -58,4 +59,4 @@ mod world;
 pub use hooks::{
     PlantedFault, await_offloaded_work, clock_offset, has_fault, is_map_large, records_before_cut,
 };
-pub use pausing::{PausableRuntime, blockable, pausable};
+pub use pausing::{blockable, pausable};

@@ -5,9 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::task::{Poll, Waker};
-use std::time::Duration;
 
-use openraft::{AsyncRuntime, TokioRuntime};
+use super::crashing::{MainTaskGuard, OrderedTask};
 
 /// Some of the tasks of the process on one machine.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -103,12 +102,15 @@ pub(super) fn as_process<T>(
     machine: usize,
     main: impl Future<Output = T>,
 ) -> impl Future<Output = T> {
-    in_group(Some(TaskGroup::whole_process(machine)), main)
+    in_group(Some(TaskGroup::whole_process(machine)), async {
+        let _guard = MainTaskGuard;
+        main.await
+    })
 }
 
 /// Makes a task pause with the task that spawns it.
-pub fn pausable<T>(task: impl Future<Output = T>) -> impl Future<Output = T> {
-    in_group(CURRENT.get(), task)
+pub fn pausable<T: 'static>(task: impl Future<Output = T> + 'static) -> impl Future<Output = T> {
+    OrderedTask::new(in_group(CURRENT.get(), task))
 }
 
 /// Makes a node's accept loop, and every task that it spawns, pause while the port is blocked.
@@ -128,61 +130,4 @@ async fn in_group<T>(group: Option<TaskGroup>, task: impl Future<Output = T>) ->
         polled
     })
     .await
-}
-
-/// openraft's tokio runtime, but for spawning tasks that pause with their process.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct PausableRuntime;
-
-impl AsyncRuntime for PausableRuntime {
-    type JoinError = tokio::task::JoinError;
-    type JoinHandle<T: Send + 'static> = tokio::task::JoinHandle<T>;
-    type Sleep = tokio::time::Sleep;
-    type Instant = tokio::time::Instant;
-    type TimeoutError = tokio::time::error::Elapsed;
-    type Timeout<R, T: Future<Output = R> + Send> = tokio::time::Timeout<T>;
-    type ThreadLocalRng = <TokioRuntime as AsyncRuntime>::ThreadLocalRng;
-    type OneshotSender<T: Send> = <TokioRuntime as AsyncRuntime>::OneshotSender<T>;
-    type OneshotReceiverError = tokio::sync::oneshot::error::RecvError;
-    type OneshotReceiver<T: Send> = tokio::sync::oneshot::Receiver<T>;
-
-    fn spawn<T: Future<Output: Send + 'static> + Send + 'static>(
-        future: T,
-    ) -> Self::JoinHandle<T::Output> {
-        tokio::spawn(pausable(future))
-    }
-
-    fn sleep(duration: Duration) -> Self::Sleep {
-        TokioRuntime::sleep(duration)
-    }
-
-    fn sleep_until(deadline: Self::Instant) -> Self::Sleep {
-        TokioRuntime::sleep_until(deadline)
-    }
-
-    fn timeout<R, F: Future<Output = R> + Send>(
-        duration: Duration,
-        future: F,
-    ) -> Self::Timeout<R, F> {
-        TokioRuntime::timeout(duration, future)
-    }
-
-    fn timeout_at<R, F: Future<Output = R> + Send>(
-        deadline: Self::Instant,
-        future: F,
-    ) -> Self::Timeout<R, F> {
-        TokioRuntime::timeout_at(deadline, future)
-    }
-
-    fn is_panic(error: &Self::JoinError) -> bool {
-        error.is_panic()
-    }
-
-    fn thread_rng() -> Self::ThreadLocalRng {
-        TokioRuntime::thread_rng()
-    }
-
-    fn oneshot<T: Send>() -> (Self::OneshotSender<T>, Self::OneshotReceiver<T>) {
-        TokioRuntime::oneshot()
-    }
 }

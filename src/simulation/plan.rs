@@ -27,6 +27,8 @@ pub enum PlannedChange {
     Move,
     Weight,
     Restart,
+    /// To this many milliseconds.
+    SetLease(u64),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -47,6 +49,10 @@ pub struct Odds {
     pub required: &'static [Episode],
     /// Pairs of nodes and backups.
     pub sizes: &'static [(usize, usize)],
+    /// In milliseconds.
+    pub leases: &'static [u64],
+    /// How many zones the nodes and the proxies are in.
+    pub zones: &'static [usize],
     pub changes: &'static [Option<PlannedChange>],
     pub faults: &'static [Option<Fault>],
     /// The most requests that a client sends at once.
@@ -59,6 +65,8 @@ impl Odds {
         workloads: &[Workload::LOSSLESS],
         required: &[],
         sizes: &[(3, 1)],
+        leases: &[1500],
+        zones: &[0],
         changes: &[None],
         faults: &[None],
         ..Self::USUAL
@@ -94,6 +102,8 @@ impl Odds {
                 },
             ],
             sizes: &[(3, 1), (3, 1), (4, 1), (4, 2), (5, 2)],
+            leases: &[300, 500, 1500, 1500, 1500, 1500, 1500, 3000],
+            zones: &[0, 2, 3, 3],
             changes: &[
                 None,
                 None,
@@ -104,6 +114,7 @@ impl Odds {
                 Some(Move),
                 Some(Weight),
                 Some(Restart),
+                Some(SetLease(500)),
             ],
             faults: &[
                 None,
@@ -172,6 +183,8 @@ pub fn draw_cluster(
         move_rate: MOVE_RATE,
         clocks: draw_clocks(rng, workload, episodes),
         offloaded_work: choose(rng, &[Duration::ZERO, Duration::ZERO, map_work]),
+        lease: Some(choose(rng, odds.leases)),
+        zones: choose(rng, odds.zones),
         ..ClusterSpec::THREE_NODES
     };
     if workload.has(LossCause::Eviction) {

@@ -31,6 +31,8 @@ pub struct RunSummary {
     pub promotions: u64,
     pub simulated: Duration,
     pub backup_evictions: u64,
+    /// By the nodes that were running at the end.
+    pub backup_reads: u64,
     /// How many items clients saw lost to each cause.
     pub losses: BTreeMap<LossCause, usize>,
     /// How many of those losses spanned each kind of transition.
@@ -44,6 +46,7 @@ impl RunSummary {
         self.promotions += other.promotions;
         self.simulated += other.simulated;
         self.backup_evictions += other.backup_evictions;
+        self.backup_reads += other.backup_reads;
         for (cause, count) in other.losses {
             *self.losses.entry(cause).or_default() += count;
         }
@@ -128,6 +131,7 @@ pub fn finish(
     };
     for member in world.members.clone() {
         summary.backup_evictions += world.backup_evictions(member)?;
+        summary.backup_reads += world.node(member).backup_reads();
     }
     for loss in losses {
         summary.count_loss(loss);
@@ -256,6 +260,7 @@ fn begin(
                 world.start_change(AdminCommand::Move { bucket, node })?;
             }
         }
+        PlannedChange::SetLease(millis) => world.start_change(AdminCommand::SetLease { millis })?,
         PlannedChange::Weight => {
             let weight = draw_one(&[0.5, 1.0, 2.0]);
             world.start_change(AdminCommand::Weight { node, weight })?;

@@ -29,6 +29,9 @@ fn unseen_case(total: &RunSummary) -> Option<String> {
             }
         }
     }
+    if total.backup_reads < total.answers as u64 / 50 {
+        return Some("a fiftieth of the answers come from backups".to_owned());
+    }
     (total.backup_evictions == 0).then(|| "a backup that evicts by itself".to_owned())
 }
 
@@ -143,4 +146,60 @@ fn the_checker_catches_a_pending_flush_that_is_lost_in_a_split() {
         ..Odds::QUIET
     };
     assert_checker_catches(PlantedFault::DropFlushInSplit, Anomaly::OutlivedFlush, odds);
+}
+
+#[test]
+#[ignore = "searches for minutes; `stories::backup_reads` catches the same fault at once"]
+fn the_checker_catches_going_on_without_a_backup_that_still_has_a_lease() {
+    let odds = Odds {
+        leases: &[3000],
+        changes: &[Some(PlannedChange::Join)],
+        faults: &[Some(Fault::Isolate)],
+        ..Odds::QUIET
+    };
+    assert_checker_catches(PlantedFault::SkipFence, Anomaly::WrongValue, odds);
+}
+
+#[test]
+#[ignore = "searches for minutes; `stories::backup_reads` catches the same fault at once"]
+fn the_checker_catches_one_of_two_backups_that_answers_early() {
+    let odds = Odds {
+        sizes: &[(3, 2)],
+        zones: &[3],
+        faults: &[Some(Fault::PartitionPair), Some(Fault::SlowNetwork)],
+        ..Odds::QUIET
+    };
+    assert_checker_catches(PlantedFault::AnswerUnstableKey, Anomaly::WrongValue, odds);
+}
+
+#[test]
+#[ignore = "searches for minutes; `stories::backup_reads` catches the same fault at once"]
+fn the_checker_catches_a_hedge_that_passes_its_clients_write() {
+    let odds = Odds {
+        faults: &[Some(Fault::Pause), Some(Fault::SlowNetwork)],
+        max_batch: 20,
+        ..Odds::QUIET
+    };
+    assert_checker_catches(PlantedFault::HedgePastWrite, Anomaly::Reordered, odds);
+}
+
+#[test]
+fn the_checker_catches_a_new_leader_that_does_not_wait_for_the_old_leases() {
+    let odds = Odds {
+        leases: &[3000],
+        faults: &[Some(Fault::Isolate)],
+        ..Odds::QUIET
+    };
+    assert_checker_catches(PlantedFault::ForgetOldLeases, Anomaly::WrongValue, odds);
+}
+
+#[test]
+fn the_checker_catches_a_leader_that_does_not_wait_for_the_longer_leases() {
+    let odds = Odds {
+        leases: &[3000],
+        changes: &[Some(PlannedChange::SetLease(500))],
+        faults: &[Some(Fault::Isolate)],
+        ..Odds::QUIET
+    };
+    assert_checker_catches(PlantedFault::ShortenLeaseAtOnce, Anomaly::WrongValue, odds);
 }

@@ -16,10 +16,10 @@ use super::checker::{self, BucketCopy, NodeSample, TimeRange, TransitionLog};
 use super::failure::{Checked, RunFailure, ensure};
 use super::hooks::{self, Clocks};
 use super::machine::{
-    MAX_NODES, MAX_USUAL_LATENCY, NodeFlags, NodeMachine, PROXIES, TICK, addr, host, run_node,
-    run_proxy,
+    MAX_NODES, MAX_USUAL_LATENCY, NodeFlags, NodeMachine, PROXIES, ProxyFlags, TICK, addr, host,
+    run_node, run_proxy,
 };
-use super::pausing;
+use super::{crashing, pausing};
 use crate::cluster::rpc::{AdminCommand, Call};
 use crate::cluster::status::{ClusterStatus, NodeState, PlannedStep};
 use crate::cluster::{ControlClient, StateDir, StopReason};
@@ -42,6 +42,11 @@ pub struct ClusterSpec {
     pub memory: [usize; MAX_NODES],
     /// Bytes a second for filling a backup, or 0 for no limit.
     pub move_rate: u64,
+    /// In milliseconds, unless it is the default.
+    pub lease: Option<u64>,
+    /// With any, each proxy reads from the backups in its own.
+    pub zones: usize,
+    pub replay_deletes: Duration,
     pub clocks: Clocks,
     /// How long each piece of work on the map takes.
     pub offloaded_work: Duration,
@@ -54,6 +59,9 @@ impl ClusterSpec {
         buckets: 64,
         memory: [1 << 30; MAX_NODES],
         move_rate: 0,
+        lease: None,
+        zones: 0,
+        replay_deletes: Duration::ZERO,
         clocks: Clocks::Differ,
         offloaded_work: Duration::ZERO,
     };
@@ -99,9 +107,13 @@ impl World {
             }
             Ok(())
         });
+        let flags = ProxyFlags {
+            zones: spec.zones,
+            replay_deletes: spec.replay_deletes,
+        };
         for proxy in PROXIES {
             sim.host(host(proxy), move || {
-                pausing::as_process(proxy, run_proxy(proxy))
+                pausing::as_process(proxy, run_proxy(proxy, flags))
             });
         }
         let mut world = Self {
@@ -154,6 +166,8 @@ impl World {
             buckets: self.spec.buckets,
             memory: self.spec.memory[number],
             move_rate: self.spec.move_rate,
+            lease: self.spec.lease,
+            zones: self.spec.zones,
         };
         self.sim.host(host(number), move || {
             pausing::as_process(number, run_node(number, machine.clone(), flags))
@@ -168,7 +182,7 @@ impl World {
     }
 
     pub fn crash(&mut self, machine: usize) {
-        self.sim.crash(host(machine));
+        crashing::in_order(|| self.sim.crash(host(machine)));
         self.machines[machine].borrow_mut().node = None;
     }
 

@@ -53,6 +53,11 @@ impl EvictionState {
         }
     }
 
+    /// Whether another read would change this.
+    pub fn counts_more_hits(self) -> bool {
+        self.hits < HITS
+    }
+
     /// Whether the next read is one that backups should hear of: the first, or the last that
     /// counts.
     #[inline]

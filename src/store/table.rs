@@ -88,6 +88,11 @@ impl ItemTable {
         self.index.find(hash, |item| item.key() == key)
     }
 
+    /// An item with this hash, for a caller that does not know the key and can bear a wrong guess.
+    pub fn get_by_hash(&self, hash: IndexHash) -> Option<ItemRef<'_>> {
+        self.index.with_hash(hash).next()
+    }
+
     /// Starts loading the item of a request that is about to run.
     #[inline]
     pub fn prefetch(&self, hash: IndexHash) {

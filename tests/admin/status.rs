@@ -149,8 +149,9 @@ fn the_text_has_totals_evictions_and_versions() {
     let items = json["items"].as_u64().unwrap();
     let evictions = json["evictions"].as_u64().unwrap();
     assert!(items > 1 && evictions > 100, "{json}");
-    let totals =
-        format!("{items} items, {evictions} evictions; 8.00 MiB usable; 1 backup of each bucket");
+    let totals = format!(
+        "{items} items, {evictions} evictions; 8.00 MiB usable; 1 backup of each bucket; lease 1500 ms"
+    );
     assert_eq!(text.out.lines().nth(1), Some(totals.as_str()));
     for node in json["nodes"].as_array().unwrap() {
         let row = text.row(node["addr"].as_str().unwrap());

@@ -26,7 +26,7 @@ fn self_signed(change: impl FnOnce(&mut CertificateParams)) -> String {
 fn server(flags: &str) -> Process {
     // With no cluster behind it, the proxy answers a scrub's `stats` only after its timeout.
     Process::start(&format!(
-        "proxy --listen 127.0.0.1:0 --threads 2 --timeout 50ms --cluster 127.0.0.1:1 {flags}"
+        "proxy --listen 127.0.0.1:0 --threads 2 --timeout 50ms --cluster 127.0.0.1:1 --disable-dump {flags}"
     ))
 }
 
@@ -39,8 +39,8 @@ fn handshake(server: &Process, flags: &str) -> Result<(), String> {
         .output()
         .unwrap();
     let said = String::from_utf8(output.stderr).unwrap();
-    // A proxy refuses to list keys, which it can say only after a handshake.
-    if said.contains("it answered \"CLIENT_ERROR") {
+    // This proxy refuses to list keys, which it can say only after a handshake.
+    if said.contains("it answered \"ERROR metadump not allowed") {
         Ok(())
     } else {
         Err(said)

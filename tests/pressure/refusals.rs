@@ -123,6 +123,7 @@ async fn send_frame(link: &mut Socket, id: u32, kind: RequestKind, key: &str, pa
         client: 0,
         allowance: 0,
         kind,
+        any_copy: false,
     };
     link.write_all(&[&header.encode(), payload].concat())
         .await

@@ -21,6 +21,7 @@ fn map_of(cluster: &Cluster) -> Map {
     };
     Map {
         sockets: Default::default(),
+        zones: Default::default(),
         cluster: ClusterId(u64::from_str_radix(status["cluster"].as_str().unwrap(), 16).unwrap()),
         version: map["version"].as_u64().unwrap(),
         nodes: cluster

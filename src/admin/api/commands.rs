@@ -2,6 +2,7 @@
 //! holds its arguments.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{RawQuery, State};
@@ -13,11 +14,11 @@ use super::body::read_command;
 use crate::admin::error::{BadArguments, HttpError};
 use crate::admin::process::{ObservedProcess, ProcessRole};
 use crate::cluster::rpc::AdminCommand;
-use crate::cluster::{AdminClient, AdminOutcome, check_weight};
+use crate::cluster::{AdminClient, AdminOutcome, check_lease, check_weight};
 use crate::placement::Bucket;
 
 /// One for each variant of `ApiCommand`.
-const COMMAND_NAMES: [&str; 8] = [
+const COMMAND_NAMES: [&str; 9] = [
     "move",
     "unpin",
     "split",
@@ -26,6 +27,7 @@ const COMMAND_NAMES: [&str; 8] = [
     "drain",
     "forget",
     "recover",
+    "set",
 ];
 
 /// A command as it was posted.
@@ -60,6 +62,9 @@ enum ApiCommand {
         node: String,
     },
     Recover {},
+    Set {
+        lease_ms: u64,
+    },
 }
 
 pub fn routes() -> Router<Arc<ObservedProcess>> {
@@ -102,6 +107,9 @@ fn validate(posted: ApiCommand, role: ProcessRole) -> Result<AdminCommand, HttpE
         ApiCommand::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
         ApiCommand::Drain { node } => AdminCommand::Drain(node),
         ApiCommand::Forget { node } => AdminCommand::Forget(node),
+        ApiCommand::Set { lease_ms } => AdminCommand::SetLease {
+            millis: check_lease(Duration::from_millis(lease_ms)).map_err(BadArguments::Lease)?,
+        },
         ApiCommand::Recover {} if role == ProcessRole::Node => AdminCommand::Recover,
         ApiCommand::Recover {} => return Err(BadArguments::RecoverWithoutNode.into()),
     })

@@ -81,6 +81,13 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
             "ElastiCache's auto discovery is answered with {address}"
         )?;
     }
+    if let Some(zone) = &config.zone {
+        writeln!(out, "reads go first to a copy in the zone {zone:?}")?;
+    }
+    if !config.replay_deletes.is_zero() {
+        let time = format_duration(config.replay_deletes);
+        writeln!(out, "failed deletes are replayed for up to {time}")?;
+    }
     if config.busy_poll.is_zero() {
         writeln!(out, "workers never poll")
     } else {

@@ -50,7 +50,7 @@ pub struct Args {
     #[arg(long, env = "HASHMASK_WEIGHT", value_name = "W", default_value = "1", value_parser = parsers::node_weight)]
     weight: f64,
     /// A bucket's copies are kept in different zones
-    #[arg(long, env = "HASHMASK_ZONE", value_name = "NAME", value_parser = parsers::zone)]
+    #[arg(long, env = "HASHMASK_ZONE", value_name = "NAME", value_parser = crate::config::value::zone)]
     zone: Option<String>,
     /// Buckets to take over, and pin here, on first joining
     #[arg(

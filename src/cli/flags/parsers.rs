@@ -3,11 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::cluster::{InvalidWeight, check_weight};
+use crate::cluster::{InvalidLease, InvalidWeight, check_lease, check_weight};
 use crate::config::value::{self, ValueError};
 use crate::net::Address;
-
-const MAX_ZONE_NAME: usize = 100;
 
 /// clap prints these after the flag and its value.
 #[derive(Debug, thiserror::Error)]
@@ -21,10 +19,10 @@ pub enum FlagValueError {
     /// Holds the range in words.
     #[error("it must be {0}")]
     OutOfRange(&'static str),
-    #[error("a zone's name is 1 to {MAX_ZONE_NAME} bytes, with no control characters")]
-    NotAZone,
     #[error(transparent)]
     Weight(#[from] InvalidWeight),
+    #[error(transparent)]
+    Lease(#[from] InvalidLease),
 }
 
 pub fn tcp_address(text: &str) -> Result<Address, FlagValueError> {
@@ -56,12 +54,9 @@ pub fn node_weight(text: &str) -> Result<f64, FlagValueError> {
     Ok(check_weight(weight)?)
 }
 
-pub fn zone(text: &str) -> Result<String, FlagValueError> {
-    if (1..=MAX_ZONE_NAME).contains(&text.len()) && !text.contains(char::is_control) {
-        Ok(text.to_owned())
-    } else {
-        Err(FlagValueError::NotAZone)
-    }
+/// In milliseconds.
+pub fn lease(text: &str) -> Result<u64, FlagValueError> {
+    Ok(check_lease(value::duration(text)?)?)
 }
 
 pub fn request_timeout(text: &str) -> Result<Duration, FlagValueError> {

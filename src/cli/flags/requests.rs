@@ -17,6 +17,17 @@ pub struct RequestFlags {
     /// What a client gets for a read that cannot be served in time: miss or error [default: miss]
     #[arg(long, env = "HASHMASK_ON_READ_ERROR", value_name = "WHAT")]
     on_read_error: Option<OnReadError>,
+    /// How long a node may be silent before its backups are asked for its reads; 0 for never
+    /// [default: 25ms]
+    #[arg(long, env = "HASHMASK_HEDGE_AFTER", value_name = "DURATION", value_parser = value::optional_timeout)]
+    hedge_after: Option<Duration>,
+    /// Read from a backup in this zone, where the primary is in another
+    #[arg(long, env = "HASHMASK_ZONE", value_name = "NAME", value_parser = value::zone)]
+    zone: Option<String>,
+    /// For this long, answer a key whose delete or set has failed as a miss, and try to delete it.
+    /// A write then no longer runs at most once: a late delete can remove a newer value
+    #[arg(long, env = "HASHMASK_REPLAY_DELETES", value_name = "DURATION", value_parser = value::optional_timeout)]
+    replay_deletes: Option<Duration>,
     /// Refuse flush_all
     #[arg(long, env = "HASHMASK_DISABLE_FLUSH_ALL", value_parser = BoolishValueParser::new())]
     disable_flush_all: bool,
@@ -42,6 +53,9 @@ impl RequestFlags {
         if let Some(address) = &self.discovery_address {
             config.discovery_address = Some(address.clone());
         }
+        config.hedge_after = self.hedge_after.unwrap_or(config.hedge_after);
+        config.zone = self.zone.clone().or(config.zone.take());
+        config.replay_deletes = self.replay_deletes.unwrap_or(config.replay_deletes);
         config.busy_poll = self.busy_poll.unwrap_or(config.busy_poll);
         for pool in &mut config.pools {
             pool.timeout = self.timeout.unwrap_or(pool.timeout);

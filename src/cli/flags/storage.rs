@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::parsers;
 use super::process::ProcessFlags;
 use crate::config::value::{self, ValueError};
 use crate::net::Security;
@@ -27,6 +28,10 @@ pub struct StorageFlags {
     #[arg(long, env = "HASHMASK_BUCKETS", value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
     buckets: Option<u32>,
+    /// How long a silent node keeps its buckets, from 300ms to 10s. Counts when a cluster is
+    /// founded [default: 1500ms]
+    #[arg(long, env = "HASHMASK_LEASE", value_name = "DURATION", value_parser = parsers::lease)]
+    lease: Option<u64>,
     /// Bytes a second that a node copies to others when buckets move; 0 for no limit
     #[arg(long, env = "HASHMASK_MOVE_RATE", value_name = "SIZE", default_value = "256M", value_parser = TypedSize::parse)]
     move_rate: TypedSize,
@@ -51,6 +56,7 @@ impl StorageFlags {
                 min_founders: 1,
                 backups: self.backups.map(usize::from),
                 buckets: self.buckets,
+                lease: self.lease,
                 take: Vec::new(),
                 credentials: security.credentials.clone(),
             },

@@ -4,6 +4,7 @@
 mod admin_port;
 mod bind;
 mod lifecycle;
+mod pending_deletes;
 mod pid_file;
 pub mod shutdown;
 mod signals;
@@ -12,4 +13,5 @@ mod takeover;
 pub use admin_port::{AdminListener, MainPort};
 pub use bind::{BoundListener, bind, bind_configured, bind_with_mode};
 pub use lifecycle::{Process, block_on};
+pub use pending_deletes::DeleteSender;
 pub use takeover::OptionalTakeover;

@@ -3,14 +3,16 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
+use super::pending_deletes::{BATCH_TIMEOUT, DeleteReceiver, DeleteSender};
 use crate::metrics::Readiness;
 use crate::net::Takeover;
-use crate::proxy::Proxy;
-use crate::runtime::clock;
+use crate::proxy::{PendingDeletes, Proxy};
+use crate::runtime::{self, clock};
 
 /// A new proxy that is not ready within this time exits, and the old one goes on serving.
 const READY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -48,6 +50,12 @@ impl OptionalTakeover {
             && takeover.has_predecessor()
         {
             wait_until_ready(proxy).await?;
+            if let Some(predecessor) = takeover.dismiss_predecessor() {
+                let mut deletes = DeleteReceiver::new(predecessor, proxy.pending_deletes());
+                if timeout(BATCH_TIMEOUT, deletes.receive_batch()).await != Ok(false) {
+                    runtime::spawn(async move { while deletes.receive_batch().await {} }).detach();
+                }
+            }
             takeover.complete();
             tracing::info!("took over from the old proxy");
         }
@@ -55,9 +63,9 @@ impl OptionalTakeover {
     }
 
     /// Waits until a newer proxy has taken over from this one.
-    pub async fn replaced(&self) {
+    pub async fn replaced(&self, deletes: Arc<PendingDeletes>) -> DeleteSender {
         match &self.0 {
-            Some(takeover) => takeover.wait_for_successor().await,
+            Some(takeover) => DeleteSender::new(takeover.wait_for_successor().await, deletes),
             None => std::future::pending().await,
         }
     }

@@ -10,7 +10,9 @@ use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use super::error::{AdminError, StallCause};
-use crate::cluster::rpc::{AdminCommand, Call, CallError, CallFailure, ControlClient, NodeReport};
+use crate::cluster::rpc::{
+    AdminCommand, Call, CallError, CallFailure, ControlClient, MissingFeature, NodeReport,
+};
 use crate::cluster::status::{ClusterStatus, MapView, NodeState, PlannedStep};
 use crate::hot::{HotKey, HotKeys, hottest};
 use crate::net::auth::Credentials;
@@ -150,7 +152,11 @@ impl AdminClient {
     ) -> Result<AdminOutcome, AdminError> {
         if command != AdminCommand::Recover {
             // Finds a node that answers, and learns the others' addresses.
-            self.status().await?;
+            let status = self.status().await?;
+            // A node of an earlier release could not even read the command.
+            if let AdminCommand::SetLease { .. } = command {
+                self.require_feature(Feature::LeaseSetting, &status).await?;
+            }
         }
         let steps = self.send(command.clone()).await?;
         let is_dry_run = command == AdminCommand::Rebalance { dry_run: true };
@@ -205,13 +211,13 @@ impl AdminClient {
         Ok(parts.all(|view| view.primary.as_deref() == Some(node)))
     }
 
-    /// The nodes that answer, and lack a feature. Each is asked, since a status that release 0.1.0
+    /// Fails if a node that answers lacks a feature. Each is asked, since a status that release 0.1.0
     /// made lists no node's features.
-    pub(super) async fn nodes_without(
+    pub(super) async fn require_feature(
         &self,
         feature: Feature,
         status: &ClusterStatus,
-    ) -> Vec<String> {
+    ) -> Result<(), MissingFeature> {
         let call = &Call::Report {
             with_buckets: false,
         };
@@ -224,7 +230,12 @@ impl AdminClient {
                 (!report.has_feature(feature)).then(|| node.addr.clone())
             });
         }
-        join_all(calls).await.into_iter().flatten().collect()
+        let older: Vec<String> = join_all(calls).await.into_iter().flatten().collect();
+        if older.is_empty() {
+            Ok(())
+        } else {
+            Err(MissingFeature::NeedsUpgrade(feature, older))
+        }
     }
 
     /// Makes a call that changes nothing, to the node that last answered.

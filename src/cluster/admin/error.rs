@@ -1,6 +1,6 @@
 //! How an operator's command fails.
 
-use crate::cluster::rpc::{CallError, CallFailure, NoAnswer};
+use crate::cluster::rpc::{CallError, CallFailure, MissingFeature, NoAnswer};
 use crate::net::peer::handshake::Refusal;
 use crate::placement::Bucket;
 
@@ -27,11 +27,8 @@ pub enum AdminError {
     /// One of the checks before an import, in the words of the node that made it.
     #[error("{0}")]
     CheckFailed(String),
-    #[error(
-        "an import needs every member to know of imports; upgrade {} first",
-        .0.join(", ")
-    )]
-    NeedsUpgrade(Vec<String>),
+    #[error(transparent)]
+    MissingFeature(#[from] MissingFeature),
     /// With what became of the import.
     #[error("the import was {0} before its copy ended")]
     CopyEnded(&'static str),

@@ -229,10 +229,7 @@ impl ImportClient<'_> {
         status: &ClusterStatus,
     ) -> Result<T, AdminError> {
         if matches!(result, Err(AdminError::Refused(_))) {
-            let older = self.0.nodes_without(Feature::Import, status).await;
-            if !older.is_empty() {
-                return Err(AdminError::NeedsUpgrade(older));
-            }
+            self.0.require_feature(Feature::Import, status).await?;
         }
         result
     }

@@ -5,31 +5,32 @@
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use openraft::{LogId, Raft, ServerState};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::membership::is_majority;
 use super::storage::StateDir;
 use super::transport::RaftTransport;
 use crate::cluster::rpc::raft::{RaftMessage, RaftTypes};
+use crate::cluster::rpc::raft_runtime::VOTE_TIMEOUT;
+use crate::cluster::state::ClusterState;
+use crate::cluster::timing::Timers;
 use crate::placement::NodeId;
 use crate::runtime;
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
-/// A follower that heard from a leader within this time votes for no one.
-pub(super) const LEADER_STICKINESS_MS: u64 = 300;
-/// A voter starts an election once the leader has been silent for this long. This and the wait of
-/// one lease that follows an election must together stay well under three seconds.
-const ELECTION_TIMEOUT: Duration = Duration::from_millis(600);
-/// A voter agrees to a pre-vote after this much silence. It is a little less than the election
-/// timeout, so that the first voter to time out finds the others ready.
-const MIN_SILENCE_FOR_PRE_VOTE: Duration = Duration::from_millis(450);
+/// How long a leader's successor waits before each further campaign: until the stickiness of this
+/// release has passed, and then that of release 0.1.0.
+const SUCCESSOR_WAITS: [Duration; 2] = [Duration::from_millis(110), Duration::from_millis(240)];
+const TRANSFER_TIMEOUT: Duration = Duration::from_millis(600);
 const ROUND_TRIP_TIMEOUT: Duration = Duration::from_millis(250);
 /// How long a leader that has transferred its leadership starts no election.
 const PAUSE_AFTER_TRANSFER: Duration = Duration::from_secs(2);
@@ -39,6 +40,7 @@ pub struct Elections {
     raft: Raft<RaftTypes>,
     disk: StateDir,
     transport: RaftTransport,
+    states: watch::Receiver<Arc<ClusterState>>,
     /// When this node last had proof of a leader, which may be itself.
     last_leader_contact: Mutex<Moment>,
     /// This node starts no election of its own accord before this time.
@@ -51,32 +53,39 @@ impl Elections {
         raft: Raft<RaftTypes>,
         disk: StateDir,
         transport: RaftTransport,
+        states: watch::Receiver<Arc<ClusterState>>,
     ) -> Self {
         Self {
             id,
             raft,
             disk,
             transport,
+            states,
             last_leader_contact: Mutex::default(),
             paused_until: Mutex::default(),
         }
     }
 
+    fn timers(&self) -> Timers {
+        self.states.borrow().timers()
+    }
+
     /// The election timer.
     pub async fn run(&self) -> Infallible {
         loop {
+            let timers = self.timers();
             let silence = self.leader_silence();
             let is_paused = clock::now() < *self.paused_until.lock();
-            if silence >= ELECTION_TIMEOUT
+            if silence >= timers.election_timeout()
                 && !is_paused
                 && self.wins_pre_vote().await
                 && !self.has_live_leader()
             {
                 self.campaign().await;
-                sleep(ROUND_TRIP_TIMEOUT).await;
+                self.note_victory(VOTE_TIMEOUT).await;
             }
-            let jitter = Duration::from_millis(20 + runtime::random() % 100);
-            sleep(ELECTION_TIMEOUT.saturating_sub(silence) + jitter).await;
+            let jitter = timers.election_jitter() * (20 + runtime::random() % 100) as u32 / 120;
+            sleep(timers.election_timeout().saturating_sub(silence) + jitter).await;
         }
     }
 
@@ -87,7 +96,7 @@ impl Elections {
 
     /// Whether a leader has been heard from too recently for an election to start.
     pub fn has_live_leader(&self) -> bool {
-        self.leader_silence() < ELECTION_TIMEOUT
+        self.leader_silence() < self.timers().election_timeout()
     }
 
     pub(super) fn note_leader_contact(&self) {
@@ -132,11 +141,21 @@ impl Elections {
 
     /// The answer to a pre-vote from a node whose log ends at `last_log_id`.
     pub(super) fn would_vote_for(&self, last_log_id: Option<LogId<NodeId>>) -> bool {
-        self.leader_silence() >= MIN_SILENCE_FOR_PRE_VOTE && last_log_id >= self.disk.last_log_id()
+        self.leader_silence() >= self.timers().pre_vote_silence()
+            && last_log_id >= self.disk.last_log_id()
     }
 
     async fn campaign(&self) {
         let _ = self.raft.trigger().elect().await;
+    }
+
+    /// Waits up to `limit` for this node to lead. It then calls no other leader.
+    async fn note_victory(&self, limit: Duration) {
+        let mut metrics = self.raft.metrics();
+        let elected = metrics.wait_for(|metrics| metrics.state == ServerState::Leader);
+        if matches!(timeout(limit, elected).await, Ok(Ok(_))) {
+            self.note_leader_contact();
+        }
     }
 
     /// The leader's side of a transfer: waits until `successor` has the whole log, and asks it to
@@ -155,7 +174,7 @@ impl Elections {
             *self.paused_until.lock() = clock::now() + PAUSE_AFTER_TRANSFER;
             let _ = self
                 .transport
-                .send::<()>(successor, addr, RaftMessage::Campaign, ELECTION_TIMEOUT)
+                .send::<()>(successor, addr, RaftMessage::Campaign, TRANSFER_TIMEOUT)
                 .await;
         }
     }
@@ -165,10 +184,11 @@ impl Elections {
     /// passed.
     pub(super) async fn take_over(&self) {
         self.campaign().await;
-        let mut metrics = self.raft.metrics();
-        let elected = metrics.wait_for(|metrics| metrics.state == ServerState::Leader);
-        let _ = timeout(Duration::from_millis(LEADER_STICKINESS_MS + 50), elected).await;
-        if metrics.borrow().state == ServerState::Candidate {
+        for wait in SUCCESSOR_WAITS {
+            self.note_victory(wait).await;
+            if self.raft.metrics().borrow().state != ServerState::Candidate {
+                return;
+            }
             self.campaign().await;
         }
     }

@@ -9,14 +9,17 @@ use openraft::{BasicNode, ChangeMembers, Config, Raft, RaftMetrics, ServerState,
 use tokio::sync::{RwLock, watch};
 use tokio::time::timeout;
 
-use super::election::{Elections, LEADER_STICKINESS_MS};
+use super::election::Elections;
 use super::inbound::RaftInbound;
 use super::membership::RaftMembership;
+use super::old_leases::Predecessor;
 use super::storage::{Identity, StateDir, StateMachine};
 use super::transport::RaftTransport;
 use crate::cluster::rpc::ControlClient;
 use crate::cluster::rpc::raft::{JournalPosition, RaftTypes};
+use crate::cluster::rpc::raft_runtime::{ELECTION_TIMEOUT_MIN_MS, LEADER_STICKINESS_MS};
 use crate::cluster::state::{BootId, Change, ClusterState, Proposal, Verdict};
+use crate::cluster::timing::Timers;
 use crate::placement::NodeId;
 use crate::runtime::clock;
 
@@ -67,9 +70,8 @@ impl Consensus {
     ) -> Result<Self, ConsensusError> {
         let config = Arc::new(Config {
             heartbeat_interval: HEARTBEAT_INTERVAL_MS,
-            // With its election timer off, openraft uses these two only for leader stickiness.
             enable_elect: false,
-            election_timeout_min: LEADER_STICKINESS_MS - 1,
+            election_timeout_min: ELECTION_TIMEOUT_MIN_MS,
             election_timeout_max: LEADER_STICKINESS_MS,
             max_payload_entries: 32,
             snapshot_policy: SnapshotPolicy::LogsSinceLast(ENTRIES_PER_SNAPSHOT),
@@ -85,7 +87,13 @@ impl Consensus {
         // Raft publishes its membership before it takes a first request, so this waits for that.
         raft.with_raft_state(|_| ()).await?;
 
-        let elections = Elections::new(id, raft.clone(), disk.clone(), transport.clone());
+        let elections = Elections::new(
+            id,
+            raft.clone(),
+            disk.clone(),
+            transport.clone(),
+            states.clone(),
+        );
         let elections = Arc::new(elections);
         let inbound = RaftInbound::new(
             id,
@@ -126,6 +134,15 @@ impl Consensus {
     /// The state as far as it is applied here. It has no buckets until the first entries arrive.
     pub fn state(&self) -> Arc<ClusterState> {
         self.states.borrow().clone()
+    }
+
+    pub fn timers(&self) -> Timers {
+        self.states.borrow().timers()
+    }
+
+    /// For a node that has just been elected, and has yet to check its quorum.
+    pub fn predecessor(&self) -> Option<Predecessor> {
+        self.transport.old_leases().predecessor()
     }
 
     pub fn states(&self) -> watch::Receiver<Arc<ClusterState>> {
@@ -236,6 +253,7 @@ impl Consensus {
     /// Succeeds if a quorum still followed this node after the call began. This does not wait for
     /// the leader's own commits to be applied, which takes long in a large map.
     pub async fn confirm_leadership(&self) -> Result<(), NotLeading> {
+        self.transport.old_leases().note_quorum_check(None);
         let Ok(Ok(_)) = timeout(CONFIRM_TIMEOUT, self.raft.get_read_log_id()).await else {
             return Err(NotLeading);
         };

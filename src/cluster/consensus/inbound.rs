@@ -69,13 +69,16 @@ impl RaftInbound {
         // A message from the leader, or from a candidate that this node backs, puts off elections.
         let (is_leader_contact, answer) = match message {
             RaftMessage::Append(request) => {
+                let leader = request.vote.leader_id.node_id;
+                self.transport.old_leases().note_quorum_check(Some(leader));
                 let response = self.raft.append_entries(request).await?;
                 let is_current = !matches!(response, AppendEntriesResponse::HigherVote(_));
                 (is_current, encode(&response))
             }
             RaftMessage::Vote(request) => {
                 let response = self.raft.vote(request).await?;
-                (response.vote_granted, encode(&response))
+                let ballot = self.transport.old_leases().ballot(response);
+                (ballot.response.vote_granted, encode(&ballot))
             }
             RaftMessage::Snapshot(vote, snapshot) => {
                 let installed = self.raft.install_full_snapshot(vote, snapshot.into());

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
+use super::old_leases::{Ballot, OldLeases};
 use crate::cluster::rpc::raft::{
     JournalPosition, RaftMessage, RaftTypes, StateSnapshot, are_large,
 };
@@ -49,6 +50,7 @@ pub struct RaftTransport {
     /// The furthest that each peer's journal has been seen to come. Raft is safe only if no node
     /// forgets a vote or an entry, so a peer that restarts checks its journal against this.
     positions: Arc<Mutex<BTreeMap<NodeId, JournalPosition>>>,
+    old_leases: Arc<OldLeases>,
 }
 
 impl RaftTransport {
@@ -58,7 +60,12 @@ impl RaftTransport {
             cluster,
             is_open: Arc::default(),
             positions: Arc::default(),
+            old_leases: Arc::new(OldLeases::new()),
         }
+    }
+
+    pub fn old_leases(&self) -> &OldLeases {
+        &self.old_leases
     }
 
     pub fn open(&self) {
@@ -148,11 +155,12 @@ impl RaftPeer {
         request: VoteRequest<NodeId>,
     ) -> Result<VoteResponse<NodeId>, Unreachable> {
         let position = JournalPosition::new(request.vote, None);
-        let response: VoteResponse<NodeId> = self.send(RaftMessage::Vote(request)).await?;
-        if response.vote_granted {
+        let ballot: Ballot = self.send(RaftMessage::Vote(request)).await?;
+        if ballot.response.vote_granted {
             self.transport.note_position(self.node, position);
+            self.transport.old_leases.count_vote(&ballot);
         }
-        Ok(response)
+        Ok(ballot.response)
     }
 }
 

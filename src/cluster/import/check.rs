@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use super::members::call_members;
 use super::survey::{Misplacement, PoolSurvey, SurveyError};
 use crate::cluster::rpc::{
-    CallError, ControlClient, ImportCall, ImportCheck, Inspection, NodeReports,
+    CallError, ControlClient, ImportCall, ImportCheck, Inspection, MissingFeature, NodeReports,
 };
 use crate::cluster::state::{ChangeError, ClusterState};
 use crate::cluster::status::format_size;
@@ -24,14 +24,8 @@ const MAX_LEFTOVER_PERCENT: f64 = 10.0;
 pub enum ClusterUnready {
     #[error(transparent)]
     Change(#[from] ChangeError),
-    #[error(
-        "an import needs to hear from every member, and {} did not answer; start it, or take it \
-         out with `hashmask cluster forget`",
-        .0.join(", ")
-    )]
-    Silent(Vec<String>),
-    #[error("an import needs every member to know of imports; upgrade {} first", .0.join(", "))]
-    NeedsUpgrade(Vec<String>),
+    #[error(transparent)]
+    MissingFeature(#[from] MissingFeature),
     #[error(
         "the cluster is not empty: it holds {} item{}. If this pool has been imported already, \
          there is nothing to do, and a second import would bring back old values. Otherwise stop \
@@ -135,22 +129,9 @@ pub(super) fn check_cluster(
     if let Some(import) = &state.import {
         return Err(ChangeError::ImportUnderWay(import.phase).into());
     }
-    let mut silent = Vec::new();
-    let mut older = Vec::new();
-    for (id, member) in &state.members {
-        let addr = member.profile.addr.clone();
-        match reports.get(*id).filter(|report| report.boot == member.boot) {
-            None => silent.push(addr),
-            Some(report) if !report.has_feature(Feature::Import) => older.push(addr),
-            Some(_) => {}
-        }
-    }
+    reports.require_feature(state, Feature::Import)?;
     let items = reports.values().map(|report| report.primary_items).sum();
-    if !older.is_empty() {
-        Err(ClusterUnready::NeedsUpgrade(older))
-    } else if !silent.is_empty() {
-        Err(ClusterUnready::Silent(silent))
-    } else if items > 0 {
+    if items > 0 {
         Err(ClusterUnready::NotEmpty(items))
     } else {
         Ok(())
@@ -230,7 +211,11 @@ async fn inspect_from_every_node(
     }
     if first.len() != source.addrs().len() {
         let members = state.members.keys().map(|id| state.addr(*id).to_owned());
-        return Err(ClusterUnready::Silent(members.collect()).into());
+        return Err(ClusterUnready::from(MissingFeature::Silent(
+            Feature::Import,
+            members.collect(),
+        ))
+        .into());
     }
     Ok(first.into_iter().map(|(_, facts)| facts).collect())
 }

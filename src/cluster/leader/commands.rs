@@ -3,11 +3,15 @@
 //! The leader answers as soon as the change is committed. `admin::client` then waits for its
 //! effect.
 
+use std::time::Duration;
+
 use super::balance::Plan;
 use crate::cluster::import::ImportCommandError;
-use crate::cluster::rpc::{AdminCommand, NodeReports};
+use crate::cluster::rpc::{AdminCommand, MissingFeature, NodeReports};
 use crate::cluster::state::{Change, ChangeError, ClusterState};
 use crate::cluster::status::{MapView, PlannedStep};
+use crate::cluster::timing::{InvalidLease, check_lease};
+use crate::net::peer::features::Feature;
 use crate::net::peer::message::{Encoded, encode};
 use crate::placement::{Bucket, NodeId};
 
@@ -28,6 +32,10 @@ pub enum CommandError {
     Refused(ChangeError),
     #[error(transparent)]
     Import(#[from] ImportCommandError),
+    #[error(transparent)]
+    InvalidLease(#[from] InvalidLease),
+    #[error(transparent)]
+    MissingFeature(#[from] MissingFeature),
     #[error("the leader lost its quorum, so the order may or may not have been taken")]
     OutcomeUnknown,
 }
@@ -48,9 +56,12 @@ impl PreparedCommand {
     }
 }
 
-/// Whether [`prepare`] uses the nodes' reports on their buckets for this command.
+/// Whether [`prepare`] uses the nodes' reports for this command.
 pub fn needs_reports(command: &AdminCommand) -> bool {
-    matches!(command, AdminCommand::Map | AdminCommand::Rebalance { .. })
+    matches!(
+        command,
+        AdminCommand::Map | AdminCommand::Rebalance { .. } | AdminCommand::SetLease { .. }
+    )
 }
 
 /// Takes every command but `Status` and `Import`, which need more than the state. The work grows
@@ -85,6 +96,14 @@ pub fn prepare(
         },
         AdminCommand::Drain(node) => Change::Drain(find_member(state, &node)?),
         AdminCommand::Forget(node) => Change::Remove(find_member(state, &node)?),
+        AdminCommand::SetLease { millis } => {
+            check_lease(Duration::from_millis(millis))?;
+            reports.require_feature(state, Feature::LeaseSetting)?;
+            Change::SetLease {
+                millis,
+                members: state.processes().collect(),
+            }
+        }
     };
     Ok(PreparedCommand::new(change, &[]))
 }

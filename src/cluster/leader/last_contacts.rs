@@ -4,17 +4,13 @@
 //! quorum does not show the latter, since it uses only connections that the leader made.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::cluster::consensus::is_majority;
+use crate::cluster::timing::Timers;
 use crate::placement::NodeId;
 use crate::runtime::clock::Moment;
-
-/// How long a request counts as recent. This is well under a lease, so that a leader that nobody
-/// can connect to finds that out before it declares anyone down.
-pub const CONTACT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct LastContacts {
     /// The leader always counts as alive.
@@ -41,9 +37,9 @@ impl LastContacts {
     }
 
     /// Whether most of `voters` have asked recently. Also forgets the requests that are not recent.
-    pub fn has_recent_majority(&self, voters: &BTreeSet<NodeId>) -> bool {
+    pub fn has_recent_majority(&self, voters: &BTreeSet<NodeId>, timers: Timers) -> bool {
         let mut last_request = self.last_request.lock();
-        last_request.retain(|_, at| at.elapsed() < CONTACT_TIMEOUT);
+        last_request.retain(|_, at| at.elapsed() < timers.contact_timeout());
         is_majority(voters, |voter| {
             voter == self.leader || last_request.contains_key(&voter)
         })

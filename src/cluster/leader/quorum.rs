@@ -10,12 +10,12 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::consensus::{Consensus, NotLeading};
-use crate::cluster::timing::RENEWAL_INTERVAL;
+use crate::cluster::timing::Timers;
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
-/// A leader with more than this between two rounds was itself paused.
-const MAX_ROUND_GAP: Duration = Duration::from_millis(700);
+/// How long a request waits for its round.
+const CONFIRM_TIMEOUT: Duration = Duration::from_millis(700);
 /// How long a request waits for others that can share its round.
 const BATCH_DELAY: Duration = Duration::from_millis(5);
 /// The pause after a round that failed.
@@ -42,8 +42,8 @@ impl QuorumStreak {
     }
 
     /// Whether the leader has been running since the last round.
-    pub fn is_current(self, now: Moment) -> bool {
-        now - self.last_round < MAX_ROUND_GAP
+    pub fn is_current(self, now: Moment, timers: Timers) -> bool {
+        now - self.last_round < timers.max_round_gap()
     }
 }
 
@@ -72,7 +72,7 @@ impl QuorumCheck {
         self.round_wanted.notify_one();
         let mut confirmed = self.confirmed.subscribe();
         let later_round = confirmed.wait_for(|round| *round > started);
-        match timeout(MAX_ROUND_GAP, later_round).await {
+        match timeout(CONFIRM_TIMEOUT, later_round).await {
             Ok(_) => Ok(()),
             Err(_) => Err(NotLeading),
         }
@@ -87,10 +87,11 @@ impl QuorumCheck {
         loop {
             let round = self.start_round();
             let is_confirmed = consensus.confirm_leadership().await.is_ok();
-            self.update_streak(is_confirmed);
+            let timers = consensus.timers();
+            self.update_streak(is_confirmed, timers);
             if is_confirmed {
                 self.confirmed.send_replace(round);
-                let _ = timeout(RENEWAL_INTERVAL, self.round_wanted.notified()).await;
+                let _ = timeout(timers.renewal_interval(), self.round_wanted.notified()).await;
                 sleep(BATCH_DELAY).await;
             } else {
                 sleep(ROUND_RETRY_INTERVAL).await;
@@ -106,10 +107,10 @@ impl QuorumCheck {
         *started
     }
 
-    fn update_streak(&self, is_confirmed: bool) {
+    fn update_streak(&self, is_confirmed: bool, timers: Timers) {
         let now = clock::now();
         let mut streak = self.streak.lock();
-        if is_confirmed && now - streak.last_round <= MAX_ROUND_GAP {
+        if is_confirmed && now - streak.last_round <= timers.max_round_gap() {
             streak.last_round = now;
         } else {
             *streak = QuorumStreak::starting_at(now);

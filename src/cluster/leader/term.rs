@@ -66,9 +66,11 @@ impl Leader {
         absences: Arc<Mutex<Absences>>,
         spool_directory: PathBuf,
     ) -> Self {
+        let predecessor = consensus.predecessor();
         while consensus.commit(Change::Barrier).await.is_err() {
             sleep(RETRY_INTERVAL).await;
         }
+        let leases = LeaseTable::new(&consensus.state(), predecessor);
         tracing::info!(node = consensus.addr_of(id), "leading the cluster");
         Self {
             id,
@@ -78,7 +80,7 @@ impl Leader {
             client,
             quorum: QuorumCheck::new(),
             last_contacts: LastContacts::new(id),
-            leases: Mutex::default(),
+            leases: Mutex::new(leases),
             queries: offload::SerialQueue::default(),
         }
     }

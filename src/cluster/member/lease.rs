@@ -3,6 +3,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -13,6 +14,10 @@ use crate::runtime::clock::Moment;
 pub struct Lease {
     /// A `Moment`, or 0 if the lease was never granted or has been revoked.
     until: AtomicU64,
+    /// The same, for the last lease whose map version the node has applied.
+    backup_until: AtomicU64,
+    /// The length of the last lease, in milliseconds.
+    millis: AtomicU64,
     is_surrendered: AtomicBool,
     /// The lapses that are over. This lock is held while `until` changes.
     past_lapses: Mutex<u64>,
@@ -24,6 +29,18 @@ impl Lease {
     #[inline]
     pub fn covers(&self, now: Moment) -> bool {
         now.0 < self.until.load(Acquire)
+    }
+
+    /// Whether the node may answer reads as a backup. Its map then has every change that is older
+    /// than a lease, so a primary that has removed it need wait no longer than that.
+    #[inline]
+    pub fn covers_backup_reads(&self, now: Moment) -> bool {
+        now.0 < self.backup_until.load(Acquire)
+    }
+
+    /// Of the last lease that was granted.
+    pub fn duration(&self) -> Duration {
+        Duration::from_millis(self.millis.load(Acquire))
     }
 
     /// How many times the lease has run out before it was renewed or given up.
@@ -46,7 +63,9 @@ impl Lease {
         (1..=now.0).contains(&self.until.load(Acquire))
     }
 
-    pub(super) fn extend(&self, until: Moment) {
+    pub(super) fn extend(&self, asked: Moment, duration: Duration) {
+        let until = asked + duration;
+        self.millis.store(duration.as_millis() as u64, Release);
         let mut past = self.past_lapses.lock();
         let now = clock::now();
         if !self.is_surrendered() && now < until {
@@ -55,10 +74,18 @@ impl Lease {
         }
     }
 
+    /// For a lease that was just extended to `until` or beyond, unless it has been revoked since.
+    pub(super) fn extend_backup_reads(&self, until: Moment) {
+        let _changing = self.past_lapses.lock();
+        let until = until.0.min(self.until.load(Acquire));
+        self.backup_until.fetch_max(until, Release);
+    }
+
     pub(super) fn revoke(&self) {
         let mut past = self.past_lapses.lock();
         *past += u64::from(self.has_lapsed(clock::now()));
         self.until.store(0, Release);
+        self.backup_until.store(0, Release);
     }
 
     /// Revokes the lease for good, so that the leader can take the node out of the map at once.

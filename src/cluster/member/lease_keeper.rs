@@ -12,13 +12,12 @@ use super::local::LocalMember;
 use super::session::ClusterSession;
 use crate::cluster::rpc::{Call, CallError, ControlClient, Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::Intent;
-use crate::cluster::timing::{LEASE_DURATION, RENEWAL_INTERVAL, RETRY_INTERVAL};
+use crate::cluster::timing::{DEFAULT_LEASE, RETRY_INTERVAL, Timers};
 use crate::net::peer::features::Features;
 use crate::placement::{Bucket, Incarnation};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
-const REQUEST_TIMEOUT: Duration = Duration::from_millis(500);
 /// A node that no leader has reached for this long says so, and is refused a lease. This is longer
 /// than an election, and than any pause that a lease survives.
 const MAX_LEADER_SILENCE: Duration = Duration::from_secs(2);
@@ -101,17 +100,29 @@ impl<'a> LeaseKeeper<'a> {
         let asked = clock::now();
         self.check_own_member()?;
         let call = Call::Lease(self.request());
-        match self.session.leader().call(call, REQUEST_TIMEOUT).await {
+        match self
+            .session
+            .leader()
+            .call(call, self.timers().request_timeout())
+            .await
+        {
             Ok(Grant::Lease {
                 incarnation,
                 version,
                 is_needed,
+                millis,
+                is_current,
             }) => {
                 self.session.note_quorum_need(version, is_needed);
                 self.take.clear();
                 if self.enter_incarnation(incarnation, version).await {
-                    self.extend_lease(asked);
-                    sleep(next_renewal(asked) - clock::now()).await;
+                    let duration = millis.map_or(DEFAULT_LEASE, Duration::from_millis);
+                    self.extend_lease(asked, duration);
+                    let next = next_renewal(asked, Timers::new(duration));
+                    if is_current && self.catch_up_within(version, next - clock::now()).await {
+                        self.lease.extend_backup_reads(asked + duration);
+                    }
+                    sleep(next - clock::now()).await;
                 }
             }
             Ok(Grant::CatchUp(version)) => {
@@ -130,7 +141,7 @@ impl<'a> LeaseKeeper<'a> {
             }
             Ok(Grant::Removed) => {
                 // Only a drained node is removed while it is up.
-                let was_up = asked - self.last_lease < LEASE_DURATION;
+                let was_up = asked - self.last_lease < self.lease.duration().max(DEFAULT_LEASE);
                 return ControlFlow::Break(if self.was_draining || was_up {
                     MembershipEnd::Drained
                 } else {
@@ -208,11 +219,20 @@ impl<'a> LeaseKeeper<'a> {
 
     /// Whether the node applies `version` within one renewal interval.
     async fn catch_up(&self, version: u64) -> bool {
-        let applied = self.applied.wait_until(|state| state.version >= version);
-        timeout(RENEWAL_INTERVAL, applied).await.is_ok()
+        self.catch_up_within(version, self.timers().renewal_interval())
+            .await
     }
 
-    fn extend_lease(&mut self, asked: Moment) {
+    async fn catch_up_within(&self, version: u64, limit: Duration) -> bool {
+        let applied = self.applied.wait_until(|state| state.version >= version);
+        timeout(limit, applied).await.is_ok()
+    }
+
+    fn timers(&self) -> Timers {
+        self.session.consensus().timers()
+    }
+
+    fn extend_lease(&mut self, asked: Moment, duration: Duration) {
         if !self.lease.is_valid() {
             tracing::info!(
                 node = self.local.addr(),
@@ -220,7 +240,7 @@ impl<'a> LeaseKeeper<'a> {
                 "serving under a lease"
             );
         }
-        self.lease.extend(asked + LEASE_DURATION);
+        self.lease.extend(asked, duration);
         self.last_lease = asked;
         self.next_warning = asked + WARNING_INTERVAL;
     }
@@ -231,12 +251,12 @@ impl<'a> LeaseKeeper<'a> {
             tracing::warn!(node = self.local.addr(), "not serving: {reason}");
             self.next_warning = asked + WARNING_INTERVAL;
         }
-        sleep(RETRY_INTERVAL).await;
+        sleep(self.timers().renewal_retry_interval()).await;
     }
 }
 
 /// The next multiple of the renewal interval. Nodes whose clocks agree then ask together, and share
 /// one of the leader's quorum checks. Nothing depends on their agreeing.
-fn next_renewal(asked: Moment) -> Moment {
-    Moment((asked.0 + 1).next_multiple_of(RENEWAL_INTERVAL.as_micros() as u64))
+fn next_renewal(asked: Moment, timers: Timers) -> Moment {
+    Moment((asked.0 + 1).next_multiple_of(timers.renewal_interval().as_micros() as u64))
 }

@@ -21,6 +21,8 @@ pub struct Settings {
     pub backups: Option<usize>,
     /// Used only if this node founds a cluster.
     pub buckets: Option<u32>,
+    /// In milliseconds. Used only if this node founds a cluster.
+    pub lease: Option<u64>,
     /// Buckets to move to this node when it first joins.
     pub take: Vec<Bucket>,
     pub credentials: Credentials,

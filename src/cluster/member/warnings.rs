@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -153,7 +154,12 @@ impl<'a> SettingsMonitor<'a> {
     fn check_founding_flags(&self, state: &ClusterState) {
         let settings = self.local.settings();
         if let Some(backups) = settings.backups {
-            self.check_founding_flag("--backups", backups as u64, state.backups as u64);
+            self.check_founding_flag("--backups", backups, state.backups);
+        }
+        // After `cluster set lease`, the flag is expected to differ.
+        if let Some(millis) = settings.lease.filter(|_| state.lease.since == 0) {
+            let [given, actual] = [millis, state.lease.millis].map(|millis| format!("{millis}ms"));
+            self.check_founding_flag("--lease", given, actual);
         }
         if let Some(buckets) = settings.buckets {
             // Each split has put 16 buckets in the place of one.
@@ -163,7 +169,7 @@ impl<'a> SettingsMonitor<'a> {
         }
     }
 
-    fn check_founding_flag(&self, flag: &str, given: u64, actual: u64) {
+    fn check_founding_flag<T: PartialEq + Display>(&self, flag: &str, given: T, actual: T) {
         if given != actual {
             self.warnings.raise(format!(
                 "{} has {flag} {given}, which is ignored: the cluster was founded with {actual}.",

@@ -116,6 +116,9 @@ pub enum AdminCommand {
     Recover,
     /// Answer: a list of warnings.
     Import(ImportCommand),
+    SetLease {
+        millis: u64,
+    },
 }
 
 impl AdminCommand {

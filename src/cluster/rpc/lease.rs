@@ -48,6 +48,12 @@ pub enum Grant {
         /// without it.
         #[serde(default)]
         is_needed: bool,
+        /// The lease's length. Release 0.1.0 does not say, and means the default.
+        #[serde(default)]
+        millis: Option<u64>,
+        /// `version` has every change that was committed before the lease was asked for.
+        #[serde(default)]
+        is_current: bool,
     },
     /// Ask again once this map version is applied.
     CatchUp(u64),

@@ -9,7 +9,7 @@
 //! | `lease` | the request for a lease, and the leader's answer |
 //! | `import` | the commands and calls of an import |
 //! | `listing` | the call for a page of keys |
-//! | `raft` | Raft's messages |
+//! | `raft`, `raft_runtime` | Raft's messages, and the timers that openraft runs on |
 //! | `report` | a node's figures, and collecting them from all nodes |
 //! | `error` | how a call fails |
 //! | `client` | dialling, calling, and reusing connections |
@@ -25,6 +25,7 @@ mod lease;
 mod listing;
 mod other_cluster;
 pub(super) mod raft;
+pub(super) mod raft_runtime;
 mod report;
 
 pub use call::{AdminCommand, Call, MapReply, NodeInfo, PeerHistory};
@@ -34,4 +35,4 @@ pub use import::{ImportCall, ImportCheck, ImportCommand, Inspection, KeyList};
 pub use lease::{Grant, LeaseRefusal, LeaseRequest};
 pub use listing::{BucketCursor, ListingPage, PageAnswer, PageRequest};
 pub use other_cluster::OtherClusterSighting;
-pub use report::{BucketLoads, BucketReport, NodeReport, NodeReports};
+pub use report::{BucketLoads, BucketReport, MissingFeature, NodeReport, NodeReports};

@@ -7,13 +7,9 @@ use openraft::raft::{AppendEntriesRequest, VoteRequest};
 use openraft::{BasicNode, EntryPayload, LeaderId, LogId, Snapshot, SnapshotMeta, Vote};
 use serde::{Deserialize, Serialize};
 
+use super::raft_runtime::RaftRuntime;
 use crate::cluster::state::{ClusterState, Proposal, Verdict};
 use crate::placement::NodeId;
-
-#[cfg(not(test))]
-type RaftRuntime = openraft::TokioRuntime;
-#[cfg(test)]
-type RaftRuntime = crate::simulation::PausableRuntime;
 
 openraft::declare_raft_types!(
     pub RaftTypes:

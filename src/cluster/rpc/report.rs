@@ -70,6 +70,20 @@ pub struct BucketReport {
     pub copied: u64,
 }
 
+/// Why a feature that every member needs cannot be used yet.
+#[derive(Debug, thiserror::Error)]
+pub enum MissingFeature {
+    #[error("{} needs a later release on every member; upgrade {} first", .0.purpose(), .1.join(", "))]
+    NeedsUpgrade(Feature, Vec<String>),
+    #[error(
+        "{} needs to hear from every member, and {} did not answer; start it, or take it out with \
+         `hashmask cluster forget`",
+        .0.purpose(),
+        .1.join(", ")
+    )]
+    Silent(Feature, Vec<String>),
+}
+
 /// The reports of the members that answered.
 #[derive(Default)]
 pub struct NodeReports(BTreeMap<NodeId, NodeReport>);
@@ -88,6 +102,31 @@ impl NodeReports {
             });
         }
         Self(join_all(calls).await.into_iter().flatten().collect())
+    }
+
+    /// Checks that the latest process of every member has reported, and lists `feature`.
+    pub fn require_feature(
+        &self,
+        state: &ClusterState,
+        feature: Feature,
+    ) -> Result<(), MissingFeature> {
+        let mut silent = Vec::new();
+        let mut older = Vec::new();
+        for (id, member) in &state.members {
+            let addr = member.profile.addr.clone();
+            match self.get(*id).filter(|report| report.boot == member.boot) {
+                None => silent.push(addr),
+                Some(report) if !report.has_feature(feature) => older.push(addr),
+                Some(_) => {}
+            }
+        }
+        if !older.is_empty() {
+            Err(MissingFeature::NeedsUpgrade(feature, older))
+        } else if !silent.is_empty() {
+            Err(MissingFeature::Silent(feature, silent))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn get(&self, node: NodeId) -> Option<&NodeReport> {

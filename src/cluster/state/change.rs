@@ -7,7 +7,7 @@ use super::cluster_state::ClusterState;
 use super::import::ImportChange;
 use super::member::{BootId, NodeProfile};
 use crate::cluster::planner::Load;
-use crate::net::peer::features::{Feature, Features};
+use crate::net::peer::features::Features;
 use crate::placement::{Bucket, Incarnation, NodeId};
 
 /// A change as the leader appends it to the log.
@@ -96,6 +96,16 @@ pub enum Change {
     Remove(NodeId),
     /// Only for a cluster whose members all list the feature.
     Import(ImportChange),
+    /// Only for a cluster whose members all list the feature.
+    SetLease {
+        millis: u64,
+        /// The processes that were found to list it.
+        members: Vec<(NodeId, BootId)>,
+    },
+    /// Every lease from before the setting of this map version has run out.
+    EndEarlierLeases {
+        since: u64,
+    },
 }
 
 impl Change {
@@ -111,11 +121,14 @@ impl Change {
         }
     }
 
-    /// Whether only a release that knows of imports can apply the change.
-    pub fn uses_import(&self) -> bool {
+    /// Whether release 0.1.0 cannot apply the change.
+    pub fn uses_feature(&self) -> bool {
         match self {
-            Self::Found(state) => state.features.has(Feature::Import),
-            change => matches!(change, Self::Import(_)),
+            Self::Found(state) => !state.features.is_empty(),
+            change => matches!(
+                change,
+                Self::Import(_) | Self::SetLease { .. } | Self::EndEarlierLeases { .. }
+            ),
         }
     }
 

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::assignment::{Assignment, Goal};
 use super::counts::{BucketCounts, CountsCache};
 use super::import::Import;
+use super::lease::LeaseSetting;
 use super::member::{BootId, Intent, Member};
-use crate::net::peer::features::Features;
+use crate::cluster::timing::Timers;
+use crate::net::peer::features::{Feature, Features};
 use crate::placement::{Bucket, ClusterId, Incarnation, Map, NodeId, Owners};
 use crate::runtime::offload;
 
@@ -37,6 +39,8 @@ pub struct ClusterState {
     /// The last map version at which an import emptied the cluster. No earlier item outlasts it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cleared: Option<u64>,
+    #[serde(default, skip_serializing_if = "LeaseSetting::is_default")]
+    pub lease: LeaseSetting,
     /// The features that the cluster has used, and that every member must therefore have.
     #[serde(default, skip_serializing_if = "Features::is_empty")]
     pub features: Features,
@@ -77,9 +81,22 @@ impl ClusterState {
             totals: Totals::default(),
             import: None,
             cleared: None,
+            lease: LeaseSetting::default(),
             features: Features::default(),
             counts: CountsCache::default(),
         }
+    }
+
+    /// For a cluster that is being founded.
+    pub fn start_with_lease(&mut self, millis: u64) {
+        self.lease.millis = millis;
+        if !self.lease.is_default() {
+            self.features = self.features.with(Feature::LeaseSetting);
+        }
+    }
+
+    pub fn timers(&self) -> Timers {
+        Timers::new(self.lease.duration())
     }
 
     /// The state of a node that no log entry has reached. It has no buckets.
@@ -211,6 +228,10 @@ impl ClusterState {
     pub fn map(&self) -> Map {
         let indexes: BTreeMap<NodeId, u32> = self.members.keys().copied().zip(0..).collect();
         let index = |node: NodeId| indexes.get(&node).copied();
+        let zone = |member: &Member| {
+            let profile = &member.profile;
+            Some((profile.addr.clone(), profile.zone.clone()?))
+        };
         let owners = |(bucket, assignment): (&Bucket, &Assignment)| Owners {
             bucket: *bucket,
             primary: assignment.primary.and_then(index),
@@ -229,6 +250,7 @@ impl ClusterState {
                 .map(|member| member.profile.addr.clone())
                 .collect(),
             sockets: self.sockets(),
+            zones: self.members.values().filter_map(zone).collect(),
             buckets: self.buckets.iter().map(owners).collect(),
         }
     }

@@ -9,6 +9,7 @@
 //! | `member` | one member: its profile, whether it is up, its recent failures |
 //! | `assignment` | one bucket: its primary, its backups, and the move in progress |
 //! | `import` | an import from stock memcached: its phase, and each old server's progress |
+//! | `lease` | how long leases last |
 //! | `counts` | sums over the buckets, cached with each state |
 //! | `change` | [`Change`]: what a log entry asks for |
 //! | `preconditions` | whether a change is still valid when its turn comes |
@@ -19,6 +20,7 @@ mod change;
 mod cluster_state;
 mod counts;
 mod import;
+mod lease;
 mod member;
 mod preconditions;
 mod transition;

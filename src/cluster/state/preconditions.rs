@@ -135,6 +135,10 @@ pub fn check(state: &ClusterState, change: &Change) -> Verdict {
         }
         Change::Remove(node) => check_remove(state, *node),
         Change::Import(change) => check_import(state, change),
+        Change::SetLease { members, .. } => {
+            outdated_unless(state.processes().eq(members.iter().copied()))
+        }
+        Change::EndEarlierLeases { since } => outdated_unless(*since == state.lease.since),
     }
 }
 

@@ -95,6 +95,11 @@ impl Transition<'_> {
             }
             Change::Remove(node) => self.remove(node),
             Change::Import(change) => self.change_import(change),
+            Change::SetLease { millis, .. } => {
+                self.state.lease = self.state.lease.changed_to(millis, self.version);
+                self.state.features = self.state.features.with(Feature::LeaseSetting);
+            }
+            Change::EndEarlierLeases { .. } => self.state.lease.earlier_millis = None,
         }
     }
 

@@ -69,6 +69,7 @@ pub fn summarize(
         version: state.version,
         buckets: state.buckets.len(),
         backups: state.backups,
+        lease_ms: state.lease.millis,
         unprotected: state.counts().under_replicated,
         deferred: context.deferred.clone(),
         moving,

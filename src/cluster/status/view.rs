@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::import::ImportStatus;
 use crate::cluster::state::Totals;
+use crate::cluster::timing::DEFAULT_LEASE;
 use crate::placement::Bucket;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -20,6 +21,9 @@ pub struct ClusterStatus {
     pub buckets: usize,
     /// How many backups each bucket should have.
     pub backups: usize,
+    /// The length of a lease, in milliseconds.
+    #[serde(default = "default_lease_millis")]
+    pub lease_ms: u64,
     /// Buckets with fewer backups than they should have.
     pub unprotected: usize,
     #[serde(default)]
@@ -39,6 +43,10 @@ pub struct ClusterStatus {
     pub import: Option<ImportStatus>,
     pub nodes: Vec<NodeStatus>,
     pub warnings: Vec<String>,
+}
+
+fn default_lease_millis() -> u64 {
+    DEFAULT_LEASE.as_millis() as u64
 }
 
 impl ClusterStatus {

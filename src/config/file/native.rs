@@ -29,6 +29,9 @@ const FILE: TableSchema = TableSchema {
         "disable-dump",
         "discovery-address",
         "busy-poll",
+        "hedge-after",
+        "zone",
+        "replay-deletes",
     ],
 };
 const LISTENER: TableSchema = TableSchema {
@@ -120,6 +123,17 @@ fn read_proxy_settings(file: &Section<'_>, config: &mut Config) -> Result<(), Li
     file.set(&mut config.disable_flush_all, "disable-flush-all", boolean)?;
     file.set(&mut config.disable_dump, "disable-dump", boolean)?;
     config.discovery_address = file.get("discovery-address", value::tcp_address)?;
+    file.set(
+        &mut config.hedge_after,
+        "hedge-after",
+        value::optional_timeout,
+    )?;
+    config.zone = file.get("zone", value::zone)?;
+    file.set(
+        &mut config.replay_deletes,
+        "replay-deletes",
+        value::optional_timeout,
+    )?;
     file.set(&mut config.busy_poll, "busy-poll", value::busy_poll)
 }
 

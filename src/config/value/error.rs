@@ -10,7 +10,8 @@ use crate::placement::ring::{Distribution, HashFunction, RingError};
 use crate::protocol::MAX_ITEM;
 
 pub const MAX_NAME: usize = 255;
-pub const COMMA_ADVICE: &str =
+pub(super) const MAX_ZONE_NAME: usize = 100;
+pub(super) const COMMA_ADVICE: &str =
     "put a comma between them (in a file, give each its own item in the list)";
 
 #[derive(Debug, thiserror::Error)]
@@ -41,6 +42,8 @@ pub enum ValueError {
     TimeoutOutOfRange(String),
     #[error("{0:?} is no time to poll for: write 0, or from 1us to 1ms, like 50us")]
     NotAPollTime(String),
+    #[error("a zone's name is 1 to {MAX_ZONE_NAME} bytes, with no control characters")]
+    NotAZone,
 
     #[error("{0}")]
     NotAnAddress(<Address as FromStr>::Err),

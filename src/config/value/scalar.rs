@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 
 use super::choice::Suggestion;
-use super::error::{MAX_NAME, ValueError};
+use super::error::{MAX_NAME, MAX_ZONE_NAME, ValueError};
 
 /// The value of the choice whose name is `text`.
 pub fn one_of<'a, T>(
@@ -56,5 +56,13 @@ pub fn socket_mode(text: &str) -> Result<u32, ValueError> {
     match u32::from_str_radix(text.strip_prefix("0o").unwrap_or(text), 8) {
         Ok(mode) if mode <= 0o777 => Ok(mode),
         _ => Err(ValueError::NotAFileMode(text.to_owned())),
+    }
+}
+
+pub fn zone(text: &str) -> Result<String, ValueError> {
+    if (1..=MAX_ZONE_NAME).contains(&text.len()) && !text.contains(char::is_control) {
+        Ok(text.to_owned())
+    } else {
+        Err(ValueError::NotAZone)
     }
 }

@@ -75,6 +75,14 @@ pub fn timeout(text: &str) -> Result<Duration, ValueError> {
     }
 }
 
+/// The time for a feature that zero turns off.
+pub fn optional_timeout(text: &str) -> Result<Duration, ValueError> {
+    match duration(text)? {
+        Duration::ZERO => Ok(Duration::ZERO),
+        _ => timeout(text),
+    }
+}
+
 /// How long a worker may poll before it sleeps. Zero turns polling off.
 pub fn busy_poll(text: &str) -> Result<Duration, ValueError> {
     match duration(text) {

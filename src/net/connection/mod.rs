@@ -88,6 +88,11 @@ impl Connection {
         self.write_half == WriteHalf::Failed
     }
 
+    /// See [`Socket::discard_unsent_on_close`].
+    pub fn discard_unsent_on_close(&self) {
+        self.socket.discard_unsent_on_close();
+    }
+
     /// Why a half closed, unless the peer simply closed the connection.
     pub fn take_error(&mut self) -> Option<io::Error> {
         self.error.take()

@@ -62,27 +62,32 @@ impl Takeover {
         self.predecessor.is_some()
     }
 
-    /// Starts accepting, and tells the predecessor to finish.
-    pub fn complete(&mut self) {
-        let Some(mut predecessor) = self.predecessor.take() else {
-            return;
-        };
+    /// Tells the predecessor to finish, and returns the connection for whatever else it passes on.
+    /// Clients wait in the sockets' queues until [`Self::complete`].
+    pub fn dismiss_predecessor(&mut self) -> Option<tokio::net::UnixStream> {
+        let mut predecessor = self.predecessor.take()?;
         // The write fails if the predecessor has exited already, which is as good.
-        let _ = predecessor.write_all(&[READY]);
+        predecessor.write_all(&[READY]).ok()?;
+        predecessor.set_nonblocking(true).ok()?;
+        tokio::net::UnixStream::from_std(predecessor).ok()
+    }
+
+    /// Starts accepting.
+    pub fn complete(&self) {
         registry::take_over();
     }
 
     /// Waits until a successor is serving on this process's sockets. No listener here accepts after
-    /// that.
-    pub async fn wait_for_successor(&self) {
+    /// that. Returns the connection to it.
+    pub async fn wait_for_successor(&self) -> tokio::net::UnixStream {
         loop {
-            let Socket::Unix(successor) = self.listener.accept().await else {
+            let Socket::Unix(mut successor) = self.listener.accept().await else {
                 continue;
             };
             registry::set_shared(true);
-            if let Ok(READY) = send_sockets(successor).await {
+            if let Ok(READY) = send_sockets(&mut successor).await {
                 registry::stop_accepting();
-                return;
+                return successor;
             }
             tracing::warn!("a new process began to take over, and gave up; carrying on");
             registry::set_shared(false);
@@ -91,7 +96,7 @@ impl Takeover {
 }
 
 /// Returns the successor's answer.
-async fn send_sockets(mut successor: tokio::net::UnixStream) -> io::Result<u8> {
+async fn send_sockets(successor: &mut tokio::net::UnixStream) -> io::Result<u8> {
     for socket in registry::duplicate_all()? {
         let send = || send_socket(successor.as_fd(), socket.as_fd());
         successor.async_io(Interest::WRITABLE, send).await?;

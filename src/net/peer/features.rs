@@ -17,17 +17,32 @@ pub enum Feature {
     Import,
     /// A control connection carries calls for pages of keys.
     Listing,
+    /// A stream says which backups may answer reads, and a link may ask a backup for a read.
+    BackupReads,
+    /// The Raft log and the state may hold another length of lease than the default.
+    LeaseSetting,
 }
 
 /// Each feature's name on the wire, which never changes. They are in the order of the variants.
-const NAMES: [(Feature, &str); 4] = [
+const NAMES: [(Feature, &str); 6] = [
     (Feature::EvictionState, "standing"),
     (Feature::Notices, "notices"),
     (Feature::Import, "import"),
     (Feature::Listing, "listing"),
+    (Feature::BackupReads, "backup_reads"),
+    (Feature::LeaseSetting, "lease"),
 ];
 
 impl Feature {
+    /// What an operator is trying to do, when a member lacks the feature.
+    pub fn purpose(self) -> &'static str {
+        match self {
+            Self::Import => "an import",
+            Self::LeaseSetting => "setting the lease",
+            _ => NAMES[self as usize].1,
+        }
+    }
+
     /// For a list that may have names that this release does not know.
     pub fn is_in(self, names: &[String]) -> bool {
         names.iter().any(|name| name == NAMES[self as usize].1)

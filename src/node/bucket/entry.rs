@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::backups::ItemChange;
 use super::expiry::expiry_time;
+use super::role::Role;
 use super::state::BucketState;
 use super::storage::Storage;
 use crate::node::tokens::CasTokens;
@@ -43,7 +44,7 @@ impl<'a> KeyEntry<'a> {
         key: &'a [u8],
         now: u32,
     ) -> Self {
-        debug_assert!(bucket.role().is_serving());
+        debug_assert!(matches!(bucket.role(), Role::Primary | Role::Backup(_)));
         Self {
             bucket,
             storage,

@@ -9,16 +9,20 @@
 //! | `state`, `role` | one bucket behind its lock, and what the node is to it |
 //! | `generation` | whether a bucket has changed under a request that waited for an old server |
 //! | `backups` | a primary's backups, and the records that each is sent |
+//! | `backup_reads` | which reads a backup may answer |
+//! | `recent_changes` | the last record about each key |
 //! | `entry`, `expiry` | one request's access to one key |
 //! | `scan`, `split` | going through a table in slices; moving a split bucket's items to its children |
 //! | `storage`, `prefetch` | what all tables share; loading several requests' items at once |
 
+mod backup_reads;
 mod backups;
 mod entry;
 mod expiry;
 mod generation;
 mod layout;
 mod prefetch;
+mod recent_changes;
 mod role;
 mod scan;
 mod shared_layout;
@@ -26,7 +30,7 @@ mod split;
 mod state;
 mod storage;
 
-pub use backups::{ItemChange, SyncState};
+pub use backups::{BackupStreams, ItemChange, SyncState};
 pub use entry::{KeyEntry, Peeked};
 pub use expiry::{MAX_RELATIVE_EXPIRY, correction_in_seconds, expiry_time};
 pub use generation::Generation;

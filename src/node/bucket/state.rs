@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::backups::{Backups, ItemChange, SyncState};
+use super::backup_reads::BackupReads;
+use super::backups::{BackupStreams, Backups, ItemChange, SyncState};
 use super::generation::Generation;
 use super::role::Role;
 use super::storage::Storage;
@@ -70,6 +71,7 @@ impl HeldBucket {
             items.give_to(&mut child.items, fraction);
             child.role = parent.role;
             child.backups = parent.backups.for_child();
+            child.backup_reads = parent.backup_reads.clone();
             child.flush_at = parent.flush_at;
             #[cfg(test)]
             if crate::simulation::has_fault(crate::simulation::PlantedFault::DropFlushInSplit) {
@@ -100,6 +102,8 @@ pub struct BucketState {
     items: BucketItems,
     /// Empty unless this node is the primary.
     backups: Backups,
+    /// Empty unless this node is a backup.
+    backup_reads: BackupReads,
     /// When a delayed `flush_all` is due. Only a primary acts on it.
     flush_at: Moment,
     import: ImportMode,
@@ -135,6 +139,7 @@ impl BucketState {
             role: Role::Unassigned,
             items: BucketItems::new(storage.new_table()),
             backups: Backups::default(),
+            backup_reads: BackupReads::default(),
             flush_at: Moment::NEVER,
             import: ImportMode::Off,
             generation: storage.new_generation(),
@@ -178,6 +183,22 @@ impl BucketState {
 
     pub fn backups_mut(&mut self) -> &mut Backups {
         &mut self.backups
+    }
+
+    #[inline]
+    pub fn backup_reads(&mut self) -> &mut BackupReads {
+        &mut self.backup_reads
+    }
+
+    /// Whether the primary may have items that this backup lacks.
+    pub fn may_lack_items(&self) -> bool {
+        self.has_evicted_as_backup
+    }
+
+    /// Must follow every change to a primary's backups or to its import. During an import, only a
+    /// primary can tell a miss.
+    pub fn update_readers(&mut self) {
+        self.backups.update_readers(self.id, self.import.is_off());
     }
 
     /// Must come before a primary looks at a key. Returns the key's hash in the bucket's table.
@@ -235,16 +256,13 @@ impl BucketState {
 
     /// Takes the role and the backups that a new map version gives the bucket. `is_new_here` says
     /// that the node's previous layout had no bucket of this name.
-    ///
-    /// `stream_to` gives the outbox for a backup node, and makes that node wait for the new
-    /// version.
     pub fn assign(
         &mut self,
         assignment: &Assignment,
         own_id: NodeId,
         is_new_here: bool,
         storage: &Storage,
-        stream_to: impl FnMut(NodeId) -> Arc<Outbox>,
+        streams: &mut impl BackupStreams,
     ) {
         // The bucket has started again empty since this copy was made.
         if self.created != assignment.created {
@@ -253,8 +271,14 @@ impl BucketState {
         self.table()
             .count_as_backup(assignment.primary != Some(own_id));
         match assignment.primary {
-            Some(primary) if primary != own_id => self.become_backup(primary, storage),
-            _ => self.become_primary(assignment, is_new_here, stream_to),
+            Some(primary) if primary != own_id => {
+                let replica = assignment.replicas().find(|replica| replica.node == own_id);
+                let has_new_primary =
+                    self.role != Role::Backup(primary) || self.promoted != assignment.promoted;
+                self.backup_reads.follow_map(replica, has_new_primary);
+                self.become_backup(primary, storage);
+            }
+            _ => self.become_primary(assignment, is_new_here, streams),
         }
         self.created = assignment.created;
         self.promoted = assignment.promoted;
@@ -263,6 +287,9 @@ impl BucketState {
 
     fn become_backup(&mut self, primary: NodeId, storage: &Storage) {
         self.generation = storage.new_generation();
+        if self.role.is_primary() {
+            self.backup_reads.set_readers(self.backups.readers());
+        }
         self.role = Role::Backup(primary);
         self.backups = Backups::default();
         self.streams_reads = false;
@@ -273,7 +300,7 @@ impl BucketState {
         &mut self,
         assignment: &Assignment,
         is_new_here: bool,
-        mut stream_to: impl FnMut(NodeId) -> Arc<Outbox>,
+        streams: &mut impl BackupStreams,
     ) {
         if !self.role.is_primary() {
             // A backup leaves expiry to its primary, so some of its items may be overdue. An expiry
@@ -294,7 +321,7 @@ impl BucketState {
         }
 
         let is_listed = |replica| assignment.replicas().any(|listed| listed == replica);
-        self.backups.retain(is_listed);
+        self.backups.retain(is_listed, streams);
         for replica in assignment.replicas() {
             if self.backups.get_mut(replica).is_none() {
                 let state = if assignment.incoming == Some(replica) {
@@ -304,12 +331,22 @@ impl BucketState {
                 } else {
                     SyncState::InSync
                 };
-                self.backups.add(replica, stream_to(replica.node), state);
+                self.backups
+                    .add(replica, streams.stream_to(replica.node), state);
             } else if is_new_here || resumes {
                 // The backup's map may not have this bucket, or may name another primary. Getting
                 // the outbox queues a record that makes the backup wait for the new map version.
-                stream_to(replica.node);
+                streams.stream_to(replica.node);
+                self.backups.forget_access();
             }
+        }
+        let readers = self.backup_reads.end();
+        if self.created == assignment.created {
+            self.backups.inherit_readers(&readers, may_differ, streams);
+        } else {
+            // The bucket has lost every copy that knew who its readers were.
+            let readers = streams.possible_readers();
+            self.backups.inherit_readers(&readers, true, streams);
         }
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::PlantedFault::KeepStaleFlush) {
@@ -331,6 +368,7 @@ impl BucketState {
 
     fn unassign(&mut self) {
         self.role = Role::Unassigned;
+        self.backup_reads = BackupReads::default();
         self.backups = Backups::default();
     }
 
@@ -369,6 +407,17 @@ impl BucketState {
             item: self.without_large_value(item),
         };
         self.backups.send_lazily(&record);
+    }
+
+    /// Counts a read that a backup has answered.
+    pub fn note_backup_read(&mut self, hash: IndexHash, now: u32) {
+        if self.role.is_serving()
+            && let Some(item) = self.table().get_by_hash(hash)
+            && ItemTable::note_read(&item, now)
+        {
+            let item = item.into_owned();
+            self.stream_eviction_state(item, false);
+        }
     }
 
     /// Streams a key's item, or that the key has none. A backup that needs a resync may differ on
@@ -466,6 +515,10 @@ impl BucketState {
     /// Whether a delayed flush is pending that is due no sooner than this.
     pub fn flushes_after(&self, time: Moment) -> bool {
         (time..Moment::NEVER).contains(&self.flush_at)
+    }
+
+    pub fn flushes_by(&self, time: Moment) -> bool {
+        self.flush_at <= time
     }
 
     pub fn flush_at_record(&self) -> Record {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::Guard;
 
+use super::backup_read::BackupRead;
 use crate::cluster::Lease;
 use crate::metrics::Traffic;
 use crate::node::bucket::{
@@ -63,11 +64,12 @@ impl CommandRunner {
             now,
             has_lease,
             admitted: None,
+            backup_read: None,
             wait,
         }
     }
 
-    /// Whether a backup that is too far behind is all that keeps this node from taking a write of
+    /// Whether a backup that is lost or too far behind is all that keeps this node from taking a write of
     /// the key.
     pub fn is_backlogged(&self, hash: KeyHash, now: Moment) -> bool {
         let layout = self.layout.load();
@@ -75,7 +77,7 @@ impl CommandRunner {
             return false;
         };
         let bucket = held.lock();
-        self.lease.covers(now) && bucket.role().is_serving() && bucket.backups().are_backlogged()
+        self.lease.covers(now) && bucket.role().is_serving() && bucket.backups().refuse_writes(now)
     }
 
     /// Uses the newest layout, since the batch's may be the reason for the refusal.
@@ -101,6 +103,8 @@ pub struct Batch<'a> {
     has_lease: bool,
     /// See [`Self::admit_importing`].
     admitted: Option<Generation>,
+    /// See [`Self::allow_backup`].
+    backup_read: Option<BackupRead>,
     wait: &'a mut BackupWait,
 }
 
@@ -172,12 +176,15 @@ impl<'a> Batch<'a> {
         let CommandRunner {
             storage, tokens, ..
         } = self.runner;
-        let bucket = self.layout.bucket_of(key_hash).map(|held| held.lock());
-        let Some(mut bucket) = bucket.filter(|bucket| self.may_run(bucket, effect)) else {
+        let Some(mut bucket) = self.layout.bucket_of(key_hash).map(|held| held.lock()) else {
             return Err(self.runner.refuse(key_hash));
         };
-        bucket.count_request();
-        let hash = bucket.prepare_key(storage, key_hash, key, self.now);
+        let hash = if self.may_run(&bucket, effect) {
+            bucket.count_request();
+            bucket.prepare_key(storage, key_hash, key, self.now)
+        } else {
+            self.prepare_backup_read(&mut bucket, key_hash, key)?
+        };
         if !bucket.import().is_off() && self.needs_old_pool(&mut bucket, hash, key, effect) {
             return Err(Refused::Importing);
         }
@@ -190,6 +197,37 @@ impl<'a> Batch<'a> {
         bucket.backups().wait_for_key(hash, self.wait);
         self.count(verb, status, key);
         Ok(status)
+    }
+
+    /// Lets a backup answer the requests from here on, which are this kind of read.
+    pub fn allow_backup(&mut self, read: Option<BackupRead>) {
+        self.backup_read = read;
+    }
+
+    /// For a request that cannot run here as on a primary.
+    #[inline(never)]
+    fn prepare_backup_read(
+        &self,
+        bucket: &mut BucketState,
+        key_hash: KeyHash,
+        key: &[u8],
+    ) -> Result<IndexHash, Refused> {
+        let CommandRunner {
+            storage,
+            lease,
+            counters,
+            ..
+        } = self.runner;
+        let Some(read) = self.backup_read else {
+            return Err(self.runner.refuse(key_hash));
+        };
+        if !lease.covers_backup_reads(self.now) {
+            return Err(Refused::Unavailable);
+        }
+        let hash = read.prepare(bucket, storage, key_hash, key, self.now);
+        let hash = hash.ok_or(Refused::Unavailable)?;
+        counters.backup_reads.fetch_add(1, Relaxed);
+        Ok(hash)
     }
 
     #[inline(always)]
@@ -249,7 +287,7 @@ impl<'a> Batch<'a> {
             // During a resync, even a read may add a record to the backlog.
             !backups.need_resync() || !backups.are_backlogged()
         } else {
-            !backups.are_backlogged() && self.runner.tokens.are_left()
+            !backups.refuse_writes(self.now) && self.runner.tokens.are_left()
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::batch::Refused;
 use crate::cluster::Lease;
-use crate::node::bucket::{Layout, SharedLayout, Storage, expiry_time};
+use crate::node::bucket::{BucketState, Layout, SharedLayout, Storage, expiry_time};
 use crate::node::counters::NodeCounters;
 use crate::node::stream::BackupWait;
 use crate::placement::Bucket;
@@ -56,8 +56,9 @@ impl Flusher {
     pub fn serves_any(&self, buckets: &[Bucket]) -> bool {
         let is_named = is_within(buckets);
         let layout = self.layout.load();
+        let now = clock::now();
         let mut held = layout.held().iter();
-        held.any(|held| is_named(held.id()) && held.lock().role().is_serving())
+        held.any(|held| is_named(held.id()) && can_flush(&held.lock(), now))
     }
 
     /// For a plain client: flushes all of this node's primaries, as one memcached server of a pool
@@ -65,8 +66,11 @@ impl Flusher {
     pub fn flush_primaries(&self, delay: i32, wait: &mut BackupWait) -> Result<(), Refused> {
         let layout = self.layout.load_stable();
         let held = layout.held();
-        let is_handing_over = held.iter().any(|held| held.lock().handover().is_some());
-        if is_handing_over || !self.lease.covers(clock::now()) {
+        let now = clock::now();
+        let refuses = |bucket: &BucketState| {
+            bucket.handover().is_some() || bucket.backups().refuse_writes(now)
+        };
+        if held.iter().any(|held| refuses(&held.lock())) || !self.lease.covers(now) {
             return Err(Refused::Unavailable);
         }
         let primaries = held
@@ -96,7 +100,7 @@ impl Flusher {
                 continue;
             }
             let mut bucket = held.lock();
-            if bucket.role().is_serving() {
+            if can_flush(&bucket, now) {
                 // An earlier flush that is due must not be put off by this one.
                 bucket.flush_if_due(&self.storage, now);
                 bucket.schedule_flush(due);
@@ -110,6 +114,11 @@ impl Flusher {
         }
         flushed
     }
+}
+
+/// A flush that waited for a lost backup would hold up every read of the bucket.
+fn can_flush(bucket: &BucketState, now: Moment) -> bool {
+    bucket.role().is_serving() && !bucket.backups().refuse_writes(now)
 }
 
 /// A test of whether a bucket is one of these, or descends from one.

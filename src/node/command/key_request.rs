@@ -1,19 +1,12 @@
 //! A request for one key, whichever kind of connection it came on.
 
+use super::backup_read::BackupRead;
 use super::batch::{Batch, RequestResult};
+use super::key_action::KeyAction;
 use super::text;
 use crate::net::buffer::Output;
 use crate::placement::KeyHash;
-use crate::protocol::{Command, Effect, Fetch, Verb};
-
-#[derive(Clone, Copy)]
-pub enum KeyAction<'a> {
-    /// One key of a `get` or its kind.
-    Fetch(&'a [u8], Fetch),
-    Command(&'a Command<'a>),
-    /// Removes the item that an oversized write would have replaced.
-    Discard(&'a [u8]),
-}
+use crate::protocol::{Effect, Verb};
 
 #[derive(Clone, Copy)]
 pub struct KeyRequest<'a> {
@@ -35,6 +28,15 @@ impl<'a> KeyRequest<'a> {
             KeyAction::Command(command) => text::run(batch, hash, command, allowance, out),
             KeyAction::Discard(key) => text::discard(batch, hash, key),
         }
+    }
+
+    /// As [`Self::run`], on a node that may be only a backup of the key.
+    #[inline(never)]
+    pub fn run_on_any_copy(self, batch: &mut Batch<'_>, out: &mut Output) -> RequestResult {
+        batch.allow_backup(BackupRead::of(self.action));
+        let result = self.run(batch, out);
+        batch.allow_backup(None);
+        result
     }
 
     pub fn key(self) -> &'a [u8] {

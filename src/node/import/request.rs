@@ -103,9 +103,11 @@ impl ImportedRequest {
         request: KeyRequest<'_>,
     ) -> bool {
         debug_assert!(self.wait.is_none());
-        let wait = batch.with_bucket(request.hash, request.key(), |bucket, _| {
+        let wait = batch.with_bucket(request.hash, request.key(), |bucket, hash| {
             match bucket.import().route(request.key()) {
-                KeyRoute::Relay(server) => start_relay(importer, server, request),
+                KeyRoute::Relay(server) if wait_for_readers(bucket, hash).is_none() => {
+                    start_relay(importer, server, request)
+                }
                 _ => Err(Refused::Unavailable),
             }
         });
@@ -171,7 +173,11 @@ impl ImportedRequest {
         let server = match bucket.import().route(key) {
             KeyRoute::Refuse => return Err(Refused::Unavailable),
             KeyRoute::Relay(server) => {
-                return start_relay(importer, server, request).map(NextImportStep::Wait);
+                let wait = match wait_for_readers(bucket, hash) {
+                    Some(wait) => wait,
+                    None => start_relay(importer, server, request)?,
+                };
+                return Ok(NextImportStep::Wait(wait));
             }
             KeyRoute::Copy(server) if stock::can_name(key) => server,
             KeyRoute::Copy(_) | KeyRoute::Local => return Ok(NextImportStep::Run { admitted }),
@@ -217,6 +223,17 @@ fn ready_or_importing<T>(poll: Poll<T>) -> Result<T, Refused> {
         Poll::Ready(ready) => Ok(ready),
         Poll::Pending => Err(Refused::Importing),
     }
+}
+
+/// A backup that has not heard of the import would answer reads that contradict a relayed request.
+fn wait_for_readers(bucket: &BucketState, hash: IndexHash) -> Option<ImportWait> {
+    #[cfg(test)]
+    if crate::simulation::has_fault(crate::simulation::PlantedFault::RelayBeforeReadersStop) {
+        return None;
+    }
+    let mut backups = BackupWait::default();
+    bucket.backups().wait_for_key(hash, &mut backups);
+    (!backups.is_empty()).then(|| ImportWait::Backups(async move { backups.wait().await }.boxed()))
 }
 
 fn start_relay(

@@ -7,7 +7,7 @@ use super::resync::ResyncPhase;
 use crate::net::buffer::Input;
 use crate::node::bucket::{BucketState, Layout, Role, Storage, prefetch};
 use crate::node::memory::Evictor;
-use crate::node::stream::ReceivedRecord;
+use crate::node::stream::{ReceivedRecord, Sequence};
 use crate::placement::{Bucket, KeyHash, NodeId};
 use crate::protocol::link::Malformed;
 use crate::runtime::clock::{self, Moment};
@@ -103,6 +103,7 @@ impl RecordApplier {
             layout,
             storage: &self.storage,
             primary: source.primary,
+            sequence: position.applied().plus(1),
         };
         let skew = position.skew().get();
         match record {
@@ -127,16 +128,22 @@ impl RecordApplier {
                 });
             }
             ReceivedRecord::Update { key, attributes } => {
-                buckets.change_item(hash, key, |table, item| {
-                    table.update(item, skew.attributes(attributes));
+                buckets.change_key(hash, key, |table, hash| {
+                    // A backup may lack the item, if it has evicted by itself.
+                    if let Some(item) = table.get(hash, key).map(ItemRef::into_owned) {
+                        table.update(&item, skew.attributes(attributes));
+                    }
                 });
             }
             ReceivedRecord::Eviction {
                 key,
                 eviction,
                 was_spared,
-            } => buckets.change_item(hash, key, |table, item| {
-                table.set_eviction_state(item, eviction, was_spared);
+            } => buckets.with_key(hash, key, |bucket, hash| {
+                let table = bucket.table();
+                if let Some(item) = table.get(hash, key).map(ItemRef::into_owned) {
+                    table.set_eviction_state(&item, eviction, was_spared);
+                }
             }),
             ReceivedRecord::Remove { key } => buckets.change_key(hash, key, |table, hash| {
                 table.remove(hash, key);
@@ -147,7 +154,18 @@ impl RecordApplier {
             ReceivedRecord::FlushAt(bucket, due) => {
                 buckets.change_bucket(bucket, |bucket| bucket.schedule_flush(skew.moment(due)));
             }
-            // A reading of the clock has no number, so it is not counted.
+            ReceivedRecord::Readers(bucket, access, readers) => {
+                let stream = position.feedback();
+                buckets.with_bucket(bucket, |bucket| {
+                    let reads = bucket.backup_reads();
+                    reads.set_access(access, readers.clone(), stream, buckets.sequence);
+                });
+            }
+            // These two have no number, so they are not counted.
+            ReceivedRecord::Stable(sequence) => {
+                position.feedback().set_stable(sequence);
+                return None;
+            }
             ReceivedRecord::Clock(theirs) => {
                 position
                     .skew()
@@ -175,6 +193,8 @@ struct BackedUpBuckets<'a> {
     layout: &'a Layout,
     storage: &'a Storage,
     primary: NodeId,
+    /// Of the record that is being applied.
+    sequence: Sequence,
 }
 
 impl BackedUpBuckets<'_> {
@@ -184,6 +204,22 @@ impl BackedUpBuckets<'_> {
         key: &[u8],
         change: impl FnOnce(&mut ItemTable, IndexHash),
     ) {
+        self.with_key(hash, key, |bucket, hash| {
+            bucket.backup_reads().note_change(hash, self.sequence);
+            change(bucket.table(), hash);
+        });
+    }
+
+    fn change_bucket(&self, bucket: Bucket, change: impl Fn(&mut BucketState)) {
+        self.with_bucket(bucket, |bucket| {
+            bucket
+                .backup_reads()
+                .note_change_of_every_key(self.sequence);
+            change(bucket);
+        });
+    }
+
+    fn with_key(&self, hash: KeyHash, key: &[u8], work: impl FnOnce(&mut BucketState, IndexHash)) {
         let Some(held) = self.layout.bucket_of(hash) else {
             return;
         };
@@ -191,25 +227,16 @@ impl BackedUpBuckets<'_> {
         if bucket.role() == Role::Backup(self.primary) {
             let hash = self.storage.index_hash(hash);
             bucket.items().adopt(hash, key);
-            change(bucket.table(), hash);
+            work(&mut bucket, hash);
         }
     }
 
-    /// A backup may lack the item, if it has evicted by itself.
-    fn change_item(&self, hash: KeyHash, key: &[u8], change: impl FnOnce(&mut ItemTable, &Item)) {
-        self.change_key(hash, key, |table, hash| {
-            if let Some(item) = table.get(hash, key).map(ItemRef::into_owned) {
-                change(table, &item);
-            }
-        });
-    }
-
     /// This node's map may be newer than the record, and have split the bucket.
-    fn change_bucket(&self, bucket: Bucket, change: impl Fn(&mut BucketState)) {
+    fn with_bucket(&self, bucket: Bucket, work: impl Fn(&mut BucketState)) {
         for held in self.layout.get_or_descendants(bucket) {
             let mut bucket = held.lock();
             if bucket.role() == Role::Backup(self.primary) {
-                change(&mut bucket);
+                work(&mut bucket);
             }
         }
     }

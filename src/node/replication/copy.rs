@@ -62,7 +62,9 @@ impl<'a> CopyTarget<'a> {
         let mut bucket = self.held.lock();
         let record = make_record(&bucket);
         let backup = bucket.backups_mut().get_mut(self.replica);
-        Ok(backup.ok_or(Interrupted)?.send_and_enter(record, state))
+        let sequence = backup.ok_or(Interrupted)?.send_and_enter(record, state);
+        bucket.update_readers();
+        Ok(sequence)
     }
 
     pub async fn confirmed(&self, sequence: Sequence) -> Result<(), Interrupted> {

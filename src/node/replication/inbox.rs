@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::skew::SkewEstimate;
 use crate::net::peer::handshake::{Refusal, Session};
 use crate::node::bucket::Layout;
-use crate::node::stream::Sequence;
+use crate::node::stream::{Sequence, StreamFeedback};
 use crate::placement::NodeId;
 
 /// One for each primary.
@@ -32,6 +32,7 @@ pub struct StreamPosition {
     /// The last map version that the stream named.
     map_version: u64,
     skew: SkewEstimate,
+    feedback: Arc<StreamFeedback>,
 }
 
 impl Inboxes {
@@ -81,6 +82,7 @@ impl StreamPosition {
         if new.opened != old.opened {
             self.applied = Sequence::default();
             self.map_version = new.opened;
+            self.feedback = Arc::default();
         }
         self.session = new;
         Ok(())
@@ -95,6 +97,10 @@ impl StreamPosition {
         self.applied
     }
 
+    pub fn feedback(&self) -> &Arc<StreamFeedback> {
+        &self.feedback
+    }
+
     pub fn count_applied(&mut self) {
         self.applied = self.applied.plus(1);
     }
@@ -107,8 +113,9 @@ impl StreamPosition {
         self.map_version
     }
 
+    /// A record that does nothing names version 0.
     pub fn note_map_version(&mut self, version: u64) {
-        self.map_version = version;
+        self.map_version = self.map_version.max(version);
     }
 
     pub fn skew(&mut self) -> &mut SkewEstimate {

@@ -18,7 +18,7 @@ use crate::net::Socket;
 use crate::net::buffer::{Chunks, Filled, Input};
 use crate::net::peer::handshake::{Refusal, Session};
 use crate::node::bucket::{Layout, SharedLayout};
-use crate::node::stream::Sequence;
+use crate::node::stream::{Sequence, StreamFeedback};
 use crate::placement::{Bucket, NodeId};
 use crate::runtime::clock;
 
@@ -92,6 +92,10 @@ impl StreamReceiver {
             connected_at: clock::now(),
         };
         let mut input = Input::default();
+        let mut confirmer = Confirmer {
+            feedback: self.with_position(|_, position| position.feedback().clone())?,
+            buffer: Vec::new(),
+        };
         // The first confirmation tells the primary where to resume.
         let mut confirmed = None;
         let mut confirmed_at = source.connected_at;
@@ -103,21 +107,30 @@ impl StreamReceiver {
             let stop = stop.map_err(|_| Disconnect)?;
             CHUNKS.with_borrow_mut(|chunks| input.release(chunks));
             if confirmed != Some(applied) || confirmed_at.elapsed() > KEEPALIVE_INTERVAL {
-                confirm(&mut socket, applied).await?;
+                confirmer.confirm(&mut socket, applied).await?;
                 confirmed = Some(applied);
                 confirmed_at = clock::now();
             }
             match stop {
                 ApplyStop::Incomplete(size) => read(&mut socket, &mut input, size).await?,
-                ApplyStop::Long(record) => self.apply_long(&mut socket, record).await?,
+                ApplyStop::Long(record) => {
+                    self.apply_long(&mut socket, &mut confirmer, record).await?
+                }
             }
         }
     }
 
-    async fn apply_long(&self, socket: &mut Socket, record: LongRecord) -> Result<(), Disconnect> {
+    async fn apply_long(
+        &self,
+        socket: &mut Socket,
+        confirmer: &mut Confirmer,
+        record: LongRecord,
+    ) -> Result<(), Disconnect> {
         match record {
             LongRecord::AwaitMapVersion(version) => self.layout.wait_for_version(version).await,
-            LongRecord::Resync(bucket, phase) => self.resync(socket, bucket, phase).await?,
+            LongRecord::Resync(bucket, phase) => {
+                self.resync(socket, confirmer, bucket, phase).await?
+            }
         }
         self.with_position(|_, position| position.count_applied())
     }
@@ -126,6 +139,7 @@ impl StreamReceiver {
     async fn resync(
         &self,
         socket: &mut Socket,
+        confirmer: &mut Confirmer,
         bucket: Bucket,
         phase: ResyncPhase,
     ) -> Result<(), Disconnect> {
@@ -136,7 +150,7 @@ impl StreamReceiver {
             let (step, applied) =
                 self.with_position(|layout, position| (scan.step(layout), position.applied()))?;
             if confirmed_at.elapsed() > KEEPALIVE_INTERVAL {
-                confirm(socket, applied).await?;
+                confirmer.confirm(socket, applied).await?;
                 confirmed_at = clock::now();
             }
             match step {
@@ -162,13 +176,20 @@ impl StreamReceiver {
     }
 }
 
-async fn confirm(socket: &mut Socket, applied: Sequence) -> Result<(), Disconnect> {
-    let confirmation = applied.encode();
-    socket
-        .write_all(&confirmation)
-        .await
-        .map_err(|_| Disconnect)?;
-    socket.flush().await.map_err(|_| Disconnect)
+/// Writes a connection's confirmations, and the reads that go with them.
+struct Confirmer {
+    feedback: Arc<StreamFeedback>,
+    buffer: Vec<u8>,
+}
+
+impl Confirmer {
+    async fn confirm(&mut self, socket: &mut Socket, applied: Sequence) -> Result<(), Disconnect> {
+        self.buffer.clear();
+        self.feedback.encode(applied, &mut self.buffer);
+        let written = socket.write_all(&self.buffer).await;
+        written.map_err(|_| Disconnect)?;
+        socket.flush().await.map_err(|_| Disconnect)
+    }
 }
 
 /// Waits for more bytes. After a read that fills the buffer, the worker's other tasks run first.

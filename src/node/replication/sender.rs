@@ -13,23 +13,29 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::{Interval, MissedTickBehavior, interval, sleep, timeout};
 
+use super::liveness::BackupLiveness;
 use crate::cluster::{ClusterState, Lease, Progress};
 use crate::net::Socket;
 use crate::net::auth::Credentials;
 use crate::net::buffer::Output;
 use crate::net::peer::features::Features;
 use crate::net::peer::handshake::{self, ConnectionKind, Hello, Session};
+use crate::node::bucket::{SharedLayout, Storage};
 use crate::node::progress::ProgressReporter;
-use crate::node::stream::{Outbox, Record, Sequence, push_clock};
-use crate::placement::{Incarnation, NodeId};
+use crate::node::stream::{
+    BackupMessage, Outbox, Outboxes, Record, Sequence, StabilityTracker, push_clock, push_stable,
+};
+use crate::placement::{Incarnation, KeyHash, NodeId};
 use crate::runtime::Workers;
 use crate::runtime::clock::{self, Moment};
 
 /// A backup's silence is counted in ticks, so that a pause of this process is not blamed on it.
 const TICK_INTERVAL: Duration = Duration::from_millis(100);
 const TICKS_TO_RECONNECT: u32 = 10;
-/// Longer than the leader takes to declare a dead node down, which is the better way to remove it.
-const TICKS_TO_REPORT: u32 = 25;
+/// A silent backup is reported only this long after the leader would have declared it down if it were
+/// dead, which is the better way to remove it.
+const REPORT_DELAY: Duration = Duration::from_secs(1);
+const MIN_TICKS_TO_REPORT: u32 = 25;
 const TICKS_BETWEEN_REPORTS: u32 = 5;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(20);
@@ -43,30 +49,19 @@ const MAX_BATCH: usize = 512 << 10;
 
 /// Opens streams, each with its sender as a task on a worker.
 pub struct StreamOpener {
-    workers: Workers,
-    credentials: Credentials,
-    lease: Arc<Lease>,
-    progress: ProgressReporter,
+    pub workers: Workers,
+    pub credentials: Credentials,
+    pub lease: Arc<Lease>,
+    pub progress: ProgressReporter,
+    pub layout: Arc<SharedLayout>,
+    pub storage: Arc<Storage>,
+    pub outboxes: Arc<Outboxes>,
 }
 
 impl StreamOpener {
-    pub fn new(
-        workers: Workers,
-        credentials: Credentials,
-        lease: Arc<Lease>,
-        progress: ProgressReporter,
-    ) -> Self {
-        Self {
-            workers,
-            credentials,
-            lease,
-            progress,
-        }
-    }
-
     /// The sender runs until the outbox is closed.
     pub(super) fn open(
-        &self,
+        self: &Arc<Self>,
         state: &ClusterState,
         own_id: NodeId,
         incarnation: Incarnation,
@@ -83,9 +78,9 @@ impl StreamOpener {
                 opened: state.version,
                 attempt: 0,
             },
-            credentials: self.credentials.clone(),
-            lease: self.lease.clone(),
-            progress: self.progress.clone(),
+            node: self.clone(),
+            liveness: BackupLiveness::default(),
+            stability: StabilityTracker::default(),
             taken: Vec::new(),
             unconfirmed: VecDeque::new(),
             confirmed: Sequence::default(),
@@ -95,6 +90,13 @@ impl StreamOpener {
         self.workers.spawn(sender.run()).detach();
         outbox
     }
+
+    fn note_backup_read(&self, hash: KeyHash) {
+        if let Some(held) = self.layout.load().bucket_of(hash) {
+            let hash = self.storage.index_hash(hash);
+            held.lock().note_backup_read(hash, clock::now().seconds());
+        }
+    }
 }
 
 struct StreamSender {
@@ -102,9 +104,9 @@ struct StreamSender {
     addr: String,
     hello: Hello,
     session: Session,
-    credentials: Credentials,
-    lease: Arc<Lease>,
-    progress: ProgressReporter,
+    node: Arc<StreamOpener>,
+    liveness: BackupLiveness,
+    stability: StabilityTracker,
     /// Empty between polls. It is swapped with the outbox's queue, so that neither is reallocated.
     taken: Vec<Record>,
     /// The records that follow `confirmed`.
@@ -126,8 +128,12 @@ struct BackupConnection {
     unanswered_since: Option<Moment>,
     /// The last record that was encoded. `None` until the backup has said where to resume.
     sent: Option<Sequence>,
-    /// The first `input_length` bytes are part of a confirmation.
-    input: [u8; 256],
+    /// What the backup was last told is stable.
+    stable: Sequence,
+    /// How long it took to open.
+    handshake: Duration,
+    /// The first `input_length` bytes are part of a message.
+    input: [u8; 1024],
     input_length: usize,
 }
 
@@ -144,7 +150,7 @@ impl StreamSender {
         loop {
             self.session.attempt += 1;
             match self.connect_and_send(&mut ticks).await {
-                ConnectionEnd::Reconnect => {}
+                ConnectionEnd::Reconnect => self.liveness.note_broken(&self.outbox),
                 ConnectionEnd::OutboxClosed => return,
             }
         }
@@ -160,7 +166,8 @@ impl StreamSender {
             }
             self.unconfirmed.extend(self.taken.drain(..));
             self.update_lag();
-            while !self.unconfirmed.is_empty() && ticks.poll_tick(context).is_ready() {
+            self.stability.advance(&self.outbox, context.waker());
+            while self.awaits_backup() && ticks.poll_tick(context).is_ready() {
                 let should_reconnect = self.count_silent_tick();
                 if should_reconnect && connection.is_some() {
                     return Poll::Ready(ConnectionEnd::Reconnect);
@@ -173,6 +180,8 @@ impl StreamSender {
                         return Poll::Ready(ConnectionEnd::Reconnect);
                     };
                     self.outbox.set_backup_features(connected.features);
+                    self.node.outboxes.outdate_readers();
+                    self.liveness.note_handshake(connected.handshake);
                     connection.insert(connected)
                 }
             };
@@ -192,7 +201,7 @@ impl StreamSender {
 
     fn connect(&self) -> impl Future<Output = Option<BackupConnection>> + use<> {
         let addr = self.addr.clone();
-        let credentials = self.credentials.clone();
+        let credentials = self.node.credentials.clone();
         let hello = Hello {
             session: Some(self.session),
             ..self.hello
@@ -204,14 +213,27 @@ impl StreamSender {
         };
         async move {
             sleep(delay).await;
+            let began = clock::now();
             let dialing = handshake::dial(&credentials, &addr, ConnectionKind::Stream, hello);
             let (socket, welcome) = timeout(CONNECT_TIMEOUT, dialing).await.ok()?.ok()?;
-            Some(BackupConnection::new(socket, welcome.features))
+            Some(BackupConnection::new(
+                socket,
+                welcome.features,
+                began.elapsed(),
+            ))
         }
+    }
+
+    /// While the connection is broken, writes are refused, so there may be nothing to confirm.
+    fn awaits_backup(&self) -> bool {
+        !self.unconfirmed.is_empty() || self.liveness.is_broken()
     }
 
     /// Once the records that were being timed are confirmed, starts timing all that are left.
     fn update_lag(&mut self) {
+        if !self.unconfirmed.is_empty() {
+            self.liveness.expect_answer(&self.outbox);
+        }
         if self.confirmed >= self.timed {
             self.timed = self.confirmed.plus(self.unconfirmed.len());
             let since = (!self.unconfirmed.is_empty()).then(clock::now);
@@ -223,11 +245,13 @@ impl StreamSender {
     fn count_silent_tick(&mut self) -> bool {
         self.silent_ticks += 1;
         let should_reconnect = self.silent_ticks.is_multiple_of(TICKS_TO_RECONNECT);
-        if !self.lease.covers(clock::now()) {
+        let wait = self.node.lease.duration() + REPORT_DELAY;
+        let ticks_to_report = MIN_TICKS_TO_REPORT.max(wait.div_duration_f32(TICK_INTERVAL) as u32);
+        if !self.node.lease.covers(clock::now()) {
             // A node without a lease may be the one that is cut off, so it never asks for its
             // backup's removal.
             self.silent_ticks %= TICKS_TO_RECONNECT;
-        } else if self.silent_ticks >= TICKS_TO_REPORT
+        } else if self.silent_ticks >= ticks_to_report
             && self.silent_ticks.is_multiple_of(TICKS_BETWEEN_REPORTS)
         {
             tracing::warn!(
@@ -235,7 +259,9 @@ impl StreamSender {
                 "a backup confirms nothing; asking for its removal"
             );
             let unreachable = Progress::Unreachable(self.outbox.backup());
-            self.progress.report(self.session.incarnation, unreachable);
+            self.node
+                .progress
+                .report(self.session.incarnation, unreachable);
         }
         should_reconnect
     }
@@ -245,15 +271,16 @@ impl StreamSender {
         connection: &mut BackupConnection,
         context: &mut Context<'_>,
     ) -> io::Result<()> {
-        while let Poll::Ready(last) = connection.poll_confirmation(context)? {
+        while let Poll::Ready(last) = connection.poll_confirmation(&self.node, context)? {
             let count = last
                 .since(self.confirmed)
                 .filter(|count| *count <= self.unconfirmed.len())
                 .ok_or_else(|| io::Error::other("the backup confirmed a record out of range"))?;
             // A backup repeats a number while it works on a long record. But a connection's first
             // number only says where to resume, which is no sign of progress.
-            if count > 0 || connection.sent.is_some() {
+            if count > 0 || connection.sent.is_some() || self.unconfirmed.is_empty() {
                 self.silent_ticks = 0;
+                self.liveness.note_answer(&self.outbox);
             }
             connection.unanswered_since = None;
             self.confirmed = last;
@@ -295,9 +322,16 @@ impl StreamSender {
             let unsent = unsent
                 .clone()
                 .take(crate::simulation::records_before_cut(unsent.len()));
+            if connection.stable < self.stability.stable() {
+                connection.stable = self.stability.stable();
+                push_stable(output, connection.stable);
+            }
             let now = clock::now();
             if unsent.len() == 0 && now - connection.clock_sent_at < CLOCK_INTERVAL {
-                break;
+                if output.is_empty() {
+                    break;
+                }
+                continue;
             }
             // A backup answers only if it has been silent for a while, which it has not just after
             // a connection's first confirmation.
@@ -319,7 +353,7 @@ impl StreamSender {
 }
 
 impl BackupConnection {
-    fn new(socket: Socket, features: Features) -> Self {
+    fn new(socket: Socket, features: Features, handshake: Duration) -> Self {
         Self {
             socket,
             features,
@@ -327,13 +361,19 @@ impl BackupConnection {
             clock_sent_at: Moment::default(),
             unanswered_since: None,
             sent: None,
-            input: [0; 256],
+            stable: Sequence::default(),
+            handshake,
+            input: [0; 1024],
             input_length: 0,
         }
     }
 
     /// The last of the confirmations that one read brings. Each includes those before it.
-    fn poll_confirmation(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Sequence>> {
+    fn poll_confirmation(
+        &mut self,
+        node: &StreamOpener,
+        context: &mut Context<'_>,
+    ) -> Poll<io::Result<Sequence>> {
         loop {
             let mut buffer = ReadBuf::new(&mut self.input[self.input_length..]);
             ready!(Pin::new(&mut self.socket).poll_read(context, &mut buffer))?;
@@ -341,12 +381,18 @@ impl BackupConnection {
                 return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
             }
             let end = self.input_length + buffer.filled().len();
-            let (whole, partial) = self.input[..end].as_chunks();
-            let last = whole.last().copied();
-            self.input_length = partial.len();
+            let mut unread = &self.input[..end];
+            let mut last = None;
+            while let Some(message) = BackupMessage::decode(&mut unread) {
+                match message {
+                    BackupMessage::Confirmed(sequence) => last = Some(sequence),
+                    BackupMessage::Read(hash) => node.note_backup_read(hash),
+                }
+            }
+            self.input_length = unread.len();
             self.input.copy_within(end - self.input_length..end, 0);
             if let Some(last) = last {
-                return Poll::Ready(Ok(Sequence::decode(last)));
+                return Poll::Ready(Ok(last));
             }
         }
     }

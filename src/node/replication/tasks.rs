@@ -6,20 +6,23 @@ use std::sync::Arc;
 use tokio::time::sleep;
 
 use super::copy::{Copier, CopyTarget, Interrupted, RETRY_INTERVAL};
+use super::fence::FenceLifter;
 use super::fill::fill;
 use super::handover::HandoverTask;
 use super::resync::resync;
 use super::sender::StreamOpener;
+use super::update::StreamUpdate;
 use crate::cluster::{ClusterState, Progress};
 use crate::node::background::BackgroundTasks;
-use crate::node::bucket::{HeldBucket, ReplicationTask};
+use crate::node::bucket::{HeldBucket, Layout, ReplicationTask};
 use crate::node::progress::ProgressReporter;
-use crate::node::stream::{Outbox, Outboxes};
+use crate::node::stream::Outboxes;
 use crate::placement::{Incarnation, NodeId};
 
 pub struct Replicator {
     outboxes: Arc<Outboxes>,
-    opener: StreamOpener,
+    opener: Arc<StreamOpener>,
+    lifter: Arc<FenceLifter>,
     copier: Copier,
     background: Arc<BackgroundTasks>,
     progress: ProgressReporter,
@@ -28,7 +31,8 @@ pub struct Replicator {
 impl Replicator {
     pub fn new(
         outboxes: Arc<Outboxes>,
-        opener: StreamOpener,
+        opener: Arc<StreamOpener>,
+        lifter: Arc<FenceLifter>,
         copier: Copier,
         background: Arc<BackgroundTasks>,
         progress: ProgressReporter,
@@ -36,28 +40,34 @@ impl Replicator {
         Arc::new(Self {
             outboxes,
             opener,
+            lifter,
             copier,
             background,
             progress,
         })
     }
 
-    pub fn outboxes(&self) -> &Outboxes {
-        &self.outboxes
-    }
-
     pub fn background(&self) -> &BackgroundTasks {
         &self.background
     }
 
-    pub fn open_stream(
-        &self,
-        state: &ClusterState,
+    /// For a node that goes from the layout `old` to `state`.
+    pub fn begin_update<'a>(
+        &'a self,
+        old: &'a Layout,
+        state: &'a ClusterState,
         own_id: NodeId,
-        incarnation: Incarnation,
-        backup: NodeId,
-    ) -> Arc<Outbox> {
-        self.opener.open(state, own_id, incarnation, backup)
+        incarnation: Option<Incarnation>,
+    ) -> StreamUpdate<'a> {
+        StreamUpdate {
+            outboxes: self.outboxes.begin_update(),
+            opener: &self.opener,
+            lifter: &self.lifter,
+            old,
+            state,
+            own_id,
+            incarnation,
+        }
     }
 
     /// For a bucket whose `start_replicating` has just returned true.

@@ -1,6 +1,7 @@
 //! The queue of records for one backup node. Buckets push records, the stream's sender takes them,
 //! and the backup's confirmations come back here.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::task::{Poll, Waker};
@@ -9,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::record::Record;
+use super::sequence::Sequence;
 use crate::net::peer::features::{Feature, Features};
 use crate::placement::NodeId;
 use crate::runtime::clock::Moment;
@@ -20,35 +22,6 @@ const LAZY_BATCH: usize = 512;
 /// How many buckets are copied to one node at a time.
 const MAX_COPIES: usize = 4;
 
-/// A record's number in its stream. Records count from 1, so the default comes before them all.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Sequence(u64);
-
-impl Sequence {
-    const MAX: Self = Self(u64::MAX);
-
-    #[must_use]
-    #[inline]
-    pub fn plus(self, records: usize) -> Self {
-        Self(self.0 + records as u64)
-    }
-
-    /// How many records follow `earlier`, up to this one. `None` if `earlier` is in fact later.
-    #[inline]
-    pub fn since(self, earlier: Self) -> Option<usize> {
-        self.0.checked_sub(earlier.0)?.try_into().ok()
-    }
-
-    /// A confirmation as a backup sends it.
-    pub fn encode(self) -> [u8; 8] {
-        self.0.to_le_bytes()
-    }
-
-    pub fn decode(bytes: [u8; 8]) -> Self {
-        Self(u64::from_le_bytes(bytes))
-    }
-}
-
 /// The records that the sender has yet to take.
 #[derive(Default)]
 struct RecordQueue {
@@ -58,6 +31,12 @@ struct RecordQueue {
     map_version: u64,
     sender: Option<Waker>,
     is_closed: bool,
+    /// The records of other streams that have the same changes as this one's. See `stability.rs`.
+    dependencies: Vec<(Arc<Outbox>, Sequence)>,
+    /// How many records have been pushed whose dependencies have yet to be added.
+    incomplete: usize,
+    /// Whether any have been added since the sender last took them, even an empty list.
+    has_dependencies: bool,
 }
 
 impl RecordQueue {
@@ -82,8 +61,12 @@ pub struct Outbox {
     backlog: AtomicUsize,
     /// When the sender took the records that it now awaits confirmation of, or 0 if there are none.
     unconfirmed_since: AtomicU64,
+    /// From this [`Moment`] on, the backup counts as lost unless it answers.
+    out_of_touch_from: AtomicU64,
     /// The backup runs a release that keeps no eviction state.
     ignores_eviction_state: AtomicBool,
+    /// The backup is known to run a release that can answer reads.
+    knows_backup_reads: AtomicBool,
     copies: Semaphore,
 }
 
@@ -97,7 +80,9 @@ impl Outbox {
             waiters: Mutex::default(),
             backlog: AtomicUsize::new(0),
             unconfirmed_since: AtomicU64::new(0),
+            out_of_touch_from: AtomicU64::new(Moment::NEVER.0),
             ignores_eviction_state: AtomicBool::new(false),
+            knows_backup_reads: AtomicBool::new(false),
             copies: Semaphore::new(MAX_COPIES),
         }
     }
@@ -121,14 +106,55 @@ impl Outbox {
 
     #[inline]
     fn enqueue(&self, record: Record, wake_at: usize) -> Sequence {
-        self.backlog.fetch_add(record.weight(), Relaxed);
         let mut queue = self.queue.lock();
-        queue.records.push(record);
         queue.last_pushed = queue.last_pushed.plus(1);
+        if queue.is_closed {
+            return queue.last_pushed;
+        }
+        self.backlog.fetch_add(record.weight(), Relaxed);
+        queue.records.push(record);
         if queue.records.len() >= wake_at {
             queue.wake_sender();
         }
         queue.last_pushed
+    }
+
+    /// Comes before a push whose change other backups are sent too. [`Self::add_dependencies`] must
+    /// follow that push.
+    pub fn expect_dependencies(&self) {
+        self.queue.lock().incomplete += 1;
+    }
+
+    pub fn add_dependencies<'a>(&self, records: impl Iterator<Item = (&'a Arc<Self>, Sequence)>) {
+        let mut queue = self.queue.lock();
+        queue.incomplete -= 1;
+        if queue.is_closed {
+            return;
+        }
+        queue.has_dependencies = true;
+        for (outbox, sequence) in records {
+            let mut known = queue.dependencies.iter_mut();
+            match known.find(|(other, _)| Arc::ptr_eq(other, outbox)) {
+                Some((_, last)) => *last = sequence.max(*last),
+                None => queue.dependencies.push((outbox.clone(), sequence)),
+            }
+        }
+        queue.wake_sender();
+    }
+
+    /// Moves all new dependencies into `records`, and returns the last record that they cover.
+    /// `None` if there are none, or some are still to be added.
+    pub(super) fn take_dependencies(
+        &self,
+        records: &mut Vec<(Arc<Self>, Sequence)>,
+    ) -> Option<Sequence> {
+        let mut queue = self.queue.lock();
+        if !queue.has_dependencies || queue.incomplete > 0 {
+            return None;
+        }
+        queue.has_dependencies = false;
+        records.append(&mut queue.dependencies);
+        Some(queue.last_pushed)
     }
 
     /// Makes the backup wait for this map version before it applies any later record.
@@ -164,13 +190,13 @@ impl Outbox {
     /// [`Record::weight`] over the records that this confirms for the first time.
     pub fn confirm(&self, sequence: Sequence, weight: usize) {
         self.backlog.fetch_sub(weight, Relaxed);
-        self.confirmed.fetch_max(sequence.0, Release);
+        self.confirmed.fetch_max(sequence.into(), Release);
         self.wake_waiters();
     }
 
     #[inline]
     pub fn confirmed(&self) -> Sequence {
-        Sequence(self.confirmed.load(Acquire))
+        self.confirmed.load(Acquire).into()
     }
 
     /// Ready with true once the record is confirmed, and with false if the stream fails first.
@@ -207,9 +233,12 @@ impl Outbox {
         self.wake_waiters();
     }
 
-    fn close(&self) {
+    /// Ends the stream. Records are still numbered, and can be waited for, but are not kept.
+    pub(super) fn close(&self) {
         let mut queue = self.queue.lock();
         queue.is_closed = true;
+        // Outboxes that depend on each other would never be freed.
+        queue.dependencies.clear();
         queue.wake_sender();
     }
 
@@ -227,6 +256,21 @@ impl Outbox {
         self.backlog() > MAX_BACKLOG
     }
 
+    /// Whether nothing will wait for this outbox again.
+    pub fn is_all_confirmed(&self) -> bool {
+        self.confirmed() == Sequence::MAX
+    }
+
+    /// Whether the backup has been silent for too long, or its connection is broken.
+    #[inline]
+    pub fn is_out_of_touch(&self, now: Moment) -> bool {
+        now.0 >= self.out_of_touch_from.load(Relaxed) && !self.is_all_confirmed()
+    }
+
+    pub fn set_out_of_touch_from(&self, time: Moment) {
+        self.out_of_touch_from.store(time.0, Relaxed);
+    }
+
     pub fn unconfirmed_since(&self) -> Option<Moment> {
         match self.unconfirmed_since.load(Relaxed) {
             0 => None,
@@ -239,7 +283,13 @@ impl Outbox {
         self.unconfirmed_since.store(micros, Relaxed);
     }
 
+    pub fn knows_backup_reads(&self) -> bool {
+        self.knows_backup_reads.load(Relaxed)
+    }
+
     pub fn set_backup_features(&self, features: Features) {
+        self.knows_backup_reads
+            .store(features.has(Feature::BackupReads), Relaxed);
         let ignores = !features.has(Feature::EvictionState);
         self.ignores_eviction_state.store(ignores, Relaxed);
     }

@@ -3,10 +3,12 @@
 
 use bytes::Buf;
 
+use super::sequence::Sequence;
+use crate::cluster::Replica;
 use crate::net::buffer::Output;
 use crate::net::peer::features::{Feature, Features};
 use crate::node::value::push_value;
-use crate::placement::Bucket;
+use crate::placement::{Bucket, NodeId};
 use crate::protocol::MAX_KEY;
 use crate::protocol::link::{MAX_PAYLOAD, Malformed};
 use crate::runtime::clock::Moment;
@@ -30,6 +32,18 @@ mod tag {
     pub const MAP_VERSION: u8 = 8;
     pub const PUT_WITH_EVICTION_STATE: u8 = 9;
     pub const EVICTION: u8 = 10;
+    pub const READERS: u8 = 11;
+    pub const STABLE: u8 = 12;
+}
+
+/// Which reads of a bucket a backup may answer. A variant's position is its number on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadAccess {
+    Denied,
+    /// Replies wait for no other backup.
+    AllKeys,
+    /// Those of keys whose last change the other backups have too.
+    StableKeys,
 }
 
 /// A record that is yet to be sent.
@@ -56,6 +70,8 @@ pub enum Record {
     ResyncEnd(Bucket),
     /// The records that follow need this map version.
     MapVersion(u64),
+    /// This backup's access, and every copy of the bucket that may be answering reads.
+    Readers(Bucket, ReadAccess, Box<[Replica]>),
 }
 
 /// A [`Record`] as it arrives, with its times still on the primary's clock.
@@ -89,9 +105,15 @@ pub enum ReceivedRecord<'a> {
     ResyncBegin(Bucket),
     ResyncEnd(Bucket),
     MapVersion(u64),
+    Readers(Bucket, ReadAccess, Box<[Replica]>),
+    /// The other backups have the changes of every record up to this one. This record has no number.
+    Stable(Sequence),
 }
 
 impl Record {
+    /// Takes up a number in a stream, and does nothing.
+    pub const NOTHING: Self = Self::MapVersion(0);
+
     /// A put of the item as it is now.
     #[inline]
     pub fn put(item: Item) -> Self {
@@ -143,9 +165,14 @@ impl Record {
                 push_header_and_key(out, tag::EVICTION, item.key(), 1);
                 out.push(&[eviction.bits() | if *was_spared { WAS_SPARED } else { 0 }]);
             }
+            Self::Readers(bucket, access, readers) if features.has(Feature::BackupReads) => {
+                let mut numbers = vec![pack(*bucket), *access as u64];
+                numbers.extend(readers.iter().flat_map(|copy| [copy.node.0, copy.since]));
+                push_numbers(out, tag::READERS, &numbers);
+            }
             // The record got its number before the backup's features were known, so a record that
             // does nothing takes its place.
-            Self::Eviction { .. } => Self::MapVersion(0).encode(features, out),
+            Self::Eviction { .. } | Self::Readers(..) => Self::NOTHING.encode(features, out),
             Self::Clear(bucket) => push_numbers(out, tag::CLEAR, &[pack(*bucket)]),
             Self::FlushAt(bucket, due) => push_numbers(out, tag::FLUSH_AT, &[pack(*bucket), due.0]),
             Self::ResyncBegin(bucket) => push_numbers(out, tag::RESYNC_BEGIN, &[pack(*bucket)]),
@@ -158,6 +185,11 @@ impl Record {
 /// Appends a [`ReceivedRecord::Clock`].
 pub fn push_clock(out: &mut Output, now: Moment) {
     push_numbers(out, tag::CLOCK, &[now.0]);
+}
+
+/// Appends a [`ReceivedRecord::Stable`].
+pub fn push_stable(out: &mut Output, sequence: Sequence) {
+    push_numbers(out, tag::STABLE, &[sequence.into()]);
 }
 
 fn push_header(out: &mut Output, tag: u8, length: usize) {
@@ -244,6 +276,8 @@ impl<'a> ReceivedRecord<'a> {
             tag::RESYNC_BEGIN => Self::ResyncBegin(body.bucket()?),
             tag::RESYNC_END => Self::ResyncEnd(body.bucket()?),
             tag::MAP_VERSION => Self::MapVersion(body.u64()?),
+            tag::READERS => Self::Readers(body.bucket()?, body.access()?, body.replicas()?),
+            tag::STABLE => Self::Stable(body.u64()?.into()),
             _ => return None,
         })
     }
@@ -290,6 +324,23 @@ impl<'a> RecordBody<'a> {
             accessed: self.u32()?,
             status: StatusBits::from_bits(self.u8()?),
         })
+    }
+
+    fn access(&mut self) -> Option<ReadAccess> {
+        use ReadAccess::*;
+        let index = usize::try_from(self.u64()?).ok()?;
+        [Denied, AllKeys, StableKeys].get(index).copied()
+    }
+
+    /// Reads the rest of the record.
+    fn replicas(&mut self) -> Option<Box<[Replica]>> {
+        let mut replicas = Vec::new();
+        while !self.0.is_empty() {
+            let node = NodeId(self.u64()?);
+            let since = self.u64()?;
+            replicas.push(Replica { node, since });
+        }
+        Some(replicas.into())
     }
 
     fn bucket(&mut self) -> Option<Bucket> {
@@ -400,6 +451,15 @@ mod tests {
             Record::FlushAt(bucket, Moment(5)),
             Record::ResyncEnd(bucket),
             Record::MapVersion(7),
+            Record::Readers(
+                bucket,
+                ReadAccess::StableKeys,
+                [Replica {
+                    node: NodeId(3),
+                    since: 4,
+                }]
+                .into(),
+            ),
         ];
         let mut samples = Vec::new();
         for features in [Features::default(), Features::KNOWN] {

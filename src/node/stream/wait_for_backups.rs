@@ -20,7 +20,8 @@ use std::time::Duration;
 
 use tokio::time::timeout;
 
-use super::outbox::{Outbox, Sequence};
+use super::outbox::Outbox;
+use super::sequence::Sequence;
 
 /// A reply waits no longer than this for its backups.
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(5);

@@ -109,7 +109,7 @@ impl Client {
         } = context;
         let sending = self.pipeline.sending_mut();
         let is_sent = sending.can_send_directly(router.generation())
-            && router.link_for(&requests[id]).is_some_and(|link| {
+            && router.direct_link_for(&requests[id]).is_some_and(|link| {
                 let links = router.links_mut();
                 links.send_new(link, id, requests, buffers, *now)
             });

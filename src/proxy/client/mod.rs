@@ -32,5 +32,6 @@ mod writer;
 pub use connection::{Client, ClientPermit};
 pub use context::{ClientContext, ClientSchedule};
 pub use drain::DRAIN_GRACE;
+pub use pipeline::Pipeline;
 pub use table::Clients;
 pub use writer::BackendReply;

@@ -186,9 +186,17 @@ impl Pipeline {
     }
 
     /// Removes every request. Those in flight still run, and their replies are dropped.
-    pub fn clear(&mut self, requests: &mut Requests) {
-        while !self.is_empty() {
-            self.pop(requests);
+    pub fn clear(&mut self, context: &mut ClientContext) {
+        while let Some(id) = self.first {
+            let request = &context.requests[id];
+            if !request.is_done() {
+                context.router.list_for_deletion_if_needed(
+                    request,
+                    RequestFailure::OutcomeUnknown,
+                    context.now,
+                );
+            }
+            self.pop(&mut context.requests);
         }
     }
 
@@ -215,10 +223,25 @@ impl Pipeline {
         context.counters.refetches.add(1);
     }
 
+    /// Answers a read of a key that waits to be deleted.
+    pub fn answer_as_miss(&mut self, id: RequestId, context: &mut ClientContext) {
+        let request = &mut context.requests[id];
+        request.finish_as_miss();
+        self.window
+            .reserve(&mut request.reserved, request.payload.len(), 0);
+        context
+            .counters
+            .traffic
+            .count(request.verb, ReplyStatus::Missed);
+    }
+
     /// Answers a request that its backend has not. A read becomes a miss, unless its pool is set to
     /// show errors.
     pub fn fail(&mut self, id: RequestId, failure: RequestFailure, context: &mut ClientContext) {
         let request = &mut context.requests[id];
+        context
+            .router
+            .list_for_deletion_if_needed(request, failure, context.now);
         let pool = context.router.pool(request.pool);
         if request.effect != Effect::Write && pool.hides_read_errors() {
             request.finish_as_miss();

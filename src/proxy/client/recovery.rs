@@ -4,7 +4,8 @@
 //! read while an earlier one was held or the routes had changed. Two rules keep each key's order:
 //!
 //! - A client's requests for a key are in flight to one backend at most. If the key's route
-//!   changes, the later ones wait until the earlier ones are back.
+//!   changes, the later ones wait until the earlier ones are back. So a read goes to a backup only
+//!   if nothing of its key is in flight to the primary, and only reads may follow it there.
 //! - A held request is not sent again while a later one for its key is in flight. The node is about
 //!   to refuse that later one too, and then both go again in order.
 
@@ -16,9 +17,15 @@ use super::window::WindowLimits;
 use crate::net::Connection;
 use crate::placement::KeyHash;
 use crate::protocol::Effect;
-use crate::proxy::ids::{LinkId, RequestId};
-use crate::proxy::request::{ProbeState, Request, RequestFailure, RequestStage};
+use crate::proxy::ids::{AttemptId, LinkId, RequestId};
+use crate::proxy::request::{
+    AttemptPurpose, CopyRole, ProbeState, Request, RequestFailure, RequestStage,
+};
+use crate::proxy::router::{Route, Router};
 use crate::runtime::clock::Moment;
+
+/// A bucket has no more backups than this.
+const MAX_DECLINES: u8 = 2;
 
 /// Why a key's held requests stay held.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,6 +43,8 @@ pub struct Recovery {
     blocked: HashMap<KeyHash, Option<Blocked>>,
     /// The allowance that each key's value has proved to need.
     allowances: HashMap<KeyHash, u32>,
+    /// Where each key's requests are in flight.
+    routes: HashMap<KeyHash, Route>,
 }
 
 impl Recovery {
@@ -50,6 +59,7 @@ impl Recovery {
         let has_new_routes = pipeline.sending_mut().begin_recovery(generation);
         self.blocked.clear();
         self.allowances.clear();
+        self.routes.clear();
         self.block_keys_in_flight(pipeline, context);
 
         let limits = WindowLimits::under(&context.account);
@@ -63,6 +73,7 @@ impl Recovery {
                 let is_first = pipeline.first() == Some(id);
                 let held = HeldRequest {
                     id,
+                    route_in_use: self.routes.get(&request.hash).copied(),
                     has_new_routes,
                     is_useless: connection.has_write_failed() && is_deferred_plain_read(request),
                     fits: !request.is_deferred() || limits.fits(request.allowance, ahead, is_first),
@@ -93,9 +104,10 @@ impl Recovery {
                     self.blocked.entry(request.hash).or_insert(None);
                 }
                 RequestStage::Sent(attempt) => {
-                    let link = context.requests.attempt(attempt).link;
+                    let route = self.note_route(request, attempt, pipeline, context);
                     if self.blocked.contains_key(&request.hash)
-                        || context.router.link_for(request) != Some(link)
+                        || (route.role == CopyRole::Primary
+                            && context.router.link_for(request) != Some(route.link))
                     {
                         self.blocked.insert(request.hash, Some(Blocked::OnBackend));
                         pipeline.sending_mut().require_recovery();
@@ -104,6 +116,29 @@ impl Recovery {
                 RequestStage::Done { .. } | RequestStage::Free => {}
             }
         }
+    }
+
+    /// While a read is at a backup, the client's new requests must not be sent directly.
+    fn note_route(
+        &mut self,
+        request: &Request,
+        attempt: AttemptId,
+        pipeline: &mut Pipeline,
+        context: &ClientContext,
+    ) -> Route {
+        let attempt = context.requests.attempt(attempt);
+        let role = if attempt.purpose == AttemptPurpose::BackupRead {
+            pipeline.sending_mut().require_recovery();
+            CopyRole::Backup
+        } else {
+            CopyRole::Primary
+        };
+        let route = Route {
+            link: attempt.link,
+            role,
+        };
+        self.routes.insert(request.hash, route);
+        route
     }
 
     /// Defers a read that follows a deferred read of its key. Its value would be too large as well,
@@ -136,6 +171,10 @@ impl Recovery {
         let blocked = held.send_or_fail(blocked, pipeline, context);
         if blocked.is_some() {
             self.blocked.insert(hash, blocked);
+        }
+        let request = &context.requests[held.id];
+        if let RequestStage::Sent(attempt) = request.stage() {
+            self.note_route(request, attempt, pipeline, context);
         }
         #[cfg(test)]
         if crate::simulation::has_fault(crate::simulation::PlantedFault::OvertakeProbedWrite)
@@ -181,6 +220,8 @@ fn likely_size(request: &Request) -> usize {
 /// A held request, with what its client's state means for it.
 struct HeldRequest {
     id: RequestId,
+    /// Where its key's earlier requests are in flight, if any are.
+    route_in_use: Option<Route>,
     /// Whether the routes have changed since the last recovery, which ends any pause before a
     /// retry.
     has_new_routes: bool,
@@ -214,13 +255,23 @@ impl HeldRequest {
             request.deadline = Moment::NEVER;
             return blocked;
         }
-        let link = context.router.link_for(request);
+        let awaits_delete = context.router.awaits_delete(request);
+        if awaits_delete && blocked.is_none() && request.effect != Effect::Write {
+            pipeline.answer_as_miss(self.id, context);
+            return None;
+        }
+        let (route, must_wait) = self.route(request, &context.router);
+        // A read that every backup has declined depends on its primary, as a write does.
+        let link = match route {
+            Some(route) if request.retry.declines < MAX_DECLINES => Some(route.link),
+            _ => context.router.link_for(request),
+        };
         if self.fail_if_out_of_time(link, blocked, pipeline, context) {
             return blocked;
         }
         let request = &mut context.requests[self.id];
         let is_pausing = request.retry.not_before > context.now && !self.has_new_routes;
-        if blocked.is_some() || is_pausing {
+        if blocked.is_some() || is_pausing || must_wait || awaits_delete {
             return Some(Blocked::OnBackend);
         }
         if request.is_deferred() {
@@ -229,18 +280,28 @@ impl HeldRequest {
             let window = pipeline.window_mut();
             window.reserve(&mut request.reserved, size, request.allowance);
         }
-        let Some(link) = link else {
+        let Some(Route { link, role }) = route else {
             context.router.suspect_map();
             return Some(Blocked::OnBackend);
         };
-        let is_sent = context.router.links_mut().send_held(
-            link,
-            self.id,
-            &mut context.requests,
-            &mut context.buffers,
-            context.now,
-        );
+        let links = context.router.links_mut();
+        let (requests, buffers) = (&mut context.requests, &mut context.buffers);
+        let is_sent = match role {
+            CopyRole::Primary => links.send_held(link, self.id, requests, buffers, context.now),
+            CopyRole::Backup => links.send_backup_read(link, self.id, requests, buffers),
+        };
         (!is_sent).then_some(Blocked::OnBackend)
+    }
+
+    /// The request's route, and whether it must first wait for reads that are at a backup.
+    fn route(&self, request: &Request, router: &Router) -> (Option<Route>, bool) {
+        match self.route_in_use {
+            None => (router.route(request), false),
+            Some(route) if route.role == CopyRole::Primary || request.effect == Effect::Read => {
+                (Some(route), false)
+            }
+            Some(_) => (router.route(request), true),
+        }
     }
 
     /// Brings the request's deadline up to date. Fails the request if that has passed, or if

@@ -93,7 +93,7 @@ impl Clients {
     /// Closes a client's connection. Its requests in flight still run.
     fn remove(&mut self, id: ClientId, context: &mut ClientContext) {
         if let Some(mut client) = self.clients.try_remove(id.index()) {
-            client.pipeline_mut().clear(&mut context.requests);
+            client.pipeline_mut().clear(context);
         }
     }
 
@@ -107,7 +107,7 @@ impl Clients {
             if !is_closed(client, context) {
                 return true;
             }
-            client.pipeline_mut().clear(&mut context.requests);
+            client.pipeline_mut().clear(context);
             false
         });
     }

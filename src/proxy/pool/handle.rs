@@ -79,6 +79,28 @@ impl Pool for PoolHandle {
         dispatch!(&self.kind, pool => pool.link_for(hash))
     }
 
+    fn home_link_for(&self, hash: KeyHash) -> Option<LinkId> {
+        dispatch!(&self.kind, pool => pool.home_link_for(hash))
+    }
+
+    fn backup_link_for(
+        &self,
+        hash: KeyHash,
+        turn: usize,
+        is_usable: impl Fn(LinkId) -> bool,
+    ) -> Option<LinkId> {
+        dispatch!(&self.kind, pool => pool.backup_link_for(hash, turn, is_usable))
+    }
+
+    #[inline]
+    fn is_backup_nearer(&self, hash: KeyHash) -> bool {
+        dispatch!(&self.kind, pool => pool.is_backup_nearer(hash))
+    }
+
+    fn set_zone(&mut self, zone: Option<&str>) {
+        dispatch!(&mut self.kind, pool => pool.set_zone(zone));
+    }
+
     fn links(&self) -> Vec<LinkId> {
         dispatch!(&self.kind, pool => pool.links())
     }

@@ -32,6 +32,23 @@ pub trait Pool {
     /// The link to the backend that has a key. `None` while no backend is known to have it.
     fn link_for(&self, hash: KeyHash) -> Option<LinkId>;
 
+    /// As [`Pool::link_for`], even while the key's own backend is down and another stands in for it.
+    fn home_link_for(&self, hash: KeyHash) -> Option<LinkId>;
+
+    /// The link to one of a key's backups that `is_usable`. One in the proxy's zone comes first, and
+    /// each `turn` gives the next.
+    fn backup_link_for(
+        &self,
+        hash: KeyHash,
+        turn: usize,
+        is_usable: impl Fn(LinkId) -> bool,
+    ) -> Option<LinkId>;
+
+    /// Whether a backup of the key is in the proxy's zone, and its primary is not.
+    fn is_backup_nearer(&self, hash: KeyHash) -> bool;
+
+    fn set_zone(&mut self, zone: Option<&str>);
+
     /// Every link that [`Pool::link_for`] can return.
     fn links(&self) -> Vec<LinkId>;
 

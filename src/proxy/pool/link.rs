@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
+use super::activity::{Awaiting, LinkActivity};
 use super::cluster::{FrameReader, NodeLink};
 use super::kind::{PoolKind, dispatch};
 use super::link_protocol::{
@@ -22,8 +23,6 @@ const MIN_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(250);
 /// Requests are held while this much waits for a backend that is not reading.
 const MAX_UNWRITTEN: usize = 16 << 20;
-/// A link is busy, as against slow or silent, while it moves this much within each timeout.
-pub const BUSY_BYTES: usize = 64 << 10;
 
 pub type LinkKind = PoolKind<NodeLink, Box<StockLink>>;
 
@@ -55,27 +54,6 @@ pub struct Link {
     in_flight: u32,
     /// Whether no pool names the backend any more. Such a link goes once it is owed nothing.
     is_retired: bool,
-}
-
-/// What tells a busy backend from a silent one.
-#[derive(Default)]
-struct LinkActivity {
-    /// When the backend last sent anything.
-    heard_at: Moment,
-    /// When the link last finished moving [`BUSY_BYTES`], and how much it has moved since.
-    busy_at: Moment,
-    moved: usize,
-}
-
-impl LinkActivity {
-    #[inline]
-    fn note_moved(&mut self, bytes: usize, now: Moment) {
-        self.moved += bytes;
-        if self.moved >= BUSY_BYTES {
-            self.busy_at = now;
-            self.moved = 0;
-        }
-    }
 }
 
 /// A link's input, lent out so that handling a reply can reach every link and client. Nothing may
@@ -160,12 +138,44 @@ impl Link {
     }
 
     pub fn heard_at(&self) -> Moment {
-        self.activity.heard_at
+        self.activity.heard_at()
     }
 
-    /// When the link last finished moving [`BUSY_BYTES`].
+    /// When the link last finished moving [`BUSY_BYTES`](super::BUSY_BYTES).
     pub fn busy_at(&self) -> Moment {
-        self.activity.busy_at
+        self.activity.busy_at()
+    }
+
+    /// Whether the node has left a ping unanswered. The link takes no attempt until it is heard.
+    #[inline]
+    pub fn is_silent(&self) -> bool {
+        self.activity.is_silent()
+    }
+
+    /// Whether an attempt is likely to be answered soon.
+    pub fn is_responsive(&self) -> bool {
+        !self.is_failing() && !self.is_silent()
+    }
+
+    /// Whether a read may be sent here although the node is only a backup of its key.
+    pub fn takes_backup_reads(&self) -> bool {
+        matches!(&self.kind, PoolKind::Cluster(node) if node.may_take_backup_reads())
+            && self.is_responsive()
+    }
+
+    /// Returns whether to ping the node now: see [`LinkActivity::check`].
+    pub(super) fn check_silence(&mut self, limit: Duration, polled: Moment) -> bool {
+        let awaiting = match self.state {
+            LinkState::Connecting(_) => Awaiting::Connection,
+            LinkState::Up(_) if self.is_owed_replies() => Awaiting::Replies,
+            _ => Awaiting::Nothing,
+        };
+        self.activity.check(awaiting, limit, polled)
+    }
+
+    /// For a link that is up and silent.
+    pub(super) fn silent_since(&self) -> Option<Moment> {
+        (self.is_up() && self.is_silent()).then(|| self.activity.quiet_since())
     }
 
     /// Whether the backend has answered a frame that was sent after the one that ends here.
@@ -190,6 +200,7 @@ impl Link {
         debug_assert!(!self.is_up());
         self.state = LinkState::Unused;
         self.failing_since = None;
+        self.activity.forget_silence();
     }
 
     fn connect(&mut self) {
@@ -209,14 +220,14 @@ impl Link {
         let LinkState::Connecting(dialing) = &mut self.state else {
             return Poll::Pending;
         };
-        let Dialed { socket, server } =
+        let Dialed { socket, backend } =
             ready!(dialing.poll_unpin(&mut Context::from_waker(&self.waker)))?;
-        dispatch!(&mut self.kind, protocol => protocol.connected(server));
+        dispatch!(&mut self.kind, protocol => protocol.connected(backend));
         if self.failing_since.take().is_some() {
             tracing::info!(to = self.address(), "connected again");
         }
         self.state = LinkState::Up(Connection::new(socket, self.waker.clone()));
-        self.activity.heard_at = now;
+        self.activity.note_heard(now);
         self.wanted = 0;
         Poll::Ready(Ok(()))
     }
@@ -232,7 +243,7 @@ impl Link {
         &mut self,
         buffers: &mut Buffers,
     ) -> Option<(&mut LinkKind, &mut Connection)> {
-        if self.is_marked_down() {
+        if self.is_marked_down() || self.is_silent() {
             return None;
         }
         if let LinkState::Unused = self.state {
@@ -263,6 +274,9 @@ impl Link {
         };
         dispatch!(&mut self.kind, protocol => protocol.end_batch(&mut connection.output));
         let written = connection.write(buffers);
+        if self.in_flight > 0 {
+            self.activity.note_write(now);
+        }
         // A socket that is not full takes bytes whether or not the backend reads them.
         if !connection.output.is_empty() {
             self.activity.note_moved(written, now);
@@ -284,7 +298,7 @@ impl Link {
         };
         let count = connection.read_at_most(buffers, self.wanted, limit);
         if count > 0 {
-            self.activity.heard_at = now;
+            self.activity.note_heard(now);
             self.activity.note_moved(count, now);
             self.backoff = MIN_BACKOFF;
         }
@@ -338,7 +352,10 @@ impl Link {
     pub fn go_down(&mut self, failure: &LinkFailure, now: Moment) -> u64 {
         let (ended, written) = match &self.state {
             LinkState::Up(up) if self.in_flight == 0 => (EndedConnection::Idle, up.bytes_written()),
-            LinkState::Up(up) => (EndedConnection::OwingReplies, up.bytes_written()),
+            LinkState::Up(up) => {
+                up.discard_unsent_on_close();
+                (EndedConnection::OwingReplies, up.bytes_written())
+            }
             _ => (EndedConnection::NeverOpened, 0),
         };
         self.in_flight = 0;

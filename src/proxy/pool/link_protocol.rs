@@ -5,8 +5,10 @@ use std::io;
 
 use futures_util::future::BoxFuture;
 
+use super::kind::PoolKind;
 use crate::net::Socket;
 use crate::net::buffer::{Input, Output};
+use crate::net::peer::features::Features;
 use crate::protocol::link::{Malformed, Notice, ReplyStatus};
 use crate::proxy::ids::AttemptId;
 use crate::proxy::request::{Attempt, Request, RequestFailure};
@@ -19,8 +21,8 @@ pub trait LinkProtocol {
 
     fn dial(&mut self) -> BoxFuture<'static, Result<Dialed, LinkFailure>>;
 
-    /// Starts on a new connection. `server` is from [`Dialed`].
-    fn connected(&mut self, server: Option<Connected>);
+    /// Starts on a new connection. `backend` is from [`Dialed`].
+    fn connected(&mut self, backend: DialedBackend);
 
     /// Forgets the connection. Returns whether its end is a failure, which calls for back-off.
     fn disconnected(&mut self, ended: EndedConnection, reason: &str) -> bool;
@@ -46,9 +48,11 @@ pub trait LinkProtocol {
 /// A connection that is ready for requests.
 pub struct Dialed {
     pub socket: Socket,
-    /// What a stock server's health check knows of the connection.
-    pub server: Option<Connected>,
+    pub backend: DialedBackend,
 }
+
+/// A node's features, or what a stock server's health check knows of the connection.
+pub type DialedBackend = PoolKind<Features, Connected>;
 
 /// What a link's connection was doing when it ended.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use slab::Slab;
 
@@ -12,10 +13,11 @@ use super::kind::{PoolKind, dispatch};
 use super::link::{Link, LinkInput, LinkKind};
 use super::link_protocol::{LinkFailure, LinkProtocol, RepliesRead};
 use super::stock::StockLink;
+use crate::net::Connection;
 use crate::net::auth::Credentials;
 use crate::net::buffer::{Buffers, Output, Pinned};
 use crate::placement::ClusterId;
-use crate::protocol::link::Malformed;
+use crate::protocol::link::{Malformed, RequestKind};
 use crate::proxy::ids::{AttemptId, LinkId, RequestId};
 use crate::proxy::request::{AttemptPurpose, ProbeState, Request, Requests};
 use crate::proxy::wakeup::Wakeup;
@@ -146,6 +148,88 @@ impl Links {
         }
     }
 
+    /// Sends a held read to a backup. Returns false if the link cannot take it now.
+    pub fn send_backup_read(
+        &mut self,
+        link: LinkId,
+        id: RequestId,
+        requests: &mut Requests,
+        buffers: &mut Buffers,
+    ) -> bool {
+        self.start_attempt(
+            link,
+            id,
+            AttemptPurpose::BackupRead,
+            requests,
+            buffers,
+            push_to_any_copy,
+        )
+    }
+
+    /// Sends a read that is in flight on another link to this one too.
+    pub fn send_hedge(
+        &mut self,
+        link: LinkId,
+        id: RequestId,
+        requests: &mut Requests,
+        buffers: &mut Buffers,
+    ) -> bool {
+        self.start_attempt(
+            link,
+            id,
+            AttemptPurpose::Hedge,
+            requests,
+            buffers,
+            push_to_any_copy,
+        )
+    }
+
+    /// Sends a request of the proxy's own, which is in no client's pipeline.
+    pub fn send_own(
+        &mut self,
+        link: LinkId,
+        request: &Request,
+        purpose: AttemptPurpose,
+        requests: &mut Requests,
+        buffers: &mut Buffers,
+    ) -> bool {
+        self.queue_on(link, buffers, |kind, connection| {
+            requests.start_own_attempt(link, purpose, |attempt| {
+                let output = &mut connection.output;
+                let end = dispatch!(kind, protocol => protocol.push(attempt, request, output));
+                connection.bytes_written() + end as u64
+            });
+        })
+    }
+
+    /// Pings the nodes that have been quiet for half of `limit`. Returns the links that are up and
+    /// have been quiet for all of it, each with since when.
+    pub fn check_nodes(
+        &mut self,
+        limit: Duration,
+        polled: Moment,
+        requests: &mut Requests,
+        buffers: &mut Buffers,
+    ) -> Vec<(LinkId, Moment)> {
+        let mut quiet = Vec::new();
+        for (index, LinkEntry { link, .. }) in &mut self.entries {
+            if link.is_to_node() && link.check_silence(limit, polled) {
+                quiet.push(LinkId::new(index));
+            }
+        }
+        for link in quiet {
+            // A node of any release answers this at once, whatever its state.
+            let mut ping = Request::default();
+            ping.kind = RequestKind::Command;
+            ping.payload.replace(b"mn\r\n");
+            self.send_own(link, &ping, AttemptPurpose::Ping, requests, buffers);
+        }
+        let links = self.iter();
+        links
+            .filter_map(|(id, link)| Some((id, link.silent_since()?)))
+            .collect()
+    }
+
     fn send_probed_write(
         &mut self,
         link: LinkId,
@@ -198,16 +282,29 @@ impl Links {
         buffers: &mut Buffers,
         push: impl FnOnce(&mut LinkKind, AttemptId, &Request, &mut Output) -> usize,
     ) -> bool {
+        self.queue_on(link, buffers, |kind, connection| {
+            requests.start_attempt(id, link, purpose, |attempt, request| {
+                let end = push(kind, attempt, request, &mut connection.output);
+                connection.bytes_written() + end as u64
+            });
+        })
+    }
+
+    /// Has `queue` start one attempt, if the link can take one now.
+    #[inline]
+    fn queue_on(
+        &mut self,
+        link: LinkId,
+        buffers: &mut Buffers,
+        queue: impl FnOnce(&mut LinkKind, &mut Connection),
+    ) -> bool {
         let Some(entry) = self.entries.get_mut(link.index()) else {
             return false;
         };
         let Some((kind, connection)) = entry.link.begin_attempt(buffers) else {
             return false;
         };
-        requests.start_attempt(id, link, purpose, |attempt, request| {
-            let end = push(kind, attempt, request, &mut connection.output);
-            connection.bytes_written() + end as u64
-        });
+        queue(kind, connection);
         if !entry.has_new_attempts {
             entry.has_new_attempts = true;
             self.dirty.push(link);
@@ -304,6 +401,18 @@ impl Links {
     /// Frees memory that is not being used, and returns how much the links still hold.
     pub fn review_memory(&mut self) -> usize {
         self.iter_mut().map(Link::review_memory).sum()
+    }
+}
+
+fn push_to_any_copy(
+    kind: &mut LinkKind,
+    attempt: AttemptId,
+    read: &Request,
+    output: &mut Output,
+) -> usize {
+    match kind {
+        PoolKind::Cluster(node) => node.push_to_any_copy(attempt, read, output),
+        PoolKind::Stock(server) => server.push(attempt, read, output),
     }
 }
 

@@ -9,6 +9,7 @@
 //! | [`PoolHandle`]: encodes a request, and picks its link | one a worker | `cluster/mod.rs` | `stock/mod.rs` |
 //! | [`Link`]: the connection to one backend | one a worker and backend | `cluster/link.rs` | `stock/link.rs` |
 
+mod activity;
 mod cluster;
 mod handle;
 mod interface;
@@ -21,11 +22,12 @@ mod shared;
 mod sizes;
 mod stock;
 
+pub use activity::BUSY_BYTES;
 pub use cluster::{ClusterMap, NewerMap, RoutingTable};
 pub use handle::PoolHandle;
 pub use interface::{Encoding, Pool, ValueLimit};
 pub use kind::PoolKind;
-pub use link::{BUSY_BYTES, Link};
+pub use link::Link;
 pub use link_protocol::{LinkFailure, NodeRefusal, ReplySink};
 pub use links::Links;
 pub use monitored::PoolObserver;

@@ -71,6 +71,25 @@ pub struct RetryState {
     pub probe: ProbeState,
     /// Whether the request is a write that is worth a probe, and a node has refused it.
     pub was_refused: bool,
+    /// Which copy last refused the request, if it is a read. The next attempt goes to another.
+    pub refused_by: Option<CopyRole>,
+    /// How many times a backup has declined it.
+    pub declines: u8,
+    /// Whether a hedge is out, beside the attempt that the request's stage names.
+    pub is_hedged: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyRole {
+    Primary,
+    Backup,
+}
+
+impl RetryState {
+    pub fn note_decline(&mut self) {
+        self.refused_by = Some(CopyRole::Backup);
+        self.declines = self.declines.checked_add(1).unwrap_or(2);
+    }
 }
 
 /// The bytes that a request counts for in its client's window.
@@ -235,11 +254,13 @@ impl Request {
 
     #[inline]
     fn note_attempt(&mut self, id: AttemptId, purpose: AttemptPurpose) {
-        if purpose == AttemptPurpose::Probe {
-            self.retry.probe = ProbeState::InFlight;
-        } else {
-            self.retry.probe = ProbeState::NotNeeded;
-            self.stage = RequestStage::Sent(id);
+        match purpose {
+            AttemptPurpose::Probe => self.retry.probe = ProbeState::InFlight,
+            AttemptPurpose::Hedge => self.retry.is_hedged = true,
+            _ => {
+                self.retry.probe = ProbeState::NotNeeded;
+                self.stage = RequestStage::Sent(id);
+            }
         }
     }
 

@@ -77,6 +77,57 @@ impl Requests {
         request.note_attempt(attempt, purpose);
     }
 
+    /// Starts an attempt that no client waits for. `write` is as for [`Self::start_attempt`].
+    pub fn start_own_attempt(
+        &mut self,
+        link: LinkId,
+        purpose: AttemptPurpose,
+        write: impl FnOnce(AttemptId) -> u64,
+    ) {
+        let entry = self.attempts.vacant_entry();
+        let frame_end = write(AttemptId::new(entry.key()));
+        entry.insert(Attempt {
+            request: RequestId::default(),
+            serial: RequestSerial::NONE,
+            link,
+            frame_end,
+            purpose,
+            must_refetch: false,
+        });
+    }
+
+    /// Has the reply to a request's attempt dropped. The caller must then finish, hold or defer the
+    /// request.
+    pub fn abandon_attempt(&mut self, id: RequestId) {
+        if let RequestStage::Sent(attempt) = self[id].stage {
+            self.attempt_mut(attempt).serial = RequestSerial::NONE;
+        }
+    }
+
+    /// Abandons the hedges of the reads that are in flight on `link`.
+    #[cold]
+    pub fn abandon_hedges_for(&mut self, link: LinkId) {
+        let is_for_link = |hedge: &Attempt| {
+            let request = self.entries.get(hedge.request.index());
+            request.is_some_and(|request| match request.stage {
+                RequestStage::Sent(first) => {
+                    request.awaits(hedge) && self.attempt(first).link == link
+                }
+                _ => false,
+            })
+        };
+        let hedges = self.attempts.iter();
+        let hedges: Vec<usize> = hedges
+            .filter(|(_, attempt)| attempt.purpose == AttemptPurpose::Hedge && is_for_link(attempt))
+            .map(|(index, _)| index)
+            .collect();
+        for index in hedges {
+            let hedge = &mut self.attempts[index];
+            hedge.serial = RequestSerial::NONE;
+            self.entries[hedge.request.index()].retry.is_hedged = false;
+        }
+    }
+
     /// Ends an attempt that `link` has answered, or never will. `None` if the link has no such
     /// attempt. Unless the attempt was abandoned or a probe, the caller must then finish, hold or
     /// defer its request.
@@ -158,6 +209,11 @@ impl Requests {
     /// How many requests are under way, or how many attempts if abandoned ones make that more.
     pub fn under_way(&self) -> usize {
         self.len().max(self.attempts.len())
+    }
+
+    /// How many requests there have ever been.
+    pub fn started(&self) -> u64 {
+        self.last_serial.count()
     }
 
     fn len(&self) -> usize {

@@ -9,8 +9,10 @@ use crate::protocol::Effect;
 use crate::proxy::client::{ClientContext, Clients};
 use crate::proxy::ids::{LinkId, RequestId};
 use crate::proxy::pool::LinkFailure;
+use crate::proxy::replay::DeleteOutcome;
 use crate::proxy::request::{
-    AttemptPurpose, EndedAttempt, ProbeState, Request, RequestFailure, RequestStage, Requests,
+    Attempt, AttemptPurpose, EndedAttempt, ProbeState, Request, RequestFailure, RequestStage,
+    Requests,
 };
 
 /// Closes a link's connection, and ends every attempt on it.
@@ -23,6 +25,9 @@ pub fn lose_link(
     let Some(link) = context.router.links_mut().get_mut(link_id) else {
         return;
     };
+    if link.is_silent() {
+        context.requests.abandon_hedges_for(link_id);
+    }
     let written = link.go_down(failure, context.now);
     if link.is_to_node() {
         context.router.suspect_map();
@@ -31,16 +36,22 @@ pub fn lose_link(
 
     let overtaken = overtaken_requests(link_id, written, clients, &context.requests);
     for attempt in context.requests.attempts_on(link_id) {
-        let Some(EndedAttempt {
-            attempt,
-            request: Some(id),
-        }) = context.requests.end_attempt(attempt, link_id)
+        let Some(EndedAttempt { attempt, request }) =
+            context.requests.end_attempt(attempt, link_id)
         else {
+            continue;
+        };
+        let Some(id) = request else {
+            end_own_attempt(&attempt, DeleteOutcome::Failed, context);
             continue;
         };
         let request = &mut context.requests[id];
         if attempt.purpose == AttemptPurpose::Probe {
             request.retry.probe = ProbeState::Needed;
+            continue;
+        }
+        if attempt.purpose == AttemptPurpose::Hedge {
+            request.retry.is_hedged = false;
             continue;
         }
         let never_left = attempt.frame_end > written;
@@ -54,6 +65,14 @@ pub fn lose_link(
         } else {
             pipeline.fail(id, RequestFailure::OutcomeUnknown, context);
         }
+    }
+}
+
+/// For an attempt that no request waits for.
+pub fn end_own_attempt(attempt: &Attempt, outcome: DeleteOutcome, context: &ClientContext) {
+    if let AttemptPurpose::Replay(ticket) = attempt.purpose {
+        let list = context.router.pending_deletes();
+        list.finish(ticket, attempt.link, outcome, context.now);
     }
 }
 

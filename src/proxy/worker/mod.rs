@@ -5,13 +5,17 @@
 //! |---|---|
 //! | `replies.rs` | reads a link, and acts on each reply or refusal |
 //! | `link_loss.rs` | which requests of a broken link may be sent again |
+//! | `hedge.rs` | finds silent nodes, and asks backups for the reads that wait for them |
+//! | `replayer.rs` | sends the deletes that `--replay-deletes` has listed |
 //! | `sweep.rs` | the periodic work: deadlines, the drain, retired links |
 //! | `memory.rs` | keeps the worker within the proxy's memory budget |
 //! | `busy_poll.rs` | whether to poll for a moment before sleeping |
 
 mod busy_poll;
+mod hedge;
 mod link_loss;
 mod memory;
+mod replayer;
 mod replies;
 mod sweep;
 
@@ -20,6 +24,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use busy_poll::{BusyPoll, TurnLoad};
+use hedge::Hedger;
 use memory::PausedLinks;
 use sweep::DeadlineSweeper;
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -60,6 +65,8 @@ pub struct WorkerSetup {
     pub stats: Arc<ProxyStats>,
     /// Set when the proxy begins to drain.
     pub draining_since: Arc<OnceLock<Moment>>,
+    /// True for one worker.
+    pub replays_deletes: bool,
 }
 
 pub async fn run(setup: WorkerSetup) {
@@ -88,6 +95,8 @@ struct Worker {
     polled: Moment,
     paused_links: PausedLinks,
     sweeper: DeadlineSweeper,
+    hedger: Hedger,
+    replays_deletes: bool,
     timer: TickTimer,
     busy_poll: BusyPoll,
 }
@@ -106,7 +115,13 @@ impl Worker {
             schedule: ClientSchedule::default(),
             counters: setup.counters,
         };
+        if setup.replays_deletes {
+            let list = context.router.pending_deletes();
+            list.set_replayer(poller.waker(Wakeup::Message));
+        }
         Self {
+            hedger: Hedger::new(),
+            replays_deletes: setup.replays_deletes,
             clients: Clients::new(Broadcaster::new(setup.stats, setup.credentials)),
             context,
             messages: setup.messages,
@@ -189,7 +204,19 @@ impl Worker {
         }
     }
 
+    fn has_deletes_to_replay(&self) -> bool {
+        self.replays_deletes && !self.context.router.pending_deletes().is_empty()
+    }
+
     fn tick(&mut self, will_sweep: bool) {
+        if self.has_deletes_to_replay() {
+            replayer::replay_deletes(self.polled, &mut self.clients, &mut self.context);
+        }
+        // A link that is not being read cannot be found silent.
+        if self.paused_links.is_empty() {
+            self.hedger
+                .check_links(self.polled, &mut self.clients, &mut self.context);
+        }
         let context = &mut self.context;
         context.schedule.tick();
         context.router.links_mut().reconnect_due(context.now);
@@ -227,10 +254,15 @@ impl Worker {
 
     fn next_tick(&self) -> Moment {
         let context = &self.context;
-        if context.schedule.needs_tick() || context.router.links().is_any_gathering() {
+        if context.schedule.needs_tick()
+            || context.router.links().is_any_gathering()
+            || self.has_deletes_to_replay()
+        {
             context.now + RETRY_INTERVAL
         } else {
-            self.sweeper.next_tick(context.now)
+            self.sweeper
+                .next_tick(context.now)
+                .min(Hedger::next_tick(context))
         }
     }
 

@@ -4,16 +4,19 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use super::link_loss::lose_link;
+use super::link_loss::{end_own_attempt, lose_link};
 use crate::net::buffer::{Input, Pressure};
 use crate::protocol::link::{Malformed, Notice, ReplyStatus};
 use crate::protocol::reply;
 use crate::proxy::client::{BackendReply, Client, ClientContext, Clients};
 use crate::proxy::ids::{AttemptId, LinkId, RequestId};
 use crate::proxy::pool::{BUSY_BYTES, NodeRefusal, ReplySink};
+use crate::proxy::replay::DeleteOutcome;
 use crate::proxy::request::{
-    Attempt, AttemptPurpose, EndedAttempt, ProbeState, ReplyFormat, RequestFailure,
+    Attempt, AttemptPurpose, CopyRole, EndedAttempt, ProbeState, ReplyFormat, Request,
+    RequestFailure,
 };
+use crate::runtime::clock::Moment;
 
 /// A request that a node is not ready for is sent again after a quarter of its age, within these
 /// bounds.
@@ -36,12 +39,16 @@ pub fn read_link(id: LinkId, clients: &mut Clients, context: &mut ClientContext)
         Pressure::Full => BUSY_BYTES,
         _ => usize::MAX,
     };
-    let link = context.router.links_mut().get_mut(id);
-    let Some(mut input) =
-        link.and_then(|link| link.begin_read(&mut context.buffers, limit, context.now))
-    else {
+    let Some(link) = context.router.links_mut().get_mut(id) else {
         return;
     };
+    let was_silent = link.is_silent();
+    let Some(mut input) = link.begin_read(&mut context.buffers, limit, context.now) else {
+        return;
+    };
+    if was_silent && !link.is_silent() {
+        context.requests.abandon_hedges_for(id);
+    }
     let read = input.read_replies(&mut ReplyHandler {
         link: id,
         clients,
@@ -71,14 +78,52 @@ impl ReplyHandler<'_> {
     #[inline]
     fn end_accepted_attempt(&mut self, id: AttemptId) -> Result<EndedAttempt, Malformed> {
         let mut ended = self.end_attempt(id)?;
-        if ended.attempt.purpose == AttemptPurpose::Probe
-            && let Some(write) = ended.request.take()
-        {
-            let write = &mut self.context.requests[write];
-            write.retry.probe = ProbeState::Accepted;
-            self.context.schedule.finish_this_turn(write.client);
+        match (ended.attempt.purpose, ended.request) {
+            (AttemptPurpose::Request, _) | (_, None) => {}
+            (AttemptPurpose::Probe, Some(write)) => {
+                ended.request = None;
+                let write = &mut self.context.requests[write];
+                write.retry.probe = ProbeState::Accepted;
+                self.context.schedule.finish_this_turn(write.client);
+            }
+            (AttemptPurpose::Hedge, Some(read)) => {
+                self.prefer_hedge(read);
+                self.context.counters.backup_reads.add(1);
+            }
+            (AttemptPurpose::BackupRead, _) => self.context.counters.backup_reads.add(1),
+            _ => {}
         }
         Ok(ended)
+    }
+
+    /// Lets a hedge that has ended settle its read, in place of the first attempt.
+    fn prefer_hedge(&mut self, read: RequestId) {
+        self.context.requests[read].retry.is_hedged = false;
+        self.context.requests.abandon_attempt(read);
+    }
+
+    /// A read that a backup has declined goes to its primary. If that does not respond, a backup is
+    /// asked again after a pause.
+    fn note_decline(&mut self, id: RequestId, attempt: &Attempt, refusal: NodeRefusal<'_>) {
+        let (client, context) = self.owner_of(id);
+        if attempt.purpose == AttemptPurpose::Hedge {
+            context.requests[id].retry.is_hedged = false;
+        } else {
+            client.pipeline_mut().hold(id, context);
+        }
+        let request = &mut context.requests[id];
+        match refusal {
+            NodeRefusal::Behind => return,
+            NodeRefusal::NotMine(redirect) => context.router.follow_redirect(request, redirect),
+            _ => {}
+        }
+        request.retry.note_decline();
+        let next = context.router.route(request);
+        if attempt.purpose == AttemptPurpose::Hedge
+            || next.is_none_or(|route| route.role == CopyRole::Backup)
+        {
+            pause(request, context.now);
+        }
     }
 
     #[inline]
@@ -116,12 +161,24 @@ impl ReplyHandler<'_> {
                 if age > MAX_RETRY_PAUSE {
                     context.router.suspect_map();
                 }
+                request.retry.refused_by = Some(CopyRole::Primary);
+                let next = context.router.route(request);
+                if request.retry.declines == 0
+                    && next.is_some_and(|route| route.role == CopyRole::Backup)
+                {
+                    return;
+                }
             }
         }
         let links = context.router.links_mut();
         links.note_refusal(link, request, context.now);
-        request.retry.not_before = context.now + (age / 4).clamp(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
+        pause(request, context.now);
     }
+}
+
+fn pause(request: &mut Request, now: Moment) {
+    let age = now - request.started;
+    request.retry.not_before = now + (age / 4).clamp(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
 }
 
 impl ReplySink for ReplyHandler<'_> {
@@ -136,6 +193,11 @@ impl ReplySink for ReplyHandler<'_> {
         let EndedAttempt { attempt, request } = self.end_accepted_attempt(attempt)?;
         let Some(request) = request else {
             input.advance(length);
+            let outcome = match status {
+                ReplyStatus::Unknown => DeleteOutcome::Failed,
+                _ => DeleteOutcome::Deleted,
+            };
+            end_own_attempt(&attempt, outcome, self.context);
             return Ok(attempt);
         };
         let reply = BackendReply {
@@ -156,12 +218,27 @@ impl ReplySink for ReplyHandler<'_> {
         refusal: NodeRefusal<'_>,
     ) -> Result<Attempt, Malformed> {
         let EndedAttempt { attempt, request } = self.end_attempt(attempt)?;
-        if let Some(id) = request {
-            if attempt.purpose == AttemptPurpose::Probe {
-                self.context.requests[id].retry.probe = ProbeState::Needed;
+        let Some(id) = request else {
+            if let (AttemptPurpose::Replay(_), NodeRefusal::NotMine(_)) = (attempt.purpose, refusal)
+            {
+                self.context.router.suspect_map();
             }
-            self.retry_later(id, refusal);
+            end_own_attempt(&attempt, DeleteOutcome::Failed, self.context);
+            return Ok(attempt);
+        };
+        match (attempt.purpose, refusal) {
+            (AttemptPurpose::Probe, _) => {
+                self.context.requests[id].retry.probe = ProbeState::Needed
+            }
+            (AttemptPurpose::Hedge, NodeRefusal::TooBig { .. }) => self.prefer_hedge(id),
+            (_, NodeRefusal::TooBig { .. }) => {}
+            (AttemptPurpose::Hedge | AttemptPurpose::BackupRead, _) => {
+                self.note_decline(id, &attempt, refusal);
+                return Ok(attempt);
+            }
+            _ => {}
         }
+        self.retry_later(id, refusal);
         Ok(attempt)
     }
 
@@ -176,6 +253,7 @@ impl ReplySink for ReplyHandler<'_> {
             let (client, context) = self.owner_of(id);
             client.pipeline_mut().fail(id, failure, context);
         }
+        end_own_attempt(&attempt, DeleteOutcome::Failed, self.context);
         Ok(attempt)
     }
 
@@ -193,6 +271,7 @@ impl ReplySink for ReplyHandler<'_> {
             };
             client.accept_reply(reply, &mut Input::default(), context);
         }
+        end_own_attempt(&attempt, DeleteOutcome::Failed, self.context);
         Ok(attempt)
     }
 

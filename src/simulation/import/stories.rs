@@ -14,15 +14,15 @@ use super::resting::{RESTING_ITEMS_ARE_FLUSHED, RestingItems, Survivors};
 use super::servers::StockServers;
 use crate::cluster::ImportPhase;
 use crate::cluster::rpc::AdminCommand;
-use crate::cluster::status::{ImportStatus, MapView, OldServerState};
+use crate::cluster::status::{ImportStatus, OldServerState};
 use crate::net::Socket;
-use crate::placement::{Bucket, KeyHash};
 use crate::simulation::failure::{Checked, RunFailure, ensure, ensure_eq};
 use crate::simulation::hooks::PlantedFault;
-use crate::simulation::machine::{MAX_NODES, OLD_SERVERS, PROXIES, addr, host, machine_at};
+use crate::simulation::machine::{MAX_NODES, OLD_SERVERS, PROXIES, addr, host};
 use crate::simulation::pausing;
 use crate::simulation::stories::{
-    SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, exchange, leader_first,
+    PlacedKey, SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, exchange, key_where,
+    leader_first,
 };
 use crate::simulation::world::{ClusterSpec, World};
 
@@ -40,14 +40,6 @@ struct ImportStory {
     resting: RestingItems,
 }
 
-/// A key with no item, of a bucket that the leader does not hold.
-struct FollowersKey {
-    name: String,
-    bucket: Bucket,
-    primary: usize,
-    backup: usize,
-}
-
 /// The result of a job that runs in the background, once it has one.
 type Awaited<T> = Rc<RefCell<Option<T>>>;
 
@@ -56,8 +48,7 @@ fn millis(count: u64) -> Duration {
 }
 
 impl ImportStory {
-    /// Ends in the relay phase. The items are stored after `start`, so they need not fit.
-    fn begin(seed: u64, spec: ClusterSpec, items: usize) -> Checked<Self> {
+    fn prepare(seed: u64, spec: ClusterSpec) -> Checked<Self> {
         let mut world = World::start(seed, spec)?;
         let crawler = Crawler {
             opens_with_ok: true,
@@ -65,11 +56,16 @@ impl ImportStory {
         };
         let pool = StockServers::start(&mut world, OLD_SERVERS.len(), crawler);
         let resting = RestingItems::store(&pool, world.now(), 0);
-        let mut story = Self {
+        Ok(Self {
             world,
             pool,
             resting,
-        };
+        })
+    }
+
+    /// Ends in the relay phase. The items are stored after `start`, so they need not fit.
+    fn begin(seed: u64, spec: ClusterSpec, items: usize) -> Checked<Self> {
+        let mut story = Self::prepare(seed, spec)?;
         story.take(ImportStep::Start)?;
         story.resting = RestingItems::store(&story.pool, story.world.now(), items);
         Ok(story)
@@ -146,25 +142,14 @@ impl ImportStory {
     }
 
     /// Faults between its holders then disturb no lease.
-    fn followers_key(&mut self) -> Checked<FollowersKey> {
+    fn followers_key(&mut self) -> Checked<PlacedKey> {
         let [leader, ..] = leader_first(&mut self.world)?;
-        let map: MapView = self.world.admin(AdminCommand::Map)?;
-        let found = (0..1000).find_map(|number| {
-            let name = format!("key{number}");
-            let hash = KeyHash::of(name.as_bytes());
-            let view = map.buckets.iter().find(|view| view.bucket.holds(hash))?;
-            let key = FollowersKey {
-                name,
-                bucket: view.bucket,
-                primary: machine_at(view.primary.as_ref()?),
-                backup: machine_at(view.backups.first()?),
-            };
-            (key.primary != leader && key.backup != leader).then_some(key)
-        });
-        Ok(found.expect("the followers share a bucket"))
+        key_where(&mut self.world, |key| {
+            key.primary != leader && key.backup != leader
+        })
     }
 
-    fn move_to_backup(&mut self, key: &FollowersKey) -> Checked {
+    fn move_to_backup(&mut self, key: &PlacedKey) -> Checked {
         let (bucket, node) = (key.bucket, addr(key.backup));
         self.world.start_change(AdminCommand::Move { bucket, node })
     }
@@ -543,4 +528,47 @@ fn a_slow_delete_of_an_old_copy_does_not_outlast_a_rollback() {
     };
     assert_passes(script);
     assert_catches(PlantedFault::RollBackDuringDelete, IS_KEPT, script);
+}
+
+#[test]
+fn a_backup_that_has_not_heard_of_an_import_contradicts_no_relayed_write() {
+    const IS_READ: &str = "a relayed write is read";
+    let script = |seed| {
+        // The proxy reads from machines 0 and 2 where it can.
+        let spec = ClusterSpec {
+            zones: 2,
+            ..FEW_BUCKETS
+        };
+        let story = &mut ImportStory::prepare(seed, spec)?;
+        let [leader, ..] = leader_first(&mut story.world)?;
+        let (primary, backup) = (1, if leader == 0 { 2 } else { 0 });
+        let key = key_where(&mut story.world, |key| {
+            (key.primary, key.backup) == (primary, backup)
+        })?;
+        story.get(&key.name)?;
+        let start = story.spawn_step(ImportStep::Start);
+        let world = &mut story.world;
+        let others = [primary, 2 - backup].map(host);
+        world.run_until("the start", |world| world.node(leader).is_importing())?;
+        for other in &others {
+            world.sim.hold(&**other, host(backup));
+        }
+        world.run_until("the map", |world| world.node(primary).is_importing())?;
+        let set = exchange([format!("set {} 0 0 1\r\nv", key.name)]);
+        let get = exchange([format!("gets {}", key.name)]);
+        let replies = story.spawn(async { io::Result::Ok([set.await?, get.await?].concat()) });
+        story.world.run_for(millis(300))?;
+        for other in &others {
+            story.world.sim.release(&**other, host(backup));
+        }
+        story.join(start)??;
+        let replies = story.join(replies)??;
+        ensure(
+            replies[0] == "STORED" && replies.contains(&"v".to_owned()),
+            IS_READ,
+            replies,
+        )
+    };
+    assert_passes(script);
+    assert_catches(PlantedFault::RelayBeforeReadersStop, IS_READ, script);
 }

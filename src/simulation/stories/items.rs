@@ -228,13 +228,20 @@ fn a_replaced_flush_does_not_come_back_with_the_second_backup() {
         let world = &mut start(seed, spec)?;
         store_items(world, ITEMS)?;
         ensure_eq(ask(world, ["flush_all 2"])?, ["OK"], "the flush is pending")?;
-        world.sim.partition_oneway(host(1), host(2));
+        let map: MapView = world.admin(AdminCommand::Map)?;
+        let view = &map.buckets[seed as usize % map.buckets.len()];
+        let holders = view.primary.iter().chain(&view.backups);
+        let holders = Vec::from_iter(holders.map(|holder| machine_at(holder)));
+        let [primary, first, second] = holders[..] else {
+            panic!("a bucket has two backups");
+        };
+        world.sim.partition_oneway(host(primary), host(second));
         ask_in_background(world, "flush_all 1000");
         world.run_for(SECOND / 5)?;
-        lose_node(world, 1)?;
+        lose_node(world, primary)?;
         // The first flush's time has passed, so these items must be kept.
         store_items(world, ITEMS)?;
-        lose_node(world, 3)?;
+        lose_node(world, first)?;
         expect_items(world, ITEMS)
     };
     assert_passes(story);

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::script::{
-    ITEMS_ARE_SERVED, SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, expect_items,
+    ITEMS_ARE_STORED, SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, expect_items,
     leader_first, store_items,
 };
 use crate::cluster::StateDir;
@@ -53,14 +53,14 @@ fn a_proxy_hears_of_a_failover_though_its_maps_came_from_the_frozen_node() {
             let nodes = leader_first(world)?;
             pausing::pause(nodes[place]);
             world.run_for(SECOND * 17 / 10)?;
-            expect_items(world, ITEMS)?;
+            store_items(world, ITEMS)?;
             let status: ClusterStatus = world.admin_through(nodes[0], AdminCommand::Status)?;
             ensure(status.totals.promotions > 0, "buckets failed over", &status)?;
         }
         Ok(())
     };
     assert_passes(story);
-    assert_catches(PlantedFault::WithholdNotices, ITEMS_ARE_SERVED, story);
+    assert_catches(PlantedFault::WithholdNotices, ITEMS_ARE_STORED, story);
 }
 
 #[test]

@@ -4,6 +4,8 @@
 //! seed: `SIMULATION_SEEDS=0..20 cargo test --lib stories` tries more than the usual one. Most
 //! stories also have a planted fault, which must break the expectation that the story is about.
 
+mod backup_reads;
+mod failover;
 mod items;
 mod listing;
 mod membership;
@@ -13,5 +15,6 @@ mod state_directories;
 mod stops;
 
 pub use script::{
-    SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, exchange, leader_first,
+    PlacedKey, SECOND, STEP_TIMEOUT, ask, assert_catches, assert_passes, exchange, key_where,
+    leader_first,
 };

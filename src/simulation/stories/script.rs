@@ -8,7 +8,9 @@ use futures_util::future::LocalBoxFuture;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::cluster::rpc::AdminCommand;
+use crate::cluster::status::MapView;
 use crate::net::Socket;
+use crate::placement::{Bucket, KeyHash};
 use crate::simulation::failure::{Checked, RunFailure, ensure, ensure_eq};
 use crate::simulation::hooks::PlantedFault;
 use crate::simulation::machine::{PROXIES, addr, machine_at};
@@ -20,6 +22,8 @@ pub const SECOND: Duration = Duration::from_secs(1);
 pub const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 /// The expectation of [`expect_items`].
 pub const ITEMS_ARE_SERVED: &str = "the stored items are served";
+/// The expectation of [`store_items`].
+pub const ITEMS_ARE_STORED: &str = "every item is stored";
 
 const VALUE_LENGTH: usize = 1000;
 /// Few enough to be answered within the proxy's timeout.
@@ -54,12 +58,19 @@ pub fn ask_in_background(world: &World, request: &str) {
 pub fn exchange<R: IntoIterator<Item: Display>>(
     requests: R,
 ) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
+    exchange_through(PROXIES[0], requests)
+}
+
+pub fn exchange_through<R: IntoIterator<Item: Display>>(
+    proxy: usize,
+    requests: R,
+) -> LocalBoxFuture<'static, io::Result<Vec<String>>> {
     let requests: Vec<_> = requests
         .into_iter()
         .map(|request| format!("{request}\r\n"))
         .collect();
     Box::pin(async move {
-        let socket = Socket::connect(&addr(PROXIES[0])).await?;
+        let socket = Socket::connect(&addr(proxy)).await?;
         let mut lines = BufReader::new(socket).lines();
         let mut replies = Vec::new();
         for batch in requests.chunks(MAX_PIPELINED) {
@@ -80,7 +91,7 @@ pub fn store_items(world: &mut World, count: usize) -> Checked {
     let stored = ask(world, sets)?
         .into_iter()
         .filter(|reply| reply == "STORED");
-    ensure_eq(stored.count(), count, "every item is stored")
+    ensure_eq(stored.count(), count, ITEMS_ARE_STORED)
 }
 
 pub fn expect_items(world: &mut World, count: usize) -> Checked {
@@ -99,6 +110,31 @@ pub fn leader_first(world: &mut World) -> Checked<[usize; 3]> {
         &nodes,
     )?;
     Ok([0, 1, 2].map(|place| machine_at(&nodes[place].addr)))
+}
+
+/// A key with no item, and the holders of its bucket.
+pub struct PlacedKey {
+    pub name: String,
+    pub bucket: Bucket,
+    pub primary: usize,
+    pub backup: usize,
+}
+
+pub fn key_where(world: &mut World, is_wanted: impl Fn(&PlacedKey) -> bool) -> Checked<PlacedKey> {
+    let map: MapView = world.admin(AdminCommand::Map)?;
+    let found = (0..1000).find_map(|number| {
+        let name = format!("key{number}");
+        let hash = KeyHash::of(name.as_bytes());
+        let view = map.buckets.iter().find(|view| view.bucket.holds(hash))?;
+        let key = PlacedKey {
+            name,
+            bucket: view.bucket,
+            primary: machine_at(view.primary.as_ref()?),
+            backup: machine_at(view.backups.first()?),
+        };
+        is_wanted(&key).then_some(key)
+    });
+    Ok(found.expect("the two nodes share a bucket"))
 }
 
 /// Stops a node as SIGTERM does, and waits for it to exit.

@@ -100,6 +100,9 @@ pub enum ClusterSubcommand {
         #[arg(value_parser = parsers::node_address)]
         node: String,
     },
+    /// Change a setting of the running cluster
+    #[command(subcommand)]
+    Set(ClusterSetting),
     /// Move the items of stock memcached servers into the cluster, with no miss
     ///
     /// Run `start`, point the applications at the cluster, run `copy`, and then run `finish`.
@@ -108,4 +111,14 @@ pub enum ClusterSubcommand {
     /// After a quorum is lost for good, found the cluster anew from the --cluster node, with the
     /// items it holds
     Recover,
+}
+
+#[derive(Subcommand)]
+pub enum ClusterSetting {
+    /// How long a silent node keeps its buckets, and so how long a failover takes
+    Lease {
+        /// From 300ms to 10s
+        #[arg(value_name = "DURATION", value_parser = parsers::lease)]
+        millis: u64,
+    },
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::args::{Args, ClusterSubcommand};
+use super::args::{Args, ClusterSetting, ClusterSubcommand};
 use super::format::OutputFormat;
 use super::status::Unhealthy;
 use super::{import, status_text, text};
@@ -75,6 +75,9 @@ async fn execute(args: Args, format: OutputFormat) -> CommandResult {
         ClusterSubcommand::Rebalance { dry_run } => AdminCommand::Rebalance { dry_run },
         ClusterSubcommand::Drain { node } => AdminCommand::Drain(client.member(&node).await?),
         ClusterSubcommand::Forget { node } => AdminCommand::Forget(client.member(&node).await?),
+        ClusterSubcommand::Set(ClusterSetting::Lease { millis }) => {
+            AdminCommand::SetLease { millis }
+        }
         ClusterSubcommand::Recover => AdminCommand::Recover,
     };
     change_cluster(&mut client, command, format).await

@@ -115,9 +115,10 @@ fn totals(status: &ClusterStatus) -> String {
         buckets => format!(" ({buckets} with fewer)"),
     };
     format!(
-        "{items}, {evictions}; {} usable; {} of each bucket{unprotected}",
+        "{items}, {evictions}; {} usable; {} of each bucket{unprotected}; lease {} ms",
         HumanBytes(status.usable_memory),
         plural(status.backups as u64, "backup"),
+        status.lease_ms,
     )
 }
 

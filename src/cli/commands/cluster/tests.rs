@@ -51,7 +51,8 @@ fn column(status: &ClusterStatus, index: isize) -> Vec<String> {
 fn a_released_cluster_gets_totals_and_no_invented_figures() {
     let status = read(released());
     assert_eq!(check(&status), Ok(()));
-    let totals = "30 items, evictions unknown; 96.00 MiB usable; 1 backup of each bucket";
+    let totals =
+        "30 items, evictions unknown; 96.00 MiB usable; 1 backup of each bucket; lease 1500 ms";
     assert_eq!(describe(&status).lines().nth(1), Some(totals));
     assert_eq!(column(&status, -2), ["-"; 3]);
     assert_eq!(column(&status, -1), ["0.1.0", "-", "-"]);

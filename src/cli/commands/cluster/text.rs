@@ -135,6 +135,7 @@ pub fn outcome(command: &AdminCommand, outcome: &AdminOutcome) -> String {
         AdminCommand::Unpin(None) => "The planner may move any bucket.".to_owned(),
         AdminCommand::Weight { node, weight } => format!("{node} has weight {weight}."),
         AdminCommand::Drain(node) => format!("{node} is drained and removed."),
+        AdminCommand::SetLease { millis } => format!("A lease now lasts {millis} ms."),
         AdminCommand::Import(_) => String::new(),
         AdminCommand::Forget(node) => format!("{node} is forgotten."),
         AdminCommand::Recover => "The cluster is founded anew. \

@@ -9,7 +9,8 @@ use super::watch::ConfigWatcher;
 use crate::admin::ProcessRole;
 use crate::cli::output::CommandResult;
 use crate::cli::process::{
-    AdminListener, BoundListener, MainPort, OptionalTakeover, Process, bind_configured, shutdown,
+    AdminListener, BoundListener, DeleteSender, MainPort, OptionalTakeover, Process,
+    bind_configured, shutdown,
 };
 use crate::config::Config;
 use crate::net::{Address, Listener};
@@ -18,7 +19,7 @@ use crate::stock::discovery::PoolDiscovery;
 
 enum ProxyStop {
     Signal,
-    Takeover,
+    Takeover(DeleteSender),
 }
 
 pub async fn run(args: Args) -> CommandResult {
@@ -51,20 +52,29 @@ pub async fn run(args: Args) -> CommandResult {
     print_listeners(&addresses);
     let admin = admin.map(|admin| admin.serve(&process, proxy.metrics(), Vec::new()));
 
+    let pending_deletes = proxy.pending_deletes();
     let stop = tokio::select! {
         never = reloader.run(&mut proxy) => match never {},
         () = process.stop_signal() => ProxyStop::Signal,
-        () = takeover.replaced() => ProxyStop::Takeover,
+        sender = takeover.replaced(pending_deletes.clone()) => ProxyStop::Takeover(sender),
     };
     match stop {
         ProxyStop::Signal => {
             // From here on, a new proxy would be given ports that are about to close.
             drop(takeover);
             shutdown::after_signal(&args.shutdown, &mut process, &mut proxy).await;
+            if !pending_deletes.is_empty() {
+                let count = pending_deletes.len();
+                tracing::warn!(
+                    count,
+                    "exiting with deletes that wait to be replayed; --takeover passes them on"
+                );
+            }
         }
-        ProxyStop::Takeover => {
+        ProxyStop::Takeover(sender) => {
             tracing::info!("a new proxy has taken over; finishing what is in flight");
-            shutdown::after_takeover(&args.shutdown, &mut proxy, admin).await;
+            let drain = shutdown::after_takeover(&args.shutdown, &mut proxy, admin);
+            sender.run_during(drain).await;
         }
     }
     Ok(())

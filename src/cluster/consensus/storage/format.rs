@@ -11,14 +11,13 @@ use serde::{Deserialize, Serialize};
 use super::error::DiskError;
 use crate::cluster::rpc::raft::{JournalPosition, RaftEntry, StateSnapshot, are_large};
 use crate::cluster::state::BootId;
-use crate::net::peer::features::Feature;
 use crate::placement::{ClusterId, NodeId};
 use crate::runtime::offload;
 
 const FIRST_FORMAT: u32 = 1;
-/// For a cluster that has used an import. Release 0.1.0 would drop the import from a snapshot
-/// unnoticed, so it must not open such a journal.
-const FORMAT_WITH_IMPORT: u32 = 2;
+/// For a cluster that has used an import, or set its lease. Release 0.1.0 would drop those from a
+/// snapshot unnoticed, so it must not open such a journal.
+const FORMAT_WITH_FEATURES: u32 = 2;
 const HEADER_PREFIX: &str = "hashmask-state ";
 
 /// Whose state directory this is.
@@ -118,22 +117,22 @@ impl JournalContents {
 /// The first line of a journal with these contents. It names the oldest format that can hold them.
 pub fn header(contents: &JournalContents) -> String {
     let snapshot = contents.snapshot.as_ref();
-    let has_import = contents.entries.values().any(is_import)
-        || snapshot.is_some_and(|snapshot| snapshot.state.features.has(Feature::Import));
-    if has_import {
-        header_with_import()
+    let has_features = contents.entries.values().any(uses_feature)
+        || snapshot.is_some_and(|snapshot| !snapshot.state.features.is_empty());
+    if has_features {
+        header_with_features()
     } else {
         format!("{HEADER_PREFIX}{FIRST_FORMAT}\n")
     }
 }
 
 /// It differs from the first format's in one byte, so it can be written over that.
-pub fn header_with_import() -> String {
-    format!("{HEADER_PREFIX}{FORMAT_WITH_IMPORT}\n")
+pub fn header_with_features() -> String {
+    format!("{HEADER_PREFIX}{FORMAT_WITH_FEATURES}\n")
 }
 
-pub fn is_import(entry: &RaftEntry) -> bool {
-    matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.change.uses_import())
+pub fn uses_feature(entry: &RaftEntry) -> bool {
+    matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.change.uses_feature())
 }
 
 pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {
@@ -152,12 +151,12 @@ pub fn encode(records: &[JournalRecord]) -> io::Result<Vec<u8>> {
 pub fn decode(path: &Path, bytes: &[u8]) -> Result<JournalContents, DiskError> {
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
     match lines.next().and_then(decode_header) {
-        Some(FIRST_FORMAT | FORMAT_WITH_IMPORT) => {}
+        Some(FIRST_FORMAT | FORMAT_WITH_FEATURES) => {}
         Some(found) => {
             return Err(DiskError::Format {
                 path: path.into(),
                 found,
-                supported: FORMAT_WITH_IMPORT,
+                supported: FORMAT_WITH_FEATURES,
             });
         }
         None => return Err(DiskError::Corrupt(path.into(), 1)),

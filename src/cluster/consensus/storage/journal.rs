@@ -24,7 +24,7 @@ pub struct Journal {
     directory: PathBuf,
     file: File,
     /// An import's entry has been appended since the last whole rewrite.
-    has_appended_import: bool,
+    has_appended_feature: bool,
     _lock: File,
 }
 
@@ -50,7 +50,7 @@ impl Journal {
         let journal = Self {
             directory: directory.into(),
             file,
-            has_appended_import: false,
+            has_appended_feature: false,
             _lock: lock,
         };
         Ok((journal, contents))
@@ -66,10 +66,10 @@ impl Journal {
     }
 
     pub fn append(&mut self, records: &[JournalRecord]) -> io::Result<()> {
-        let is_import = |record: &JournalRecord| matches!(record, JournalRecord::Entry(entry) if format::is_import(entry));
-        if !self.has_appended_import && records.iter().any(is_import) {
-            mark_import(&self.file)?;
-            self.has_appended_import = true;
+        let uses_feature = |record: &JournalRecord| matches!(record, JournalRecord::Entry(entry) if format::uses_feature(entry));
+        if !self.has_appended_feature && records.iter().any(uses_feature) {
+            mark_features(&self.file)?;
+            self.has_appended_feature = true;
         }
         self.file.write_all(&format::encode(records)?)?;
         self.file.sync_data()
@@ -78,7 +78,7 @@ impl Journal {
     pub fn rewrite(&mut self, contents: JournalContents) -> io::Result<()> {
         let draft = write_draft(&self.directory, contents)?;
         self.replace_with(draft)?;
-        self.has_appended_import = false;
+        self.has_appended_feature = false;
         Ok(())
     }
 
@@ -88,8 +88,8 @@ impl Journal {
         let mut appended = File::open(self.directory.join(JOURNAL_FILE))?;
         appended.seek(SeekFrom::Start(length))?;
         io::copy(&mut appended, &mut draft)?;
-        if self.has_appended_import {
-            mark_import(&draft)?;
+        if self.has_appended_feature {
+            mark_features(&draft)?;
         }
         draft.sync_data()?;
         self.replace_with(draft)
@@ -115,9 +115,9 @@ pub fn write_draft(directory: &Path, contents: JournalContents) -> io::Result<Fi
     Ok(draft)
 }
 
-/// Without this, release 0.1.0 would take an import's entry for corruption, and set the journal aside.
-fn mark_import(journal: &File) -> io::Result<()> {
-    journal.write_all_at(format::header_with_import().as_bytes(), 0)
+/// Without this, release 0.1.0 would take a feature's entry for corruption, and set the journal aside.
+fn mark_features(journal: &File) -> io::Result<()> {
+    journal.write_all_at(format::header_with_features().as_bytes(), 0)
 }
 
 fn rename_draft(directory: &Path) -> io::Result<()> {

@@ -11,11 +11,10 @@ use tokio::time::sleep;
 
 use super::table::LeaseTable;
 use crate::cluster::consensus::Consensus;
-use crate::cluster::leader::last_contacts::{CONTACT_TIMEOUT, LastContacts};
+use crate::cluster::leader::last_contacts::LastContacts;
 use crate::cluster::leader::quorum::QuorumCheck;
 use crate::cluster::leader::voters::successor;
 use crate::cluster::state::Change;
-use crate::cluster::timing::RENEWAL_INTERVAL;
 use crate::placement::NodeId;
 use crate::runtime::clock;
 
@@ -51,7 +50,8 @@ impl<'a> FailureDetector<'a> {
         loop {
             sleep(self.check_interval()).await;
             let voters = self.consensus.voters();
-            if self.last_contacts.has_recent_majority(&voters) {
+            let timers = self.consensus.timers();
+            if self.last_contacts.has_recent_majority(&voters, timers) {
                 self.commit_due_change().await;
             } else {
                 self.give_up_leadership().await;
@@ -61,7 +61,7 @@ impl<'a> FailureDetector<'a> {
 
     fn check_interval(&self) -> Duration {
         if self.leases.lock().have_all_renewed(&self.consensus.state()) {
-            RENEWAL_INTERVAL
+            self.consensus.timers().renewal_interval()
         } else {
             OVERDUE_CHECK_INTERVAL
         }
@@ -91,7 +91,8 @@ impl<'a> FailureDetector<'a> {
     /// For a leader that the voters follow, but cannot connect to.
     async fn give_up_leadership(&self) {
         // The voters must first have had time to find this leader.
-        if self.quorum.streak().length() <= CONTACT_TIMEOUT {
+        let timers = self.consensus.timers();
+        if self.quorum.streak().length() <= timers.contact_timeout() {
             return;
         }
         let state = self.consensus.state();
@@ -100,7 +101,7 @@ impl<'a> FailureDetector<'a> {
             self.consensus
                 .transfer_leadership(successor, state.addr(successor))
                 .await;
-            sleep(RENEWAL_INTERVAL).await;
+            sleep(timers.renewal_interval()).await;
         }
     }
 }

@@ -12,12 +12,16 @@ use crate::cluster::leader::quorum::QuorumCheck;
 use crate::cluster::leader::voters::can_spare;
 use crate::cluster::rpc::{Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::{self, Change, ClusterState, Intent, Member};
-use crate::placement::NodeId;
+use crate::placement::{Incarnation, NodeId};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
 /// What a request for a lease calls for.
 enum LeaseDecision {
+    Renewed {
+        incarnation: Incarnation,
+        is_needed: bool,
+    },
     Answer(Grant),
     /// The member must first be registered, or brought up.
     Commit(Change),
@@ -50,8 +54,20 @@ impl<'a> LeaseGranter<'a> {
         let asked = clock::now();
         self.last_contacts.record(node, asked);
         self.quorum.confirm().await?;
+        // This is read before the state, which then has at least as much.
+        let is_current = !self.consensus.is_applying();
         let state = self.consensus.state();
         match self.decide(&state, request, asked) {
+            LeaseDecision::Renewed {
+                incarnation,
+                is_needed,
+            } => Ok(Grant::Lease {
+                incarnation,
+                version: state.version,
+                is_needed,
+                millis: Some(state.lease.millis),
+                is_current,
+            }),
             LeaseDecision::Answer(grant) => Ok(grant),
             LeaseDecision::Commit(change) => match state::check(&state, &change) {
                 Ok(()) => self.commit(node, change).await,
@@ -101,7 +117,13 @@ impl<'a> LeaseGranter<'a> {
                     self.is_needed_for_quorum(state, node, previous_request)
                 }
             };
-            return LeaseDecision::Answer(record.renew(&request, state.version, is_needed));
+            return match record.renew(&request, state.version) {
+                Ok(incarnation) => LeaseDecision::Renewed {
+                    incarnation,
+                    is_needed,
+                },
+                Err(answer) => LeaseDecision::Answer(answer),
+            };
         }
         record.note_heard();
         if request.applied < member.since {

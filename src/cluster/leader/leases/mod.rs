@@ -1,8 +1,8 @@
 //! Grants leases, and declares a member down once its lease has certainly run out.
 //!
-//! A lease is granted only after a quorum has confirmed this leader since the request came. The
-//! request was therefore made before any later leader was elected, and a new leader that waits one
-//! lease has outwaited every lease of its predecessors.
+//! A lease is granted only after a quorum has confirmed this leader since the request came. So a
+//! new leader learns from its voters when its predecessors' leases end: see
+//! `consensus/old_leases.rs`.
 //!
 //! A grant need not wait for the leader's own commits to be applied. A member loses a bucket that
 //! it has not handed over only by going down, and its lease is marked as expired before that is

@@ -3,16 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::cluster::consensus::Predecessor;
 use crate::cluster::leader::quorum::QuorumStreak;
 use crate::cluster::rpc::{Grant, LeaseRefusal, LeaseRequest};
 use crate::cluster::state::{Change, ClusterState, Member};
-use crate::cluster::timing::{LEASE_DURATION, RENEWAL_INTERVAL};
+use crate::cluster::timing::{DEFAULT_LEASE, with_clock_drift};
 use crate::placement::{Incarnation, NodeId};
 use crate::runtime::clock;
 use crate::runtime::clock::Moment;
 
-/// Added to a lease's duration, for clocks that run at different rates.
-const CLOCK_DRIFT_MARGIN: Duration = Duration::from_millis(50);
 /// How much longer a member may be silent if it has the last copy of a bucket that should have
 /// more. Two nodes that fall silent together have more likely stalled than died.
 const LAST_COPY_GRACE: Duration = Duration::from_secs(3);
@@ -42,6 +41,8 @@ pub struct LeaseRecord {
     created: Moment,
     /// When the member was last granted a lease or, while it is down, last asked for one.
     last_heard: Option<Moment>,
+    /// When the member can last have asked for a lease that an earlier leader granted.
+    inherited: Option<Moment>,
     /// The member is being declared down. That change may be committed at any later time, so the
     /// member gets no more leases in this incarnation.
     is_expired: bool,
@@ -58,6 +59,7 @@ impl LeaseRecord {
             member_since,
             created: clock::now(),
             last_heard: None,
+            inherited: None,
             is_expired: false,
             lag: None,
             last_slow: None,
@@ -74,15 +76,16 @@ impl LeaseRecord {
         self.last_request_while_leaving.replace(asked)
     }
 
-    /// Answers a member that is up. `version` is the leader's map version.
-    pub fn renew(&mut self, request: &LeaseRequest, version: u64, is_needed: bool) -> Grant {
+    /// Renews the lease of a member that is up, or gives the answer that it gets instead. `version`
+    /// is the leader's map version.
+    pub fn renew(&mut self, request: &LeaseRequest, version: u64) -> Result<Incarnation, Grant> {
         let now = clock::now();
         let lag = self.update_lag(request.applied, version, now);
         if request.is_applying && lag > MIN_SLOW_LAG {
             self.last_slow = Some(now);
         }
         if self.is_expired {
-            return Grant::NotYet(LeaseRefusal::Expired);
+            return Err(Grant::NotYet(LeaseRefusal::Expired));
         }
         let max_lag = if request.is_applying {
             MAX_APPLYING_LAG
@@ -90,14 +93,10 @@ impl LeaseRecord {
             MAX_LAG
         };
         if lag > max_lag {
-            return Grant::CatchUp(version);
+            return Err(Grant::CatchUp(version));
         }
         self.last_heard = Some(now);
-        Grant::Lease {
-            incarnation: Incarnation(self.member_since),
-            version,
-            is_needed,
-        }
+        Ok(Incarnation(self.member_since))
     }
 
     /// Returns how long the member has lacked one version. A member that keeps applying versions
@@ -125,16 +124,38 @@ impl LeaseRecord {
         let last_heard = self.last_heard.unwrap_or(self.created);
         now - last_heard.max(streak.began)
     }
+
+    /// Zero unless the member's only lease is an earlier leader's, and its age is known.
+    fn inherited_silence(&self, now: Moment) -> Duration {
+        let asked = self.inherited.filter(|_| self.last_heard.is_none());
+        asked.map_or(Duration::ZERO, |asked| now - asked)
+    }
 }
 
 #[derive(Default)]
-pub struct LeaseTable(BTreeMap<NodeId, LeaseRecord>);
+pub struct LeaseTable {
+    records: BTreeMap<NodeId, LeaseRecord>,
+    /// The map version of a shortening of the lease, and when this leader first saw it.
+    shortened: Option<(u64, Moment)>,
+}
 
 impl LeaseTable {
+    /// The predecessor is the likeliest member to be dead, so its silence counts from its last
+    /// possible lease. Every other member gets a whole lease in which to find the new leader.
+    pub fn new(state: &ClusterState, predecessor: Option<Predecessor>) -> Self {
+        let mut table = Self::default();
+        if let Some(Predecessor { node, asked_by }) = predecessor
+            && let Some(member) = state.members.get(&node)
+        {
+            table.record(node, member).inherited = Some(asked_by);
+        }
+        table
+    }
+
     /// The member's record, which starts afresh whenever the member comes up or goes down.
     pub fn record(&mut self, node: NodeId, member: &Member) -> &mut LeaseRecord {
         let record = self
-            .0
+            .records
             .entry(node)
             .or_insert_with(|| LeaseRecord::new(member.since));
         if record.member_since != member.since {
@@ -144,7 +165,7 @@ impl LeaseTable {
     }
 
     fn get(&self, node: NodeId, member_since: u64) -> Option<&LeaseRecord> {
-        self.0
+        self.records
             .get(&node)
             .filter(|record| record.member_since == member_since)
     }
@@ -157,7 +178,7 @@ impl LeaseTable {
 
     /// Whether the member has recently been slow at applying the log.
     pub fn is_slow(&self, node: NodeId) -> bool {
-        self.0
+        self.records
             .get(&node)
             .and_then(|record| record.last_slow)
             .is_some_and(|last_slow| last_slow.elapsed() < SLOW_EXPIRY)
@@ -166,8 +187,9 @@ impl LeaseTable {
     /// Whether every member that is up has renewed on time, so that no lease is near its end.
     pub fn have_all_renewed(&self, state: &ClusterState) -> bool {
         state.up_members().all(|(id, member)| {
-            self.get(id, member.since)
-                .is_some_and(|record| record.was_heard_within(2 * RENEWAL_INTERVAL))
+            self.get(id, member.since).is_some_and(|record| {
+                record.was_heard_within(2 * state.timers().renewal_interval())
+            })
         })
     }
 
@@ -176,14 +198,15 @@ impl LeaseTable {
         !member.up
             && self
                 .get(node, member.since)
-                .is_some_and(|record| record.was_heard_within(LEASE_DURATION))
+                .is_some_and(|record| record.was_heard_within(DEFAULT_LEASE))
     }
 
-    /// Whether any member is on its way up or down.
+    /// Whether any member is on its way up or down, or the lease is being shortened.
     pub fn expects_change(&self, state: &ClusterState) -> bool {
-        state.members.iter().any(|(id, member)| {
-            self.is_starting(*id, member) || self.is_expired(*id, Incarnation(member.since))
-        })
+        state.lease.earlier_millis.is_some()
+            || state.members.iter().any(|(id, member)| {
+                self.is_starting(*id, member) || self.is_expired(*id, Incarnation(member.since))
+            })
     }
 
     /// Finds a member whose lease has run out, or whose probation is over. It returns one change at
@@ -194,11 +217,17 @@ impl LeaseTable {
         streak: QuorumStreak,
         now: Moment,
     ) -> Option<Change> {
-        self.0.retain(|node, _| state.members.contains_key(node));
+        self.records
+            .retain(|node, _| state.members.contains_key(node));
+        let timers = state.timers();
+        let could_be_found = now - streak.began > timers.time_to_find_leader();
         for (node, member) in state.up_members() {
             let incarnation = Incarnation(member.since);
             let record = self.record(node, member);
-            if streak.is_current(now) && record.silence(streak, now) > max_silence(state, node) {
+            let limit = max_silence(state, node);
+            let has_run_out = record.silence(streak, now) > limit
+                || (could_be_found && record.inherited_silence(now) > limit);
+            if has_run_out && streak.is_current(now, timers) {
                 record.is_expired = true;
             }
             if record.is_expired {
@@ -209,16 +238,34 @@ impl LeaseTable {
                 return Some(Change::EndProbation { node, incarnation });
             }
         }
-        None
+        self.end_of_earlier_leases(state, now)
+    }
+
+    /// Every lease that is granted after this leader has seen a shortening is a short one.
+    fn end_of_earlier_leases(&mut self, state: &ClusterState, now: Moment) -> Option<Change> {
+        let lease = state.lease;
+        lease.earlier_millis?;
+        self.shortened.take_if(|(since, _)| *since != lease.since);
+        let (since, seen) = *self.shortened.get_or_insert((lease.since, now));
+        (now - seen > with_clock_drift(lease.longest()))
+            .then_some(Change::EndEarlierLeases { since })
     }
 }
 
 /// How long a member may go without a lease before it is declared down.
 fn max_silence(state: &ClusterState, node: NodeId) -> Duration {
     let has_last_copy = state.backups > 0 && state.counts().of(node).only_copies > 0;
-    if has_last_copy {
-        LEASE_DURATION + LAST_COPY_GRACE
+    let lease = state.lease.longest();
+    #[cfg(test)]
+    let lease = if crate::simulation::has_fault(crate::simulation::PlantedFault::ShortenLeaseAtOnce)
+    {
+        state.lease.duration()
     } else {
-        LEASE_DURATION + CLOCK_DRIFT_MARGIN
+        lease
+    };
+    if has_last_copy {
+        lease + LAST_COPY_GRACE
+    } else {
+        with_clock_drift(lease)
     }
 }

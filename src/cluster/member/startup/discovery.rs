@@ -98,6 +98,9 @@ impl<'a> ClusterDiscovery<'a> {
         let backups = local.settings().backups.unwrap_or(DEFAULT_BACKUPS);
         tracing::info!(%cluster, buckets, backups, "founding a cluster");
         let mut first = ClusterState::new(cluster, buckets, backups);
+        if let Some(millis) = local.settings().lease {
+            first.start_with_lease(millis);
+        }
         let register = Proposal {
             stamp: clock::now().0,
             change: Change::Register {

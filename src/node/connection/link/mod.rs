@@ -242,8 +242,13 @@ impl IncomingLink {
                 continue;
             }
             let run = |batch: &mut Batch<'_>, out: &mut Output| {
+                let any_copy = request.any_copy;
                 frames::run_request(batch, &request, payload, out, |batch, request, out| {
-                    request.run(batch, out)
+                    if any_copy {
+                        request.run_on_any_copy(batch, out)
+                    } else {
+                        request.run(batch, out)
+                    }
                 })
             };
             if !self.parked.is_ahead_of(&request)

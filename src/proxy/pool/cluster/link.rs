@@ -11,15 +11,18 @@ use super::frames::FrameReader;
 use super::probe::WriteProber;
 use crate::net::auth::Credentials;
 use crate::net::buffer::Output;
+use crate::net::peer::features::{Feature, Features};
 use crate::net::peer::handshake::{self, ConnectionKind, Hello, Session};
 use crate::net::resolver;
 use crate::placement::ClusterId;
 use crate::protocol::link::{RequestHeader, RequestKind};
 use crate::proxy::ids::AttemptId;
-use crate::proxy::pool::link_protocol::{Dialed, EndedConnection, LinkFailure, LinkProtocol};
+use crate::proxy::pool::kind::PoolKind;
+use crate::proxy::pool::link_protocol::{
+    Dialed, DialedBackend, EndedConnection, LinkFailure, LinkProtocol,
+};
 use crate::proxy::request::Request;
 use crate::runtime;
-use crate::stock::Connected;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -37,6 +40,8 @@ pub struct NodeLink {
     /// Where in this connection's bytes the latest frame ends that the node has answered.
     answered_until: u64,
     prober: WriteProber,
+    /// The node's, once it has been connected to.
+    features: Option<Features>,
 }
 
 impl NodeLink {
@@ -58,6 +63,7 @@ impl NodeLink {
             refusals: 0,
             answered_until: 0,
             prober: WriteProber::default(),
+            features: None,
         }
     }
 
@@ -68,6 +74,22 @@ impl NodeLink {
         cluster: Option<ClusterId>,
     ) -> bool {
         self.addr == addr && self.socket == socket && self.cluster == cluster
+    }
+
+    pub fn may_take_backup_reads(&self) -> bool {
+        self.features
+            .is_none_or(|features| features.has(Feature::BackupReads))
+    }
+
+    /// As [`LinkProtocol::push`], for a read that a backup may answer. A node that does not know of
+    /// that redirects it.
+    pub fn push_to_any_copy(
+        &self,
+        attempt: AttemptId,
+        read: &Request,
+        output: &mut Output,
+    ) -> usize {
+        push_frame(attempt, read, self.may_take_backup_reads(), output)
     }
 
     pub fn answered_until(&self) -> u64 {
@@ -121,12 +143,17 @@ impl LinkProtocol for NodeLink {
         dial_node(self.addr.clone(), hello, self.credentials.clone()).boxed()
     }
 
-    fn connected(&mut self, _: Option<Connected>) {
+    fn connected(&mut self, backend: DialedBackend) {
+        if let PoolKind::Cluster(features) = backend {
+            self.features = Some(features);
+        }
         self.refusals = 0;
     }
 
     fn disconnected(&mut self, _: EndedConnection, _: &str) -> bool {
         self.answered_until = 0;
+        // The node may come back as another release.
+        self.features = None;
         self.prober.forget_writes();
         true
     }
@@ -139,17 +166,7 @@ impl LinkProtocol for NodeLink {
 
     #[inline]
     fn push(&mut self, attempt: AttemptId, request: &Request, output: &mut Output) -> usize {
-        let header = RequestHeader {
-            length: request.payload.len() as u32,
-            id: attempt.into(),
-            hash: request.hash.0,
-            client: request.client.into(),
-            allowance: request.allowance.max(RequestHeader::WILL_PROBE),
-            kind: request.kind,
-        };
-        output.push(&header.encode());
-        request.payload.write_to(output);
-        output.len()
+        push_frame(attempt, request, false, output)
     }
 
     /// A node answers a whole batch with one write, so gathering would save it nothing.
@@ -166,6 +183,22 @@ impl LinkProtocol for NodeLink {
     }
 }
 
+#[inline]
+fn push_frame(attempt: AttemptId, request: &Request, any_copy: bool, output: &mut Output) -> usize {
+    let header = RequestHeader {
+        length: request.payload.len() as u32,
+        id: attempt.into(),
+        hash: request.hash.0,
+        client: request.client.into(),
+        allowance: request.allowance.max(RequestHeader::WILL_PROBE),
+        kind: request.kind,
+        any_copy,
+    };
+    output.push(&header.encode());
+    request.payload.write_to(output);
+    output.len()
+}
+
 async fn dial_node(
     addr: String,
     hello: Hello,
@@ -178,12 +211,12 @@ async fn dial_node(
             .map_err(LinkFailure::to_connect)?;
     }
     let dialing = handshake::dial(&credentials, &addr, ConnectionKind::Link, hello);
-    let (socket, _) = tokio::time::timeout(CONNECT_TIMEOUT, dialing)
+    let (socket, welcome) = tokio::time::timeout(CONNECT_TIMEOUT, dialing)
         .await
         .map_err(|_| LinkFailure::Timeout)?
         .map_err(LinkFailure::to_connect)?;
     Ok(Dialed {
         socket,
-        server: None,
+        backend: PoolKind::Cluster(welcome.features),
     })
 }

@@ -138,6 +138,7 @@ mod tests {
             version,
             nodes: vec![node.to_owned()],
             sockets: Sockets::new(),
+            zones: Default::default(),
             buckets,
         }
     }

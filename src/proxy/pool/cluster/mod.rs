@@ -42,6 +42,8 @@ pub struct ClusterPool {
     table: Arc<RoutingTable>,
     /// One for each of the table's nodes.
     links: Vec<LinkId>,
+    /// Whether each of the table's nodes is in the proxy's zone. Empty if the proxy has no zone.
+    is_near: Vec<bool>,
     redirects: Redirects,
 }
 
@@ -51,10 +53,15 @@ impl ClusterPool {
             map,
             table: Arc::default(),
             links: Vec::new(),
+            is_near: Vec::new(),
             redirects: Redirects::default(),
         };
         pool.refresh(links);
         pool
+    }
+
+    fn is_near(&self, node: usize) -> bool {
+        self.is_near.get(node) == Some(&true)
     }
 }
 
@@ -99,6 +106,41 @@ impl Pool for ClusterPool {
         self.redirects
             .link_for(hash)
             .or_else(|| Some(self.links[self.table.primary(hash)?]))
+    }
+
+    fn home_link_for(&self, hash: KeyHash) -> Option<LinkId> {
+        self.link_for(hash)
+    }
+
+    fn backup_link_for(
+        &self,
+        hash: KeyHash,
+        turn: usize,
+        is_usable: impl Fn(LinkId) -> bool,
+    ) -> Option<LinkId> {
+        let backups = self.table.backups(hash);
+        let near = backups.clone().filter(|node| self.is_near(*node));
+        let far = backups.filter(|node| !self.is_near(*node));
+        let links = near.chain(far).map(|node| self.links[node]);
+        let mut usable = links.filter(|link| is_usable(*link));
+        let count = usable.clone().count();
+        usable.nth(turn % count.max(1))
+    }
+
+    #[inline]
+    fn is_backup_nearer(&self, hash: KeyHash) -> bool {
+        !self.is_near.is_empty()
+            && !self
+                .table
+                .primary(hash)
+                .is_some_and(|node| self.is_near(node))
+            && self.table.backups(hash).any(|node| self.is_near(node))
+    }
+
+    /// Must follow each refresh.
+    fn set_zone(&mut self, zone: Option<&str>) {
+        let nodes = self.table.nodes().iter().filter(|_| zone.is_some());
+        self.is_near = nodes.map(|addr| self.table.zone_of(addr) == zone).collect();
     }
 
     fn links(&self) -> Vec<LinkId> {

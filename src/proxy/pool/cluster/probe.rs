@@ -123,6 +123,7 @@ pub fn push_probe(
         client: write.client.into(),
         allowance: RequestHeader::PROBE,
         kind: RequestKind::Command,
+        any_copy: false,
     };
     output.push(&header.encode());
     output.push(command);

@@ -1,6 +1,7 @@
 //! The routing table: one version of a cluster's map, flattened so that finding a key's primary is
 //! one index.
 
+use std::collections::BTreeMap;
 use std::error::Error;
 
 use crate::cluster::Sockets;
@@ -8,6 +9,9 @@ use crate::cluster::rpc::addresses;
 use crate::placement::{Bucket, ClusterId, KeyHash, Map, Primaries, Table};
 use crate::proxy::ids::LinkId;
 use crate::proxy::pool::interface::LinkOpener;
+
+/// A bucket has more only for a moment, during a move.
+const MAX_BACKUPS: usize = 2;
 
 /// The default is the empty table, which a pool has until its first map arrives.
 #[derive(Default)]
@@ -19,6 +23,9 @@ pub struct RoutingTable {
     buckets: Vec<Bucket>,
     /// Indexes into `nodes`.
     primaries: Option<Table<Option<u32>>>,
+    /// The same, apart from the primaries so that those take few cache lines.
+    backups: Option<Table<[Option<u32>; MAX_BACKUPS]>>,
+    zones: BTreeMap<String, String>,
 }
 
 impl RoutingTable {
@@ -28,7 +35,13 @@ impl RoutingTable {
         let owners = map.buckets.iter();
         let primaries =
             Table::new(owners.map(|owners| (owners.bucket, owners.primary.filter(is_listed))));
+        let backups = Table::new(map.buckets.iter().map(|owners| {
+            let mut nodes = owners.backups.iter().copied().filter(is_listed);
+            (owners.bucket, std::array::from_fn(|_| nodes.next()))
+        }));
         primaries.map(|primaries| Self {
+            backups: backups.ok(),
+            zones: map.zones,
             cluster: Some(map.cluster),
             version: map.version,
             buckets: map.buckets.iter().map(|owners| owners.bucket).collect(),
@@ -61,6 +74,17 @@ impl RoutingTable {
     pub fn primary(&self, hash: KeyHash) -> Option<usize> {
         let node = (*self.primaries.as_ref()?.get(hash))?;
         Some(node as usize)
+    }
+
+    /// A key's backups, as indexes into [`RoutingTable::nodes`].
+    pub fn backups(&self, hash: KeyHash) -> impl Iterator<Item = usize> + Clone {
+        let backups = self.backups.as_ref().map(|backups| *backups.get(hash));
+        let nodes = backups.unwrap_or_default().into_iter().flatten();
+        nodes.map(|node| node as usize)
+    }
+
+    pub fn zone_of(&self, addr: &str) -> Option<&str> {
+        self.zones.get(addr).map(String::as_str)
     }
 
     /// The primary of one of the bucket's keys. That is the whole bucket's, unless it has been

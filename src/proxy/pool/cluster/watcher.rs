@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use super::map::{ClusterMap, NewerMap};
+use super::map::{ClusterMap, NewerMap, RefreshRequest};
 use crate::cluster::rpc::{Call, MapReply};
 use crate::cluster::{CallError, ControlClient, item_size_mismatch};
 use crate::config::value::NodeSeed;
@@ -135,16 +135,35 @@ impl MapWatcher {
     }
 
     async fn serve_refresh_requests(&self) -> Infallible {
+        let mut next = None;
         loop {
-            let request = self.map.next_refresh_request().await;
+            let request = match next.take() {
+                Some(request) => request,
+                None => self.map.next_refresh_request().await,
+            };
             let is_served = match &request.newer {
                 Some(newer) => self.fetch_newer(newer).await,
                 None => false,
             };
             if !is_served {
-                self.fetch_from_random_nodes().await;
+                // One of those nodes may be frozen, and word of its failover must not wait for it.
+                tokio::select! {
+                    biased;
+                    () = self.fetch_from_random_nodes() => {}
+                    request = self.news_of_newer_map() => next = Some(request),
+                }
             }
             sleep(MIN_REFRESH_INTERVAL).await;
+        }
+    }
+
+    /// Requests that name no map are served by the fetch that is under way.
+    async fn news_of_newer_map(&self) -> RefreshRequest {
+        loop {
+            let request = self.map.next_refresh_request().await;
+            if request.newer.is_some() {
+                return request;
+            }
         }
     }
 

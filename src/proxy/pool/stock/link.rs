@@ -10,9 +10,12 @@ use super::demux::Demux;
 use super::fold::Fold;
 use crate::net::buffer::Output;
 use crate::proxy::ids::AttemptId;
-use crate::proxy::pool::link_protocol::{Dialed, EndedConnection, LinkFailure, LinkProtocol};
+use crate::proxy::pool::kind::PoolKind;
+use crate::proxy::pool::link_protocol::{
+    Dialed, DialedBackend, EndedConnection, LinkFailure, LinkProtocol,
+};
 use crate::proxy::request::Request;
-use crate::stock::{Connected, Health, MonitoredServer};
+use crate::stock::{Health, MonitoredServer};
 
 pub struct StockLink {
     server: Arc<MonitoredServer>,
@@ -69,14 +72,16 @@ impl LinkProtocol for StockLink {
             let (socket, connected) = server.connect().await.map_err(LinkFailure::to_connect)?;
             Ok(Dialed {
                 socket,
-                server: Some(connected),
+                backend: PoolKind::Stock(connected),
             })
         }
         .boxed()
     }
 
-    fn connected(&mut self, server: Option<Connected>) {
-        self.fold = Fold::new(server);
+    fn connected(&mut self, backend: DialedBackend) {
+        if let PoolKind::Stock(server) = backend {
+            self.fold = Fold::new(Some(server));
+        }
     }
 
     fn disconnected(&mut self, ended: EndedConnection, reason: &str) -> bool {

@@ -121,6 +121,22 @@ impl Pool for StockPool {
         self.links.get(server).copied()
     }
 
+    fn home_link_for(&self, hash: KeyHash) -> Option<LinkId> {
+        let server = self.servers.whole_ring().server_of(hash.0 as _);
+        self.links.get(server).copied()
+    }
+
+    fn backup_link_for(&self, _: KeyHash, _: usize, _: impl Fn(LinkId) -> bool) -> Option<LinkId> {
+        None
+    }
+
+    #[inline]
+    fn is_backup_nearer(&self, _: KeyHash) -> bool {
+        false
+    }
+
+    fn set_zone(&mut self, _: Option<&str>) {}
+
     fn links(&self) -> Vec<LinkId> {
         self.links.clone()
     }

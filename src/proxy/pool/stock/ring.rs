@@ -94,6 +94,10 @@ impl StockServers {
         self.servers.iter().map(Monitored::state)
     }
 
+    pub(super) fn whole_ring(&self) -> &Ring {
+        &self.whole_ring
+    }
+
     pub fn scrubbed_keys(&self) -> u64 {
         self.scrubbed.state().load(Relaxed)
     }
