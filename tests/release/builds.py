@@ -12,7 +12,7 @@ from bench import ROOT, expect
 RELEASES = ["d83ce709f2469d2d943b68583dfde01a6c4a0d27"]
 """Every released commit, oldest first."""
 BEFORE_IMPORTS = RELEASES[:1]
-"""Those that do not have `hashmask cluster import`."""
+"""Those that have no imports, no listings of keys and no setting of the lease."""
 
 TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
 BUILD_SECONDS = 1800

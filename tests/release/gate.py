@@ -11,6 +11,7 @@ import importing
 import interface
 import old_copy
 import old_listing
+import setting_lease
 import snapshot
 import status
 import upgrade
@@ -53,6 +54,10 @@ def listed_keys(commit: str, bench: Bench) -> str:
     return old_listing.check(bench, released_binary(commit))
 
 
+def changed_lease(commit: str, bench: Bench) -> str:
+    return setting_lease.check(bench, released_binary(commit))
+
+
 def rolling_upgrade(commit: str, bench: Bench, *, with_secret: bool) -> str:
     return upgrade.check(bench, released_binary(commit), with_secret=with_secret)
 
@@ -67,6 +72,7 @@ def checks() -> dict[str, Callable[[Bench], str]]:
         if commit in BEFORE_IMPORTS:
             found[f"import-{commit[:7]}"] = partial(imported_pool, commit)
             found[f"listing-{commit[:7]}"] = partial(listed_keys, commit)
+            found[f"lease-{commit[:7]}"] = partial(changed_lease, commit)
         found[f"upgrade-{commit[:7]}"] = partial(rolling_upgrade, commit, with_secret=False)
         found[f"upgrade-{commit[:7]}-secret"] = partial(rolling_upgrade, commit, with_secret=True)
     return found
@@ -78,6 +84,7 @@ def main() -> int:
     add("--hashmask", type=Path, default=TARGET / "debug/hashmask", metavar="PATH", help="default: the debug build")
     add("--only", action="append", choices=checks())
     add("--record", action="store_true", help="add what the build offers to the snapshot, and stop")
+    add("--build-only", action="store_true", help="build the releases, and stop")
     arguments = parser.parse_args()
     binary = arguments.hashmask.resolve()
     if arguments.record:
@@ -86,7 +93,7 @@ def main() -> int:
         return 0
     for commit in RELEASES:
         released_binary(commit)
-    return run_checks(checks(), arguments.only, binary)
+    return 0 if arguments.build_only else run_checks(checks(), arguments.only, binary)
 
 
 if __name__ == "__main__":
