@@ -12,13 +12,17 @@ impl Task {
     pub fn detach(mut self) {
         self.0 = None;
     }
+
+    pub fn cancel(&self) {
+        if let Some(task) = &self.0 {
+            task.abort();
+        }
+    }
 }
 
 impl Drop for Task {
     fn drop(&mut self) {
-        if let Some(task) = &self.0 {
-            task.abort();
-        }
+        self.cancel();
     }
 }
 

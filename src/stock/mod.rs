@@ -3,6 +3,7 @@
 //!
 //! Nothing here knows of proxies or nodes, so both can use it, as can the command line.
 
+mod aliases;
 mod connection;
 pub mod detect;
 pub mod discovery;
@@ -15,6 +16,7 @@ mod rings;
 mod scrub;
 mod source;
 
+pub use aliases::canonical_indexes;
 pub use error::ConnectError;
 pub use health::{Connected, Health, MonitoredServer, monitor};
 pub use inspection::ServerFacts;
@@ -22,7 +24,6 @@ pub use listing::{KeyListing, ListingError, parse_listed};
 pub use pipeline::{ExpectedReply, NotSent, PipelineHealth, ServerPipeline};
 pub use rings::{Unevenness, add_ring_remarks, build_ring};
 pub use scrub::{
-    DEFAULT_SCRUB_RATE, KeySurvey, Scrub, ScrubCounts, ScrubError, canonical_indexes,
-    scrub_after_change,
+    DEFAULT_SCRUB_RATE, KeySurvey, Scrub, ScrubCounts, ScrubError, scrub_after_change,
 };
 pub use source::{OpenPool, PoolSource};

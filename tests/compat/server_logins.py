@@ -51,6 +51,7 @@ def _refuses(started: Processes, pool: OldPool, cluster: Cluster, password: str)
         ([*pool.flags, *_login(wrong)], f'it refused the login of "{USER}" with the password in {wrong}'),
     ]:
         require_words(_scrub(started, *flags).read("stderr"), reason)
+        require_words(cluster.refusal("import", "start", *flags), reason)
         require_words(cluster.refusal("import", "start", "--distribution", "ketama", *flags), reason)
         proxy = start_proxy(started, *flags)
         log = started.started[-1]

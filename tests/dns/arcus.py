@@ -23,10 +23,11 @@ class ZooKeeper:
 
     def __init__(self, bench: Bench) -> None:
         self.bench, self.port = bench, bench.reserve_port()
+        self.folder = bench.folder()
         self.program = self._start()
 
     def _start(self) -> Program:
-        folder = self.bench.folder()
+        folder = self.folder
         settings = ["tickTime=100", "maxSessionTimeout=1500", "4lw.commands.whitelist=*", "admin.enableServer=false"]
         settings += [f"dataDir={folder}", "clientPortAddress=127.0.0.1", f"clientPort={self.port}", "forceSync=no"]
         (folder / "zoo.cfg").write_text("\n".join(settings))
@@ -35,7 +36,10 @@ class ZooKeeper:
         wait_for("ZooKeeper", lambda: "Mode: standalone" in self.report("srvr"))
         return program
 
-    def restart_without_data(self) -> None:
+    def restart(self, *, with_data: bool) -> None:
+        self.program.kill()
+        if not with_data:
+            self.folder = self.bench.folder()
         self.program = self._start()
 
     def report(self, word: str) -> str:
@@ -86,6 +90,10 @@ def check(bench: Bench) -> str:
     said = output(bench.binary, "scrub", "--dry-run", "--servers", source)
     expect(f"total: {len(KEYS)} keys, 0 belong elsewhere" in said, said)
 
+    for command in ["detect", "plan"]:
+        said = output(bench.binary, command, "--servers", source, *(["--to-servers", servers[0]] * (command == "plan")))
+        expect("arcus" in said, said)
+
     before = lookups(proxy, "listed")
     zookeeper.create(znodes[2])
     await_servers(proxy, servers)
@@ -102,15 +110,21 @@ def check(bench: Bench) -> str:
     proxy.process.send_signal(signal.SIGCONT)
     await_servers(proxy, servers[:2])
 
+    zookeeper.restart(with_data=True)
+    zookeeper.create(znodes[2])
+    await_servers(proxy, servers)
+    zookeeper.delete(znodes[2])
+    await_servers(proxy, servers[:2])
+
     before = lookups(proxy, "failed")
     zookeeper.program.kill()
     wait_for("a failed lookup", lambda: lookups(proxy, "failed") > before)
     expect(stored(proxy) == len(KEYS), "writes failed without ZooKeeper")
-    zookeeper.restart_without_data()
+    zookeeper.restart(with_data=False)
     zookeeper.create(*parents)
     proxy.process.send_signal(signal.SIGHUP)
     wait_for("an empty list", lambda: lookups(proxy, "empty"))
     expect(hits(proxy) == len(KEYS), "keys were lost to an empty list")
     zookeeper.create(*znodes[1:])
     await_servers(proxy, servers[1:])
-    return f"a list was watched through an expiry and a restart, and {moved} keys were scrubbed"
+    return f"a list was watched through an expiry and two restarts, and {moved} keys were scrubbed"

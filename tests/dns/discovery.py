@@ -150,6 +150,22 @@ def changes(bench: Bench) -> str:
     return "a list was followed, placed alike by four proxies, and kept through an empty and a failed lookup"
 
 
+def both_families(bench: Bench) -> str:
+    ips = {"127.0.0.41": "fd00::41", "127.0.0.42": "fd00::42"}
+    for ipv4, ipv6 in ips.items():
+        output("ip", "addr", "replace", ipv6, "dev", "lo")
+        bench.start("memcached", "-l", f"{ipv4},[{ipv6}]:11211", "-u", "root", "-t", "1")
+        for ip in ipv4, ipv6:
+            wait_for("memcached", partial(socket.create_connection, (ip, 11211))).close()
+    Dnsmasq(bench).serve("local=/test/", *addresses("cache.test", map(",".join, ips.items())))
+    source = "dns+cache.test:11211"
+    proxy = bench.hashmask("proxy", "--config", pool_file(bench, [source]))
+    expect(stored(proxy) == len(KEYS), "writes failed")
+    said = output(bench.binary, "scrub", "--servers", source)
+    expect(f"total: {len(KEYS)} keys, 0 belong elsewhere" in said and hits(proxy) == len(KEYS), said)
+    return "two servers that DNS lists twice each were scrubbed as two, and lost no key"
+
+
 def founding(bench: Bench) -> str:
     dns, secret = Dnsmasq(bench), ("--secret-file", str(bench.secret_file))
     # The lowest address as text comes first.
@@ -169,14 +185,18 @@ def founding(bench: Bench) -> str:
     def founders() -> int:
         return sum("founding a cluster" in node.log.read_text() for node in nodes)
 
+    def start(lists: Iterable[str]) -> list[Program]:
+        return [
+            host.start(
+                *(bench.binary, "node", "--listen", "0.0.0.0:11311", "--join", join, "--state-dir", folder),
+                *("--threads", "1", "--buckets", "16", "--admin", ANY_PORT, *secret),
+            )
+            for host, join, folder in zip(hosts, lists, folders, strict=True)
+        ]
+
     show()
-    nodes = [
-        host.start(
-            *(bench.binary, "node", "--listen", "0.0.0.0:11311", "--join", f"dns+view{number}.test:11311"),
-            *("--threads", "1", "--buckets", "16", "--admin", ANY_PORT, *secret),
-        )
-        for number, host in enumerate(hosts)
-    ]
+    folders = [bench.folder() for _ in hosts]
+    nodes = start(f"dns+view{number}.test:11311" for number in range(4))
     proxy = bench.hashmask("proxy", "--cluster", f"dnssrv+{SERVICE}", "--timeout", "10s", *secret)
     expect(founders_after("0", "1", "23", "23") == 0, "too few nodes founded a cluster")
     nodes[0].announced(r"(lists 1 of the 3 nodes .*--min-founders)")
@@ -190,4 +210,16 @@ def founding(bench: Bench) -> str:
     expect({node["addr"] for node in status["nodes"]} == {f"{host.ip}:11311" for host in hosts}, status)
     proxy.await_ok("readyz")
     expect(stored(proxy) == len(KEYS), "writes failed")
-    return "four nodes with empty, disjoint and overlapping answers founded one cluster"
+
+    # All come back at new addresses, which DNS lists only later.
+    for node in nodes:
+        node.kill()
+    hosts = [Host.add(bench) for _ in hosts]
+    show()
+    nodes = start([f"dnssrv+{SERVICE}"] * 4)
+    wait_for("the nodes to ask", lambda: dns.questions("view0.test") >= 8)
+    show("0123")
+    for node in nodes:
+        node.announced("(serving under a lease)")
+    expect(founders() == 0, "a second cluster was founded")
+    return "four nodes with empty, disjoint and overlapping answers founded one cluster, and all moved"

@@ -177,6 +177,7 @@ CHECKS: dict[str, Callable[[Bench, NameServer], str]] = {
 DISCOVERY_CHECKS: dict[str, Callable[[Bench], str]] = {
     "dns-forms": discovery.forms,
     "dns-changes": discovery.changes,
+    "dns-both-families": discovery.both_families,
     "dns-founding": discovery.founding,
     "zookeeper": arcus.check,
 }

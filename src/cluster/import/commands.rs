@@ -132,7 +132,7 @@ async fn busy_servers(
         return None;
     }
     // A server that is listed twice is read through two connections of each node.
-    let canonical = canonical_indexes(pool.addresses()).await;
+    let canonical = canonical_indexes(pool).await;
     let mut sent = vec![0; import.servers.len()];
     for ((_, before), (_, after)) in nodes_before.iter().zip(&nodes_after) {
         for server in servers.clone() {

@@ -45,7 +45,7 @@ pub struct PoolSurvey {
 impl PoolSurvey {
     pub async fn new(pool: Arc<OpenPool>) -> Self {
         Self {
-            canonical: canonical_indexes(pool.addresses()).await,
+            canonical: canonical_indexes(&pool).await,
             pool,
             keys: KeySurvey::default(),
         }

@@ -207,6 +207,7 @@ impl Agent {
     }
 
     async fn run_sessions(&self, progress: &mut ProgressEvents) -> Result<AgentExit, AgentError> {
+        self.discovery().await_join_list().await;
         let mut cluster = match self.local.joined_cluster() {
             Some(cluster) => cluster,
             None => self.discovery().find_or_found().await?,

@@ -8,19 +8,26 @@ use crate::runtime::{self, Task};
 /// task running by cloning this into the new pool.
 pub struct Monitored<T> {
     state: Arc<T>,
-    _task: Option<Arc<Task>>,
+    task: Option<Arc<Task>>,
 }
 
 impl<T> Monitored<T> {
     pub fn spawn(state: Arc<T>, task: impl Future<Output = ()> + Send + 'static) -> Self {
         Self {
             state,
-            _task: Some(Arc::new(runtime::spawn(task))),
+            task: Some(Arc::new(runtime::spawn(task))),
         }
     }
 
     pub fn without_task(state: Arc<T>) -> Self {
-        Self { state, _task: None }
+        Self { state, task: None }
+    }
+
+    /// Stops the task, although other clones are left.
+    pub fn cancel(&self) {
+        if let Some(task) = &self.task {
+            task.cancel();
+        }
     }
 
     pub fn state(&self) -> &Arc<T> {
@@ -32,7 +39,7 @@ impl<T> Clone for Monitored<T> {
     fn clone(&self) -> Self {
         Self {
             state: self.state.clone(),
-            _task: self._task.clone(),
+            task: self.task.clone(),
         }
     }
 }

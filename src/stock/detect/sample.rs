@@ -11,9 +11,9 @@ use crate::config::StockConfig;
 use crate::config::value::ValueError;
 use crate::net::Address;
 use crate::placement::ring::FoundKey;
+use crate::stock::aliases::canonical_indexes;
 use crate::stock::error::ConnectError;
 use crate::stock::listing::{KeyListing, ListingError, parse_listed};
-use crate::stock::scrub::canonical_indexes;
 use crate::stock::source::{OpenPool, PoolSource};
 
 /// Shared equally among the servers, unless that leaves each fewer than `MIN_KEYS_PER_SERVER`.
@@ -54,7 +54,7 @@ impl PoolSample {
         mut on_busy: impl FnMut(&str),
     ) -> Result<Self, SampleError> {
         let open = OpenPool::new_offloaded(Arc::new(PoolSource::new(pool))).await?;
-        let canonical = canonical_indexes(&pool.addresses).await;
+        let canonical = canonical_indexes(&open).await;
         let mut pending: Vec<usize> = distinct(&canonical).collect();
         let quota = (SAMPLE_SIZE / pending.len()).max(MIN_KEYS_PER_SERVER);
         let mut listed = vec![Some(Vec::new()); canonical.len()];
@@ -118,7 +118,7 @@ fn distinct(canonical: &[usize]) -> impl Iterator<Item = usize> {
 /// Closing the connection ends the listing.
 async fn read(pool: &OpenPool, server: usize, quota: usize) -> Result<ServerKeys, SampleError> {
     let address = || pool.addresses()[server].clone();
-    let connected = pool.connect(server, REPLY_TIMEOUT).await;
+    let connected = pool.connect_first(server, REPLY_TIMEOUT).await;
     let (mut connection, _) = connected.map_err(|error| SampleError::Connect(address(), error))?;
     let listed = async {
         let mut listing = KeyListing::try_start(&mut connection).await?;

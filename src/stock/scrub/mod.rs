@@ -9,5 +9,5 @@ mod pool;
 mod survey;
 
 pub use automatic::scrub_after_change;
-pub use pool::{DEFAULT_SCRUB_RATE, Scrub, ScrubError, canonical_indexes};
+pub use pool::{DEFAULT_SCRUB_RATE, Scrub, ScrubError};
 pub use survey::{KeySurvey, ScrubCounts};

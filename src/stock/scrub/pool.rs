@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::{Instant, sleep_until};
 
 use super::survey::{KeySurvey, ScrubCounts, Suspicion};
 use crate::config::StockConfig;
-use crate::net::{Address, resolver};
 use crate::placement::ring::{FoundKey, Ring};
 use crate::protocol::stock;
 use crate::runtime::offload;
+use crate::stock::aliases;
 use crate::stock::connection::StockConnection;
 use crate::stock::error::StockError;
 use crate::stock::listing::{KeyListing, ListingError, parse_listed};
@@ -44,10 +43,16 @@ pub struct Scrub<'a> {
 impl<'a> Scrub<'a> {
     pub async fn new(servers: &'a StockConfig) -> Self {
         let settings = servers.clone();
+        let connect = |server: usize| async move {
+            let address = &servers.addresses[server];
+            StockConnection::open_for(servers, address, aliases::REPLY_TIMEOUT)
+                .await
+                .ok()
+        };
         Self {
             servers,
             ring: offload::run(move || build_ring(&settings)).await,
-            canonical: canonical_indexes(&servers.addresses).await,
+            canonical: aliases::canonical_indexes_with(&servers.addresses, connect).await,
             survey: KeySurvey::default(),
         }
     }
@@ -157,22 +162,6 @@ impl<'a> Scrub<'a> {
     fn is_stray(&self, server: usize, key: &[u8]) -> bool {
         self.canonical[self.ring.server(key)] != server
     }
-}
-
-/// For each address, the index of the first that leads to the same machine and port.
-pub async fn canonical_indexes(addresses: &[Address]) -> Vec<usize> {
-    let ips = join_all(addresses.iter().map(resolver::ips)).await;
-    let is_same = |one: usize, other: usize| {
-        addresses[one] == addresses[other]
-            || (addresses[one].port() == addresses[other].port()
-                && !ips[one].is_disjoint(&ips[other]))
-    };
-    let first_same = |index| {
-        (0..index)
-            .find(|&earlier| is_same(earlier, index))
-            .unwrap_or(index)
-    };
-    (0..addresses.len()).map(first_same).collect()
 }
 
 /// Returns how many of the keys were there. A key that only the binary protocol can name is

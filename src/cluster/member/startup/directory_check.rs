@@ -190,7 +190,11 @@ impl<'a> DirectoryCheck<'a> {
                 );
                 next_warning = clock::now() + WARNING_INTERVAL;
             }
+            // The other members may be starting at new addresses, which DNS has yet to list.
+            self.local.join_list().refresh();
             sleep(ASK_INTERVAL).await;
+            self.peers
+                .extend(known_peers(self.local, std::iter::empty()));
         }
     }
 

@@ -27,7 +27,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How often the `--join` list is asked while this node waits for its cluster's log.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a node that knows its cluster waits for DNS to list the `--join` nodes.
+/// How long a starting node waits for DNS to list the `--join` nodes.
 const LOOKUP_WAIT: Duration = Duration::from_secs(1);
 const FIRST_WARNING_DELAY: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(5);
@@ -72,10 +72,13 @@ impl<'a> ClusterDiscovery<'a> {
         Self { local, client }
     }
 
+    pub async fn await_join_list(&self) {
+        let _ = timeout(LOOKUP_WAIT, self.local.join_list().first_lookups()).await;
+    }
+
     /// Also records this process in the state directory, so that the cluster can tell it from
     /// earlier processes.
     pub async fn find_or_found(&self) -> Result<ClusterId, DiscoveryError> {
-        let _ = timeout(LOOKUP_WAIT, self.local.join_list().first_lookups()).await;
         let existing = if self.local.settings().join.is_empty() {
             self.local.cluster()
         } else if let Some(cluster) = self.local.joined_cluster() {

@@ -11,11 +11,17 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::runtime::offload;
 
 const MAX_IN_MEMORY: usize = 2 << 20;
 const MIN_FREE_SPACE: u64 = 64 << 20;
+/// For all of a process's files together, which may be on a file system in memory.
+const MAX_IN_FILES: u64 = 2 << 30;
+
+static IN_FILES: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -43,7 +49,9 @@ pub struct ChunkBacklog {
     in_memory: usize,
     /// Made for the first chunk that needs it.
     file: Option<Arc<File>>,
+    /// Counted in [`IN_FILES`].
     file_length: u64,
+    max_in_files: u64,
 }
 
 impl ChunkBacklog {
@@ -54,6 +62,7 @@ impl ChunkBacklog {
             in_memory: 0,
             file: None,
             file_length: 0,
+            max_in_files: MAX_IN_FILES,
         }
     }
 
@@ -67,6 +76,11 @@ impl ChunkBacklog {
             return Ok(());
         }
         let (offset, length) = (self.file_length, chunk.len());
+        self.file_length += length as u64;
+        if IN_FILES.fetch_add(length as u64, Relaxed) + length as u64 > self.max_in_files {
+            let reason = format!("listings may keep {} MiB there", self.max_in_files >> 20);
+            return Err(self.error(io::Error::new(io::ErrorKind::QuotaExceeded, reason)));
+        }
         let (file, directory) = (self.file.clone(), self.directory.clone());
         let written = offload::run(move || {
             let file = match file {
@@ -78,7 +92,6 @@ impl ChunkBacklog {
         });
         let file = written.await.map_err(|error| self.error(error))?;
         self.file = Some(file.clone());
-        self.file_length += length as u64;
         self.chunks.push_back(KeptChunk::InFile {
             file,
             offset,
@@ -118,6 +131,7 @@ impl Drop for ChunkBacklog {
     /// Closing a large file frees its blocks, which takes too long for a worker.
     fn drop(&mut self) {
         self.chunks.clear();
+        IN_FILES.fetch_sub(self.file_length, Relaxed);
         if let Some(file) = self.file.take() {
             offload::discard(file);
         }
@@ -159,6 +173,25 @@ mod tests {
             popped.push(chunk);
         }
         assert!(popped.into_iter().eq((0..60).map(chunk)));
+    }
+
+    #[tokio::test]
+    async fn the_files_have_a_limit_and_a_dropped_one_gives_its_share_back() {
+        let directory = tempfile::tempdir().unwrap();
+        for _ in 0..2 {
+            let mut backlog = ChunkBacklog::new(directory.path().into());
+            // The other tests here hold under 16 MiB meanwhile.
+            backlog.max_in_files = 32 << 20;
+            let mut kept = 0;
+            let error = loop {
+                match backlog.push(vec![0; 1 << 20]).await {
+                    Ok(()) => kept += 1,
+                    Err(error) => break error.to_string(),
+                }
+            };
+            assert!((18..=34).contains(&kept), "{kept}");
+            assert!(error.ends_with("listings may keep 32 MiB there"), "{error}");
+        }
     }
 
     #[tokio::test]

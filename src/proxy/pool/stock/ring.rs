@@ -126,11 +126,15 @@ impl StockServers {
         ring: &Ring,
     ) -> Monitored<AtomicU64> {
         let count = self.scrubbed.state().clone();
+        let is_unchanged =
+            self.whole_ring == *ring && self.settings.addresses == settings.addresses;
+        if settings.scrub && is_unchanged {
+            return self.scrubbed.clone();
+        }
+        // A listing of keys can keep this pool for minutes.
+        self.scrubbed.cancel();
         if !settings.scrub {
             return Monitored::without_task(count);
-        }
-        if self.whole_ring == *ring && self.settings.addresses == settings.addresses {
-            return self.scrubbed.clone();
         }
         let scrub = stock::scrub_after_change(pool.to_owned(), settings.clone(), count.clone());
         Monitored::spawn(count, scrub)
