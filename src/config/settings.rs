@@ -77,6 +77,26 @@ impl Config {
         }
     }
 
+    /// Says why, if `zone` or `hedge-after` is set and has no effect.
+    pub fn unused_read_setting(&self) -> Option<&'static str> {
+        let is_cluster = |pool: &&PoolConfig| matches!(pool.backend, Backend::Cluster(_));
+        let timeouts = self
+            .pools
+            .iter()
+            .filter(is_cluster)
+            .map(|pool| pool.timeout);
+        let sets_hedge = self.hedge_after != DEFAULT_HEDGE_AFTER && !self.hedge_after.is_zero();
+        match timeouts.max() {
+            None if sets_hedge || self.zone.is_some() => {
+                Some("zone and hedge-after have no effect, since stock servers have no backups")
+            }
+            Some(timeout) if sets_hedge && self.hedge_after >= timeout => {
+                Some("hedge-after has no effect, since it is not under the timeout")
+            }
+            _ => None,
+        }
+    }
+
     /// Of each pool of stock servers, whether or not its servers are known yet.
     pub fn stock_settings_mut(&mut self) -> impl Iterator<Item = &mut StockConfig> {
         let pools = self.pools.iter_mut();

@@ -162,7 +162,7 @@ def both_families(bench: Bench) -> str:
     proxy = bench.hashmask("proxy", "--config", pool_file(bench, [source]))
     expect(stored(proxy) == len(KEYS), "writes failed")
     said = output(bench.binary, "scrub", "--servers", source)
-    expect(f"total: {len(KEYS)} keys, 0 belong elsewhere" in said and hits(proxy) == len(KEYS), said)
+    expect(said.count(" 0 belong elsewhere") == 2 and hits(proxy) == len(KEYS), said)
     return "two servers that DNS lists twice each were scrubbed as two, and lost no key"
 
 
@@ -185,18 +185,19 @@ def founding(bench: Bench) -> str:
     def founders() -> int:
         return sum("founding a cluster" in node.log.read_text() for node in nodes)
 
-    def start(lists: Iterable[str]) -> list[Program]:
-        return [
-            host.start(
-                *(bench.binary, "node", "--listen", "0.0.0.0:11311", "--join", join, "--state-dir", folder),
-                *("--threads", "1", "--buckets", "16", "--admin", ANY_PORT, *secret),
-            )
-            for host, join, folder in zip(hosts, lists, folders, strict=True)
-        ]
+    def start(number: int, join: str) -> Program:
+        return hosts[number].start(
+            *(bench.binary, "node", "--listen", "0.0.0.0:11311", "--join", join, "--state-dir", folders[number]),
+            *("--threads", "1", "--buckets", "16", "--admin", ANY_PORT, *secret),
+        )
+
+    def live_voters() -> set[str]:
+        said = output(bench.binary, "cluster", "status", "--json", "--cluster", f"{hosts[0].ip}:11311", *secret)
+        return {node["addr"] for node in json.loads(said)["nodes"] if node["voter"] and node["state"] == "up"}
 
     show()
     folders = [bench.folder() for _ in hosts]
-    nodes = start(f"dns+view{number}.test:11311" for number in range(4))
+    nodes = [start(number, f"dns+view{number}.test:11311") for number in range(4)]
     proxy = bench.hashmask("proxy", "--cluster", f"dnssrv+{SERVICE}", "--timeout", "10s", *secret)
     expect(founders_after("0", "1", "23", "23") == 0, "too few nodes founded a cluster")
     nodes[0].announced(r"(lists 1 of the 3 nodes .*--min-founders)")
@@ -211,15 +212,17 @@ def founding(bench: Bench) -> str:
     proxy.await_ok("readyz")
     expect(stored(proxy) == len(KEYS), "writes failed")
 
-    # All come back at new addresses, which DNS lists only later.
-    for node in nodes:
-        node.kill()
-    hosts = [Host.add(bench) for _ in hosts]
+    # While the last node is down, the others move. Then only DNS leads it to them, and not at once.
+    nodes[3].kill()
+    for number in range(3):
+        wait_for("three voters", lambda: live_voters() == {f"{host.ip}:11311" for host in hosts[:3]})
+        nodes[number].kill()
+        hosts[number] = Host.add(bench)
+        nodes[number] = start(number, "dns+view1.test:11311")
+        nodes[number].announced("(serving under a lease)")
     show()
-    nodes = start([f"dnssrv+{SERVICE}"] * 4)
-    wait_for("the nodes to ask", lambda: dns.questions("view0.test") >= 8)
-    show("0123")
-    for node in nodes:
-        node.announced("(serving under a lease)")
-    expect(founders() == 0, "a second cluster was founded")
-    return "four nodes with empty, disjoint and overlapping answers founded one cluster, and all moved"
+    late = start(3, f"dnssrv+{SERVICE}")
+    late.announced("(lists nothing)")
+    show("012")
+    late.announced("(serving under a lease)")
+    return "four nodes with empty, disjoint and overlapping answers founded one cluster, which then moved"

@@ -57,7 +57,9 @@ def set_up() -> NameServer:
     if ctypes.CDLL(None, use_errno=True).unshare(_NEW_MOUNTS | _NEW_NETWORK) != 0:
         raise OSError(ctypes.get_errno(), "cannot make namespaces")
     output("mount", "--make-rprivate", "/")
-    commands = f"link set lo up\nlink add hub type bridge\naddr add {GATEWAY}/24 dev hub\nlink set hub up\n"
+    # A bridge with no address of its own takes that of a new port, and hosts then cannot reach it for many seconds.
+    bridge = "link add hub address 02:00:00:00:00:01 type bridge"
+    commands = f"link set lo up\n{bridge}\naddr add {GATEWAY}/24 dev hub\nlink set hub up\n"
     output("ip", "-batch", "-", stdin=commands)
     _cover("/etc/resolv.conf", f"nameserver {GATEWAY}\noptions timeout:5 attempts:1\n")
     _cover("/etc/nsswitch.conf", "passwd: files\nhosts: files dns\n")

@@ -155,3 +155,30 @@ fn flags_that_would_be_ignored_are_refused() {
         assert!(said.contains("cannot be used with"), "{said}");
     }
 }
+
+#[test]
+fn settings_for_backup_reads_say_when_they_have_no_effect() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let stock = "servers = ['127.0.0.1:1']";
+    let cluster = "cluster = ['127.0.0.1:1']";
+    for (setting, pool, remark) in [
+        ("zone = 'a'", stock, Some("stock servers have no backups")),
+        ("hedge-after = '5s'", cluster, Some("not under the timeout")),
+        ("replay-deletes = '5M'", stock, Some("is in months")),
+        ("zone = 'a'\nhedge-after = '5ms'", cluster, None),
+        ("replay-deletes = '5m'", stock, None),
+    ] {
+        let listener = "[[listeners]]\nlisten = '127.0.0.1:0'";
+        std::fs::write(
+            &file,
+            format!("{setting}\n{listener}\n[pools.main]\n{pool}"),
+        )
+        .unwrap();
+        let output = hashmask().arg("check").arg(file.path()).output().unwrap();
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        match remark {
+            Some(remark) => assert!(said.contains(remark), "{said}"),
+            None => assert!(output.status.success() && !said.contains("note:"), "{said}"),
+        }
+    }
+}

@@ -48,6 +48,9 @@ pub fn run(args: Args) -> CommandResult {
     for note in &loaded.notes {
         writeln!(out, "note: {}", note.in_file(&path))?;
     }
+    if let Some(note) = loaded.config.unused_read_setting() {
+        writeln!(out, "note: {note}")?;
+    }
     for warning in &loaded.warnings {
         writeln!(out, "warning: {}", warning.in_file(&path))?;
     }
@@ -82,7 +85,10 @@ fn describe(config: &Config, out: &mut impl Write) -> io::Result<()> {
         )?;
     }
     if let Some(zone) = &config.zone {
-        writeln!(out, "reads go first to a copy in the zone {zone:?}")?;
+        writeln!(
+            out,
+            "reads from a cluster go first to a copy in the zone {zone:?}"
+        )?;
     }
     if !config.replay_deletes.is_zero() {
         let time = format_duration(config.replay_deletes);

@@ -25,7 +25,8 @@ pub struct RequestFlags {
     #[arg(long, env = "HASHMASK_ZONE", value_name = "NAME", value_parser = value::zone)]
     zone: Option<String>,
     /// For this long, answer a key whose delete or set has failed as a miss, and try to delete it.
-    /// A write then no longer runs at most once: a late delete can remove a newer value
+    /// A write then no longer runs at most once: a late delete can remove a newer value. Up to
+    /// 24h [default: 0, for not at all]
     #[arg(long, env = "HASHMASK_REPLAY_DELETES", value_name = "DURATION", value_parser = value::optional_timeout)]
     replay_deletes: Option<Duration>,
     /// Refuse flush_all

@@ -29,7 +29,7 @@ pub struct StorageFlags {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_SLOTS)))]
     buckets: Option<u32>,
     /// How long a silent node keeps its buckets, from 300ms to 10s. Counts when a cluster is
-    /// founded [default: 1500ms]
+    /// founded; `cluster set lease` changes it later [default: 1500ms]
     #[arg(long, env = "HASHMASK_LEASE", value_name = "DURATION", value_parser = parsers::lease)]
     lease: Option<u64>,
     /// Bytes a second that a node copies to others when buckets move; 0 for no limit

@@ -40,6 +40,8 @@ pub enum ValueError {
     NotADuration(String),
     #[error("{0:?} is not from 1ms to 24h")]
     TimeoutOutOfRange(String),
+    #[error("{0:?} is in months; for minutes, write a small m")]
+    TimeoutInMonths(String),
     #[error("{0:?} is no time to poll for: write 0, or from 1us to 1ms, like 50us")]
     NotAPollTime(String),
     #[error("a zone's name is 1 to {MAX_ZONE_NAME} bytes, with no control characters")]

@@ -71,6 +71,7 @@ pub fn duration(text: &str) -> Result<Duration, ValueError> {
 pub fn timeout(text: &str) -> Result<Duration, ValueError> {
     match duration(text)? {
         timeout if TIMEOUTS.contains(&timeout) => Ok(timeout),
+        _ if text.ends_with('M') => Err(ValueError::TimeoutInMonths(text.to_owned())),
         _ => Err(ValueError::TimeoutOutOfRange(text.to_owned())),
     }
 }

@@ -22,11 +22,11 @@ pub struct BackupReads {
     /// Every copy that may be answering reads. If this node becomes the primary, it must not go on
     /// without any of them.
     readers: Box<[Replica]>,
-    permission: Option<Box<BackupReadState>>,
+    permission: Option<Box<ReadGrant>>,
 }
 
 #[derive(Clone)]
-struct BackupReadState {
+struct ReadGrant {
     stream: Arc<StreamFeedback>,
     access: ReadAccess,
     unstable: RecentChanges,
@@ -67,7 +67,7 @@ impl BackupReads {
             ReadAccess::StableKeys => RecentChanges::behind(sequence),
             ReadAccess::AllKeys => earlier.map(|earlier| earlier.unstable).unwrap_or_default(),
         };
-        self.permission = Some(Box::new(BackupReadState {
+        self.permission = Some(Box::new(ReadGrant {
             stream: stream.clone(),
             access,
             unstable,
@@ -75,14 +75,14 @@ impl BackupReads {
     }
 
     #[inline]
-    fn awaiting_others(&mut self) -> Option<&mut BackupReadState> {
+    fn awaiting_others(&mut self) -> Option<&mut ReadGrant> {
         let permission = self.permission.as_deref_mut();
         permission.filter(|permission| permission.access == ReadAccess::StableKeys)
     }
 
     #[inline]
     pub fn note_change(&mut self, hash: IndexHash, sequence: Sequence) {
-        if let Some(BackupReadState {
+        if let Some(ReadGrant {
             stream, unstable, ..
         }) = self.awaiting_others()
         {

@@ -25,7 +25,7 @@ pub enum DetectError {
     Sample(#[from] SampleError),
     #[error(
         "the placement cannot be told, since key listing is turned off: memcached's -X and -o \
-         no_lru_crawler do that"
+         no_lru_crawler do that, and a hashmask node lists no keys either"
     )]
     ListingOff,
     #[error("the placement cannot be told, since no server listed a key: the pool is empty")]

@@ -49,6 +49,9 @@ impl<'a> ConfigLoader<'a> {
         args.listeners.apply(&mut config, self.logins.as_ref())?;
         args.server_tls.apply(&mut config)?;
         args.server_login.apply(&mut config)?;
+        if let Some(note) = config.unused_read_setting() {
+            tracing::warn!("{note}");
+        }
         Ok(config)
     }
 

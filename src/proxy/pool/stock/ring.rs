@@ -177,3 +177,37 @@ fn checks_health_alike(one: &StockConfig, other: &StockConfig) -> bool {
         && one.retry_after == other.retry_after
         && one.access() == other.access()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct NoProxy;
+
+    impl PoolObserver for NoProxy {
+        fn routes_changed(&self) {}
+
+        fn max_item_size(&self) -> Option<usize> {
+            None
+        }
+    }
+
+    #[tokio::test]
+    async fn an_outdated_scrub_stops_although_its_pool_is_still_in_use() {
+        let observer: Arc<dyn PoolObserver> = Arc::new(NoProxy);
+        let start = |list: &[&str], scrub, old: Option<&StockServers>| {
+            let mut settings = StockConfig::from_list(list).unwrap();
+            settings.scrub = scrub;
+            let ring = stock::build_ring(&settings);
+            StockServers::start("pool", &settings, ring, old, &observer)
+        };
+        let first = start(&["/no/such/a"], true, None);
+        let grown = start(&["/no/such/a", "/no/such/b"], true, Some(&first));
+        let _last = start(&["/no/such/a"], false, Some(&grown));
+        // Each of the three pools holds the count, and so does a scrub while it runs.
+        let holders = || Arc::strong_count(first.scrubbed.state());
+        assert_eq!(holders(), 4);
+        tokio::task::yield_now().await;
+        assert_eq!(holders(), 3);
+    }
+}
