@@ -87,6 +87,8 @@ pub enum PlantedFault {
     DropSlowVotes,
     /// A primary relays for an import while a backup has not heard of it, and still answers reads.
     RelayBeforeReadersStop,
+    /// A node forgets the address of a member that has left.
+    ForgetDeparted,
 }
 
 /// How the machines' clocks relate. They all run at the same rate.

@@ -171,6 +171,7 @@ impl Backups {
         is_listed: impl Fn(Replica) -> bool,
         streams: &mut impl BackupStreams,
     ) {
+        let before = self.tracked.len();
         self.tracked.retain_mut(|backup| {
             if backup.is_fenced() || is_listed(backup.replica) {
                 return true;
@@ -181,6 +182,11 @@ impl Backups {
                 .map(|fence| backup.replace_with_fence(fence))
                 .is_some()
         });
+        // The others are told again who the readers are. Otherwise a later primary would fence one
+        // that has long left the cluster, and might have no address at which to ask it.
+        if self.tracked.len() < before {
+            self.forget_access();
+        }
     }
 
     /// For a new primary: `readers` are the copies that may have been answering reads until now.

@@ -5,9 +5,11 @@
 //! stands in for the node among the bucket's backups. It is an outbox that sends nothing, so
 //! replies that would have waited for the node wait for the fence to be lifted.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::rpc::{Call, NodeReport};
@@ -22,6 +24,7 @@ use crate::runtime::Workers;
 const CALL_TIMEOUT: Duration = Duration::from_millis(500);
 const MIN_PAUSE: Duration = Duration::from_millis(1);
 const MAX_PAUSE: Duration = Duration::from_millis(32);
+const MAX_DEPARTED: usize = 256;
 
 pub struct FenceLifter {
     layout: Arc<SharedLayout>,
@@ -29,6 +32,9 @@ pub struct FenceLifter {
     workers: Workers,
     /// Used only on the first worker, which then owns its connections.
     client: ControlClient,
+    /// The last nodes to leave the cluster, with their addresses. A primary that has crashed may
+    /// have named one as a reader.
+    departed: Mutex<VecDeque<(NodeId, String)>>,
 }
 
 /// The node that a fence stands in for.
@@ -52,17 +58,45 @@ impl FenceLifter {
             outboxes,
             workers,
             client: ControlClient::new(credentials),
+            departed: Mutex::default(),
         })
     }
 
-    /// Lifts `fence` once its node, which is at `addr`, acts on `state` or has no lease left.
-    pub(super) fn start(self: &Arc<Self>, fence: Arc<Outbox>, state: &ClusterState, addr: &str) {
+    pub(super) fn note_departures(&self, old: &ClusterState, new: &ClusterState) {
+        let mut departed = self.departed.lock();
+        #[cfg(test)]
+        if crate::simulation::has_fault(crate::simulation::PlantedFault::ForgetDeparted) {
+            departed.clear();
+        }
+        for &node in old
+            .members
+            .keys()
+            .filter(|node| !new.members.contains_key(node))
+        {
+            departed.push_front((node, old.addr(node).to_owned()));
+        }
+        departed.truncate(MAX_DEPARTED);
+    }
+
+    /// Empty if it is not known. Only a whole lease then lifts the node's fence.
+    fn address_of(&self, node: NodeId, state: &ClusterState) -> String {
+        if let Some(member) = state.members.get(&node) {
+            return member.profile.addr.clone();
+        }
+        let departed = self.departed.lock();
+        let known = departed.iter().find(|(id, _)| *id == node);
+        known.map(|(_, addr)| addr.clone()).unwrap_or_default()
+    }
+
+    /// Lifts `fence` once its node acts on `state` or has no lease left.
+    pub(super) fn start(self: &Arc<Self>, fence: Arc<Outbox>, state: &ClusterState) {
         let node = FencedNode {
             id: fence.backup(),
-            addr: addr.to_owned(),
+            addr: self.address_of(fence.backup(), state),
             hello: Hello::to(Some(state.cluster), Some(fence.backup())),
             removed_at: state.version,
         };
+        tracing::debug!(node = node.addr, "fencing a removed backup");
         let lease = with_clock_drift(state.lease.longest());
         let lifter = self.clone();
         let lift = async move {

@@ -59,6 +59,9 @@ impl Replicator {
         own_id: NodeId,
         incarnation: Option<Incarnation>,
     ) -> StreamUpdate<'a> {
+        if let Some(old) = old.state() {
+            self.lifter.note_departures(old, state);
+        }
         StreamUpdate {
             outboxes: self.outboxes.begin_update(),
             opener: &self.opener,

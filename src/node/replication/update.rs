@@ -56,15 +56,14 @@ impl BackupStreams for StreamUpdate<'_> {
         if crate::simulation::has_fault(crate::simulation::PlantedFault::SkipFence) {
             return None;
         }
-        let addr = match self.state.members.get(&removed.node) {
-            _ if removed.node == self.own_id => return None,
-            // A member goes down only once it has no lease, and comes up again with no items.
-            Some(member) if !member.up || member.since > removed.since => return None,
-            Some(member) => &member.profile.addr,
-            // A drained node may be removed before it has applied the loss of its last bucket.
-            None => self.old.state().map_or("", |old| old.addr(removed.node)),
-        };
-        let start = |fence| self.lifter.start(fence, self.state, addr);
+        // A member goes down only once it has no lease, and comes up again with no items. But a
+        // drained node may leave the cluster before it has applied the loss of its last bucket.
+        let member = self.state.members.get(&removed.node);
+        let has_gone_down = member.is_some_and(|it| !it.up || it.since > removed.since);
+        if has_gone_down || removed.node == self.own_id {
+            return None;
+        }
+        let start = |fence| self.lifter.start(fence, self.state);
         Some(self.outboxes.get_or_raise_fence(removed.node, start))
     }
 

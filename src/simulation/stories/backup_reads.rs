@@ -1,13 +1,14 @@
-//! The three ways in which a read from a backup could go wrong, each set up by hand.
+//! The ways in which a read from a backup could go wrong, each set up by hand.
 
 use super::script::{
-    SECOND, ask, ask_in_background, assert_catches, assert_passes, exchange_through, key_where,
-    leader_first,
+    ITEMS_ARE_STORED, SECOND, ask, ask_in_background, assert_catches, assert_passes,
+    exchange_through, key_where, leader_first, store_items,
 };
+use crate::cluster::StateDir;
 use crate::cluster::rpc::AdminCommand;
 use crate::simulation::failure::{Checked, ensure, ensure_eq};
 use crate::simulation::hooks::PlantedFault;
-use crate::simulation::machine::{PROXIES, addr, host};
+use crate::simulation::machine::{PROXIES, addr, host, machine_at};
 use crate::simulation::world::{ClusterSpec, World};
 
 const SMALL: ClusterSpec = ClusterSpec {
@@ -111,4 +112,29 @@ fn a_hedge_does_not_see_its_clients_later_write() {
     };
     assert_passes(story);
     assert_catches(PlantedFault::HedgePastWrite, IS_IN_ORDER, story);
+}
+
+/// The crashed primary never told its backups that the replaced node reads no more.
+#[test]
+fn a_reader_that_has_left_the_cluster_does_not_prolong_a_failover() {
+    let story = |seed| {
+        let spec = ClusterSpec {
+            nodes: 5,
+            backups: 2,
+            ..ClusterSpec::THREE_NODES
+        };
+        let world = &mut World::start(seed, spec)?;
+        let mut followers = world.status()?.nodes;
+        followers.retain(|node| !node.leader);
+        let [replaced, crashed] = [0, 1].map(|place| machine_at(&followers[place].addr));
+        world.run_for(SECOND / 2)?;
+        world.crash(replaced);
+        world.restart_on(replaced, StateDir::in_memory());
+        world.run_for(SECOND / 2)?;
+        world.crash(crashed);
+        world.run_for(17 * SECOND / 10)?;
+        store_items(world, 200)
+    };
+    assert_passes(story);
+    assert_catches(PlantedFault::ForgetDeparted, ITEMS_ARE_STORED, story);
 }
