@@ -91,10 +91,10 @@ def forms(bench: Bench) -> str:
     cases = {
         # Too long an answer for UDP.
         "dns+many.test:1": [f"{ip}:1" for ip in many],
-        "dns+mc-9:1": ["[::1]:1", "127.0.0.9:1"],
+        "dns+mc-9:1": ["127.0.0.9:1", "[::1]:1"],
         "dns+alias.test.:1": ["127.0.0.10:1"],
-        f"dnssrv+{SERVICE}": ["[::1]:2", "127.0.0.9:2", "127.0.0.10:1"],
-        f"dnssrv+{SERVICE}:7": ["[::1]:7", "127.0.0.9:7", "127.0.0.10:7"],
+        f"dnssrv+{SERVICE}": ["127.0.0.9:2", "127.0.0.10:1", "[::1]:2"],
+        f"dnssrv+{SERVICE}:7": ["127.0.0.9:7", "127.0.0.10:7", "[::1]:7"],
         f"dnssrvnoa+{SERVICE}": ["gone.test:3", "mc-9.test:2", "mc-10.test:1"],
     }
     for source, expected in cases.items():
